@@ -1,0 +1,1 @@
+"""One module for each `etxlab` command, found by its `register(subparsers)`."""

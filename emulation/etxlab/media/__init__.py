@@ -1,0 +1,1 @@
+"""Each medium runs a scenario and returns the same result type."""

@@ -1,0 +1,1 @@
+"""Reading and explaining packet captures."""
