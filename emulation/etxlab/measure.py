@@ -1,0 +1,163 @@
+"""From a medium's raw samples to a `Result`, so that every medium's figures mean the same."""
+
+import bisect
+import heapq
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
+
+from etxlab.options import RunOptions
+from etxlab.result import FlowResult, Overhead, PathSample, Result
+from etxlab.scenarios.model import Flow, Scenario
+from etxlab.scenarios.world import World, timeline
+
+FRAME_HEADER_BYTES = 14 + 20 + 8  # Ethernet, IPv4, UDP
+TIE = 1 + 1e-9  # a path this close to the optimum differs only by rounding
+
+
+@dataclass
+class FlowSamples:
+    """What a medium saw of one flow. Times count from the start of the run."""
+
+    sent: int = 0
+    arrivals: list[tuple[float, float]] = field(default_factory=list)  # (sent, arrived), each once
+    paths: list[PathSample] = field(default_factory=list)  # each holds until the next
+    transfers: list[tuple[float, int]] = field(default_factory=list)  # TCP: (when, bytes received)
+
+
+def build_result(
+    scenario: Scenario,
+    options: RunOptions,
+    medium: str,
+    samples: Sequence[FlowSamples],
+    control: Mapping[str, Overhead],
+    warnings: Iterable[str] = (),
+) -> Result:
+    """`samples` are in the order of the scenario's flows; `control` is by message type."""
+    judges = [
+        _PathJudge(scenario, f, s.paths) for f, s in zip(scenario.flows, samples, strict=True)
+    ]
+    _judge_paths(scenario, options.seed, judges)
+    return Result(
+        scenario=scenario.name,
+        medium=medium,
+        metric=options.metric_of(scenario),
+        seed=options.seed,
+        nodes=len(scenario.nodes),
+        duration_s=scenario.duration_s,
+        flows=tuple(_flow_result(scenario, j, s) for j, s in zip(judges, samples, strict=True)),
+        control_packets=sum(overhead.packets for overhead in control.values()),
+        control_bytes=sum(overhead.bytes for overhead in control.values()),
+        control_by_type=dict(sorted(control.items())),
+        warnings=tuple(warnings),
+    )
+
+
+def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[str]:
+    """A warning for each feature that the scenario uses and that is not among `honours`."""
+    used = {
+        "delay": any(link.delay_s for link in scenario.links),
+        "rate": any(link.rate_bps for link in scenario.links),
+        "movement": any(node.movement for node in scenario.nodes),
+        "duplicate": scenario.channel.duplicate > 0,
+        "reorder": scenario.channel.reorder > 0,
+        "shared": scenario.channel.shared,
+        "reservation": any(flow.reservation for flow in scenario.flows),
+    }
+    ignored = sorted({key for key, present in used.items() if present} - set(honours))
+    return [f"the {medium} medium ignores this scenario's `{key}`" for key in ignored]
+
+
+class _PathJudge:
+    """Compares one flow's path with the best one, over the time in which the flow runs."""
+
+    def __init__(self, scenario: Scenario, flow: Flow, paths: Sequence[PathSample]) -> None:
+        self.flow = flow
+        self.stop_s = scenario.flow_stop_s(flow)
+        self._ends = scenario.flow_ends(flow)
+        ordered = sorted((p for p in paths if p.at_s <= self.stop_s), key=lambda p: p.at_s)
+        self.history = [next(same) for _, same in itertools.groupby(ordered, lambda p: p.path)]
+        self._times = [sample.at_s for sample in self.history]
+        self.path: tuple[str, ...] = self.history[-1].path if self.history else ()
+        self.best_path: tuple[str, ...] = ()
+        self.path_etx = self.best_etx = math.inf
+        self.possible_s = self.routed_s = self.best_s = self.stretch_s = 0.0
+
+    def judge(self, world: World, from_s: float, to_s: float) -> None:
+        """Account for a span in which no link changed."""
+        from_s, to_s = max(from_s, self.flow.start_s), min(to_s, self.stop_s)
+        if to_s <= from_s:
+            return
+        self.best_path = world.best_path(self.flow.source, self._ends)
+        self.best_etx = world.path_etx(self.best_path) if self.best_path else math.inf
+        self.path_etx = world.path_etx(self.path) if self.path else math.inf
+        if not 0 < self.best_etx < math.inf:
+            return
+        self.possible_s += to_s - from_s
+        first, last = bisect.bisect(self._times, from_s), bisect.bisect(self._times, to_s)
+        edges = itertools.pairwise([from_s, *self._times[first:last], to_s])
+        for index, (begin_s, end_s) in enumerate(edges, first - 1):
+            path = self.history[index].path if index >= 0 else ()
+            if path and (stretch := world.path_etx(path) / self.best_etx) < math.inf:
+                self.routed_s += end_s - begin_s
+                self.stretch_s += (end_s - begin_s) * stretch
+                self.best_s += (end_s - begin_s) * (stretch <= TIE)
+
+
+def _judge_paths(scenario: Scenario, seed: int, judges: Sequence[_PathJudge]) -> None:
+    if not judges:
+        return
+    world, since_s = World(scenario, seed), 0.0
+    for event in timeline(scenario, seed):
+        if event.at_s > since_s:
+            for judge in judges:
+                judge.judge(world, since_s, event.at_s)
+            since_s = event.at_s
+        world.apply(event)
+    for judge in judges:
+        judge.judge(world, since_s, scenario.duration_s)
+
+
+def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) -> FlowResult:
+    flow = judge.flow
+    arrived = sorted(at_s for _, at_s in samples.arrivals)
+    transfers = samples.transfers or [(at_s, flow.size) for at_s in arrived]
+    history = [0] * math.ceil(scenario.duration_s)
+    for at_s, size in transfers:
+        history[min(int(at_s), len(history) - 1)] += size * 8
+    delays_ms = [(at_s - sent_s) * 1000 for sent_s, at_s in samples.arrivals]
+    routes = itertools.groupby(sample.path for sample in judge.history if sample.path)
+    return FlowResult(
+        source=flow.source,
+        destination=flow.destination,
+        protocol=flow.protocol,
+        sent=samples.sent,
+        delivered=len(arrived),
+        delivery=_ratio(len(arrived), samples.sent),
+        mean_delay_ms=round(fmean(delays_ms), 3) if delays_ms else None,
+        first_delivery_s=round(arrived[0] - flow.start_s, 4) if arrived else None,
+        longest_gap_s=_longest_gap_s(arrived, judge.stop_s),
+        throughput_bps=round(_ratio(sum(history), judge.stop_s - flow.start_s) or 0.0, 1),
+        throughput_history_bps=tuple(history),
+        path=judge.path,
+        path_etx=_ratio(judge.path_etx, 1),
+        best_path=judge.best_path,
+        best_etx=_ratio(judge.best_etx, 1),
+        stretch=_ratio(judge.stretch_s, judge.routed_s),
+        best_path_share=_ratio(judge.best_s, judge.possible_s),
+        route_share=_ratio(judge.routed_s, judge.possible_s),
+        path_changes=max(0, sum(1 for _ in routes) - 1),
+        path_history=tuple(PathSample(round(p.at_s, 4), p.path) for p in judge.history),
+    )
+
+
+def _longest_gap_s(arrived: Sequence[float], stop_s: float) -> float | None:
+    if not arrived:
+        return None
+    return round(max(b - a for a, b in itertools.pairwise(heapq.merge(arrived, [stop_s]))), 4)
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return round(part / whole, 4) if whole > 0 and math.isfinite(part) else None

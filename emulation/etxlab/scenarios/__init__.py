@@ -1,0 +1,1 @@
+"""Scenarios: the model, its TOML form, topology readers, generators and the built-in files."""

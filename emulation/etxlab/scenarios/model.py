@@ -1,0 +1,186 @@
+"""What a run is made of. Every medium takes a `Scenario`; times count from the daemons' start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from ipaddress import IPv4Address, IPv4Network
+from typing import Any, Literal
+
+MESH_PREFIX = IPv4Network("10.0.0.0/16")
+HOSTS_PER_BLOCK = 250  # keeps addresses clear of .0 and .255
+FIRST_FLOW_PORT = 5001
+DRAIN_S = 1.0  # a flow with no stop ends this long before the run, so that its packets arrive
+
+Position = tuple[float, float]  # metres
+Loss = tuple[float, float]  # share of frames lost: a to b, b to a
+DaemonSettings = Mapping[str, Any]  # keys and values as in etxd.toml
+
+
+def node_address(index: int) -> IPv4Address:
+    """10.0.0.1 for the first node, 10.0.0.2 for the second, and so on."""
+    block, host = divmod(index, HOSTS_PER_BLOCK)
+    return MESH_PREFIX.network_address + block * 256 + host + 1
+
+
+@dataclass(frozen=True)
+class Movement:
+    """Random waypoint, or a straight line that bounces off the edges of the area."""
+
+    model: Literal["waypoint", "bounce"] = "waypoint"
+    speed_mps: tuple[float, float] = (1.0, 5.0)  # each leg's speed is drawn from this range
+    pause_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    position: Position | None = None
+    movement: Movement | None = None
+    settings: DaemonSettings = field(default_factory=dict)
+    running: bool = True  # False: off until a start event
+
+
+@dataclass(frozen=True)
+class Link:
+    a: str
+    b: str
+    loss: Loss = (0.0, 0.0)
+    delay_s: float = 0.0
+    rate_bps: int | None = None  # None: whatever the medium gives
+
+
+@dataclass(frozen=True)
+class Reservation:
+    rate_bps: int
+    both_ways: bool = False
+    priority: int = 0
+
+
+@dataclass(frozen=True)
+class Flow:
+    source: str
+    destination: str  # a node's name, or an address in a prefix that some node announces
+    start_s: float = 0.0
+    stop_s: float | None = None  # see Scenario.flow_stop_s
+    rate_bps: int | None = 10_000  # of payload; None (TCP only): as fast as it goes
+    size: int = 512  # bytes of payload in a packet
+    protocol: Literal["udp", "tcp"] = "udp"
+    port: int = FIRST_FLOW_PORT  # at the destination; the loader gives each flow its own
+    reservation: Reservation | None = None
+
+    @property
+    def interval_s(self) -> float:
+        """The time between packets of a flow that has a rate."""
+        assert self.rate_bps is not None
+        return self.size * 8 / self.rate_bps
+
+
+@dataclass(frozen=True)
+class LinkEvent:
+    """A link's loss changes. The link need not have existed before."""
+
+    at_s: float
+    a: str
+    b: str
+    loss: Loss
+
+
+@dataclass(frozen=True)
+class NodeEvent:
+    """A node loses power (stop), boots (start), or does both at once (restart)."""
+
+    at_s: float
+    node: str
+    action: Literal["stop", "start", "restart"]
+    keep_state: bool = True  # False: its state directory is emptied
+
+
+@dataclass(frozen=True)
+class MoveEvent:
+    at_s: float
+    node: str
+    position: Position
+
+
+Event = LinkEvent | NodeEvent | MoveEvent
+
+
+@dataclass(frozen=True)
+class Radio:
+    """Links from distance, between nodes that have positions. A listed link overrides it."""
+
+    range_m: float = 250.0
+    clear_m: float = 150.0
+
+    def loss(self, distance_m: float) -> float:
+        """None up to `clear_m`, then rising with the square of the excess to all at `range_m`."""
+        if distance_m >= self.range_m:
+            return 1.0
+        if distance_m <= self.clear_m:
+            return 0.0
+        return round(((distance_m - self.clear_m) / (self.range_m - self.clear_m)) ** 2, 2)
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The link layer, for the media that model one."""
+
+    standard: Literal["802.11b", "802.11g"] = "802.11b"
+    rate_bps: int = 2_000_000  # the bit rate of links that name none
+    retries: int = 6  # after a unicast frame's first try; 802.11's short retry limit is 7 tries
+    queue: int = 100  # frames that a node can have waiting
+    duplicate: float = 0.0  # share of frames that arrive twice
+    reorder: float = 0.0  # share of frames that are held back...
+    reorder_s: float = 0.05  # ...by up to this long
+    shared: bool = False  # True: nodes in range of each other take turns on the air
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    duration_s: float
+    nodes: tuple[Node, ...]
+    links: tuple[Link, ...] = ()  # as listed; World(scenario).links() adds those from distance
+    flows: tuple[Flow, ...] = ()
+    events: tuple[Event, ...] = ()  # in order of time
+    settings: DaemonSettings = field(default_factory=dict)
+    radio: Radio | None = None
+    area_m: tuple[float, float] | None = None  # where nodes move: from (0, 0) to this corner
+    channel: Channel = Channel()
+    description: str = ""
+
+    @cached_property
+    def addresses(self) -> dict[str, IPv4Address]:
+        """Each node's address, by its name."""
+        return {node.name: node_address(index) for index, node in enumerate(self.nodes)}
+
+    @cached_property
+    def names(self) -> dict[IPv4Address, str]:
+        """Each node's name, by its address."""
+        return {address: name for name, address in self.addresses.items()}
+
+    def announced(self, node: Node) -> list[IPv4Network]:
+        """The prefixes for which a node is a gateway."""
+        prefixes = {**self.settings, **node.settings}.get("announce", [])
+        return [IPv4Network(p) for p in ([prefixes] if isinstance(prefixes, str) else prefixes)]
+
+    def flow_address(self, flow: Flow) -> IPv4Address:
+        """Where a flow's packets are sent."""
+        return self.addresses.get(flow.destination) or IPv4Address(flow.destination)
+
+    def flow_ends(self, flow: Flow) -> frozenset[str]:
+        """The nodes at which a flow may end: its destination, or the longest prefix's gateways."""
+        if flow.destination in self.addresses:
+            return frozenset([flow.destination])
+        address = self.flow_address(flow)
+        offers = [
+            (p.prefixlen, n.name) for n in self.nodes for p in self.announced(n) if address in p
+        ]
+        longest = max((length for length, _ in offers), default=0)
+        return frozenset(name for length, name in offers if length == longest)
+
+    def flow_stop_s(self, flow: Flow) -> float:
+        """When a flow's source stops sending."""
+        if flow.stop_s is not None:
+            return min(flow.stop_s, self.duration_s)
+        return self.duration_s - min(DRAIN_S, (self.duration_s - flow.start_s) / 2)
