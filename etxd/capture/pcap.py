@@ -1,0 +1,223 @@
+"""Reads frames from pcap and pcapng streams, gzipped or not.
+
+Nothing is read ahead of the frame in hand, so a live pipe yields each frame as it arrives.
+"""
+
+import gzip
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from typing import BinaryIO, NamedTuple
+
+# Well above libpcap's 256 KiB; they stop a damaged length field from claiming gigabytes.
+MAX_FRAME_BYTES = 1 << 20
+MAX_BLOCK_BYTES = 16 << 20
+MAX_INTERFACES = 4096
+MAX_TIME_S = 2.0**33  # the year 2242
+
+_GZIP = b"\x1f\x8b"
+_PCAP = {  # magic: byte order, seconds in a tick, size of a record's header
+    b"\xd4\xc3\xb2\xa1": ("<", 1e-6, 16),
+    b"\xa1\xb2\xc3\xd4": (">", 1e-6, 16),
+    b"\x4d\x3c\xb2\xa1": ("<", 1e-9, 16),
+    b"\xa1\xb2\x3c\x4d": (">", 1e-9, 16),
+    b"\x34\xcd\xb2\xa1": ("<", 1e-6, 24),  # the "modified" format of some routers
+    b"\xa1\xb2\xcd\x34": (">", 1e-6, 24),
+}
+_OTHER_ARCHIVES = {
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\xfd7zX": "xz",
+    b"BZh": "bzip2",
+    b"\x04\x22\x4d\x18": "lz4",
+    b"PK\x03\x04": "zip",
+}
+
+_SECTION = b"\x0a\x0d\x0d\x0a"
+_SECTION_ORDER = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
+_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
+_NUMBERED_BY_WIRESHARK = {9, 0xBAD, 0x40000BAD}  # journal entries and custom blocks
+_OPTION_RESOLUTION, _OPTION_OFFSET = 9, 14
+
+Read = Callable[[int], bytes]
+
+
+class NotACapture(Exception):
+    """The stream does not begin like a capture. The text says what it is instead."""
+
+
+class CutShort(Exception):
+    """The stream ends inside a frame or a header."""
+
+
+class Damaged(Exception):
+    """The stream cannot be followed past this point. The text says why."""
+
+
+class Frame(NamedTuple):
+    number: int  # as Wireshark counts
+    time_s: float
+    link_type: int
+    interface: int
+    data: bytes
+    wire_bytes: int
+
+
+class _Interface(NamedTuple):
+    link_type: int
+    snap_bytes: int
+    ticks_per_s: int
+    offset_s: int
+
+
+def read_frames(stream: BinaryIO) -> Iterator[Frame]:
+    """Yield every whole frame, then raise `CutShort` or `Damaged` if the end is not clean."""
+    read: Read = stream.read
+    try:
+        magic = read(4)
+        if magic.startswith(_GZIP):
+            read = gzip.GzipFile(fileobj=_Rewound(magic, stream), mode="rb").read
+            magic = read(4)
+        if magic in _PCAP:
+            yield from _pcap(read, *_PCAP[magic])
+        elif magic == _SECTION:
+            yield from _pcapng(read)
+        else:
+            raise NotACapture(_what_instead(magic))
+    except EOFError:
+        raise CutShort from None
+    except (zlib.error, gzip.BadGzipFile):
+        raise Damaged("the gzip data is corrupt") from None
+
+
+class _Rewound:
+    """A stream with its first bytes put back, since a pipe cannot seek."""
+
+    def __init__(self, head: bytes, stream: BinaryIO) -> None:
+        self._head = head
+        self._read_some: Read = getattr(stream, "read1", stream.read)
+
+    def read(self, size: int, /) -> bytes:
+        if not self._head:
+            return self._read_some(size)
+        taken, self._head = self._head[:size], self._head[size:]
+        if len(taken) < size:
+            taken += self._read_some(size - len(taken))
+        return taken
+
+    def seek(self, offset: int, /) -> object:
+        raise OSError("a capture is read once, from the start")
+
+
+def _what_instead(magic: bytes) -> str:
+    if not magic:
+        return "is empty; check that the capture program wrote to it"
+    for start, name in _OTHER_ARCHIVES.items():
+        if magic.startswith(start):
+            return f"is compressed with {name}; unpack it first (only gzip is read directly)"
+    return "is not a pcap or pcapng capture; make one with: tcpdump -i IFACE -w FILE"
+
+
+def _exactly(read: Read, size: int) -> bytes:
+    data = read(size)
+    if len(data) < size:
+        raise CutShort
+    return data
+
+
+def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[Frame]:
+    # The upper bits of the link type describe the FCS, which IP's own length makes moot.
+    link_type = struct.unpack(order + "16xI", _exactly(read, 20))[0] & 0xFFFF
+    unpack = struct.Struct(order + "IIII").unpack_from
+    number = 0
+    while header := read(header_bytes):
+        if len(header) < header_bytes:
+            raise CutShort
+        seconds, ticks, size, wire_bytes = unpack(header)
+        if size > MAX_FRAME_BYTES:
+            raise Damaged(f"a frame claims to be {size} bytes long")
+        number += 1
+        data = _exactly(read, size)
+        yield Frame(number, seconds + ticks * tick_s, link_type, 0, data, wire_bytes)
+
+
+def _pcapng(read: Read) -> Iterator[Frame]:
+    interfaces: list[_Interface] = []
+    number = 0
+    time_s = 0.0
+    for kind, order, body in _blocks(read):
+        try:
+            if kind in (_PACKET, _OLD_PACKET, _SIMPLE_PACKET):
+                number += 1
+                frame = _packet(kind, order, body, interfaces, number, time_s)
+                time_s = frame.time_s
+                yield frame
+            elif kind == _INTERFACE:
+                if len(interfaces) == MAX_INTERFACES:
+                    raise Damaged(f"it describes more than {MAX_INTERFACES} interfaces")
+                interfaces.append(_interface(order, body))
+            elif kind == int.from_bytes(_SECTION):
+                interfaces = []
+            elif kind in _NUMBERED_BY_WIRESHARK:
+                number += 1
+        except struct.error:
+            raise Damaged("a block is too short for its kind") from None
+
+
+def _blocks(read: Read) -> Iterator[tuple[int, str, bytes]]:
+    order = "<"
+    head = _SECTION + _exactly(read, 8)
+    while head:
+        if len(head) < 12:
+            raise CutShort
+        if head.startswith(_SECTION):
+            order = _SECTION_ORDER.get(head[8:], "")
+            if not order:
+                raise Damaged("a section header has no byte-order mark")
+        kind, size = struct.unpack_from(order + "II", head)
+        if size < 12 or size % 4 or size > MAX_BLOCK_BYTES:
+            raise Damaged(f"a block claims to be {size} bytes long")
+        rest = head[8:] + _exactly(read, size - 12)
+        if rest[-4:] != head[4:8]:
+            raise Damaged("a block's two lengths differ")
+        yield kind, order, rest[:-4]
+        head = read(12)
+
+
+def _interface(order: str, body: bytes) -> _Interface:
+    link_type, snap_bytes = struct.unpack_from(order + "H2xI", body)
+    ticks_per_s, offset_s = 10**6, 0
+    at = 8
+    while at + 4 <= len(body):
+        code, size = struct.unpack_from(order + "HH", body, at)
+        if code == _OPTION_RESOLUTION:
+            (power,) = struct.unpack_from("B", body, at + 4)
+            ticks_per_s = 2 ** (power & 0x7F) if power & 0x80 else 10**power
+        elif code == _OPTION_OFFSET:
+            (offset_s,) = struct.unpack_from(order + "q", body, at + 4)
+        at += 4 + size + -size % 4
+    return _Interface(link_type, snap_bytes, ticks_per_s, offset_s)
+
+
+def _packet(
+    kind: int, order: str, body: bytes, interfaces: list[_Interface], number: int, last_s: float
+) -> Frame:
+    if kind == _SIMPLE_PACKET:  # has no time of its own
+        (wire_bytes,) = struct.unpack_from(order + "I", body)
+        link = _described(interfaces, 0)
+        data = body[4 : 4 + min(wire_bytes, link.snap_bytes or wire_bytes)]
+        return Frame(number, last_s, link.link_type, 0, data, wire_bytes)
+    layout = "IIIII" if kind == _PACKET else "H2xIIII"
+    index, high, low, size, wire_bytes = struct.unpack_from(order + layout, body)
+    link = _described(interfaces, index)
+    if 20 + size > len(body):
+        raise Damaged("a frame is longer than its block")
+    time_s = (high << 32 | low) / link.ticks_per_s + link.offset_s
+    if not 0 <= time_s < MAX_TIME_S:
+        raise Damaged("a frame has an impossible time")
+    return Frame(number, time_s, link.link_type, index, body[20 : 20 + size], wire_bytes)
+
+
+def _described(interfaces: list[_Interface], index: int) -> _Interface:
+    if index >= len(interfaces):
+        raise Damaged(f"a frame names interface {index}, which is not described")
+    return interfaces[index]
