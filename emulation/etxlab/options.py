@@ -7,6 +7,7 @@ from typing import Any
 
 from etxlab.scenarios.model import DaemonSettings, Node, Scenario
 
+METRICS = ("etx", "hops", "ett")
 DEFAULT_METRIC = "etx"
 
 

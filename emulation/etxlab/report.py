@@ -1,0 +1,118 @@
+"""A result for the eye, and as files."""
+
+import csv
+import json
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from etxd.errors import UserError
+from etxd.tables import format_table, printable
+from etxd.units import format_rate
+from etxlab.result import FlowResult, Result
+from etxlab.scenarios.model import Scenario
+from etxlab.scenarios.write import scenario_to_toml
+
+FLOW_COLUMNS = (
+    *("source", "destination", "protocol", "sent", "delivered", "delivery", "mean_delay_ms"),
+    *("first_delivery_s", "longest_gap_s", "throughput_bps", "path_etx", "best_etx", "stretch"),
+    *("best_path_share", "route_share", "path_changes"),
+)
+
+
+def format_result(result: Result) -> str:
+    title = (
+        f"{printable(result.scenario)} on {result.medium}: {result.nodes} nodes, "
+        f"{result.duration_s:g} s, metric {result.metric}, seed {result.seed}"
+    )
+    parts = [title]
+    if result.flows:
+        parts += [_traffic_table(result.flows), _path_table(result.flows)]
+    parts.append(_control_table(result))
+    if result.loops is not None:
+        parts.append(f"Forwarding loops: {result.loops}")
+    if not result.valid:
+        parts.append("This run is not valid: do not use its figures.")
+    return "\n\n".join(parts)
+
+
+def percent(share: float | None) -> str | None:
+    return None if share is None else f"{share * 100:.1f}%"
+
+
+def format_path(path: Sequence[str]) -> str:
+    return (" > " if any("-" in name for name in path) else "-").join(path) or "none"
+
+
+def _label(flow: FlowResult) -> str:
+    return f"{flow.source} > {flow.destination}" + (" (tcp)" if flow.protocol == "tcp" else "")
+
+
+def _traffic_table(flows: Sequence[FlowResult]) -> str:
+    headings = ("FLOW", "SENT", "DELIVERED", "DELIVERY", "DELAY MS", "LONGEST GAP S", "THROUGHPUT")
+    rows = [
+        (
+            _label(flow),
+            *((flow.sent, flow.delivered) if flow.sent else (None, None)),
+            percent(flow.delivery),
+            flow.mean_delay_ms,
+            flow.longest_gap_s,
+            format_rate(float(f"{flow.throughput_bps:.3g}")),
+        )
+        for flow in flows
+    ]
+    return format_table(headings, rows)
+
+
+def _path_table(flows: Sequence[FlowResult]) -> str:
+    headings = ("FLOW", "ETX", "BEST ETX", "TIME ON BEST", "CHANGES", "PATH AT THE END")
+    rows = [
+        (
+            _label(flow),
+            flow.path_etx,
+            flow.best_etx,
+            percent(flow.best_path_share),
+            flow.path_changes,
+            format_path(flow.path),
+        )
+        for flow in flows
+    ]
+    return format_table(headings, rows)
+
+
+def _control_table(result: Result) -> str:
+    counts = [(kind, count.packets, count.bytes) for kind, count in result.control_by_type.items()]
+    counts.append(("all", result.control_packets, result.control_bytes))
+    rows = [(*row, row[2] / result.nodes / result.duration_s) for row in counts]
+    return format_table(("CONTROL", "PACKETS", "BYTES", "BYTES/NODE/S"), rows)
+
+
+def prepare_directory(path: Path) -> Path:
+    """Make an output directory, and find out now, not after the run, if it cannot be written."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise UserError(f"cannot write to {path}: {reason}; give --out another directory") from None
+    return path.resolve()
+
+
+def write_result(directory: Path, scenario: Scenario, result: Result) -> None:
+    text = json.dumps(result.to_json(), indent=2)
+    (directory / "result.json").write_text(text + "\n", encoding="utf-8")
+    (directory / "result.txt").write_text(format_result(result) + "\n", encoding="utf-8")
+    # Not scenario.toml, which may well be the user's own file.
+    (directory / "as-run.toml").write_text(scenario_to_toml(scenario), encoding="utf-8")
+    rows = [[*(getattr(f, key) for key in FLOW_COLUMNS), format_path(f.path)] for f in result.flows]
+    write_csv(directory / "flows.csv", [*FLOW_COLUMNS, "path"], rows)
+
+
+def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(map(_as_data, row) for row in (headings, *rows))
+
+
+def _as_data(value: object) -> object:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value

@@ -1,0 +1,70 @@
+"""Find the scenario that a word on the command line means."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from etxd.errors import UserError
+from etxd.textfile import parse_json, parse_toml, read_json, read_text, suggest
+from etxlab.scenarios import generate
+from etxlab.scenarios.model import Flow, Scenario
+from etxlab.scenarios.parse import parse_scenario
+from etxlab.scenarios.topology import parse_topology
+from etxlab.scenarios.values import MAX_FILE_BYTES, MAX_NODES
+
+BUILT_IN = Path(__file__).parent
+GENERATED = re.compile(r"(line|random)-(\d{1,9})|(grid)-(\d{1,9})[x×](\d{1,9})")
+GENERATED_FORMS = {
+    "line-N": "N nodes in a row, with a flow from the last to the first",
+    "grid-CxR": "a clean grid of C columns and R rows, with a flow from corner to corner",
+    "random-N": "N nodes in a field with unequal links, and five flows; --seed picks the field",
+}
+DEFAULT_FLOWS = 5
+FLOW_START_S = 10.0
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+def load_scenario(name: str | Path, seed: int = 1) -> Scenario:
+    """A built-in or generated scenario by its name, else a scenario or topology file."""
+    word = str(name).lower()
+    if word in built_in_names():
+        return _read(BUILT_IN / f"{word}.toml", seed)
+    if match := GENERATED.fullmatch(word):
+        return _generated(match, seed)
+    if re.fullmatch(r"[\w-]{0,100}", word) and not Path(name).exists():
+        known = suggest(word, [*built_in_names(), *GENERATED_FORMS])
+        raise UserError(f"{str(name)!r} is neither a file nor a built-in scenario; {known}")
+    return _read(Path(name), seed)
+
+
+def scenario_from_text(
+    text: str, source: str, seed: int = 1, folder: Path | None = None
+) -> Scenario:
+    """TOML or JSON. Only with a `folder` may the text name a topology file, found from there."""
+    name = Path(source).stem
+    if text.lstrip().startswith("{") or source.lower().endswith(".json"):
+        topology = parse_topology(parse_json(text, source), name)
+        return generate.random_flows(topology, DEFAULT_FLOWS, seed, start_s=FLOW_START_S)
+    document = parse_toml(text, source)
+    if folder is None or "topology" not in document:
+        return parse_scenario(document, name)
+    graph = read_json(folder / document.text("topology"), MAX_FILE_BYTES)
+    return parse_scenario(document, name, parse_topology(graph, name))
+
+
+def _read(path: Path, seed: int) -> Scenario:
+    return scenario_from_text(read_text(path, MAX_FILE_BYTES), str(path), seed, path.parent)
+
+
+def _generated(match: re.Match[str], seed: int) -> Scenario:
+    columns, rows = (int(match[2]), 1) if match[1] else (int(match[4]), int(match[5]))
+    if not 2 <= columns * rows <= MAX_NODES:
+        raise UserError(f"{match[0]} must have from 2 to {MAX_NODES} nodes")
+    if match[1] == "random":
+        field = generate.random_field(columns, seed)
+        return generate.random_flows(field, DEFAULT_FLOWS, seed, start_s=FLOW_START_S)
+    scenario = generate.line(columns) if match[1] else generate.grid(columns, rows)
+    return replace(scenario, flows=(Flow(scenario.nodes[-1].name, "0", FLOW_START_S),))

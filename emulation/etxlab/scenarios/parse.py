@@ -1,0 +1,254 @@
+"""From a TOML document to a `Scenario`. Every mistake is named with its key."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from ipaddress import IPv4Address
+from typing import Any, Literal, cast
+
+from etxd.textfile import Table, as_rate, suggest
+from etxlab.scenarios import values
+from etxlab.scenarios.model import (
+    FIRST_FLOW_PORT,
+    Channel,
+    Event,
+    Flow,
+    Link,
+    LinkEvent,
+    MoveEvent,
+    Movement,
+    Node,
+    NodeEvent,
+    Radio,
+    Reservation,
+    Scenario,
+)
+from etxlab.scenarios.settings import checked_settings
+from etxlab.scenarios.values import MAX_DURATION_S, as_ends, as_loss, as_name, as_position
+
+DEFAULT_DURATION_S = 60.0
+MIN_PACKET_BYTES = 24  # room for the number and the time that a real medium puts in a packet
+MAX_PACKET_BYTES = 1472  # what one Ethernet frame carries over UDP
+KEYS = (
+    *("version", "description", "duration", "topology", "nodes", "links", "flows", "events"),
+    *("settings", "radio", "area", "channel"),
+)
+
+
+def parse_scenario(document: Table, name: str, topology: Scenario | None = None) -> Scenario:
+    """`topology` holds the nodes and links of the file that the document's `topology` names."""
+    if document.integer("version", values.FORMAT_VERSION, low=1) > values.FORMAT_VERSION:
+        raise document.error("version", "is newer than this etxlab can read; upgrade etxd")
+    document.allow(KEYS)
+    if "topology" in document and topology is None:
+        raise document.error("topology", "names a file, which cannot be read from here")
+    links = _links(document, topology.links if topology else ())
+    scenario = Scenario(
+        name=name,
+        description=document.text("description", ""),
+        duration_s=document.duration("duration", DEFAULT_DURATION_S, low=0.1, high=MAX_DURATION_S),
+        nodes=_nodes(document, links, topology.nodes if topology else ()),
+        links=links,
+        settings=checked_settings(document.table("settings")),
+        radio=_radio(document.table("radio")) if "radio" in document else None,
+        area_m=document.get("area", values.as_area, None),
+        channel=_channel(document.table("channel")),
+    )
+    _check_geometry(document, scenario)
+    events = [_event(table, scenario) for table in document.tables("events")]
+    events.sort(key=lambda event: event.at_s)
+    return replace(scenario, flows=_flows(document, scenario), events=tuple(events))
+
+
+def _links(document: Table, inherited: Sequence[Link]) -> tuple[Link, ...]:
+    links: dict[frozenset[str], Link] = {}
+    for table in document.tables("links"):
+        table.allow(("between", "loss", "delay", "rate"))
+        a, b = table.get("between", as_ends)
+        if frozenset((a, b)) in links:
+            raise table.error("between", f"lists {a}–{b} again; for two ways, give loss = [x, y]")
+        links[frozenset((a, b))] = Link(
+            a,
+            b,
+            loss=table.get("loss", as_loss, (0.0, 0.0)),
+            delay_s=table.duration("delay", 0.0, high=10),
+            rate_bps=table.get("rate", as_rate, None),
+        )
+    return tuple(({frozenset((link.a, link.b)): link for link in inherited} | links).values())
+
+
+def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) -> tuple[Node, ...]:
+    """Listed nodes first, then those that only links name: by number if all are numbers."""
+    entries = document.each("nodes", lambda v: v if isinstance(v, Mapping) else {"name": v}, [])
+    listed: dict[str, Node] = {}
+    for table in Table({"nodes": entries}, document.source).tables("nodes"):
+        node = _node(table)
+        if listed.setdefault(node.name, node) is not node:
+            raise table.error("name", f"lists {node.name!r} again")
+    nodes = {node.name: node for node in inherited} | listed
+    implied = list(dict.fromkeys(n for link in links for n in (link.a, link.b) if n not in nodes))
+    if all(name.isdecimal() for name in implied):
+        implied.sort(key=int)
+    nodes |= {name: Node(name) for name in implied}
+    if not nodes:
+        raise document.error("links", 'is missing; a link is written { between = ["A", "B"] }')
+    if len(nodes) > values.MAX_NODES:
+        raise document.error("nodes", f"number {len(nodes)}; the limit is {values.MAX_NODES}")
+    return tuple(nodes.values())
+
+
+def _node(table: Table) -> Node:
+    table.allow(("name", "position", "movement", "settings", "running"))
+    if "movement" in table and "position" not in table:
+        raise table.error("movement", "needs a position to start from")
+    return Node(
+        name=table.get("name", as_name),
+        position=table.get("position", as_position, None),
+        movement=_movement(table.table("movement")) if "movement" in table else None,
+        settings=checked_settings(table.table("settings")),
+        running=table.boolean("running", True),
+    )
+
+
+def _movement(table: Table) -> Movement:
+    table.allow(("model", "speed", "pause"))
+    model = table.choice("model", ("waypoint", "bounce"), Movement.model)
+    return Movement(
+        model=cast(Literal["waypoint", "bounce"], model),
+        speed_mps=table.get("speed", values.as_speeds, Movement.speed_mps),
+        pause_s=table.duration("pause", Movement.pause_s),
+    )
+
+
+def _radio(table: Table) -> Radio:
+    table.allow(("range", "clear"))
+    range_m = table.number("range", Radio.range_m, low=1, high=values.MAX_METRES)
+    usual_clear_m = range_m * Radio.clear_m / Radio.range_m
+    return Radio(range_m, table.number("clear", usual_clear_m, high=range_m))
+
+
+def _channel(table: Table) -> Channel:
+    table.allow(
+        ("standard", "rate", "retries", "queue", "duplicate", "reorder", "reorder_delay", "shared")
+    )
+    standard = table.choice("standard", ("802.11b", "802.11g"), Channel.standard)
+    return Channel(
+        standard=cast(Literal["802.11b", "802.11g"], standard),
+        rate_bps=table.rate("rate", Channel.rate_bps),
+        retries=table.integer("retries", Channel.retries, high=100),
+        queue=table.integer("queue", Channel.queue, low=1, high=100_000),
+        duplicate=table.get("duplicate", values.as_share, Channel.duplicate),
+        reorder=table.get("reorder", values.as_share, Channel.reorder),
+        reorder_s=table.duration("reorder_delay", Channel.reorder_s, high=60),
+        shared=table.boolean("shared", Channel.shared),
+    )
+
+
+def _check_geometry(document: Table, scenario: Scenario) -> None:
+    moving = [node for node in scenario.nodes if node.movement]
+    if moving and scenario.area_m is None:
+        raise document.error("area", "is missing; nodes that move need area = [width, height]")
+    if moving and scenario.radio is None:
+        raise document.error("radio", "is missing; nodes that move need radio = { range = 250 }")
+    if scenario.radio and not any(node.position for node in scenario.nodes):
+        raise document.error("radio", "makes links from distance, but no node has a position")
+    for node in moving:
+        assert node.position is not None and scenario.area_m is not None
+        if not all(
+            0 <= at <= side for at, side in zip(node.position, scenario.area_m, strict=True)
+        ):
+            raise document.error("area", f"must contain the position of {node.name!r}, which moves")
+
+
+def _known(table: Table, key: str, name: str, scenario: Scenario) -> str:
+    if name not in scenario.addresses:
+        raise table.error(key, f"names no node: {name!r}; {suggest(name, scenario.addresses)}")
+    return name
+
+
+def _flows(document: Table, scenario: Scenario) -> tuple[Flow, ...]:
+    tables = document.tables("flows")
+    if len(tables) > values.MAX_FLOWS:
+        raise document.error("flows", f"number {len(tables)}; the limit is {values.MAX_FLOWS}")
+    flows: dict[tuple[str, int], Flow] = {}
+    for index, table in enumerate(tables):
+        flow = _flow(table, scenario, FIRST_FLOW_PORT + index)
+        if flows.setdefault((flow.destination, flow.port), flow) is not flow:
+            raise table.error("port", f"{flow.port} is taken by an earlier flow; choose another")
+    udp = [flow for flow in flows.values() if flow.protocol == "udp"]
+    packets = sum((scenario.flow_stop_s(flow) - flow.start_s) / flow.interval_s for flow in udp)
+    if packets > values.MAX_PACKETS:
+        raise document.error(
+            "flows", f"would send {packets:,.0f} packets; the limit is {values.MAX_PACKETS:,}"
+        )
+    return tuple(flows.values())
+
+
+def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
+    table.allow(
+        ("source", "destination", "start", "stop", "rate", "size", "protocol", "port", "reserve")
+    )
+    protocol = table.choice("protocol", ("udp", "tcp"), Flow.protocol)
+    rate_bps = table.get("rate", as_rate, Flow.rate_bps if protocol == "udp" else None)
+    flow = Flow(
+        source=_known(table, "source", table.get("source", as_name), scenario),
+        destination=table.get("destination", as_name),
+        start_s=table.duration("start", Flow.start_s),
+        stop_s=table.duration("stop") if "stop" in table else None,
+        rate_bps=rate_bps,
+        size=table.integer("size", Flow.size, low=MIN_PACKET_BYTES, high=MAX_PACKET_BYTES),
+        protocol=cast(Literal["udp", "tcp"], protocol),
+        port=table.integer("port", port, low=1024, high=65535),
+        reservation=_reservation(table.table("reserve"), rate_bps) if "reserve" in table else None,
+    )
+    if flow.start_s >= scenario.duration_s:
+        raise table.error("start", f"must be before the run ends, at {scenario.duration_s:g} s")
+    if flow.stop_s is not None and flow.stop_s <= flow.start_s:
+        raise table.error("stop", f"must be after the flow's start, at {flow.start_s:g} s")
+    _check_destination(table, flow, scenario)
+    return flow
+
+
+def _check_destination(table: Table, flow: Flow, scenario: Scenario) -> None:
+    try:
+        IPv4Address(flow.destination)
+    except ValueError:
+        _known(table, "destination", flow.destination, scenario)
+    if not (ends := scenario.flow_ends(flow)):
+        raise table.error("destination", "is neither a node's name nor in an announced prefix")
+    if flow.source in ends:
+        raise table.error("destination", "is the source itself; name another node")
+
+
+def _reservation(table: Table, flow_rate_bps: int | None) -> Reservation:
+    table.allow(("rate", "both_ways", "priority"))
+    return Reservation(
+        rate_bps=table.rate("rate", flow_rate_bps) if flow_rate_bps else table.rate("rate"),
+        both_ways=table.boolean("both_ways", Reservation.both_ways),
+        priority=table.integer("priority", Reservation.priority, high=255),
+    )
+
+
+def _event(table: Table, scenario: Scenario) -> Event:
+    table.allow(("at", "between", "loss", "node", "action", "keep_state", "position"))
+    at_s = table.duration("at", high=scenario.duration_s)
+    if "between" in table:
+        _allow_only(table, "between", ("at", "loss"))
+        a, b = (_known(table, "between", n, scenario) for n in table.get("between", as_ends))
+        return LinkEvent(at_s, a, b, table.get("loss", as_loss))
+    if "node" not in table:
+        raise table.error("", "needs `between` to change a link, or `node` to change a node")
+    node = _known(table, "node", table.get("node", as_name), scenario)
+    if "position" in table:
+        _allow_only(table, "position", ("at", "node"))
+        if scenario.radio is None:
+            raise table.error("position", "changes nothing without radio = { range = 250 }")
+        return MoveEvent(at_s, node, table.get("position", as_position))
+    _allow_only(table, "action", ("at", "node", "keep_state"))
+    action: Any = table.choice("action", ("stop", "start", "restart"))
+    return NodeEvent(at_s, node, action, table.boolean("keep_state", True))
+
+
+def _allow_only(table: Table, kind: str, others: Sequence[str]) -> None:
+    for key in table.values:
+        if key != kind and key not in others:
+            raise table.error(key, f"does not go with `{kind}`; write two events")

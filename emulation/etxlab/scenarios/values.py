@@ -1,0 +1,76 @@
+"""The limits of a scenario, and the converters for values that several keys share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from etxd.textfile import as_number, describe
+from etxlab.scenarios.model import Loss, Position
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 8 << 20
+MAX_NODES = 10_000
+MAX_FLOWS = 1_000
+MAX_PACKETS = 20_000_000  # over all flows: each arrival is kept in memory
+MAX_DURATION_S = 86_400
+MAX_NAME_LENGTH = 64
+MAX_METRES = 1e7
+
+
+def as_name(value: object) -> str:
+    """A node's name. A whole number is taken as its digits, since a grid's nodes are numbered."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError(f"must be a node's name, not {describe(value)}")
+    name = str(value).strip()
+    # Media name files after nodes.
+    if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or "/" in name:
+        raise ValueError(
+            f"must be a name of 1 to {MAX_NAME_LENGTH} printable characters "
+            f"without a slash, not {describe(value)}"
+        )
+    if name in (".", ".."):
+        raise ValueError(f"must be a name with more than dots, not {describe(value)}")
+    return name
+
+
+def as_ends(value: object) -> tuple[str, str]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError('must name two nodes, as in ["A", "B"]')
+    a, b = map(as_name, value)
+    if a == b:
+        raise ValueError(f"must name two different nodes, not {a!r} twice")
+    return a, b
+
+
+def as_share(value: Any) -> float:
+    try:
+        return as_number(value, 0, 1)
+    except ValueError as error:
+        raise ValueError(f"{error}; 30% is written 0.3") from None
+
+
+def as_loss(value: object) -> Loss:
+    return _one_or_two(value, as_share, "[there, back]")
+
+
+def as_speeds(value: object) -> tuple[float, float]:
+    low, high = sorted(_one_or_two(value, lambda v: as_number(v, 0, 1000), "[slowest, fastest]"))
+    return low, high
+
+
+def as_area(value: object) -> tuple[float, float]:
+    return _one_or_two(value, lambda v: as_number(v, 1, MAX_METRES), "[width, height]")
+
+
+def as_position(value: object) -> Position:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("must be [x, y], in metres")
+    x, y = (as_number(v, -MAX_METRES, MAX_METRES) for v in value)
+    return x, y
+
+
+def _one_or_two(value: object, convert: Callable[[Any], float], form: str) -> tuple[float, float]:
+    if not isinstance(value, list):
+        return convert(value), convert(value)
+    if len(value) != 2:
+        raise ValueError(f"must be one number, or two as {form}")
+    return convert(value[0]), convert(value[1])

@@ -1,0 +1,142 @@
+"""A scenario as a file that reads back the same. Defaults are left out."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from etxd.units import format_rate, parse_rate
+from etxlab.scenarios.model import (
+    FIRST_FLOW_PORT,
+    Channel,
+    Event,
+    Flow,
+    Link,
+    LinkEvent,
+    MoveEvent,
+    Node,
+    Scenario,
+)
+from etxlab.scenarios.values import FORMAT_VERSION
+
+
+def scenario_to_toml(scenario: Scenario) -> str:
+    """One line for each node, link, flow and event, as people write these files by hand."""
+    radio = scenario.radio
+    head = _present(
+        version=FORMAT_VERSION,
+        description=scenario.description or None,
+        duration=scenario.duration_s,
+        settings=scenario.settings or None,
+        area=scenario.area_m,
+        radio=radio and {"range": radio.range_m, "clear": radio.clear_m},
+        channel=_channel(scenario.channel) or None,
+    )
+    lists = {
+        "nodes": [_node(node) for node in scenario.nodes],
+        "links": [_link(link) for link in scenario.links],
+        "flows": [_flow(flow, index) for index, flow in enumerate(scenario.flows)],
+        "events": [_event(event) for event in scenario.events],
+    }
+    lines = [f"{key} = {_inline(value)}" for key, value in head.items()]
+    for key, items in lists.items():
+        if items:
+            lines += [f"{key} = [", *(f"  {_inline(item)}," for item in items), "]"]
+    return "\n".join(lines) + "\n"
+
+
+def _present(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _unless(value: Any, default: Any) -> Any:
+    return None if value == default else value
+
+
+def _rate(rate_bps: int | None) -> str | None:
+    if rate_bps is None:
+        return None
+    short = format_rate(rate_bps)
+    return short if parse_rate(short) == rate_bps else f"{rate_bps}bit"
+
+
+def _pair(pair: tuple[float, float]) -> float | tuple[float, float]:
+    return pair[0] if pair[0] == pair[1] else pair
+
+
+def _channel(channel: Channel) -> dict[str, Any]:
+    return _present(
+        standard=_unless(channel.standard, Channel.standard),
+        rate=_rate(_unless(channel.rate_bps, Channel.rate_bps)),
+        retries=_unless(channel.retries, Channel.retries),
+        queue=_unless(channel.queue, Channel.queue),
+        duplicate=channel.duplicate or None,
+        reorder=channel.reorder or None,
+        reorder_delay=_unless(channel.reorder_s, Channel.reorder_s),
+        shared=channel.shared or None,
+    )
+
+
+def _node(node: Node) -> dict[str, Any]:
+    moves = node.movement
+    return _present(
+        name=node.name,
+        position=node.position,
+        movement=moves
+        and _present(model=moves.model, speed=_pair(moves.speed_mps), pause=moves.pause_s or None),
+        settings=node.settings or None,
+        running=_unless(node.running, True),
+    )
+
+
+def _link(link: Link) -> dict[str, Any]:
+    return _present(
+        between=(link.a, link.b),
+        loss=_pair(link.loss) or None,
+        delay=link.delay_s or None,
+        rate=_rate(link.rate_bps),
+    )
+
+
+def _flow(flow: Flow, index: int) -> dict[str, Any]:
+    reserve = flow.reservation
+    return _present(
+        source=flow.source,
+        destination=flow.destination,
+        protocol=_unless(flow.protocol, Flow.protocol),
+        start=flow.start_s,
+        stop=flow.stop_s,
+        rate=_rate(flow.rate_bps),
+        size=flow.size,
+        port=_unless(flow.port, FIRST_FLOW_PORT + index),
+        reserve=reserve
+        and _present(
+            rate=_rate(reserve.rate_bps),
+            both_ways=reserve.both_ways or None,
+            priority=reserve.priority or None,
+        ),
+    )
+
+
+def _event(event: Event) -> dict[str, Any]:
+    if isinstance(event, LinkEvent):
+        return _present(at=event.at_s, between=(event.a, event.b), loss=_pair(event.loss))
+    if isinstance(event, MoveEvent):
+        return _present(at=event.at_s, node=event.node, position=event.position)
+    keep_state = _unless(event.keep_state, True)
+    return _present(at=event.at_s, node=event.node, action=event.action, keep_state=keep_state)
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(k)} = {_inline(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    # TOML spells strings, numbers and booleans as JSON does, but for this one character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _inline(key)
