@@ -1,0 +1,319 @@
+"""What the core reports: one stream for the log, `etxd monitor`, the counters and the workbench.
+
+Costs are integers, as on the wire. `Event.details` and `Event.describe` put them in users' terms.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from enum import Enum, IntEnum
+from typing import Any, ClassVar, TypeAlias
+
+from etxd.protocol.addresses import Address, Link, Prefix, format_address
+from etxd.protocol.numbers import as_decimal
+
+Cost: TypeAlias = int
+Namer: TypeAlias = Callable[[Address], str]
+
+
+class Level(IntEnum):
+    """The values of the standard library's logging levels."""
+
+    DEBUG = 10
+    INFO = 20
+    WARNING = 30
+
+
+class Verdict(Enum):
+    """What became of a route that a neighbour offered. The value is the reason in words."""
+
+    FIRST = "it is the first route to {destination}, at {metric} {cost}"
+    NEWER = "it has a newer sequence number for {destination}, at {metric} {cost}"
+    BETTER = "{metric} {cost} beats {rival_cost} by way of {rival}"
+    SHORTER = "it has fewer hops than the way by {rival}, at the same {metric} {cost}"
+    IN_USE = "{metric} {cost} on the path in use is close to {rival_cost} by way of {rival}"
+    NOT_BETTER = "{metric} {cost} does not beat {rival_cost} by way of {rival}"
+    NOT_CLEARLY_BETTER = "{metric} {cost} is too close to {rival_cost} in use by way of {rival}"
+    DUPLICATE = "it has seen this request already"
+    ECHO = "the request is its own"
+    STALE = "its sequence number for {destination} is out of date"
+    UNFEASIBLE = "the route to {destination} might lead back through this node"
+    TOO_OLD = "the route to {destination} is older than what this node remembers"
+    NO_LINK = "the link does not work both ways"
+    BLACKLISTED = "that neighbour did not acknowledge a reply"
+    TABLE_FULL = "the route table is full"
+
+    @property
+    def accepted(self) -> bool:
+        return self in _ACCEPTED
+
+
+_ACCEPTED = (Verdict.FIRST, Verdict.NEWER, Verdict.BETTER, Verdict.SHORTER, Verdict.IN_USE)
+
+
+class Cause(Enum):
+    """Why a link or a route was lost."""
+
+    SILENT = "the neighbour fell silent"
+    ONE_WAY = "the neighbour no longer hears this node"
+    UNANSWERED = "checks of the link went unanswered"
+    DRIVER = "the radio reported that the link failed"
+    INTERFACE = "the interface went down"
+    RESTART = "the neighbour restarted"
+    EVICTED = "the neighbour table is full"
+    ROUTE_ERROR = "the next hop lost its route"
+    IDLE = "it was not used"
+    SETTINGS = "the settings changed"
+
+
+class Purpose(Enum):
+    """Why a search began."""
+
+    TRAFFIC = "there is no route"
+    REPAIR = "the link to the next hop failed"
+    RENEWAL = "there may be a better route"
+
+
+class Fault(Enum):
+    """Why a datagram was dropped."""
+
+    MALFORMED = "it is malformed"
+    UNKNOWN_TYPE = "its type is unknown"
+    BAD_ADDRESS = "it names an address that cannot be routed here"
+    OTHER_METRIC = "it uses another metric"
+    RATE_LIMIT = "the neighbour sends too fast"
+    TABLE_FULL = "a table is full"
+    UNAUTHENTICATED = "no key verifies it"
+    UNCHALLENGED = "the sender has not yet answered a challenge"
+    REPLAYED = "it is a replay"
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    LEVEL: ClassVar[Level] = Level.DEBUG
+    TEXT: ClassVar[str]
+
+    @property
+    def kind(self) -> str:
+        """The class's name in snake case: the key of counters, and of JSON."""
+        return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()
+
+    def details(self, name: Namer = format_address) -> dict[str, Any]:
+        """The fields as JSON values."""
+        details: dict[str, Any] = {}
+        for each in fields(self):
+            value = getattr(self, each.name)
+            details[each.name] = _plain(each.name, value, name)
+            if isinstance(value, Link):
+                details.setdefault("interface", value.interface)
+        return details
+
+    def describe(self, name: Namer = format_address) -> str:
+        """A sentence without its subject, which is the node: "accepts the request from B: …"."""
+        words = self.details(name)
+        for key in _COSTS & words.keys():
+            words[key] = "∞" if words[key] is None else f"{words[key]:.1f}"
+        for each in fields(self):
+            if isinstance(reason := getattr(self, each.name), Enum):
+                words[each.name] = reason.value.format(**words)
+        return self.template().format(**words)
+
+    def template(self) -> str:
+        return self.TEXT
+
+
+_ADDRESSES = {"address", "destination", "gateway", "originator", "source"}
+_COSTS = {"cost", "etx", "rival_cost"}
+
+
+def _plain(key: str, value: Any, name: Namer) -> Any:
+    if isinstance(value, Enum):
+        return value.name.lower()
+    if isinstance(value, Link):
+        return name(value.address)
+    if isinstance(value, Prefix):
+        return str(value)
+    if key == "destinations":
+        return [name(address) for address in value]
+    if key == "path":
+        return [{"address": name(address), "etx": as_decimal(etx)} for address, etx in value]
+    if key in _ADDRESSES:
+        return name(value)
+    return as_decimal(value) if key in _COSTS else value
+
+
+@dataclass(frozen=True, slots=True)
+class NeighbourUp(Event):
+    LEVEL, TEXT = Level.INFO, "has a link to {neighbour} on {interface}"
+    neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
+class NeighbourLost(Event):
+    """The link is broken, and routes through it are gone."""
+
+    LEVEL, TEXT = Level.INFO, "lost the link to {neighbour} on {interface}: {cause}"
+    neighbour: Link
+    cause: Cause
+
+
+@dataclass(frozen=True, slots=True)
+class LinkSuspected(Event):
+    TEXT = "gets no answer from {neighbour}, and looks for a way round the link"
+    neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
+class LinkDegraded(Event):
+    LEVEL, TEXT = Level.INFO, "finds that the link to {neighbour} has worsened to ETX {etx}"
+    neighbour: Link
+    etx: Cost
+
+
+@dataclass(frozen=True, slots=True)
+class Blacklisted(Event):
+    TEXT = "ignores requests from {neighbour} for a while: a reply was not acknowledged"
+    neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
+class SearchStarted(Event):
+    TEXT = "asks for a route to {destination} (try {attempt}, up to {ttl} hops): {purpose}"
+    destination: Address
+    purpose: Purpose
+    attempt: int
+    ttl: int
+
+
+@dataclass(frozen=True, slots=True)
+class SearchSucceeded(Event):
+    TEXT = "found a route to {destination} in {duration_ms:.0f} ms"
+    destination: Address
+    purpose: Purpose
+    duration_ms: float
+
+
+@dataclass(frozen=True, slots=True)
+class SearchFailed(Event):
+    LEVEL, TEXT = Level.INFO, "found no route to {destination} in {attempts} tries"
+    destination: Address
+    purpose: Purpose
+    attempts: int
+
+
+@dataclass(frozen=True, slots=True)
+class OfferJudged(Event):
+    """A request offered a route to its originator, or a reply one to its destination."""
+
+    message: str  # "request" or "reply"
+    neighbour: Link
+    destination: Address
+    verdict: Verdict
+    metric: str
+    cost: Cost
+    rival: Link | None
+    rival_cost: Cost | None
+
+    def template(self) -> str:
+        verb = "accepts" if self.verdict.accepted else "turns down"
+        return verb + " the {message} from {neighbour}: {verdict}"
+
+
+@dataclass(frozen=True, slots=True)
+class Replied(Event):
+    originator: Address
+    destination: Address
+    next_hop: Link
+    intermediate: bool
+
+    def template(self) -> str:
+        why = "it knows a route to {destination}" if self.intermediate else "it is the destination"
+        return "replies to {originator} by way of {next_hop}: " + why
+
+
+@dataclass(frozen=True, slots=True)
+class RouteChanged(Event):
+    """A destination has a route where it had none, or has another next hop."""
+
+    TEXT = "routes to {destination} by way of {next_hop}, {hops} hops away"
+    destination: Address
+    next_hop: Link
+    hops: int
+    etx: Cost | None
+
+
+@dataclass(frozen=True, slots=True)
+class RouteLost(Event):
+    TEXT = "drops its route to {destination}: {cause}"
+    destination: Address
+    cause: Cause
+
+
+@dataclass(frozen=True, slots=True)
+class ErrorSent(Event):
+    destinations: tuple[Address, ...]
+    no_delete: bool
+
+    def template(self) -> str:
+        names = ", ".join(f"{{destinations[{n}]}}" for n in range(len(self.destinations)))
+        news = "its route has got worse" if self.no_delete else "it has no route"
+        return f"tells its neighbours that {news} to {names}"
+
+
+@dataclass(frozen=True, slots=True)
+class GatewayChosen(Event):
+    LEVEL, TEXT = Level.INFO, "reaches {network} through the gateway {gateway}"
+    network: Prefix
+    gateway: Address
+
+
+@dataclass(frozen=True, slots=True)
+class GatewayLost(Event):
+    LEVEL, TEXT = Level.INFO, "has no gateway to {network}"
+    network: Prefix
+
+
+@dataclass(frozen=True, slots=True)
+class TraceFinished(Event):
+    """`path` pairs each node after this one with the ETX of the link to it."""
+
+    destination: Address
+    path: tuple[tuple[Address, Cost], ...]
+    complete: bool
+
+    def template(self) -> str:
+        return "traced " + ("" if self.complete else "part of ") + "the route to {destination}"
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped(Event):
+    """As frequent as the sender likes: a log must limit its rate."""
+
+    LEVEL = Level.WARNING
+    source: Address
+    fault: Fault
+    detail: str = ""
+
+    def template(self) -> str:
+        return "dropped a datagram from {source}: {fault}" + (" ({detail})" if self.detail else "")
+
+
+@dataclass(frozen=True, slots=True)
+class OtherMetricHeard(Event):
+    """Once for each neighbour."""
+
+    LEVEL = Level.WARNING
+    TEXT = (
+        "ignores {neighbour}, which uses the metric {theirs} where this node uses {ours}: "
+        "give every node the same --metric"
+    )
+    neighbour: Link
+    theirs: str
+    ours: str
+
+
+@dataclass(frozen=True, slots=True)
+class DuplicateAddress(Event):
+    LEVEL = Level.WARNING
+    TEXT = "hears two nodes that use the address {address}: give one of them another"
+    address: Address
