@@ -1,0 +1,1 @@
+"""The benchmark: etxd and its peers on the same veth networks."""

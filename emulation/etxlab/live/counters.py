@@ -1,0 +1,111 @@
+"""What the nodes send besides the flows, counted by their kernels."""
+
+import socket
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from etxlab.live import netlink
+from etxlab.live.network import INTERFACE, Network
+from etxlab.result import Overhead
+
+NFT_MSG_GETOBJ = 10 << 8 | 19
+NFTA_OBJ_TABLE, NFTA_OBJ_NAME, NFTA_OBJ_DATA = 1, 2, 4
+NFTA_COUNTER_BYTES, NFTA_COUNTER_PACKETS = 1, 2
+ETHERNET_HEADER_BYTES = 14
+TABLE = "etxlab"
+AODV_PORT, BABEL_PORT = 654, 6696
+MESSAGE_NAMES = {1: "RREQ", 2: "RREP", 3: "RERR", 4: "RREP-ACK", 5: "LPP"}
+ARP, ICMP, BABEL, UNKNOWN, EXPIRED = "ARP", "ICMP", "Babel", "unknown", "expired"
+
+_NAMES = [*MESSAGE_NAMES.values(), ICMP, BABEL, UNKNOWN, EXPIRED]
+_DECLARATIONS = "\n".join(f"counter n{name} {{}}" for name in _NAMES)
+_BY_TYPE = "\n".join(
+    f"@th,64,8 {kind} counter name n{name} accept" for kind, name in MESSAGE_NAMES.items()
+)
+_RULES = f"""
+table inet {TABLE} {{
+    {_DECLARATIONS}
+    chain aodv {{
+        {_BY_TYPE}
+        counter name n{UNKNOWN}
+    }}
+    chain output {{
+        type filter hook output priority 500
+        oifname != {INTERFACE} accept
+        udp dport {AODV_PORT} goto aodv
+        udp dport {BABEL_PORT} counter name n{BABEL}
+        meta l4proto {{ icmp, ipv6-icmp }} counter name n{ICMP}
+    }}
+    chain forward {{
+        type filter hook forward priority 500
+        ip ttl 1 counter name n{EXPIRED}
+    }}
+}}
+table arp {TABLE} {{
+    counter n{ARP} {{}}
+    chain output {{
+        type filter hook output priority 500
+        oifname {INTERFACE} counter name n{ARP}
+    }}
+}}
+"""
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Totals over all nodes. Bytes include the Ethernet header."""
+
+    by_name: Mapping[str, Overhead]
+
+    def since(self, earlier: "Counts") -> "Counts":
+        before = earlier.by_name
+        return Counts(
+            {
+                name: Overhead(now.packets - before[name].packets, now.bytes - before[name].bytes)
+                for name, now in self.by_name.items()
+            }
+        )
+
+    @property
+    def routing(self) -> dict[str, Overhead]:
+        """The routing protocol's own messages, by type."""
+        others = (ARP, ICMP, EXPIRED)
+        return {name: n for name, n in self.by_name.items() if n.packets and name not in others}
+
+    @property
+    def all_bytes(self) -> int:
+        """Routing messages, ARP and ICMP (IPv6's neighbour discovery is part of that)."""
+        return sum(count.bytes for name, count in self.by_name.items() if name != EXPIRED)
+
+    @property
+    def expired_packets(self) -> int:
+        """Packets forwarded until their TTL ran out, as happens in a loop."""
+        return self.by_name[EXPIRED].packets
+
+
+class Counters:
+    def __init__(self, network: Network) -> None:
+        self._kernels: list[socket.socket] = []
+        for node in network.nodes.values():
+            node.nft(_RULES)
+            self._kernels.append(node.call(netlink.open_socket, netlink.NETLINK_NETFILTER))
+
+    def read(self) -> Counts:
+        packets: Counter[str] = Counter()
+        octets: Counter[str] = Counter()
+        for handle in self._kernels:
+            for answer in netlink.request(handle, NFT_MSG_GETOBJ, bytes(4), netlink.NLM_F_DUMP):
+                counter = netlink.parse_attributes(answer[4:])
+                if counter[NFTA_OBJ_TABLE][:-1].decode() == TABLE:
+                    name = counter[NFTA_OBJ_NAME][1:-1].decode()
+                    values = netlink.parse_attributes(counter[NFTA_OBJ_DATA])
+                    packets[name] += int.from_bytes(values[NFTA_COUNTER_PACKETS])
+                    octets[name] += int.from_bytes(values[NFTA_COUNTER_BYTES])
+        for name in _NAMES:  # only ARP has its link header on by the time that it is counted
+            octets[name] += ETHERNET_HEADER_BYTES * packets[name]
+        return Counts({name: Overhead(packets[name], octets[name]) for name in [*_NAMES, ARP]})
+
+    def close(self) -> None:
+        for handle in self._kernels:
+            handle.close()

@@ -1,0 +1,117 @@
+"""Starting, stopping and watching the routing program on each node."""
+
+import os
+import shutil
+import subprocess
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from etxd.errors import UserError
+from etxlab.live.clock import Clock
+from etxlab.live.namespace import last_line
+from etxlab.live.network import INTERFACE, Node
+from etxlab.live.routing import STATE_DIRECTORY, Routing
+
+START_TIMEOUT_S = 300.0  # generous: the wifi medium's machine is emulated
+START_POLL_S = 0.02
+# Shared by all networks: a crowd of interpreters starting at once would starve running daemons.
+_starting = threading.BoundedSemaphore(len(os.sched_getaffinity(0)))
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a process takes, with its children."""
+
+    cpu_s: float
+    resident_bytes: int
+    descriptors: int
+
+
+class Daemon:
+    def __init__(
+        self, node: Node, routing: Routing, settings: Mapping[str, Any], logs: Path | None
+    ) -> None:
+        self.node = node
+        self.log = (logs or node.directory) / f"{quote(node.name, safe='')}.log"
+        self.process: subprocess.Popen[bytes] | None = None
+        self._routing = routing
+        self._argv = routing.prepare(node, settings)
+        self._address = f"{node.address}/{routing.prefix_length} broadcast + dev {INTERFACE}"
+        self._powered = True
+        self.log.write_bytes(b"")
+        (node.directory / STATE_DIRECTORY).mkdir()
+        node.ip("link set lo up", f"link set {INTERFACE} up", f"address replace {self._address}")
+
+    def start(self) -> None:
+        if self.process:
+            return
+        if not self._powered:
+            self.node.ip(f"address replace {self._address}")
+            self._powered = True
+        with self.log.open("ab") as log:
+            self.process = self.node.spawn(self._argv, stdout=log, stderr=log)
+
+    def start_in_turn(self, clock: Clock) -> None:
+        """Start when a core is free, and return once the program runs."""
+        with _starting:
+            clock.pause(0)
+            self.start()
+            deadline_s = clock.now_s + START_TIMEOUT_S
+            while not self._routing.is_ready(self.node):
+                if failure := self.failure():
+                    raise UserError(failure)
+                if clock.now_s > deadline_s:
+                    raise UserError(f"{self._title} did not start in {START_TIMEOUT_S:.0f} s")
+                clock.pause(START_POLL_S)
+
+    def power_off(self) -> None:
+        """No goodbye and no clean-up. Taking the address away takes the routes with it."""
+        process, self.process = self.process, None
+        if process:
+            process.kill()
+            process.wait()
+        self.node.run("ip", "-4", "address", "flush", "dev", INTERFACE)
+        self._powered = False
+
+    def forget_state(self) -> None:
+        state = self.node.directory / STATE_DIRECTORY
+        shutil.rmtree(state)
+        state.mkdir()
+
+    def failure(self) -> str | None:
+        """Why the program has ended, if it has without being told to."""
+        process = self.process
+        if process is None or process.poll() is None or self.process is not process:
+            return None
+        reason = last_line(self.log.read_text(errors="replace"))
+        return f"{self._title} ended with status {process.returncode}: {reason}"
+
+    def usage(self) -> Usage | None:
+        process = self.process
+        return _usage(process.pid) if process and process.poll() is None else None
+
+    @property
+    def _title(self) -> str:
+        return f"{self._routing.name} on node {self.node.name}"
+
+
+def _usage(pid: int) -> Usage | None:
+    process = Path("/proc", str(pid))
+    try:
+        fields = (process / "stat").read_text().rpartition(")")[2].split()
+        pages = int((process / "statm").read_text().split()[1])
+        descriptors = sum(1 for _ in (process / "fd").iterdir())
+        pids = " ".join(path.read_text() for path in process.glob("task/*/children")).split()
+    except OSError:
+        return None
+    children = [usage for child in pids if (usage := _usage(int(child)))]
+    ticks = sum(map(int, fields[11:15]))  # user and system, its own and its ended children's
+    return Usage(
+        ticks / os.sysconf("SC_CLK_TCK") + sum(child.cpu_s for child in children),
+        pages * os.sysconf("SC_PAGE_SIZE") + sum(child.resident_bytes for child in children),
+        descriptors + sum(child.descriptors for child in children),
+    )

@@ -1,0 +1,97 @@
+"""The path that a flow's packets would take now, as the nodes' kernels tell it."""
+
+import socket
+import struct
+from dataclasses import dataclass
+
+from etxlab.live import netlink
+from etxlab.live.network import INTERFACE, Network
+
+RTM_GETROUTE = 26
+RTM_F_FIB_MATCH = 0x2000  # answer with the table's entry, whose prefix length we need
+RTN_UNICAST, RTN_LOCAL = 1, 2
+RTA_DST, RTA_SRC, RTA_IIF, RTA_OIF, RTA_GATEWAY = 1, 2, 3, 4, 5
+RTA_IP_PROTO, RTA_SPORT, RTA_DPORT = 27, 28, 29
+_ROUTE = struct.Struct("=8BI")
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What a policy rule may look at in a packet."""
+
+    source: str  # a node's name
+    address: str
+    protocol: int = socket.IPPROTO_UDP
+    source_port: int = 0
+    port: int = 0
+
+
+@dataclass(frozen=True)
+class Walk:
+    nodes: tuple[str, ...]
+    arrived: bool = False
+    looped: bool = False
+
+
+class PathFinder:
+    def __init__(self, network: Network) -> None:
+        nodes = network.nodes.values()
+        self._packed = {node.name: socket.inet_aton(node.address) for node in nodes}
+        self._names = {address: name for name, address in self._packed.items()}
+        self._kernels = {node.name: node.call(_open_kernel) for node in nodes}
+
+    def walk(self, probe: Probe) -> Walk:
+        """A walk is not atomic: routes that move under it can fake a loop, but not twice."""
+        first = self._walk(probe)
+        if not first.looped:
+            return first
+        second = self._walk(probe)
+        return Walk(second.nodes, second.arrived, looped=second == first)
+
+    def close(self) -> None:
+        for handle, _ in self._kernels.values():
+            handle.close()
+
+    def _walk(self, probe: Probe) -> Walk:
+        nodes = [probe.source]
+        while (following := self._next_hop(nodes[-1], probe)) is not None:
+            if following == nodes[-1]:
+                return Walk(tuple(nodes), arrived=True)
+            if following in nodes:
+                return Walk((*nodes, following), looped=True)
+            nodes.append(following)
+        return Walk(tuple(nodes))
+
+    def _next_hop(self, name: str, probe: Probe) -> str | None:
+        """The node's own name if the packet is for it; None if it has no route on the mesh."""
+        handle, interface = self._kernels[name]
+        destination = socket.inet_aton(probe.address)
+        packet = {
+            RTA_DST: destination,
+            RTA_SRC: self._packed[probe.source],
+            RTA_IP_PROTO: bytes([probe.protocol]),
+            RTA_SPORT: probe.source_port.to_bytes(2),
+            RTA_DPORT: probe.port.to_bytes(2),
+        }
+        if name != probe.source:
+            packet[RTA_IIF] = interface
+        question = _ROUTE.pack(socket.AF_INET, 32, 32, 0, 0, 0, 0, 0, RTM_F_FIB_MATCH)
+        try:
+            (answer,) = netlink.request(
+                handle, RTM_GETROUTE, question + netlink.pack_attributes(packet)
+            )
+        except OSError:
+            return None
+        _, prefix_length, *_, kind, _ = _ROUTE.unpack_from(answer)
+        route = netlink.parse_attributes(answer[_ROUTE.size :])
+        if kind == RTN_LOCAL:
+            return name
+        if kind != RTN_UNICAST or route.get(RTA_OIF) != interface:
+            return None
+        # The interface's own subnet has no gateway either, but it is no daemon's route.
+        return self._names.get(route.get(RTA_GATEWAY, destination if prefix_length == 32 else b""))
+
+
+def _open_kernel() -> tuple[socket.socket, bytes]:
+    index = struct.pack("=I", socket.if_nametoindex(INTERFACE))
+    return netlink.open_socket(socket.NETLINK_ROUTE), index

@@ -1,0 +1,39 @@
+"""Play a scenario from start to end on a network that a medium has built."""
+
+import contextlib
+import signal
+import sys
+
+from etxlab.live import registry
+from etxlab.live.network import Network
+from etxlab.live.routing import Etxd
+from etxlab.live.session import Links, Session
+from etxlab.options import RunOptions
+from etxlab.result import Result
+from etxlab.scenarios.model import Scenario
+
+
+def run(
+    scenario: Scenario, options: RunOptions, network: Network, links: Links, medium: str
+) -> Result:
+    with Session(scenario, options, network, links, Etxd()) as session:
+        session.start()
+        session.advance(scenario.duration_s)
+        options.progress(scenario.duration_s)
+        result = session.result(medium)
+        if options.shell:
+            registry.open_shell(registry.describe(network, scenario.name), options.shell)
+        if options.keep:
+            _stay_up(scenario)
+    return result
+
+
+def _stay_up(scenario: Scenario) -> None:
+    with contextlib.suppress(KeyboardInterrupt):
+        print(
+            "The network stays up until Ctrl-C. From another terminal: "
+            f"sudo etxlab shell {scenario.nodes[0].name}",
+            file=sys.stderr,
+        )
+        while True:
+            signal.pause()

@@ -1,0 +1,261 @@
+"""One scenario being played on real daemons. A benchmark can steer it as it goes."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, Protocol, Self
+
+from etxlab.live import registry, reservations
+from etxlab.live.clock import Clock
+from etxlab.live.counters import Counters, Counts
+from etxlab.live.daemons import Daemon
+from etxlab.live.network import Network, require
+from etxlab.live.paths import PathFinder
+from etxlab.live.recorder import Recorder
+from etxlab.live.routing import Routing
+from etxlab.live.tcp import TcpFlow
+from etxlab.live.udp import UdpFlow
+from etxlab.measure import build_result
+from etxlab.options import RunOptions
+from etxlab.result import PathSample, Result
+from etxlab.scenarios.model import Flow, Link, LinkEvent, NodeEvent, Scenario
+from etxlab.scenarios.world import World, timeline
+
+PATH_INTERVAL_S = 0.1
+PROGRESS_INTERVAL_S = 0.5
+LAG_WARNING_S = 1.0
+STARTERS = 16  # threads; Daemon.start_in_turn has the say on how many start at once
+CAPTURE_FILE, LOG_DIRECTORY = "capture.pcap", "logs"
+UPLINK = "uplink0"
+
+
+class Links(Protocol):
+    """What a medium must provide. It may also have `commit()`, called after a batch."""
+
+    def change(self, link: Link, /) -> None: ...
+
+
+class Session:
+    def __init__(
+        self,
+        scenario: Scenario,
+        options: RunOptions,
+        network: Network,
+        links: Links,
+        routing: Routing,
+        cancel: threading.Event | None = None,
+    ) -> None:
+        require(*routing.programs, *("iperf3" for f in scenario.flows if f.protocol == "tcp"))
+        self.scenario, self.options, self.network = scenario, options, network
+        self.loops: list[tuple[float, tuple[str, ...]]] = []  # (when, the nodes walked)
+        self.flows: list[UdpFlow | TcpFlow] = []
+        self._links, self._routing = links, routing
+        self._cancel = cancel or threading.Event()
+        self.clock = Clock(self._cancel)
+        self._world = World(scenario, options.seed)
+        self._added: list[LinkEvent | NodeEvent] = []
+        self._batches: dict[float, list[LinkEvent | NodeEvent]] = {}
+        self._reservations: dict[int, Future[dict[str, object]]] = {}
+        self._pending: list[Future[Any]] = []
+        self._recorder: Recorder | None = None
+        with contextlib.ExitStack() as self._stack:
+            self._set_up()
+            self._stack = self._stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def start(self, wait: bool = True) -> None:
+        """Start the daemons. Time 0 is when all run or, without `wait`, when the first starts."""
+        running = [self.daemons[node.name] for node in self.scenario.nodes if node.running]
+        if wait:
+            self._start_in_turn(running)
+        self.clock.reset()
+        self._counts_at_start = self.counters.read()
+        for daemon in running:
+            daemon.start()
+        for event in timeline(self.scenario, self.options.seed):
+            self._schedule(event)
+        for flow in self.scenario.flows:
+            self._start_flow(flow)
+        self.clock.every(PROGRESS_INTERVAL_S, self._tick, 0, self.scenario.duration_s)
+
+    def advance(self, until_s: float) -> None:
+        self.clock.run_until(min(until_s, self.scenario.duration_s))
+        for flow in self.flows:
+            flow.collect()
+
+    def advance_until(self, condition: Callable[[], object], limit_s: float) -> bool:
+        """Go on until `condition` holds, which is the answer, or time `limit_s` comes."""
+        limit_s = min(limit_s, self.scenario.duration_s)
+        while not condition():
+            if self.clock.now_s >= limit_s:
+                return False
+            self.advance(min(self.clock.now_s + PATH_INTERVAL_S, limit_s))
+        return True
+
+    def add_event(self, event: LinkEvent | NodeEvent) -> None:
+        self._added.append(event)
+        self._schedule(event)
+
+    def path(self, flow_index: int = 0) -> tuple[str, ...]:
+        """A flow's path now; empty if it has no whole route."""
+        walk = self.paths.walk(self.flows[flow_index].probe)
+        if walk.looped:
+            self.loops.append((round(self.clock.now_s, 2), walk.nodes))
+        return walk.nodes if walk.arrived else ()
+
+    def counts(self) -> Counts:
+        return self.counters.read().since(self._counts_at_start)
+
+    def failures(self) -> list[str]:
+        return [failure for daemon in self.daemons.values() if (failure := daemon.failure())]
+
+    def result(self, medium: str) -> Result:
+        counts, failures = self.counts(), self.failures()
+        events = sorted([*self.scenario.events, *self._added], key=lambda event: event.at_s)
+        played = replace(self.scenario, events=tuple(events))
+        samples = [flow.samples for flow in self.flows]
+        answers = [{"flow": n, **made.result()} for n, made in self._reservations.items()]
+        warnings = [*failures, *self._warnings(answers)]
+        result = build_result(played, self.options, medium, samples, counts.routing, warnings)
+        details = {
+            "arp": asdict(counts.by_name["ARP"]),
+            "icmp": asdict(counts.by_name["ICMP"]),
+            "loops_seen": len(self.loops),
+            "expired_packets": counts.expired_packets,
+            "worst_lag_s": round(self.clock.worst_lag_s, 3),
+        }
+        if answers:
+            details["reservations"] = answers
+        return replace(result, valid=not failures, details=details)
+
+    def _set_up(self) -> None:
+        scenario, out = self.scenario, self.options.out
+        logs = out / LOG_DIRECTORY if out else None
+        if logs:
+            logs.mkdir(exist_ok=True)
+        self.daemons: dict[str, Daemon] = {}
+        for spec in scenario.nodes:
+            self.clock.pause(0)
+            settings = self.options.daemon_settings(scenario, spec)
+            daemon = Daemon(self.network.nodes[spec.name], self._routing, settings, logs)
+            self.daemons[spec.name] = daemon
+            if prefixes := scenario.announced(spec):
+                self._attach_networks(spec.name, map(str, prefixes))
+            if not spec.running:
+                daemon.power_off()
+        self.counters = self._stack.enter_context(contextlib.closing(Counters(self.network)))
+        self.paths = self._stack.enter_context(contextlib.closing(PathFinder(self.network)))
+        if out:
+            self._recorder = Recorder(self.network, out / CAPTURE_FILE)
+            self._stack.callback(self._recorder.close)
+        # Events and reservations run programs, which must not hold up the flows' packets.
+        self._event_thread, self._reserving = ThreadPoolExecutor(1), ThreadPoolExecutor()
+        for threads in (self._event_thread, self._reserving):
+            self._stack.callback(threads.shutdown, cancel_futures=True)
+        registry.publish(self.network, scenario.name)
+
+    def _attach_networks(self, name: str, prefixes: Iterable[str]) -> None:
+        """A gateway gets an uplink, and answers there for the addresses that flows go to."""
+        scenario = self.scenario
+        outside = {
+            flow.destination
+            for flow in scenario.flows
+            if flow.destination not in scenario.addresses and name in scenario.flow_ends(flow)
+        }
+        self.network.nodes[name].ip(
+            f"link add {UPLINK} type veth peer name outside0",
+            "link set outside0 up",
+            f"link set {UPLINK} up",
+            *(f"address add {address}/32 dev {UPLINK}" for address in outside),
+            *(f"route replace {prefix} dev {UPLINK}" for prefix in prefixes),
+        )
+
+    def _start_in_turn(self, daemons: list[Daemon]) -> None:
+        with ThreadPoolExecutor(STARTERS) as threads:
+            try:
+                list(threads.map(lambda daemon: daemon.start_in_turn(self.clock), daemons))
+            except BaseException:
+                self._cancel.set()
+                raise
+
+    def _start_flow(self, flow: Flow) -> None:
+        index, stop_s = len(self.flows), self.scenario.flow_stop_s(flow)
+        kind = TcpFlow if flow.protocol == "tcp" else UdpFlow
+        self.flows.append(kind(self.scenario, flow, self.network, self.clock))
+        self._stack.callback(self.flows[index].close)
+        self.clock.every(PATH_INTERVAL_S, partial(self._sample_path, index), flow.start_s, stop_s)
+        if flow.reservation:
+            self.clock.at(flow.start_s, partial(self._reserve, index))
+            if flow.stop_s is not None:
+                self.clock.at(stop_s, partial(self._reserving.submit, self._release, index))
+
+    def _sample_path(self, index: int) -> None:
+        seen, path = self.flows[index].samples.paths, self.path(index)
+        if not seen or seen[-1].path != path:
+            seen.append(PathSample(self.clock.now_s, path))
+
+    def _reserve(self, index: int) -> None:
+        flow, address = self.scenario.flows[index], self.flows[index].probe.address
+        source = self.network.nodes[flow.source]
+        made = self._reserving.submit(reservations.reserve, source, flow, address)
+        self._reservations[index] = made
+
+    def _release(self, index: int) -> None:
+        source = self.network.nodes[self.scenario.flows[index].source]
+        if "id" in (answer := self._reservations[index].result()):
+            reservations.release(source, answer["id"])
+
+    def _schedule(self, event: LinkEvent | NodeEvent) -> None:
+        """Events of one instant, such as a step of moving nodes, are applied together."""
+        if event.at_s not in self._batches:
+            self.clock.at(event.at_s, partial(self._submit, event.at_s))
+        self._batches.setdefault(event.at_s, []).append(event)
+
+    def _submit(self, at_s: float) -> None:
+        self._pending.append(self._event_thread.submit(self._apply, self._batches.pop(at_s)))
+
+    def _apply(self, events: list[LinkEvent | NodeEvent]) -> None:
+        for event in events:
+            for link in self._world.apply(event):
+                self._links.change(link)
+            if isinstance(event, NodeEvent):
+                self._switch(event)
+        getattr(self._links, "commit", lambda: None)()
+        lag_s = self.clock.now_s - events[0].at_s
+        self.clock.worst_lag_s = max(self.clock.worst_lag_s, lag_s)
+
+    def _switch(self, event: NodeEvent) -> None:
+        daemon = self.daemons[event.node]
+        if event.action != "start":
+            daemon.power_off()
+        if not event.keep_state and daemon.process is None:
+            daemon.forget_state()
+        if event.action != "stop":
+            daemon.start()
+
+    def _tick(self) -> None:
+        self.options.progress(self.clock.now_s)
+        while self._pending and self._pending[0].done():
+            self._pending.pop(0).result()  # an event that failed ends the run
+
+    def _warnings(self, reservations: list[dict[str, object]]) -> Iterable[str]:
+        if self.clock.worst_lag_s > LAG_WARNING_S:
+            yield (
+                f"the lab fell {self.clock.worst_lag_s:.1f} s behind its schedule; "
+                "the machine is too busy for this scenario's timing to be trusted"
+            )
+        if self._recorder and self._recorder.failure:
+            yield f"{CAPTURE_FILE} is cut short: {self._recorder.failure.strerror}"
+        for answer in reservations:
+            if answer["state"] != "confirmed":
+                flow = self.scenario.flows[int(str(answer["flow"]))]
+                reason = f": {answer['reason']}" if answer.get("reason") else ""
+                yield f"reservation {flow.source} to {flow.destination} {answer['state']}{reason}"
