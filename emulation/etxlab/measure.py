@@ -61,6 +61,7 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
         "delay": any(link.delay_s for link in scenario.links),
         "rate": any(link.rate_bps for link in scenario.links),
         "movement": any(node.movement for node in scenario.nodes),
+        "sequence": any(node.sequence is not None for node in scenario.nodes),
         "duplicate": scenario.channel.duplicate > 0,
         "reorder": scenario.channel.reorder > 0,
         "shared": scenario.channel.shared,

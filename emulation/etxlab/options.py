@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from etxlab.result import Result
 from etxlab.scenarios.model import DaemonSettings, Node, Scenario
 
-METRICS = ("etx", "hops", "ett")
 DEFAULT_METRIC = "etx"
 
 
-def _silent(_seconds: float) -> None:
+def _silent(_: object) -> None:
     pass
 
 
@@ -24,6 +24,7 @@ class RunOptions:
     keep: bool = False  # stay up after the run, until interrupted
     shell: str | None = None  # open a shell in this node after the run
     progress: Callable[[float], None] = _silent  # told how many of the run's seconds have passed
+    finished: Callable[[Result], None] = _silent  # told the result before a network is kept up
 
     def daemon_settings(self, scenario: Scenario, node: Node) -> dict[str, Any]:
         """One node's configuration, with etxd.toml's keys. `metric` is always there."""

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from etxd.errors import UserError
+from etxd.protocol.settings import METRICS
 from etxd.textfile import suggest
 from etxlab.media import MEDIA, run_on
-from etxlab.options import METRICS, RunOptions
+from etxlab.options import RunOptions
 from etxlab.progress import progress
 from etxlab.report import format_result, prepare_directory, write_result
+from etxlab.result import Result
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.settings import parse_assignments
 
@@ -44,14 +46,22 @@ def run(args: argparse.Namespace) -> int:
     if args.medium == "sim" and (args.keep or args.shell):
         raise UserError("the simulator has no network to keep or enter; use --medium veth")
     out = prepare_directory(args.out) if args.out else None
-    with progress(f"{scenario.name} on {args.medium}", scenario.duration_s) as show:
-        options = RunOptions(args.metric, settings, args.seed, out, args.keep, args.shell, show)
-        result = run_on(args.medium, scenario, options)
-    try:
-        print(json.dumps(result.to_json()) if args.json else format_result(result), flush=True)
-    finally:  # a closed pipe must not cost the files
-        if out:
+    shown: list[Result] = []
+
+    def finished(result: Result) -> None:
+        if out:  # first, so that a closed pipe does not cost the files
             write_result(out, scenario, result)
-    for warning in result.warnings:
-        print(f"etxlab: warning: {warning}", file=sys.stderr)
+        if not shown:
+            print(json.dumps(result.to_json()) if args.json else format_result(result), flush=True)
+        for warning in result.warnings:
+            if not shown or warning not in shown[-1].warnings:
+                print(f"etxlab: warning: {warning}", file=sys.stderr)
+        shown.append(result)
+
+    with progress(f"{scenario.name} on {args.medium}", scenario.duration_s) as show:
+        options = RunOptions(
+            args.metric, settings, args.seed, out, args.keep, args.shell, show, finished
+        )
+        result = run_on(args.medium, scenario, options)
+    finished(result)
     return 0 if result.valid and not result.loops else 1

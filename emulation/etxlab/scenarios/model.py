@@ -38,6 +38,7 @@ class Node:
     movement: Movement | None = None
     settings: DaemonSettings = field(default_factory=dict)
     running: bool = True  # False: off until a start event
+    sequence: int | None = None  # the number in its state file at the start
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from etxlab.scenarios.values import MAX_DURATION_S, as_ends, as_loss, as_name, a
 DEFAULT_DURATION_S = 60.0
 MIN_PACKET_BYTES = 24  # room for the number and the time that a real medium puts in a packet
 MAX_PACKET_BYTES = 1472  # what one Ethernet frame carries over UDP
+TCP_SEGMENT_BYTES = 1448
 KEYS = (
     *("version", "description", "duration", "topology", "nodes", "links", "flows", "events"),
     *("settings", "radio", "area", "channel"),
@@ -97,7 +98,7 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
 
 
 def _node(table: Table) -> Node:
-    table.allow(("name", "position", "movement", "settings", "running"))
+    table.allow(("name", "position", "movement", "settings", "running", "sequence"))
     if "movement" in table and "position" not in table:
         raise table.error("movement", "needs a position to start from")
     return Node(
@@ -106,6 +107,7 @@ def _node(table: Table) -> Node:
         movement=_movement(table.table("movement")) if "movement" in table else None,
         settings=checked_settings(table.table("settings")),
         running=table.boolean("running", True),
+        sequence=table.integer("sequence", high=0xFFFFFFFF) if "sequence" in table else None,
     )
 
 
@@ -189,13 +191,14 @@ def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
     )
     protocol = table.choice("protocol", ("udp", "tcp"), Flow.protocol)
     rate_bps = table.get("rate", as_rate, Flow.rate_bps if protocol == "udp" else None)
+    size = Flow.size if protocol == "udp" else TCP_SEGMENT_BYTES
     flow = Flow(
         source=_known(table, "source", table.get("source", as_name), scenario),
         destination=table.get("destination", as_name),
         start_s=table.duration("start", Flow.start_s),
         stop_s=table.duration("stop") if "stop" in table else None,
         rate_bps=rate_bps,
-        size=table.integer("size", Flow.size, low=MIN_PACKET_BYTES, high=MAX_PACKET_BYTES),
+        size=table.integer("size", size, low=MIN_PACKET_BYTES, high=MAX_PACKET_BYTES),
         protocol=cast(Literal["udp", "tcp"], protocol),
         port=table.integer("port", port, low=1024, high=65535),
         reservation=_reservation(table.table("reserve"), rate_bps) if "reserve" in table else None,

@@ -1,11 +1,14 @@
 """Daemon settings inside a scenario, or from `--set`."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from ipaddress import IPv4Network
 from typing import Any
 
 from etxd.errors import UserError
+from etxd.protocol.addresses import Prefix
+from etxd.protocol.settings import Settings
 from etxd.textfile import Table, as_text
 
 
@@ -14,6 +17,16 @@ def checked_settings(table: Table) -> dict[str, Any]:
     if "announce" in table:
         settings["announce"] = table.each("announce", lambda v: str(IPv4Network(as_text(v))))
     return settings
+
+
+def protocol_settings(settings: Mapping[str, Any]) -> Settings:
+    """The protocol core's part of a node's configuration."""
+    table = Table(settings, "settings")
+    lists: dict[str, Any] = {
+        key: tuple(table.each(key, Prefix.parse)) for key in ("announce", "accept") if key in table
+    }
+    table.allow(field.name for field in fields(Settings))
+    return Settings(**{**settings, **lists})
 
 
 def parse_value(text: str) -> Any:

@@ -86,6 +86,7 @@ def _node(node: Node) -> dict[str, Any]:
         and _present(model=moves.model, speed=_pair(moves.speed_mps), pause=moves.pause_s or None),
         settings=node.settings or None,
         running=_unless(node.running, True),
+        sequence=node.sequence,
     )
 
 

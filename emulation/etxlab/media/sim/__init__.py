@@ -1,0 +1,67 @@
+"""The simulator: the real protocol core on a model of the link layer, in virtual time."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from etxlab.measure import build_result, unmodelled
+from etxlab.media.sim.frames import CoreEvent, Datagram, Observation, Transmission
+from etxlab.media.sim.network import Network
+from etxlab.media.sim.pcap import PcapWriter
+from etxlab.options import RunOptions
+from etxlab.result import Result
+from etxlab.scenarios.model import Scenario
+
+HONOURS = ("delay", "rate", "movement", "duplicate", "reorder", "shared", "sequence")
+SHOWN_VIOLATIONS = 3
+
+
+def run(scenario: Scenario, options: RunOptions) -> Result:
+    network = Network(scenario, options)
+    with _recording(network, options.out):
+        for second in range(1, math.ceil(scenario.duration_s) + 1):
+            network.run_until(min(second, scenario.duration_s))
+            options.progress(network.now)
+    checker = network.checker
+    warnings = unmodelled(scenario, "sim", HONOURS)
+    warnings += [v.describe(options.seed) for v in checker.violations[:SHOWN_VIOLATIONS]]
+    samples = [traffic.samples for traffic in network.traffic]
+    return replace(
+        build_result(scenario, options, "sim", samples, network.control(), warnings),
+        loops=checker.loops,
+        valid=not checker.steps_back,
+        details={
+            "events": network.clock.events,
+            "route_changes": checker.checks,
+            "sequence_steps_back": checker.steps_back,
+            "dropped": dict(sorted(network.drops.items())),
+        },
+    )
+
+
+@contextmanager
+def _recording(network: Network, directory: Path | None) -> Iterator[None]:
+    """Keep every core's events, and the routing messages as a capture."""
+    if directory is None:
+        yield
+        return
+    with (
+        (directory / "events.jsonl").open("w", encoding="utf-8") as log,
+        (directory / "control.pcap").open("wb") as capture,
+    ):
+        pcap = PcapWriter(capture)
+
+        def record(seen: Observation) -> None:
+            if isinstance(seen, CoreEvent):
+                head = {"at_s": round(seen.at_s, 6), "node": seen.node, "event": seen.event.kind}
+                print(json.dumps(head | seen.event.details(network.name_of)), file=log)
+            elif isinstance(seen, Transmission):
+                frame = seen.frame
+                if frame.tries == 1 and isinstance(frame.payload, Datagram):
+                    pcap.write(seen.at_s, frame.payload)
+
+        network.observe(record)
+        yield

@@ -1,0 +1,92 @@
+"""A node's forwarding table, looked up as Linux does it under the daemon's rules."""
+
+from enum import Enum
+from typing import TypeAlias
+
+from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute
+from etxd.protocol.addresses import Address, Flow, Prefix
+
+RouteAction: TypeAlias = InstallRoute | RemoveRoute | InstallFlow | RemoveFlow
+
+
+class Stop(Enum):
+    """The ways in which a packet goes no further."""
+
+    HERE = "delivered"
+    TRAP = "held for a search"
+    REFUSE = "refused"
+
+
+class ForwardingTable:
+    def __init__(self, address: Address, mesh: Prefix) -> None:
+        self.address = address
+        self.attached: tuple[Prefix, ...] = ()  # networks that this node reaches by itself
+        self.hosts: dict[Address, Address | Stop] = {}
+        self.networks: dict[Prefix, Address | Stop] = {}
+        self.flows: dict[Flow, Address | Stop] = {}
+        self._mesh = mesh
+
+    def apply(self, action: RouteAction) -> None:
+        if isinstance(action, RemoveFlow):
+            self.flows.pop(action.flow, None)
+        elif isinstance(action, RemoveRoute):
+            self.networks.pop(action.destination, None)
+            if action.destination.length == 32:
+                self.hosts.pop(action.destination.address, None)
+        else:
+            way = action.next_hop.address if action.next_hop else Stop.REFUSE
+            if isinstance(action, InstallFlow):
+                self.flows[action.flow] = way
+            elif action.destination.length == 32:
+                self.hosts[action.destination.address] = way
+            else:
+                self.networks[action.destination] = way
+
+    def lookup(self, destination: Address, packet: Flow | None = None) -> Address | Stop:
+        """The next hop: by a flow's own route if `packet` matches one, else the longest prefix."""
+        if destination == self.address:
+            return Stop.HERE
+        if packet:
+            for flow, way in self.flows.items():
+                if covers(flow, packet):
+                    return way
+        return self.hosts.get(destination) or self._longest_match(destination)
+
+    def _longest_match(self, destination: Address) -> Address | Stop:
+        # Of equal prefixes the first wins: the daemon's table comes before the host's own.
+        known = [*self.networks.items(), (self._mesh, Stop.TRAP)]
+        known += [(prefix, Stop.HERE) for prefix in self.attached]
+        matches = [entry for entry in known if entry[0].holds(destination)]
+        return max(matches, key=lambda entry: entry[0].length)[1] if matches else Stop.REFUSE
+
+
+def covers(flow: Flow, packet: Flow) -> bool:
+    return (
+        flow.destination == packet.destination
+        and flow.source == packet.source
+        and flow.protocol == packet.protocol
+        and flow.source_port in (0, packet.source_port)
+        and flow.destination_port in (0, packet.destination_port)
+    )
+
+
+def follow(
+    tables: dict[Address, ForwardingTable],
+    start: Address,
+    destination: Address,
+    packet: Flow | None = None,
+) -> tuple[list[Address], Stop | None]:
+    """The running nodes that a packet would visit, and how it would end: None is in a loop.
+
+    The last node of a loop is the one that is reached for the second time.
+    """
+    visited: dict[Address, None] = {}
+    way: Address | Stop = start
+    while not isinstance(way, Stop):
+        if way in visited:
+            return [*visited, way], None
+        if way not in tables:
+            return list(visited), Stop.REFUSE
+        visited[way] = None
+        way = tables[way].lookup(destination, packet)
+    return list(visited), way

@@ -1,0 +1,92 @@
+"""What travels in the simulator, and what an observer is told about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from etxd.protocol.addresses import Address
+from etxd.protocol.codec import LAYOUTS
+from etxd.protocol.events import Event
+
+IP_UDP_BYTES = 20 + 8
+IP_TCP_BYTES = 20 + 32  # with timestamps, as Linux sends
+MAX_HOPS = 255
+UDP, TCP = 17, 6
+
+DropReason = Literal["queue full", "lost on a link", "no route", "hop limit", "node off"]
+
+
+@dataclass(slots=True)
+class Packet:
+    """A data packet."""
+
+    source: Address
+    destination: Address
+    protocol: int
+    source_port: int
+    port: int
+    size: int  # with its IP header
+    number: int
+    sent_s: float
+    on_arrival: Callable[["Packet", str], None] | None = None  # told the node at which it ended
+
+
+@dataclass(slots=True)
+class Datagram:
+    """A routing message, as the core encoded it."""
+
+    source: Address
+    destination: Address
+    data: bytes
+    ttl: int
+
+    @property
+    def kind(self) -> str:
+        return LAYOUTS[self.data[0]].message.NAME
+
+
+@dataclass(slots=True, eq=False)
+class Frame:
+    sender: str
+    receiver: str | None  # None: a broadcast
+    payload: Packet | Datagram
+    size: int  # with its IP header
+    hops: int = 0  # that a data packet made before this one
+    tries: int = 0
+    received: bool = False  # a retry after a lost acknowledgement is not delivered again
+
+
+@dataclass(frozen=True, slots=True)
+class Transmission:
+    """One try at sending a frame has ended. Its receivers act on it next."""
+
+    at_s: float
+    started_s: float
+    frame: Frame
+    heard_by: tuple[str, ...]
+    missed_by: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class PacketDelivered:
+    at_s: float
+    node: str
+    packet: Packet
+
+
+@dataclass(frozen=True, slots=True)
+class PacketDropped:
+    at_s: float
+    node: str
+    packet: Packet
+    reason: DropReason
+
+
+@dataclass(frozen=True, slots=True)
+class CoreEvent:
+    at_s: float
+    node: str
+    event: Event
+
+
+Observation = Transmission | PacketDelivered | PacketDropped | CoreEvent

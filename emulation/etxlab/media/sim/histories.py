@@ -1,0 +1,187 @@
+"""Random histories: small scenarios that do all they can to make routes loop."""
+
+import itertools
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from etxlab.media.sim.checker import Violation
+from etxlab.media.sim.network import Network
+from etxlab.options import RunOptions
+from etxlab.scenarios.model import (
+    FIRST_FLOW_PORT,
+    Channel,
+    Event,
+    Flow,
+    Link,
+    LinkEvent,
+    Loss,
+    Node,
+    NodeEvent,
+    Reservation,
+    Scenario,
+)
+
+ACTIVE_S = 25.0
+RFC_WAIT_S = 15.0  # `hops` routes nothing for this long after a start
+MODES: tuple[dict[str, Any], ...] = (
+    *[{"metric": "etx"}] * 3,
+    {"metric": "etx", "destination_only": False},
+    {"metric": "etx", "destination_only": False, "expanding_ring": True, "route_timeout": 3},
+    {"metric": "etx", "behaviour": "paper"},
+    {"metric": "hops"},
+    {"metric": "hops", "local_repair": True},
+    *[{"metric": "ett"}] * 2,
+)
+# Nested, so that the longest prefix matters; each comes with an address that it holds.
+NETWORKS = {
+    "192.168.0.0/16": "192.168.9.9",
+    "192.168.1.0/24": "192.168.1.9",
+    "0.0.0.0/0": "192.0.2.9",
+}
+WRAPS = (1 << 31, 1 << 32)  # where a signed and an unsigned comparison go wrong
+
+
+@dataclass(frozen=True)
+class Verdict:
+    seed: int
+    route_changes: int
+    delivered: int
+    violation: Violation | None
+
+
+def random_history(seed: int) -> Scenario:
+    rng = random.Random(f"history {seed}")
+    names = "ABCDEFGH"[: rng.randint(3, 8)]
+    settings = {**rng.choice(MODES), "accept_default_route": True}
+    begin_s = RFC_WAIT_S if settings["metric"] == "hops" else 1.0
+    span_s = (begin_s, begin_s + ACTIVE_S + (RFC_WAIT_S if settings["metric"] == "hops" else 0))
+    networks = rng.sample(list(NETWORKS), rng.choice((0, 0, 1, 2)))
+    gateways = {
+        network: rng.sample(names, rng.randint(1, len(names) // 2 + 1)) for network in networks
+    }
+    scenario = Scenario(
+        name=f"history-{seed}",
+        duration_s=span_s[1] + 2,
+        nodes=tuple(_node(rng, name, gateways) for name in names),
+        links=_links(rng, names),
+        settings=settings,
+        channel=Channel(
+            retries=rng.choice((0, 0, 6)),
+            duplicate=rng.choice((0, 0.05, 0.3)),
+            reorder=rng.choice((0, 0.1, 0.5)),
+            reorder_s=rng.choice((0.01, 0.1, 0.5)),
+        ),
+    )
+    events = sorted(_events(rng, scenario, span_s), key=lambda event: event.at_s)
+    return replace(scenario, flows=tuple(_flows(rng, scenario, span_s)), events=tuple(events))
+
+
+def judge(scenario: Scenario, seed: int) -> Verdict:
+    """Run a history until its end or its first violation."""
+    network = Network(scenario, RunOptions(seed=seed))
+    while network.now < scenario.duration_s and not network.checker.violations:
+        network.run_until(min(network.now + 1, scenario.duration_s))
+    delivered = sum(len(traffic.samples.arrivals) for traffic in network.traffic)
+    violation = next(iter(network.checker.violations), None)
+    return Verdict(seed, network.checker.checks, delivered, violation)
+
+
+def judge_seed(seed: int) -> Verdict:
+    return judge(random_history(seed), seed)
+
+
+def shrink(scenario: Scenario, seed: int, violation: Violation) -> tuple[Scenario, Violation]:
+    """Leave out whatever the violation can do without."""
+    while True:
+        for smaller in _simplifications(scenario):
+            found = judge(smaller, seed).violation
+            if found and found.kind == violation.kind:
+                scenario, violation = smaller, found
+                break
+        else:
+            return scenario, violation
+
+
+def _simplifications(scenario: Scenario) -> Iterator[Scenario]:
+    for key in ("events", "flows", "links"):
+        items = getattr(scenario, key)
+        for index in reversed(range(len(items))):
+            fewer: dict[str, Any] = {key: items[:index] + items[index + 1 :]}
+            yield replace(scenario, **fewer)
+    if scenario.channel.duplicate:
+        yield replace(scenario, channel=replace(scenario.channel, duplicate=0.0))
+    if scenario.channel.reorder:
+        yield replace(scenario, channel=replace(scenario.channel, reorder=0.0))
+
+
+def _node(rng: random.Random, name: str, gateways: dict[str, list[str]]) -> Node:
+    near_wrap = rng.choice(WRAPS) - rng.randint(1, 12)
+    announce = [network for network, names in gateways.items() if name in names]
+    return Node(
+        name,
+        settings={"announce": announce} if announce else {},
+        sequence=rng.choice((None, rng.randrange(1000), near_wrap, near_wrap)),
+    )
+
+
+def _loss(rng: random.Random) -> Loss:
+    there = rng.choice((0.0, 0.0, 0.0, 0.1, 0.3, 0.5))
+    return there, rng.choice((there, there, 0.0, 0.4))
+
+
+def _links(rng: random.Random, names: str) -> tuple[Link, ...]:
+    """A random tree, and more links to make rings."""
+    pairs = {(rng.choice(names[:index]), name) for index, name in enumerate(names) if index}
+    density = rng.uniform(0.1, 0.5)
+    pairs |= {pair for pair in itertools.combinations(names, 2) if rng.random() < density}
+    return tuple(Link(a, b, _loss(rng), rng.choice((0, 0, 0.005, 0.03))) for a, b in sorted(pairs))
+
+
+def _flows(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) -> Iterator[Flow]:
+    names = [node.name for node in scenario.nodes]
+    outside = [
+        NETWORKS[str(prefix)] for node in scenario.nodes for prefix in scenario.announced(node)
+    ]
+    popular = rng.choice(names)  # routes to one destination must meet to form a loop
+    for index in range(rng.randint(2, 7)):
+        start_s = round(rng.uniform(span_s[0], (span_s[0] + span_s[1]) / 2), 2)
+        destination = rng.choice([popular] * len(names) + names + outside)
+        reserved = scenario.settings["metric"] == "ett" and destination in names and index % 2 == 0
+        flow = Flow(
+            source=rng.choice(names),
+            destination=destination,
+            start_s=start_s,
+            stop_s=rng.choice((None, None, round(start_s + rng.uniform(0.1, 8), 2))),
+            rate_bps=rng.choice((300, 1000, 2000)),
+            size=64,
+            port=FIRST_FLOW_PORT + index,
+            reservation=Reservation(100_000, rng.random() < 0.5) if reserved else None,
+        )
+        if flow.source not in scenario.flow_ends(flow):
+            yield flow
+
+
+def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) -> Iterator[Event]:
+    names = [node.name for node in scenario.nodes]
+    for _ in range(rng.randint(3, 16)):
+        at_s = round(rng.uniform(*span_s), 2)
+        later_s = min(round(at_s + rng.expovariate(1 / 3), 2), scenario.duration_s)
+        link, node, keep_state = rng.choice(scenario.links), rng.choice(names), rng.random() < 0.5
+        kind = rng.choice(
+            ("cut", "cut", "cut", "loss", "loss", "new", "restart", "restart", "stop")
+        )
+        if kind == "cut":
+            yield LinkEvent(at_s, link.a, link.b, rng.choice(((1, 1), (1, 1), (1, 0), (0, 1))))
+            yield LinkEvent(later_s, link.a, link.b, _loss(rng))
+        elif kind == "loss":
+            yield LinkEvent(at_s, link.a, link.b, _loss(rng))
+        elif kind == "new":
+            a, b = rng.sample(names, 2)
+            yield LinkEvent(at_s, a, b, _loss(rng))
+        elif kind == "restart":
+            yield NodeEvent(at_s, node, "restart", keep_state)
+        else:
+            yield NodeEvent(at_s, node, "stop")
+            yield NodeEvent(later_s, node, "start", keep_state)

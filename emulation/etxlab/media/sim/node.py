@@ -1,0 +1,197 @@
+"""One simulated box: it plays the kernel and the daemon around the real protocol core."""
+
+import math
+import random
+from typing import TYPE_CHECKING
+
+from etxd.protocol import actions
+from etxd.protocol.addresses import Address, Flow, Interface, Prefix
+from etxd.protocol.events import Event
+from etxd.protocol.router import Router
+from etxd.protocol.settings import Settings
+from etxlab.media.sim.forwarding import ForwardingTable, Stop
+from etxlab.media.sim.frames import (
+    IP_UDP_BYTES,
+    MAX_HOPS,
+    CoreEvent,
+    Datagram,
+    Frame,
+    Packet,
+    PacketDelivered,
+)
+from etxlab.scenarios.model import MESH_PREFIX
+
+if TYPE_CHECKING:
+    from etxlab.media.sim.network import Network
+
+MESH = Prefix.parse(str(MESH_PREFIX))
+INTERFACE = "mesh0"
+TRAFFIC_REPORT_S = 1.0
+HELD_PER_DESTINATION = 64
+HELD_IN_ALL = 1024
+TIMER_GRAIN_S = 0.001  # a deadline that has already passed is served this much later
+
+
+class SimNode:
+    """While the node is off, `router` is None."""
+
+    def __init__(self, network: "Network", name: str, address: Address, settings: Settings) -> None:
+        self.name = name
+        self.address = address
+        self.settings = settings
+        self.router: Router | None = None
+        self.table = ForwardingTable(address, MESH)
+        self.saved_sequence: int | None = None  # the state file
+        self.held: dict[Address, list[tuple[Packet, int]]] = {}  # packets, and their hops so far
+        self._network = network
+        self._clock = network.clock
+        self._random = random.Random(f"{network.seed} core {name}")
+        self._wake_s = math.inf
+        self._carried: dict[tuple[Address, Address], None] = {}  # source and destination
+
+    def start(self) -> None:
+        now = self._clock.now
+        self.table.attached = self.settings.announce
+        self.router = Router(now, self.settings, [MESH], self._random, sequence=self.saved_sequence)
+        self.router.set_interfaces(now, [Interface(INTERFACE, self.address)])
+        self.act("start")
+        # Boxes do not tick in step.
+        first_s = TRAFFIC_REPORT_S * self._random.random()
+        self._clock.after(first_s, self._report_traffic, self.router)
+
+    def stop(self) -> None:
+        """Lose power: nothing is said, and only the state file is left."""
+        self.router = None
+        self.table = ForwardingTable(self.address, MESH)
+        self._wake_s = math.inf
+        self._carried.clear()
+        while self.held:
+            for packet, _ in self.held.popitem()[1]:
+                self._network.drop(self.name, packet, "node off")
+
+    def set_uplink(self, alive: bool) -> None:
+        """Let a gateway lose or regain the networks that it announces."""
+        if self.router:
+            self.table.attached = self.settings.announce if alive else ()
+            self.router.set_attached(self._clock.now, self.table.attached, ())
+            self.act("uplink")
+
+    def receive(self, frame: Frame) -> None:
+        payload = frame.payload
+        if isinstance(payload, Packet):
+            self.forward(payload, frame.hops + 1)
+        elif self.router:
+            self.router.receive(
+                self._clock.now,
+                payload.data,
+                interface=INTERFACE,
+                source=payload.source,
+                destination=payload.destination,
+                ttl=payload.ttl,
+            )
+            self.act(payload)
+
+    def forward(self, packet: Packet, hops: int = 0, released: bool = False) -> None:
+        network, destination = self._network, packet.destination
+        if self.router is None:
+            network.drop(self.name, packet, "node off")
+            return
+        way = self.table.lookup(destination, five_tuple(packet) if self.table.flows else None)
+        if way is Stop.TRAP and not released:
+            self._hold(self.router, packet, hops)
+        elif way is Stop.HERE:
+            self._carried[packet.source, self.address] = None
+            if network.watch:
+                network.watch(PacketDelivered(self._clock.now, self.name, packet))
+            if packet.on_arrival:
+                packet.on_arrival(packet, self.name)
+        elif isinstance(way, Stop):
+            network.drop(self.name, packet, "no route")
+        elif hops >= MAX_HOPS:
+            network.drop(self.name, packet, "hop limit")
+        else:
+            self._carried[packet.source, destination] = None
+            network.air.send(Frame(self.name, network.name_of(way), packet, packet.size, hops))
+
+    def act(self, cause: Datagram | str) -> None:
+        """Carry out what the core asks. Call after anything that feeds the router."""
+        router, network = self.router, self._network
+        assert router is not None
+        for action in router.take_actions():
+            if isinstance(action, Event):
+                if network.watch:
+                    network.watch(CoreEvent(self._clock.now, self.name, action))
+            elif isinstance(action, actions.Send):
+                self._send(action)
+            elif isinstance(action, actions.Release | actions.Refuse):
+                self._let_go(action)
+            elif isinstance(action, actions.SaveSequence):
+                self.saved_sequence = action.sequence
+            else:
+                self.table.apply(action)
+                network.checker.route_changed(self.address, router, action, cause)
+                network.route_changed(self.address, action)
+        if network.thorough:
+            network.checker.audit(self.address, router)
+        deadline_s = router.next_deadline()
+        if deadline_s is not None and deadline_s < self._wake_s:
+            self._set_timer(router, deadline_s, overdue=cause == "timer")
+
+    def _set_timer(self, router: Router, deadline_s: float, overdue: bool = False) -> None:
+        now = self._clock.now
+        self._wake_s = deadline_s if deadline_s > now else now + TIMER_GRAIN_S * overdue
+        self._clock.at(self._wake_s, self._wake, router, self._wake_s)
+
+    def _wake(self, router: Router, wake_s: float) -> None:
+        if router is not self.router or wake_s != self._wake_s:  # set before a newer one
+            return
+        self._wake_s = math.inf
+        deadline_s = router.next_deadline()
+        if deadline_s is not None and deadline_s > self._clock.now:
+            self._set_timer(router, deadline_s)
+        elif deadline_s is not None:
+            router.handle_timer(self._clock.now)
+            self.act("timer")
+
+    def _send(self, send: actions.Send) -> None:
+        network = self._network
+        datagram = Datagram(self.address, send.destination, send.data, send.ttl)
+        receiver = None if send.broadcast else network.name_of(send.destination)
+        network.count_control(datagram)
+        network.air.send(Frame(self.name, receiver, datagram, len(send.data) + IP_UDP_BYTES))
+
+    def _hold(self, router: Router, packet: Packet, hops: int) -> None:
+        waiting = len(self.held.get(packet.destination, ()))
+        if waiting >= HELD_PER_DESTINATION or sum(map(len, self.held.values())) >= HELD_IN_ALL:
+            self._network.drop(self.name, packet, "queue full")
+            return
+        self.held.setdefault(packet.destination, []).append((packet, hops))
+        router.need_route(self._clock.now, packet.source, packet.destination)
+        self.act("a packet with no route")
+
+    def _let_go(self, action: actions.Release | actions.Refuse) -> None:
+        for packet, hops in self.held.pop(action.destination, ()):
+            if isinstance(action, actions.Release):
+                self.forward(packet, hops, released=True)
+            else:
+                self._network.drop(self.name, packet, "no route")
+
+    def _report_traffic(self, router: Router) -> None:
+        if router is not self.router:
+            return
+        if self._carried or self.table.hosts or self.table.networks:
+            carried, self._carried = self._carried, {}
+            onward = [(router.originates(s), d) for s, d in carried if d != self.address]
+            router.note_traffic(
+                self._clock.now,
+                sent_to=[destination for own, destination in onward if own],
+                relayed_to=[destination for own, destination in onward if not own],
+                heard_from=[source for source, _ in carried if source != self.address],
+            )
+            self.act("traffic")
+        self._network.checker.audit(self.address, router)
+        self._clock.after(TRAFFIC_REPORT_S, self._report_traffic, router)
+
+
+def five_tuple(packet: Packet) -> Flow:
+    return Flow(packet.source, packet.destination, packet.protocol, packet.source_port, packet.port)

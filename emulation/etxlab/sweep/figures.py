@@ -1,0 +1,67 @@
+"""The figures by which a sweep compares runs: each is one number for a whole run."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from statistics import fmean
+
+from etxlab.result import Result
+
+
+@dataclass(frozen=True)
+class Figure:
+    key: str
+    heading: str
+    title: str
+    of: Callable[[Result], float | None]
+    decimals: int = 1
+    scale: int = 1  # tables and plots show shares as percentages
+
+
+def _mean(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None
+
+
+def _flow_mean(key: str) -> Callable[[Result], float | None]:
+    return lambda result: _mean(getattr(flow, key) for flow in result.flows)
+
+
+def _delivery(result: Result) -> float | None:
+    sent = sum(flow.sent for flow in result.flows)
+    return sum(flow.delivered for flow in result.flows) / sent if sent else None
+
+
+def _delay_ms(result: Result) -> float | None:
+    delivered = sum(flow.delivered for flow in result.flows)
+    total_ms = sum(flow.delivered * (flow.mean_delay_ms or 0) for flow in result.flows)
+    return total_ms / delivered if delivered else None
+
+
+def _throughput_kbps(result: Result) -> float | None:
+    return sum(flow.throughput_bps for flow in result.flows) / 1000
+
+
+FIGURES = (
+    Figure("delivery", "DELIVERY %", "Packets delivered (%)", _delivery, scale=100),
+    Figure("mean_delay_ms", "DELAY MS", "Mean delay (ms)", _delay_ms),
+    Figure("longest_gap_s", "GAP S", "Longest gap in a flow (s)", _flow_mean("longest_gap_s"), 2),
+    Figure("throughput_kbps", "KBIT/S", "Throughput of all flows (kbit/s)", _throughput_kbps),
+    Figure("stretch", "STRETCH", "Path ETX over the optimum", _flow_mean("stretch"), 3),
+    Figure(
+        "best_path_share",
+        "ON BEST %",
+        "Time on the best path (%)",
+        _flow_mean("best_path_share"),
+        scale=100,
+    ),
+    Figure(
+        "route_share", "ROUTED %", "Time with a route (%)", _flow_mean("route_share"), scale=100
+    ),
+    Figure("path_changes", "CHANGES", "Path changes in a flow", _flow_mean("path_changes")),
+    Figure(
+        "control_bytes_per_node_s",
+        "BYTES/NODE/S",
+        "Control bytes a node a second",
+        lambda result: result.control_bytes_per_node_s,
+    ),
+)
