@@ -1,0 +1,103 @@
+"""What the configuration means on this host right now: interfaces, addresses, mesh prefixes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network
+
+from etxd.linux.host import Address, Host, Link
+
+LIMITED_BROADCAST = IPv4Address("255.255.255.255")
+ETHERNET_MTU = 1500
+
+UP = "up"
+NEEDS_PREFIX = "has only a /32 address, so the mesh's range is unknown: give --prefix"
+
+
+@dataclass(frozen=True)
+class MeshInterface:
+    name: str
+    state: str  # UP, or what is lacking, worded to follow the name
+    link: Link | None = None
+    address: IPv4Address | None = None
+    broadcast: IPv4Address = LIMITED_BROADCAST
+    subnet: IPv4Network | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    interfaces: dict[str, MeshInterface] = field(default_factory=dict)
+    prefixes: tuple[IPv4Network, ...] = ()
+    own_networks: frozenset[IPv4Network] = frozenset()  # on the host's other interfaces
+
+    @property
+    def links(self) -> list[Link]:
+        return [interface.link for interface in self.interfaces.values() if interface.link]
+
+    @property
+    def mtu(self) -> int:
+        return min((link.mtu for link in self.links), default=ETHERNET_MTU)
+
+    def address_in(self, prefix: IPv4Network) -> IPv4Address | None:
+        addresses = (interface.address for interface in self.interfaces.values())
+        return next((address for address in addresses if address and address in prefix), None)
+
+
+def survey(host: Host, names: Sequence[str], prefix: IPv4Network | None, last: Layout) -> Layout:
+    """The last layout lends what a passing fault has taken away, so the mesh keeps its shape."""
+    chosen = {
+        name: _choose_address(host, name, prefix, last.interfaces.get(name)) for name in names
+    }
+    subnets = {name: _subnet(chosen[name], last.interfaces.get(name)) for name in names}
+    prefixes = (prefix,) if prefix else _outermost({s for s in subnets.values() if s})
+    interfaces = {
+        name: _describe(name, host.link_named(name), chosen[name], subnets[name], prefix, prefixes)
+        for name in names
+    }
+    indexes = {interface.link.index for interface in interfaces.values() if interface.link}
+    others = frozenset(a.network for a in host.addresses if a.index not in indexes)
+    return Layout(interfaces, prefixes, others)
+
+
+def _choose_address(
+    host: Host, name: str, prefix: IPv4Network | None, last: MeshInterface | None
+) -> Address | None:
+    link, current = host.link_named(name), last.address if last else None
+    found = [
+        a for a in (host.addresses_on(link) if link else []) if not prefix or a.local in prefix
+    ]
+    # A DHCP client that gets no answer adds a link-local address beside the real one.
+    return min(found, key=lambda a: (a.local.is_link_local, a.local != current), default=None)
+
+
+def _subnet(address: Address | None, last: MeshInterface | None) -> IPv4Network | None:
+    if address is None:
+        return last.subnet if last else None
+    return address.network if address.network.prefixlen < 32 else None
+
+
+def _outermost(networks: set[IPv4Network]) -> tuple[IPv4Network, ...]:
+    return tuple(sorted(n for n in networks if not any(n.subnet_of(m) for m in networks - {n})))
+
+
+def _describe(
+    name: str,
+    link: Link | None,
+    address: Address | None,
+    subnet: IPv4Network | None,
+    prefix: IPv4Network | None,
+    prefixes: tuple[IPv4Network, ...],
+) -> MeshInterface:
+    if link is None:
+        return MeshInterface(name, "does not exist", subnet=subnet)
+    if address is None:
+        lack = f"has no address in {prefix}" if prefix else "has no IPv4 address"
+        return MeshInterface(name, lack, link, subnet=subnet)
+    if not any(address.local in network for network in prefixes):
+        return MeshInterface(name, NEEDS_PREFIX, link)
+    state = UP if link.carrier else "has no carrier" if link.up else "is down"
+    # ns-3 hears only the subnet's broadcast address. But where the mesh is not the subnet, a
+    # neighbour may have another netmask, and only 255.255.255.255 is sure to reach it.
+    broadcast = LIMITED_BROADCAST
+    if subnet and subnet.prefixlen < 31 and prefix in (None, subnet):
+        broadcast = subnet.broadcast_address
+    return MeshInterface(name, state, link, address.local, broadcast, subnet)

@@ -1,0 +1,180 @@
+"""The protocol's UDP sockets, one for each interface."""
+
+import array
+import asyncio
+import errno
+import socket
+import struct
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import asyncio_dgram
+
+from etxd.errors import UserError
+
+IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
+SO_ATTACH_FILTER = 26
+PKTINFO = struct.Struct("=i4s4s")  # interface, source to send from, the header's destination
+TTL = struct.Struct("=i")
+ANCILLARY_BYTES = socket.CMSG_SPACE(PKTINFO.size) + socket.CMSG_SPACE(TTL.size)
+
+NETWORK_CONTROL = 0xC0  # DSCP CS6, which 802.11 sends from its voice queue
+MAX_DATAGRAM_BYTES = 65535
+READ_BATCH = 32
+ECHO_MEMORY = 64  # broadcasts remembered, to know them when another of our radios hears them
+
+# A socket filter that drops the copy which the kernel loops back of each broadcast it sends.
+_NOT_LOOPED_BACK = [
+    (0x20, 0, 0, 0xFFFFF004),  # load the packet's type
+    (0x15, 0, 1, 5),  # if it is PACKET_LOOPBACK
+    (0x06, 0, 0, 0),  # drop it
+    (0x06, 0, 0, 0xFFFFFFFF),  # else keep all of it
+]
+
+
+class Datagram(NamedTuple):
+    data: bytes
+    source: int
+    destination: int
+    ttl: int
+
+
+class _BatchSocket(socket.socket):
+    """asyncio-dgram passes on only data and an address, so the address carries the datagrams.
+
+    That keeps their TTL and destination. It also clears a backlog in one turn of the event loop,
+    so that a timer does not take a neighbour for silent while its answer waits here.
+    """
+
+    def recvfrom(self, *_: Any) -> tuple[bytes, list[Datagram]]:
+        batch: list[Datagram] = []
+        with suppress(OSError):  # nothing more to read, or the late report of a failed send
+            while len(batch) < READ_BATCH:
+                batch.append(self._receive())
+        return b"", batch
+
+    def _receive(self) -> Datagram:
+        data, ancillary, _, (source, _) = self.recvmsg(MAX_DATAGRAM_BYTES, ANCILLARY_BYTES)
+        extras = {kind: value for _, kind, value in ancillary}
+        return Datagram(
+            data,
+            source=int.from_bytes(socket.inet_aton(source)),
+            destination=int.from_bytes(PKTINFO.unpack(extras[IP_PKTINFO])[2]),
+            ttl=TTL.unpack(extras[socket.IP_TTL])[0],
+        )
+
+
+class _Port:
+    def __init__(self, interface: str, port: int) -> None:
+        self._port = port
+        self._socket = sock = _BatchSocket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sock.setblocking(False)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+            sock.setsockopt(socket.IPPROTO_IP, IP_RECVTTL, 1)
+            sock.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT)
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
+            _attach_filter(sock, _NOT_LOOPED_BACK)
+            sock.bind(("0.0.0.0", port))  # hears the subnet's broadcasts and 255.255.255.255
+        except OSError as error:
+            sock.close()
+            if error.errno == errno.EADDRINUSE:
+                raise UserError(
+                    f"UDP port {port} is in use on {interface}; "
+                    f"stop the program that holds it (`ss -ulpn sport = {port}` names it)"
+                ) from None
+            if error.errno == errno.EACCES:
+                raise UserError(
+                    f"no right to bind UDP port {port}; run as root, or grant CAP_NET_BIND_SERVICE"
+                ) from None
+            raise
+
+    async def serve(self, received: Callable[[Datagram], None]) -> None:
+        """Pass on what arrives, until cancelled."""
+        stream = await asyncio_dgram.from_socket(self._socket)
+        try:
+            while True:
+                _, batch = await stream.recv()
+                for datagram in cast(list[Datagram], batch):
+                    received(datagram)
+        finally:
+            stream.close()
+
+    def send(self, datagram: Datagram) -> None:
+        """Send at once or raise OSError: a routing message that has waited in a queue is stale."""
+        ancillary = [
+            (socket.IPPROTO_IP, IP_PKTINFO, PKTINFO.pack(0, datagram.source.to_bytes(4), b"")),
+            (socket.IPPROTO_IP, socket.IP_TTL, TTL.pack(datagram.ttl)),
+        ]
+        # MSG_DONTROUTE reaches a neighbour directly, whatever route there is to its address.
+        address = (socket.inet_ntoa(datagram.destination.to_bytes(4)), self._port)
+        self._socket.sendmsg([datagram.data], ancillary, socket.MSG_DONTROUTE, address)
+
+
+class ControlPorts:
+    def __init__(
+        self,
+        port: int,
+        received: Callable[[str, Datagram], None],
+        failed: Callable[[BaseException], None],
+    ) -> None:
+        self._number = port
+        self._received = received
+        self._failed = failed
+        self._open: dict[str, tuple[int, _Port, asyncio.Task[None]]] = {}
+        self._sent: deque[tuple[str, Datagram]] = deque(maxlen=ECHO_MEMORY)
+
+    def __contains__(self, interface: str) -> bool:
+        return interface in self._open
+
+    def reconcile(self, indexes: dict[str, int]) -> None:
+        """Have a socket on each of these interfaces. One that was made anew needs a new socket."""
+        for name, (index, _, task) in list(self._open.items()):
+            if indexes.get(name) != index:
+                task.cancel()
+                del self._open[name]
+        refusal = None
+        for name in indexes.keys() - self._open.keys():
+            try:
+                port = _Port(name, self._number)
+            except (OSError, UserError) as error:
+                refusal = error
+                continue
+            task = asyncio.create_task(port.serve(partial(self._receive, name)))
+            task.add_done_callback(self._ended)
+            self._open[name] = (indexes[name], port, task)
+        if refusal:
+            raise refusal
+
+    def send(self, interface: str, datagram: Datagram) -> bool:
+        if interface not in self._open:
+            return False
+        if len(self._open) > 1:
+            self._sent.append((interface, datagram))
+        try:
+            self._open[interface][1].send(datagram)
+        except OSError:
+            return False
+        return True
+
+    def _receive(self, interface: str, datagram: Datagram) -> None:
+        if not any(sent == datagram and way != interface for way, sent in self._sent):
+            self._received(interface, datagram)
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self._failed(error)
+
+    def close(self) -> None:
+        self.reconcile({})
+
+
+def _attach_filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> None:
+    code = array.array("B", b"".join(struct.pack("=HBBI", *step) for step in program))
+    address, _ = code.buffer_info()
+    sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), address))
