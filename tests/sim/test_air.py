@@ -1,0 +1,132 @@
+"""The link layer and the applications, with no routing."""
+
+import random
+from collections import Counter
+
+import pytest
+
+from etxlab.media.sim.air import Air
+from etxlab.media.sim.clock import Clock
+from etxlab.media.sim.frames import Datagram, Frame
+from etxlab.media.sim.traffic import TcpTraffic
+from etxlab.scenarios.model import Channel, Flow, Link, Node, Scenario
+from etxlab.scenarios.world import World
+
+MANY = 4000
+
+
+class Bench:
+    def __init__(self, *links, **channel):
+        world = World(Scenario("", 1, tuple(map(Node, "abc")), links))
+        self.clock = Clock()
+        self.arrived = []
+        self.dropped = Counter()
+        channel = Channel(**{"queue": MANY, **channel})
+        self.air = Air(self.clock, world, channel, random.Random(1), self.deliver, self.drop)
+        for name in "abc":
+            self.air.switch_on(name)
+
+    def deliver(self, name, frame):
+        self.arrived.append((name, frame, self.clock.now))
+
+    def drop(self, frame, reason):
+        self.dropped[reason] += 1
+
+    def send(self, sender, receiver, count=MANY):
+        frames = [Frame(sender, receiver, Datagram(1, 2, b"\5", 1), 540) for _ in range(count)]
+        for frame in frames:
+            self.air.send(frame)
+        return frames
+
+    def run(self):
+        """How many frames each node got from each other."""
+        self.clock.run_until(1e6)
+        return Counter(frame.sender + name for name, frame, _ in self.arrived)
+
+
+def test_broadcasts_are_lost_by_direction_and_never_retried():
+    bench = Bench(Link("a", "b", (0.1, 0.6)), Link("a", "c", (1, 0)))
+    bench.send("a", None)
+    bench.send("b", None)
+    assert bench.run() == pytest.approx({"ab": 0.9 * MANY, "ba": 0.4 * MANY}, rel=0.05)
+
+
+def test_unicast_takes_as_many_tries_as_the_links_etx_and_arrives_once():
+    bench = Bench(Link("a", "b", (0.5, 0.2)), retries=100)
+    frames = bench.send("a", "b")
+    assert bench.run() == {"ab": MANY}
+    assert sum(frame.tries for frame in frames) / MANY == pytest.approx(1 / (0.5 * 0.8), rel=0.05)
+
+
+def test_retries_run_out():
+    bench = Bench(Link("a", "b", (0.5, 0)), retries=1)
+    bench.send("a", "b")
+    assert bench.run()["ab"] == MANY - bench.dropped["lost on a link"]
+    assert bench.dropped["lost on a link"] == pytest.approx(MANY / 4, rel=0.08)
+
+
+def test_a_full_queue_drops():
+    bench = Bench(Link("a", "b"), queue=10)
+    bench.send("a", "b", 25)
+    assert (bench.run(), bench.dropped) == ({"ab": 10}, {"queue full": 15})
+
+
+def test_a_link_has_its_rate_and_its_delay():
+    bench = Bench(Link("a", "b", delay_s=0.25, rate_bps=554 * 8))
+    bench.send("a", "b", 2)
+    bench.run()
+    assert [at_s for *_, at_s in bench.arrived] == pytest.approx([1.25, 2.25])
+
+
+def test_a_node_that_goes_off_sends_no_more():
+    bench = Bench(Link("a", "b"))
+    bench.send("a", "b", 5)
+    bench.air.switch_off("a")
+    bench.air.switch_on("a")
+    assert (bench.run(), bench.dropped) == ({}, {"node off": 5})
+
+
+@pytest.mark.parametrize("reorder", [0, 0.3])
+def test_reordering(reorder):
+    bench = Bench(Link("a", "b"), reorder=reorder)
+    frames = bench.send("a", "b", 100)
+    assert bench.run() == {"ab": 100}
+    assert ([frame for _, frame, _ in bench.arrived] == frames) == (reorder == 0)
+
+
+def test_duplication():
+    bench = Bench(Link("a", "b"), duplicate=0.25)
+    bench.send("a", "b")
+    assert bench.run()["ab"] == pytest.approx(1.25 * MANY, rel=0.03)
+
+
+def test_senders_in_range_take_turns_and_hidden_ones_collide():
+    def broadcast_from_both_ends(*more_links, shared):
+        bench = Bench(Link("a", "b"), Link("b", "c"), *more_links, shared=shared)
+        bench.send("a", None, 200)
+        bench.send("c", None, 200)
+        heard = bench.run()
+        return heard["ab"] + heard["cb"], max((at_s for *_, at_s in bench.arrived), default=0)
+
+    alone, alone_s = broadcast_from_both_ends(shared=False)
+    in_turns, in_turns_s = broadcast_from_both_ends(Link("a", "c"), shared=True)
+    assert alone == in_turns == 400
+    assert in_turns_s == pytest.approx(2 * alone_s, rel=0.1)
+    assert broadcast_from_both_ends(shared=True)[0] < 20
+
+
+@pytest.mark.parametrize(
+    ("rate_bps", "loss", "least_bps", "most_bps"),
+    [(None, 0, 1.7e6, 2e6), (500_000, 0, 490e3, 510e3), (None, 0.2, 1e3, 500e3)],
+)
+def test_tcp_fills_a_link_keeps_to_its_rate_and_backs_off(rate_bps, loss, least_bps, most_bps):
+    bench = Bench(Link("a", "b", (loss, 0), 0.01, 2_000_000), queue=30, retries=0)
+    bench.air._deliver = lambda name, frame: frame.payload.on_arrival(frame.payload, name)
+
+    def send(name, packet):
+        bench.air.send(Frame(name, "b" if name == "a" else "a", packet, packet.size))
+
+    flow = Flow("a", "b", rate_bps=rate_bps, size=1448, protocol="tcp")
+    traffic = TcpTraffic(flow, (1, 2), 20, bench.clock, send)
+    bench.run()
+    assert least_bps < sum(size for _, size in traffic.samples.transfers) * 8 / 20 < most_bps
