@@ -5,6 +5,7 @@ from typing import Any
 
 from etxlab.live.network import INTERFACE, Node
 from etxlab.live.routing import STATE_DIRECTORY, Routing
+from etxlab.scenarios.model import node_address
 
 _ROUTER_SYSCTLS = {
     "ipv4/ip_forward": 1,
@@ -59,6 +60,21 @@ class Bird(Routing):
         return ["bird", "-f", "-c", "/run/bird.conf", "-s", "/run/bird.ctl"]
 
 
-def make_router(node: Node) -> None:
-    """Let a node forward by routes that no daemon looks after."""
-    node.sysctl(_ROUTER_SYSCTLS)
+class StaticLine(Routing):
+    """Fixed routes between the two ends of a line of nodes: the kernel with no daemon's help."""
+
+    name = "static"
+
+    def __init__(self, count: int) -> None:
+        self._last = count - 1
+
+    def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
+        node.sysctl(_ROUTER_SYSCTLS)
+        routes = [
+            f"route add {node_address(end)} via {node_address(node.index + step)} "
+            f"dev {INTERFACE} onlink"
+            for end, step in ((0, -1), (self._last, 1))
+            if end != node.index
+        ]
+        node.ip("link set lo up", f"link set {INTERFACE} up", *routes)
+        return ["sleep", "infinity"]

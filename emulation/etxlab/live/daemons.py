@@ -18,8 +18,9 @@ from etxlab.live.routing import STATE_DIRECTORY, Routing
 
 START_TIMEOUT_S = 300.0  # generous: the wifi medium's machine is emulated
 START_POLL_S = 0.02
+CORES = len(os.sched_getaffinity(0))
 # Shared by all networks: a crowd of interpreters starting at once would starve running daemons.
-_starting = threading.BoundedSemaphore(len(os.sched_getaffinity(0)))
+_starting = threading.BoundedSemaphore(CORES)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 import contextlib
 import signal
 import sys
+from collections.abc import Callable
+from functools import partial
 
 from etxlab.live import registry
 from etxlab.live.network import Network
@@ -12,11 +14,21 @@ from etxlab.options import RunOptions
 from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
 
+CAPTURE_FILE = "capture.pcap"
+
 
 def run(
-    scenario: Scenario, options: RunOptions, network: Network, links: Links, medium: str
+    scenario: Scenario,
+    options: RunOptions,
+    network: Network,
+    links: Links,
+    medium: str,
+    stay_up: Callable[[], None] | None = None,
 ) -> Result:
+    """With `options.keep`, the network lasts until `stay_up` returns, or else until Ctrl-C."""
     with Session(scenario, options, network, links, Etxd()) as session:
+        if options.out:
+            session.record(options.out / CAPTURE_FILE)
         session.start()
         session.advance(scenario.duration_s)
         options.progress(scenario.duration_s)
@@ -24,7 +36,7 @@ def run(
         if options.shell:
             registry.open_shell(registry.describe(network, scenario.name), options.shell)
         if options.keep:
-            _stay_up(scenario)
+            (stay_up or partial(_stay_up, scenario))()
     return result
 
 

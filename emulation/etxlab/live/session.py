@@ -6,29 +6,29 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol, Self
 
 from etxlab.live import registry, reservations
 from etxlab.live.clock import Clock
 from etxlab.live.counters import Counters, Counts
-from etxlab.live.daemons import Daemon
+from etxlab.live.daemons import CORES, Daemon
 from etxlab.live.network import Network, require
-from etxlab.live.paths import PathFinder
+from etxlab.live.paths import PathFinder, Probe
 from etxlab.live.recorder import Recorder
 from etxlab.live.routing import Routing
 from etxlab.live.tcp import TcpFlow
 from etxlab.live.udp import UdpFlow
-from etxlab.measure import build_result
+from etxlab.measure import FlowSamples, build_result
 from etxlab.options import RunOptions
 from etxlab.result import PathSample, Result
-from etxlab.scenarios.model import Flow, Link, LinkEvent, NodeEvent, Scenario
+from etxlab.scenarios.model import FIRST_FLOW_PORT, Flow, Link, LinkEvent, NodeEvent, Scenario
 from etxlab.scenarios.world import World, timeline
 
 PATH_INTERVAL_S = 0.1
 PROGRESS_INTERVAL_S = 0.5
 LAG_WARNING_S = 1.0
-STARTERS = 16  # threads; Daemon.start_in_turn has the say on how many start at once
-CAPTURE_FILE, LOG_DIRECTORY = "capture.pcap", "logs"
+LOG_DIRECTORY = "logs"
 UPLINK = "uplink0"
 
 
@@ -53,8 +53,7 @@ class Session:
         self.loops: list[tuple[float, tuple[str, ...]]] = []  # (when, the nodes walked)
         self.flows: list[UdpFlow | TcpFlow] = []
         self._links, self._routing = links, routing
-        self._cancel = cancel or threading.Event()
-        self.clock = Clock(self._cancel)
+        self.clock = Clock(cancel or threading.Event())
         self._world = World(scenario, options.seed)
         self._added: list[LinkEvent | NodeEvent] = []
         self._batches: dict[float, list[LinkEvent | NodeEvent]] = {}
@@ -70,6 +69,11 @@ class Session:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def record(self, path: Path) -> None:
+        """Capture every frame from now until the session ends."""
+        self._recorder = Recorder(self.network, path)
+        self._stack.callback(self._recorder.close)
 
     def start(self, wait: bool = True) -> None:
         """Start the daemons. Time 0 is when all run or, without `wait`, when the first starts."""
@@ -104,9 +108,19 @@ class Session:
         self._added.append(event)
         self._schedule(event)
 
+    def add_flow(self, flow: Flow) -> FlowSamples:
+        """It gets a port of its own. The answer fills as the session advances."""
+        flow = replace(flow, port=FIRST_FLOW_PORT + len(self.flows))
+        self.scenario = replace(self.scenario, flows=(*self.scenario.flows, flow))
+        self._start_flow(flow)
+        return self.flows[-1].samples
+
     def path(self, flow_index: int = 0) -> tuple[str, ...]:
-        """A flow's path now; empty if it has no whole route."""
-        walk = self.paths.walk(self.flows[flow_index].probe)
+        return self.follow(self.flows[flow_index].probe)
+
+    def follow(self, probe: Probe) -> tuple[str, ...]:
+        """A packet's path now; empty if it has no whole route. A loop is noted in `loops`."""
+        walk = self.paths.walk(probe)
         if walk.looped:
             self.loops.append((round(self.clock.now_s, 2), walk.nodes))
         return walk.nodes if walk.arrived else ()
@@ -153,9 +167,6 @@ class Session:
                 daemon.power_off()
         self.counters = self._stack.enter_context(contextlib.closing(Counters(self.network)))
         self.paths = self._stack.enter_context(contextlib.closing(PathFinder(self.network)))
-        if out:
-            self._recorder = Recorder(self.network, out / CAPTURE_FILE)
-            self._stack.callback(self._recorder.close)
         # Events and reservations run programs, which must not hold up the flows' packets.
         self._event_thread, self._reserving = ThreadPoolExecutor(1), ThreadPoolExecutor()
         for threads in (self._event_thread, self._reserving):
@@ -179,12 +190,14 @@ class Session:
         )
 
     def _start_in_turn(self, daemons: list[Daemon]) -> None:
-        with ThreadPoolExecutor(STARTERS) as threads:
-            try:
-                list(threads.map(lambda daemon: daemon.start_in_turn(self.clock), daemons))
-            except BaseException:
-                self._cancel.set()
-                raise
+        def start(daemon: Daemon) -> None:
+            daemon.start_in_turn(self.clock)
+
+        threads = ThreadPoolExecutor(CORES)
+        try:
+            list(threads.map(start, daemons))
+        finally:
+            threads.shutdown(cancel_futures=True)
 
     def _start_flow(self, flow: Flow) -> None:
         index, stop_s = len(self.flows), self.scenario.flow_stop_s(flow)
@@ -253,7 +266,7 @@ class Session:
                 "the machine is too busy for this scenario's timing to be trusted"
             )
         if self._recorder and self._recorder.failure:
-            yield f"{CAPTURE_FILE} is cut short: {self._recorder.failure.strerror}"
+            yield f"the capture is cut short: {self._recorder.failure.strerror}"
         for answer in reservations:
             if answer["state"] != "confirmed":
                 flow = self.scenario.flows[int(str(answer["flow"]))]

@@ -32,7 +32,7 @@ class UdpFlow:
         source_port = self._sender.getsockname()[1]
         self.probe = Probe(flow.source, self._target[0], socket.IPPROTO_UDP, source_port, flow.port)
         clock.at(flow.start_s, self._send)
-        clock.every(READ_INTERVAL_S, self.collect, flow.start_s, scenario.duration_s)
+        clock.every(READ_INTERVAL_S, self.collect, flow.start_s, self._stop_s)
 
     def collect(self) -> None:
         """Bring `samples` up to date."""

@@ -1,0 +1,110 @@
+"""The benchmark's outcomes as figures with verdicts: a table, and JSON."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from etxd.tables import format_table
+from etxlab.bench.schedule import Outcome
+from etxlab.bench.trial import Figure, Trial, Values
+from etxlab.live.session import LAG_WARNING_S
+
+BENCH_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Row:
+    trial: str
+    figure: Figure
+    values: Values  # by contender
+    met: bool | None  # None: no target, or not judged
+
+
+@dataclass(frozen=True)
+class Scores:
+    trials: Sequence[Trial]
+    contenders: Sequence[str]
+    outcomes: list[Outcome]
+    short: bool = False  # shortened trials prove that the benchmark works, and nothing else
+
+    def rows(self) -> Iterator[Row]:
+        for trial in self.trials:
+            outcomes = [outcome for outcome in self.outcomes if outcome.trial == trial.name]
+            if not outcomes:
+                continue
+            combined = {name: _combine(trial, outcomes, name) for name in self.contenders}
+            for figure in trial.figures:
+                values = _values(figure, {name: own for name, own in combined.items() if own})
+                verdicts = [target.is_met(values) for target in figure.targets]
+                yield Row(trial.name, figure, values, None if self.short else _all(verdicts))
+
+    def table(self) -> str:
+        rows = [
+            (
+                row.trial,
+                row.figure.label,
+                *(_cell(row.values.get(name), row.figure.decimals) for name in self.contenders),
+                ", ".join(map(str, row.figure.targets)) or None,
+                row.met,
+            )
+            for row in self.rows()
+        ]
+        headings = ("TRIAL", "FIGURE", *self.contenders, "TARGET FOR etxd", "MET")
+        return format_table(headings, rows)
+
+    def warnings(self) -> Iterator[str]:
+        for outcome in self.outcomes:
+            heat = f"{outcome.trial}, {outcome.contender}, seed {outcome.seed}"
+            if outcome.error:
+                yield f"{heat}: {outcome.error}"
+            elif outcome.worst_lag_s > LAG_WARNING_S:
+                yield f"{heat}: the lab fell {outcome.worst_lag_s:.1f} s behind its schedule"
+
+    def to_json(self) -> dict[str, Any]:
+        figures = [
+            {
+                "trial": row.trial,
+                "figure": row.figure.key,
+                "values": _plain(row.values),
+                "targets": [str(target) for target in row.figure.targets],
+                "met": row.met,
+            }
+            for row in self.rows()
+        ]
+        runs = [asdict(outcome) | {"values": _plain(outcome.values)} for outcome in self.outcomes]
+        return {"version": BENCH_VERSION, "short": self.short, "figures": figures, "runs": runs}
+
+
+def _combine(trial: Trial, outcomes: Sequence[Outcome], contender: str) -> Values:
+    """Over a contender's runs. If one failed there is no figure: the rest would flatter it."""
+    own = [outcome for outcome in outcomes if outcome.contender == contender]
+    if not own or any(outcome.error for outcome in own):
+        return {}
+    return {
+        figure.key: figure.combine([outcome.values[figure.key] for outcome in own])
+        for figure in trial.figures
+        if figure.key in own[0].values
+    }
+
+
+def _values(figure: Figure, combined: Mapping[str, Values]) -> Values:
+    found = {
+        name: figure.derive(own, combined) if figure.derive else own.get(figure.key)
+        for name, own in combined.items()
+    }
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _all(verdicts: Sequence[bool | None]) -> bool | None:
+    if False in verdicts:
+        return False
+    return True if verdicts and None not in verdicts else None
+
+
+def _cell(value: float | None, decimals: int) -> str | None:
+    return None if value is None else f"{value:.{decimals}f}"
+
+
+def _plain(values: Values) -> dict[str, float | None]:
+    return {key: round(value, 4) if math.isfinite(value) else None for key, value in values.items()}

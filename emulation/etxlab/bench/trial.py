@@ -1,0 +1,170 @@
+"""What a trial is: the work that each contender does, the figures that come of it, and targets."""
+
+import contextlib
+import operator
+import statistics
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from etxd.errors import UserError
+from etxlab.bench.peers import Babeld, Bird
+from etxlab.live.routing import Etxd, Routing
+from etxlab.live.session import Session
+from etxlab.media.veth import open_session
+from etxlab.options import RunOptions
+from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
+
+WARM_UP_S = 60.0
+SHORT_SHARE = 0.25  # of every wait, with --short
+PACKET_BYTES, PACKETS_PER_S = 512, 50
+OPEN_ENDED_S = 1200.0  # the duration of a run that its trial ends
+
+Values = Mapping[str, float]  # math.inf: it never happened
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    routing: Routing
+    settings: DaemonSettings = field(default_factory=dict)
+
+    @property
+    def is_etxd(self) -> bool:
+        return isinstance(self.routing, Etxd)
+
+
+SUBJECT = "etxd"
+CONTENDERS = (
+    Contender(SUBJECT, Etxd()),
+    Contender("etxd-paper", Etxd(), {"behaviour": "paper"}),
+    Contender("babeld", Babeld()),
+    Contender("babeld-1s", Babeld("-h", "1")),
+    Contender("bird", Bird()),
+)
+PEERS = tuple(contender.name for contender in CONTENDERS if not contender.is_etxd)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    short: bool = False
+    topology: Scenario | None = None
+    out: Path | None = None
+    cancel: threading.Event = field(default_factory=threading.Event)
+
+
+@dataclass
+class Heat:
+    """One contender's go at one run of a trial."""
+
+    trial: str
+    contender: Contender
+    seed: int
+    conditions: Conditions
+    turn: threading.Lock  # shared by the run's contenders, for work that needs the whole machine
+    worst_lag_s: float = 0.0
+
+    def seconds(self, full_s: float) -> float:
+        return full_s * SHORT_SHARE if self.conditions.short else full_s
+
+    @property
+    def warm_up_s(self) -> float:
+        return self.seconds(WARM_UP_S)
+
+    @contextlib.contextmanager
+    def play(self, scenario: Scenario, wait: bool = True) -> Iterator[Session]:
+        """The contender's own copy of the network, started. A daemon that dies voids the heat."""
+        options = RunOptions(settings=self.contender.settings, seed=self.seed)
+        routing, cancel = self.contender.routing, self.conditions.cancel
+        with open_session(scenario, options, routing, cancel) as session:
+            try:
+                session.start(wait)
+                yield session
+            finally:
+                self._keep_logs(session)
+            self.worst_lag_s = session.clock.worst_lag_s
+            if failures := session.failures():
+                raise UserError(failures[0])
+
+    @contextlib.contextmanager
+    def my_turn(self, session: Session) -> Iterator[None]:
+        if not session.advance_until(lambda: self.turn.acquire(blocking=False), OPEN_ENDED_S):
+            raise UserError("another contender kept the machine for too long")
+        try:
+            yield
+        finally:
+            self.turn.release()
+
+    def _keep_logs(self, session: Session) -> None:
+        if self.conditions.out:
+            lines = [
+                f"node {name}: {line}\n"
+                for name, daemon in session.daemons.items()
+                for line in daemon.log.read_text(errors="replace").splitlines()
+            ]
+            path = self.conditions.out / f"{self.trial}-{self.seed}-{self.contender.name}.log"
+            path.write_text("".join(lines), encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class Target:
+    """etxd's figure against a number or, with `peers`, that multiple of the best of theirs."""
+
+    relation: str
+    bound: float
+    peers: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        if not self.peers:
+            return f"{self.relation} {self.bound:g}"
+        share = "" if self.bound == 1 else f"{self.bound:.2g} × "
+        return f"{self.relation} {share}{self.peers[0] if len(self.peers) == 1 else 'best peer'}"
+
+    def is_met(self, row: Values) -> bool | None:
+        """None if a figure that it needs was not measured."""
+        if not {SUBJECT, *self.peers} <= row.keys():
+            return None
+        compare = {"≤": operator.le, "<": operator.lt, "≥": operator.ge, ">": operator.gt}
+        bounds = [self.bound * row[peer] for peer in self.peers] or [self.bound]
+        return all(compare[self.relation](row[SUBJECT], bound) for bound in bounds)
+
+
+@dataclass(frozen=True)
+class Figure:
+    key: str
+    label: str
+    targets: tuple[Target, ...] = ()
+    decimals: int = 1
+    combine: Callable[[Sequence[float]], float] = statistics.fmean  # over the runs
+    # For a figure that compares: from one contender's other figures, and everyone's.
+    derive: Callable[[Values, Mapping[str, Values]], float | None] | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    summary: str
+    measure: Callable[[Heat], Values]
+    figures: tuple[Figure, ...]
+    nodes: int  # with about_s, what the schedule goes by
+    about_s: float
+    runs: int = 1
+    others_runs: int | None = None  # where only etxd's target needs so many
+    alone: bool = False  # sensitive to CPU: no other trial runs meanwhile
+
+
+def stream(source: str, destination: str, start_s: float, stop_s: float | None = None) -> Flow:
+    """The trials' usual flow."""
+    return Flow(
+        source, destination, start_s, stop_s, PACKETS_PER_S * PACKET_BYTES * 8, PACKET_BYTES
+    )
+
+
+def bytes_per_node_s(session: Session, from_s: float, to_s: float) -> float:
+    """Play a span of time, and count all that was sent in it besides the flows."""
+    session.advance(from_s)
+    began_s, before = session.clock.now_s, session.counts()
+    session.advance(to_s)
+    span_s = session.clock.now_s - began_s
+    return session.counts().since(before).all_bytes / len(session.daemons) / span_s
