@@ -85,7 +85,7 @@ def steady(heat: Heat) -> Values:
     field = uneven_grid(4, *STEADY_LOSS, random.Random(f"steady {heat.seed}"))
     with heat.play(_loaded(field, heat, STEADY_FLOWS, span_s)) as session:
         session.advance(heat.warm_up_s)
-        breaks_before = _declared_breaks(session) if heat.contender.is_etxd else 0
+        breaks_before = declared_breaks(session) if heat.contender.is_etxd else 0
         session.advance(math.inf)
         flows = session.result("veth").flows
         histories = [itertools.pairwise(flow.path_history) for flow in flows]
@@ -94,7 +94,7 @@ def steady(heat: Heat) -> Values:
             "routes_lost": sum(not after.path for pairs in histories for _, after in pairs),
         }
         if heat.contender.is_etxd:
-            values["false_breaks"] = _declared_breaks(session) - breaks_before
+            values["false_breaks"] = declared_breaks(session) - breaks_before
     return values
 
 
@@ -156,7 +156,7 @@ def _set_loss(session: Session, link: tuple[str, str], loss: float) -> float:
     return now_s
 
 
-def _declared_breaks(session: Session) -> int:
+def declared_breaks(session: Session) -> int:
     statuses = [ask(control_socket(node), "status") for node in session.network.nodes.values()]
     return sum(int(status["counters"].get("neighbour_lost", 0)) for status in statuses)
 

@@ -1,6 +1,7 @@
 """What a trial is: the work that each contender does, the figures that come of it, and targets."""
 
 import contextlib
+import math
 import operator
 import statistics
 import threading
@@ -127,7 +128,8 @@ class Target:
             return None
         compare = {"≤": operator.le, "<": operator.lt, "≥": operator.ge, ">": operator.gt}
         bounds = [self.bound * row[peer] for peer in self.peers] or [self.bound]
-        return all(compare[self.relation](row[SUBJECT], bound) for bound in bounds)
+        own = row[SUBJECT]
+        return math.isfinite(own) and all(compare[self.relation](own, bound) for bound in bounds)
 
 
 @dataclass(frozen=True)
