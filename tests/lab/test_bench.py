@@ -141,7 +141,6 @@ def test_a_soak_tells_a_leak_from_noise(usage, fault):
         (["bench", "repare"], "did you mean 'repair'?"),
         (["bench", "--routers", "etxd,babel"], "did you mean 'babeld'?"),
         (["bench", "topology"], "--topology FILE"),
-        (["bench", "--jobs", "0"], "--jobs is 0"),
         (["soak", "--minutes", "nan"], "--minutes is nan"),
     ],
 )

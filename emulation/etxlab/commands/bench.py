@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from etxd.console import Subparsers
 from etxd.errors import UserError
 from etxd.tables import format_table
+from etxlab.arguments import count_up_to
 
 if TYPE_CHECKING:
     from etxlab.bench.schedule import Run
@@ -29,14 +30,14 @@ def register(subparsers: Subparsers) -> None:
         description="Measure etxd against babeld and BIRD, each on its own copy of a veth network.",
         epilog="example: etxlab bench repair idle --routers etxd,babeld",
     )
-    add = parser.add_argument
+    add, count = parser.add_argument, count_up_to(MAX_RUNS)
     add("trials", nargs="*", metavar="TRIAL", help="default: all; see --list")
     add("--list", action="store_true", help="name the trials, and run nothing")
     add("--routers", default="", metavar="A,B", help="of etxd, etxd-paper, babeld, babeld-1s, bird")
     add("--topology", metavar="FILE", help="a NetJSON, meshnet-lab or scenario file for `topology`")
-    add("--runs", type=int, metavar="N", help="of each trial; default: the trial's own number")
+    add("--runs", type=count, metavar="N", help="of each trial; default: the trial's own number")
     add("--seed", type=int, default=1, metavar="N", help="of the first run; default: 1")
-    add("--jobs", type=int, metavar="N", help="25-node trials at once; default: two a core")
+    add("--jobs", type=count, metavar="N", help="25-node trials at once; default: two a core")
     add("--short", action="store_true", help="quarter the waits: a check, not a measurement")
     add("--out", type=Path, metavar="DIR", help="keep results, as they come, and logs here")
     add("--json", action="store_true", help="print the results as JSON")
@@ -57,9 +58,6 @@ def bench(args: argparse.Namespace) -> int:
         table = format_table(("TRIAL", "WHAT HAPPENS"), [list(row.values()) for row in listed])
         print(json.dumps(listed) if args.json else table)
         return 0
-    for flag, count in (("--runs", args.runs), ("--jobs", args.jobs)):
-        if count is not None and not 1 <= count <= MAX_RUNS:
-            raise UserError(f"{flag} is {count}; give a number from 1 to {MAX_RUNS}")
     topology = load_scenario(args.topology, args.seed) if args.topology else None
     trials = catalogue.choose_trials(args.trials, topology)
     contenders = catalogue.choose_contenders([args.routers])

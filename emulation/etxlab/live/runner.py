@@ -33,6 +33,8 @@ def run(
         session.advance(scenario.duration_s)
         options.progress(scenario.duration_s)
         result = session.result(medium)
+        if options.shell or options.keep:
+            options.finished(result)
         if options.shell:
             registry.open_shell(registry.describe(network, scenario.name), options.shell)
         if options.keep:
