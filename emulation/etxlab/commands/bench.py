@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from etxd.console import Subparsers
-from etxd.errors import UserError
 from etxd.tables import format_table
 from etxlab.arguments import count_up_to
 
