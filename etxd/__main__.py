@@ -1,0 +1,5 @@
+import sys
+
+from etxd.cli import main
+
+sys.exit(main())

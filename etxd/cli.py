@@ -1,0 +1,37 @@
+"""The `etxd` command."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from etxd import __version__
+from etxd.console import run_command
+
+# Each module has `register(subparsers)`, and imports what is heavy only when its command runs.
+COMMAND_MODULES = (
+    "etxd.commands.run",
+    "etxd.commands.watch",
+    "etxd.commands.setup",
+    "etxd.capture.command",
+)
+
+
+def build_parser(modules: Sequence[str] = COMMAND_MODULES) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="etxd",
+        description="Route a wireless mesh on demand, by the quality of its links (AODV-ETX).",
+        epilog="Start with `etxd run mesh0`. `etxd COMMAND --help` explains a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"etxd {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in modules:
+        importlib.import_module(name).register(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    # The daemon keeps what it imports for years, so it loads no other command.
+    modules = COMMAND_MODULES[:1] if words[:1] == ["run"] else COMMAND_MODULES
+    return run_command("etxd", build_parser(modules), words or ["--help"])

@@ -1,0 +1,136 @@
+"""`etxd run` and `etxd check`: from flags and a file to a daemon's settings."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from etxd import __version__, paths
+from etxd.commands.common import add_command, argument, print_json
+from etxd.config import Config, load_config, refuse_restart_keys
+from etxd.configkeys import INTERFACE_SECTION, KEYS, LOG_LEVELS
+from etxd.console import Subparsers
+from etxd.control.log import set_up_logging
+from etxd.errors import UserError
+from etxd.protocol.settings import METRICS
+from etxd.textfile import Table
+
+FLAGS = {
+    "metric": ("|".join(METRICS), "what a path costs; all nodes must agree (default: etx)"),
+    "prefix": ("CIDR", "the mesh's addresses (default: each interface's subnet)"),
+    "announce": ("CIDR", "offer an attached network, or 0.0.0.0/0; may be repeated"),
+    "key_file": ("FILE", "keep out nodes that have no key from this file"),
+    "capacity": ("RATE", "what a link can carry, such as 5mbit, where the radio does not say"),
+    "control": ("SOCKET", f"the control socket (default: {paths.CONTROL_SOCKET})"),
+    "state_dir": ("DIR", f"where the sequence number is kept (default: {paths.STATE_DIR})"),
+    "log_level": ("|".join(LOG_LEVELS), "the least level that is logged (default: info)"),
+}
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(subparsers, "run", run, "route on the given interfaces, until stopped")
+    parser.add_argument(
+        "interfaces",
+        nargs="*",
+        metavar="IFACE",
+        type=argument(KEYS["interfaces"].convert),
+        help="a mesh interface with an IPv4 address (default: those in the file)",
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help=f"settings, which flags override (default: {paths.CONFIG_FILE}, if it exists)",
+    )
+    for name, (metavar, text) in FLAGS.items():
+        parser.add_argument(
+            "--" + name.replace("_", "-"),
+            action="append" if KEYS[name].most_items else "store",
+            type=argument(KEYS[name].convert),
+            metavar=metavar,
+            help=text,
+        )
+
+    parser = add_command(
+        subparsers, "check", check, "show a file's effective settings, or what is wrong in it"
+    )
+    parser.add_argument(
+        "file",
+        nargs="?",
+        type=Path,
+        default=paths.CONFIG_FILE,
+        metavar="FILE",
+        help="the file to check (default: %(default)s)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    flags = _flags(args)
+    file = args.config or (paths.CONFIG_FILE if os.path.lexists(paths.CONFIG_FILE) else None)
+    config = _runnable(file, flags)
+
+    def reload() -> Config:
+        if file and file.exists() and not file.is_file():
+            raise UserError(f"{file} cannot be read twice; give --config a regular file")
+        new = _runnable(file, flags)
+        refuse_restart_keys(config, new)
+        return new
+
+    set_up_logging(config.log_level)
+    from etxd import daemon
+
+    return daemon.run(config, reload)
+
+
+def _flags(args: argparse.Namespace) -> dict[str, Any]:
+    flags = {}
+    for name in ("interfaces", *FLAGS):
+        value = getattr(args, name)
+        if isinstance(value, list):
+            spelled = Table({name: [str(item) for item in value]}, "the command line")
+            value = KEYS[name].read(spelled, name)
+        if value:
+            flags[name] = value.absolute() if isinstance(value, Path) else value
+    return flags
+
+
+def _runnable(file: Path | None, flags: dict[str, Any]) -> Config:
+    config = load_config(file, flags)
+    if not config.interfaces:
+        raise UserError(
+            "no interface to route on; name one, as in `etxd run mesh0`, "
+            f'or put interfaces = ["mesh0"] in {file or paths.CONFIG_FILE}'
+        )
+    return config
+
+
+def check(args: argparse.Namespace) -> None:
+    config = load_config(args.file)
+    warnings = config.warnings()
+    if not config.interfaces:
+        warnings.append(f"{args.file} names no interfaces, so `etxd run` must be given them")
+    for warning in warnings:
+        print(f"etxd: warning: {warning}", file=sys.stderr)
+    if args.json:
+        print_json(config.document())
+    else:
+        print(format_settings(config.document()))
+
+
+def format_settings(document: dict[str, Any]) -> str:
+    """TOML that gives the same settings when it is read back."""
+    lines = [f"# The effective settings for etxd {__version__}"]
+    lines += [_line(key, document[key]) for key in KEYS]
+    for name, own in document[INTERFACE_SECTION].items():
+        lines += ["", f"[{INTERFACE_SECTION}.{json.dumps(name, ensure_ascii=False)}]"]
+        lines += [_line(key, value) for key, value in own.items()]
+    return "\n".join(lines)
+
+
+def _line(key: str, value: object) -> str:
+    if value is None:
+        return f"# {key} is not set"
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}"

@@ -1,0 +1,114 @@
+"""The commands that ask a running daemon."""
+
+import argparse
+import json
+import sys
+from datetime import datetime
+from typing import Any
+
+from etxd.commands.common import add_query, argument, control_socket, print_json
+from etxd.configkeys import as_address
+from etxd.console import Subparsers
+from etxd.control import client, display, netjson
+from etxd.errors import UserError
+from etxd.tables import printable
+
+
+def register(subparsers: Subparsers) -> None:
+    add_query(subparsers, "status", status, "show the node's state and counters")
+    parser = add_query(
+        subparsers, "neighbors", neighbors, "list the links and their ETX", aliases=["neighbours"]
+    )
+    parser.add_argument("--netjson", action="store_true", help="print a NetJSON NetworkGraph")
+    parser = add_query(subparsers, "routes", routes, "list the routes that the node holds")
+    parser.add_argument("--netjson", action="store_true", help="print NetJSON NetworkRoutes")
+    add_query(subparsers, "monitor", monitor, "print events as they happen, until Ctrl-C")
+    for name, handler, summary in (
+        ("discover", discover, "find a route to an address"),
+        ("trace", trace, "show each hop on the way to an address, with its ETX"),
+    ):
+        add_query(subparsers, name, handler, summary).add_argument(
+            "address",
+            metavar="ADDRESS",
+            type=argument(as_address),
+            help="a node, or a host behind a gateway",
+        )
+    add_query(subparsers, "reload", reload, "have the daemon read its settings and keys again")
+
+
+def _ask(args: argparse.Namespace, request: str, **arguments: object) -> Any:
+    return client.ask(control_socket(args), request, **arguments)
+
+
+def status(args: argparse.Namespace) -> None:
+    report = _ask(args, "status")
+    if args.json:
+        print_json(report)
+    else:
+        print(display.status(report))
+
+
+def neighbors(args: argparse.Namespace) -> None:
+    report = _ask(args, "neighbors")
+    if args.netjson:
+        print_json(netjson.network_graph(_ask(args, "status"), report))
+    elif args.json:
+        print_json(report)
+    else:
+        print(display.neighbors(report))
+        if not report:
+            print("No neighbour is heard. `etxd status` shows what was dropped.", file=sys.stderr)
+
+
+def routes(args: argparse.Namespace) -> None:
+    report = _ask(args, "routes")
+    if args.netjson:
+        print_json(netjson.network_routes(_ask(args, "status"), report))
+    elif args.json:
+        print_json(report)
+    else:
+        print(display.routes(report))
+        if not report:
+            print("No route is held now: one is found when a packet needs it.", file=sys.stderr)
+
+
+def discover(args: argparse.Namespace) -> None:
+    route = _ask(args, "discover", address=str(args.address))
+    if args.json:
+        print_json(route)
+    else:
+        print(display.routes([route]))
+
+
+def trace(args: argparse.Namespace) -> None:
+    report = _ask(args, "trace", address=str(args.address))
+    if args.json:
+        print_json(report)
+    elif report["hops"]:
+        print(display.trace(report))
+    if not report["complete"]:
+        if not report["hops"]:
+            raise UserError(f"found no route to {args.address}, or the trace was lost; try again")
+        last = report["hops"][-1]["address"]
+        raise UserError(f"the way to {args.address} ends at {last}; look at that node's routes")
+
+
+def monitor(args: argparse.Namespace) -> None:
+    try:
+        for event in client.events(control_socket(args)):
+            if args.json:
+                print(json.dumps(event), flush=True)
+            else:
+                time = datetime.fromtimestamp(event["time"]).time().isoformat("milliseconds")
+                print(time, printable(event["text"]), flush=True)
+    except KeyboardInterrupt:  # the usual way to end it
+        return
+    raise UserError("the daemon has stopped")
+
+
+def reload(args: argparse.Namespace) -> None:
+    report = _ask(args, "reload")
+    if args.json:
+        print_json(report)
+    else:
+        print(f"Reloaded. Changed: {', '.join(report['changed']) or 'nothing'}.")

@@ -1,0 +1,94 @@
+"""Reports as text for a person."""
+
+from typing import Any
+
+from etxd.tables import format_table
+from etxd.units import format_duration
+
+Report = dict[str, Any]
+
+
+def status(report: Report) -> str:
+    uptime = format_duration(report["uptime_s"])
+    rows = [
+        ("State", _state(report)),
+        ("Daemon", f"etxd {report['version']}, process {report['pid']}, up {uptime}"),
+        ("Settings", report["config"] or "no file"),
+        *(("Interface", _interface(each)) for each in report["interfaces"]),
+        ("Mesh", ", ".join(report["prefixes"]) or "not known yet"),
+        *(("Announce", network) for network in report["announce"]),
+        ("Metric", report["metric"] + (", as the paper" if report["behaviour"] == "paper" else "")),
+        ("Keys", report["keys"] or "none: any node in range can join"),
+        ("Neighbors", report["neighbors"]),
+        ("Routes", report["routes"]),
+    ]
+    counts = report["counters"] | {f"dropped: {why}": n for why, n in report["dropped"].items()}
+    totals = [(name.replace("_", " "), count) for name, count in counts.items() if count]
+    tables = [format_table((), rows)] + [format_table(("COUNTER", "TOTAL"), totals)] * bool(totals)
+    return "\n\n".join(tables)
+
+
+def _state(report: Report) -> str:
+    if report["state"] == "starting":
+        return f"starting: routes in {format_duration(report['ready_in_s'])}"
+    return "waiting for an interface" if report["state"] == "waiting" else str(report["state"])
+
+
+def _interface(interface: Report) -> str:
+    address = f", {interface['address']}" if interface["address"] else ""
+    return f"{interface['name']} {interface['state']}{address}"
+
+
+def neighbors(report: list[Report]) -> str:
+    columns = {
+        "ADDRESS": [each["address"] for each in report],
+        "INTERFACE": [each["interface"] for each in report],
+        "ETX": [_link_etx(each) for each in report],
+        **_own_cost(report),
+        "FORWARD": [_percent(each["forward_delivery"]) for each in report],
+        "REVERSE": [_percent(each["reverse_delivery"]) for each in report],
+        "SILENT": [f"{each['silent_s']:.1f}s" for each in report],
+        "USABLE": [each["usable"] for each in report],
+    }
+    return _table(columns)
+
+
+def routes(report: list[Report]) -> str:
+    gateways = [each["gateway"] for each in report]
+    columns = {
+        "DESTINATION": [each["destination"] for each in report],
+        "NEXT HOP": [each["next_hop"] for each in report],
+        "INTERFACE": [each["interface"] for each in report],
+        "HOPS": [each["hops"] for each in report],
+        "ETX": [each["etx"] for each in report],
+        **_own_cost(report),
+        "EXPIRES": [f"{each['expires_in_s']:.0f}s" for each in report],
+        "IN USE": [each["in_use"] for each in report],
+        **({"GATEWAY": gateways} if any(gateways) else {}),
+    }
+    return _table(columns)
+
+
+def trace(report: Report) -> str:
+    hops = enumerate(report["hops"], 1)
+    rows = [(number, hop["address"], hop["etx"], hop["total_etx"]) for number, hop in hops]
+    return format_table(("HOP", "ADDRESS", "LINK ETX", "TOTAL ETX"), rows)
+
+
+def _table(columns: dict[str, list[Any]]) -> str:
+    return format_table(list(columns), zip(*columns.values(), strict=True))
+
+
+def _own_cost(report: list[Report]) -> dict[str, list[Any]]:
+    """A column for the metric's cost, where it is neither the ETX nor the hops."""
+    differs = any(each["etx"] is not None and each["cost"] != each["etx"] for each in report)
+    return {"COST": [each["cost"] for each in report]} if differs else {}
+
+
+def _link_etx(neighbor: Report) -> object:
+    measured = neighbor["reverse_delivery"] is not None
+    return "inf" if measured and neighbor["etx"] is None else neighbor["etx"]
+
+
+def _percent(ratio: float | None) -> str | None:
+    return None if ratio is None else f"{ratio:.0%}"

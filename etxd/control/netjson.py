@@ -1,0 +1,59 @@
+"""This node's view as NetJSON (netjson.org), which mesh maps and monitoring systems read."""
+
+from typing import Any
+
+from etxd.errors import UserError
+
+Report = dict[str, Any]
+
+
+def network_graph(status: Report, neighbors: list[Report]) -> Report:
+    """The node and its usable links. No node knows more: merge graphs to see a whole mesh."""
+    head = _head("NetworkGraph", status)
+    own = head["router_id"]
+    others = dict.fromkeys(each["address"] for each in status["interfaces"])
+    usable = [each for each in neighbors if each["usable"] and _cost(status, each) is not None]
+    nodes = [{"id": own, "local_addresses": [each for each in others if each and each != own]}]
+    nodes += [{"id": address} for address in dict.fromkeys(each["address"] for each in usable)]
+    links = [
+        {
+            "source": own,
+            "target": each["address"],
+            "cost": _cost(status, each),
+            "properties": {
+                key: each[key] for key in ("interface", "forward_delivery", "reverse_delivery")
+            },
+        }
+        for each in usable
+    ]
+    return head | {"nodes": nodes, "links": links}
+
+
+def network_routes(status: Report, routes: list[Report]) -> Report:
+    listed = [
+        {
+            "destination": each["destination"] + ("" if "/" in each["destination"] else "/32"),
+            "next": each["next_hop"],
+            "device": each["interface"],
+            "cost": _cost(status, each),
+        }
+        for each in routes
+        if _cost(status, each) is not None
+    ]
+    return _head("NetworkRoutes", status) | {"routes": listed}
+
+
+def _head(kind: str, status: Report) -> Report:
+    if status["address"] is None:
+        raise UserError("the node has no address yet; `etxd status` says why")
+    return {
+        "type": kind,
+        "protocol": "AODV" if status["metric"] == "hops" else "AODV-ETX",
+        "version": status["version"],
+        "metric": status["metric"],
+        "router_id": status["address"],
+    }
+
+
+def _cost(status: Report, link_or_route: Report) -> Any:
+    return link_or_route.get("hops", 1) if status["metric"] == "hops" else link_or_route["cost"]

@@ -1,0 +1,37 @@
+"""What the control plane needs of the running daemon."""
+
+from collections.abc import Mapping, Sequence
+from ipaddress import IPv4Network
+from typing import NamedTuple, Protocol
+
+from etxd.config import Config
+from etxd.protocol.router import Router
+
+
+class InterfaceState(NamedTuple):
+    name: str
+    address: str | None
+    state: str  # "up", or the rest of a sentence that says why not: "has no IPv4 address"
+
+
+class Node(Protocol):
+    @property
+    def router(self) -> Router | None:
+        """None until an interface works."""
+
+    @property
+    def prefixes(self) -> Sequence[IPv4Network]: ...
+
+    @property
+    def counters(self) -> Mapping[str, int]:
+        """Totals since the start, under snake-case names."""
+
+    def now(self) -> float:
+        """The time on the router's clock."""
+
+    def interfaces(self) -> Sequence[InterfaceState]: ...
+
+    def flush(self) -> None:
+        """Carry out what the router asks for, after a call to it."""
+
+    async def apply(self, config: Config) -> None: ...

@@ -1,0 +1,94 @@
+"""The router's tables as JSON values. These keys are public: add to them, never change them."""
+
+import os
+from typing import Any, TypeAlias
+
+from etxd import __version__
+from etxd.config import Config
+from etxd.control.feed import Feed
+from etxd.control.node import Node
+from etxd.protocol.addresses import format_address
+from etxd.protocol.events import TraceFinished
+from etxd.protocol.numbers import add_costs, as_decimal
+from etxd.protocol.views import NeighbourView, RouteView
+
+Report: TypeAlias = dict[str, Any]
+
+
+def state(node: Node) -> str:
+    if node.router is None or all(each.state != "up" for each in node.interfaces()):
+        return "waiting"
+    return "starting" if node.router.ready_in_s(node.now()) > 0 else "routing"
+
+
+def status(node: Node, config: Config, feed: Feed, uptime_s: float) -> Report:
+    router, now, interfaces = node.router, node.now(), node.interfaces()
+    return {
+        "version": __version__,
+        "pid": os.getpid(),
+        "uptime_s": round(uptime_s, 1),
+        "state": state(node),
+        "ready_in_s": round(router.ready_in_s(now), 1) if router else None,
+        "address": next((each.address for each in interfaces if each.address), None),
+        "interfaces": [each._asdict() for each in interfaces],
+        "prefixes": [str(prefix) for prefix in node.prefixes],
+        "announce": [str(prefix) for prefix in config.settings.announce],
+        "metric": config.settings.metric,
+        "behaviour": config.settings.behaviour,
+        "keys": len(config.keys),
+        "config": str(config.file) if config.file else None,
+        "sequence": router.sequence if router else None,
+        "neighbors": sum(each.usable for each in router.neighbours(now)) if router else 0,
+        "routes": len(router.routes(now)) if router else 0,
+        "counters": dict(sorted(node.counters.items())),
+        "dropped": dict(feed.dropped),
+        "events": dict(sorted(feed.events.items())),
+    }
+
+
+def neighbors(node: Node) -> list[Report]:
+    views = node.router.neighbours(node.now()) if node.router else []
+    return [_neighbor(view) for view in sorted(views, key=lambda view: view.link)]
+
+
+def _neighbor(view: NeighbourView) -> Report:
+    return {
+        "address": format_address(view.link.address),
+        "interface": view.link.interface,
+        "usable": view.usable,
+        "etx": _rounded(view.etx),
+        "cost": _rounded(view.cost),
+        "forward_delivery": _rounded(view.forward_delivery),
+        "reverse_delivery": _rounded(view.reverse_delivery),
+        "silent_s": round(view.silent_s, 1),
+    }
+
+
+def route(view: RouteView) -> Report:
+    to_node = view.gateway is None
+    return {
+        "destination": format_address(view.destination[0]) if to_node else str(view.destination),
+        "next_hop": format_address(view.next_hop.address),
+        "interface": view.next_hop.interface,
+        "hops": view.hops,
+        "etx": _rounded(view.etx),
+        "cost": _rounded(view.cost),
+        "gateway": None if view.gateway is None else format_address(view.gateway),
+        "sequence": view.sequence,
+        "expires_in_s": round(view.expires_in_s, 1),
+        "in_use": view.in_use,
+    }
+
+
+def trace(event: TraceFinished) -> Report:
+    hops, total = [], 0
+    for address, etx in event.path:
+        total = add_costs(total, etx)
+        costs = {"etx": as_decimal(etx), "total_etx": as_decimal(total)}
+        hops.append({"address": format_address(address), **costs})
+    destination = format_address(event.destination)
+    return {"destination": destination, "complete": event.complete, "hops": hops}
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else round(value, 4)

@@ -1,0 +1,101 @@
+"""What each request on the control socket does."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from etxd.configkeys import as_address
+from etxd.control import reports
+from etxd.control.reports import Report
+from etxd.errors import UserError
+from etxd.protocol.actions import Refuse, Release
+from etxd.protocol.addresses import Address, format_address
+from etxd.protocol.events import TraceFinished
+from etxd.protocol.router import Router
+from etxd.textfile import Table
+
+if TYPE_CHECKING:
+    from etxd.control.plane import ControlPlane
+
+ANSWER_TIMEOUT_S = 120.0  # a backstop: the router ends every search and trace well before
+
+
+async def status(plane: "ControlPlane", request: Table) -> Report:
+    return plane.status()
+
+
+async def neighbors(plane: "ControlPlane", request: Table) -> list[Report]:
+    return reports.neighbors(plane.node)
+
+
+async def routes(plane: "ControlPlane", request: Table) -> Iterator[Report]:
+    router = plane.node.router
+    views = router.routes(plane.node.now()) if router else []
+    return map(reports.route, sorted(views, key=lambda view: view.destination))
+
+
+async def discover(plane: "ControlPlane", request: Table) -> Report:
+    router, address = await _target(plane, request)
+    outcome = await _outcome(plane, router.discover, address, (Release, Refuse))
+    covering = [view for view in router.routes(plane.node.now()) if view.destination.holds(address)]
+    if isinstance(outcome, Refuse) or not covering:
+        raise UserError(f"found no route to {format_address(address)}; {_why_not(plane, address)}")
+    return reports.route(max(covering, key=lambda view: view.destination.length))
+
+
+async def trace(plane: "ControlPlane", request: Table) -> Report:
+    await discover(plane, request)  # for its account of why there is no route
+    router, address = await _target(plane, request)
+    return reports.trace(await _outcome(plane, router.trace, address, (TraceFinished,)))
+
+
+async def reload(plane: "ControlPlane", request: Table) -> Report:
+    # Shielded, so that a client that leaves cannot stop it half-way.
+    return {"changed": await asyncio.shield(plane.reload_or_raise())}
+
+
+HANDLERS: dict[str, Callable[["ControlPlane", Table], Awaitable[Any]]] = {
+    handler.__name__: handler for handler in (status, neighbors, routes, discover, trace, reload)
+}
+
+
+async def working_router(plane: "ControlPlane") -> Router:
+    """The router, once its wait after a start is over."""
+    router = plane.node.router
+    if router is None or reports.state(plane.node) == "waiting":
+        raise UserError("no interface works yet; `etxd status` says why")
+    await asyncio.sleep(router.ready_in_s(plane.node.now()))
+    return router
+
+
+async def _target(plane: "ControlPlane", request: Table) -> tuple[Router, Address]:
+    address = request.get("address", as_address)
+    if any(each.address == str(address) for each in plane.node.interfaces()):
+        raise UserError(f"{address} is this node's own address; name another node")
+    return await working_router(plane), int(address)
+
+
+async def _outcome(
+    plane: "ControlPlane",
+    start: Callable[[float, Address], None],
+    address: Address,
+    kinds: tuple[type[Release | Refuse | TraceFinished], ...],
+) -> Any:
+    timeout_s = ANSWER_TIMEOUT_S * plane.config.settings.time_scale
+    with plane.feed.expecting(lambda n: isinstance(n, kinds) and n.destination == address) as news:
+        start(plane.node.now(), address)
+        plane.node.flush()
+        try:
+            return await asyncio.wait_for(news, timeout_s)
+        except TimeoutError:
+            raise UserError(f"no answer about {format_address(address)}; try again") from None
+
+
+def _why_not(plane: "ControlPlane", address: Address) -> str:
+    router = plane.node.router
+    if router and not router.in_mesh(address):
+        mesh = ", ".join(map(str, plane.node.prefixes))
+        return f"it is no host of the mesh ({mesh}), and no accepted gateway leads to it"
+    if not any(each["usable"] for each in reports.neighbors(plane.node)):
+        return "this node has no neighbour: see `etxd neighbors`"
+    return "check that it runs etxd, and that it has neighbours"
