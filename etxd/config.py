@@ -131,7 +131,9 @@ def _read_keys(table: Table, keys: Mapping[str, Key], also: str = "") -> dict[st
         elif name in KEYS:
             raise table.error(spelling, "is for the whole node; move it above the first [section]")
         elif not also or name != also:
-            raise table.error(spelling[:80], f"is not a known key; {_advice(table, spelling, keys)}")
+            raise table.error(
+                spelling[:80], f"is not a known key; {_advice(table, spelling, keys)}"
+            )
     return values
 
 

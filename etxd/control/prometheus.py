@@ -36,7 +36,9 @@ def _node_families(status: Report) -> Iterator[str]:
         ("keys", "Authentication keys in use.", status["keys"]),
     ):
         yield _family(name, text, [({}, value)])
-    working = [({"interface": each["name"]}, each["state"] == "up") for each in status["interfaces"]]
+    working = [
+        ({"interface": each["name"]}, each["state"] == "up") for each in status["interfaces"]
+    ]
     yield _family("interface_up", "1 if the interface works.", working)
 
 
