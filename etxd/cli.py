@@ -13,7 +13,6 @@ COMMAND_MODULES = (
     "etxd.commands.run",
     "etxd.commands.watch",
     "etxd.commands.setup",
-    "etxd.capture.command",
 )
 
 
