@@ -176,7 +176,7 @@ def decode(data: bytes, dialect: Dialect | None = None) -> Message:
         start, end = end, end + values.pop("count") * layout.entry.size
         _require(data, end, layout)
         values[layout.entries] = tuple(layout.entry.iter_unpack(data[start:end]))
-    if layout.has_etx and (dialect or _dialect_of(data[end:])) is Dialect.PAPER:
+    if layout.has_etx and (dialect or dialect_of(data[end:])) is Dialect.PAPER:
         _require(data, end + _ETX.size, layout)
         (values["etx"],) = _ETX.unpack_from(data, end)
         end += _ETX.size
@@ -211,7 +211,7 @@ def _is_zero_filled_ack(data: bytes) -> bool:
     return data[0] == Ack.TYPE and not any(data[2:])
 
 
-def _dialect_of(tail: bytes) -> Dialect:
+def dialect_of(tail: bytes) -> Dialect:
     """Tell an ETX field from an RFC extension, by what follows the RFC's fields."""
     if len(tail) < _ETX.size:
         return Dialect.RFC

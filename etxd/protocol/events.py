@@ -96,14 +96,14 @@ class Event:
     @property
     def kind(self) -> str:
         """The class's name in snake case: the key of counters, and of JSON."""
-        return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()
+        return re.sub(r"(?<!^)(?=[A-Z])", "_", _public(type(self).__name__)).lower()
 
     def details(self, name: Namer = format_address) -> dict[str, Any]:
         """The fields as JSON values."""
         details: dict[str, Any] = {}
         for each in fields(self):
             value = getattr(self, each.name)
-            details[each.name] = _plain(each.name, value, name)
+            details[_public(each.name)] = _plain(each.name, value, name)
             if isinstance(value, Link):
                 details.setdefault("interface", value.interface)
         return details
@@ -126,6 +126,11 @@ _ADDRESSES = {"address", "destination", "gateway", "originator", "source"}
 _COSTS = {"cost", "etx", "rival_cost"}
 
 
+def _public(name: str) -> str:
+    """Keys are spelled like the `neighbors` command."""
+    return name.replace("eighbour", "eighbor")
+
+
 def _plain(key: str, value: Any, name: Namer) -> Any:
     if isinstance(value, Enum):
         return value.name.lower()
@@ -144,7 +149,7 @@ def _plain(key: str, value: Any, name: Namer) -> Any:
 
 @dataclass(frozen=True, slots=True)
 class NeighbourUp(Event):
-    LEVEL, TEXT = Level.INFO, "has a link to {neighbour} on {interface}"
+    LEVEL, TEXT = Level.INFO, "has a link to {neighbor} on {interface}"
     neighbour: Link
 
 
@@ -152,27 +157,27 @@ class NeighbourUp(Event):
 class NeighbourLost(Event):
     """The link is broken, and routes through it are gone."""
 
-    LEVEL, TEXT = Level.INFO, "lost the link to {neighbour} on {interface}: {cause}"
+    LEVEL, TEXT = Level.INFO, "lost the link to {neighbor} on {interface}: {cause}"
     neighbour: Link
     cause: Cause
 
 
 @dataclass(frozen=True, slots=True)
 class LinkSuspected(Event):
-    TEXT = "gets no answer from {neighbour}, and looks for a way round the link"
+    TEXT = "gets no answer from {neighbor}, and looks for a way round the link"
     neighbour: Link
 
 
 @dataclass(frozen=True, slots=True)
 class LinkDegraded(Event):
-    LEVEL, TEXT = Level.INFO, "finds that the link to {neighbour} has worsened to ETX {etx}"
+    LEVEL, TEXT = Level.INFO, "finds that the link to {neighbor} has worsened to ETX {etx}"
     neighbour: Link
     etx: Cost
 
 
 @dataclass(frozen=True, slots=True)
 class Blacklisted(Event):
-    TEXT = "ignores requests from {neighbour} for a while: a reply was not acknowledged"
+    TEXT = "ignores requests from {neighbor} for a while: a reply was not acknowledged"
     neighbour: Link
 
 
@@ -216,7 +221,7 @@ class OfferJudged(Event):
 
     def template(self) -> str:
         verb = "accepts" if self.verdict.accepted else "turns down"
-        return verb + " the {message} from {neighbour}: {verdict}"
+        return verb + " the {message} from {neighbor}: {verdict}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -304,7 +309,7 @@ class OtherMetricHeard(Event):
 
     LEVEL = Level.WARNING
     TEXT = (
-        "ignores {neighbour}, which uses the metric {theirs} where this node uses {ours}: "
+        "ignores {neighbor}, which uses the metric {theirs} where this node uses {ours}: "
         "give every node the same --metric"
     )
     neighbour: Link

@@ -81,6 +81,6 @@ class Settings:
     new_route_rate: int = _setting(
         50, "New searches and destinations taken from one neighbour in a second.", 1, 100_000
     )
-    max_neighbours: int = _setting(128, "Links in the neighbour table.", 1, 255)
+    max_neighbors: int = _setting(128, "Links in the neighbour table.", 1, 255)
     max_routes: int = _setting(16_384, "Entries in the route table.", 16, 1_000_000)
     max_searches: int = _setting(64, "Unknown destinations searched for at once.", 1, 4096)

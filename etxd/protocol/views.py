@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from etxd.protocol.addresses import Address, Link, Prefix
+from etxd.protocol.node import Node
+from etxd.protocol.numbers import INFINITY, as_decimal
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,3 +33,56 @@ class RouteView:
     expires_in_s: float
     in_use: bool
     gateway: Address | None = None
+
+
+def neighbour_views(node: Node) -> list[NeighbourView]:
+    views = []
+    for neighbour in sorted(node.neighbours, key=lambda neighbour: neighbour.link):
+        link, probed = neighbour.link, node.rules.probed
+        forward, reverse = neighbour.measure.ratios(smoothed=node.rules.tuned)
+        cost = node.metric.link_cost(neighbour, link.address) if neighbour.up else INFINITY
+        views.append(
+            NeighbourView(
+                link=link,
+                usable=neighbour.up,
+                etx=as_decimal(neighbour.etx) if probed else None,
+                cost=as_decimal(cost),
+                forward_delivery=forward if probed else None,
+                reverse_delivery=reverse if probed else None,
+                silent_s=node.now - neighbour.heard_at,
+            )
+        )
+    return views
+
+
+def route_views(node: Node) -> list[RouteView]:
+    hosts = [
+        RouteView(
+            destination=Prefix(route.destination, 32),
+            next_hop=route.link,
+            hops=route.hops,
+            etx=as_decimal(node.routes.etx(route)) if node.rules.probed else None,
+            cost=as_decimal(node.routes.cost(route)),
+            sequence=route.sequence,
+            expires_in_s=max(route.expires_at - node.now, 0),
+            in_use=node.now < route.used_until,
+        )
+        for route in node.routes
+        if route.valid
+    ]
+    networks = [
+        RouteView(
+            destination=entry.prefix,
+            next_hop=chosen.link,
+            hops=chosen.advert.hop_count + 1,
+            etx=as_decimal(chosen.etx) if node.rules.probed else None,
+            cost=as_decimal(chosen.cost),
+            sequence=chosen.advert.sequence,
+            expires_in_s=max(entry.offers[chosen.link][1] - node.now, 0),
+            in_use=node.now < entry.used_until,
+            gateway=chosen.advert.gateway,
+        )
+        for entry in node.networks
+        if (chosen := entry.selected)
+    ]
+    return sorted(hosts + networks, key=lambda view: view.destination)

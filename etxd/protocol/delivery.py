@@ -1,0 +1,72 @@
+"""One direction of a link: the share of frames that it delivers, and how surely that is known."""
+
+from collections import deque
+from itertools import islice
+from math import ceil, comb, log
+
+from etxd.protocol.numbers import PROBE_WINDOW
+
+HISTORY = 60  # routing on ten probes comes 4–10% above the optimum, and on sixty under 1%
+PRIOR_RATIO = 0.5
+PRIOR_WEIGHT = 2.0  # in probes; it fades out over the first window
+SURPRISE = 5e-4  # recent probes this unlikely mean that the link has changed
+LEAST_EVIDENCE = 5  # older samples needed before the recent ones can be called a change
+
+
+class Delivery:
+    """A mean over the last `HISTORY` probes, which starts again after a clear change."""
+
+    __slots__ = ("_perfect_run", "_samples", "ratio")
+
+    def __init__(self) -> None:
+        self._samples: deque[float] = deque(maxlen=HISTORY)
+        self._perfect_run = 0
+        self.ratio = 0.0
+
+    def add(self, sample: float, window_count: int, *, probes: int = 1, span: int = 1) -> None:
+        """Count `sample` for `probes` probes. One sample sums up the last `span` of them."""
+        self._samples.extend([sample] * probes)
+        self._perfect_run = self._perfect_run + probes if sample == 1 else 0
+        run = self._perfect_run + span - 1
+        if self._perfect_run and self._before(self._perfect_run, 1.0) ** run < SURPRISE:
+            self.restart(1.0, run)
+        elif self._surprises(window_count):
+            self.restart(window_count / PROBE_WINDOW, PROBE_WINDOW)
+        else:
+            self._update()
+
+    def restart(self, ratio: float, probes: int) -> None:
+        self._samples = deque([ratio] * probes, maxlen=HISTORY)
+        self._perfect_run = probes if ratio == 1 else 0
+        self._update()
+
+    def _update(self) -> None:
+        size = len(self._samples)
+        prior = PRIOR_WEIGHT * max(1 - size / PROBE_WINDOW, 0)
+        self.ratio = (sum(self._samples) + prior * PRIOR_RATIO) / (size + prior)
+
+    def _before(self, recent: int, default: float) -> float:
+        """The ratio without the last `recent` samples, kept off 0 and 1 (Laplace's rule)."""
+        size = len(self._samples) - recent
+        if size < LEAST_EVIDENCE:
+            return default
+        return (sum(islice(self._samples, size)) + 1) / (size + 2)
+
+    def _surprises(self, count: int) -> bool:
+        recent = count / PROBE_WINDOW
+        if abs(recent - self.ratio) < 0.15:
+            return False
+        ratio = self._before(PROBE_WINDOW, recent)
+        tail = range(count + 1) if recent < ratio else range(count, PROBE_WINDOW + 1)
+        chance = sum(
+            comb(PROBE_WINDOW, hits) * ratio**hits * (1 - ratio) ** (PROBE_WINDOW - hits)
+            for hits in tail
+        )
+        return chance < SURPRISE
+
+
+def tries_needed(success: float, risk: float, most: int) -> int:
+    """How many tries in a row fail together with no more than this `risk`."""
+    if success <= 0:
+        return most
+    return min(ceil(log(risk) / log(max(1 - success, risk))), most)

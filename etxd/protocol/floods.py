@@ -1,0 +1,175 @@
+"""Sending and passing on route requests: when, how often, and to whom (RFC 3561 §6.5)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+from etxd.protocol.addresses import Address, Link
+from etxd.protocol.extensions import Renewal
+from etxd.protocol.limits import Recent
+from etxd.protocol.messages import RouteRequest
+from etxd.protocol.neighbours import Neighbour
+from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
+from etxd.protocol.offers import Advert
+from etxd.protocol.timers import IDLE, Timer
+
+if TYPE_CHECKING:
+    from etxd.protocol.node import Node
+
+MAX_FLOODS = 4096
+MAX_PASSES = 6  # of one request, each time with a better way back
+LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
+PLAIN_JITTER_S = 0.010  # neighbours that rebroadcast together would collide
+TUNED_JITTER_S = 0.003
+DELAY_PER_ETX_S = 0.006  # for each expected retransmission, so that the best copy comes first
+MOST_DELAY_S = 0.1
+MAX_COPIES = 3  # of one broadcast, which no link layer repeats
+MISS_RISK = 0.12  # that a neighbour hears none of them
+COPY_GAP_S = 0.025
+
+
+@dataclass(slots=True, eq=False)
+class Flood:
+    """What this node knows of one request."""
+
+    request: RouteRequest
+    renewal: bool
+    ttl: int = 0  # for the copies that leave here
+    heard: dict[Link, int] = field(default_factory=dict)  # each neighbour's cost to the originator
+    favoured: Link | None = None  # where the path in use comes from
+    on_path: bool = False
+    handled: bool = False
+    passes: int = 0
+    passed_cost: int = INFINITY
+    timer: Timer = IDLE
+
+
+class Floods:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._recent: Recent[tuple[Address, int], Flood] = Recent(MAX_FLOODS)
+
+    def get(self, request: RouteRequest) -> Flood | None:
+        return self._recent.get((request.originator, request.request_id), self._node.now)
+
+    def open(self, request: RouteRequest, *, renewal: bool) -> Flood:
+        node, flood = self._node, Flood(request, renewal)
+        key = (request.originator, request.request_id)
+        self._recent.put(key, flood, node.now, node.rules.path_discovery_s)
+        return flood
+
+    def originate(self, request: RouteRequest, ttl: int, *, renewal: bool) -> None:
+        flood = self.open(request, renewal=renewal)
+        flood.ttl, flood.on_path = ttl, renewal
+        self._send_along_routes(flood)
+        self._broadcast(flood, copy=0)
+
+    def pass_on(self, flood: Flood, link: Link) -> None:
+        if flood.passes < MAX_PASSES:
+            self._send_along_routes(flood)
+            self.defer(flood, self.delay_s(link), lambda: self._broadcast(flood, copy=0))
+
+    def delay_s(self, link: Link) -> float:
+        """How long a copy that came over `link` waits here."""
+        node = self._node
+        neighbour = node.neighbours.get(link)
+        if not node.rules.tuned or neighbour is None:
+            return node.rules.scale * node.random.uniform(0, PLAIN_JITTER_S)
+        delay_s = min(DELAY_PER_ETX_S * (neighbour.etx - UNIT) / UNIT, MOST_DELAY_S)
+        return node.rules.scale * (delay_s + node.random.uniform(0, TUNED_JITTER_S))
+
+    def defer(self, flood: Flood, delay_s: float, action: Callable[[], object]) -> None:
+        """Replace what the flood is waiting to do, but never put it off."""
+        due = self._node.now + delay_s
+        if flood.timer.pending:
+            due = min(due, flood.timer.due)
+            flood.timer.cancel()
+        flood.timer = self._node.timers.at(due, action)
+
+    def _send_along_routes(self, flood: Flood) -> None:
+        """Unicast where traffic flows, or one lost broadcast would displace a good route."""
+        node, request = self._node, flood.request
+        if not node.rules.tuned:
+            return
+        onward = node.routes.valid(request.destination) if flood.on_path else None
+        back = node.routes.valid(request.originator)
+        if back is None:
+            links = node.watch.checkers()
+        else:
+            links = sorted(link for link in back.precursors if node.watch.is_busy(link))
+        if onward and onward.link not in links:
+            links.append(onward.link)
+        for link in links:
+            if back is None or link != back.link:
+                self._unicast(flood, link, on_path=onward is not None and link == onward.link)
+
+    def _unicast(self, flood: Flood, link: Link, *, on_path: bool) -> None:
+        node = self._node
+        if advert := node.offers.advertise(flood.request.originator):
+            node.outbox.deliver(self._copy(flood, advert, on_path=on_path), link, flood.ttl)
+
+    def _broadcast(self, flood: Flood, copy: int) -> None:
+        node = self._node
+        advert = node.offers.advertise(flood.request.originator)
+        if advert is None:
+            return
+        names = None
+        if node.rules.tuned:
+            if copy == 0 and advert.cost > flood.passed_cost * (1 - LEAST_GAIN) and flood.passes:
+                copy = 1  # no news, but someone may still lack the last
+            waiting = self._waiting_for(flood, advert, copy)
+            if not waiting:
+                return
+            names = sorted({neighbour.link.interface for neighbour in waiting})
+            self._plan_next_copy(flood, waiting, copy + 1)
+        flood.passes += copy == 0
+        flood.passed_cost = advert.cost
+        node.outbox.broadcast(self._copy(flood, advert, on_path=False), names, flood.ttl)
+
+    def _waiting_for(self, flood: Flood, advert: Advert, copies_sent: int) -> list[Neighbour]:
+        """Neighbours that may have no better way back, and may have missed the copies so far."""
+        node, originator = self._node, flood.request.originator
+        return [
+            neighbour
+            for neighbour in node.neighbours
+            if neighbour.up
+            and neighbour.link.address != originator
+            and (1 - neighbour.measure.forward.ratio) ** copies_sent > MISS_RISK
+            and flood.heard.get(neighbour.link, INFINITY) * (1 - LEAST_GAIN)
+            > advert.cost + node.metric.link_cost(neighbour, originator)
+        ]
+
+    def _plan_next_copy(self, flood: Flood, waiting: list[Neighbour], copy: int) -> None:
+        node = self._node
+        doubtful = [
+            each for each in waiting if (1 - each.measure.forward.ratio) ** copy > MISS_RISK
+        ]
+        if doubtful and copy < MAX_COPIES:
+            delay_s = COPY_GAP_S * node.rules.scale * node.random.uniform(0.8, 1.2)
+            flood.timer = node.after(delay_s, lambda: self._broadcast(flood, copy))
+        for neighbour in doubtful if copy == MAX_COPIES else ():
+            if neighbour.link.address == flood.request.destination:
+                self._unicast(flood, neighbour.link, on_path=False)
+
+    def _copy(self, flood: Flood, advert: Advert, *, on_path: bool) -> RouteRequest:
+        node, request = self._node, flood.request
+        wanted = None if request.unknown_sequence else request.destination_sequence
+        if route := node.routes.get(request.destination):
+            # A reply at the stored number would get no further than a route too old to pass on.
+            outworn = route.valid and not node.offers.can_vouch(route.issued_at)
+            needed = successor(route.sequence, outworn)
+            wanted = needed if wanted is None else newest(wanted, needed)
+        # A young node takes only a fresh number, which only the destination can issue.
+        young = node.rules.probed and node.uptime_s < node.rules.delete_period_s
+        return replace(
+            request,
+            destination_only=request.destination_only or young,
+            unknown_sequence=wanted is None,
+            destination_sequence=wanted or 0,
+            originator_sequence=advert.sequence,
+            hop_count=advert.hops,
+            etx=advert.etx,
+            extensions=advert.extensions + ((Renewal(on_path),) if flood.renewal else ()),
+        )

@@ -1,0 +1,64 @@
+"""Rate limits, and a memory that forgets."""
+
+from collections import OrderedDict, deque
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+Key = TypeVar("Key", bound=Hashable)
+Value = TypeVar("Value")
+
+BURST_S = 2.0  # an idle sender may catch up on this many seconds of its rate
+
+
+class Buckets:
+    """A token bucket for each key. Past `capacity` keys, the longest unused starts afresh."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._full_at: OrderedDict[Hashable, float] = OrderedDict()
+
+    def allow(self, key: Hashable, now: float, rate: float, burst_s: float = BURST_S) -> bool:
+        full_at = max(self._full_at.get(key, now), now) + 1 / rate
+        allowed = full_at <= now + burst_s + 1e-9
+        if allowed:
+            self._full_at[key] = full_at
+            if len(self._full_at) > self._capacity:
+                self._full_at.popitem(last=False)
+        if key in self._full_at:
+            self._full_at.move_to_end(key)
+        return allowed
+
+
+class PerSecond:
+    """At most so many in any one second, as RFC 3561 words its rate limits."""
+
+    def __init__(self) -> None:
+        self._free_at: deque[float] = deque()
+
+    def take(self, now: float, limit: int) -> float:
+        """Return 0 and count one more, or else the seconds to wait."""
+        while self._free_at and self._free_at[0] <= now:
+            self._free_at.popleft()
+        if len(self._free_at) >= limit:
+            return max(self._free_at[-limit] - now, 0.001)
+        self._free_at.append(now + 1)
+        return 0.0
+
+
+class Recent(Generic[Key, Value]):
+    """A mapping whose items expire. When it is full, the oldest goes."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._items: OrderedDict[Key, tuple[float, Value]] = OrderedDict()
+
+    def get(self, key: Key, now: float) -> Value | None:
+        item = self._items.get(key)
+        return item[1] if item is not None and item[0] > now else None
+
+    def put(self, key: Key, value: Value, now: float, lifetime_s: float) -> None:
+        items = self._items
+        items.pop(key, None)
+        while items and (len(items) >= self._capacity or next(iter(items.values()))[0] <= now):
+            items.popitem(last=False)
+        items[key] = (now + lifetime_s, value)

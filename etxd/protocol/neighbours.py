@@ -1,0 +1,175 @@
+"""The neighbour table: which links exist, whether they work, and what they cost.
+
+It is apart from the route table: hearing a neighbour does not make the direct link the route.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import inf, sqrt
+from typing import TYPE_CHECKING
+
+from etxd.protocol.addresses import Address, Link
+from etxd.protocol.events import Cause, LinkDegraded, NeighbourLost, NeighbourUp
+from etxd.protocol.measure import JITTER, LinkMeasure
+from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT, link_etx
+from etxd.protocol.rules import ALLOWED_HELLO_LOSS
+from etxd.protocol.timers import IDLE, Timer
+
+if TYPE_CHECKING:
+    from etxd.protocol.node import Node
+
+FORGET_AFTER_PROBES = 45
+FIRST_ROUND_TRIP_S = 0.005
+LEAST_TIMEOUT_S = 0.020
+
+
+@dataclass(slots=True)
+class RoundTrip:
+    """The estimator of RFC 6298, so that a long queue is not taken for a loss."""
+
+    smoothed_s: float
+    variation_s: float
+
+    def record(self, sample_s: float) -> None:
+        self.variation_s += (abs(sample_s - self.smoothed_s) - self.variation_s) / 4
+        self.smoothed_s += (sample_s - self.smoothed_s) / 8
+
+
+@dataclass(slots=True, eq=False)
+class Neighbour:
+    link: Link
+    heard_at: float
+    measure: LinkMeasure
+    round_trip: RoundTrip
+    up: bool = False
+    etx: int = INFINITY
+    boot_id: int | None = None
+    beacons: bool = False  # it sends probes or HELLOs, so its silence means something
+    extended: bool = False  # it has used etxd's extensions, so it answers checks and tokens
+    broken: bool = False  # until it answers a check: its probes alone prove only one direction
+    suspect_until: float = -inf  # takes no new route, but keeps those it has
+    blacklisted_until: float = -inf
+    checked_us_at: float = -inf
+    least_etx: int = 0  # what checks measured, until probes have caught up
+    least_etx_until: float = -inf
+    timer: Timer = field(default=IDLE)
+
+    @property
+    def delivery(self) -> float:
+        """The chance of a round trip."""
+        return UNIT / self.etx
+
+
+class Neighbours:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._table: dict[Link, Neighbour] = {}
+        self.get = self._table.get
+
+    def __iter__(self) -> Iterator[Neighbour]:
+        return iter(list(self._table.values()))
+
+    def add(self, link: Link) -> Neighbour | None:
+        """None if the table is full of neighbours that have a better claim."""
+        node = self._node
+        if len(self._table) >= node.rules.settings.max_neighbors and not self._evict():
+            return None
+        first_s = FIRST_ROUND_TRIP_S * node.rules.scale
+        measure = LinkMeasure(node.now, node.rules.scale)
+        neighbour = Neighbour(link, node.now, measure, RoundTrip(first_s, first_s))
+        self._table[link] = neighbour
+        return neighbour
+
+    def heard(self, neighbour: Neighbour) -> None:
+        neighbour.heard_at = self._node.now
+        if not neighbour.up:
+            self.review(neighbour)
+
+    def review(self, neighbour: Neighbour) -> None:
+        """Derive the link's state and ETX from all that is known, and act on a change."""
+        node = self._node
+        etx = neighbour.measure.etx(smoothed=node.rules.tuned) if node.rules.probed else UNIT
+        if node.now < neighbour.least_etx_until:
+            etx = max(etx, neighbour.least_etx)
+        silent_at = self._silent_at(neighbour)
+        if node.now >= silent_at or neighbour.broken or etx == INFINITY:
+            self._lose(neighbour, Cause.SILENT if node.now >= silent_at else Cause.ONE_WAY)
+        else:
+            neighbour.etx = etx
+            if not neighbour.up:
+                neighbour.up = True
+                node.emit(NeighbourUp(neighbour.link))
+                node.link_came_up()
+        due = silent_at if neighbour.up else self._forget_at(neighbour)
+        if not neighbour.timer.pending or neighbour.timer.due > due:
+            neighbour.timer.cancel()
+            neighbour.timer = node.timers.at(due, lambda: self._time_out(neighbour))
+
+    def fail(self, neighbour: Neighbour, cause: Cause) -> None:
+        neighbour.broken = self._node.rules.tuned and neighbour.extended
+        self._lose(neighbour, cause)
+
+    def remove(self, neighbour: Neighbour, cause: Cause) -> None:
+        self._lose(neighbour, cause)
+        neighbour.timer.cancel()
+        del self._table[neighbour.link]
+
+    def degrade(self, neighbour: Neighbour, delivery: float) -> None:
+        """Checks show that only this share of round trips succeeds: the probes' history is void."""
+        node, measure = self._node, neighbour.measure
+        etx = link_etx(delivery, 1.0)
+        if not neighbour.etx < etx < INFINITY:
+            return
+        for direction in (measure.forward, measure.reverse):
+            direction.restart(sqrt(delivery), PROBE_WINDOW)
+        neighbour.least_etx = etx
+        neighbour.least_etx_until = node.now + PROBE_WINDOW * measure.interval_s
+        self.review(neighbour)
+        node.emit(LinkDegraded(neighbour.link, neighbour.etx))
+
+    def cost(self, link: Link, destination: Address) -> int:
+        """What the link adds to a route to `destination`, in the node's metric."""
+        neighbour = self._table.get(link)
+        if neighbour is None or not neighbour.up or self._node.now < neighbour.suspect_until:
+            return INFINITY
+        return self._node.metric.link_cost(neighbour, destination)
+
+    def timeout_s(self, neighbour: Neighbour) -> float:
+        """How long an answer from the neighbour may take."""
+        round_trip = neighbour.round_trip
+        least_s = LEAST_TIMEOUT_S * self._node.rules.scale
+        return max(round_trip.smoothed_s + 4 * round_trip.variation_s, least_s)
+
+    def _lose(self, neighbour: Neighbour, cause: Cause) -> None:
+        if neighbour.up:
+            neighbour.up, neighbour.etx = False, INFINITY
+            self._node.emit(NeighbourLost(neighbour.link, cause))
+            self._node.link_went_down(neighbour.link, cause)
+
+    def _silent_at(self, neighbour: Neighbour) -> float:
+        """RFC 3561 §6.9; with the quality rules, a lossy link may be silent for longer."""
+        if not neighbour.beacons:
+            return self._forget_at(neighbour)
+        measure = neighbour.measure
+        probes = measure.silence_limit if self._node.rules.tuned else ALLOWED_HELLO_LOSS
+        return neighbour.heard_at + (probes * (1 + JITTER) + JITTER) * measure.interval_s
+
+    def _forget_at(self, neighbour: Neighbour) -> float:
+        return neighbour.heard_at + FORGET_AFTER_PROBES * neighbour.measure.interval_s
+
+    def _time_out(self, neighbour: Neighbour) -> None:
+        if self._node.now >= self._forget_at(neighbour):
+            self.remove(neighbour, Cause.SILENT)
+        else:
+            self.review(neighbour)
+
+    def _evict(self) -> bool:
+        """Make room at the cost of a link that is down or heard once, and carries no route."""
+        for neighbour in self._table.values():
+            passing = not neighbour.up or sum(neighbour.measure.window) < 2
+            if passing and not self._node.routes.through(neighbour.link):
+                self.remove(neighbour, Cause.EVICTED)
+                return True
+        return False

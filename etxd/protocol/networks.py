@@ -1,0 +1,280 @@
+"""Routes to announced networks outside the mesh, through their gateways.
+
+These are not found on demand: every node adds its route for each prefix to its probes, and the
+neighbours choose as in Babel (RFC 8966). All gateways of a prefix count as one destination with one
+feasibility distance, so a change of gateway cannot make even a passing loop. Their sequence numbers
+are unrelated, and a newer one gives no advantage; a node that wants a route which is not feasible
+asks that route's gateway to move its number ahead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from math import inf
+from typing import TYPE_CHECKING, NamedTuple
+
+from etxd.protocol import safety
+from etxd.protocol.actions import InstallRoute, RemoveRoute
+from etxd.protocol.addresses import BROADCAST, Address, Link, Prefix, is_unicast
+from etxd.protocol.events import Fault, GatewayChosen, GatewayLost
+from etxd.protocol.extensions import Extension, Network, NetworkWanted
+from etxd.protocol.messages import Message, Notice
+from etxd.protocol.neighbours import Neighbour
+from etxd.protocol.numbers import INFINITY, add_costs, lead, newest, successor
+from etxd.protocol.offers import MAX_HOPS
+from etxd.protocol.settings import MAX_NETWORKS
+from etxd.protocol.timers import IDLE
+from etxd.protocol.upkeep import IN_USE_S
+
+if TYPE_CHECKING:
+    from etxd.protocol.node import Node
+
+OFFER_PROBES = 7.5  # an advert lasts this many of its sender's probe intervals
+HOLD_PROBES = 8.5  # by when every neighbour has dropped this node's last advert
+NOTICE_DELAY_S = (0.02, 0.06)
+NOTICE_RATE = 5.0
+WANTED_RATE = 2.0
+# Another gateway breaks every NAT session, so it must save this much more than another next hop.
+GATEWAY_MARGIN_LINKS = 0.5
+GATEWAY_MARGIN_FACTOR = 2.0
+
+
+class Candidate(NamedTuple):
+    cost: int
+    etx: int
+    link: Link
+    advert: Network
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    prefix: Prefix
+    sequence: int | None = None  # None until this node has had a route
+    least_advertised: int = INFINITY
+    offers: dict[Link, tuple[Network, float]] = field(default_factory=dict)  # with expiry times
+    own: bool = False
+    selected: Candidate | None = None
+    refused_until: float = -inf
+    installed: InstallRoute | None = None
+    used_until: float = -inf
+
+
+class Networks:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._entries: dict[Prefix, Entry] = {}
+        self._dead: frozenset[Prefix] = frozenset()
+        self._local: tuple[Prefix, ...] = ()
+        self._notice = IDLE
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(list(self._entries.values()))
+
+    def get(self, prefix: Prefix) -> Entry | None:
+        return self._entries.get(prefix)
+
+    def match(self, address: Address) -> Entry | None:
+        """The longest prefix that holds `address` and has a route or is attached here."""
+        entries = [e for e in self if (e.own or e.selected) and e.prefix.holds(address)]
+        return max(entries, key=lambda entry: entry.prefix.length, default=None)
+
+    def set_attached(self, alive: Iterable[Prefix], local: Iterable[Prefix]) -> None:
+        self._dead = frozenset(self._node.rules.settings.announce) - frozenset(alive)
+        self._local = tuple(local)
+        self.review_all()
+
+    def note_use(self, address: Address) -> None:
+        node = self._node
+        if (entry := self.match(address)) and entry.selected:
+            entry.used_until = node.now + IN_USE_S * node.rules.scale
+            node.watch.use(entry.selected.link)
+
+    def receive(self, message: Message, neighbour: Neighbour) -> None:
+        for extension in message.extensions:
+            if isinstance(extension, Network):
+                self._receive_advert(extension, neighbour)
+            elif isinstance(extension, NetworkWanted):
+                self._receive_wanted(extension, neighbour.link)
+
+    def link_went_down(self, link: Link) -> None:
+        for entry in self:
+            if entry.offers.pop(link, None):
+                self._review(entry)
+
+    def review_all(self) -> None:
+        for prefix in self._node.rules.settings.announce:
+            self._entries.setdefault(prefix, Entry(prefix))
+        for entry in self:
+            self._review(entry)
+
+    def adverts(self) -> tuple[Extension, ...]:
+        """Only the gateway in use is advertised, and a lost route is retracted."""
+        node, adverts = self._node, []
+        for entry in self:
+            if entry.own and node.address is not None:
+                gateway, cost, etx, hops = node.address, 0, 0, 0
+            elif chosen := entry.selected:
+                gateway, hops = chosen.advert.gateway, chosen.advert.hop_count + 1
+                cost, etx = chosen.cost, chosen.etx
+            elif node.now < entry.refused_until:
+                gateway, cost, etx, hops = 0, INFINITY, INFINITY, 0
+            else:
+                continue
+            entry.least_advertised = min(entry.least_advertised, cost)
+            adverts.append(Network(*entry.prefix, gateway, entry.sequence or 0, cost, etx, hops))
+        return tuple(adverts)
+
+    def _accepts(self, prefix: Prefix) -> bool:
+        node, settings = self._node, self._node.rules.settings
+        if prefix.length == 0:
+            return settings.accept_default_route
+        allowed = any(allowed.covers(prefix) for allowed in settings.accept)
+        return allowed and not any(prefix.overlaps(own) for own in (*node.mesh, *self._local))
+
+    def _receive_advert(self, advert: Network, neighbour: Neighbour) -> None:
+        node, prefix = self._node, Prefix(advert.prefix, advert.length)
+        if not _is_network(prefix) or (
+            advert.cost != INFINITY and not node.in_mesh(advert.gateway)
+        ):
+            node.drop(neighbour.link.address, Fault.BAD_ADDRESS, "an announced network")
+            return
+        entry = self._entries.get(prefix)
+        if entry is None and advert.cost != INFINITY and self._accepts(prefix):
+            if len(self._entries) >= MAX_NETWORKS:
+                node.drop(neighbour.link.address, Fault.TABLE_FULL, "announced networks")
+                return
+            entry = self._entries[prefix] = Entry(prefix)
+        if entry is not None:
+            expires_at = node.now + OFFER_PROBES * neighbour.measure.interval_s
+            entry.offers[neighbour.link] = (advert, expires_at)
+            self._review(entry)
+
+    def _receive_wanted(self, wanted: NetworkWanted, link: Link) -> None:
+        entry = self._entries.get(Prefix(wanted.prefix, wanted.length))
+        if entry is None or entry.sequence is None:
+            return
+        if entry.own:
+            self._set_sequence(entry, newest(entry.sequence, wanted.sequence))
+        if lead(entry.sequence, wanted.sequence) >= 0:
+            self._give_notice()
+        elif entry.selected and entry.selected.link != link and wanted.hops_left > 1:
+            self._ask(entry, entry.selected.link, wanted.sequence, wanted.hops_left - 1)
+
+    def _review(self, entry: Entry) -> None:
+        """Derive the route from the offers and the settings, and act on a change."""
+        node = self._node
+        entry.offers = {link: kept for link, kept in entry.offers.items() if kept[1] > node.now}
+        before, was_own = entry.selected, entry.own
+        entry.own = entry.prefix in node.rules.settings.announce and entry.prefix not in self._dead
+        entry.selected = None if entry.own else self._select(entry)
+        if entry.own and entry.sequence is None:
+            entry.sequence = node.own.sequence
+        if entry.selected:
+            self._set_sequence(entry, entry.selected.advert.sequence)
+        if entry.own or entry.selected:
+            entry.refused_until = node.now + self._hold_s()
+        self._install(entry)
+        old, new = (
+            chosen.advert.gateway if chosen else None for chosen in (before, entry.selected)
+        )
+        if new != old and not entry.own:
+            node.emit(GatewayChosen(entry.prefix, new) if new else GatewayLost(entry.prefix))
+        if new != old or entry.own != was_own:
+            self._give_notice()
+        if entry.selected and node.now < entry.used_until:
+            node.watch.use(entry.selected.link)
+        if node.now >= entry.refused_until and not entry.offers:
+            del self._entries[entry.prefix]
+
+    def _select(self, entry: Entry) -> Candidate | None:
+        node = self._node
+        # Until then a neighbour may still use a route that this node gave it before a restart.
+        if safety.may_still_be_used(node.uptime_s, self._hold_s()) or node.waiting:
+            return None
+        candidates = sorted(self._candidates(entry)) if self._accepts(entry.prefix) else []
+        link = entry.selected.link if entry.selected else None
+        current = next((c for c in candidates if c.link == link and self._keeps(entry, c)), None)
+        asked = False
+        for candidate in candidates:
+            if current and not self._clearly_beats(candidate, current):
+                continue
+            if self._is_feasible(entry, candidate.advert):
+                return candidate
+            if not asked and entry.sequence is not None:
+                self._ask(entry, candidate.link, successor(entry.sequence), node.rules.net_diameter)
+                asked = True
+        return current
+
+    def _candidates(self, entry: Entry) -> Iterator[Candidate]:
+        node = self._node
+        for link, (advert, _) in entry.offers.items():
+            neighbour = node.neighbours.get(link)
+            if neighbour and neighbour.up and advert.gateway not in node.addresses:
+                cost = add_costs(advert.cost, node.metric.link_cost(neighbour, advert.gateway))
+                if cost != INFINITY and advert.hop_count + 1 < MAX_HOPS:
+                    yield Candidate(cost, add_costs(advert.etx, neighbour.etx), link, advert)
+
+    def _keeps(self, entry: Entry, candidate: Candidate) -> bool:
+        """The next hop in use stays safe whatever its cost, unless it has lost its number."""
+        return not safety.is_stale(candidate.advert.sequence, entry.sequence or 0)
+
+    def _is_feasible(self, entry: Entry, advert: Network) -> bool:
+        if entry.sequence is None:
+            return True
+        if advert.sequence == entry.sequence:
+            return safety.is_feasible(advert.cost, entry.least_advertised)
+        return not safety.is_stale(advert.sequence, entry.sequence)
+
+    def _clearly_beats(self, candidate: Candidate, current: Candidate) -> bool:
+        hops = current.advert.hop_count + 1
+        margin = self._node.routes.margin(current.cost, current.etx, hops)
+        if candidate.advert.gateway != current.advert.gateway:
+            margin = GATEWAY_MARGIN_FACTOR * margin + GATEWAY_MARGIN_LINKS * current.cost / hops
+        return candidate.cost + margin < current.cost
+
+    def _set_sequence(self, entry: Entry, sequence: int) -> None:
+        if sequence != entry.sequence:
+            entry.sequence, entry.least_advertised = sequence, INFINITY
+            self._give_notice()
+
+    def _install(self, entry: Entry) -> None:
+        """A lost prefix is refused for a while, or a shorter one might lead its packets back."""
+        wanted = None
+        if entry.selected:
+            wanted = InstallRoute(entry.prefix, entry.selected.link)
+        elif not entry.own and entry.prefix.length and self._node.now < entry.refused_until:
+            wanted = InstallRoute(entry.prefix, None)
+        if wanted != entry.installed:
+            entry.installed = wanted
+            self._node.emit(wanted or RemoveRoute(entry.prefix))
+
+    def _hold_s(self) -> float:
+        node = self._node
+        intervals_s = map(node.probes.interval_s, node.interfaces.values())
+        return HOLD_PROBES * max(intervals_s, default=node.rules.scale)
+
+    def _ask(self, entry: Entry, link: Link, sequence: int, hops_left: int) -> None:
+        node = self._node
+        if node.buckets.allow(("wanted", entry.prefix), node.now, WANTED_RATE, 1.0):
+            wanted = NetworkWanted(*entry.prefix, sequence, hops_left)
+            node.outbox.deliver(Notice(extensions=(wanted,)), link)
+
+    def _give_notice(self) -> None:
+        node = self._node
+        if not self._notice.pending:
+            delay_s = node.rules.scale * node.random.uniform(*NOTICE_DELAY_S)
+            self._notice = node.after(delay_s, self._send_notice)
+
+    def _send_notice(self) -> None:
+        node = self._node
+        if node.waiting or not node.buckets.allow("notice", node.now, NOTICE_RATE):
+            return  # the next probe carries the news
+        if adverts := self.adverts():
+            node.outbox.broadcast(Notice(extensions=adverts))
+
+
+def _is_network(prefix: Prefix) -> bool:
+    if prefix.length > 32 or prefix.address & BROADCAST >> prefix.length:
+        return False
+    return prefix.length == 0 or (is_unicast(prefix.address) and is_unicast(prefix.last))

@@ -1,0 +1,232 @@
+"""Route discovery as its originator sees it (RFC 3561 §6.3, §6.4 and §6.12)."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from etxd.protocol import safety
+from etxd.protocol.actions import Refuse, Release
+from etxd.protocol.addresses import Address
+from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
+from etxd.protocol.limits import PerSecond
+from etxd.protocol.messages import RouteRequest
+from etxd.protocol.numbers import successor
+from etxd.protocol.routes import Route
+from etxd.protocol.rules import LOCAL_ADD_TTL, TTL_INCREMENT, TTL_START, TTL_THRESHOLD, Rules
+from etxd.protocol.timers import IDLE, Timer
+
+if TYPE_CHECKING:
+    from etxd.protocol.node import Node
+
+YOUTH_S = 10.0  # after a start the rest of the mesh may be starting too, so tries come sooner
+YOUTH_WAIT_S = 0.4
+QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
+
+
+class Attempt(NamedTuple):
+    ttl: int
+    wait_s: float
+
+
+@dataclass(slots=True, eq=False)
+class _Search:
+    destination: Address
+    source: Address
+    purpose: Purpose
+    plan: deque[Attempt]
+    started_at: float
+    known: bool  # the table had an entry, so this is no scan of made-up addresses
+    local: bool  # a repair near the break, on behalf of other nodes
+    attempts: int = 0
+    timer: Timer = IDLE
+
+
+class Searches:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._running: dict[Address, _Search] = {}
+        self._unknown = 0
+        self._rate = PerSecond()
+        self._request_id = node.random.getrandbits(31)  # not 0: neighbours recall the last run's
+        self.last_request_at = node.now
+
+    def __contains__(self, destination: Address) -> bool:
+        return destination in self._running
+
+    def start(self, destination: Address, purpose: Purpose, source: Address | None = None) -> None:
+        """Search the whole mesh, for traffic that starts here."""
+        node = self._node
+        route = node.routes.get(destination)
+        running = self._running.get(destination)
+        if running and not running.local:
+            return
+        if running:
+            self._end(running)
+        elif route is None and self._unknown >= node.rules.settings.max_searches:
+            self._refuse(destination)
+            return
+        plan = _plan(node.rules, route.hops if route else None)
+        self._begin(destination, source, purpose, deque(plan), local=False)
+
+    def repair(self, route: Route) -> None:
+        """RFC 3561 §6.12: search near a break, for other nodes' traffic."""
+        if route.destination not in self._running:
+            route.repair_tried = True
+            plan = deque(_repair_plan(self._node.rules, route.hops))
+            self._begin(route.destination, None, Purpose.REPAIR, plan, local=True)
+
+    def renew(self, route: Route, ttl: int) -> bool:
+        """Ask once for a better route than a working one. False if the rate limit forbids it."""
+        node = self._node
+        if node.address is None or self._wait_for_turn_s(known=False):
+            return False
+        node.emit(SearchStarted(route.destination, Purpose.RENEWAL, 1, ttl))
+        self._request(route.destination, node.address, ttl, renewal=True)
+        return True
+
+    def found(self, route: Route) -> None:
+        """Data goes on the first route; later replies move it to a better one."""
+        if search := self._running.get(route.destination):
+            node = self._node
+            self._end(search)
+            node.emit(Release(route.destination))
+            duration_ms = 1000 * (node.now - search.started_at)
+            node.emit(SearchSucceeded(route.destination, search.purpose, duration_ms))
+            node.search_ended(route.destination)
+
+    def hurry(self) -> None:
+        """A new link may lead where the last try did not: add one, within the same patience."""
+        node = self._node
+        for search in self._running.values():
+            left_s = search.timer.due - node.now
+            if (
+                search.attempts
+                and not search.local
+                and left_s > 2 * YOUTH_WAIT_S * node.rules.scale
+            ):
+                delay_s = YOUTH_WAIT_S * node.rules.scale / 2
+                search.plan.appendleft(Attempt(node.rules.net_diameter, left_s - delay_s))
+                self._try_in(search, delay_s)
+
+    def _begin(
+        self,
+        destination: Address,
+        source: Address | None,
+        purpose: Purpose,
+        plan: deque[Attempt],
+        *,
+        local: bool,
+    ) -> None:
+        node = self._node
+        known = node.routes.get(destination) is not None
+        search = _Search(destination, source or 0, purpose, plan, node.now, known, local)
+        self._running[destination] = search
+        self._unknown += not known
+        self._try(search)
+
+    def _try(self, search: _Search) -> None:
+        node, rules = self._node, self._node.rules
+        source = search.source if search.source in node.addresses else node.address
+        if not search.plan or source is None:
+            self._fail(search)
+            return
+        # Until then no reply could be taken, and none of an earlier run's numbers has died out.
+        early_s = safety.TRANSIT_ALLOWANCE_S * rules.scale - node.uptime_s
+        if delay_s := max(node.ready_in_s, early_s, 0) or self._wait_for_turn_s(search.known):
+            self._try_in(search, max(delay_s, 0.001))
+            return
+        ttl, wait_s = search.plan.popleft()
+        youth_wait_s = YOUTH_WAIT_S * rules.scale
+        if rules.tuned and node.uptime_s < YOUTH_S * rules.scale and wait_s > 1.5 * youth_wait_s:
+            search.plan.appendleft(Attempt(ttl, wait_s - youth_wait_s))
+            wait_s = youth_wait_s
+        search.attempts += 1
+        node.emit(SearchStarted(search.destination, search.purpose, search.attempts, ttl))
+        self._request(search.destination, source, ttl, renewal=False)
+        self._try_in(search, wait_s)
+
+    def _try_in(self, search: _Search, delay_s: float) -> None:
+        search.timer.cancel()
+        search.timer = self._node.after(delay_s, lambda: self._try(search))
+
+    def _wait_for_turn_s(self, known: bool) -> float:
+        """RREQ_RATELIMIT. A fifth is kept for known destinations, so a scan starves no repair."""
+        rate = self._node.rules.settings.request_rate
+        return self._rate.take(self._node.now, rate if known else rate - rate // 5)
+
+    def _request(self, destination: Address, source: Address, ttl: int, *, renewal: bool) -> None:
+        node = self._node
+        node.own.advance()
+        self._request_id = successor(self._request_id)
+        self.last_request_at = node.now
+        route = node.routes.get(destination)
+        # A longer detour is not feasible at the stored number. Invalidation has added one already.
+        wanted = 0 if route is None else successor(route.sequence, route.valid)
+        request = RouteRequest(
+            gratuitous=node.rules.settings.gratuitous_replies,
+            destination_only=node.rules.destination_only,
+            unknown_sequence=route is None,
+            request_id=self._request_id,
+            destination=destination,
+            destination_sequence=wanted,
+            originator=source,
+            originator_sequence=node.own.sequence,
+        )
+        node.floods.originate(request, ttl, renewal=renewal)
+
+    def _fail(self, search: _Search) -> None:
+        node = self._node
+        self._end(search)
+        route = node.routes.get(search.destination)
+        if route and route.valid:  # its link is only suspect
+            node.emit(Release(search.destination))
+            node.search_ended(search.destination)
+            node.upkeep.look_again(route)
+            return
+        node.emit(SearchFailed(search.destination, search.purpose, search.attempts))
+        if route:
+            node.errors.report([route])
+        self._refuse(search.destination)
+
+    def _refuse(self, destination: Address) -> None:
+        self._node.emit(Refuse(destination, notify=True))
+        self._node.search_ended(destination)
+
+    def _end(self, search: _Search) -> None:
+        search.timer.cancel()
+        del self._running[search.destination]
+        self._unknown -= not search.known
+
+
+def _plan(rules: Rules, last_hops: int | None) -> Iterator[Attempt]:
+    diameter, retries = rules.net_diameter, rules.settings.request_retries
+    if rules.expanding_ring:
+        first = TTL_START if last_hops is None else last_hops + TTL_INCREMENT
+        for ttl in range(first, max(TTL_THRESHOLD, first) + 1, TTL_INCREMENT):
+            if ttl < diameter:
+                yield Attempt(ttl, rules.ring_traversal_s(ttl))
+    if not rules.tuned:
+        yield from (Attempt(diameter, rules.net_traversal_s * 2**n) for n in range(retries + 1))
+        return
+    # The RFC's first wait is for the worst case, but a lost flood is the common one.
+    if last_hops is not None:
+        yield Attempt(diameter, _quick_wait_s(rules, last_hops))
+    for n in range(retries + 3):
+        yield Attempt(diameter, rules.net_traversal_s * min(2**n / 8, 0.5))
+
+
+def _repair_plan(rules: Rules, last_hops: int) -> Iterator[Attempt]:
+    """The hops to the traffic's source are not known here, so only the RFC's lower bound is."""
+    ttl = min(last_hops + LOCAL_ADD_TTL, rules.net_diameter)
+    if rules.tuned:
+        yield Attempt(ttl, _quick_wait_s(rules, ttl))
+        yield Attempt(rules.net_diameter, _quick_wait_s(rules, 2 * ttl))
+    else:
+        yield Attempt(ttl, rules.ring_traversal_s(ttl))
+
+
+def _quick_wait_s(rules: Rules, hops: int) -> float:
+    return QUICK_WAIT_S * rules.scale + hops * rules.node_traversal_s / 2

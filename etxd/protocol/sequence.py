@@ -1,0 +1,31 @@
+"""The node's own sequence number (RFC 3561 §6.1)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from etxd.protocol.actions import SaveSequence
+from etxd.protocol.numbers import lead, successor
+
+if TYPE_CHECKING:
+    from etxd.protocol.node import Node
+
+BLOCK = 65_536  # numbers reserved by one write: days of busy routing, so flash is spared
+
+
+class OwnSequence:
+    def __init__(self, node: Node, saved: int | None) -> None:
+        self._node = node
+        self.sequence = self._reserved = saved or 0
+        self.issued_at = node.now
+
+    def advance(self) -> None:
+        self.raise_to(successor(self.sequence))
+
+    def raise_to(self, sequence: int) -> None:
+        if lead(sequence, self.sequence) <= 0:
+            return
+        self.sequence, self.issued_at = sequence, self._node.now
+        if lead(sequence, self._reserved) > 0:
+            self._reserved = successor(sequence, BLOCK)
+            self._node.emit(SaveSequence(self._reserved))
