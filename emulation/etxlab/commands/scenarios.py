@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 import tomllib
 from typing import Any
 
@@ -26,7 +27,10 @@ def register(subparsers: Any) -> None:
 def scenarios(args: argparse.Namespace) -> None:
     if args.scenario is not None:
         text = scenario_to_toml(load_scenario(args.scenario, args.seed))
-        print(json.dumps(tomllib.loads(text)) if args.json else text.removesuffix("\n"))
+        if args.json:
+            print(json.dumps(tomllib.loads(text)))
+        else:  # a TOML file is UTF-8 in any locale
+            sys.stdout.buffer.write(text.encode())
         return
     known = {name: load_scenario(name).description for name in built_in_names()} | GENERATED_FORMS
     if args.json:

@@ -1,32 +1,24 @@
 """Daemon settings inside a scenario, or from `--set`."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import fields
-from ipaddress import IPv4Network
+from collections.abc import Iterable
 from typing import Any
 
+from etxd.config import parse_config
 from etxd.errors import UserError
-from etxd.protocol.addresses import Prefix
-from etxd.protocol.settings import Settings
-from etxd.textfile import Table, as_text
+from etxd.textfile import Table
+
+SET_BY_THE_LAB = ("interfaces", "prefix", "control", "state_dir")
 
 
 def checked_settings(table: Table) -> dict[str, Any]:
-    settings = dict(table.values)
-    if "announce" in table:
-        settings["announce"] = table.each("announce", lambda v: str(IPv4Network(as_text(v))))
-    return settings
-
-
-def protocol_settings(settings: Mapping[str, Any]) -> Settings:
-    """The protocol core's part of a node's configuration."""
-    table = Table(settings, "settings")
-    lists: dict[str, Any] = {
-        key: tuple(table.each(key, Prefix.parse)) for key in ("announce", "accept") if key in table
-    }
-    table.allow(field.name for field in fields(Settings))
-    return Settings(**{**settings, **lists})
+    """Checked as the daemon would check them, and spelled one way so that they can be merged."""
+    document = parse_config(table).document()
+    for spelling in table.values:
+        if spelling.replace("-", "_") in SET_BY_THE_LAB:
+            raise table.error(spelling, "is set by the lab; leave it out")
+    keys = {spelling.replace("-", "_"): value for spelling, value in table.values.items()}
+    return {key: typed if document[key] is None else document[key] for key, typed in keys.items()}
 
 
 def parse_value(text: str) -> Any:

@@ -17,7 +17,8 @@ def parse_topology(document: Table, name: str) -> Scenario:
     """A scenario with no flows. Keys that the lab has no use for are passed over."""
     if "links" not in document:
         raise document.error("links", "is missing; give a NetworkGraph or a meshnet-lab file")
-    loss_of = _netjson_reader(document) if "type" in document else _meshnet_loss
+    is_netjson = "type" in document or any("cost" in link for link in document.tables("links"))
+    loss_of = _netjson_reader(document) if is_netjson else _meshnet_loss
     names = dict.fromkeys(table.get("id", as_name) for table in document.tables("nodes"))
     # Both forms may list a link from each end, each with its own measurement.
     reports: dict[tuple[str, str], list[Loss]] = defaultdict(list)

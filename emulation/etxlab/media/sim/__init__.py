@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from etxlab.measure import build_result, unmodelled
 from etxlab.media.sim.frames import CoreEvent, Datagram, Observation, Transmission
 from etxlab.media.sim.network import Network
 from etxlab.media.sim.pcap import PcapWriter
+from etxlab.media.sim.traffic import TcpTraffic
 from etxlab.options import RunOptions
 from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
@@ -27,19 +29,32 @@ def run(scenario: Scenario, options: RunOptions) -> Result:
             options.progress(network.now)
     checker = network.checker
     warnings = unmodelled(scenario, "sim", HONOURS)
+    if any(node.config.key_file for node in network.nodes.values()):
+        warnings.append("the sim medium ignores `key_file`: its messages are not authenticated")
     warnings += [v.describe(options.seed) for v in checker.violations[:SHOWN_VIOLATIONS]]
     samples = [traffic.samples for traffic in network.traffic]
     return replace(
         build_result(scenario, options, "sim", samples, network.control(), warnings),
         loops=checker.loops,
         valid=not checker.steps_back,
-        details={
-            "events": network.clock.events,
-            "route_changes": checker.checks,
-            "sequence_steps_back": checker.steps_back,
-            "dropped": dict(sorted(network.drops.items())),
-        },
+        details=_details(network),
     )
+
+
+def _details(network: Network) -> dict[str, Any]:
+    details: dict[str, Any] = {
+        "events": network.clock.events,
+        "route_changes": network.checker.checks,
+        "sequence_steps_back": network.checker.steps_back,
+        "dropped": dict(sorted(network.drops.items())),
+    }
+    if transfers := [each for each in network.traffic if isinstance(each, TcpTraffic)]:
+        details["segments"] = {
+            "sent": sum(transfer.segments_sent for transfer in transfers),
+            "delivered": sum(transfer.segments_delivered for transfer in transfers),
+            "delay_s": sum(transfer.total_delay_s for transfer in transfers),
+        }
+    return details
 
 
 @contextmanager

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
+from etxd.config import Config, parse_config
 from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.codec import LAYOUTS
+from etxd.textfile import Table
 from etxlab.measure import FRAME_HEADER_BYTES
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.checker import Checker
@@ -40,7 +42,6 @@ from etxlab.scenarios.model import (
     Scenario,
     node_address,
 )
-from etxlab.scenarios.settings import protocol_settings
 from etxlab.scenarios.values import MAX_NODES
 from etxlab.scenarios.world import MOVE_STEP_S, World
 
@@ -81,7 +82,7 @@ class Network:
         rng = random.Random(f"{options.seed} air")
         self.air = Air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
         for node in scenario.nodes:
-            self._create(node)
+            self._create(node, self._config(node))
         for event in scenario.events:
             self.clock.at(event.at_s, self.apply, event)
         for flow in scenario.flows:
@@ -108,11 +109,9 @@ class Network:
             raise UserError(f"there is a node named {node.name!r} already")
         if len(self._names) >= MAX_NODES:
             raise UserError(f"a network can have had at most {MAX_NODES} nodes")
-        protocol_settings(
-            self.options.daemon_settings(self.scenario, node)
-        )  # refuse before changing
+        config = self._config(node)
         self.world.add_node(node)
-        self._create(node)
+        self._create(node, config)
 
     def remove_node(self, name: str) -> None:
         """Flows from the node stop; flows to it go on, and fail."""
@@ -244,11 +243,13 @@ class Network:
         if not history or history[-1].path != path:
             history.append(PathSample(self.now, path))
 
-    def _create(self, node: Node) -> None:
+    def _config(self, node: Node) -> Config:
+        return parse_config(Table(self.options.daemon_settings(self.scenario, node), "settings"))
+
+    def _create(self, node: Node, config: Config) -> None:
         address = int(node_address(len(self._names)))
-        settings = protocol_settings(self.options.daemon_settings(self.scenario, node))
         self._names[address] = node.name
-        self.nodes[node.name] = SimNode(self, node.name, address, settings)
+        self.nodes[node.name] = SimNode(self, node.name, address, config)
         self.nodes[node.name].saved_sequence = node.sequence
         if node.running:
             self.start_node(node.name)

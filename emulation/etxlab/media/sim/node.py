@@ -4,11 +4,11 @@ import math
 import random
 from typing import TYPE_CHECKING
 
+from etxd.config import Config
 from etxd.protocol import actions
-from etxd.protocol.addresses import Address, Flow, Interface, Prefix
+from etxd.protocol.addresses import Address, Flow, Prefix
 from etxd.protocol.events import Event
 from etxd.protocol.router import Router
-from etxd.protocol.settings import Settings
 from etxlab.media.sim.forwarding import ForwardingTable, Stop
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
@@ -35,10 +35,11 @@ TIMER_GRAIN_S = 0.001  # a deadline that has already passed is served this much 
 class SimNode:
     """While the node is off, `router` is None."""
 
-    def __init__(self, network: "Network", name: str, address: Address, settings: Settings) -> None:
+    def __init__(self, network: "Network", name: str, address: Address, config: Config) -> None:
         self.name = name
         self.address = address
-        self.settings = settings
+        self.config = config
+        self.settings = config.settings
         self.router: Router | None = None
         self.table = ForwardingTable(address, MESH)
         self.saved_sequence: int | None = None  # the state file
@@ -53,7 +54,7 @@ class SimNode:
         now = self._clock.now
         self.table.attached = self.settings.announce
         self.router = Router(now, self.settings, [MESH], self._random, sequence=self.saved_sequence)
-        self.router.set_interfaces(now, [Interface(INTERFACE, self.address)])
+        self.router.set_interfaces(now, [self.config.interface(INTERFACE, self.address)])
         self.act("start")
         # Boxes do not tick in step.
         first_s = TRAFFIC_REPORT_S * self._random.random()

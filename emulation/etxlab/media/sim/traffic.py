@@ -86,6 +86,8 @@ class TcpTraffic(Traffic):
         self._timeout_s = FIRST_TIMEOUT_S
         self._deadline_s = math.inf
         self._paced = False
+        self.segments_sent = self.segments_delivered = 0  # retransmissions included
+        self.total_delay_s = 0.0
         self._expected = 0  # the receiver's state
         self._early: set[int] = set()
         self._clock.at(self.flow.start_s + MIN_TIMEOUT_S, self._watch_deadline)
@@ -111,10 +113,13 @@ class TcpTraffic(Traffic):
         self._transmit()
 
     def _send_segment(self, number: int) -> None:
+        self.segments_sent += 1
         self._deadline_s = min(self._deadline_s, self._clock.now + self._timeout_s)
         self._send(self.flow.source, self.packet(number))
 
     def _arrive(self, packet: Packet, node: str) -> None:
+        self.segments_delivered += 1
+        self.total_delay_s += self._clock.now - packet.sent_s
         if packet.number >= self._expected and packet.number not in self._early:
             self._early.add(packet.number)
             self.samples.transfers.append((self._clock.now, self.flow.size))
