@@ -60,7 +60,7 @@ class Datapath:
         check_rights(port)
         self.layout = Layout()
         self.plan = Plan(table)
-        self.counters: Counter[str] = Counter()
+        self.counters = Counter(kernel_repairs=0, kernel_refusals=0)
         self._wishes, self._port, self._listener = wishes, port, listener
         self._dirty = asyncio.Event()
         self._one_pass = asyncio.Lock()
@@ -198,11 +198,11 @@ class Datapath:
         alive = {network: not fault for network, fault in self.uplink_faults.items()}
         self.layout = layout
         self.plan.adopt(layout, self._trap.index, alive, wishes.uplink_probes)
+        await self._repair_settings(host, mesh, undone)
         with self._step():
             undone["routes"] = await self._routes.reconcile(self.plan.targets) * host_is_same
         with self._step():
             undone["rules"] = self._rules.reconcile(self.plan.rules())
-        await self._repair_settings(host, mesh, undone)
         if names := [name for name, count in undone.items() if count]:
             self.counters["kernel_repairs"] += 1
             log.warning("put back what something else had changed: %s", ", ".join(names))

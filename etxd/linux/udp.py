@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, cast
 import asyncio_dgram
 
 from etxd.errors import UserError
+from etxd.linux.tasks import in_background
 
 IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
 SO_ATTACH_FILTER = 26
@@ -145,8 +146,7 @@ class ControlPorts:
             except (OSError, UserError) as error:
                 refusal = error
                 continue
-            task = asyncio.create_task(port.serve(partial(self._receive, name)))
-            task.add_done_callback(self._ended)
+            task = in_background(port.serve(partial(self._receive, name)), self._failed)
             self._open[name] = (indexes[name], port, task)
         if refusal:
             raise refusal
@@ -165,10 +165,6 @@ class ControlPorts:
     def _receive(self, interface: str, datagram: Datagram) -> None:
         if not any(sent == datagram and way != interface for way, sent in self._sent):
             self._received(interface, datagram)
-
-    def _ended(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()):
-            self._failed(error)
 
     def close(self) -> None:
         self.reconcile({})
