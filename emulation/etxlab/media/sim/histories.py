@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from etxd.protocol.metrics import METRICS
 from etxlab.media.sim.checker import Violation
 from etxlab.media.sim.network import Network
 from etxlab.options import RunOptions
@@ -26,13 +27,12 @@ from etxlab.scenarios.model import (
 ACTIVE_S = 25.0
 RFC_WAIT_S = 15.0  # `hops` routes nothing for this long after a start
 MODES: tuple[dict[str, Any], ...] = (
-    *[{"metric": "etx"}] * 3,
+    *({"metric": name} for name in METRICS),
+    *[{"metric": name} for name in METRICS if name != "hops"] * 2,
     {"metric": "etx", "destination_only": False},
     {"metric": "etx", "destination_only": False, "expanding_ring": True, "route_timeout": 3},
     {"metric": "etx", "behaviour": "paper"},
-    {"metric": "hops"},
     {"metric": "hops", "local_repair": True},
-    *[{"metric": "ett"}] * 2,
 )
 # Nested, so that the longest prefix matters; each comes with an address that it holds.
 NETWORKS = {
