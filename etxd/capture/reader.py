@@ -5,7 +5,7 @@ import os
 import stat
 import struct
 import sys
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -14,16 +14,18 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from etxd.capture import linklayer, pcap
+from etxd.capture.bounded import Recent
 from etxd.errors import UserError
+from etxd.protocol.messages import PORT
 
-AODV_PORT = 654
 STANDARD_INPUT = "-"
 
 # One transmission seen from two places. Under half a HELLO interval, since HELLOs can be identical.
 COPY_WINDOW_S = 0.4
 # One transmission seen twice in one place, as on a bridge and its port.
 ECHO_WINDOW_S = 0.002
-MAX_REMEMBERED = 20_000
+MAX_REMEMBERED = 10_000
+_SKEWED_MESSAGES = 5
 _DATA_FINGERPRINT_BYTES = 48
 _FRAMES_PER_PROGRESS_STEP = 2048
 
@@ -79,7 +81,7 @@ class Source:
     last_s: float = 0.0
     bad_end: str = ""
 
-    def packets(self, with_data: bool, on_progress: Callable[[], None]) -> Iterator[Packet]:
+    def packets(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
         try:
             for frame in pcap.read_frames(self.stream):
                 self.frames = frame.number
@@ -137,7 +139,7 @@ class Source:
         is_aodv = cut = False
         if protocol == _UDP and not fragment & _FRAGMENT_OFFSET:
             from_port, to_port, udp_bytes = _UDP_HEADER.unpack_from(data, at)
-            is_aodv = to_port == AODV_PORT or from_port == AODV_PORT
+            is_aodv = to_port == PORT or from_port == PORT
         if is_aodv:
             self.messages += 1
             payload = data[at + 8 : min(at + udp_bytes, link.offset + size)]
@@ -186,7 +188,7 @@ class Source:
             )
         if not self.messages:
             yield (
-                f"{self.name}: no AODV (IPv4, UDP port {AODV_PORT}) found in {self.frames} frames; "
+                f"{self.name}: no AODV (IPv4, UDP port {PORT}) found in {self.frames} frames; "
                 "check the interface and the capture filter"
             )
 
@@ -203,6 +205,7 @@ class Capture:
         if len(self.sources) > 1:
             for index, source in enumerate(self.sources, start=1):
                 source.index = index
+        self._copies = _Copies()
         self._on_disk = [s.stream for s in self.sources if _is_regular(s.stream)]
 
     def __enter__(self) -> "Capture":
@@ -232,20 +235,26 @@ class Capture:
         return max(0.0, max(source.last_s for source in self.sources) - self.start_s)
 
     def packets(
-        self, *, with_data: bool = False, on_progress: Callable[[], None] = lambda: None
+        self, *, with_data: bool = False, on_progress: Callable[[], object] = lambda: None
     ) -> Iterator[Packet]:
         streams = [source.packets(with_data, on_progress) for source in self.sources]
-        copies = _Copies()
         start_s = None
         for packet in heapq.merge(*streams, key=attrgetter("timestamp_s")):
             if start_s is None:
                 start_s = self.start_s  # the merge has by now begun every file
             packet.time_s = packet.timestamp_s - start_s
-            packet.copy_of = copies.original(packet)
+            packet.copy_of = self._copies.original(packet)
             yield packet
 
     def warnings(self) -> list[str]:
-        return [warning for source in self.sources for warning in source.warnings()]
+        warnings = [warning for source in self.sources for warning in source.warnings()]
+        for late, (early, gap_s) in self._copies.clocks_ahead().items():
+            warnings.append(
+                f"the clock of {self.sources[late - 1].name} is {gap_s:.3f} s ahead of that of "
+                f"{self.sources[early - 1].name}, so their messages count twice; shift it with "
+                f"editcap -t -{gap_s:.3f}"
+            )
+        return warnings
 
 
 class _Sighting(NamedTuple):
@@ -258,22 +267,42 @@ class _Copies:
     """Recognises a transmission that was captured before: elsewhere, or as an earlier attempt."""
 
     def __init__(self) -> None:
-        self._recent: OrderedDict[tuple[int, int, int, int, int], _Sighting] = OrderedDict()
+        self._control: Recent[int, _Sighting] = Recent(MAX_REMEMBERED)
+        self._data: Recent[int, _Sighting] = Recent(MAX_REMEMBERED)
+        # For each pair of files: messages seen in both at once, less those seen far apart.
+        self._agreement: Counter[tuple[int, int]] = Counter()
+        self._gaps_s: dict[tuple[int, int], float] = {}
 
     def original(self, packet: Packet) -> FrameRef | None:
         now_s = packet.time_s
-        key = (packet.source, packet.destination, packet.ip_id, packet.ttl, hash(packet.payload))
-        seen = self._recent.get(key)
+        recent = self._control if packet.is_aodv else self._data
+        key = hash((packet.source, packet.destination, packet.ip_id, packet.ttl, packet.payload))
+        seen = recent.get(key)
+        if seen and packet.is_aodv and seen.frame.file != packet.frame.file:
+            self._compare_clocks(seen, packet)
         if seen and abs(now_s - seen.time_s) <= COPY_WINDOW_S:
             here_s = seen.places.get(packet.place)
             if here_s is None or packet.link.retry or abs(now_s - here_s) <= ECHO_WINDOW_S:
                 seen.places[packet.place] = now_s
                 return seen.frame
-        self._recent[key] = _Sighting(packet.frame, now_s, {packet.place: now_s})
-        self._recent.move_to_end(key)
-        if len(self._recent) > MAX_REMEMBERED:
-            self._recent.popitem(last=False)
+        recent.store(key, _Sighting(packet.frame, now_s, {packet.place: now_s}))
         return None
+
+    def _compare_clocks(self, seen: _Sighting, packet: Packet) -> None:
+        files, gap_s = (seen.frame.file, packet.frame.file), packet.time_s - seen.time_s
+        if gap_s <= COPY_WINDOW_S:
+            self._agreement[files] += 1
+        elif packet.ip_id:  # without one, a message may simply have come round again
+            self._agreement[files] -= 1
+            self._gaps_s[files] = gap_s
+
+    def clocks_ahead(self) -> dict[int, tuple[int, float]]:
+        """For each file whose clock is ahead: of which other file, and by how much."""
+        return {
+            late: (early, gap_s)
+            for (early, late), gap_s in self._gaps_s.items()
+            if self._agreement[early, late] + self._agreement[late, early] <= -_SKEWED_MESSAGES
+        }
 
 
 def _open(name: str, stack: ExitStack) -> Source:

@@ -1,0 +1,111 @@
+"""Routes that broke, and how long each took to mend."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from etxd.capture.bounded import Recent
+from etxd.capture.discoveries import SETTLE_S
+from etxd.capture.reader import FrameRef, Packet
+from etxd.protocol.addresses import Address
+from etxd.protocol.messages import Check, RouteError, RouteReply, RouteRequest
+from etxd.protocol.numbers import lead
+
+MAX_BREAKS = 10_000
+_GIVEN_UP_S = 25.0  # longer than any wait between two tries
+_SAME_EVENT_S = 1.0
+
+
+class Outcome(Enum):
+    NOT_SOUGHT = "no search seen"
+    NOT_REPAIRED = "searched, no reply seen"
+    REPAIRED = "repaired"
+
+
+@dataclass(slots=True)
+class Break:
+    destination: Address
+    reporter: Address
+    silent: Address | None  # the neighbour that stopped answering checks; None after a RERR
+    frame: FrameRef
+    time_s: float
+    active_s: float
+    outcome: Outcome = Outcome.NOT_SOUGHT
+    repair_frame: FrameRef | None = None
+    repair_s: float | None = None
+    sequence: int = 0  # of the reply that repaired it
+    reply_is_home: bool = False
+
+
+class Breaks:
+    def __init__(self) -> None:
+        self.all: list[Break] = []
+        self.overflowed = False
+        self._latest: Recent[Address, Break] = Recent()
+        self._answered_s: Recent[tuple[Address, Address], float] = Recent()
+        self._unanswered: Recent[Address, Packet] = Recent()
+
+    def add_check(self, packet: Packet, check: Check) -> None:
+        self._answered_s.store((packet.source, packet.destination), packet.time_s)
+        if check.unanswered:
+            self._unanswered.store(packet.source, packet)
+
+    def add_error(self, packet: Packet, error: RouteError) -> list[Break]:
+        """Returns the breaks that are new."""
+        begun = []
+        for destination, sequence in () if error.no_delete else error.unreachable:
+            if destination == packet.destination:  # tells a restarted node its old number
+                continue
+            known = self._current(destination, packet.time_s)
+            if known and known.outcome is not Outcome.REPAIRED:
+                known.active_s = packet.time_s
+            elif not known or lead(sequence, known.sequence) > 0:
+                begun.append(self._begin(destination, packet, None, packet.time_s))
+        return begun
+
+    def add_request(self, packet: Packet, request: RouteRequest) -> None:
+        known = self._current(request.destination, packet.time_s)
+        if not known and not request.hop_count and not request.unknown_sequence:
+            known = self._local_repair(packet, request.destination)
+        if known and known.outcome is not Outcome.REPAIRED:
+            known.outcome, known.active_s = Outcome.NOT_REPAIRED, packet.time_s
+
+    def _local_repair(self, packet: Packet, destination: Address) -> Break | None:
+        """A node that mends a route itself sends no RERR: only its unanswered checks tell."""
+        check = self._unanswered.get(packet.source)
+        if check is None or packet.time_s - check.time_s > _SAME_EVENT_S:
+            return None
+        heard_s = self._answered_s.get((check.destination, check.source), check.time_s)
+        if heard_s > check.time_s:
+            return None
+        since_s = heard_s if check.time_s - heard_s < _GIVEN_UP_S else check.time_s
+        return self._begin(destination, check, check.destination, since_s)
+
+    def add_reply(self, packet: Packet, reply: RouteReply) -> None:
+        known = self._current(reply.destination, packet.time_s)
+        if known is None or known.reply_is_home:
+            return
+        known.outcome, known.active_s = Outcome.REPAIRED, packet.time_s
+        known.repair_frame, known.repair_s = packet.frame, packet.time_s - known.time_s
+        known.sequence = reply.destination_sequence
+        known.reply_is_home = packet.destination == reply.originator
+
+    def _current(self, destination: Address, now_s: float) -> Break | None:
+        known = self._latest.get(destination)
+        if known is None:
+            return None
+        limit_s = {
+            Outcome.NOT_SOUGHT: 2 * SETTLE_S,
+            Outcome.NOT_REPAIRED: _GIVEN_UP_S,
+            Outcome.REPAIRED: _SAME_EVENT_S,
+        }[known.outcome]
+        return known if now_s - known.active_s <= limit_s else None
+
+    def _begin(
+        self, destination: Address, packet: Packet, silent: Address | None, time_s: float
+    ) -> Break:
+        new = Break(destination, packet.source, silent, packet.frame, time_s, packet.time_s)
+        if len(self.all) < MAX_BREAKS:
+            self.all.append(new)
+        else:
+            self.overflowed = True
+        return self._latest.store(destination, new)

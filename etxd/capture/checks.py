@@ -1,0 +1,216 @@
+"""Trouble that shows in a message, or in a few of them, without following a discovery."""
+
+from collections import deque
+from typing import NamedTuple
+
+from etxd.capture.bounded import Recent
+from etxd.capture.findings import Findings, Trouble
+from etxd.capture.reader import FrameRef, Packet
+from etxd.capture.records import UNKNOWN, Authentication, Record
+from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import format_address as name
+from etxd.protocol.extensions import Renewal, Token, find
+from etxd.protocol.messages import Dialect, Message, Probe, RouteReply, RouteRequest
+from etxd.protocol.numbers import lead
+
+# A number a little behind the newest, a little after it, has only been overtaken in a queue.
+_OVERTAKEN_STEPS = 64
+_QUEUE_S, _RETRIES_S, _FLOOD_S = 0.1, 2.0, 5.0
+_DELETE_PERIOD_S = 15.0  # RFC 3561 §10: after this, a relay may have forgotten a number
+
+# (requests, within seconds). RFC 3561 §10 allows a node ten a second, and a whole search takes
+# seven or fewer.
+_STORMS_FROM_A_NODE = ((12, 0.9), (80, 10.0))
+_STORMS_FOR_A_DESTINATION = ((12, 5.0),)
+_STORMS_OF_ONE_REQUEST = ((16, 5.0),)
+_LONGEST_STORM = 80
+
+_MAX_NODES_NAMED = 4
+_MAX_NODES_COMPARED = 1000
+
+
+class _Number(NamedTuple):
+    value: int
+    frame: FrameRef
+    first_s: float
+    last_s: float
+
+
+class SequenceCheck:
+    """A sequence number must never go down (RFC 3561 §6.1)."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        # By who said it, and whose it is. A request may be said by anyone: 0.
+        self._newest: Recent[tuple[Address, Address], _Number] = Recent(20_000)
+        self._restarted_s: Recent[Address, float] = Recent()
+
+    def restarted(self, node: Address, time_s: float) -> None:
+        self._restarted_s.store(node, time_s)
+
+    def add(self, packet: Packet, message: Message) -> None:
+        late_s = _RETRIES_S if find(message.extensions, Token) else _QUEUE_S
+        match message:
+            case RouteRequest():
+                self._compare(packet, 0, message.originator, message.originator_sequence, _FLOOD_S)
+            case RouteReply():
+                sequence = message.destination_sequence
+                self._compare(packet, packet.source, message.destination, sequence, late_s)
+            case Probe():
+                sequence = message.originator_sequence
+                self._compare(packet, packet.source, message.originator, sequence, late_s)
+
+    def _compare(
+        self, packet: Packet, speaker: Address, owner: Address, value: int, late_s: float
+    ) -> None:
+        now_s = packet.time_s
+        newest = self._newest.get((speaker, owner))
+        first_s = now_s
+        if newest and self._still_binds(newest, speaker, owner, now_s):
+            behind = lead(newest.value, value)
+            if 0 < behind <= _OVERTAKEN_STEPS and now_s - newest.first_s < late_s:
+                return
+            if behind > 0:
+                self._report(packet, speaker or owner, owner, newest, value)
+            elif behind == 0:
+                first_s = newest.first_s
+        self._newest.store((speaker, owner), _Number(value, packet.frame, first_s, now_s))
+
+    def _still_binds(self, number: _Number, speaker: Address, owner: Address, now_s: float) -> bool:
+        if any(self._restarted_s.get(node, -1.0) > number.first_s for node in (speaker, owner)):
+            return False
+        return speaker in (0, owner) or now_s - number.last_s < _DELETE_PERIOD_S
+
+    def _report(
+        self, packet: Packet, speaker: Address, owner: Address, newest: _Number, value: int
+    ) -> None:
+        fall = f"from {newest.value} to {value}"
+        text = (
+            f"{name(owner)}'s own sequence number went down {fall}. It restarted without its "
+            "state, or two nodes have this address."
+            if speaker == owner
+            else f"{name(speaker)}'s replies for {name(owner)} went down in sequence number {fall}."
+            " It passed on a stale route, which can make a loop."
+        )
+        frames = [newest.frame, packet.frame]
+        self._findings.add(Trouble.SEQUENCE_DECREASE, (speaker, owner), packet.time_s, frames, text)
+
+
+class StormCheck:
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._seen: Recent[tuple[Address, int], None] = Recent()
+        self._recent: Recent[tuple[int, ...], deque[tuple[float, FrameRef]]] = Recent(2000)
+
+    def add(self, packet: Packet, request: RouteRequest) -> None:
+        origin, target = request.originator, request.destination
+        if (origin, request.request_id) in self._seen:
+            key = (packet.source, origin, request.request_id)
+            what = "{0} sent one request of {1}'s {count} times"
+            self._count(packet, key, (packet.source, origin), _STORMS_OF_ONE_REQUEST, what)
+            return
+        self._seen.store((origin, request.request_id), None)
+        what = "{0} began {count} requests for {1}"
+        self._count(packet, (origin, target), (origin, target), _STORMS_FOR_A_DESTINATION, what)
+        if not find(request.extensions, Renewal):
+            what = "{0} began {count} requests"
+            self._count(packet, (origin,), (origin,), _STORMS_FROM_A_NODE, what)
+
+    def _count(
+        self,
+        packet: Packet,
+        key: tuple[int, ...],
+        nodes: tuple[Address, ...],
+        limits: tuple[tuple[int, float], ...],
+        what: str,
+    ) -> None:
+        times = self._recent.store(key, self._recent.get(key) or deque(maxlen=_LONGEST_STORM))
+        times.append((packet.time_s, packet.frame))
+        for count, within_s in limits:
+            if len(times) >= count and packet.time_s - times[-count][0] <= within_s:
+                start_s, first = times[-count]
+                text = (
+                    f"{what.format(*map(name, nodes), count=count)} in "
+                    f"{packet.time_s - start_s:.2f} s, and each floods the mesh. Look there for "
+                    "an address scan, or a program that retries without a pause."
+                )
+                frames = [first, packet.frame]
+                self._findings.add(Trouble.REQUEST_STORM, nodes[:1], start_s, frames, text)
+                times.clear()
+
+
+class SenderCheck:
+    """Senders that cannot understand or will not trust one another."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._first: dict[object, dict[Address, Packet]] = {
+            trait: {} for trait in (*Dialect, Authentication.UNCHECKED, Authentication.NONE)
+        }
+
+    def speaks(self, dialect: Dialect) -> bool:
+        return bool(self._first[dialect])
+
+    def add(self, record: Record) -> None:
+        packet, sender = record.packet, record.packet.source
+        if record.message is None:
+            if not packet.cut:
+                remedy = "It runs other software" if record.type == UNKNOWN else "etxd drops these"
+                text = f"{name(sender)} sent what does not decode: {record.error}. {remedy}."
+                self._add(Trouble.MALFORMED, packet, text)
+            return
+        if isinstance(record.message, RouteRequest | RouteReply | Probe):
+            self._note(Dialect(record.dialect), packet)
+        if record.authentication is Authentication.INVALID:
+            text = (
+                f"None of the keys given verifies {name(sender)}'s messages. It has another key, "
+                "or they were altered on the way."
+            )
+            self._add(Trouble.AUTHENTICATION, packet, text)
+        elif record.authentication is Authentication.MISSING:
+            text = f"{name(sender)} does not sign, so nodes with a key ignore it. Give it the key."
+            self._add(Trouble.AUTHENTICATION, packet, text)
+        elif record.authentication in self._first:
+            self._note(record.authentication, packet)
+
+    def _add(self, kind: Trouble, packet: Packet, text: str) -> None:
+        self._findings.add(kind, (packet.source,), packet.time_s, [packet.frame], text)
+
+    def _note(self, trait: object, packet: Packet) -> None:
+        if len(self._first[trait]) < _MAX_NODES_COMPARED:
+            self._first[trait].setdefault(packet.source, packet)
+
+    def finish(self) -> None:
+        self._contrast(
+            Trouble.MIXED_DIALECTS,
+            Dialect.RFC,
+            Dialect.PAPER,
+            "Plain RFC 3561 messages come from {0}, and messages with ETX from {1}. The two do "
+            "not mix: give every node the same --metric.",
+        )
+        self._contrast(
+            Trouble.AUTHENTICATION,
+            Authentication.NONE,
+            Authentication.UNCHECKED,
+            "Unsigned messages come from {0}, and signed ones from {1}. A node with a key ignores "
+            "those without: give every node the same --key-file.",
+        )
+
+    def _contrast(self, kind: Trouble, one: object, other: object, text: str) -> None:
+        groups = self._first[one], self._first[other]
+        if not all(groups):
+            return
+        cited = [packet for group in groups for packet in list(group.values())[:_MAX_NODES_NAMED]]
+        self._findings.add(
+            kind,
+            tuple(sorted(groups[0].keys() | groups[1].keys())),
+            max(min(packet.time_s for packet in group.values()) for group in groups),
+            [packet.frame for packet in cited],
+            text.format(*(_some_of(sorted(group)) for group in groups)),
+            variant="contrast",
+        )
+
+
+def _some_of(nodes: list[Address]) -> str:
+    more = len(nodes) - _MAX_NODES_NAMED
+    return ", ".join(map(name, nodes[:_MAX_NODES_NAMED])) + (f" and {more} more" * (more > 0))

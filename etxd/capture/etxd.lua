@@ -1,0 +1,402 @@
+-- Wireshark dissector for AODV (RFC 3561), AODV-ETX and etxd's additions, on UDP port 654.
+--
+--   wireshark -X lua_script:"$(etxd dissector)" CAPTURE
+--
+-- or copy this file to ~/.local/lib/wireshark/plugins/. It takes the port over from Wireshark's
+-- own AODV dissector, which reads the ETX field as a broken extension.
+
+-- A field is { name, kind, size in bytes }.
+-- BEGIN layouts, written by: python -m etxd.capture.dissector
+local MESSAGES = {
+  [1] = {
+    name = "RREQ", has_etx = true,
+    fields = {
+      { "flags", "flags", 1 },
+      { "reserved", "reserved", 1 },
+      { "hop_count", "number", 1 },
+      { "request_id", "number", 4 },
+      { "destination", "address", 4 },
+      { "destination_sequence", "number", 4 },
+      { "originator", "address", 4 },
+      { "originator_sequence", "number", 4 },
+    },
+    flags = {
+      { "join", 0x80 },
+      { "repair", 0x40 },
+      { "gratuitous", 0x20 },
+      { "destination_only", 0x10 },
+      { "unknown_sequence", 0x08 },
+    },
+  },
+  [2] = {
+    name = "RREP", has_etx = true,
+    fields = {
+      { "flags", "flags", 1 },
+      { "prefix_size", "number", 1 },
+      { "hop_count", "number", 1 },
+      { "destination", "address", 4 },
+      { "destination_sequence", "number", 4 },
+      { "originator", "address", 4 },
+      { "lifetime_ms", "number", 4 },
+    },
+    flags = {
+      { "repair", 0x80 },
+      { "ack_required", 0x40 },
+    },
+  },
+  [3] = {
+    name = "RERR",
+    fields = {
+      { "flags", "flags", 1 },
+      { "reserved", "reserved", 1 },
+      { "count", "count", 1 },
+    },
+    flags = {
+      { "no_delete", 0x80 },
+    },
+    entries = "unreachable",
+    columns = {
+      { "address", "address", 4 },
+      { "sequence", "number", 4 },
+    },
+  },
+  [4] = {
+    name = "RREP-ACK",
+    fields = {
+      { "reserved", "reserved", 1 },
+    },
+  },
+  [5] = {
+    name = "LPP",
+    fields = {
+      { "probe_id", "number", 1 },
+      { "originator", "address", 4 },
+      { "originator_sequence", "number", 4 },
+      { "count", "count", 1 },
+    },
+    entries = "neighbours",
+    columns = {
+      { "address", "address", 4 },
+      { "heard", "number", 1 },
+    },
+  },
+  [6] = {
+    name = "CHECK",
+    fields = {
+      { "flags", "flags", 1 },
+      { "check_id", "number", 1 },
+      { "delivery", "number", 1 },
+    },
+    flags = {
+      { "reply", 0x80 },
+      { "unanswered", 0x40 },
+    },
+  },
+  [7] = {
+    name = "NOTICE",
+    fields = {
+      { "reserved", "reserved", 1 },
+    },
+  },
+  [8] = {
+    name = "CHALLENGE",
+    fields = {
+      { "flags", "flags", 1 },
+      { "nonce", "nonce", 8 },
+    },
+    flags = {
+      { "reply", 0x80 },
+    },
+  },
+  [9] = {
+    name = "TRACE",
+    fields = {
+      { "flags", "flags", 1 },
+      { "trace_id", "number", 2 },
+      { "destination", "address", 4 },
+      { "originator", "address", 4 },
+      { "count", "count", 1 },
+    },
+    flags = {
+      { "reply", 0x80 },
+      { "complete", 0x40 },
+    },
+    entries = "hops",
+    columns = {
+      { "address", "address", 4 },
+      { "etx", "cost", 4 },
+    },
+  },
+}
+local EXTENSIONS = {
+  [17] = {
+    name = "age",
+    fields = {
+      { "age_ms", "number", 2 },
+    },
+  },
+  [18] = {
+    name = "token",
+    fields = {
+      { "token", "number", 2 },
+    },
+  },
+  [19] = {
+    name = "renewal",
+    fields = {
+      { "on_path", "boolean", 1 },
+    },
+  },
+  [20] = {
+    name = "restarted",
+    fields = {
+      { "boot_id", "number", 4 },
+    },
+  },
+  [21] = {
+    name = "interval",
+    fields = {
+      { "interval_ms", "number", 4 },
+    },
+  },
+  [22] = {
+    name = "network",
+    fields = {
+      { "prefix", "address", 4 },
+      { "length", "number", 1 },
+      { "gateway", "address", 4 },
+      { "sequence", "number", 4 },
+      { "cost", "cost", 4 },
+      { "etx", "cost", 4 },
+      { "hop_count", "number", 1 },
+    },
+  },
+  [23] = {
+    name = "network_wanted",
+    fields = {
+      { "prefix", "address", 4 },
+      { "length", "number", 1 },
+      { "sequence", "number", 4 },
+      { "hops_left", "number", 1 },
+    },
+  },
+  [24] = {
+    name = "counter",
+    fields = {
+      { "index", "nonce", 8 },
+      { "counter", "number", 4 },
+    },
+  },
+  [25] = {
+    name = "code",
+    fields = {
+      { "code", "bytes", 16 },
+    },
+  },
+}
+-- END layouts
+
+local PORT = 654
+local RREP, RERR, RREP_ACK = 2, 3, 4
+local PADDING, FIRST_MANDATORY_EXTENSION = 16, 128
+local UNIT, INFINITY = 10000, 0xFFFFFFFF
+local RFC_EXTENSION_BYTES = { 4, 4, 8 } -- by type: Hello Interval twice, then a timestamp
+local ETX = { "etx", "cost", 4 }
+local SUMMARY = { "originator", "destination", "request_id", "probe_id", "hop_count", "etx" }
+
+local etxd = Proto("etxd", "AODV-ETX (etxd)")
+local malformed =
+  ProtoExpert.new("etxd.malformed", "Malformed", expert.group.MALFORMED, expert.severity.ERROR)
+local unknown =
+  ProtoExpert.new("etxd.unknown", "Unknown type", expert.group.UNDECODED, expert.severity.NOTE)
+etxd.experts = { malformed, unknown }
+
+local function names_of(layouts)
+  local names = {}
+  for number, layout in pairs(layouts) do names[number] = layout.name end
+  return names
+end
+
+local function title(name)
+  return (name:gsub("_", " "):gsub("^%l", string.upper):gsub("^Etx$", "ETX"))
+end
+
+local extension_names = names_of(EXTENSIONS)
+extension_names[PADDING] = "padding"
+local fields = {
+  type = ProtoField.uint8("etxd.type", "Type", base.DEC, names_of(MESSAGES)),
+  dialect = ProtoField.string("etxd.dialect", "Dialect"),
+  hello = ProtoField.bool("etxd.hello", "Hello"),
+  extension_type = ProtoField.uint8("etxd.extension.type", "Type", base.DEC, extension_names),
+  extension_size = ProtoField.uint8("etxd.extension.size", "Size"),
+  extension_value = ProtoField.bytes("etxd.extension.value", "Value"),
+}
+
+local function declare(prefix, list)
+  for _, field in ipairs(list or {}) do
+    local name, kind, size = field[1], field[2], field[3]
+    local make = ({
+      address = ProtoField.ipv4,
+      boolean = ProtoField.bool,
+      bytes = ProtoField.bytes,
+      cost = ProtoField.double,
+      flags = ProtoField.bytes,
+      nonce = ProtoField.bytes,
+      reserved = ProtoField.bytes,
+    })[kind] or (size == 8 and ProtoField.uint64 or ProtoField.uint32)
+    local key = prefix .. name
+    fields[key] = fields[key] or make("etxd." .. key, title(name))
+  end
+end
+
+declare("", { ETX })
+for _, message in pairs(MESSAGES) do
+  declare("", message.fields)
+  for _, flag in ipairs(message.flags or {}) do declare("", { { flag[1], "boolean", 1 } }) end
+  if message.entries then declare(message.entries .. ".", message.columns) end
+end
+for _, extension in pairs(EXTENSIONS) do declare(extension.name .. ".", extension.fields) end
+etxd.fields = fields
+
+local function size_of(list)
+  local size = 0
+  for _, field in ipairs(list) do size = size + field[3] end
+  return size
+end
+
+-- Adds one field to the tree, and returns its value as text.
+local function add_field(tree, range, prefix, field, flags)
+  local name, kind = field[1], field[2]
+  local declared = fields[prefix .. name]
+  if kind == "cost" then
+    local cost = range:uint() == INFINITY and math.huge or range:uint() / UNIT
+    tree:add(declared, range, cost)
+    return string.format("%.2f", cost)
+  end
+  if name == "prefix_size" then
+    tree:add(declared, range, range:uint() % 32)
+    return ""
+  end
+  local item = tree:add(declared, range)
+  if kind == "flags" then
+    -- Arithmetic, because each version of Lua in Wireshark spells bit operations differently.
+    for _, flag in ipairs(flags) do
+      item:add(fields[flag[1]], range, range:uint() % (2 * flag[2]) >= flag[2])
+    end
+  end
+  if kind == "address" then return tostring(range:ipv4()) end
+  return range:len() <= 4 and tostring(range:uint()) or ""
+end
+
+local function add_fields(tree, data, at, prefix, list, flags)
+  local texts = {}
+  for _, field in ipairs(list) do
+    texts[field[1]] = add_field(tree, data(at, field[3]), prefix, field, flags)
+    at = at + field[3]
+  end
+  return at, texts
+end
+
+-- No flag announces the ETX field. This is the rule of `dialect_of` in etxd's codec.
+local function starts_with_etx(data, at)
+  if data:len() - at < 4 then return false end
+  local first, second = data(at, 1):uint(), data(at + 1, 1):uint()
+  if first == 0 or first == 255 or (RFC_EXTENSION_BYTES[first] or second) ~= second then
+    return true
+  end
+  while at + 1 < data:len() do at = at + 2 + data(at + 1, 1):uint() end
+  return at ~= data:len()
+end
+
+-- Each add_ function from here on returns the reason if the message is malformed.
+local function add_extensions(tree, data, at)
+  while at < data:len() do
+    local number = data(at, 1):uint()
+    local size = at + 1 < data:len() and data(at + 1, 1):uint() or math.huge
+    if at + 2 + size > data:len() then
+      return "extension " .. number .. " runs past the end of the message"
+    end
+    local item = tree:add(data(at, 2 + size), "Extension: " .. (extension_names[number] or number))
+    item:add(fields.extension_type, data(at, 1))
+    item:add(fields.extension_size, data(at + 1, 1))
+    local known = EXTENSIONS[number]
+    if known then
+      if size < size_of(known.fields) then return "extension " .. number .. " is too short" end
+      add_fields(item, data, at + 2, known.name .. ".", known.fields)
+    elseif number == 0 or number >= FIRST_MANDATORY_EXTENSION then
+      return "extension " .. number .. " is unknown and may not be skipped"
+    elseif size > 0 then
+      item:add(fields.extension_value, data(at + 2, size))
+    end
+    at = at + 2 + size
+  end
+end
+
+local function add_entries(tree, data, at, message, count, words)
+  local size = size_of(message.columns)
+  for _ = 1, count do
+    local item = tree:add(data(at, size), title(message.entries))
+    local texts
+    at, texts = add_fields(item, data, at, message.entries .. ".", message.columns)
+    local text = texts[message.columns[1][1]] .. " (" .. texts[message.columns[2][1]] .. ")"
+    item:append_text(": " .. text)
+    words[#words + 1] = text
+  end
+  return at
+end
+
+local function add_message(tree, data, number, words)
+  local message = MESSAGES[number]
+  if data:len() < 1 + size_of(message.fields) then return "the message is too short" end
+  local at, texts = add_fields(tree, data, 1, "", message.fields, message.flags)
+  if message.has_etx then
+    if starts_with_etx(data, at) then
+      texts.etx = add_field(tree, data(at, 4), "", ETX)
+      at = at + 4
+    end
+    tree:add(fields.dialect, texts.etx and "paper" or "rfc"):set_generated()
+  end
+  if number == RREP then
+    local hello = texts.destination == texts.originator
+    tree:add(fields.hello, hello):set_generated()
+    if hello then words[1], texts = "HELLO", {} end
+  end
+  for _, name in ipairs(SUMMARY) do
+    if texts[name] then words[#words + 1] = name .. "=" .. texts[name] end
+  end
+  if message.entries then
+    local count = tonumber(texts.count)
+    if at + count * size_of(message.columns) > data:len() then return "the list is too short" end
+    if number == RERR and count == 0 then return "a RERR must name a destination" end
+    at = add_entries(tree, data, at, message, count, words)
+  end
+  -- AODV-UU sends its RREP-ACK with 48 spare bytes.
+  if number == RREP_ACK and not data:raw():find("[^%z]", 3) then return nil end
+  return add_extensions(tree, data, at)
+end
+
+function etxd.dissector(data, packet, root)
+  if data:len() == 0 then return 0 end
+  local number = data(0, 1):uint()
+  local message = MESSAGES[number]
+  local words = { message and message.name or "Type " .. number }
+  local tree = root:add(etxd, data())
+  tree:add(fields.type, data(0, 1))
+  if not message then
+    tree:add_proto_expert_info(unknown)
+  elseif data:len() < data:reported_len() then
+    words[2] = "[cut by the snap length]"
+  else
+    local problem = add_message(tree, data, number, words)
+    if problem then
+      tree:add_proto_expert_info(malformed, "Malformed: " .. problem)
+      words[#words + 1] = "[malformed]"
+    end
+  end
+  tree:append_text(", " .. words[1])
+  packet.cols.protocol = "AODV-ETX"
+  packet.cols.info = table.concat(words, " ")
+  return data:len()
+end
+
+DissectorTable.get("udp.port"):add(PORT, etxd)

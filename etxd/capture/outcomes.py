@@ -1,0 +1,170 @@
+"""What came of each discovery, and the trouble that shows only across several."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass
+
+from etxd.capture import defects
+from etxd.capture.bounded import Recent
+from etxd.capture.breaks import Break
+from etxd.capture.breaks import Outcome as BreakOutcome
+from etxd.capture.discoveries import SETTLE_S, Discovery
+from etxd.capture.findings import Findings, Trouble
+from etxd.capture.links import Links
+from etxd.capture.reader import FrameRef
+from etxd.capture.routes import Route, choose, format_path
+from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import format_address as name
+from etxd.protocol.numbers import INFINITY
+
+MAX_KEPT = 10_000
+MAX_STEPS_KEPT = 50_000
+_TRIES_THAT_TELL = 3
+_SLOW_S = 10.0
+_RENEWAL_WITHIN_S = 15.0
+_FLAP_WINDOW_S = 60.0
+_FLAP_CHANGES, _FLAP_RETURNS = 4, 2
+_FLAP_BREAKS = 4
+
+
+@dataclass(slots=True)
+class Outcome:
+    discovery: Discovery
+    route: Route | None
+    why: str
+    changed: bool  # the route is not the one that this pair had before
+    followed_by_renewal: bool = False
+
+    @property
+    def is_routine(self) -> bool:
+        """A look for a better route that changed nothing."""
+        return self.discovery.renewal and not self.changed
+
+
+class Outcomes:
+    def __init__(self, links: Links, findings: Findings) -> None:
+        self._links, self._findings = links, findings
+        self.kept: list[Outcome] = []
+        self.total = 0
+        self._steps_kept = 0
+        self._latest: Recent[tuple[Address, Address], Outcome] = Recent(2000)
+        self._routes: Recent[tuple[Address, Address], deque[Route]] = Recent(2000)
+
+    def add(self, discovery: Discovery) -> None:
+        defects.check(discovery, self._links, self._findings)
+        ends = discovery.originator, discovery.destination
+        route, why = choose(discovery, self._links)
+        outcome = Outcome(discovery, route, why, bool(route and self._note_route(ends, route)))
+        before = self._latest.get(ends)
+        if before and discovery.renewal:
+            gap_s = discovery.start_s - before.discovery.last_s
+            before.followed_by_renewal = gap_s < _RENEWAL_WITHIN_S
+        self._latest.store(ends, outcome)
+        self.total += 1
+        # Routine rounds give way first, so that a long capture keeps its news.
+        share = 0.5 if outcome.is_routine else 1
+        if len(self.kept) < MAX_KEPT * share:
+            self.kept.append(outcome)
+        if self._steps_kept + len(discovery.steps) > MAX_STEPS_KEPT * share:
+            discovery.steps = []
+        self._steps_kept += len(discovery.steps)
+
+    def _note_route(self, ends: tuple[Address, Address], route: Route) -> bool:
+        """Returns whether the route is a change."""
+        history = self._routes.store(
+            ends, self._routes.get(ends) or deque(maxlen=_FLAP_CHANGES + 1)
+        )
+        if history and not route.differs_from(history[-1]):
+            return False
+        history.append(route)
+        self._check_flapping(ends, list(history))
+        return True
+
+    def _check_flapping(self, ends: tuple[Address, Address], routes: list[Route]) -> None:
+        if len(routes) <= _FLAP_CHANGES:
+            return
+        changes = [route.replies[0] for route in routes[1:]]
+        span_s = changes[-1].time_s - changes[0].time_s
+        returns = sum(
+            any(not route.differs_from(earlier) for earlier in routes[:index])
+            for index, route in enumerate(routes)
+        )
+        if span_s <= _FLAP_WINDOW_S and returns >= _FLAP_RETURNS:
+            text = (
+                f"The route from {name(ends[0])} to {name(ends[1])} changed {len(changes)} times "
+                f"in {span_s:.0f} s, last from {format_path(routes[-2].nodes)} to "
+                f"{format_path(routes[-1].nodes)}. Look for an unsteady link on those paths."
+            )
+            frames = [change.frame for change in changes]
+            self._findings.add(Trouble.FLAPPING_ROUTE, ends, changes[0].time_s, frames, text)
+
+    def finish(
+        self, end_s: float, breaks: list[Break], last_heard: dict[Address, tuple[float, FrameRef]]
+    ) -> None:
+        self.kept.sort(key=lambda outcome: outcome.discovery.start_s)
+        for outcome in self.kept:
+            discovery = outcome.discovery
+            if not discovery.first_reply:
+                outcome.why = self._why_no_reply(outcome, end_s, last_heard)
+            self._check_answered(outcome)
+        self._check_repeated_breaks(breaks)
+
+    def _why_no_reply(
+        self, outcome: Outcome, end_s: float, last_heard: dict[Address, tuple[float, FrameRef]]
+    ) -> str:
+        discovery = outcome.discovery
+        origin, target = name(discovery.originator), name(discovery.destination)
+        if discovery.renewal:
+            return f"The reply was lost or went another way; {origin} keeps the route that it has."
+        if outcome.followed_by_renewal:
+            return f"A reply went another way: {origin} later renews the route."
+        if not _kept_trying(discovery):
+            if end_s - discovery.last_s < SETTLE_S:
+                return "The capture ends before a reply was due."
+            return f"{origin} was not seen to try again, so a reply may have gone another way."
+        heard = last_heard.get(discovery.destination)
+        links = self._links.of(discovery.destination).values()
+        costs = [link.at(discovery.last_s).etx for link in links]
+        if heard is None and not links:
+            return f"{target} neither sends nor is anyone's neighbour here: check the address."
+        if heard and heard[0] < discovery.start_s:
+            return f"{target} was last heard at {heard[0]:.3f} s (frame {heard[1]})."
+        if costs and all(cost == INFINITY for cost in costs):
+            return f"No link of {target}'s worked both ways."
+        return f"Capture at {target} to see whether the requests reach it."
+
+    def _check_answered(self, outcome: Outcome) -> None:
+        discovery = outcome.discovery
+        if discovery.renewal or not _kept_trying(discovery):
+            return
+        ends = discovery.originator, discovery.destination
+        asked = f"{name(ends[0])} asked for {name(ends[1])} {len(discovery.attempts)} times"
+        if discovery.duration_s is not None and discovery.duration_s > _SLOW_S:
+            text = f"{asked}, and had no reply for {discovery.duration_s:.0f} s."
+        elif discovery.duration_s is None and not outcome.followed_by_renewal:
+            text = f"{asked}, and no reply was captured. {outcome.why}"
+        else:
+            return
+        frames = [attempt.frame for attempt in discovery.attempts.values()]
+        self._findings.add(Trouble.UNANSWERED_DISCOVERY, ends, discovery.start_s, frames, text)
+
+    def _check_repeated_breaks(self, breaks: list[Break]) -> None:
+        by_route: defaultdict[tuple[Address, Address], list[Break]] = defaultdict(list)
+        for each in breaks:
+            if each.outcome is not BreakOutcome.REPAIRED or each.silent is not None:
+                continue
+            ends = each.reporter, each.destination
+            by_route[ends].append(each)
+            run = by_route[ends][-_FLAP_BREAKS:]
+            if len(run) == _FLAP_BREAKS and each.time_s - run[0].time_s <= _FLAP_WINDOW_S:
+                text = (
+                    f"{name(ends[0])}'s route to {name(ends[1])} broke and came back {len(run)} "
+                    f"times in {each.time_s - run[0].time_s:.0f} s. Look for an unsteady link."
+                )
+                frames = [one.frame for one in run]
+                self._findings.add(Trouble.FLAPPING_ROUTE, ends, run[0].time_s, frames, text)
+
+
+def _kept_trying(discovery: Discovery) -> bool:
+    """Replies are unicast and often pass a capture by. Tries that reach no further do tell."""
+    reaches = [attempt.reach for attempt in discovery.attempts.values()]
+    return len(reaches) >= _TRIES_THAT_TELL and max(reaches[:-1]) >= reaches[-1]

@@ -1,0 +1,185 @@
+"""The summary as one HTML page, with no script and nothing to fetch."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from html import escape
+from pathlib import Path
+
+from etxd import __version__
+from etxd.capture import charts, wording
+from etxd.capture.outcomes import Outcome
+from etxd.capture.summary import Summary
+from etxd.protocol.addresses import format_address
+
+MAX_HISTORIES = 120
+MAX_SEQUENCE_CHARTS = 300
+MAX_ROWS = 1000
+_CHARTS_OPEN = 4
+_LINK_STYLES = {
+    "good": "ETX up to 1.3",
+    "fair": "up to 2.5",
+    "poor": "worse",
+    "dead": "dead or one-way at the end",
+    "unknown": "not known",
+}
+
+
+def render(summary: Summary) -> str:
+    sources = summary.capture.sources
+    title = Path(sources[0].name).name + (f" and {len(sources) - 1} more" * (len(sources) > 1))
+    sections = {
+        "Likely trouble": _trouble(summary),
+        "Topology": _topology(summary),
+        "ETX over time": _histories(summary),
+        "Discoveries": _discoveries(summary),
+        "Breaks": _table(wording.break_table(summary)),
+        "Data": _table(wording.traffic_table(summary)),
+        "Overhead": _table(wording.overhead_table(summary)),
+        "What this capture cannot show": (f"<p>{escape(text)}</p>" for text in summary.limits),
+    }
+    menu = "".join(f'<a href="#s{n}">{name}</a>' for n, name in enumerate(sections))
+    body = "\n".join(
+        f'<section id="s{n}"><h2>{name}</h2>\n{"".join(parts) or _note("None seen.")}</section>'
+        for n, (name, parts) in enumerate(sections.items())
+    )
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="generator" content="etxd {__version__}">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{escape(title)} - etxd inspect</title>
+<style>{Path(__file__).with_name("report.css").read_text("utf-8")}</style>
+<header><h1>{escape(title)}</h1>{"".join(_introduction(summary))}<nav>{menu}</nav></header>
+<main>{body}</main>
+</html>
+"""
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
+def _introduction(summary: Summary) -> Iterator[str]:
+    capture = summary.capture
+    start = datetime.fromtimestamp(capture.start_s, UTC)
+    yield f"<p>{escape(wording.overview(summary))}</p>"
+    yield _note(f"Times are seconds since the first frame, at {start:%Y-%m-%d %H:%M:%S} UTC.")
+    if len(capture.sources) > 1:
+        items = "".join(f"<li>{escape(source.name)}</li>" for source in capture.sources)
+        yield f"<details><summary>Frames are file:number</summary><ol>{items}</ol></details>"
+    yield from (f'<p class="warning">{escape(text)}</p>' for text in capture.warnings())
+
+
+def _table(table: wording.Table) -> Iterator[str]:
+    def cell(value: object) -> str:
+        text = "–" if value is None else f"{value:.2f}" if isinstance(value, float) else str(value)
+        return f"<td>{escape(text)}</td>"
+
+    if table.rows:
+        head = "".join(f"<th>{escape(heading)}</th>" for heading in table.headings)
+        rows = "".join(f"<tr>{''.join(map(cell, row))}</tr>\n" for row in table.rows[:MAX_ROWS])
+        yield f'<div class="scroll"><table><tr>{head}</tr>\n{rows}</table></div>'
+    if len(table.rows) > MAX_ROWS:
+        yield _note(f"The first {MAX_ROWS} of {len(table.rows)} rows; --json has them all.")
+
+
+def _trouble(summary: Summary) -> Iterator[str]:
+    for finding in summary.findings:
+        yield (
+            f'<div class="finding"><b>{finding.kind.value}</b> <span class="note">at '
+            f"{finding.time_s:.3f} s, {wording.cited_frames(finding)}</span>"
+            f"<p>{escape(finding.text)}</p></div>\n"
+        )
+
+
+def _topology(summary: Summary) -> Iterator[str]:
+    nodes = sorted({end for link in summary.links for end in link.ends} | summary.overhead.keys())
+    if len(nodes) > charts.MAX_NODES_DRAWN:
+        yield _note(f"{len(nodes)} nodes are too many to draw; choose some with --node.")
+    elif nodes:
+        picture = charts.topology(summary, nodes, charts.short_names(nodes))
+        yield f'<div class="scroll">{picture}</div>'
+        yield _legend({f"link {style}": text for style, text in _LINK_STYLES.items()})
+        yield _note(
+            "Numbers are mean ETX while a link was up. Nodes are named by the end of their "
+            f"address, as in {format_address(nodes[0])}; a dashed one was named but not heard."
+        )
+    if table := "".join(_table(wording.link_table(summary))):
+        yield f"<details{' open' * (len(summary.links) <= 12)}><summary>Link by link</summary>"
+        yield f"{table}</details>"
+
+
+def _legend(styles: dict[str, str]) -> str:
+    keys = (
+        f'<span><svg width="26" height="8"><path class="{style}" d="M0 4H26"/></svg> {text}</span>'
+        for style, text in styles.items()
+    )
+    return f'<p class="legend">{"".join(keys)}</p>'
+
+
+def _histories(summary: Summary) -> Iterator[str]:
+    measured = [link for link in summary.links if any(True for _ in link.samples())]
+    if not measured:
+        return
+    measured.sort(key=lambda link: (not wording.is_down(link, summary), -(link.etx or 0)))
+    yield _note(
+        "Worst links first, by each probe's count of the last ten. Shaded: dead."
+    )
+    styles = {"etx": "ETX", "forward": "delivery from the first node", "reverse": "and back"}
+    yield _legend({f"series {style}": text for style, text in styles.items()})
+    yield '<div class="charts">'
+    for link in measured[:MAX_HISTORIES]:
+        caption = " – ".join(map(format_address, link.ends))
+        yield f"<figure><figcaption>{caption}</figcaption>{charts.history(link, summary)}</figure>\n"
+    yield "</div>"
+    if len(measured) > MAX_HISTORIES:
+        yield _note(f"{len(measured) - MAX_HISTORIES} better links are left out; use --node.")
+
+
+def _discoveries(summary: Summary) -> Iterator[str]:
+    news = [outcome for outcome in summary.outcomes if not outcome.is_routine]
+    routine = [outcome for outcome in summary.outcomes if outcome.is_routine]
+    if not summary.outcomes:
+        return
+    yield _legend(
+        {
+            "message request broadcast": "broadcast request, drawn to each known neighbour",
+            "message request": "request to one node",
+            "message reply": "reply; shaded if it carried the winning route",
+        }
+    )
+    for index, outcome in enumerate((news + routine)[:MAX_ROWS]):
+        if index == len(news):
+            yield "<h3>Renewals that showed no change of route</h3>"
+        is_open = index < min(_CHARTS_OPEN, len(news))
+        yield f'<details class="discovery"{" open" * is_open}>{_discovery_heading(outcome)}'
+        yield f"<p>{escape(outcome.why)}</p>"
+        yield from _sequence(summary, outcome, index)
+        yield "</details>\n"
+    if len(summary.outcomes) > MAX_ROWS:
+        yield _note(f"{len(summary.outcomes) - MAX_ROWS} more are left out; --json has them.")
+
+
+def _discovery_heading(outcome: Outcome) -> str:
+    discovery = outcome.discovery
+    result = escape(wording.discovery_result(outcome).replace(">", "→"))
+    return (
+        f'<summary><b>{wording.discovery_title(outcome)}</b> <span class="note">at '
+        f"{discovery.start_s:.3f} s: {wording.discovery_effort(outcome)}</span>"
+        f'<span class="result">{result}</span></summary>'
+    )
+
+
+def _sequence(summary: Summary, outcome: Outcome, index: int) -> Iterator[str]:
+    discovery = outcome.discovery
+    steps = charts.steps_to_draw(outcome)
+    if index >= MAX_SEQUENCE_CHARTS or not steps:
+        yield _note("No room for this chart; choose fewer discoveries with --since and --until.")
+        return
+    nodes = {node for step in steps for node in (step.sender, step.receiver) if node is not None}
+    name = charts.short_names(nodes | {discovery.originator, discovery.destination})
+    chart = charts.sequence(outcome, steps, summary.analysis.links, name)
+    yield f'<div class="scroll">{chart}</div>'
+    if (missing := discovery.requests + discovery.replies - len(steps)) > 0:
+        yield _note(f"{missing} more messages are not drawn.")

@@ -1,0 +1,100 @@
+"""The codec's layouts as lists of typed fields.
+
+The listing, the scapy layers and the Wireshark dissector are all derived from these.
+"""
+
+import re
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from enum import Enum
+
+from etxd.protocol.codec import LAYOUTS, Layout
+from etxd.protocol.extensions import EXTENSIONS, Extension
+
+
+class Kind(Enum):
+    NUMBER = "number"
+    ADDRESS = "address"
+    COST = "cost"
+    BOOLEAN = "boolean"
+    NONCE = "nonce"  # a random number, shown in hexadecimal
+    BYTES = "bytes"
+    FLAGS = "flags"
+    COUNT = "count"
+    RESERVED = "reserved"
+
+
+# The codec has all of these as plain integers, so only the name tells them apart.
+_KIND_BY_NAME = {
+    **dict.fromkeys(("address", "destination", "gateway", "originator", "prefix"), Kind.ADDRESS),
+    **dict.fromkeys(("cost", "etx"), Kind.COST),
+    **dict.fromkeys(("index", "nonce"), Kind.NONCE),
+    "flags": Kind.FLAGS,
+    "count": Kind.COUNT,
+}
+_KIND_BY_CODE = {"?": Kind.BOOLEAN, "s": Kind.BYTES}
+_ENTRY_COLUMNS = {
+    "unreachable": ("address", "sequence"),
+    "neighbours": ("address", "heard"),
+    "hops": ("address", "etx"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Field:
+    name: str
+    kind: Kind
+    size: int
+
+
+ETX = Field("etx", Kind.COST, 4)
+
+
+@dataclass(frozen=True, slots=True)
+class MessageSchema:
+    name: str
+    layout: Layout
+    fields: tuple[Field, ...]
+    columns: tuple[Field, ...]  # of each entry in the layout's list
+
+
+@dataclass(frozen=True, slots=True)
+class ExtensionSchema:
+    name: str
+    extension: type[Extension]
+    fields: tuple[Field, ...]
+
+
+def _fields(layout: str, names: Iterable[str]) -> tuple[Field, ...]:
+    unused = iter(names)
+    result = []
+    for count, code in re.findall(r"(\d*)([a-zA-Z?])", layout):
+        if code == "x":
+            result.append(Field("reserved", Kind.RESERVED, int(count or 1)))
+            continue
+        sizes = [int(count)] if code == "s" else [struct.calcsize("!" + code)] * int(count or 1)
+        for size in sizes:
+            name = next(unused)
+            kind = _KIND_BY_CODE.get(code) or _KIND_BY_NAME.get(name, Kind.NUMBER)
+            result.append(Field(name, kind, size))
+    return tuple(result)
+
+
+MESSAGES = {
+    number: MessageSchema(
+        layout.message.NAME,
+        layout,
+        _fields(layout.fixed.format, layout.names),
+        _fields(layout.entry.format, _ENTRY_COLUMNS[layout.entries]) if layout.entries else (),
+    )
+    for number, layout in LAYOUTS.items()
+}
+KNOWN_EXTENSIONS = {
+    kind.TYPE: ExtensionSchema(
+        re.sub(r"(?<!^)(?=[A-Z])", "_", kind.__name__).lower(),
+        kind,
+        _fields(kind.FORMAT, (each.name for each in fields(kind))),
+    )
+    for kind in EXTENSIONS
+}

@@ -1,0 +1,96 @@
+"""The summary as text."""
+
+import textwrap
+from bisect import bisect_right
+from collections.abc import Iterator
+
+from etxd.capture import wording
+from etxd.capture.links import Link
+from etxd.capture.summary import Summary
+from etxd.protocol.numbers import INFINITY, UNIT
+from etxd.tables import format_table
+
+_WIDTH = 100
+_TIMELINE_COLUMNS = 30
+_ETX_MARKS = "123456789+"
+_ETX_BOUNDS = [(whole + 0.5) * UNIT for whole in range(1, 10)]
+
+
+def summary_lines(summary: Summary) -> Iterator[str]:
+    if len(summary.capture.sources) > 1:
+        yield from (f"File {source.index}: {source.name}" for source in summary.capture.sources)
+    yield _wrapped(wording.overview(summary), 0)
+    if not summary.messages:
+        return
+    sections = {
+        "Likely trouble": _trouble(summary),
+        "Links": _links(summary),
+        "Discoveries": _discoveries(summary),
+        "Breaks": _table(wording.break_table(summary)),
+        "Data": _table(wording.traffic_table(summary)),
+        "Overhead": _table(wording.overhead_table(summary)),
+        "What this capture cannot show": (_wrapped(f"- {text}", 2, 2) for text in summary.limits),
+    }
+    for title, lines in sections.items():
+        yield f"\n{title}"
+        yield from list(lines) or ["  None seen."]
+
+
+def _wrapped(text: str, indent: int, hang: int = 0) -> str:
+    first, rest = " " * indent, " " * (indent + hang)
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )
+
+
+def _table(table: wording.Table) -> Iterator[str]:
+    if table.rows:
+        yield textwrap.indent(format_table(*table), "  ")
+
+
+def _trouble(summary: Summary) -> Iterator[str]:
+    for finding in summary.findings:
+        heading = (
+            f"{finding.kind.value} at {finding.time_s:.3f} s ({wording.cited_frames(finding)})"
+        )
+        yield _wrapped(heading, 2, 4)
+        yield _wrapped(finding.text, 4)
+
+
+def _links(summary: Summary) -> Iterator[str]:
+    table = wording.link_table(summary)
+    timelines = [_timeline(link, summary) for link in summary.links]
+    if not any(line.strip(".") for line in timelines):
+        yield from _table(table)
+        return
+    rows = [[*row, f"|{line}|"] for row, line in zip(table.rows, timelines, strict=True)]
+    yield from _table(wording.Table([*table.headings, "ETX over time"], rows))
+    yield "  Delivery and ETX are means while the link was up. Over time: ETX rounded, + for ten or"
+    yield "  more, x for a dead link, . for not known."
+
+
+def _timeline(link: Link, summary: Summary) -> str:
+    marks = []
+    for column in range(1, _TIMELINE_COLUMNS + 1):
+        time_s = summary.analysis.start_s + summary.duration_s * column / _TIMELINE_COLUMNS
+        etx = link.at(time_s).etx
+        if etx is None or etx == INFINITY:
+            marks.append("." if etx is None else "x")
+        else:
+            marks.append(_ETX_MARKS[bisect_right(_ETX_BOUNDS, etx)])
+    return "".join(marks)
+
+
+def _discoveries(summary: Summary) -> Iterator[str]:
+    for outcome in summary.outcomes:
+        if not outcome.is_routine:
+            discovery = outcome.discovery
+            yield (
+                f"  {discovery.start_s:.3f} s, frame {discovery.frame}: "
+                f"{wording.discovery_title(outcome)}: {wording.discovery_effort(outcome)}"
+            )
+            yield _wrapped(wording.discovery_result(outcome), 4, 2)
+            yield _wrapped(outcome.why, 4)
+    if routine := sum(outcome.is_routine for outcome in summary.outcomes):
+        rounds = wording.counted(routine, "renewal")
+        yield f"  {rounds} showed no change of route; --json and --report have them."
