@@ -18,6 +18,11 @@ SERVICE_GROUP = "etxd"
 
 
 def read_keys(path: Path) -> tuple[bytes, ...]:
+    if os.path.isfile(path) and not os.access(path, os.R_OK):  # noqa: PTH113 (it never raises)
+        raise UserError(
+            f"cannot read {path}: permission denied; use sudo, or let the service read it: "
+            f"`chgrp {SERVICE_GROUP} {path}; chmod 640 {path}`"
+        )
     return parse_keys(read_text(path, MAX_KEY_FILE_BYTES), str(path))
 
 

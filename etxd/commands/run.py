@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from etxd.configkeys import INTERFACE_SECTION, KEYS, LOG_LEVELS
 from etxd.console import Subparsers
 from etxd.control.log import set_up_logging
 from etxd.errors import UserError
+from etxd.protocol.rules import Rules
 from etxd.protocol.settings import METRICS
 from etxd.textfile import Table
 
@@ -108,7 +110,7 @@ def _runnable(file: Path | None, flags: dict[str, Any]) -> Config:
 
 
 def check(args: argparse.Namespace) -> None:
-    config = load_config(args.file)
+    config = _resolved(load_config(args.file))
     warnings = config.warnings()
     if not config.interfaces:
         warnings.append(f"{args.file} names no interfaces, so `etxd run` must be given them")
@@ -118,6 +120,20 @@ def check(args: argparse.Namespace) -> None:
         print_json(config.document())
     else:
         print(format_settings(config.document()))
+
+
+def _resolved(config: Config) -> Config:
+    """With the defaults that depend on the metric and the behaviour filled in."""
+    rules = Rules.of(replace(config.settings, time_scale=1))
+    settings = replace(
+        config.settings,
+        route_timeout=rules.route_timeout_s,
+        net_diameter=rules.net_diameter,
+        expanding_ring=rules.expanding_ring,
+        destination_only=rules.destination_only,
+        local_repair=rules.local_repair,
+    )
+    return replace(config, settings=settings)
 
 
 def format_settings(document: dict[str, Any]) -> str:

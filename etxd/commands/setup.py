@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 from etxd import keys
-from etxd.commands.common import add_command
+from etxd.commands.common import add_command, argument
+from etxd.configkeys import as_interface
 from etxd.console import Subparsers
 
 
@@ -18,6 +19,19 @@ def register(subparsers: Subparsers) -> None:
         metavar="FILE",
         help="a new key file that other users cannot read (default: print the key)",
     )
+    parser = add_command(
+        subparsers, "install-service", install_service, "install the systemd unit and its settings"
+    )
+    parser.add_argument(
+        "interfaces",
+        nargs="*",
+        type=argument(as_interface),
+        metavar="IFACE",
+        help="the interfaces to name in a new configuration file (default: mesh0)",
+    )
+    parser.add_argument(
+        "--root", type=Path, metavar="DIR", help="only write the files, under this folder"
+    )
 
 
 def keygen(args: argparse.Namespace) -> None:
@@ -26,3 +40,12 @@ def keygen(args: argparse.Namespace) -> None:
     else:
         keys.write_key_file(args.file, keys.new_key())
         print(f"Wrote {args.file}. Copy it to every node, and set key_file.", file=sys.stderr)
+
+
+def install_service(args: argparse.Namespace) -> None:
+    from etxd import install
+
+    for step in install.install_service(args.interfaces, args.root):
+        print(step)
+    if args.root is None:
+        print("To start it now and at every boot: systemctl enable --now etxd")
