@@ -1,0 +1,89 @@
+// Joins a station to a veth: what Linux sends goes on the air, and what is heard goes to Linux.
+#pragma once
+
+#include "lag.h"
+#include "station.h"
+
+#include <arpa/inet.h>
+#include <cstring>
+#include <linux/if_packet.h>
+#include <net/ethernet.h>
+#include <net/if.h>
+#include <sys/socket.h>
+#include <system_error>
+#include <vector>
+
+#undef PACKET_OTHERHOST // Linux's macro hides ns-3's enumerator
+
+using Frame = std::vector<uint8_t>;
+
+class Port
+{
+  public:
+    Port(Station& station, const std::string& interface, Lag& lag)
+        : m_station(station),
+          m_lag(lag)
+    {
+        sockaddr_ll where{};
+        where.sll_family = AF_PACKET;
+        where.sll_protocol = htons(ETH_P_ALL);
+        where.sll_ifindex = if_nametoindex(interface.c_str());
+        if (fd < 0 || where.sll_ifindex == 0 ||
+            bind(fd, reinterpret_cast<sockaddr*>(&where), sizeof where) != 0)
+        {
+            throw std::system_error(errno, std::generic_category(), interface);
+        }
+        const int yes = 1;
+        setsockopt(fd, SOL_PACKET, PACKET_IGNORE_OUTGOING, &yes, sizeof yes);
+        // Only the promiscuous callback tells a broadcast from a unicast.
+        station.device->SetPromiscReceiveCallback(ns3::MakeCallback(&Port::Heard, this));
+    }
+
+    // The next frame from Linux, or an empty one. Called from the reading thread.
+    Frame Read() const
+    {
+        Frame frame(ETH_FRAME_LEN);
+        const ssize_t size = recv(fd, frame.data(), frame.size(), MSG_DONTWAIT | MSG_TRUNC);
+        frame.resize(size > ETH_HLEN && size <= ETH_FRAME_LEN ? size : 0);
+        return frame;
+    }
+
+    void Transmit(const Frame& frame) const
+    {
+        ether_header header;
+        std::memcpy(&header, frame.data(), ETH_HLEN);
+        ns3::Mac48Address to;
+        to.CopyFrom(header.ether_dhost);
+        const auto packet = ns3::Create<ns3::Packet>(&frame[ETH_HLEN], frame.size() - ETH_HLEN);
+        m_station.device->Send(packet, to, ntohs(header.ether_type));
+    }
+
+    const int fd = socket(AF_PACKET, SOCK_RAW, 0);
+
+  private:
+    bool Heard(ns3::Ptr<ns3::NetDevice>,
+               ns3::Ptr<const ns3::Packet> packet,
+               uint16_t protocol,
+               const ns3::Address& from,
+               const ns3::Address& to,
+               ns3::NetDevice::PacketType type)
+    {
+        if (type == ns3::NetDevice::PACKET_OTHERHOST)
+        {
+            return true;
+        }
+        ether_header header;
+        ns3::Mac48Address::ConvertFrom(to).CopyTo(header.ether_dhost);
+        ns3::Mac48Address::ConvertFrom(from).CopyTo(header.ether_shost);
+        header.ether_type = htons(protocol);
+        Frame frame(ETH_HLEN + packet->GetSize());
+        std::memcpy(frame.data(), &header, ETH_HLEN);
+        packet->CopyData(&frame[ETH_HLEN], packet->GetSize());
+        m_lag.NoteFrame();
+        send(fd, frame.data(), frame.size(), MSG_DONTWAIT); // fails while the node is switched off
+        return true;
+    }
+
+    Station& m_station;
+    Lag& m_lag;
+};
