@@ -94,7 +94,8 @@ def _qemu_command(
     # Without the kernel's hardening against other tenants, an emulated processor is much faster.
     arguments = "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests"
     words = [QEMU, "-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]
-    words += ["-accel", "kvm", "-cpu", "host"] if kvm else ["-accel", "tcg"]
+    # NumPy needs x86-64-v2, which QEMU's default processor lacks. Later ones emulate slowly.
+    words += ["-accel", "kvm", "-cpu", "host"] if kvm else ["-accel", "tcg", "-cpu", "Nehalem"]
     words += ["-m", str(machine.memory_mb), "-smp", str(machine.cpus)]
     words += ["-kernel", str(kernel.image), "-initrd", str(job / "initramfs"), "-append", arguments]
     words += ["-serial", f"file:{job / 'console'}"]
