@@ -1,0 +1,188 @@
+"""What a Wi-Fi driver knows of the neighbours, through nl80211: who has gone, and bit rates.
+
+A node with no radio pays for one netlink request, and loads none of pyroute2's nl80211.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, NETLINK_GENERIC, ctrlmsg
+
+from etxd.linux import netlink
+from etxd.protocol.addresses import Link, parse_address
+
+CMD_GET_INTERFACE, CMD_GET_STATION, CMD_DEL_STATION = 5, 17, 20  # linux/nl80211.h
+BITRATE_UNIT_BPS = 100_000
+ARP_TABLE = Path("/proc/self/net/arp")
+
+# The driver announces a station that leaves. Failures it only counts, so they are polled for.
+BUSY_POLL_S = 0.2  # while unicast frames are being sent
+IDLE_POLL_S = 2.0
+#: Frames that failed one after another, each with all its retries. Where hidden nodes collide,
+#: a good link loses a few in a row.
+FAILURES_FOR_BREAK = 10
+#: Frames counted as sent whose fate the driver has yet to report. They look like successes.
+IN_FLIGHT = 1
+IN_FLIGHT_SHARE = 0.1
+
+
+class FailureStreak:
+    """Tells from a station's two counters when every frame to it has been failing."""
+
+    def __init__(self, sent: int, failed: int) -> None:
+        self._start = (sent, failed)
+
+    def is_broken(self, sent: int, failed: int) -> bool:
+        """Give the latest counts. After a True, a new streak starts."""
+        new_sent, new_failed = sent - self._start[0], failed - self._start[1]
+        got_through = new_sent - new_failed > IN_FLIGHT + IN_FLIGHT_SHARE * new_failed
+        restarted = new_sent < 0 or new_failed < 0  # the counters wrapped, or were cleared
+        broken = new_failed >= FAILURES_FOR_BREAK and not got_through and not restarted
+        if broken or got_through or restarted or not new_failed:
+            self._start = (sent, failed)
+        return broken
+
+
+@dataclass
+class _Station:
+    streak: FailureStreak
+    sent: int
+    links: tuple[Link, ...] = ()  # kept, since ARP forgets a neighbour that has stopped answering
+
+
+class RadioWatch:
+    """Calls `failed` for a neighbour that left or keeps failing, and `rated` with its bit/s.
+
+    Only neighbours that have exchanged unicast with this node are known: ARP names them.
+    """
+
+    def __init__(
+        self, failed: Callable[[Link], None], rated: Callable[[Link, int], None] | None = None
+    ) -> None:
+        self._failed, self._rated = failed, rated
+        self._interfaces: dict[str, int] = {}
+        self._radios: dict[int, str] = {}
+        self._stations: dict[tuple[str, str], _Station] = {}  # by interface and MAC address
+        self._family = 0
+        self._monitor: netlink.Monitor | None = None
+        self._timer: asyncio.TimerHandle | None = None
+
+    def set_interfaces(self, interfaces: Mapping[str, int]) -> None:
+        """The mesh's interfaces and their indexes. Those that are not radios are ignored."""
+        if interfaces == self._interfaces:
+            return
+        self.close()
+        self._interfaces = dict(interfaces)
+        with suppress(OSError):  # without the driver's word, probes still find every break
+            self._start()
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if self._monitor:
+            self._monitor.close()
+        self._timer = self._monitor = None
+        self._interfaces, self._radios, self._stations = {}, {}, {}
+
+    def _start(self) -> None:
+        if (family := _find_nl80211()) is None:
+            return
+        self._family, events_group = family
+        wireless = {found.get("NL80211_ATTR_IFINDEX") for found in self._dump(CMD_GET_INTERFACE)}
+        self._radios = {
+            index: name for name, index in self._interfaces.items() if index in wireless
+        }
+        if self._radios:
+            self._monitor = netlink.Monitor(
+                NETLINK_GENERIC, [events_group], self._note_event, lambda: None
+            )
+            self._timer = asyncio.get_running_loop().call_later(0, self._poll)
+
+    def _note_event(self, message: netlink.Message) -> bool:
+        if message.payload[0] == CMD_DEL_STATION:
+            event = message.decode(_layout())
+            if name := self._radios.get(event.get("NL80211_ATTR_IFINDEX")):
+                key = (name, event.get("NL80211_ATTR_MAC"))
+                station = self._stations.pop(key, None)
+                for link in _links_by_station().get(key) or (station.links if station else ()):
+                    self._failed(link)
+        return False
+
+    def _poll(self) -> None:
+        before = {key: station.sent for key, station in self._stations.items()}
+        broken: list[Link] = []
+        with suppress(OSError):  # the interface is going, and the daemon will hear of that
+            broken = self._read_stations()
+        busy = any(before.get(key) != station.sent for key, station in self._stations.items())
+        delay_s = BUSY_POLL_S if busy else IDLE_POLL_S
+        self._timer = asyncio.get_running_loop().call_later(delay_s, self._poll)
+        for link in broken:
+            self._failed(link)
+
+    def _read_stations(self) -> list[Link]:
+        """Returns the links that have broken."""
+        links, present, broken = _links_by_station(), {}, list[Link]()
+        for index, name in self._radios.items():
+            for found in self._dump(CMD_GET_STATION, {"NL80211_ATTR_IFINDEX": index}):
+                key = (name, found.get("NL80211_ATTR_MAC"))
+                if key not in links and key not in self._stations:
+                    continue
+                info = found.get("NL80211_ATTR_STA_INFO")
+                sent = info.get("NL80211_STA_INFO_TX_PACKETS") or 0
+                failed = info.get("NL80211_STA_INFO_TX_FAILED") or 0
+                station = self._stations.get(key) or _Station(FailureStreak(sent, failed), sent)
+                station.sent, station.links = sent, links.get(key, station.links)
+                present[key] = station
+                if station.streak.is_broken(sent, failed):
+                    broken += station.links
+                self._report_rate(station, info.get("NL80211_STA_INFO_TX_BITRATE"))
+        self._stations = present
+        return broken
+
+    def _report_rate(self, station: _Station, rate: Any) -> None:
+        if self._rated and rate and (units := rate.get("NL80211_RATE_INFO_BITRATE32")):
+            for link in station.links:
+                self._rated(link, units * BITRATE_UNIT_BPS)
+
+    def _dump(self, command: int, attributes: dict[str, object] | None = None) -> Iterator[Any]:
+        request = netlink.encode(_layout(), attributes, cmd=command)
+        return _dump(self._family, request, _layout())
+
+
+def _dump(family: int, request: bytes, layout: Any) -> Iterator[Any]:
+    with closing(netlink.Reader(NETLINK_GENERIC)) as reader:
+        for message in reader.dump(family, request):
+            yield message.decode(layout)
+
+
+@cache
+def _layout() -> Any:
+    from pyroute2.netlink.nl80211 import nl80211cmd
+
+    return nl80211cmd
+
+
+def _find_nl80211() -> tuple[int, int] | None:
+    """Its family's number and its group for stations' events. Asking by name would load it."""
+    request = netlink.encode(ctrlmsg, cmd=CTRL_CMD_GETFAMILY, version=1)
+    for family in _dump(GENL_ID_CTRL, request, ctrlmsg):
+        if family.get("CTRL_ATTR_FAMILY_NAME") == "nl80211":
+            for group in family.get("CTRL_ATTR_MCAST_GROUPS") or ():
+                if group.get("CTRL_ATTR_MCAST_GRP_NAME") == "mlme":
+                    return family.get("CTRL_ATTR_FAMILY_ID"), group.get("CTRL_ATTR_MCAST_GRP_ID")
+    return None
+
+
+def _links_by_station() -> dict[tuple[str, str], tuple[Link, ...]]:
+    links: dict[tuple[str, str], tuple[Link, ...]] = {}
+    with suppress(OSError, ValueError):
+        for line in ARP_TABLE.read_text(errors="replace").splitlines()[1:]:
+            address, _, _, mac, *_, interface = line.split()
+            link = Link(interface, parse_address(address))
+            links[interface, mac] = (*links.get((interface, mac), ()), link)
+    return links
