@@ -1,0 +1,1 @@
+"""What all experiments share: their description, their execution and their report."""

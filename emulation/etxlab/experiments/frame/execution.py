@@ -1,0 +1,54 @@
+"""Carries out the runs that an experiment still lacks."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+
+from etxd.errors import UserError
+from etxd.textfile import suggest
+from etxlab.experiments.frame.model import Experiment, Plan, Record, Run
+from etxlab.experiments.frame.store import Store, describe
+from etxlab.parallel import map_on_cores
+
+
+def plan_runs(experiment: Experiment, plan: Plan, only: Sequence[str] = ()) -> list[Run]:
+    """Seed by seed, so that an experiment cut short has covered every case alike.
+
+    `only` holds LABEL=VALUE or LABEL=VALUE,VALUE.
+    """
+    runs = [run for seed in range(1, plan.seeds + 1) for run in experiment.runs(plan, seed)]
+    for choice in only:
+        label, _, wanted = choice.partition("=")
+        labels = dict.fromkeys(key for run in runs for key in run.labels)
+        if label not in labels:
+            raise UserError(f"--only names no label: {label!r}; {suggest(label, labels)}")
+        known = dict.fromkeys(str(run.labels[label]) for run in runs if label in run.labels)
+        for value in wanted.split(","):
+            if value not in known:
+                raise UserError(f"no run has {label}={value!r}; choose from {', '.join(known)}")
+        runs = [run for run in runs if str(run.labels.get(label)) in wanted.split(",")]
+    return runs
+
+
+def is_usable(record: Record | None) -> bool:
+    return record is not None and bool(record.get("valid", True))
+
+
+def complete(runs: Sequence[Run], store: Store, jobs: int | None) -> None:
+    """A run that was not valid is tried again. By default, real-time runs go one at a time."""
+    waiting = [run for run in runs if not is_usable(store.load(run))]
+    if not waiting:
+        return
+    if jobs is None and any(run.medium != "sim" for run in waiting):
+        jobs = 1
+    print(f"etxlab: {len(waiting)} of {len(runs)} runs to do", file=sys.stderr)
+    outcomes = map_on_cores(partial(_carry_out, store), waiting, jobs)
+    for done, (run, usable) in enumerate(zip(waiting, outcomes, strict=True), 1):
+        verdict = "" if usable else ": not valid"
+        print(f"{done}/{len(waiting)} {describe(run)}{verdict}", file=sys.stderr)
+
+
+def _carry_out(store: Store, run: Run) -> bool:
+    record = run.measure(run)
+    store.save(run, record)
+    return is_usable(record)
