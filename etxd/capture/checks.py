@@ -18,12 +18,12 @@ _OVERTAKEN_STEPS = 64
 _QUEUE_S, _RETRIES_S, _FLOOD_S = 0.1, 2.0, 5.0
 _DELETE_PERIOD_S = 15.0  # RFC 3561 §10: after this, a relay may have forgotten a number
 
-# (requests, within seconds). RFC 3561 §10 allows a node ten a second, and a whole search takes
-# seven or fewer.
-_STORMS_FROM_A_NODE = ((12, 0.9), (80, 10.0))
-_STORMS_FOR_A_DESTINATION = ((12, 5.0),)
+# (requests, within seconds). RFC 3561 §10 allows a node ten a second, and etxd at its most eager
+# asks for one destination every 0.4 s.
+_STORMS_FROM_A_NODE = ((12, 0.9), (60, 10.0))
+_STORMS_FOR_A_DESTINATION = ((16, 5.0),)
 _STORMS_OF_ONE_REQUEST = ((16, 5.0),)
-_LONGEST_STORM = 80
+_LONGEST_STORM = 60
 
 _MAX_NODES_NAMED = 4
 _MAX_NODES_COMPARED = 1000

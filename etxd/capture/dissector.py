@@ -31,7 +31,7 @@ def _table_lines() -> Iterator[str]:
             yield from (f'      {{ "{name}", {bit:#04x} }},' for name, bit in layout.flags.items())
             yield "    },"
         if layout.entries:
-            yield f'    entries = "{layout.entries}",'
+            yield f'    entries = "{message.entries}",'
             yield from _field_lines("columns", message.columns)
         yield "  },"
     yield "}"

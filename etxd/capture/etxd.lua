@@ -74,7 +74,7 @@ local MESSAGES = {
       { "originator_sequence", "number", 4 },
       { "count", "count", 1 },
     },
-    entries = "neighbours",
+    entries = "neighbors",
     columns = {
       { "address", "address", 4 },
       { "heard", "number", 1 },

@@ -102,7 +102,7 @@ def _message_fields(schema: MessageSchema, entry: type[Packet] | None) -> Iterat
                 yield sf.BitField(flag, 0, 1)
             yield sf.BitField("reserved_flags", 0, 8 - len(layout.flags))
         elif field.kind is Kind.COUNT:
-            yield sf.FieldLenField("count", None, count_of=layout.entries, fmt="B")
+            yield sf.FieldLenField("count", None, count_of=schema.entries, fmt="B")
         elif field.name == "prefix_size":
             yield sf.BitField("reserved", 0, 8 - _PREFIX_SIZE_BITS)
             yield sf.BitField(field.name, 0, _PREFIX_SIZE_BITS)
@@ -110,7 +110,7 @@ def _message_fields(schema: MessageSchema, entry: type[Packet] | None) -> Iterat
             yield _plain_field(field)
     if layout.entries:
         yield sf.PacketListField(
-            layout.entries, [], entry, count_from=lambda packet: packet.count, max_count=255
+            schema.entries, [], entry, count_from=lambda packet: packet.count, max_count=255
         )
     if layout.has_etx:
         yield _OptionalEtx()
@@ -150,14 +150,14 @@ def _extension(extension: type[wire.Extension]) -> Any:
 
 
 Unreachable = _entry("Unreachable", messages.RouteError)
-Neighbour = _entry("Neighbour", messages.Probe)
+Neighbor = _entry("Neighbor", messages.Probe)
 Hop = _entry("Hop", messages.Trace)
 
 RREQ = _message(messages.RouteRequest)
 RREP = _message(messages.RouteReply)
 RERR = _message(messages.RouteError, Unreachable)
 RREP_ACK = _message(messages.Ack)
-LPP = _message(messages.Probe, Neighbour)
+LPP = _message(messages.Probe, Neighbor)
 CHECK = _message(messages.Check)
 NOTICE = _message(messages.Notice)
 CHALLENGE = _message(messages.Challenge)

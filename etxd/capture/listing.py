@@ -75,7 +75,7 @@ def _message_json(message: Message) -> dict[str, Any]:
     result = {flag: getattr(message, flag) for flag in schema.layout.flags}
     result |= _values(schema.fields, message)
     if entries := schema.layout.entries:
-        result[entries] = [
+        result[schema.entries] = [
             {f.name: _plain(f, value) for f, value in zip(schema.columns, entry, strict=True)}
             for entry in getattr(message, entries)
         ]

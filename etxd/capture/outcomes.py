@@ -18,7 +18,7 @@ from etxd.protocol.numbers import INFINITY
 
 MAX_KEPT = 10_000
 MAX_STEPS_KEPT = 50_000
-_TRIES_THAT_TELL = 3
+_FEW_TRIES, _FEW_TRIES_SPAN_S, _MANY_TRIES = 3, 2.0, 5
 _SLOW_S = 10.0
 _RENEWAL_WITHIN_S = 15.0
 _FLAP_WINDOW_S = 60.0
@@ -125,7 +125,7 @@ class Outcomes:
         links = self._links.of(discovery.destination).values()
         costs = [link.at(discovery.last_s).etx for link in links]
         if heard is None and not links:
-            return f"{target} neither sends nor is anyone's neighbour here: check the address."
+            return f"{target} is not heard here: it is down, far away, or no node's address."
         if heard and heard[0] < discovery.start_s:
             return f"{target} was last heard at {heard[0]:.3f} s (frame {heard[1]})."
         if costs and all(cost == INFINITY for cost in costs):
@@ -166,5 +166,7 @@ class Outcomes:
 
 def _kept_trying(discovery: Discovery) -> bool:
     """Replies are unicast and often pass a capture by. Tries that reach no further do tell."""
-    reaches = [attempt.reach for attempt in discovery.attempts.values()]
-    return len(reaches) >= _TRIES_THAT_TELL and max(reaches[:-1]) >= reaches[-1]
+    tries = list(discovery.attempts.values())
+    if len(tries) < _FEW_TRIES or max(each.reach for each in tries[:-1]) < tries[-1].reach:
+        return False
+    return len(tries) >= _MANY_TRIES or tries[-1].time_s - tries[0].time_s >= _FEW_TRIES_SPAN_S

@@ -276,13 +276,17 @@ class _Copies:
     def original(self, packet: Packet) -> FrameRef | None:
         now_s = packet.time_s
         recent = self._control if packet.is_aodv else self._data
-        key = hash((packet.source, packet.destination, packet.ip_id, packet.ttl, packet.payload))
+        # Data is followed by link-layer address, so a copy with one says more than one without.
+        kind = packet.is_aodv or bool(packet.link.receiver)
+        ends = packet.source, packet.destination
+        key = hash((ends, packet.ip_id, packet.ttl, packet.payload, kind))
         seen = recent.get(key)
         if seen and packet.is_aodv and seen.frame.file != packet.frame.file:
             self._compare_clocks(seen, packet)
         if seen and abs(now_s - seen.time_s) <= COPY_WINDOW_S:
             here_s = seen.places.get(packet.place)
-            if here_s is None or packet.link.retry or abs(now_s - here_s) <= ECHO_WINDOW_S:
+            echo = here_s is not None and packet.ip_id and abs(now_s - here_s) <= ECHO_WINDOW_S
+            if here_s is None or packet.link.retry or echo:
                 seen.places[packet.place] = now_s
                 return seen.frame
         recent.store(key, _Sighting(packet.frame, now_s, {packet.place: now_s}))

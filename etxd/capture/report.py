@@ -123,9 +123,7 @@ def _histories(summary: Summary) -> Iterator[str]:
     if not measured:
         return
     measured.sort(key=lambda link: (not wording.is_down(link, summary), -(link.etx or 0)))
-    yield _note(
-        "Worst links first, by each probe's count of the last ten. Shaded: dead."
-    )
+    yield _note("Worst links first, by each probe's count of the last ten. Shaded: dead.")
     styles = {"etx": "ETX", "forward": "delivery from the first node", "reverse": "and back"}
     yield _legend({f"series {style}": text for style, text in styles.items()})
     yield '<div class="charts">'

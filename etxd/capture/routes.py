@@ -1,7 +1,10 @@
 """Which route a discovery ended with, and why that one."""
 
 import heapq
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 
 from etxd.capture.discoveries import Discovery, Role, Step
@@ -12,7 +15,10 @@ from etxd.protocol.addresses import format_address as name
 from etxd.protocol.numbers import INFINITY, UNIT, add_costs, lead
 
 Nodes = tuple[Address | None, ...]  # None is a node that the capture does not show
+_Path = tuple[int, tuple[Address, ...]]  # with its ETX
 
+_MAX_OFFERS = 20
+_CLOCK_ERROR_S = 0.05  # between merged captures
 _CLEARLY_CHEAPER = 0.8  # ten-probe counts are too noisy to second-guess a smaller difference
 _MAX_LINKS_SEARCHED = 2000
 
@@ -42,54 +48,99 @@ def format_path(nodes: Nodes) -> str:
 
 def choose(discovery: Discovery, links: Links) -> tuple[Route | None, str]:
     """The route that won, and the reason in words."""
-    replies = [step for step in discovery.steps if step.role is Role.REPLY]
-    if not replies:
-        return None, ""
-    ends = [step for step in replies if step.receiver == discovery.originator]
+    replies = _Replies(discovery, links)
+    ends = replies.last_hops()
     if not ends:
-        relays = {step.sender for step in replies}
-        ends = [step for step in replies if step.receiver not in relays] or replies[-1:]
+        return None, ""
     newest = max(ends, key=lambda step: lead(step.number, ends[0].number)).number
     # A neighbour's later offer replaces its earlier one.
     latest = {(step.sender, step.receiver): step for step in ends if step.number == newest}
-    routes = [_route(discovery, end, replies, links) for end in latest.values()]
+    routes = [replies.route(replies.chain(end)) for end in latest.values()]
     winner = min(routes, key=lambda route: (route.etx or 0, len(route.nodes)))
-    rivals = (_route(discovery, end, replies, links) for end in ends[:20])
+    rivals = [winner, *(replies.route(replies.chain(end)) for end in ends)]
+    winner = replies.shortened(winner)
     rival = next((route for route in rivals if route.differs_from(winner)), None)
     reasons = [_against_rival(winner, rival), *_against_links(winner, links), _answerer(winner)]
     return winner, " ".join(filter(None, reasons))
 
 
-def _route(discovery: Discovery, end: Step, replies: list[Step], links: Links) -> Route:
-    chain = [end]
-    while earlier := _reply_before(chain[-1], replies):
-        chain.append(earlier)
-    last = chain[-1]
-    tail: list[Address | None] = [end.receiver, *(step.sender for step in chain)]
-    if last.hop_count:
-        tail += [*[None] * (last.hop_count - 1), discovery.destination]
-    etx = end.etx
-    if etx is not None:
-        link = links.etx(end.sender, end.receiver or 0, end.time_s)
-        etx = None if link is None else add_costs(etx, link)
-    if end.receiver == discovery.originator:
-        return Route(tuple(tail), True, etx, tuple(chain))
-    # The rest of the way was not captured, but the node's own request says how long it is.
-    for step in reversed(discovery.steps):
-        if step.role is Role.REQUEST and step.sender == end.receiver and step.time_s <= end.time_s:
-            head = [discovery.originator, *[None] * (step.hop_count - 1)]
-            etx = None if etx is None or step.etx is None else add_costs(etx, step.etx)
-            return Route((*head, *tail), True, etx, tuple(chain))
-    return Route((discovery.originator, None, *tail), False, None, tuple(chain))
+class _Replies:
+    """Follows a discovery's replies back from node to node."""
+
+    def __init__(self, discovery: Discovery, links: Links) -> None:
+        self._discovery, self._links = discovery, links
+        self._received: defaultdict[Address | None, list[Step]] = defaultdict(list)
+        self._first_sent_s: dict[tuple[Address, int, int, int | None], float] = {}
+        self._requests: defaultdict[Address | None, list[Step]] = defaultdict(list)
+        for step in discovery.steps:
+            if step.role is Role.REPLY:
+                self._received[step.receiver].append(step)
+                self._first_sent_s.setdefault(_offer(step), step.time_s)
+            elif step.role is Role.REQUEST:
+                self._requests[step.sender].append(step)
+
+    def last_hops(self) -> list[Step]:
+        """The replies to the originator, or else those that were seen to get furthest."""
+        every = [step for steps in self._received.values() for step in steps]
+        relays = {step.sender for step in every}
+        furthest = [step for step in every if step.receiver not in relays] or every[-1:]
+        return (self._received.get(self._discovery.originator) or furthest)[-_MAX_OFFERS:]
+
+    def chain(self, end: Step) -> list[Step]:
+        chain = [end]
+        while (earlier := self._cause(chain[-1])) and all(
+            earlier.sender != step.receiver for step in chain
+        ):
+            chain.append(earlier)
+        return chain
+
+    def _cause(self, step: Step) -> Step | None:
+        """A relay offers the best route that it has: the one it got just before first saying so."""
+        since_s = self._first_sent_s[_offer(step)]
+        fitting = [
+            other
+            for other in self._received.get(step.sender, ())
+            if (other.number, other.hop_count + 1) == (step.number, step.hop_count)
+            and other.time_s <= since_s + _CLOCK_ERROR_S
+        ]
+        before = [other for other in fitting if other.time_s <= since_s]
+        return before[-1] if before else next(iter(fitting), None)
+
+    def shortened(self, route: Route) -> Route:
+        """By hop count, a relay takes a later, shorter reply even if it tells nobody."""
+        for index, step in enumerate(route.replies):
+            for other in self._received[step.receiver] if step.etx is None else ():
+                if other.number == step.number and other.hop_count < step.hop_count:
+                    return self.route([*route.replies[:index], *self.chain(other)])
+        return route
+
+    def route(self, chain: list[Step]) -> Route:
+        origin, end, last = self._discovery.originator, chain[0], chain[-1]
+        tail: list[Address | None] = [end.receiver, *(step.sender for step in chain)]
+        if last.hop_count:
+            tail += [*[None] * (last.hop_count - 1), self._discovery.destination]
+        link = self._links.etx(end.sender, end.receiver or 0, end.time_s)
+        if end.receiver == origin:
+            # A neighbour's own request holds the link's cost as the nodes reckon it.
+            request = self._request_from(end.sender, end.time_s)
+            link = request.etx if request and request.hop_count == 1 else link
+            return Route(tuple(tail), True, _sum(end.etx, link), tuple(chain))
+        # The rest of the way was not captured, but the node's own request says how long it is.
+        if request := self._request_from(end.receiver, end.time_s):
+            head = [origin, *[None] * (request.hop_count - 1)]
+            return Route((*head, *tail), True, _sum(end.etx, link, request.etx), tuple(chain))
+        return Route((origin, None, *tail), False, None, tuple(chain))
+
+    def _request_from(self, node: Address | None, by_s: float) -> Step | None:
+        return next((s for s in reversed(self._requests.get(node, [])) if s.time_s <= by_s), None)
 
 
-def _reply_before(step: Step, replies: list[Step]) -> Step | None:
-    """The reply that `step` passes on: the latest to reach its sender with one hop fewer."""
-    for other in reversed(replies):
-        fits = other.receiver == step.sender and other.hop_count == step.hop_count - 1
-        if fits and other.time_s <= step.time_s and other.number == step.number:
-            return other
-    return None
+def _offer(step: Step) -> tuple[Address, int, int, int | None]:
+    return step.sender, step.number, step.hop_count, step.etx
+
+
+def _sum(*costs: int | None) -> int | None:
+    return None if None in costs else reduce(add_costs, filter(None, costs), 0)
 
 
 def _against_rival(winner: Route, rival: Route | None) -> str:
@@ -118,33 +169,34 @@ def _answerer(winner: Route) -> str:
     )
 
 
-def _against_links(winner: Route, links: Links) -> list[str]:
+def _against_links(winner: Route, links: Links) -> Iterator[str]:
     """Set the winner against the paths that the probes of the time allowed."""
-    source, target = winner.nodes[0], winner.nodes[-1]
-    if winner.replies[0].etx is None:
-        return ["Hop count alone decides, whatever the links lose."]
-    if winner.etx is None or source is None or target is None:
-        return []
-    time_s = winner.replies[0].time_s
-    reasons = []
-    shortest = _best_path(links, source, target, time_s, by_hops=True)
-    if shortest and len(shortest[1]) < len(winner.nodes):
+    end, target = winner.replies[0], winner.nodes[-1]
+    if end.etx is None:
+        yield "Hop count alone decides, whatever the links lose."
+        return
+    if winner.etx is None or winner.nodes[0] is None or target is None:
+        return
+    start: _Path = 0, (winner.nodes[0],)
+    if end.receiver == winner.nodes[0] and links.etx(end.receiver, end.sender, end.time_s) is None:
+        start = winner.etx - end.etx, (end.receiver, end.sender)  # the originator is out of earshot
+    shortest = _best_path(links, start, target, end.time_s, by_hops=True)
+    cheapest = _best_path(links, start, target, end.time_s, by_hops=False)
+    if shortest and len(shortest[1]) < len(winner.nodes) and shortest[0] > winner.etx:
         cost, path = shortest
-        worst, ends = max((links.etx(*pair, time_s) or 0, pair) for pair in pairwise(path))
-        reasons.append(
+        worst, ends = max((links.etx(*pair, end.time_s) or 0, pair) for pair in pairwise(path))
+        yield (
             f"The shortest path, {format_path(path)}, costs {format_etx(cost)}, with "
             f"{format_etx(worst)} on the link {name(ends[0])} - {name(ends[1])}."
         )
-    cheapest = _best_path(links, source, target, time_s, by_hops=False)
     if cheapest and cheapest[0] < winner.etx * _CLEARLY_CHEAPER and _is_other(cheapest[1], winner):
-        reasons.append(
+        yield (
             f"By the last ten probes {format_path(cheapest[1])} was cheaper, at "
             f"{format_etx(cheapest[0])}: its request or reply was lost, or the nodes' longer "
             "averages differ."
         )
-    elif cheapest and not _is_other(cheapest[1], winner):
-        reasons.append("The captured probes show no cheaper path.")
-    return reasons
+    elif cheapest:
+        yield f"The captured probes show no {'clearly ' * _is_other(cheapest[1], winner)}cheaper path."
 
 
 def _is_other(path: Nodes, winner: Route) -> bool:
@@ -152,11 +204,11 @@ def _is_other(path: Nodes, winner: Route) -> bool:
 
 
 def _best_path(
-    links: Links, source: Address, target: Address, time_s: float, *, by_hops: bool
-) -> tuple[int, tuple[Address, ...]] | None:
-    """Dijkstra over the links that were known to work both ways. Returns the ETX and the path."""
-    queue: list[tuple[int, int, tuple[Address, ...]]] = [(0, 0, (source,))]
-    done = set()
+    links: Links, start: _Path, target: Address, time_s: float, *, by_hops: bool
+) -> _Path | None:
+    """Dijkstra over the links that were known to work both ways."""
+    queue = [(0, *start)]
+    done = set(start[1][:-1])
     searched = 0
     while queue and searched < _MAX_LINKS_SEARCHED:
         rank, cost, path = heapq.heappop(queue)

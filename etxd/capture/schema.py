@@ -58,6 +58,11 @@ class MessageSchema:
     fields: tuple[Field, ...]
     columns: tuple[Field, ...]  # of each entry in the layout's list
 
+    @property
+    def entries(self) -> str:
+        """The public name of that list, spelled like the `neighbors` command; "" if it has none."""
+        return (self.layout.entries or "").replace("neighbours", "neighbors")
+
 
 @dataclass(frozen=True, slots=True)
 class ExtensionSchema:

@@ -29,12 +29,12 @@ class Flow:
     destination: Address
     first_s: float
     last_s: float
-    by_ttl: Counter[int] = field(default_factory=Counter)
+    by_ttl: Counter[tuple[int, bool]] = field(default_factory=Counter)
     hops: dict[tuple[bytes, bytes], Hop] = field(default_factory=dict)
 
     @property
     def packets(self) -> int:
-        """A packet is captured once for each hop, each time with another TTL."""
+        """A packet is captured once for each hop, with another TTL, and once for each framing."""
         return max(self.by_ttl.values())
 
 
@@ -66,7 +66,7 @@ class Traffic:
                 return
             flow = self.flows[ends] = Flow(*ends, now_s, now_s)
         flow.last_s = now_s
-        flow.by_ttl[packet.ttl] += 1
+        flow.by_ttl[packet.ttl, bool(link.receiver)] += 1
         stations = link.transmitter, link.receiver
         hop = flow.hops.get(stations)
         if hop is None:

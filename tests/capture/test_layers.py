@@ -18,7 +18,7 @@ from tests.capture.strategies import messages, messages_of
 
 ENTRY_LAYERS = {
     "unreachable": layers.Unreachable,
-    "neighbours": layers.Neighbour,
+    "neighbors": layers.Neighbor,
     "hops": layers.Hop,
 }
 
@@ -37,7 +37,8 @@ def build(layer, values):
 
 
 def by_name(instance):
-    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+    names = [field.name for field in dataclasses.fields(instance)]
+    return {name.replace("neighbours", "neighbors"): getattr(instance, name) for name in names}
 
 
 def to_scapy(message):
@@ -107,8 +108,8 @@ def test_any_bytes_survive_dissection(number, rest):
 
 
 def test_the_longest_probe_is_dissected_whole():
-    probe = layers.LPP(neighbours=[layers.Neighbour(address=f"10.0.0.{n}") for n in range(255)])
-    assert layers.AODV(bytes(probe)).neighbours[-1].address == "10.0.0.254"
+    probe = layers.LPP(neighbors=[layers.Neighbor(address=f"10.0.0.{n}") for n in range(255)])
+    assert layers.AODV(bytes(probe)).neighbors[-1].address == "10.0.0.254"
 
 
 @pytest.mark.parametrize("name", ["paper-live-ethernet.pcap", "paper-fig1-nodeA-rawip.pcap"])
