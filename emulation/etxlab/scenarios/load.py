@@ -20,7 +20,7 @@ GENERATED_FORMS = {
     "random-N": "N nodes in a field with unequal links, and five flows; --seed picks the field",
 }
 DEFAULT_FLOWS = 5
-FLOW_START_S = 10.0
+FLOW_START_S = 17.0  # with hop count, a daemon routes nothing for its first 15 s
 
 
 def built_in_names() -> list[str]:
