@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from etxd.control.client import ask
-
 from etxd.errors import UserError
 from etxlab.bench.networks import link_changes, uneven_grid
 from etxlab.bench.trial import (
@@ -158,7 +157,7 @@ def _set_loss(session: Session, link: tuple[str, str], loss: float) -> float:
 
 def declared_breaks(session: Session) -> int:
     statuses = [ask(control_socket(node), "status") for node in session.network.nodes.values()]
-    return sum(int(status["counters"].get("neighbour_lost", 0)) for status in statuses)
+    return sum(int(status["counters"].get("neighbor_lost", 0)) for status in statuses)
 
 
 TRIALS = (

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 from etxd.console import Subparsers
 from etxd.errors import UserError
+from etxd.protocol.settings import METRICS
 from etxd.tables import format_table, printable
-from etxlab.options import METRICS, RunOptions
+from etxlab.options import RunOptions
 from etxlab.progress import progress
 from etxlab.report import prepare_directory
 from etxlab.scenarios.load import load_scenario
