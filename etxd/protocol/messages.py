@@ -93,20 +93,21 @@ class Probe(Message):
 class Check(Message):
     """An echo across a link that carries traffic.
 
-    `unanswered`: the sender has heard no reply for too long. `delivery`: if not zero, the link
-    has got worse, and this many round trips in 255 succeed.
+    `unanswered`: the sender has heard no reply for too long. `using`: it sends data this way.
+    `delivery`: if not zero, the link has got worse, and this many round trips in 255 succeed.
     """
 
     TYPE, NAME = 6, "CHECK"
     reply: bool = False
     unanswered: bool = False
+    using: bool = False
     check_id: int
     delivery: int = 0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Notice(Message):
-    """No fields: carries extensions that cannot wait for the next probe."""
+    """No fields: a sign of life between probes, or extensions that cannot wait for the next."""
 
     TYPE, NAME = 7, "NOTICE"
 

@@ -35,14 +35,14 @@ class Settings:
         0, "Pad probes to this many bytes of UDP payload, so that they fail like data.", 0, 2300
     )
     check_interval: float = _setting(
-        0.25, "Seconds between checks of a link that carries traffic.", 0.05, 10
+        0.35, "Most seconds between signs of life on a link that carries traffic.", 0.05, 10
     )
 
     route_timeout: float | None = _setting(
         None, "Seconds that an idle route stays: 10, or 3 for `hops` and `paper`.", 3, 3600
     )
     renewal_interval: float = _setting(
-        10.0, "Most seconds between searches for a better route, while a route is in use.", 1, 3600
+        24.0, "Most seconds between searches for a better route, while a route is in use.", 1, 3600
     )
     switch_margin: float = _setting(
         0.08, "The share of its cost that a path must save to replace the one in use.", 0, 0.9
