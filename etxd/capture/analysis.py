@@ -133,6 +133,7 @@ class Analysis:
                 for begun in self.breaks.add_error(packet, message):
                     self._discoveries.route_lost(begun.destination)
             case Check():
+                self.links.add_check(packet, message)
                 self.breaks.add_check(packet, message)
 
     def _is_broadcast(self, packet: Packet, request: RouteRequest) -> bool:

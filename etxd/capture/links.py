@@ -11,8 +11,8 @@ from etxd.capture.findings import Findings, Trouble
 from etxd.capture.reader import FrameRef, Packet
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.extensions import Interval, find
-from etxd.protocol.messages import Probe
-from etxd.protocol.numbers import PROBE_WINDOW, link_etx
+from etxd.protocol.messages import Check, Probe
+from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
 
 MAX_LINKS = 5000
 MAX_SAMPLES = 2_000_000  # over all links, at 10 bytes each
@@ -21,8 +21,9 @@ _UNKNOWN = 255
 
 # After a clean break one end may reach zero first, but the other's count then only falls, and is
 # zero within a window. So a link is one-way if that count holds up, or outlasts the window.
-_ONE_WAY_STEADY_PROBES, _ONE_WAY_STEADY_COUNT = 6, 5
-_ONE_WAY_WEAK_PROBES, _ONE_WAY_WEAK_COUNT = 15, 3
+# A poor link loses a whole window now and then, so one that has worked needs more evidence.
+_ONE_WAY_LEAST_COUNT, _ONE_WAY_STEADY_PROBES = 3, 6
+_ONE_WAY_IF_NEVER_UP, _ONE_WAY_IF_ONCE_UP = (6, 15), (9, 30)  # the steady count; the long run
 
 
 class Sample(NamedTuple):
@@ -53,21 +54,25 @@ class _Direction:
     said_s: float = 0.0
     stale_s: float = 0.0
     up_since_s: float | None = None
+    was_up: bool = False
     total: int = 0
     reports: int = 0
+    latest: bytes = b""  # the last window's reports, which are in `total` only if it stays up
     unanswered: list[tuple[int, float, FrameRef]] = field(default_factory=list)
 
     def report(self, count: int, packet: Packet, window_s: float) -> None:
         self.count, self.frame = count, packet.frame
         self.said_s, self.stale_s = packet.time_s, packet.time_s + window_s
         if not count:
-            self.up_since_s = None
+            self.up_since_s, self.latest = None, b""
         elif self.up_since_s is None:
-            self.up_since_s = packet.time_s
+            self.up_since_s, self.was_up = packet.time_s, True
         # The paper's code counts up from zero, so its first window understates a link.
         elif packet.time_s - self.up_since_s >= window_s:
-            self.total += count
-            self.reports += 1
+            if len(self.latest) == PROBE_WINDOW:
+                self.total += self.latest[0]
+                self.reports += 1
+            self.latest = self.latest[1 - PROBE_WINDOW :] + bytes([count])
 
     def current(self, now_s: float) -> int | None:
         return self.count if now_s <= self.stale_s else None
@@ -75,9 +80,18 @@ class _Direction:
     @property
     def delivery(self) -> float | None:
         """The mean while it was up, or the last report if it was never up for long."""
-        if self.reports:
-            return self.total / self.reports / PROBE_WINDOW
+        if reports := self.reports + len(self.latest):
+            return (self.total + sum(self.latest)) / reports / PROBE_WINDOW
         return None if self.count is None else self.count / PROBE_WINDOW
+
+
+class Silence(NamedTuple):
+    """A time in which one end said that its checks went unanswered."""
+
+    checker: Address
+    frame: FrameRef
+    since_s: float
+    until_s: float
 
 
 class Link:
@@ -88,6 +102,7 @@ class Link:
         self.forward, self.reverse = _Direction(), _Direction()
         self._times_s = array("d")
         self._counts = bytearray()
+        self.silence: Silence | None = None  # the latest
 
     @property
     def etx(self) -> int | None:
@@ -106,6 +121,13 @@ class Link:
         if index < 0 or time_s > self.reported_until_s:
             return Sample(time_s, None, None)
         return self._sample(index)
+
+    def is_silent(self, time_s: float) -> bool:
+        return self.silence is not None and self.silence.since_s <= time_s <= self.silence.until_s
+
+    def cost(self, time_s: float) -> int | None:
+        """Checks find a break long before the probes do."""
+        return INFINITY if self.is_silent(time_s) else self.at(time_s).etx
 
     def _sample(self, index: int) -> Sample:
         counts = self._counts[2 * index : 2 * index + 2]
@@ -142,7 +164,7 @@ class Links:
 
     def etx(self, node: Address, other: Address, time_s: float) -> int | None:
         link = self.of(node).get(other)
-        return link.at(time_s).etx if link else None
+        return link.cost(time_s) if link else None
 
     def join(self, node: Address, other: Address) -> None:
         """Note that two nodes are neighbours, whatever is known of the link's quality."""
@@ -153,6 +175,17 @@ class Links:
             self.overflowed = True
             return
         self._links[ends] = self._of[node][other] = self._of[other][node] = Link(ends)
+
+    def add_check(self, packet: Packet, check: Check) -> None:
+        link, now_s = self.of(packet.source).get(packet.destination), packet.time_s
+        if link is None:
+            return
+        silence = link.silence if link.is_silent(now_s) else None
+        if check.unanswered:
+            silence = silence or Silence(packet.source, packet.frame, now_s, now_s)
+            link.silence = silence._replace(until_s=now_s + PROBE_WINDOW)
+        elif silence and silence.checker == packet.source and not check.reply:
+            link.silence = silence._replace(until_s=now_s)
 
     def add_probe(self, packet: Packet, probe: Probe) -> None:
         node, heard = packet.source, dict(probe.neighbours)
@@ -174,17 +207,18 @@ class Links:
         self, packet: Packet, neighbour: Address, inward: _Direction, outward: _Direction
     ) -> None:
         run, count = inward.unanswered, inward.count or 0
-        if count < _ONE_WAY_WEAK_COUNT or outward.current(packet.time_s) != 0:
+        if count < _ONE_WAY_LEAST_COUNT or outward.current(packet.time_s) != 0:
             run.clear()
             return
-        if len(run) > _ONE_WAY_WEAK_PROBES:  # named already
+        steady_count, long_run = _ONE_WAY_IF_ONCE_UP if outward.was_up else _ONE_WAY_IF_NEVER_UP
+        if len(run) > long_run:  # named already
             return
         run.append((count, packet.time_s, packet.frame))
         if len(run) < _ONE_WAY_STEADY_PROBES or outward.frame is None:
             return
         earlier_count, earlier_s, _ = run[-_ONE_WAY_STEADY_PROBES]
-        steady = count >= max(earlier_count, _ONE_WAY_STEADY_COUNT)
-        if outward.said_s > earlier_s and (steady or len(run) >= _ONE_WAY_WEAK_PROBES):
+        steady = count >= max(earlier_count - 1, steady_count)
+        if outward.said_s > earlier_s and (steady or len(run) >= long_run):
             hearer, deaf = format_address(packet.source), format_address(neighbour)
             self._findings.add(
                 Trouble.ONE_WAY_LINK,
@@ -195,4 +229,4 @@ class Links:
                 f"none of {hearer}'s, so no route uses the link. Check {hearer}'s transmit power, "
                 f"and {deaf}'s firewall and keys.",
             )
-            run += run[-1:] * _ONE_WAY_WEAK_PROBES
+            run += run[-1:] * long_run

@@ -11,15 +11,15 @@ from etxd.capture.discoveries import SETTLE_S, Discovery
 from etxd.capture.findings import Findings, Trouble
 from etxd.capture.links import Links
 from etxd.capture.reader import FrameRef
-from etxd.capture.routes import Route, choose, format_path
+from etxd.capture.routes import Route, choose, dead_ends, format_path
 from etxd.protocol.addresses import Address
 from etxd.protocol.addresses import format_address as name
-from etxd.protocol.numbers import INFINITY
 
 MAX_KEPT = 10_000
 MAX_STEPS_KEPT = 50_000
 _FEW_TRIES, _FEW_TRIES_SPAN_S, _MANY_TRIES = 3, 2.0, 5
 _SLOW_S = 10.0
+_MAX_LINKS_NAMED = 4
 _RENEWAL_WITHIN_S = 15.0
 _FLAP_WINDOW_S = 60.0
 _FLAP_CHANGES, _FLAP_RETURNS = 4, 2
@@ -112,25 +112,34 @@ class Outcomes:
         self, outcome: Outcome, end_s: float, last_heard: dict[Address, tuple[float, FrameRef]]
     ) -> str:
         discovery = outcome.discovery
-        origin, target = name(discovery.originator), name(discovery.destination)
+        origin = name(discovery.originator)
         if discovery.renewal:
             return f"The reply was lost or went another way; {origin} keeps the route that it has."
         if outcome.followed_by_renewal:
             return f"A reply went another way: {origin} later renews the route."
-        if not _kept_trying(discovery):
-            if end_s - discovery.last_s < SETTLE_S:
-                return "The capture ends before a reply was due."
-            return f"{origin} was not seen to try again, so a reply may have gone another way."
-        heard = last_heard.get(discovery.destination)
-        links = self._links.of(discovery.destination).values()
-        costs = [link.at(discovery.last_s).etx for link in links]
-        if heard is None and not links:
-            return f"{target} is not heard here: it is down, far away, or no node's address."
+        if _kept_trying(discovery):
+            return self._what_stood_in_the_way(discovery, last_heard)
+        if end_s - discovery.last_s < SETTLE_S:
+            return "The capture ends before a reply was due."
+        return f"{origin} soon stopped asking: a reply went another way, or it gave up."
+
+    def _what_stood_in_the_way(
+        self, discovery: Discovery, last_heard: dict[Address, tuple[float, FrameRef]]
+    ) -> str:
+        origin, target = discovery.originator, discovery.destination
+        heard = last_heard.get(target)
+        if heard is None and not self._links.of(target):
+            return f"{name(target)} is not heard here: it is down, far away, or no node's address."
+        clues = []
         if heard and heard[0] < discovery.start_s:
-            return f"{target} was last heard at {heard[0]:.3f} s (frame {heard[1]})."
-        if costs and all(cost == INFINITY for cost in costs):
-            return f"No link of {target}'s worked both ways."
-        return f"Capture at {target} to see whether the requests reach it."
+            clues.append(f"{name(target)} was last heard at {heard[0]:.3f} s (frame {heard[1]}).")
+        # From the destination's side, since dead links near the originator may lead elsewhere.
+        near_target = dead_ends(self._links, target, origin, discovery.last_s)
+        near_origin = dead_ends(self._links, origin, target, discovery.last_s)
+        if dead := [link for link in near_target if link in near_origin] or near_target:
+            listed = ", ".join(" - ".join(map(name, link.ends)) for link in dead[:_MAX_LINKS_NAMED])
+            clues.append(f"Every known path to it crosses a dead or one-way link: {listed}.")
+        return " ".join(clues) or f"Capture at {name(target)} to see whether the requests reach it."
 
     def _check_answered(self, outcome: Outcome) -> None:
         discovery = outcome.discovery

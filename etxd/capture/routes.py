@@ -8,7 +8,7 @@ from functools import reduce
 from itertools import pairwise
 
 from etxd.capture.discoveries import Discovery, Role, Step
-from etxd.capture.links import Links
+from etxd.capture.links import Link, Links
 from etxd.capture.listing import format_etx
 from etxd.protocol.addresses import Address
 from etxd.protocol.addresses import format_address as name
@@ -180,6 +180,12 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
     start: _Path = 0, (winner.nodes[0],)
     if end.receiver == winner.nodes[0] and links.etx(end.receiver, end.sender, end.time_s) is None:
         start = winner.etx - end.etx, (end.receiver, end.sender)  # the originator is out of earshot
+    for neighbour, link in links.of(winner.nodes[0]).items():
+        if link.silence and link.is_silent(end.time_s) and neighbour != winner.nodes[1]:
+            yield (
+                f"The link to {name(neighbour)} had stopped answering checks "
+                f"(frame {link.silence.frame})."
+            )
     shortest = _best_path(links, start, target, end.time_s, by_hops=True)
     cheapest = _best_path(links, start, target, end.time_s, by_hops=False)
     if shortest and len(shortest[1]) < len(winner.nodes) and shortest[0] > winner.etx:
@@ -197,6 +203,21 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
         )
     elif cheapest:
         yield f"The captured probes show no {'clearly ' * _is_other(cheapest[1], winner)}cheaper path."
+
+
+def dead_ends(links: Links, source: Address, target: Address, time_s: float) -> list[Link]:
+    """If no link that may work leads on to the target: the dead ones that stand in the way."""
+    reached, waiting, dead = {source}, [source], []
+    while waiting:
+        for neighbour, link in links.of(waiting.pop()).items():
+            if neighbour in reached:
+                continue
+            if link.cost(time_s) == INFINITY:
+                dead.append(link)
+            else:
+                reached.add(neighbour)
+                waiting.append(neighbour)
+    return [] if target in reached else [link for link in dead if not reached.issuperset(link.ends)]
 
 
 def _is_other(path: Nodes, winner: Route) -> bool:
@@ -218,7 +239,7 @@ def _best_path(
             continue
         done.add(path[-1])
         for neighbour, link in links.of(path[-1]).items():
-            if neighbour not in done and (etx := link.at(time_s).etx or INFINITY) < INFINITY:
+            if neighbour not in done and (etx := link.cost(time_s) or INFINITY) < INFINITY:
                 searched += 1
                 step = UNIT if by_hops else etx
                 heapq.heappush(queue, (rank + step, cost + etx, (*path, neighbour)))

@@ -83,7 +83,10 @@ def _limits(capture: Capture, analysis: Analysis) -> Iterator[str]:
         "neighbour and may pass unseen, so a missing frame does not prove a lost one, and overhead "
         "is a lower bound. Give captures from more nodes together to fill the gaps."
     )
-    yield "Routing tables are not on the wire: a winning route is inferred from the replies."
+    yield (
+        "Routing tables are not on the wire. A winning route is inferred from the replies, and a "
+        "later request from the destination can move it without one."
+    )
     named = sorted({end for link in analysis.links for end in link.ends} - analysis.overhead.keys())
     if named:
         listed = ", ".join(map(format_address, named[:8])) + ", ..." * (len(named) > 8)
