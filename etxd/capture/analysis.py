@@ -1,5 +1,6 @@
 """Rebuilds what happened from a stream of records, in bounded memory."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -97,7 +98,7 @@ class Analysis:
         if token is None:
             return False
         key = packet.source, packet.destination, message.TYPE, token.token
-        if packet.time_s - self._tokens_s.get(key, -float("inf")) < _REPEAT_WITHIN_S:
+        if packet.time_s - self._tokens_s.get(key, -math.inf) < _REPEAT_WITHIN_S:
             return True
         self._tokens_s.store(key, packet.time_s)
         return False

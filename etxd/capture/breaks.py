@@ -1,5 +1,6 @@
 """Routes that broke, and how long each took to mend."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 
@@ -41,11 +42,16 @@ class Breaks:
         self.all: list[Break] = []
         self.overflowed = False
         self._latest: Recent[Address, Break] = Recent()
-        self._answered_s: Recent[tuple[Address, Address], float] = Recent()
+        self._waiting_since_s: Recent[tuple[Address, Address], float] = Recent()
         self._unanswered: Recent[Address, Packet] = Recent()
 
     def add_check(self, packet: Packet, check: Check) -> None:
-        self._answered_s.store((packet.source, packet.destination), packet.time_s)
+        if check.reply:
+            self._waiting_since_s.pop((packet.destination, packet.source), None)
+            return
+        ends = packet.source, packet.destination
+        if packet.time_s - self._waiting_since_s.get(ends, -math.inf) > _GIVEN_UP_S:
+            self._waiting_since_s.store(ends, packet.time_s)
         if check.unanswered:
             self._unanswered.store(packet.source, packet)
 
@@ -74,10 +80,7 @@ class Breaks:
         check = self._unanswered.get(packet.source)
         if check is None or packet.time_s - check.time_s > _SAME_EVENT_S:
             return None
-        heard_s = self._answered_s.get((check.destination, check.source), check.time_s)
-        if heard_s > check.time_s:
-            return None
-        since_s = heard_s if check.time_s - heard_s < _GIVEN_UP_S else check.time_s
+        since_s = self._waiting_since_s.get((check.source, check.destination), check.time_s)
         return self._begin(destination, check, check.destination, since_s)
 
     def add_reply(self, packet: Packet, reply: RouteReply) -> None:

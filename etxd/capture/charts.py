@@ -21,7 +21,8 @@ MAX_NODES_DRAWN = 200
 MAX_STEPS_DRAWN = 150
 _GOOD_ETX, _FAIR_ETX, _TOP_ETX = 1.3 * UNIT, 2.5 * UNIT, 16 * UNIT
 _LAYOUT_ROUNDS, _LAYOUT_STARTS = 30, 4
-_CHART_WIDTH, _CHART_LEFT = 330, 36
+_CHART_WIDTH, _CHART_LEFT = 350, 36
+_LEAST_SCALE = 0.7  # a picture shrinks this far to fit the page, and then scrolls
 
 
 def short_names(nodes: Iterable[Address]) -> Namer:
@@ -33,7 +34,8 @@ def short_names(nodes: Iterable[Address]) -> Namer:
 
 def _svg(width: float, height: float, label: str, parts: Iterable[str]) -> str:
     size = f'width="{width:.0f}" height="{height:.0f}" viewBox="0 0 {width:.0f} {height:.0f}"'
-    return f'<svg {size} role="img" aria-label="{label}">{"".join(parts)}</svg>'
+    style = f"min-width:{_LEAST_SCALE * width:.0f}px"
+    return f'<svg {size} style="{style}" role="img" aria-label="{label}">{"".join(parts)}</svg>'
 
 
 def _line(start: complex, end: complex, style: str) -> str:
@@ -45,12 +47,16 @@ def _text(at: complex, text: str, style: str = "") -> str:
     return f'<text class="{style}" x="{at.real:.0f}" y="{at.imag:.0f}">{text}</text>'
 
 
+def _box(centre: complex, width: int, height: int, style: str = "") -> str:
+    corner = f'x="{centre.real - width / 2:.0f}" y="{centre.imag - height / 2:.0f}"'
+    return f'<rect class="{style}" {corner} width="{width}" height="{height}" rx="{height // 2}"/>'
+
+
 def _node(at: complex, node: Address, name: Namer, style: str = "") -> str:
-    width = max(34, 8 * len(name(node)) + 14)
+    width = max(32, 8 * len(name(node)) + 10)
     return (
         f'<g class="node {style}"><title>{format_address(node)}</title>'
-        f'<rect x="{at.real - width / 2:.0f}" y="{at.imag - 14:.0f}" width="{width}" height="28" '
-        f'rx="14"/>{_text(at + 4j, name(node))}</g>'
+        f"{_box(at, width, 28)}{_text(at + 4j, name(node))}</g>"
     )
 
 
@@ -78,7 +84,8 @@ def topology(summary: Summary, nodes: list[Address], name: Namer) -> str:
         lines.append(f"<g>{tip}{_line(start, end, f'link {style}')}</g>")
         if style != "unknown":
             text = "dead" if style == "dead" else format_etx(link.etx or INFINITY)
-            labels.append(_text((start + end) / 2 + 4j, text, "halo middle"))
+            middle = (start + end) / 2
+            labels += [_box(middle, 34, 16, "label"), _text(middle + 4j, text, "middle")]
     circles = (
         _node(z, node, name, "" if node in summary.analysis.overhead else "unheard")
         for node, z in places.items()
@@ -211,12 +218,13 @@ def steps_to_draw(outcome: Outcome) -> list[Step]:
 def sequence(outcome: Outcome, steps: list[Step], links: Links, name: Namer) -> str:
     """Time runs down, with a line for each node and a row for each message, as in Fig. 4."""
     nodes = _lifelines(outcome, steps)
-    narrowest = 8 * max(len(name(node)) for node in nodes) + 18
+    narrowest = 8 * max(len(name(node)) for node in nodes) + 14
     spacing = max(38, narrowest, min(130, 640 // len(nodes)))
     xs = {node: 160 + spacing * index + narrowest / 2 for index, node in enumerate(nodes)}
     right, bottom = max(xs.values()) + narrowest / 2 + 14, 44 + 22 * len(steps)
     parts = [_text(50 + 22j, "frame", "tick end"), _text(130 + 22j, "ms", "tick end")]
     winning = set(outcome.route.replies) if outcome.route else set()
+    tries = list(outcome.discovery.attempts)
     rows = []
     for index, step in enumerate(steps):
         y = 52j + 22j * index
@@ -227,7 +235,7 @@ def sequence(outcome: Outcome, steps: list[Step], links: Links, name: Namer) -> 
             _text(50 + y + 4j, str(step.frame), "tick end"),
             _text(130 + y + 4j, f"{elapsed_ms:.1f}", "tick end"),
             *_arrows(step, y, xs, links),
-            _text(right + y + 4j, _caption(step)),
+            _text(right + y + 4j, _caption(step, tries)),
         ]
     for node, x in xs.items():
         parts += [_line(x + 30j, complex(x, bottom), "life"), _node(x + 18j, node, name)]
@@ -265,11 +273,13 @@ def _arrows(step: Step, y: complex, xs: dict[Address, float], links: Links) -> I
     yield f'<circle class="head {style}" cx="{start:.0f}" cy="{y.imag:.0f}" r="4"/>'
 
 
-def _caption(step: Step) -> str:
+def _caption(step: Step, tries: list[int]) -> str:
     kind = {
-        Role.REQUEST: f"RREQ {step.number}",
+        Role.REQUEST: "RREQ",
         Role.REPLY: "RREP",
         Role.GRATUITOUS: "Gratuitous RREP",
     }[step.role]
+    if step.role is Role.REQUEST and len(tries) > 1:
+        kind += f", try {tries.index(step.number) + 1}"
     etx = "" if step.etx is None else f", ETX {format_etx(step.etx)}"
     return f"{kind}: hops {step.hop_count}{etx}, TTL {step.ttl}"

@@ -90,6 +90,7 @@ local MESSAGES = {
     flags = {
       { "reply", 0x80 },
       { "unanswered", 0x40 },
+      { "using", 0x20 },
     },
   },
   [7] = {

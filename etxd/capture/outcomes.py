@@ -146,7 +146,7 @@ class Outcomes:
         if discovery.renewal or not _kept_trying(discovery):
             return
         ends = discovery.originator, discovery.destination
-        asked = f"{name(ends[0])} asked for {name(ends[1])} {len(discovery.attempts)} times"
+        asked = f"{name(ends[0])} asked {len(discovery.attempts)} times for {name(ends[1])}"
         if discovery.duration_s is not None and discovery.duration_s > _SLOW_S:
             text = f"{asked}, and had no reply for {discovery.duration_s:.0f} s."
         elif discovery.duration_s is None and not outcome.followed_by_renewal:

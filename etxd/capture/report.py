@@ -64,7 +64,8 @@ def _introduction(summary: Summary) -> Iterator[str]:
     capture = summary.capture
     start = datetime.fromtimestamp(capture.start_s, UTC)
     yield f"<p>{escape(wording.overview(summary))}</p>"
-    yield _note(f"Times are seconds since the first frame, at {start:%Y-%m-%d %H:%M:%S} UTC.")
+    date = f", at {start:%Y-%m-%d %H:%M:%S} UTC" * (start.year > 1970)  # simulators start at zero
+    yield _note(f"Times are seconds since the first frame{date}.")
     if len(capture.sources) > 1:
         items = "".join(f"<li>{escape(source.name)}</li>" for source in capture.sources)
         yield f"<details><summary>Frames are file:number</summary><ol>{items}</ol></details>"
@@ -98,12 +99,13 @@ def _topology(summary: Summary) -> Iterator[str]:
     if len(nodes) > charts.MAX_NODES_DRAWN:
         yield _note(f"{len(nodes)} nodes are too many to draw; choose some with --node.")
     elif nodes:
-        picture = charts.topology(summary, nodes, charts.short_names(nodes))
+        name = charts.short_names(nodes)
+        picture = charts.topology(summary, nodes, name)
         yield f'<div class="scroll">{picture}</div>'
         yield _legend({f"link {style}": text for style, text in _LINK_STYLES.items()})
         yield _note(
-            "Numbers are mean ETX while a link was up. Nodes are named by the end of their "
-            f"address, as in {format_address(nodes[0])}; a dashed one was named but not heard."
+            f"Numbers are mean ETX while a link was up. Node {name(nodes[0])} is "
+            f"{format_address(nodes[0])}. A dashed node was named by others but not heard."
         )
     if table := "".join(_table(wording.link_table(summary))):
         yield f"<details{' open' * (len(summary.links) <= 12)}><summary>Link by link</summary>"
@@ -152,7 +154,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
             yield "<h3>Renewals that showed no change of route</h3>"
         is_open = index < min(_CHARTS_OPEN, len(news))
         yield f'<details class="discovery"{" open" * is_open}>{_discovery_heading(outcome)}'
-        yield f"<p>{escape(outcome.why)}</p>"
+        yield f"<p>{escape(outcome.why.replace('>', '→'))}</p>"
         yield from _sequence(summary, outcome, index)
         yield "</details>\n"
     if len(summary.outcomes) > MAX_ROWS:

@@ -60,7 +60,7 @@ def choose(discovery: Discovery, links: Links) -> tuple[Route | None, str]:
     rivals = [winner, *(replies.route(replies.chain(end)) for end in ends)]
     winner = replies.shortened(winner)
     rival = next((route for route in rivals if route.differs_from(winner)), None)
-    reasons = [_against_rival(winner, rival), *_against_links(winner, links), _answerer(winner)]
+    reasons = [*_against_links(winner, links), _against_rival(winner, rival), _answerer(winner)]
     return winner, " ".join(filter(None, reasons))
 
 
@@ -103,8 +103,13 @@ class _Replies:
             if (other.number, other.hop_count + 1) == (step.number, step.hop_count)
             and other.time_s <= since_s + _CLOCK_ERROR_S
         ]
+        if not fitting:
+            return None
         before = [other for other in fitting if other.time_s <= since_s]
-        return before[-1] if before else next(iter(fitting), None)
+        cause = before[-1] if before and step.etx is not None else fitting[0]  # ties keep the first
+        received = self._received[step.sender]
+        repeats = [s for s in received if _offer(s) == _offer(cause) and s.time_s <= step.time_s]
+        return repeats[-1] if repeats else cause
 
     def shortened(self, route: Route) -> Route:
         """By hop count, a relay takes a later, shorter reply even if it tells nobody."""

@@ -71,17 +71,16 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
         [start for start in analysis.restarts.values() if wanted([start.node])],
         [flow for flow in flows if wanted(in_flow(flow))],
         {node: sent for node, sent in sorted(analysis.overhead.items()) if wanted([node])},
-        list(_limits(capture, analysis)),
+        list(_limits(analysis)),
     )
 
 
-def _limits(capture: Capture, analysis: Analysis) -> Iterator[str]:
+def _limits(analysis: Analysis) -> Iterator[str]:
     """What this capture cannot show."""
-    places = "A capture from one place shows" if len(capture.sources) == 1 else "Captures show"
     yield (
-        f"{places} only what was sent or heard there. Replies, route errors and data go to one "
-        "neighbour and may pass unseen, so a missing frame does not prove a lost one, and overhead "
-        "is a lower bound. Give captures from more nodes together to fill the gaps."
+        "A capture from one place shows only what was sent or heard there. Replies, route errors "
+        "and data go to one neighbour and may pass unseen, so a missing frame does not prove a "
+        "lost one, and overhead is a lower bound. Captures from more nodes fill the gaps."
     )
     yield (
         "Routing tables are not on the wire. A winning route is inferred from the replies, and a "
