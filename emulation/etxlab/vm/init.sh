@@ -20,6 +20,8 @@ mount -t tmpfs -o mode=755 run /root/run
 mkdir -p /root/dev/pts /root/dev/shm /root/run/vm/job
 mount -t devpts pts /root/dev/pts
 mount -t tmpfs shm /root/dev/shm
+mkdir -p /root/dev/net
+mknod -m 666 /root/dev/net/tun c 10 200  # opening it loads the module
 ln -s /proc/self/fd /root/dev/fd
 ln -s fd/0 /root/dev/stdin
 ln -s fd/1 /root/dev/stdout

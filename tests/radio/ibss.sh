@@ -1,0 +1,66 @@
+# Runs in the virtual machine: etxd on three mac80211 radios in a line, a - b - c.
+# Each thing that it sees is a line "KEY VALUE" on stdout.
+set -eu
+cd /run
+until_true() { for _ in $(seq 120); do "$@" >/dev/null 2>&1 && return; sleep 0.5; done; return 1; }
+hears() { echo "$2" > "/sys/kernel/debug/ieee80211/phy$1/hwsim/group"; }  # a mask: any bit in common
+trap 'tail -n 20 /run/*.log >&2' EXIT
+
+echo "devices $(ls /sys/class/net)"
+modprobe mac80211_hwsim radios=3
+# So that only the driver can report a break soon.
+printf 'check_interval = 10\n' > etxd.toml
+number=0
+for node in a b c; do
+    ip netns add $node
+    iw phy phy$number set netns name $node
+    ip netns exec $node sh -ec "
+        iw dev wlan$number set type ibss
+        ip link set wlan$number name mesh0 up
+        ip link set lo up
+        ip address add 10.0.0.$((number + 1))/24 dev mesh0
+        iw dev mesh0 ibss join test 2412 fixed-freq 02:ca:ff:ee:ba:01"
+    number=$((number + 1))
+done
+hears 0 1; hears 1 3; hears 2 2
+
+until_true ip netns exec a ping -c1 -W1 10.0.0.2
+ip netns exec a ping -c2 -W1 10.0.0.3 >/dev/null && echo "direct yes" || echo "direct no"
+echo "mode $(ip netns exec a iw dev mesh0 info | sed -n 's/.*type //p')"
+
+for node in a b c; do
+    ip netns exec $node etxd run mesh0 --config etxd.toml --control /run/$node.sock \
+        --state-dir /run/$node > $node.log 2>&1 &
+done
+until_true ip netns exec a ping -c1 -W1 10.0.0.3
+echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
+
+ip netns exec a ping -q -i 0.02 -w 60 10.0.0.3 >/dev/null &
+sleep 3
+echo "breaks_before $(grep -c 'lost the link' b.log)"
+hears 2 4
+until_true grep 'lost the link to 10.0.0.3' b.log
+echo "failing $(grep -m1 'lost the link to 10.0.0.3' b.log)"
+
+# Leaving the cell removes its stations, as the driver does when one leaves or goes quiet.
+ip netns exec a iw dev mesh0 ibss leave
+until_true grep 'lost the link to 10.0.0.2' a.log
+echo "left $(grep -m1 'lost the link to 10.0.0.2' a.log)"
+
+ip netns exec b python -c '
+import asyncio
+import socket
+from etxd.linux.radio import RadioWatch
+from etxd.protocol.addresses import format_address
+
+async def main():
+    rates = asyncio.Queue()
+    watch = RadioWatch(print, lambda link, rate: rates.put_nowait((link, rate)))
+    watch.set_interfaces({name: index for index, name in socket.if_nameindex()})
+    link, rate = await asyncio.wait_for(rates.get(), 30)
+    print("rate", link.interface, format_address(link.address), rate)
+
+asyncio.run(main())'
+echo kept > "$1/kept"
+echo discarded > "$2/discarded"
+exit 7
