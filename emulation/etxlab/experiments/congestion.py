@@ -102,7 +102,7 @@ def measure(run: Run) -> Record:
             raise
         return {**heat.seen, "valid": False, "warnings": [*heat.seen["warnings"], str(error)]}
     if heat.trial == "repair" and heat.seen["valid"]:
-        values["false_breaks"] = max(0, heat.seen["breaks"] - 2 * healing.FAULTS)
+        values["false_breaks"] = heat.seen["breaks"] - 2 * healing.FAULTS
     return {**heat.seen, **values}
 
 
