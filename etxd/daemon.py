@@ -28,7 +28,7 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
 
     async with AsyncExitStack() as stack:
         node = Node(config, ended)
-        stack.push_async_callback(node.kernel.close)
+        stack.push_async_callback(node.close)
         plane = await stack.enter_async_context(ControlPlane(config, node, reload))
         node.publish = plane.publish
         stack.callback(ended.cancel)  # so that the node does no more, even after a failed start

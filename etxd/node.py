@@ -15,10 +15,11 @@ from etxd.linux.datapath import Datapath, Wishes
 from etxd.linux.held import HeldPackets
 from etxd.linux.layout import UP
 from etxd.linux.plan import as_prefix
+from etxd.linux.radio import RadioWatch
 from etxd.linux.sequence import SequenceStore
 from etxd.linux.udp import Datagram
 from etxd.protocol import actions
-from etxd.protocol.addresses import Address, Interface, Prefix
+from etxd.protocol.addresses import Address, Interface, Link, Prefix
 from etxd.protocol.events import Event
 from etxd.protocol.messages import PORT
 from etxd.protocol.router import Router
@@ -58,7 +59,12 @@ class Node:
         self._indexes: dict[str, int] = {}
         self._setup: object = None
         self._attached: object = None
+        self._radios = RadioWatch(self._link_failed)
         self.kernel = Datapath(wishes(config), config.table, PORT, self)
+
+    async def close(self) -> None:
+        self._radios.close()
+        await self.kernel.close()
 
     # For the control plane.
 
@@ -114,6 +120,11 @@ class Node:
         with self._driving() as now:
             self.router.need_route(now, source, destination)
 
+    def _link_failed(self, link: Link) -> None:
+        if self.router:
+            with self._driving() as now:
+                self.router.link_failed(now, link)
+
     def host_changed(self) -> None:
         self._report_changes()
         indexes, interfaces = self._working_interfaces()
@@ -126,6 +137,7 @@ class Node:
             self._set_interfaces(router, now, kept)
             self._set_interfaces(router, now, interfaces)
             self._indexes = indexes
+            self._radios.set_interfaces(indexes)
             alive = {as_prefix(n) for n, fault in self.kernel.uplink_faults.items() if not fault}
             local = set(map(as_prefix, self.kernel.layout.own_networks))
             if self._attached != (alive, local):

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from etxd.errors import UserError
 from etxd.linux import netlink, nftables
+from etxd.linux.arp import Announcer
 from etxd.linux.host import Host, read_host
 from etxd.linux.layout import NEEDS_PREFIX, Layout, survey
 from etxd.linux.packets import RawSender
@@ -73,13 +74,14 @@ class Datapath:
             self._trap = Trap(commands, listener.packet_trapped, self._dirty.set)
             stack.callback(self._trap.close)
             self._sysctls = Sysctls(self._nft.read_notes())
-            self._watch = Watch(commands.port, table, self._dirty.set)
+            self._watch = Watch(commands, table, self._dirty.set)
             stack.callback(self._watch.close)
             self.raw = RawSender()
             stack.callback(self.raw.close)
             self._resources = stack.pop_all()
         self._routes = Routes(commands, lambda target: self.plan.way(target))
         self._rules = Rules(commands)
+        self._arp = Announcer()
         self._uplinks = Uplinks(self._dirty.set)
         self.ports = ControlPorts(port, listener.datagram_received, listener.failed)
 
@@ -197,6 +199,7 @@ class Datapath:
         host_is_same = layout == self.layout
         alive = {network: not fault for network, fault in self.uplink_faults.items()}
         self.layout = layout
+        self._arp.reconcile(layout)
         self.plan.adopt(layout, self._trap.index, alive, wishes.uplink_probes)
         await self._repair_settings(host, mesh, undone)
         with self._step():
@@ -224,6 +227,7 @@ class Datapath:
     async def close(self) -> None:
         """Leave the kernel as it was before this daemon, and before any that was killed."""
         self.ports.close()
+        self._arp.close()
         self._uplinks.close()
         self.plan = Plan(table=0)
 

@@ -11,6 +11,8 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP, ifinfmsg
 
 from etxd.linux import netlink
 
+ARPHRD_ETHER = 1
+
 
 @dataclass(frozen=True)
 class Link:
@@ -19,6 +21,7 @@ class Link:
     mtu: int
     up: bool
     carrier: bool
+    ethernet: bytes  # the hardware address, if it is of that kind
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,14 @@ async def read_host() -> Host:
 
 
 def _link(message: Any) -> Link:
+    hardware = message.get_attr("IFLA_ADDRESS") if message["ifi_type"] == ARPHRD_ETHER else ""
     return Link(
         index=message["index"],
         name=str(message.get_attr("IFLA_IFNAME")),
         mtu=message.get_attr("IFLA_MTU"),
         up=bool(message["flags"] & IFF_UP),
         carrier=bool(message["flags"] & IFF_LOWER_UP),
+        ethernet=bytes.fromhex(hardware.replace(":", "")),
     )
 
 

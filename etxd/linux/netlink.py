@@ -22,12 +22,15 @@ from pyroute2.netlink import (
     NLMSG_ERROR,
 )
 
+from etxd.linux.sockets import ignore_packets
+
 NETLINK_NETFILTER = 12
 SOL_NETLINK = 270
 NETLINK_ADD_MEMBERSHIP = 1
 NETLINK_GET_STRICT_CHK = 12
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
+PORT_OFFSET = 12
 RECEIVE_BYTES = 65536
 DECODE_BATCH = 32  # messages decoded between turns of the event loop: about 3 ms
 NOTIFICATION_BATCH = 256
@@ -38,7 +41,6 @@ T = TypeVar("T")
 class Message(NamedTuple):
     kind: int
     flags: int
-    port: int
     data: bytes  # header included
 
     @property
@@ -67,8 +69,8 @@ def encode(layout: Any, attributes: dict[str, object] | None = None, **fields: i
 def _split(data: bytes) -> Iterator[Message]:
     offset = 0
     while offset < len(data):
-        length, kind, flags, _, port = HEADER.unpack_from(data, offset)
-        yield Message(kind, flags, port, data[offset : offset + length])
+        length, kind, flags, _, _ = HEADER.unpack_from(data, offset)
+        yield Message(kind, flags, data[offset : offset + length])
         offset += (length + 3) & ~3
 
 
@@ -166,6 +168,9 @@ class Monitor:
         for group in groups:
             self._socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group)
         asyncio.get_running_loop().add_reader(self._socket, self._read)
+
+    def ignore_changes_by(self, commands: Commands) -> None:
+        ignore_packets(self._socket, PORT_OFFSET, socket.htonl(commands.port))
 
     def _read(self) -> None:
         for _ in range(NOTIFICATION_BATCH):

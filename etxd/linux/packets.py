@@ -4,10 +4,9 @@ import socket
 import struct
 
 from etxd.linux.nftables import RELEASED_MARK
+from etxd.linux.sockets import enlarge_buffers
 
 IP_NODEFRAG = 22
-SO_SNDBUFFORCE = 32
-SEND_BUFFER_BYTES = 1 << 20  # released packets count against it while they wait for ARP
 
 ICMP_UNREACHABLE, ICMP_HOST_UNREACHABLE = 3, 1
 ICMP_ERRORS = frozenset({3, 4, 5, 11, 12})
@@ -39,10 +38,7 @@ class RawSender:
         kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
         self._socket = socket.socket(socket.AF_INET, kind, socket.IPPROTO_RAW)
         self._socket.setsockopt(socket.IPPROTO_IP, IP_NODEFRAG, 1)
-        try:
-            self._socket.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES)
-        except OSError:  # in a user namespace, only up to wmem_max
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
+        enlarge_buffers(self._socket)
         self._mark = 0
 
     def release(self, packet: bytes) -> bool:

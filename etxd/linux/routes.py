@@ -1,10 +1,11 @@
 """Kernel routes: the ones that etxd wants, and the difference from those that the kernel has."""
 
 import asyncio
-import errno
 import logging
 import socket
 from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
@@ -23,7 +24,7 @@ RTN_BLACKHOLE = 6
 RTN_THROW = 9
 RT_SCOPE_NOWHERE = 255
 RTNH_F_ONLINK = 4
-WRITE_BATCH = 16  # routes written between turns of the event loop
+WRITE_BATCH = 64  # routes written between turns of the event loop
 
 
 class Target(NamedTuple):
@@ -135,30 +136,33 @@ class Routes:
         return True
 
     def _replace(self, target: Target, way: Way) -> None:
-        attributes: dict[str, object] = {
+        self._commands.request(RTM_NEWROUTE, _encode(target, way), NLM_F_CREATE | NLM_F_REPLACE)
+
+    def _delete(self, target: Target) -> None:
+        with suppress(ProcessLookupError):  # ESRCH: it has gone already
+            self._commands.request(RTM_DELROUTE, _encode(target, None))
+
+
+def _encode(target: Target, way: Way | None) -> bytes:
+    return _template(target.table, target.prefix.length, way) + target.prefix.address.to_bytes(4)
+
+
+@lru_cache(maxsize=512)
+def _template(table: int, length: int, way: Way | None) -> bytes:
+    """A request, but for the destination that ends it.
+
+    Encoding costs far more than the kernel's work, and one broken link may change thousands
+    of routes while the neighbours wait for answers.
+    """
+    fields = {"family": socket.AF_INET, "dst_len": length, "proto": PROTOCOL}
+    attributes: dict[str, object] = {"RTA_TABLE": table}
+    if way is None:
+        fields["scope"] = RT_SCOPE_NOWHERE  # matches any
+    else:
+        fields |= {"type": way.kind, "flags": RTNH_F_ONLINK if way.gateway else 0}
+        attributes |= {
             "RTA_OIF": way.device or None,
             "RTA_GATEWAY": _dotted(way.gateway),
             "RTA_PREFSRC": _dotted(way.source),
         }
-        flags = RTNH_F_ONLINK if way.gateway else 0
-        request = _encode(target, attributes, type=way.kind, flags=flags)
-        self._commands.request(RTM_NEWROUTE, request, NLM_F_CREATE | NLM_F_REPLACE)
-
-    def _delete(self, target: Target) -> None:
-        try:
-            self._commands.request(RTM_DELROUTE, _encode(target, {}, scope=RT_SCOPE_NOWHERE))
-        except OSError as error:
-            if error.errno != errno.ESRCH:
-                raise
-
-
-def _encode(target: Target, attributes: dict[str, object], **fields: int) -> bytes:
-    where = {"RTA_TABLE": target.table, "RTA_DST": _dotted(target.prefix.address)}
-    return netlink.encode(
-        rtmsg,
-        where | attributes,
-        family=socket.AF_INET,
-        dst_len=target.prefix.length,
-        proto=PROTOCOL,
-        **fields,
-    )
+    return netlink.encode(rtmsg, attributes | {"RTA_DST": "0.0.0.0"}, **fields)[:-4]

@@ -1,6 +1,5 @@
 """The protocol's UDP sockets, one for each interface."""
 
-import array
 import asyncio
 import errno
 import socket
@@ -14,10 +13,10 @@ from typing import Any, NamedTuple, cast
 import asyncio_dgram
 
 from etxd.errors import UserError
+from etxd.linux.sockets import PACKET_TYPE, enlarge_buffers, ignore_packets
 from etxd.linux.tasks import in_background
 
 IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
-SO_ATTACH_FILTER = 26
 PKTINFO = struct.Struct("=i4s4s")  # interface, source to send from, the header's destination
 TTL = struct.Struct("=i")
 ANCILLARY_BYTES = socket.CMSG_SPACE(PKTINFO.size) + socket.CMSG_SPACE(TTL.size)
@@ -26,14 +25,6 @@ NETWORK_CONTROL = 0xC0  # DSCP CS6, which 802.11 sends from its voice queue
 MAX_DATAGRAM_BYTES = 65535
 READ_BATCH = 32
 ECHO_MEMORY = 64  # broadcasts remembered, to know them when another of our radios hears them
-
-# A socket filter that drops the copy which the kernel loops back of each broadcast it sends.
-_NOT_LOOPED_BACK = [
-    (0x20, 0, 0, 0xFFFFF004),  # load the packet's type
-    (0x15, 0, 1, 5),  # if it is PACKET_LOOPBACK
-    (0x06, 0, 0, 0),  # drop it
-    (0x06, 0, 0, 0xFFFFFFFF),  # else keep all of it
-]
 
 
 class Datagram(NamedTuple):
@@ -80,7 +71,8 @@ class _Port:
             sock.setsockopt(socket.IPPROTO_IP, IP_RECVTTL, 1)
             sock.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
-            _attach_filter(sock, _NOT_LOOPED_BACK)
+            enlarge_buffers(sock)
+            ignore_packets(sock, PACKET_TYPE, socket.PACKET_LOOPBACK)  # our own broadcasts
             sock.bind(("0.0.0.0", port))  # hears the subnet's broadcasts and 255.255.255.255
         except OSError as error:
             sock.close()
@@ -168,9 +160,3 @@ class ControlPorts:
 
     def close(self) -> None:
         self.reconcile({})
-
-
-def _attach_filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> None:
-    code = array.array("B", b"".join(struct.pack("=HBBI", *step) for step in program))
-    address, _ = code.buffer_info()
-    sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), address))

@@ -21,12 +21,13 @@ RT_TABLE_COMPAT = 252  # stands in a route's header for any table above 255
 
 
 class Watch:
-    def __init__(self, own_port: int, table: int, changed: Callable[[], None]) -> None:
-        self._own_port = own_port
+    def __init__(self, commands: netlink.Commands, table: int, changed: Callable[[], None]) -> None:
         self._table = table if table < 256 else RT_TABLE_COMPAT
         self.main_table_matters = False
+        routing = netlink.Monitor(socket.NETLINK_ROUTE, GROUPS, self._matters, changed)
+        routing.ignore_changes_by(commands)
         self._monitors = [
-            netlink.Monitor(socket.NETLINK_ROUTE, GROUPS, self._matters, changed),
+            routing,
             netlink.Monitor(
                 netlink.NETLINK_NETFILTER,
                 [nftables.NFNLGRP_NFTABLES],
@@ -40,8 +41,6 @@ class Watch:
         return sum(monitor.overflows for monitor in self._monitors)
 
     def _matters(self, message: netlink.Message) -> bool:
-        if message.port == self._own_port:
-            return False
         if message.kind not in (RTM_NEWROUTE, RTM_DELROUTE):
             return True
         table, protocol = message.payload[4:6]  # undecoded, as another daemon may send thousands

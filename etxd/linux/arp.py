@@ -1,0 +1,51 @@
+"""Gratuitous ARP (RFC 5227 §2.3) from each interface that starts to work.
+
+A replaced radio or box has a new hardware address. Unless told, neighbours go on sending to the
+old one for up to a minute, while its broadcast probes make the link look perfect.
+"""
+
+import asyncio
+import logging
+import socket
+import struct
+
+from etxd.linux.layout import UP, Layout, MeshInterface
+
+log = logging.getLogger("etxd")
+
+DELAYS_S = (0, 0.1, 0.4, 1, 2)  # a broadcast is not acknowledged, and the link may be lossy
+ETH_P_IP, ETH_P_ARP = 0x0800, 0x0806
+ETHERNET, REQUEST = 1, 1
+EVERYONE = b"\xff" * 6
+
+
+class Announcer:
+    def __init__(self) -> None:
+        self._announced: set[MeshInterface] = set()
+        self._socket: socket.socket | None = None
+
+    def reconcile(self, layout: Layout) -> None:
+        working = {interface for interface in layout.interfaces.values() if interface.state == UP}
+        for interface in working - self._announced:
+            for delay_s in DELAYS_S:
+                asyncio.get_running_loop().call_later(delay_s, self._announce, interface)
+        self._announced = working
+
+    def _announce(self, interface: MeshInterface) -> None:
+        link, address = interface.link, interface.address
+        if interface not in self._announced or not link or not address or not link.ethernet:
+            return
+        header = struct.pack("!HHBBH", ETHERNET, ETH_P_IP, 6, 4, REQUEST)
+        body = link.ethernet + address.packed + bytes(6) + address.packed
+        try:
+            # It receives nothing. It stays open because closing one blocks for a while.
+            kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
+            self._socket = self._socket or socket.socket(socket.AF_PACKET, kind)
+            self._socket.sendto(header + body, (link.name, ETH_P_ARP, 0, 0, EVERYONE))
+        except OSError as error:
+            log.debug("cannot send ARP on %s: %s", link.name, error)
+
+    def close(self) -> None:
+        self._announced.clear()
+        if self._socket:
+            self._socket.close()

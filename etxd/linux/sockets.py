@@ -1,0 +1,34 @@
+"""Socket options that Python has no call for."""
+
+import array
+import socket
+import struct
+from contextlib import suppress
+
+SO_ATTACH_FILTER, SO_SNDBUFFORCE, SO_RCVBUFFORCE = 26, 32, 33
+BUFFER_BYTES = 1 << 20
+
+# Classic BPF, from linux/filter.h.
+LOAD_WORD, JUMP_IF_EQUAL, RETURN = 0x20, 0x15, 0x06
+PACKET_TYPE = 0xFFFFF004  # an offset that loads the packet's type, not its bytes
+
+
+def enlarge_buffers(sock: socket.socket) -> None:
+    """Packets that wait for ARP count against their socket, and must not hold up the others."""
+    for forced, plain in ((SO_SNDBUFFORCE, socket.SO_SNDBUF), (SO_RCVBUFFORCE, socket.SO_RCVBUF)):
+        sock.setsockopt(socket.SOL_SOCKET, plain, BUFFER_BYTES)
+        with suppress(OSError):  # in a user namespace, the system's limit stands
+            sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
+
+
+def ignore_packets(sock: socket.socket, offset: int, word: int) -> None:
+    """Have the kernel drop what has this big-endian word at this offset, and not wake us for it."""
+    program = [
+        (LOAD_WORD, 0, 0, offset),
+        (JUMP_IF_EQUAL, 0, 1, word),
+        (RETURN, 0, 0, 0),
+        (RETURN, 0, 0, 0xFFFFFFFF),
+    ]
+    code = array.array("B", b"".join(struct.pack("=HBBI", *step) for step in program))
+    address, _ = code.buffer_info()
+    sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), address))
