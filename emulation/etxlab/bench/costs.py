@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-from etxlab.bench.peers import StaticLine
+from etxlab.bench.peers import StaticLine, restart_ipv6
 from etxlab.bench.trial import (
     OPEN_ENDED_S,
     Figure,
@@ -37,9 +37,15 @@ FLOW_COUNTS = (0, 1, 2, 4, 8, 16, 32)
 STEP_SETTLE_S, STEP_S = 4.0, 32.0
 
 
-def cold_start(heat: Heat) -> Values:
+def cold_start(boot: bool, heat: Heat) -> Values:
+    def start(session: Session) -> None:
+        if boot and not heat.contender.is_etxd:  # etxd has no use for IPv6
+            for node in session.network.nodes.values():
+                restart_ipv6(node)
+        session.start(wait=False)
+
     scenario = replace(grid(5, 5), duration_s=COLD_START_LIMIT_S, flows=(stream("24", "0", 0),))
-    with heat.turn, heat.play(scenario, wait=False) as session:
+    with heat.turn, heat.play(scenario, start) as session:
         arrivals = session.flows[0].samples.arrivals
         session.advance_until(lambda: arrivals, COLD_START_LIMIT_S)
     return {"first_packet_s": min((at_s for _, at_s in arrivals), default=math.inf)}
@@ -91,7 +97,7 @@ def tcp(heat: Heat) -> Values:
             routed.add_flow(stream("0", "8", now_s, now_s + BURST_S))
             routed.advance(now_s + BURST_WAIT_S)
             rounds = [(_transfer(routed), _transfer(twin)) for _ in range(TCP_ROUNDS)]
-        routed.clock.worst_lag_s = 0.0  # it stood still while its twin ran
+        routed.clock.forget_lag()  # it stood still while its twin ran
     own_bps, static_bps = (statistics.fmean(rates) for rates in zip(*rounds, strict=True))
     return {"mbit_per_s": own_bps / 1e6, "percent_of_static": 100 * own_bps / static_bps}
 
@@ -139,25 +145,16 @@ def _transfer(session: Session) -> float:
     return 8 * sum(size for at_s, size in samples.transfers if at_s >= from_s) / TCP_SPAN_S
 
 
+def _start_trial(name: str, summary: str, boot: bool) -> Trial:
+    target = Target("≤", 0.5, ("babeld",))
+    figure = Figure("first_packet_s", "first packet (s)", (target,), combine=statistics.median)
+    return Trial(name, summary, partial(cold_start, boot), (figure,), 25, 50, runs=3, alone=True)
+
+
 _IDLE_BYTES = Figure("bytes_per_node_s", "bytes a node a second", (Target("≤", 75),))
 TRIALS = (
-    Trial(
-        "cold-start",
-        "from starting 25 daemons to the first packet corner to corner",
-        cold_start,
-        (
-            Figure(
-                "first_packet_s",
-                "first packet (s)",
-                (Target("≤", 0.5, ("babeld",)),),
-                combine=statistics.median,
-            ),
-        ),
-        nodes=25,
-        about_s=50,
-        runs=3,
-        alone=True,
-    ),
+    _start_trial("cold-start", "25 daemons start as their interfaces come up", boot=True),
+    _start_trial("warm-start", "25 daemons start on interfaces that are ready", boot=False),
     Trial(
         "first-packet",
         "the first packets of a flow over 8 clean hops",

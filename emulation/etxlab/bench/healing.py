@@ -73,6 +73,7 @@ def heal(heat: Heat) -> Values:
         session.advance(heat.warm_up_s + SETTLE_S)
         cut_s = _set_loss(session, _middle(clean), 1.0)
         session.advance(cut_s + heat.seconds(OUTAGE_S))
+        session.advance_until(lambda: session.path() != clean, cut_s + RETURN_LIMIT_S)
         healed_s = _set_loss(session, _middle(clean), 0.0)
         limit_s = healed_s + heat.seconds(RETURN_LIMIT_S)
         returned = session.advance_until(lambda: session.path() == clean, limit_s)
@@ -157,7 +158,7 @@ def _set_loss(session: Session, link: tuple[str, str], loss: float) -> float:
 
 def declared_breaks(session: Session) -> int:
     statuses = [ask(control_socket(node), "status") for node in session.network.nodes.values()]
-    return sum(int(status["counters"].get("neighbor_lost", 0)) for status in statuses)
+    return sum(int(status["events"].get("neighbor_lost", 0)) for status in statuses)
 
 
 TRIALS = (

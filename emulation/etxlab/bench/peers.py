@@ -60,6 +60,13 @@ class Bird(Routing):
         return ["bird", "-f", "-c", "/run/bird.conf", "-s", "/run/bird.ctl"]
 
 
+def restart_ipv6(node: Node) -> None:
+    """As at boot: the link-local address is unusable until duplicate address detection ends."""
+    settings = f"ipv6/conf/{INTERFACE}"
+    node.sysctl({f"{settings}/accept_dad": 1, f"{settings}/disable_ipv6": 1})
+    node.sysctl({f"{settings}/disable_ipv6": 0})
+
+
 class StaticLine(Routing):
     """Fixed routes between the two ends of a line of nodes: the kernel with no daemon's help."""
 

@@ -74,13 +74,17 @@ class Heat:
         return self.seconds(WARM_UP_S)
 
     @contextlib.contextmanager
-    def play(self, scenario: Scenario, wait: bool = True) -> Iterator[Session]:
+    def play(
+        self, scenario: Scenario, start: Callable[[Session], None] = Session.start
+    ) -> Iterator[Session]:
         """The contender's own copy of the network, started. A daemon that dies voids the heat."""
         options = RunOptions(settings=self.contender.settings, seed=self.seed)
         routing, cancel = self.contender.routing, self.conditions.cancel
         with open_session(scenario, options, routing, cancel) as session:
             try:
-                session.start(wait)
+                start(session)
+                warm_s = min([self.warm_up_s, *(flow.start_s for flow in scenario.flows)])
+                session.clock.at(warm_s / 2, session.clock.forget_lag)  # the others' start-up
                 yield session
             finally:
                 self._keep_logs(session)

@@ -77,13 +77,13 @@ def _run_both(scenario: Scenario, show: Callable[[float], None]) -> list[Result]
 
 def _comparison(results: Sequence[Result]) -> str:
     labels = (
-        *("Path at the end", "Its true ETX", "Time on the clean path", "Packets delivered"),
+        *("Path at the end", "Path changes", "Time on the clean path", "Packets delivered"),
         *("Mean delay (ms)", "Control bytes a node a second"),
     )
     columns = [
         (
             format_path(flow.path),
-            flow.path_etx,
+            flow.path_changes,
             percent(flow.best_path_share),
             f"{flow.delivered} of {flow.sent} ({percent(flow.delivery)})",
             flow.mean_delay_ms,

@@ -31,6 +31,9 @@ class Clock:
         """The run's time 0 by the wall clock, which is what the kernel stamps packets with."""
         return time.time() - self.now_s
 
+    def forget_lag(self) -> None:
+        self.worst_lag_s = 0.0
+
     def at(self, at_s: float, action: Callable[[], object]) -> None:
         heapq.heappush(self._due, (at_s, next(self._order), action))
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from etxd.protocol.codec import LAYOUTS
 from etxlab.live import netlink
 from etxlab.live.network import INTERFACE, Network
 from etxlab.result import Overhead
@@ -15,7 +16,7 @@ NFTA_COUNTER_BYTES, NFTA_COUNTER_PACKETS = 1, 2
 ETHERNET_HEADER_BYTES = 14
 TABLE = "etxlab"
 AODV_PORT, BABEL_PORT = 654, 6696
-MESSAGE_NAMES = {1: "RREQ", 2: "RREP", 3: "RERR", 4: "RREP-ACK", 5: "LPP"}
+MESSAGE_NAMES = {kind: layout.message.NAME for kind, layout in LAYOUTS.items()}
 ARP, ICMP, BABEL, UNKNOWN, EXPIRED = "ARP", "ICMP", "Babel", "unknown", "expired"
 
 _NAMES = [*MESSAGE_NAMES.values(), ICMP, BABEL, UNKNOWN, EXPIRED]
