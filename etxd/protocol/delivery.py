@@ -25,6 +25,9 @@ class Delivery:
 
     def add(self, sample: float, window_count: int, *, probes: int = 1, span: int = 1) -> None:
         """Count `sample` for `probes` probes. One sample sums up the last `span` of them."""
+        if len(self._samples) + probes <= span:  # so it sums up all before it too
+            self.restart(sample, len(self._samples) + probes)
+            return
         self._samples.extend([sample] * probes)
         self._perfect_run = self._perfect_run + probes if sample == 1 else 0
         run = self._perfect_run + span - 1
@@ -34,6 +37,11 @@ class Delivery:
             self.restart(window_count / PROBE_WINDOW, PROBE_WINDOW)
         else:
             self._update()
+
+    @property
+    def size(self) -> int:
+        """The probes since the last clear change, up to `HISTORY`."""
+        return len(self._samples)
 
     def restart(self, ratio: float, probes: int) -> None:
         self._samples = deque([ratio] * probes, maxlen=HISTORY)

@@ -34,7 +34,7 @@ class Errors:
         for route in routes:
             users = set(route.precursors)
             if node.now < route.used_until:  # a route learned from a flood has no precursors
-                users.update(node.watch.checkers())
+                users.update(node.watch.users())
             users = {link for link in users if link != route.link and node.neighbours.get(link)}
             if users:
                 unreachable.append((route.destination, route.sequence))

@@ -96,7 +96,7 @@ class Floods:
         onward = node.routes.valid(request.destination) if flood.on_path else None
         back = node.routes.valid(request.originator)
         if back is None:
-            links = node.watch.checkers()
+            links = node.watch.users()
         else:
             links = sorted(link for link in back.precursors if node.watch.is_busy(link))
         if onward and onward.link not in links:

@@ -24,6 +24,7 @@ class LinkMeasure:
         self.silence_limit = MOST_SILENT_PROBES
         self.id_jumps = 0  # in a row; many mean that two nodes share the address
         self._last_id: int | None = None
+        self._fresh = 0  # how much of the window follows the last clear change
         self._wide_ids = False
         self._overdue = 0  # probes counted as lost since the last one heard
         self._unreported = 0
@@ -50,8 +51,11 @@ class LinkMeasure:
 
     def count(self, *, scaled: bool) -> int:
         """What to tell the neighbour: its probes heard, out of ten."""
-        heard = sum(self.window)
-        return round(PROBE_WINDOW * heard / len(self.window)) if scaled and heard else heard
+        if not scaled or not self.window:
+            return sum(self.window)
+        # A link that has clearly healed is as good as new.
+        fresh = list(self.window)[-self._fresh :]
+        return round(PROBE_WINDOW * sum(fresh) / len(fresh))
 
     def ratios(self, *, smoothed: bool) -> tuple[float, float]:
         """Delivery forward, then in reverse."""
@@ -69,7 +73,9 @@ class LinkMeasure:
 
     def _record_slot(self, heard: int) -> None:
         self.window.append(heard)
+        self._fresh += 1
         self.reverse.add(heard, self.count(scaled=True))
+        self._fresh = min(self.reverse.size, PROBE_WINDOW)
 
     def _record_report(self, count: int, probes: int) -> None:
         if count or self._unreported_limit:  # until it first hears us there is nothing to measure

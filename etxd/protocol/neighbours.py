@@ -51,7 +51,6 @@ class Neighbour:
     broken: bool = False  # until it answers a check: its probes alone prove only one direction
     suspect_until: float = -inf  # takes no new route, but keeps those it has
     blacklisted_until: float = -inf
-    checked_us_at: float = -inf
     least_etx: int = 0  # what checks measured, until probes have caught up
     least_etx_until: float = -inf
     timer: Timer = field(default=IDLE)

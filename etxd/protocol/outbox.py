@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from math import inf
 from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import Send
@@ -52,6 +53,7 @@ class Outbox:
         self._load: Counter[Link] = Counter()
         self._awaited_acks: dict[Link, Timer] = {}
         self._seen_tokens: Recent[tuple[Link, int], bool] = Recent(MAX_TOKENS)
+        self._broadcast_at: dict[str, float] = {}
         self.own_broadcasts: deque[bytes] = deque(maxlen=OWN_BROADCASTS)
 
     def broadcast(
@@ -61,6 +63,10 @@ class Outbox:
         interfaces = self._node.interfaces
         for name in interfaces if names is None else names:
             self._send(message, name, interfaces[name].broadcast, ttl, size, broadcast=True)
+
+    def broadcast_at(self, name: str) -> float:
+        """When the interface last sent something that all its neighbours could hear."""
+        return self._broadcast_at.get(name, -inf)
 
     def unicast(self, message: Message, link: Link, ttl: int = 1, size: int = 0) -> None:
         if link.interface in self._node.interfaces:
@@ -165,4 +171,5 @@ class Outbox:
         data = node.auth.seal(data, node.interfaces[name].address, to)
         if broadcast:
             self.own_broadcasts.append(data)
+            self._broadcast_at[name] = node.now
         node.emit(Send(name, to, broadcast, ttl, data))

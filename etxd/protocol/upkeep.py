@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 IN_USE_S = 2.5  # the host reports traffic about once a second
 FIRST_RENEWAL_S = 1.0
+RENEWAL_BACKOFF = 3
+DETOUR = 1.15  # a route this much dearer than it lately was may heal, so it is renewed more often
+DETOUR_MEMORY_S = 300.0
 RENEWAL_JITTER = 0.2
 # Floods of one originator share the reverse route, so a renewal is best made on its own.
 QUIET_S = 0.3
@@ -31,6 +34,8 @@ LOOK_AGAIN_RATE = 2.0  # a second for each destination
 class _Renewal:
     interval_s: float
     last_sequence: int | None = None  # when the last one left; a reply changes it
+    best_cost: int = INFINITY
+    best_cost_at: float = 0.0
     urgent: bool = False
     waits: int = 0
     timer: Timer = IDLE
@@ -188,10 +193,17 @@ class Upkeep:
             self._schedule(destination, renewal, quiet_s * node.random.uniform(0.3, 1))
         else:
             renewal.last_sequence, renewal.urgent, renewal.waits = route.sequence, False, 0
-            most_s = rules.settings.renewal_interval * rules.scale
-            renewal.interval_s = min(2 * renewal.interval_s, most_s)
+            most_s = self._longest_interval_s(route, renewal)
+            renewal.interval_s = min(RENEWAL_BACKOFF * renewal.interval_s, most_s)
             delay_s = renewal.interval_s * node.random.uniform(1 - RENEWAL_JITTER, 1)
             self._schedule(destination, renewal, delay_s)
+
+    def _longest_interval_s(self, route: Route, renewal: _Renewal) -> float:
+        node, cost = self._node, self._node.routes.cost(route)
+        if cost < renewal.best_cost or node.now > renewal.best_cost_at + DETOUR_MEMORY_S:
+            renewal.best_cost, renewal.best_cost_at = cost, node.now
+        most_s = node.rules.settings.renewal_interval * node.rules.scale
+        return most_s / RENEWAL_BACKOFF if cost > DETOUR * renewal.best_cost else most_s
 
     def _should_wait(self, renewal: _Renewal, quiet_s: float) -> bool:
         busy = self._node.now < self._node.searches.last_request_at + quiet_s

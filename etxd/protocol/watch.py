@@ -1,77 +1,53 @@
 """The close watch on links that carry traffic: finds a break or a worsening in under a second.
 
-A check goes out a few times a second. One that is not answered is followed by a quick run, whose
-length depends on the link's loss. If all are lost, the link is first suspect and later broken.
+Both ends of such a link broadcast something a few times a second, which serves all their links at
+once. An end that hears nothing sends checks, in a run whose length depends on the link's loss. If
+none is answered the link is first suspect, and later broken.
 """
 
 from __future__ import annotations
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
-from math import ceil, log, sqrt
+from math import inf
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Link
+from etxd.protocol.alarm import LossAlarm
 from etxd.protocol.delivery import tries_needed
 from etxd.protocol.events import Cause, LinkSuspected
-from etxd.protocol.messages import Check
+from etxd.protocol.messages import Check, Notice
 from etxd.protocol.neighbours import Neighbour
-from etxd.protocol.numbers import UNIT
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.upkeep import IN_USE_S
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
+LEASE_S = 6.0  # how long a neighbour's word that it uses the link holds
+LEASE_RENEWAL_S = 4.5
+PULSE_JITTER = 0.1
+SILENCE_RISK = 0.03  # of starting a run of checks for ordinary losses
+MOST_SILENT_PULSES = 8
 SUSPICION_RISK = 1e-7  # of a run of ordinary losses looking like a break
 DOUBT = 0.8  # the measured delivery may flatter the link by this much
 MOST_MISSES = 200
 RUN_GAP_S = 0.020
-BREAK_FACTOR = 4  # a link is broken after this many times the silence that made it suspect
+BREAK_FACTOR = 4  # a link is broken after this many times the misses that made it suspect
 SUSPICION_S = 0.5  # how long a neighbour's word that it gets no answer is believed
 VERIFY_CHECKS = 3
 WARNING_HEAD_START_S = 0.06  # so that the neighbour knows the new cost before a search arrives
 MAX_UNANSWERED = 128  # half of the IDs
-
-# Page's cumulative sum test, between the expected delivery and this share of it.
-WORSE_SHARE = 0.45
-ALARM_EVIDENCE = 12.0
-BEST_DELIVERY = 0.95
-MEMORY_CHECKS = 200
-
-
-@dataclass(slots=True)
-class LossAlarm:
-    """Tells from the fate of checks that a link has got clearly worse."""
-
-    long_run: float
-    evidence: float = 0.0
-    answered: int = 0  # since the evidence was last zero
-    lost: int = 0
-
-    def record(self, lost: int, probed_delivery: float) -> float | None:
-        """Count one answer after `lost` misses. Return the new delivery if the alarm sounds."""
-        expected = min(probed_delivery, self.long_run, BEST_DELIVERY)
-        worse = WORSE_SHARE * expected
-        # A full queue drops a whole run together, so one run must not be enough.
-        counted = min(lost, ceil(2.8 / expected))
-        self.evidence += counted * log((1 - worse) / (1 - expected)) + log(WORSE_SHARE)
-        self.long_run += (1 - (counted + 1) * self.long_run) / MEMORY_CHECKS
-        self.long_run = max(self.long_run, 1 / MOST_MISSES)
-        self.answered, self.lost = self.answered + 1, self.lost + counted
-        if 0 < self.evidence < ALARM_EVIDENCE:
-            return None
-        delivery = self.answered / (self.answered + self.lost) if self.evidence > 0 else None
-        self.long_run = delivery or self.long_run
-        self.evidence, self.answered, self.lost = 0.0, 0, 0
-        return delivery
 
 
 @dataclass(slots=True)
 class _Watched:
     neighbour: Neighbour
     alarm: LossAlarm
-    until: float = 0.0
+    using_until: float = -inf  # this node sends data over the link
+    leased_at: float = -inf  # when the neighbour last learned that
+    used_until: float = -inf  # the neighbour sends data over it
+    answered_at: float = -inf
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
     misses: int = 0  # checks sent since the last answer
@@ -83,18 +59,15 @@ class Watch:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._watched: dict[Link, _Watched] = {}
+        self._pulses: dict[str, Timer] = {}
 
     def use(self, link: Link) -> None:
-        """Watch the link for the next few seconds."""
+        """Data goes over the link: watch it for the next few seconds."""
         node = self._node
         neighbour = node.neighbours.get(link)
-        if not node.rules.tuned or neighbour is None or not (neighbour.up and neighbour.extended):
-            return
-        watched = self._watched.get(link)
-        if watched is None:
-            watched = self._watched[link] = _Watched(neighbour, LossAlarm(neighbour.delivery))
-            self._check_in(watched, node.random.uniform(0.2, 1) * self._interval_s(neighbour))
-        watched.until = node.now + IN_USE_S * node.rules.scale
+        if neighbour and (watched := self._watch(neighbour)):
+            watched.using_until = node.now + IN_USE_S * node.rules.scale
+            self._plan(watched)
 
     def forget(self, link: Link) -> None:
         if watched := self._watched.pop(link, None):
@@ -105,13 +78,12 @@ class Watch:
         for _ in range(VERIFY_CHECKS):
             self._node.outbox.unicast(Check(check_id=0), neighbour.link)
 
-    def checkers(self) -> list[Link]:
+    def users(self) -> list[Link]:
         """The neighbours that send traffic through this node."""
-        return [each.link for each in self._node.neighbours if self._checks_us(each)]
+        return [link for link, each in self._watched.items() if self._node.now < each.used_until]
 
     def is_busy(self, link: Link) -> bool:
-        neighbour = self._node.neighbours.get(link)
-        return neighbour is not None and (link in self._watched or self._checks_us(neighbour))
+        return link in self._watched
 
     def receive(self, check: Check, neighbour: Neighbour) -> None:
         node = self._node
@@ -119,36 +91,91 @@ class Watch:
             self._receive_answer(check, neighbour)
             return
         node.outbox.unicast(Check(reply=True, check_id=check.check_id), neighbour.link)
-        if not node.rules.tuned:
-            return
-        neighbour.checked_us_at = node.now
-        if check.delivery:
+        if check.delivery and node.rules.tuned:
             node.neighbours.degrade(neighbour, check.delivery / 255)
             node.upkeep.link_worsened(neighbour.link)
-        watched = self._watched.get(neighbour.link)
-        if not (watched and watched.suspected_at_miss):
-            # This end picks the way back, so it must not pick a link that fails the other way.
-            neighbour.suspect_until = node.now + check.unanswered * SUSPICION_S * node.rules.scale
+        watched = self._watch(neighbour) if check.using else self._watched.get(neighbour.link)
+        if watched is None:
+            return
+        if check.using:
+            watched.used_until = node.now + LEASE_S * node.rules.scale
+            self._plan(watched)
+        if check.unanswered and not watched.suspected_at_miss:
+            # This end may pick the way back, and must not pick a link that fails the other way.
+            neighbour.suspect_until = node.now + SUSPICION_S * node.rules.scale
+            if not watched.misses:
+                self._send_check(watched)
 
-    def _checks_us(self, neighbour: Neighbour) -> bool:
+    def _watch(self, neighbour: Neighbour) -> _Watched | None:
+        if not (self._node.rules.tuned and neighbour.up and neighbour.extended):
+            return None
+        link = neighbour.link
+        if link not in self._watched:
+            self._watched[link] = _Watched(neighbour, LossAlarm(neighbour.delivery))
+            if link.interface not in self._pulses:
+                self._pulses[link.interface] = self._node.after(
+                    self._interval_s / 2, lambda: self._pulse(link.interface)
+                )
+        return self._watched[link]
+
+    @property
+    def _interval_s(self) -> float:
+        return self._node.rules.settings.check_interval * self._node.rules.scale
+
+    def _pulse(self, name: str) -> None:
+        """Broadcast a sign of life, unless a probe or a request has just done so."""
         node = self._node
-        return neighbour.up and node.now < neighbour.checked_us_at + IN_USE_S * node.rules.scale
+        if not any(link.interface == name for link in self._watched):
+            del self._pulses[name]
+            return
+        if node.now >= node.outbox.broadcast_at(name) + self._interval_s * (1 - PULSE_JITTER):
+            node.outbox.broadcast(Notice(), (name,))
+        gap_s = self._interval_s * node.random.uniform(1 - PULSE_JITTER, 1)
+        due = node.outbox.broadcast_at(name) + gap_s
+        self._pulses[name] = node.timers.at(due, lambda: self._pulse(name))
 
-    def _interval_s(self, neighbour: Neighbour) -> float:
-        """On a lossy link each answer takes several checks, so there are fewer rounds."""
-        rules = self._node.rules
-        return rules.settings.check_interval * rules.scale * sqrt(neighbour.etx / UNIT)
+    def _silent_pulses(self, neighbour: Neighbour) -> int:
+        return tries_needed(neighbour.measure.reverse.ratio, SILENCE_RISK, MOST_SILENT_PULSES)
 
-    def _check_in(self, watched: _Watched, delay_s: float) -> None:
-        watched.timer.cancel()
-        watched.timer = self._node.after(delay_s, lambda: self._check(watched))
+    def _silent_at(self, neighbour: Neighbour) -> float:
+        lateness_s = self._node.neighbours.timeout_s(neighbour)
+        return neighbour.heard_at + self._silent_pulses(neighbour) * self._interval_s + lateness_s
 
-    def _check(self, watched: _Watched) -> None:
+    def _next_check_at(self, watched: _Watched) -> float:
+        node = self._node
+        due = self._silent_at(watched.neighbour)
+        if watched.alarm.wary:
+            due = min(due, watched.answered_at + node.neighbours.timeout_s(watched.neighbour))
+        if node.now < watched.using_until:
+            due = min(due, watched.leased_at + LEASE_RENEWAL_S * node.rules.scale)
+        return due
+
+    def _plan(self, watched: _Watched) -> None:
+        """Not at once: the message that set up the route is more urgent."""
+        node = self._node
+        due = max(self._next_check_at(watched), node.now + RUN_GAP_S * node.rules.scale)
+        if not watched.misses and (not watched.timer.pending or due < watched.timer.due):
+            watched.timer.cancel()
+            watched.timer = node.timers.at(due, lambda: self._look(watched))
+
+    def _look(self, watched: _Watched) -> None:
+        node, neighbour = self._node, watched.neighbour
+        # The neighbour listens for this node until its lease ends.
+        leased_until = watched.leased_at + LEASE_S * node.rules.scale
+        if node.now >= max(watched.using_until, watched.used_until, leased_until):
+            self.forget(neighbour.link)
+        elif node.now < self._next_check_at(watched):
+            self._plan(watched)
+        else:
+            leased = node.now < max(leased_until, watched.used_until)
+            silent = leased and node.now >= self._silent_at(neighbour)
+            if silent and self._silent_pulses(neighbour) == 1:
+                watched.alarm.note_silence()
+            self._send_check(watched)
+
+    def _miss(self, watched: _Watched) -> None:
         """Misses are counted, not timed: a stall of this node's own must not condemn a link."""
         node, neighbour = self._node, watched.neighbour
-        if node.now >= watched.until and not watched.misses:
-            self.forget(neighbour.link)
-            return
         if watched.misses >= BREAK_FACTOR * watched.suspected_at_miss > 0:
             neighbour.suspect_until = node.now
             node.neighbours.fail(neighbour, Cause.UNANSWERED)
@@ -160,23 +187,28 @@ class Watch:
             watched.suspected_at_miss = watched.misses
         self._send_check(watched)
         if newly_suspect:
-            neighbour.suspect_until = float("inf")
+            neighbour.suspect_until = inf
             node.emit(LinkSuspected(neighbour.link))
             node.upkeep.link_suspected(neighbour.link)
 
     def _send_check(self, watched: _Watched) -> None:
         node, neighbour = self._node, watched.neighbour
-        check_id, watched.next_id = watched.next_id, (watched.next_id + 1) % 256
-        watched.unanswered[check_id] = node.now
+        check = Check(
+            check_id=watched.next_id,
+            unanswered=watched.suspected_at_miss > 0,
+            using=node.now < watched.using_until,
+        )
+        node.outbox.unicast(check, neighbour.link)
+        watched.next_id = (check.check_id + 1) % 256
+        watched.unanswered[check.check_id] = node.now
         if len(watched.unanswered) > MAX_UNANSWERED:
             watched.unanswered.popitem(last=False)
-        check = Check(check_id=check_id, unanswered=watched.suspected_at_miss > 0)
-        node.outbox.unicast(check, neighbour.link)
         wait_s = node.neighbours.timeout_s(neighbour)
         if watched.misses:
             wait_s = max(wait_s / 2, RUN_GAP_S * node.rules.scale)
         watched.misses += 1
-        self._check_in(watched, wait_s)
+        watched.timer.cancel()
+        watched.timer = node.after(wait_s, lambda: self._miss(watched))
 
     def _receive_answer(self, check: Check, neighbour: Neighbour) -> None:
         node = self._node
@@ -189,24 +221,24 @@ class Watch:
         lost = 0  # answers keep their order, so an earlier check is lost and not merely late
         while (oldest := watched.unanswered.popitem(last=False))[0] != check.check_id:
             lost += 1
-        neighbour.round_trip.record(node.now - oldest[1])
-        watched.misses = 0
-        self._check_in(watched, self._interval_s(neighbour))
+        sent_at = oldest[1]
+        neighbour.round_trip.record(node.now - sent_at)
+        watched.misses, watched.answered_at = 0, node.now
+        if sent_at < watched.using_until:
+            watched.leased_at = sent_at
+        neighbour.suspect_until = node.now
+        delivery = watched.alarm.record(lost, neighbour.delivery)
+        watched.timer.cancel()
+        self._plan(watched)
         if watched.suspected_at_miss:
-            watched.suspected_at_miss, neighbour.suspect_until = 0, node.now
+            watched.suspected_at_miss = 0
             node.upkeep.link_cleared(neighbour.link)
-        if delivery := watched.alarm.record(lost, neighbour.delivery):
-            self._sound_alarm(neighbour, delivery)
+        if delivery:
+            self._sound_alarm(watched, delivery)
 
-    def _sound_alarm(self, neighbour: Neighbour, delivery: float) -> None:
-        node = self._node
-        node.neighbours.degrade(neighbour, delivery)
-        watched = self._watched.get(neighbour.link)
-        if watched is None:
-            return
-        warning = Check(
-            check_id=(watched.next_id - 1) % 256, delivery=max(round(255 * delivery), 1)
-        )
-        node.outbox.deliver(warning, neighbour.link)
-        delay_s = WARNING_HEAD_START_S * node.rules.scale
-        node.after(delay_s, lambda: node.upkeep.link_worsened(neighbour.link))
+    def _sound_alarm(self, watched: _Watched, delivery: float) -> None:
+        node, link = self._node, watched.neighbour.link
+        node.neighbours.degrade(watched.neighbour, delivery)
+        answered_id = (watched.next_id - 1) % 256
+        node.outbox.deliver(Check(check_id=answered_id, delivery=round(255 * delivery) or 1), link)
+        node.after(WARNING_HEAD_START_S * node.rules.scale, lambda: node.upkeep.link_worsened(link))
