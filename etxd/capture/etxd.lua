@@ -128,6 +128,99 @@ local MESSAGES = {
       { "etx", "cost", 4 },
     },
   },
+  [10] = {
+    name = "BANDWIDTH",
+    fields = {
+      { "flags", "flags", 1 },
+      { "serial", "number", 4 },
+      { "capacity_kbit", "number", 4 },
+      { "other_kbit", "number", 4 },
+      { "count", "count", 1 },
+    },
+    flags = {
+      { "answer_wanted", 0x80 },
+      { "train_wanted", 0x40 },
+    },
+    entries = "loads",
+    columns = {
+      { "address", "address", 4 },
+      { "rate_kbit", "number", 4 },
+      { "settled", "boolean", 1 },
+    },
+  },
+  [11] = {
+    name = "TRAIN",
+    fields = {
+      { "train_id", "number", 1 },
+      { "position", "number", 1 },
+      { "size", "number", 2 },
+    },
+  },
+  [12] = {
+    name = "RESV-SEARCH",
+    fields = {
+      { "flags", "flags", 1 },
+      { "protocol", "number", 1 },
+      { "source", "address", 4 },
+      { "destination", "address", 4 },
+      { "source_port", "number", 2 },
+      { "destination_port", "number", 2 },
+      { "round", "number", 4 },
+      { "priority", "number", 1 },
+      { "rate_kbit", "number", 4 },
+      { "cost", "cost", 4 },
+      { "count", "count", 1 },
+    },
+    flags = {
+      { "reply", 0x80 },
+      { "both_ways", 0x40 },
+    },
+    entries = "path",
+    columns = {
+      { "near", "address", 4 },
+      { "far", "address", 4 },
+    },
+  },
+  [13] = {
+    name = "RESV",
+    fields = {
+      { "flags", "flags", 1 },
+      { "protocol", "number", 1 },
+      { "source", "address", 4 },
+      { "destination", "address", 4 },
+      { "source_port", "number", 2 },
+      { "destination_port", "number", 2 },
+      { "round", "number", 4 },
+      { "priority", "number", 1 },
+      { "rate_kbit", "number", 4 },
+      { "cost", "cost", 4 },
+      { "answered", "number", 4 },
+      { "dscp", "number", 1 },
+      { "count", "count", 1 },
+    },
+    flags = {
+      { "reply", 0x80 },
+      { "both_ways", 0x40 },
+      { "answers", 0x20 },
+    },
+    entries = "path",
+    columns = {
+      { "near", "address", 4 },
+      { "far", "address", 4 },
+    },
+  },
+  [14] = {
+    name = "RESV-RELEASE",
+    fields = {
+      { "reserved", "reserved", 1 },
+      { "protocol", "number", 1 },
+      { "source", "address", 4 },
+      { "destination", "address", 4 },
+      { "source_port", "number", 2 },
+      { "destination_port", "number", 2 },
+      { "round", "number", 4 },
+    },
+  },
 }
 local EXTENSIONS = {
   [17] = {
@@ -192,6 +285,21 @@ local EXTENSIONS = {
     name = "code",
     fields = {
       { "code", "bytes", 16 },
+    },
+  },
+  [32] = {
+    name = "ett",
+    fields = {
+      { "cost", "cost", 4 },
+    },
+  },
+  [33] = {
+    name = "refusal",
+    fields = {
+      { "reason", "number", 1 },
+      { "near", "address", 4 },
+      { "far", "address", 4 },
+      { "room_kbit", "number", 4 },
     },
   },
 }

@@ -28,6 +28,7 @@ class Kind(Enum):
 # The codec has all of these as plain integers, so only the name tells them apart.
 _KIND_BY_NAME = {
     **dict.fromkeys(("address", "destination", "gateway", "originator", "prefix"), Kind.ADDRESS),
+    **dict.fromkeys(("source", "near", "far"), Kind.ADDRESS),
     **dict.fromkeys(("cost", "etx"), Kind.COST),
     **dict.fromkeys(("index", "nonce"), Kind.NONCE),
     "flags": Kind.FLAGS,
@@ -38,6 +39,8 @@ _ENTRY_COLUMNS = {
     "unreachable": ("address", "sequence"),
     "neighbours": ("address", "heard"),
     "hops": ("address", "etx"),
+    "loads": ("address", "rate_kbit", "settled"),
+    "path": ("near", "far"),
 }
 
 

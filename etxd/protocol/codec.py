@@ -4,6 +4,7 @@ import struct
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from etxd.protocol.ett.messages import Bandwidth, Train
 from etxd.protocol.extensions import EXTENSIONS, PADDING_TYPE, Extension, Opaque
 from etxd.protocol.messages import (
     Ack,
@@ -18,12 +19,15 @@ from etxd.protocol.messages import (
     RouteRequest,
     Trace,
 )
+from etxd.protocol.numbers import INFINITY, LARGEST_COST
+from etxd.protocol.reservations.messages import PathRelease, PathSearch, Reserve
 
 MAX_DATAGRAM_BYTES = 2304  # the largest 802.11 frame body
 FIRST_MANDATORY_EXTENSION = 128  # RFC 3561 §9: from here on, an extension may not be skipped
 # Hello Interval is type 1 in the RFC and 2 in AODV-UU; 3 is the drafts' timestamp.
 _RFC_EXTENSION_BYTES = {1: 4, 2: 4, 3: 8}
 _ETX = struct.Struct("!I")
+_FLOW = ("protocol", "source", "destination", "source_port", "destination_port", "round")
 
 
 class DecodeError(ValueError):
@@ -123,6 +127,32 @@ LAYOUTS: dict[int, Layout] = {
             "hops",
             struct.Struct("!II"),
         ),
+        Layout(
+            Bandwidth,
+            struct.Struct("!BIIIB"),
+            ("flags", "serial", "capacity_kbit", "other_kbit", "count"),
+            {"answer_wanted": 0x80, "train_wanted": 0x40},
+            "loads",
+            struct.Struct("!II?"),
+        ),
+        Layout(Train, struct.Struct("!BBH"), ("train_id", "position", "size")),
+        Layout(
+            PathSearch,
+            struct.Struct("!BBIIHHIBIIB"),
+            ("flags", *_FLOW, "priority", "rate_kbit", "cost", "count"),
+            {"reply": 0x80, "both_ways": 0x40},
+            "path",
+            struct.Struct("!II"),
+        ),
+        Layout(
+            Reserve,
+            struct.Struct("!BBIIHHIBIIIBB"),
+            ("flags", *_FLOW, "priority", "rate_kbit", "cost", "answered", "dscp", "count"),
+            {"reply": 0x80, "both_ways": 0x40, "answers": 0x20},
+            "path",
+            struct.Struct("!II"),
+        ),
+        Layout(PathRelease, struct.Struct("!xBIIHHI"), _FLOW),
     )
 }
 _EXTENSIONS = {
@@ -142,7 +172,7 @@ def encode(message: Message) -> bytes:
     parts = [bytes((message.TYPE,)), layout.fixed.pack(*values)]
     parts += [layout.entry.pack(*entry) for entry in entries]
     if isinstance(message, RouteRequest | RouteReply) and message.etx is not None:
-        parts.append(_ETX.pack(message.etx))
+        parts.append(_ETX.pack(message.etx if message.etx <= LARGEST_COST else INFINITY))
     parts += map(encode_extension, message.extensions)
     return b"".join(parts)
 

@@ -110,6 +110,25 @@ class Code(Extension):
     code: bytes
 
 
+@dataclass(frozen=True, slots=True)
+class Ett(Extension):
+    """The cost of the sender's route, in milliseconds × 10⁴. In a probe it names the metric."""
+
+    TYPE, FORMAT = 32, "!I"
+    cost: int
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal(Extension):
+    """Why a reservation cannot have the link from `near` to `far`, and what is left of it."""
+
+    TYPE, FORMAT = 33, "!BIII"
+    reason: int
+    near: Address
+    far: Address
+    room_kbit: int
+
+
 EXTENSIONS: tuple[type[Extension], ...] = (
     Age,
     Token,
@@ -120,6 +139,8 @@ EXTENSIONS: tuple[type[Extension], ...] = (
     NetworkWanted,
     Counter,
     Code,
+    Ett,
+    Refusal,
 )
 
 Kind = TypeVar("Kind", bound=Extension)

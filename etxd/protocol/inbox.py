@@ -34,7 +34,9 @@ class Inbox:
     def __init__(self, node: Node) -> None:
         self._node = node
 
-    def receive(self, data: bytes, link: Link, destination: Address, ttl: int) -> None:
+    def receive(
+        self, data: bytes, link: Link, destination: Address, ttl: int, arrived_at: float
+    ) -> None:
         node = self._node
         if link.interface not in node.interfaces:
             return
@@ -46,7 +48,7 @@ class Inbox:
         if isinstance(message, Probe):
             if neighbour := node.probes.receive_probe(message, link):
                 node.networks.receive(message, neighbour)
-                node.metric.receive(message, neighbour)
+                node.metric.receive(message, neighbour, arrived_at)
             else:
                 node.drop(link.address, Fault.TABLE_FULL, "neighbours")
         elif neighbour := self._sender(link):
@@ -55,6 +57,7 @@ class Inbox:
             if isinstance(message, Ack):
                 node.outbox.receive_ack(message, neighbour)
             elif node.outbox.acknowledge(message, link):
+                node.metric.receive(message, neighbour, arrived_at)
                 self._dispatch(message, neighbour, ttl)
 
     def _screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
@@ -145,6 +148,5 @@ class Inbox:
                 node.errors.receive(message, neighbour)
             case Notice():
                 node.networks.receive(message, neighbour)
-                node.metric.receive(message, neighbour)
             case Trace():
                 node.tracer.receive(message, neighbour)

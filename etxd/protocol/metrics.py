@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from etxd.protocol.addresses import Address, Interface
-from etxd.protocol.extensions import Extension
+from etxd.protocol.addresses import Address, Interface, Link
+from etxd.protocol.extensions import Ett, Extension, find
 from etxd.protocol.messages import Message, Probe, RouteReply, RouteRequest
-from etxd.protocol.numbers import INFINITY, UNIT
+from etxd.protocol.numbers import INFINITY, LARGEST_COST, UNIT
 
 if TYPE_CHECKING:
     from etxd.protocol.neighbours import Neighbour
@@ -19,6 +19,7 @@ class Metric:
 
     NAME: str  # as in the settings
     LABEL: str  # as in a sentence
+    START_S = 0.0  # for this long after its start a node measures links, but takes no route
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -37,8 +38,11 @@ class Metric:
     def probe_extensions(self, interface: Interface) -> tuple[Extension, ...]:
         return ()
 
-    def receive(self, message: Message, neighbour: Neighbour) -> None:
-        """Read what the metric needs from a neighbour's probe or notice."""
+    def receive(self, message: Message, neighbour: Neighbour, arrived_at: float) -> None:
+        """See each message before its handler does. `arrived_at` may be on another clock."""
+
+    def link_went_down(self, link: Link) -> None:
+        """Forget what was known of the link."""
 
     def most_hops(self, cost: int) -> int:
         """A path with more hops than this cannot be cheaper than `cost`."""
@@ -62,14 +66,24 @@ class Etx(Metric):
         return neighbour.etx
 
     def advertised(self, message: RouteRequest | RouteReply) -> int:
-        return INFINITY if message.etx is None else message.etx
+        return INFINITY if message.etx is None or message.etx > LARGEST_COST else message.etx
 
 
 METRICS: dict[str, type[Metric]] = {metric.NAME: metric for metric in (Hops, Etx)}
 
 
+def metric_named(name: str) -> type[Metric]:
+    if name in METRICS:
+        return METRICS[name]
+    from etxd.protocol.ett.metric import EttMetric  # only a node that uses it loads it
+
+    return EttMetric
+
+
 def metric_of(message: Message) -> str | None:
     """The name of the metric that the sender uses, where the message shows it."""
-    if isinstance(message, RouteRequest | RouteReply):
-        return Hops.NAME if message.etx is None else Etx.NAME
-    return Etx.NAME if isinstance(message, Probe) else None
+    if not isinstance(message, RouteRequest | RouteReply | Probe):
+        return None
+    if find(message.extensions, Ett):
+        return "ett"
+    return Etx.NAME if isinstance(message, Probe) or message.etx is not None else Hops.NAME

@@ -11,7 +11,7 @@ from etxd.protocol.events import Cause, Dropped, Event, Fault
 from etxd.protocol.floods import Floods
 from etxd.protocol.inbox import Inbox
 from etxd.protocol.limits import Buckets, Recent
-from etxd.protocol.metrics import METRICS
+from etxd.protocol.metrics import metric_named
 from etxd.protocol.neighbours import Neighbours
 from etxd.protocol.networks import Networks
 from etxd.protocol.offers import Offers
@@ -68,7 +68,7 @@ class Node:
         self.neighbours = Neighbours(self)
         self.probes = Probes(self)
         self.watch = Watch(self)
-        self.metric = METRICS[settings.metric](self)
+        self.metric = metric_named(settings.metric)(self)
         self.routes = Routes(self)
         self.offers = Offers(self)
         self.searches = Searches(self)
@@ -91,7 +91,11 @@ class Node:
 
     @property
     def ready_in_s(self) -> float:
-        return max(self._ready_at - self.now, 0.0)
+        return max(self._ready_at - self.now, self._measuring_s, 0.0)
+
+    @property
+    def _measuring_s(self) -> float:
+        return self.metric.START_S * self.rules.scale - self.uptime_s
 
     @property
     def waiting(self) -> bool:
@@ -105,6 +109,8 @@ class Node:
 
     def memory_s(self, destination: Address) -> float:
         """For how long past the route table has an entry for all that this node advertised."""
+        if self._measuring_s > 0:
+            return 0.0
         since = self._given_up_at.get(destination, self.started_at)
         return min(self.now - since, self.rules.delete_period_s)
 
@@ -160,6 +166,7 @@ class Node:
         self.watch.forget(link)
         self.upkeep.link_went_down(link, cause)
         self.networks.link_went_down(link)
+        self.metric.link_went_down(link)
 
     def route_was_taken(self, route: Route) -> None:
         self.upkeep.route_was_taken(route)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from random import Random
+from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import Action, Refuse
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
@@ -10,6 +11,9 @@ from etxd.protocol.node import Node
 from etxd.protocol.rules import Rules
 from etxd.protocol.settings import Settings
 from etxd.protocol.views import NeighbourView, RouteView, neighbour_views, route_views
+
+if TYPE_CHECKING:
+    from etxd.protocol.ett.port import EttPort
 
 
 class Router:
@@ -31,6 +35,11 @@ class Router:
         keys: Sequence[bytes] = (),
     ) -> None:
         self._node = Node(now, settings, mesh, random, sequence, keys)
+        self.ett: EttPort | None = None  # bandwidth and reservations, with that metric
+        if settings.metric == "ett":
+            from etxd.protocol.ett import port
+
+            self.ett = port.EttPort(self._node.metric, self._at)
 
     def reconfigure(
         self, now: float, settings: Settings, mesh: Sequence[Prefix], keys: Sequence[bytes] = ()
@@ -63,9 +72,14 @@ class Router:
         source: Address,
         destination: Address,
         ttl: int,
+        arrived_at: float | None = None,
     ) -> None:
-        """A datagram arrived. The node's own broadcasts may be passed in too."""
-        self._at(now).inbox.receive(data, Link(interface, source), destination, ttl)
+        """A datagram arrived. The node's own broadcasts may be passed in too.
+
+        `arrived_at` is a more exact time than `now`, on any clock: it times packet trains.
+        """
+        link, stamp = Link(interface, source), now if arrived_at is None else arrived_at
+        self._at(now).inbox.receive(data, link, destination, ttl, stamp)
 
     def need_route(self, now: float, source: Address, destination: Address) -> None:
         """The host holds a packet that has no route. A `Release` or a `Refuse` will follow."""

@@ -73,6 +73,10 @@ class Settings:
     )
     accept_default_route: bool = _setting(False, "Take an announced 0.0.0.0/0.")
 
+    reservation_timeout: float = _setting(
+        60.0, "Seconds without traffic after which a reservation lapses.", 3, 86_400
+    )
+
     request_rate: int = _setting(10, "Requests that this node starts in a second.", 1, 1000)
     error_rate: int = _setting(10, "Route errors that this node sends in a second.", 1, 1000)
     message_rate: int = _setting(

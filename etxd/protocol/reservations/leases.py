@@ -1,0 +1,280 @@
+"""The reserved flows that pass this node: their routes, their bandwidth, and how they end.
+
+A packet that meets no flow route falls to the ordinary one, which may well lead back upstream. So
+a node keeps a flow route, if only one that drops, for as long as a neighbour may send it the flow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from itertools import count
+from typing import TYPE_CHECKING
+
+from etxd.protocol.actions import InstallFlow, RemoveFlow
+from etxd.protocol.addresses import Address, Flow, Link
+from etxd.protocol.extensions import Refusal
+from etxd.protocol.limits import Recent
+from etxd.protocol.numbers import lead
+from etxd.protocol.reservations.messages import PathRelease
+from etxd.protocol.reservations.model import NO_PATH, Reason, ReservationView, State
+from etxd.protocol.timers import IDLE, Timer
+
+if TYPE_CHECKING:
+    from etxd.protocol.ett.links import Links
+    from etxd.protocol.node import Node
+
+LEASE_S = 4.0
+MAX_LEASES = 256  # a reservation for both ways takes two
+SHRINK_TOLERANCE = 0.8  # a measured capacity wavers: only a clear fall evicts what was admitted
+REROUTE_AFTER_S = 0.2  # so that the rest of the path is dear too when other traffic looks again
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """A reservation. `flow` is its direction from the source, which names it."""
+
+    flow: Flow
+    rate_kbit: int
+    priority: int
+    both_ways: bool
+    dscp: int | None = None
+    nodes: tuple[Address, ...] = ()
+
+
+@dataclass(slots=True, eq=False)
+class Lease:
+    """One direction of a reservation. It stays until `until`, to turn down older rounds."""
+
+    flow: Flow
+    terms: Terms
+    round: int
+    until: float
+    link: Link | None = None  # the next hop
+    # Neighbours that may route the flow here: by which round, and until when.
+    feeders: dict[Link, tuple[int, float]] = field(default_factory=dict)
+    counted: bool = False  # it holds bandwidth
+    seniority: int = 0
+    installed: InstallFlow | None = None
+    timer: Timer = IDLE
+
+
+class Leases:
+    def __init__(
+        self, node: Node, links: Links, lost: Callable[[Flow, Refusal | None], None]
+    ) -> None:
+        self._node = node
+        self._links = links
+        self._lost = lost  # told when a reservation of this node's own loses a direction
+        self._table: dict[Flow, Lease] = {}
+        self.get = self._table.get
+        self._declined: Recent[Flow, int] = Recent(MAX_LEASES)
+        self._arrivals = count()
+        self._reroute_timer = IDLE
+        self._dearer: set[Link] = set()
+
+    # Bandwidth
+
+    def reserved_kbit(self, link: Link, asker: Terms | None = None) -> tuple[int, int]:
+        """Out and in. For an `asker` that is on the link, only what was there before it."""
+        if not self._table:
+            return 0, 0
+        out, back = list(self._leaving(link)), list(self._arriving(link))
+        if asker:
+            own = [lease.seniority for lease in out + back if lease.terms.flow == asker.flow]
+            limit = min(own, default=float("inf"))
+            out, back = ([each for each in side if each.seniority < limit] for side in (out, back))
+        return _total_kbit(out), _total_kbit(back)
+
+    def room_kbit(self, link: Link, asker: Terms, *, leaving: bool) -> int:
+        """What is left in one direction, once lower priorities have given way."""
+        rivals = [
+            lease
+            for lease in (self._leaving(link) if leaving else self._arriving(link))
+            if lease.terms.flow != asker.flow and lease.terms.priority >= asker.priority
+        ]
+        return max(self._links.capacity_kbit(link) - _total_kbit(rivals), 0)
+
+    def holds(self, link: Link, terms: Terms, *, leaving: bool) -> bool:
+        """Whether the reservation was admitted to the link, and the link has not shrunk since."""
+        leases = list(self._leaving(link) if leaving else self._arriving(link))
+        fits = SHRINK_TOLERANCE * _total_kbit(leases) <= self._links.capacity_kbit(link)
+        return fits and any(
+            (each.terms.flow, each.terms.rate_kbit) == (terms.flow, terms.rate_kbit)
+            for each in leases
+        )
+
+    def _leaving(self, link: Link) -> Iterator[Lease]:
+        return (each for each in self._table.values() if each.counted and each.link == link)
+
+    def _arriving(self, link: Link) -> Iterator[Lease]:
+        return (each for each in self._table.values() if each.counted and link in each.feeders)
+
+    # Taking a lease
+
+    def objection(self, flow: Flow, terms: Terms) -> Reason | None:
+        lease = self._table.get(flow)
+        if lease is None:
+            return Reason.TABLE_FULL if len(self._table) >= MAX_LEASES else None
+        return Reason.TAKEN if lease.terms.flow != terms.flow else None
+
+    def is_news(self, flow: Flow, number: int) -> bool:
+        """A round that is older than one granted or declined may have been released."""
+        lease = self._table.get(flow)
+        known = (lease.round if lease else None, self._declined.get(flow, self._node.now))
+        return all(each is None or lead(number, each) > 0 for each in known)
+
+    def grant(
+        self,
+        flow: Flow,
+        terms: Terms,
+        number: int,
+        until: float,
+        *,
+        link: Link | None,
+        feeder: Link | None,
+    ) -> None:
+        """Route the flow to `link`, which has granted this round. At its end there is none."""
+        node = self._node
+        admitted = link is not None and self.holds(link, terms, leaving=True)
+        lease = self._table.setdefault(flow, Lease(flow, terms, number, until))
+        left, left_round = lease.link, lease.round
+        moved = not lease.counted or link != left or (feeder and feeder not in lease.feeders)
+        if moved or terms.rate_kbit != lease.terms.rate_kbit:
+            lease.seniority = next(self._arrivals)
+            self._move_other_traffic(link, feeder)
+        lease.terms, lease.round, lease.link, lease.counted = terms, number, link, True
+        lease.until = max(lease.until, until)
+        lease.timer.cancel()
+        lease.timer = node.timers.at(lease.until, lambda: self._expire(lease))
+        lease.feeders = {each: fed for each, fed in lease.feeders.items() if fed[1] > node.now}
+        if feeder:
+            lease.feeders[feeder] = (number, lease.until)
+        self._install(lease)
+        if left and left != link:
+            self._send(lease.flow, left, left_round)
+        if link:
+            node.watch.use(link)
+            if not admitted:
+                self._displace(link, terms.priority)
+
+    def _displace(self, link: Link, priority: int) -> None:
+        """The lowest priority goes first, and of equals the latest."""
+        capacity_kbit = self._links.capacity_kbit(link)
+        lower = [each for each in self._leaving(link) if each.terms.priority < priority]
+        for lease in sorted(lower, key=lambda each: (each.terms.priority, -each.seniority)):
+            over_kbit = _total_kbit(list(self._leaving(link))) - capacity_kbit
+            if over_kbit > 0:
+                room_kbit = max(lease.terms.rate_kbit - over_kbit, 0)
+                self.withdraw(lease.flow, self.refusal(Reason.DISPLACED, link, room_kbit))
+
+    def _move_other_traffic(self, *links: Link | None) -> None:
+        node = self._node
+        self._dearer.update(filter(None, links))
+        if not self._reroute_timer.pending:
+            self._reroute_timer = node.after(REROUTE_AFTER_S * node.rules.scale, self._reroute)
+
+    def _reroute(self) -> None:
+        node, links, self._dearer = self._node, sorted(self._dearer), set()
+        for link in links:
+            for route in node.routes.through(link):
+                if node.now < route.used_until:
+                    node.upkeep.look_again(route)
+
+    # Giving one up: the request goes upstream, and the routes go from the flow's start onwards
+
+    def refusal(self, reason: Reason, link: Link, room_kbit: int = 0) -> Refusal:
+        interface = self._node.interfaces.get(link.interface)
+        near = interface.address if interface else self._node.address or 0
+        return Refusal(reason, near, link.address, room_kbit)
+
+    def withdraw(self, flow: Flow, refusal: Refusal | None) -> None:
+        """Give up the bandwidth, and ask the feeders to stop. Until they do, the route stays."""
+        lease = self._table.get(flow)
+        if lease is None or not lease.counted:
+            return
+        lease.counted = False
+        for feeder, (number, _) in lease.feeders.items():
+            self._send(flow, feeder, number, refusal or NO_PATH)
+        self._end_if_unfed(lease)
+        if lease.terms.flow.source in self._node.addresses:
+            self._lost(lease.terms.flow, refusal)
+
+    def link_went_down(self, link: Link) -> None:
+        """A feeder's link that seems down may yet deliver, so its claim runs its course."""
+        for lease in list(self._table.values()):
+            if lease.link == link:
+                lease.link = None
+                self._install(lease)
+                self.withdraw(lease.flow, self.refusal(Reason.BROKEN, link))
+
+    def receive_withdrawal(self, flow: Flow, link: Link, number: int, refusal: Refusal) -> None:
+        lease = self._table.get(flow)
+        if lease and lease.link == link and lead(number, lease.round) >= 0:
+            self.withdraw(flow, refusal)
+
+    def receive_release(self, flow: Flow, link: Link, number: int) -> None:
+        lease = self._table.get(flow)
+        if lease and link in lease.feeders and lead(number, lease.feeders[link][0]) >= 0:
+            del lease.feeders[link]
+            self._end_if_unfed(lease)
+
+    def decline(self, flow: Flow, number: int, link: Link) -> None:
+        """The next hop granted a round that this node will not take: it need not keep the flow."""
+        node, lease = self._node, self._table.get(flow)
+        if lease is None or lease.link != link:
+            self._declined.put(flow, number, node.now, LEASE_S * node.rules.scale)
+            self._send(flow, link, number)
+
+    def _end_if_unfed(self, lease: Lease) -> None:
+        if all(until <= self._node.now for _, until in lease.feeders.values()):
+            left, lease.link, lease.counted, lease.feeders = lease.link, None, False, {}
+            self._install(lease)
+            if left:
+                self._send(lease.flow, left, lease.round)
+
+    def _expire(self, lease: Lease) -> None:
+        """Each lease runs from when its round passed here, so those upstream have ended first."""
+        lease.feeders = {}
+        self.withdraw(lease.flow, None)
+        self._end_if_unfed(lease)
+        del self._table[lease.flow]
+
+    def _install(self, lease: Lease) -> None:
+        node, wanted = self._node, None
+        if lease.flow.destination not in node.addresses and (lease.link or lease.feeders):
+            wanted = InstallFlow(lease.flow, lease.link, lease.terms.dscp)
+        if wanted != lease.installed:
+            lease.installed = wanted
+            node.emit(wanted or RemoveFlow(lease.flow))
+
+    def _send(self, flow: Flow, link: Link, number: int, *refusal: Refusal) -> None:
+        release = PathRelease(**asdict(flow), round=number, extensions=refusal)
+        self._node.outbox.deliver(release, link)
+
+    # For the host
+
+    def routed_flows(self) -> frozenset[Flow]:
+        return frozenset(flow for flow, lease in self._table.items() if lease.installed)
+
+    def views(self) -> list[ReservationView]:
+        """Other sources' reservations."""
+        held = {each.terms.flow: each.terms for each in self._table.values() if each.counted}
+        return [
+            ReservationView(
+                None,
+                flow,
+                1000 * terms.rate_kbit,
+                terms.both_ways,
+                terms.priority,
+                terms.dscp,
+                State.CONFIRMED,
+                terms.nodes,
+            )
+            for flow, terms in held.items()
+            if flow.source not in self._node.addresses
+        ]
+
+
+def _total_kbit(leases: list[Lease]) -> int:
+    return sum(lease.terms.rate_kbit for lease in leases)

@@ -1,0 +1,68 @@
+"""The parts of the reservation protocol, and the door through which its messages come."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from etxd.protocol.events import Fault
+from etxd.protocol.extensions import Refusal, find
+from etxd.protocol.neighbours import Neighbour
+from etxd.protocol.reservations.leases import Leases
+from etxd.protocol.reservations.messages import (
+    NO_DSCP,
+    FlowMessage,
+    PathMessage,
+    PathSearch,
+    Reserve,
+)
+from etxd.protocol.reservations.model import MAX_DSCP, PROTOCOL_NAMES
+from etxd.protocol.reservations.own import OwnReservations
+from etxd.protocol.reservations.paths import MAX_LINKS, Paths
+from etxd.protocol.reservations.rounds import Rounds
+from etxd.protocol.reservations.search import PathSearches
+
+if TYPE_CHECKING:
+    from etxd.protocol.ett.links import Links
+    from etxd.protocol.node import Node
+
+LAST_PORT = 0xFFFE  # Linux takes no rule for port 65535
+
+
+class Reservations:
+    def __init__(self, node: Node, links: Links) -> None:
+        self._node = node
+        self.own = OwnReservations(node, self)
+        self.leases = Leases(node, links, self.own.lease_lost)
+        self.paths = Paths(node, links, self.leases)
+        self.searches = PathSearches(node, self.paths, self.own.path_found)
+        self.rounds = Rounds(node, self.paths, self.leases, self.own.round_ended)
+
+    def receive(self, message: FlowMessage, neighbour: Neighbour) -> None:
+        node, link = self._node, neighbour.link
+        if not (node.in_mesh(message.source) and node.in_mesh(message.destination)):
+            node.drop(link.address, Fault.BAD_ADDRESS, "in a reservation")
+        elif not _is_sound(message):
+            node.drop(link.address, Fault.MALFORMED, "a reservation")
+        elif isinstance(message, PathSearch):
+            self.searches.receive(message, link)
+        elif isinstance(message, Reserve):
+            self.rounds.receive(message, link)
+        elif refusal := find(message.extensions, Refusal):
+            self.leases.receive_withdrawal(message.flow, link, message.round, refusal)
+        else:
+            self.leases.receive_release(message.flow, link, message.round)
+
+
+def _is_sound(message: FlowMessage) -> bool:
+    """These numbers go on to the kernel."""
+    if message.protocol not in PROTOCOL_NAMES or message.source == message.destination:
+        return False
+    if max(message.source_port, message.destination_port) > LAST_PORT:
+        return False
+    if isinstance(message, Reserve) and MAX_DSCP < message.dscp < NO_DSCP:
+        return False
+    if isinstance(message, PathMessage):
+        return 0 < len(message.path) + isinstance(message, PathSearch) <= MAX_LINKS and (
+            message.rate_kbit > 0 and message.destination_port > 0
+        )
+    return True
