@@ -35,7 +35,8 @@ COUNTERS = (
 
 def wishes(config: Config) -> Wishes:
     announce = tuple(IPv4Network(prefix) for prefix in config.settings.announce)
-    return Wishes(config.interfaces, config.prefix, announce, config.uplink_probes)
+    measure = config.settings.metric == "ett"
+    return Wishes(config.interfaces, config.prefix, announce, config.uplink_probes, measure)
 
 
 class Node:
@@ -102,7 +103,7 @@ class Node:
 
     def datagram_received(self, interface: str, datagram: Datagram) -> None:
         if self.router and interface in self._interfaces:
-            data, source, destination, ttl = datagram
+            data, source, destination, ttl, _ = datagram
             self._counters["datagrams_received"] += 1
             self._counters["bytes_received"] += len(data)
             with self._driving() as now:

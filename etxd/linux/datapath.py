@@ -19,6 +19,7 @@ from etxd.linux.plan import Plan
 from etxd.linux.rights import check_rights
 from etxd.linux.routes import Routes, Target
 from etxd.linux.rules import Rules
+from etxd.linux.ruleset import Ruleset, precedence
 from etxd.linux.sysctls import Sysctls, wanted_settings
 from etxd.linux.trap import Trap
 from etxd.linux.udp import ControlPorts, Datagram
@@ -41,6 +42,7 @@ class Wishes:
     prefix: IPv4Network | None
     announce: tuple[IPv4Network, ...]
     uplink_probes: tuple[IPv4Address, ...]
+    measure: bool  # count bytes and stamp arrivals, which only ETT needs
 
 
 class Listener(Protocol):
@@ -65,6 +67,7 @@ class Datapath:
         self._wishes, self._port, self._listener = wishes, port, listener
         self._dirty = asyncio.Event()
         self._one_pass = asyncio.Lock()
+        self._metered: tuple[Flow, ...] = ()
         self._problems: list[Exception] = []
         with ExitStack() as stack:
             self._nft = nftables.Table()
@@ -83,9 +86,9 @@ class Datapath:
         self._rules = Rules(commands)
         self._arp = Announcer()
         self._uplinks = Uplinks(self._dirty.set)
-        self.ports = ControlPorts(port, listener.datagram_received, listener.failed)
+        self.ports = ControlPorts(port, wishes.measure, listener.datagram_received, listener.failed)
 
-    # What the protocol asks for. Each has taken effect when it returns, the DSCP excepted.
+    # What the protocol asks for. Routes are in place on return; nftables follows shortly.
 
     def set_route(self, destination: Prefix, hop: Link | None) -> None:
         had_learned = self.plan.has_learned_routes
@@ -100,14 +103,22 @@ class Datapath:
             self._update_rules()
 
     def set_flow(self, flow: Flow, hop: Link | None, dscp: int | None) -> None:
+        marked = self.plan.marked_flows()
         self._update(self.plan.set_flow(flow, hop, dscp))
         self._update_rules()
-        self._dirty.set()
+        if self.plan.marked_flows() != marked:
+            self._dirty.set()
 
     def remove_flow(self, flow: Flow) -> None:
         if target := self.plan.remove_flow(flow):
             self._update_rules()
             self._update(target)
+            self._dirty.set()
+
+    def meter(self, flows: frozenset[Flow]) -> None:
+        """Count these flows' bytes apart from the rest."""
+        if flows != frozenset(self._metered):
+            self._metered = tuple(sorted(flows, key=precedence))
             self._dirty.set()
 
     def _update(self, target: Target) -> None:
@@ -130,6 +141,9 @@ class Datapath:
 
     def read_usage(self) -> nftables.Usage:
         return self._nft.read_usage()
+
+    def read_load(self) -> nftables.Load:
+        return self._nft.read_load()
 
     @property
     def netlink_overflows(self) -> int:
@@ -215,9 +229,13 @@ class Datapath:
     ) -> None:
         """The table goes first: it holds the notes from which sysctls can be restored."""
         changes = self._sysctls.prepare(host, wanted_settings(host, mesh, self._uplinks.indexes))
-        notes = tuple(self._sysctls.notes)
-        ruleset = nftables.Ruleset(
-            mesh, self.layout.prefixes, self._port, notes, self.plan.marking()
+        ruleset = Ruleset(
+            mesh,
+            self.layout.prefixes,
+            self._port,
+            notes=tuple(self._sysctls.notes),
+            marked=self.plan.marked_flows(),
+            metered=self._metered if self._wishes.measure else None,
         )
         with self._step():
             undone["the nftables table"] = await self._nft.reconcile(ruleset)

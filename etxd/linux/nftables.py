@@ -1,26 +1,23 @@
-"""etxd's nftables table, which records the addresses that traffic has used.
+"""etxd's nftables table in the kernel.
 
-The `nft` program loads it; reading goes by netlink, so that a running daemon
-starts no process. The table also keeps the sysctls' earlier values: there they outlive a killed
-daemon, belong to one network namespace, and vanish at a reboot together with the changes.
+The `nft` program loads it. Reading goes by netlink, so that a running daemon starts no process.
 """
 
 import asyncio
 import shutil
 import socket
 import struct
+import sys
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from ipaddress import IPv4Network
+from contextlib import suppress
+from typing import NamedTuple
 
 from etxd.errors import UserError
-from etxd.linux import netlink, trap
+from etxd.linux import netlink
+from etxd.linux.ruleset import BYTES_OF_FLOW, BYTES_TO, REMOVE, TABLE, USE_SETS, Ruleset
+from etxd.protocol.addresses import Address, Flow
 
-TABLE = "etxd"
-RELEASED_MARK = 654  # on packets that the daemon held and now sends on
-USE_WINDOW_MS = 1200  # a little over the time between two readings
-MESH_SET_SIZE = 16384
-OUTSIDE_SET_SIZE = 1024  # apart from the mesh's sets, so that a scan of the outside crowds out none
 NFT_TIMEOUT_S = 60
 
 NFNLGRP_NFTABLES = 7
@@ -29,80 +26,25 @@ NFTA_TABLE = 1  # the table's name, in every kind of message
 NFTA_TABLE_FLAGS = NFTA_SET_NAME = 2
 NFTA_ELEMENTS = 3
 NFTA_RULE_USERDATA = 7
+ELEMENT_KEY = (1, 1)  # NFTA_SET_ELEM_KEY, and NFTA_DATA_VALUE inside it
+ELEMENT_BYTES = (7, 2, 1)  # NFTA_SET_ELEM_EXPR, NFTA_EXPR_DATA, NFTA_COUNTER_BYTES
 NFGEN = struct.pack("=BBH", socket.AF_INET, 0, 0)
 ATTRIBUTE = struct.Struct("=HH")
 
-SETS = ("sent_to", "forwarded_to", "came_from")
 
-
-@dataclass(frozen=True)
-class Usage:
+class Usage(NamedTuple):
     """The addresses in the data packets of the last second."""
 
-    sent_to: set[int]  # of packets that entered the mesh at this node
-    forwarded_to: set[int]
-    came_from: set[int]
+    sent_to: set[Address]  # of packets that entered the mesh at this node
+    forwarded_to: set[Address]
+    came_from: set[Address]
 
 
-@dataclass(frozen=True)
-class Ruleset:
-    interfaces: tuple[int, ...]
-    prefixes: tuple[IPv4Network, ...]
-    port: int
-    notes: tuple[str, ...]
-    marking: tuple[str, ...] = ()  # rules that set the DSCP of reserved flows
+class Load(NamedTuple):
+    """Bytes since the last reading. A metered flow's are not among those of its destination."""
 
-    def chains(self) -> dict[str, tuple[str, list[str]]]:
-        """Each chain's hook and rules. Only numbers reach them, never a user's text."""
-        chains = {
-            "notes": ("", [f'continue comment "{note}"' for note in self.notes]),
-            "released": ("type filter hook output priority raw;", _RELEASED),
-        }
-        if not self.interfaces or not self.prefixes:
-            return chains
-        mesh = "{ " + ", ".join(map(str, self.interfaces)) + " }"
-        control = f"udp sport {self.port} udp dport {self.port} return"
-        leaving = [
-            f"oif != {mesh} return",
-            *self.marking,
-            f"iif {mesh} goto relayed",
-            control,
-            f"meta mark {RELEASED_MARK} return",
-            *self._record("daddr", "sent_to"),
-        ]
-        arriving = [f"iif != {mesh} return", control, *self._record("saddr", "came_from")]
-        return chains | {
-            "relayed": ("", self._record("daddr", "forwarded_to")),
-            "leaving": ("type filter hook postrouting priority 300;", leaving),
-            "arriving": ("type filter hook prerouting priority 300;", arriving),
-        }
-
-    def _record(self, field: str, name: str) -> list[str]:
-        update = f"update @{name} {{ ip {field} }} accept"
-        inside = [f"ip {field} {prefix} {update}" for prefix in self.prefixes]
-        return [*inside, f"update @{name}_outside {{ ip {field} }}"]
-
-    def script(self) -> str:
-        lines = [_REMOVE, f"table ip {TABLE} {{"]
-        for name in SETS:
-            for suffix, size in (("", MESH_SET_SIZE), ("_outside", OUTSIDE_SET_SIZE)):
-                lines.append(
-                    f"set {name}{suffix} {{ type ipv4_addr; flags dynamic, timeout; "
-                    f"timeout {USE_WINDOW_MS}ms; size {size}; }}"
-                )
-        for name, (hook, rules) in self.chains().items():
-            lines += [f"chain {name} {{", hook, *rules, "}"]
-        return "\n".join([*lines, "}", ""])
-
-
-_RELEASED = [
-    # Its route has been taken away again. Trapped anew, it would go round for ever.
-    f'meta mark {RELEASED_MARK} oifname "{trap.NAME}" drop',
-    # Connection tracking saw it on its way to the trap. Seen again, after NAT, it would pass for a
-    # new connection that clashes with its own.
-    f"meta mark {RELEASED_MARK} notrack",
-]
-_REMOVE = f"add table ip {TABLE}\ndelete table ip {TABLE}\n"  # works whether or not it exists
+    routed: Counter[Address]
+    flows: Counter[Flow]
 
 
 class Table:
@@ -114,20 +56,33 @@ class Table:
         self._reader = netlink.Reader(netlink.NETLINK_NETFILTER)
         self._loaded: Ruleset | None = None
         self._fingerprint: list[bytes] = []
+        self._replacing = False
+        self._totals: dict[Address | Flow, int] = {}
+        self._load = Load(Counter(), Counter())
 
     async def reconcile(self, wanted: Ruleset) -> int:
         """Load the table if it is not as wanted. Returns 1 if another program had changed it."""
         tampered = self._loaded is not None and self._read_fingerprint() != self._fingerprint
         if tampered or wanted != self._loaded:
-            await self._run(wanted.script())
-            self._loaded = wanted
+            await self._replace(wanted)
             self._fingerprint = self._read_fingerprint()
-            if len(self._fingerprint) != 1 + sum(len(r) for _, r in wanted.chains().values()):
+            rules = sum(len(chain.rules) for chain in wanted.chains().values())
+            if len(self._fingerprint) != 1 + rules:
                 self._fingerprint = [b""]  # changed again already: the next pass must not match
         return tampered
 
+    async def _replace(self, wanted: Ruleset) -> None:
+        with suppress(OSError):
+            self._count_bytes()  # the counts go with the old table
+        self._replacing = True
+        try:
+            await self._run(wanted.script())
+        finally:
+            self._replacing = False
+        self._loaded, self._totals = wanted, {}
+
     async def remove(self) -> None:
-        await self._run(_REMOVE)
+        await self._run(REMOVE)
 
     def close(self) -> None:
         self._reader.close()
@@ -139,12 +94,41 @@ class Table:
         return [comment[2:-1].decode(errors="replace") for comment in comments if comment]
 
     def read_usage(self) -> Usage:
-        return Usage(*({*self._elements(n), *self._elements(f"{n}_outside")} for n in SETS))
+        def addresses(name: str) -> set[Address]:
+            return {_key(element) for element in self._address_elements(name)}
 
-    def _elements(self, name: str) -> Iterator[int]:
-        for body in self._dump(GET_ELEMENTS, _attribute(NFTA_SET_NAME, _text(name))):
-            for _, element in _attributes(_field(body, NFTA_ELEMENTS)):
-                yield int.from_bytes(element[8:12])  # the key comes first, inside two headers
+        return Usage(*map(addresses, USE_SETS))
+
+    def read_load(self) -> Load:
+        self._count_bytes()
+        load, self._load = self._load, Load(Counter(), Counter())
+        return load
+
+    def _count_bytes(self) -> None:
+        if self._replacing or self._loaded is None or self._loaded.metered is None:
+            return
+        totals: dict[Address | Flow, int] = {
+            _key(element): _bytes(element) for element in self._address_elements(BYTES_TO)
+        }
+        flows = dict(enumerate(self._loaded.metered))
+        for element in self._elements(BYTES_OF_FLOW):
+            if flow := flows.get(int.from_bytes(_field(element, *ELEMENT_KEY), sys.byteorder)):
+                totals[flow] = _bytes(element)
+        for key, total in totals.items():
+            before = self._totals.get(key, 0)
+            more = total - before if total >= before else total
+            if more and isinstance(key, Flow):
+                self._load.flows[key] += more
+            elif more and isinstance(key, int):
+                self._load.routed[key] += more
+        self._totals = totals
+
+    def _address_elements(self, name: str) -> list[bytes]:
+        return self._elements(name) + self._elements(f"{name}_outside")
+
+    def _elements(self, name: str) -> list[bytes]:
+        bodies = self._dump(GET_ELEMENTS, _attribute(NFTA_SET_NAME, _text(name)))
+        return [each for body in bodies for _, each in _attributes(_field(body, NFTA_ELEMENTS))]
 
     def _read_fingerprint(self) -> list[bytes]:
         flags = [_field(table, NFTA_TABLE_FLAGS) for table in self._dump(GET_TABLE)]
@@ -198,5 +182,15 @@ def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
         offset += max(ATTRIBUTE.size, (length + 3) & ~3)
 
 
-def _field(data: bytes, wanted: int) -> bytes:
-    return next((value for kind, value in _attributes(data) if kind == wanted), b"")
+def _field(data: bytes, *path: int) -> bytes:
+    for wanted in path:
+        data = next((value for kind, value in _attributes(data) if kind == wanted), b"")
+    return data
+
+
+def _key(element: bytes) -> Address:
+    return int.from_bytes(_field(element, *ELEMENT_KEY))
+
+
+def _bytes(element: bytes) -> int:
+    return int.from_bytes(_field(element, *ELEMENT_BYTES))

@@ -3,7 +3,7 @@
 import socket
 import struct
 
-from etxd.linux.nftables import RELEASED_MARK
+from etxd.linux.ruleset import RELEASED_MARK
 from etxd.linux.sockets import enlarge_buffers
 
 IP_NODEFRAG = 22

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from etxd.linux.layout import UP, Layout
 from etxd.linux.routes import BLACKHOLE, MAIN_TABLE, THROW, Target, Way
 from etxd.linux.rules import Rule
+from etxd.linux.ruleset import precedence
 from etxd.protocol.addresses import Address, Flow, Link, Prefix
 
 # Rule priorities. The kernel's own rules are local at 0, main at 32766 and default at 32767.
 # Each kind has its own, since a request to delete a rule matches any that has more selectors.
-RESERVED_FLOW = 653
+RESERVED_FLOW = 650  # to 653, by precedence
 MESH = 654
 UPLINK_PROBE = 32760
 DEAD_NETWORK = 32761
@@ -173,18 +174,13 @@ class Plan:
                 rules |= {Rule(UPLINK_PROBE, MAIN_TABLE, IPv4Network(a)) for a in self._probes}
         return rules
 
-    def marking(self) -> tuple[str, ...]:
-        """nftables rules that give reserved flows their DSCP."""
-        return tuple(
-            f"{_flow_match(flow)} ip dscp set {route.dscp}"
-            for flow, route in self._flows.items()
-            if route.dscp is not None
-        )
+    def marked_flows(self) -> tuple[tuple[Flow, int], ...]:
+        return tuple((f, route.dscp) for f, route in self._flows.items() if route.dscp is not None)
 
 
 def _flow_rule(flow: Flow, table: int) -> Rule:
     return Rule(
-        RESERVED_FLOW,
+        RESERVED_FLOW + precedence(flow),
         table,
         destination=IPv4Network(flow.destination),
         source=IPv4Network(flow.source),
@@ -192,14 +188,3 @@ def _flow_rule(flow: Flow, table: int) -> Rule:
         source_port=flow.source_port or None,
         destination_port=flow.destination_port or None,
     )
-
-
-def _flow_match(flow: Flow) -> str:
-    fields = {
-        "ip saddr": IPv4Address(flow.source),
-        "ip daddr": IPv4Address(flow.destination),
-        "ip protocol": flow.protocol,
-        "th sport": flow.source_port,
-        "th dport": flow.destination_port,
-    }
-    return " ".join(f"{name} {value}" for name, value in fields.items() if value)

@@ -19,11 +19,13 @@ from etxd.linux.tasks import in_background
 IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
 PKTINFO = struct.Struct("=i4s4s")  # interface, source to send from, the header's destination
 TTL = struct.Struct("=i")
-ANCILLARY_BYTES = socket.CMSG_SPACE(PKTINFO.size) + socket.CMSG_SPACE(TTL.size)
+SO_TIMESTAMPNS, TIMESPEC = 35, struct.Struct("ll")
+ANCILLARY_BYTES = sum(socket.CMSG_SPACE(each.size) for each in (PKTINFO, TTL, TIMESPEC))
 
 NETWORK_CONTROL = 0xC0  # DSCP CS6, which 802.11 sends from its voice queue
 MAX_DATAGRAM_BYTES = 65535
 READ_BATCH = 32
+STAMP_WRAP_S = 1 << 20  # keeps nanoseconds within a float's precision
 ECHO_MEMORY = 64  # broadcasts remembered, to know them when another of our radios hears them
 
 
@@ -32,6 +34,7 @@ class Datagram(NamedTuple):
     source: int
     destination: int
     ttl: int
+    arrived_at: float | None = None  # by the wall clock, so only gaps mean anything
 
 
 class _BatchSocket(socket.socket):
@@ -51,16 +54,18 @@ class _BatchSocket(socket.socket):
     def _receive(self) -> Datagram:
         data, ancillary, _, (source, _) = self.recvmsg(MAX_DATAGRAM_BYTES, ANCILLARY_BYTES)
         extras = {kind: value for _, kind, value in ancillary}
+        stamp = TIMESPEC.unpack(extras[SO_TIMESTAMPNS]) if SO_TIMESTAMPNS in extras else None
         return Datagram(
             data,
             source=int.from_bytes(socket.inet_aton(source)),
             destination=int.from_bytes(PKTINFO.unpack(extras[IP_PKTINFO])[2]),
             ttl=TTL.unpack(extras[socket.IP_TTL])[0],
+            arrived_at=stamp and stamp[0] % STAMP_WRAP_S + stamp[1] / 1e9,
         )
 
 
 class _Port:
-    def __init__(self, interface: str, port: int) -> None:
+    def __init__(self, interface: str, port: int, stamped: bool) -> None:
         self._port = port
         self._socket = sock = _BatchSocket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
@@ -71,6 +76,7 @@ class _Port:
             sock.setsockopt(socket.IPPROTO_IP, IP_RECVTTL, 1)
             sock.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
+            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, stamped)
             enlarge_buffers(sock)
             ignore_packets(sock, PACKET_TYPE, socket.PACKET_LOOPBACK)  # our own broadcasts
             sock.bind(("0.0.0.0", port))  # hears the subnet's broadcasts and 255.255.255.255
@@ -113,10 +119,12 @@ class ControlPorts:
     def __init__(
         self,
         port: int,
+        stamped: bool,
         received: Callable[[str, Datagram], None],
         failed: Callable[[BaseException], None],
     ) -> None:
         self._number = port
+        self._stamped = stamped
         self._received = received
         self._failed = failed
         self._open: dict[str, tuple[int, _Port, asyncio.Task[None]]] = {}
@@ -134,7 +142,7 @@ class ControlPorts:
         refusal = None
         for name in indexes.keys() - self._open.keys():
             try:
-                port = _Port(name, self._number)
+                port = _Port(name, self._number, self._stamped)
             except (OSError, UserError) as error:
                 refusal = error
                 continue
@@ -155,7 +163,8 @@ class ControlPorts:
         return True
 
     def _receive(self, interface: str, datagram: Datagram) -> None:
-        if not any(sent == datagram and way != interface for way, sent in self._sent):
+        unstamped = datagram._replace(arrived_at=None) if self._sent else None
+        if not any(sent == unstamped and way != interface for way, sent in self._sent):
             self._received(interface, datagram)
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ from tests.kernel.world import CLIENT, GATEWAY, SERVER, gateway_of, lan_of, outs
 
 pytestmark = pytest.mark.kernel
 
-# A new node takes no gateway until its old adverts have expired, which takes nine probes.
+# A node takes no gateway in the time of its first nine probes.
 QUICK = "probe_interval = 0.3"
 QUICK_CLIENT = f"{QUICK}\n{CLIENT}"
 

@@ -1,0 +1,100 @@
+"""Flow routes, DSCP marks and byte counts, driven directly and without the protocol."""
+
+import asyncio
+import ctypes
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from ipaddress import IPv4Network
+
+import pytest
+
+from etxd.linux.datapath import Datapath, Wishes
+from etxd.protocol.addresses import Flow, Link, Prefix, parse_address
+
+pytestmark = pytest.mark.kernel
+
+A, B = parse_address("10.0.0.1"), parse_address("10.0.0.2")
+UDP = socket.IPPROTO_UDP
+HEADERS = 28
+
+
+class Deaf:
+    def host_changed(self): ...
+    def datagram_received(self, interface, datagram): ...
+    def packet_trapped(self, packet): ...
+    def failed(self, error): ...
+
+
+WISHES = Wishes(("mesh0",), IPv4Network("10.0.0.0/24"), (), (), measure=True)
+
+
+def drive(box, trial):
+    async def main():
+        kernel = Datapath(WISHES, 654, 654, Deaf())
+        try:
+            await kernel.start()
+            kernel.set_route(Prefix(B, 32), Link("mesh0", B))
+            await trial(kernel)
+        finally:
+            await kernel.close()
+
+    def in_its_network():
+        assert ctypes.CDLL(None).setns(box.net_fd, 0) == 0
+        asyncio.run(main())
+
+    before = box.kernel_state()
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(in_its_network).result()
+    assert box.kernel_state() == before
+
+
+def next_hop(source_port, destination_port):
+    ports = ["ipproto", "udp", "sport", str(source_port), "dport", str(destination_port)]
+    command = ["ip", "route", "get", "10.0.0.2", "from", "10.0.0.1", *ports]
+    words = subprocess.run(command, capture_output=True, text=True).stdout.split()
+    return words[words.index("via") + 1] if words else None
+
+
+def test_the_most_specific_flow_route_wins(rig):
+    async def trial(kernel):
+        for last, ports in {11: (70, 0), 12: (0, 80), 13: (70, 80)}.items():
+            kernel.set_flow(Flow(A, B, UDP, *ports), Link("mesh0", A - 1 + last), None)
+        kernel.set_flow(Flow(A, B, UDP, 0, 81), None, None)
+        await kernel.reconfigure(WISHES)
+        assert kernel.counters == {"kernel_repairs": 0, "kernel_refusals": 0}
+        found = [next_hop(*ports) for ports in [(70, 80), (71, 80), (70, 9), (71, 9), (71, 81)]]
+        assert found == ["10.0.0.13", "10.0.0.12", "10.0.0.11", "10.0.0.2", None]
+        kernel.remove_flow(Flow(A, B, UDP, 70, 80))
+        assert next_hop(70, 80) == "10.0.0.12"
+
+    drive(rig.box(), trial)
+
+
+def test_flows_are_marked_and_counted_apart(rig):
+    a, b = rig.chain(2)
+    outward, inward = Flow(A, B, UDP, 0, 80), Flow(B, A, UDP, 0, 81)
+
+    async def trial(kernel):
+        sender.sendto(bytes(100), (b.address, 9))
+        kernel.set_flow(outward, Link("mesh0", B), 46)
+        kernel.meter(frozenset({outward, inward}))
+        await kernel.reconfigure(WISHES)  # replaces the table, and must keep the count so far
+        for _ in range(2):
+            sender.sendto(bytes(1000), (b.address, 80))
+        peer.sendto(bytes(500), (a.address, 81))
+        sender.recv(500)
+        assert [capture.recv(2000)[1] >> 2 for _ in range(3)] == [0, 46, 46]
+        flows = {outward: 2 * (1000 + HEADERS), inward: 500 + HEADERS}
+        assert kernel.read_load() == ({B: 100 + HEADERS}, flows)
+        assert kernel.read_usage().sent_to == {B}
+
+        sender.sendto(bytes(10), (b.address, 80))
+        assert kernel.read_load() == ({}, {outward: 10 + HEADERS})
+
+    with (
+        a.socket(bind=("", 81)) as sender,
+        b.socket() as peer,
+        b.socket(socket.SOCK_RAW, UDP) as capture,
+    ):
+        drive(a, trial)
