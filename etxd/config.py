@@ -14,13 +14,14 @@ from etxd.configkeys import (
     PROTOCOL_KEYS,
     Endpoint,
     Key,
+    as_interface,
 )
 from etxd.errors import UserError
 from etxd.keys import read_keys, weaknesses
 from etxd.protocol.addresses import BROADCAST, Address, Interface
 from etxd.protocol.settings import Settings
 from etxd.textfile import Table, read_toml, suggest
-from etxd.units import format_rate
+from etxd.units import format_rate, parse_rate
 
 MAX_CONFIG_BYTES = 64 << 10
 RESTART_KEYS = ("metric", "table", "control", "state_dir")
@@ -78,7 +79,7 @@ def _spelled(key: str, value: Any) -> Any:
     if KEYS[key].most_items:
         return [str(item) for item in value]
     if key == "capacity":
-        return format_rate(value)
+        return format_rate(value) if parse_rate(format_rate(value)) == value else f"{value}bit"
     return value if isinstance(value, int | float) else str(value)
 
 
@@ -151,6 +152,7 @@ def _read_sections(table: Table, interfaces: tuple[str, ...]) -> dict[str, dict[
     sections = table.table(INTERFACE_SECTION)
     read = {name: _read_keys(sections.table(name), INTERFACE_KEYS) for name in sections.values}
     for name in read:
+        Table({name: name}, table.source, INTERFACE_SECTION).get(name, as_interface)
         if interfaces and name not in interfaces:
             raise sections.error(name, f"is not among the interfaces; {suggest(name, interfaces)}")
     return read

@@ -95,7 +95,7 @@ def as_prefix(value: object) -> Prefix:
 
 def as_path(value: object) -> Path:
     text = as_text(value)
-    if not text or "\0" in text:
+    if not text or not text.isprintable():
         raise ValueError(f"must be a path, not {describe(value)}")
     return Path(text)
 

@@ -57,7 +57,7 @@ def neighbors(args: argparse.Namespace) -> None:
     else:
         print(display.neighbors(report))
         if not report:
-            print("No neighbour is heard. `etxd status` shows what was dropped.", file=sys.stderr)
+            print("No neighbor is heard. `etxd status` shows what was dropped.", file=sys.stderr)
 
 
 def routes(args: argparse.Namespace) -> None:

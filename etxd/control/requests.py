@@ -36,9 +36,15 @@ async def routes(plane: "ControlPlane", request: Table) -> Iterator[Report]:
 
 async def discover(plane: "ControlPlane", request: Table) -> Report:
     router, address = await _target(plane, request)
-    outcome = await _outcome(plane, router.discover, address, (Release, Refuse))
-    covering = [view for view in router.routes(plane.node.now()) if view.destination.holds(address)]
-    if isinstance(outcome, Refuse) or not covering:
+    in_mesh = router.in_mesh(address)
+    if in_mesh:  # gateways announce their networks, so only nodes are searched for
+        await _outcome(plane, router.discover, address, (Release, Refuse))
+    covering = [
+        view
+        for view in router.routes(plane.node.now())
+        if view.destination.holds(address) and (view.gateway is None) == in_mesh
+    ]
+    if not covering:
         raise UserError(f"found no route to {format_address(address)}; {_why_not(plane, address)}")
     return reports.route(max(covering, key=lambda view: view.destination.length))
 
@@ -94,8 +100,10 @@ async def _outcome(
 def _why_not(plane: "ControlPlane", address: Address) -> str:
     router = plane.node.router
     if router and not router.in_mesh(address):
+        if any(network.holds(address) for network in plane.config.settings.announce):
+            return "this node is itself its gateway, so the host's own routes lead there"
         mesh = ", ".join(map(str, plane.node.prefixes))
         return f"it is no host of the mesh ({mesh}), and no accepted gateway leads to it"
     if not any(each["usable"] for each in reports.neighbors(plane.node)):
-        return "this node has no neighbour: see `etxd neighbors`"
-    return "check that it runs etxd, and that it has neighbours"
+        return "this node has no neighbor: see `etxd neighbors`"
+    return "check that it runs etxd, and that it has neighbors"

@@ -18,11 +18,8 @@ class Container:
         self.pid = pid
 
     def command(self, script):
-        return ["nsenter", f"--target={self.pid}", "--all", "env", "-i", f"PATH={PATH}"] + [
-            "sh",
-            "-ec",
-            script,
-        ]
+        enter = ["nsenter", f"--target={self.pid}", "--all", "env", "-i", f"PATH={PATH}"]
+        return [*enter, "sh", "-ec", script]
 
     def attempt(self, script):
         return subprocess.run(self.command(script), capture_output=True, text=True, timeout=120)
