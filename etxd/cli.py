@@ -12,6 +12,7 @@ from etxd.console import run_command
 COMMAND_MODULES = (
     "etxd.commands.run",
     "etxd.commands.watch",
+    "etxd.commands.reserve",
     "etxd.commands.setup",
     "etxd.capture.command",
 )

@@ -6,7 +6,7 @@ from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Any
 
-from etxd import paths
+from etxd import bandwidthkeys, paths
 from etxd.configkeys import (
     INTERFACE_KEYS,
     INTERFACE_SECTION,
@@ -19,6 +19,7 @@ from etxd.configkeys import (
 from etxd.errors import UserError
 from etxd.keys import read_keys, weaknesses
 from etxd.protocol.addresses import BROADCAST, Address, Interface
+from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings
 from etxd.textfile import Table, read_toml, suggest
 from etxd.units import format_rate, parse_rate
@@ -43,6 +44,8 @@ class Config:
     prometheus: Endpoint | None = None
     settings: Settings = field(default_factory=Settings)
     per_interface: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    neighbor_capacities: Mapping[Address, int] = field(default_factory=dict)
+    reservations: tuple[Demand, ...] = ()
     keys: tuple[bytes, ...] = field(default=(), repr=False)
     file: Path | None = None
 
@@ -67,10 +70,17 @@ class Config:
             name: {key: _spelled(key, value) for key, value in own.items()}
             for name, own in self.per_interface.items()
         }
-        return {key: _spelled(key, self.value(key)) for key in KEYS} | {INTERFACE_SECTION: sections}
+        return (
+            {key: _spelled(key, self.value(key)) for key in KEYS}
+            | {INTERFACE_SECTION: sections}
+            | bandwidthkeys.spell_sections(self.neighbor_capacities, self.reservations)
+        )
 
     def warnings(self) -> list[str]:
-        return weaknesses(self.key_file, self.keys) if self.key_file else []
+        found = weaknesses(self.key_file, self.keys) if self.key_file else []
+        if self.reservations and self.settings.metric != "ett":
+            found.append(bandwidthkeys.NEEDS_ETT)
+        return found
 
 
 def _spelled(key: str, value: Any) -> Any:
@@ -113,15 +123,17 @@ def _build(values: dict[str, Any], **more: Any) -> Config:
 
 
 def _read_all(table: Table, flags: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    values = _read_keys(table, KEYS, also=INTERFACE_SECTION)
+    values = _read_keys(table, KEYS, also=(INTERFACE_SECTION, *bandwidthkeys.SECTIONS))
     for key, value in values.items():
         if isinstance(value, Path):
             values[key] = folder / value
+    values["neighbor_capacities"] = bandwidthkeys.read_capacities(table)
+    values["reservations"] = bandwidthkeys.read_reservations(table)
     known = (*values.get("interfaces", ()), *flags.get("interfaces", ()))
     return values | dict(flags) | {"per_interface": _read_sections(table, known)}
 
 
-def _read_keys(table: Table, keys: Mapping[str, Key], also: str = "") -> dict[str, Any]:
+def _read_keys(table: Table, keys: Mapping[str, Key], also: tuple[str, ...] = ()) -> dict[str, Any]:
     values = {}
     for spelling in table.values:
         name = spelling.replace("-", "_")  # as the flag spells it
@@ -131,7 +143,7 @@ def _read_keys(table: Table, keys: Mapping[str, Key], also: str = "") -> dict[st
             values[name] = keys[name].read(table, spelling)
         elif name in KEYS:
             raise table.error(spelling, "is for the whole node; move it above the first [section]")
-        elif not also or name != also:
+        elif name not in also:
             raise table.error(
                 spelling[:80], f"is not a known key; {_advice(table, spelling, keys)}"
             )
@@ -139,11 +151,12 @@ def _read_keys(table: Table, keys: Mapping[str, Key], also: str = "") -> dict[st
 
 
 def _advice(table: Table, spelling: str, keys: Mapping[str, Key]) -> str:
-    if not isinstance(table.values[spelling], dict):
+    value = table.values[spelling]
+    if not isinstance(value[0] if isinstance(value, list) and value else value, dict):
         return suggest(spelling, keys)
     if table.path:
         return 'put a name with a dot in quotes, as in [interface."eth0.10"]'
-    return "the only sections are [interface.NAME]"
+    return 'the only sections are [interface.NAME], [neighbor."ADDRESS"] and [[reservation]]'
 
 
 def _read_sections(table: Table, interfaces: tuple[str, ...]) -> dict[str, dict[str, Any]]:

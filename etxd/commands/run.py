@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from etxd import __version__, paths
+from etxd.bandwidthkeys import NEIGHBOR_SECTION, RESERVATION_SECTION
 from etxd.commands.common import add_command, argument, print_json
 from etxd.config import Config, load_config, refuse_restart_keys
 from etxd.configkeys import INTERFACE_SECTION, KEYS, LOG_LEVELS
@@ -140,9 +141,14 @@ def format_settings(document: dict[str, Any]) -> str:
     """TOML that gives the same settings when it is read back."""
     lines = [f"# The effective settings for etxd {__version__}"]
     lines += [_line(key, document[key]) for key in KEYS]
-    for name, own in document[INTERFACE_SECTION].items():
-        lines += ["", f"[{INTERFACE_SECTION}.{json.dumps(name, ensure_ascii=False)}]"]
-        lines += [_line(key, value) for key, value in own.items()]
+    sections = [
+        (f"[{kind}.{json.dumps(name, ensure_ascii=False)}]", own)
+        for kind in (INTERFACE_SECTION, NEIGHBOR_SECTION)
+        for name, own in document[kind].items()
+    ]
+    sections += [(f"[[{RESERVATION_SECTION}]]", own) for own in document[RESERVATION_SECTION]]
+    for heading, own in sections:
+        lines += ["", heading, *(_line(key, value) for key, value in own.items())]
     return "\n".join(lines)
 
 

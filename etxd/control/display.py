@@ -3,7 +3,7 @@
 from typing import Any
 
 from etxd.tables import format_table
-from etxd.units import format_duration
+from etxd.units import format_duration, format_rate
 
 Report = dict[str, Any]
 
@@ -45,6 +45,7 @@ def neighbors(report: list[Report]) -> str:
         "INTERFACE": [each["interface"] for each in report],
         "ETX": [_link_etx(each) for each in report],
         **_own_cost(report),
+        **_bandwidth(report),
         "FORWARD": [_percent(each["forward_delivery"]) for each in report],
         "REVERSE": [_percent(each["reverse_delivery"]) for each in report],
         "SILENT": [f"{each['silent_s']:.1f}s" for each in report],
@@ -83,6 +84,15 @@ def _own_cost(report: list[Report]) -> dict[str, list[Any]]:
     """A column for the metric's cost, where it is neither the ETX nor the hops."""
     differs = any(each["etx"] is not None and each["cost"] != each["etx"] for each in report)
     return {"COST": [each["cost"] for each in report]} if differs else {}
+
+
+def _bandwidth(report: list[Report]) -> dict[str, list[Any]]:
+    """Columns that only the metric ETT has."""
+    return {
+        heading: [each[key] and format_rate(float(f"{each[key]:.3g}")) for each in report]
+        for heading, key in (("CAPACITY", "capacity_bps"), ("RESIDUAL", "residual_bps"))
+        if report and key in report[0]
+    }
 
 
 def _link_etx(neighbor: Report) -> object:

@@ -9,7 +9,7 @@ from typing import Self
 
 from etxd import __version__
 from etxd.config import Config, changed_keys
-from etxd.control import reports, requests
+from etxd.control import reports, requests, reservations
 from etxd.control.feed import Feed, News
 from etxd.control.listener import Listener
 from etxd.control.log import set_level
@@ -38,7 +38,8 @@ class ControlPlane:
         self._cleanup = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        handlers = {name: partial(handler, self) for name, handler in requests.HANDLERS.items()}
+        known = requests.HANDLERS | reservations.HANDLERS
+        handlers = {name: partial(handler, self) for name, handler in known.items()}
         async with AsyncExitStack() as stack:
             server = stack.enter_context(listening_at(self.config.control))
             listener = Listener(server, ControlServer(handlers, self.feed).serve, MAX_CLIENTS)

@@ -1,6 +1,7 @@
 """The router's tables as JSON values. These keys are public: add to them, never change them."""
 
 import os
+from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from etxd import __version__
@@ -48,7 +49,15 @@ def status(node: Node, config: Config, feed: Feed, uptime_s: float) -> Report:
 
 def neighbors(node: Node) -> list[Report]:
     views = node.router.neighbours(node.now()) if node.router else []
-    return [_neighbor(view) for view in sorted(views, key=lambda view: view.link)]
+    views.sort(key=lambda view: view.link)
+    return [_neighbor(view) | _bandwidth(node, view) for view in views]
+
+
+def _bandwidth(node: Node, view: NeighbourView) -> Report:
+    if node.router is None or node.router.ett is None:
+        return {}
+    figures = asdict(node.router.ett.bandwidth(node.now(), view.link))
+    return figures if view.usable else dict.fromkeys(figures)
 
 
 def _neighbor(view: NeighbourView) -> Report:

@@ -13,6 +13,7 @@ PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 MAX_OWN = 32  # reservations of one source
 MAX_PRIORITY = 255
 MAX_DSCP = 63
+LAST_PORT = 0xFFFE  # Linux takes no rule for port 65535
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from etxd.protocol.reservations.messages import (
     PathSearch,
     Reserve,
 )
-from etxd.protocol.reservations.model import MAX_DSCP, PROTOCOL_NAMES
+from etxd.protocol.reservations.model import LAST_PORT, MAX_DSCP, PROTOCOL_NAMES
 from etxd.protocol.reservations.own import OwnReservations
 from etxd.protocol.reservations.paths import MAX_LINKS, Paths
 from etxd.protocol.reservations.rounds import Rounds
@@ -24,8 +24,6 @@ from etxd.protocol.reservations.search import PathSearches
 if TYPE_CHECKING:
     from etxd.protocol.ett.links import Links
     from etxd.protocol.node import Node
-
-LAST_PORT = 0xFFFE  # Linux takes no rule for port 65535
 
 
 class Reservations:
