@@ -1,0 +1,60 @@
+"""The guided examples: each is a scenario, and steps that give the commands a viewer could give."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from etxd.textfile import Table, read_toml
+from etxlab.scenarios.load import built_in_names, load_scenario
+from etxlab.scenarios.model import Scenario
+
+EXAMPLES = Path(__file__).parent / "examples"
+
+
+@dataclass(frozen=True)
+class Step:
+    text: str
+    button: str  # empty on the last step
+    commands: list[Table]
+
+
+@dataclass(frozen=True)
+class Guide:
+    key: str
+    title: str
+    summary: str
+    network: str  # a built-in scenario, or a file in `examples`
+    metrics: list[str]
+    seed: int
+    ends: list[str]  # the nodes that are picked for sending
+    preparation: list[Table]  # what has happened before the viewer arrives
+    steps: list[Step]
+
+    def scenario(self) -> Scenario:
+        built_in = self.network in built_in_names()
+        return load_scenario(self.network if built_in else EXAMPLES / f"{self.network}.toml")
+
+
+@cache
+def guides() -> dict[str, Guide]:
+    """In the order in which they are best read."""
+    tables = read_toml(EXAMPLES / "guides.toml").tables("guide")
+    return {guide.key: guide for guide in map(_guide, tables)}
+
+
+def _guide(table: Table) -> Guide:
+    steps = [
+        Step(" ".join(step.text("text").split()), step.text("button", ""), step.tables("commands"))
+        for step in table.tables("step")
+    ]
+    return Guide(
+        key=table.text("key"),
+        title=table.text("title"),
+        summary=table.text("summary"),
+        network=table.text("network"),
+        metrics=table.each("metrics", str),
+        seed=table.integer("seed", 1),
+        ends=table.each("ends", str),
+        preparation=table.tables("preparation"),
+        steps=steps,
+    )

@@ -1,0 +1,161 @@
+"""One simulated network under one metric, with its running score."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from etxd.control import reports
+from etxd.protocol.views import NeighbourView
+from etxd.units import format_rate
+from etxlab.media.sim.frames import Observation, Packet, PacketDelivered, PacketDropped
+from etxlab.media.sim.network import Network
+from etxlab.media.sim.traffic import Traffic
+from etxlab.options import RunOptions
+from etxlab.scenarios.model import Flow, Scenario
+from etxlab.ui.view import Json
+
+RATE_WINDOW_S = 2.0
+
+
+@dataclass
+class Score:
+    """Packets that are still on their way count neither as delivered nor as lost."""
+
+    delivered: int = 0
+    lost: int = 0
+    delay_s: float = 0.0
+
+    def count(self, outcome: PacketDelivered | PacketDropped) -> None:
+        if isinstance(outcome, PacketDropped):
+            self.lost += 1
+        else:
+            self.delivered += 1
+            self.delay_s += outcome.at_s - outcome.packet.sent_s
+
+    def report(self) -> Json:
+        delay_ms = round(1000 * self.delay_s / self.delivered, 1) if self.delivered else None
+        return {"delivered": self.delivered, "lost": self.lost, "delay_ms": delay_ms}
+
+
+@dataclass
+class RunningFlow:
+    traffic: Traffic
+    arrivals: deque[float] = field(default_factory=deque)  # within RATE_WINDOW_S
+    announced: tuple[str, ...] | None = None  # the last path along which a packet was followed
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        return self.traffic.samples.paths[-1].path
+
+    def carries(self, packet: Packet) -> bool:
+        traffic = self.traffic
+        ends = (traffic.source, traffic.destination, traffic.flow.port)
+        return (packet.source, packet.destination, packet.port) == ends
+
+    def rate_bps(self, now: float) -> float:
+        while self.arrivals and self.arrivals[0] <= now - RATE_WINDOW_S:
+            self.arrivals.popleft()
+        return len(self.arrivals) * self.traffic.flow.size * 8 / RATE_WINDOW_S
+
+
+class Lane:
+    def __init__(self, scenario: Scenario, metric: str, seed: int) -> None:
+        self.metric = metric
+        self.network = Network(scenario, RunOptions(metric, seed=seed))
+        self.flows: dict[int, RunningFlow] = {}
+        self.last_pair: tuple[str, str] | None = None  # of the last packet that was sent by itself
+        self.start_scoring()
+
+    def start_scoring(self) -> None:
+        self._score = Score()
+        self._since_s = self.network.now
+        self._control_before = self._control()
+
+    def send_packet(self, source: str, destination: str) -> None:
+        self.last_pair = (source, destination)
+        self.network.send_packet(source, destination)
+
+    def start_flow(self, number: int, flow: Flow) -> None:
+        self.flows[number] = RunningFlow(self.network.start_flow(flow))
+
+    def stop_flow(self, number: int) -> None:
+        self.network.stop_flow(self.flows.pop(number).traffic)
+
+    def flow_of(self, packet: Packet) -> RunningFlow | None:
+        return next((flow for flow in self.flows.values() if flow.carries(packet)), None)
+
+    def is_wanted(self, destination: int) -> bool:
+        """Whether the viewer's traffic goes to this address."""
+        if self.last_pair and self.network.name_of(destination) == self.last_pair[1]:
+            return True
+        return any(flow.traffic.destination == destination for flow in self.flows.values())
+
+    def count(self, observation: Observation) -> None:
+        if isinstance(observation, PacketDelivered | PacketDropped):
+            flow = self.flow_of(observation.packet)
+            if flow or observation.packet.on_arrival is None:  # not TCP's acknowledgements
+                self._score.count(observation)
+            if flow and isinstance(observation, PacketDelivered):
+                flow.arrivals.append(observation.at_s)
+
+    def forget_samples(self) -> None:
+        """A run's result is made from these. The workbench has none, and may run for days."""
+        for flow in self.flows.values():
+            samples = flow.traffic.samples
+            del samples.arrivals[:], samples.transfers[:], samples.paths[:-1]
+
+    def report(self, node: str | None) -> Json:
+        packets, size = (a - b for a, b in zip(self._control(), self._control_before, strict=True))
+        node_seconds = len(self.network.nodes) * max(self.network.now - self._since_s, 1.0)
+        overhead = {"control": packets, "control_bytes_per_s": round(size / node_seconds)}
+        return {
+            "score": self._score.report() | overhead,
+            "paths": self._paths(),
+            "tables": self._tables(node),
+        }
+
+    def _control(self) -> tuple[int, int]:
+        counts = self.network.control().values()
+        return sum(each.packets for each in counts), sum(each.bytes for each in counts)
+
+    def _paths(self) -> list[Json]:
+        network, paths = self.network, []
+        for number, flow in self.flows.items():
+            if flow.traffic.flow.start_s <= network.now < flow.traffic.stop_s:
+                rate = format_rate(float(f"{flow.rate_bps(network.now):.2g}"))
+                paths.append({"flow": number, "nodes": flow.path, "rate": rate})
+        if self.last_pair and all(name in network.nodes for name in self.last_pair):
+            path = network.path(*self.last_pair)
+            if path and all(path != other["nodes"] for other in paths):
+                paths.append({"flow": None, "nodes": path})
+        return paths
+
+    def _tables(self, name: str | None) -> Json | None:
+        network = self.network
+        node = network.nodes.get(name or "")
+        if node is None or node.router is None:
+            return None
+        routes = [
+            reports.route(view)
+            | {
+                "next_hop": network.name_of(view.next_hop.address),
+                "expires_in_s": round(view.expires_in_s),
+            }
+            | ({} if view.gateway else {"destination": network.name_of(view.destination.address)})
+            for view in node.router.routes(network.now)
+        ]
+        return {
+            "node": name,
+            "sequence": node.router.sequence,
+            "ready_in_s": round(node.router.ready_in_s(network.now)),
+            "neighbors": [self._neighbour(view) for view in node.router.neighbours(network.now)],
+            "routes": routes,
+        }
+
+    def _neighbour(self, view: NeighbourView) -> Json:
+        return {
+            "address": self.network.name_of(view.link.address),
+            "usable": view.usable,
+            "etx": view.etx,
+            "forward_delivery": view.forward_delivery,
+            "reverse_delivery": view.reverse_delivery,
+        }

@@ -1,0 +1,71 @@
+"""Scenarios made ready for the page: small enough to watch, and with a place for every node."""
+
+import math
+from dataclasses import replace
+from statistics import median
+
+from etxd.errors import UserError
+from etxd.textfile import Table
+from etxlab.scenarios import generate
+from etxlab.scenarios.model import Radio, Scenario
+from etxlab.scenarios.world import World
+from etxlab.ui.layout import place
+
+MAX_NODES = 400
+MAX_LINKS = 8000
+LAYOUTS = ("line", "grid", "random")
+# In link lengths: neighbours in a square grid hear each other well, and diagonals not at all.
+CLEAR, RANGE = 1.05, 1.4
+
+
+def watchable(scenario: Scenario) -> Scenario:
+    _check_size(scenario, "nodes", len(scenario.nodes), MAX_NODES)
+    links = World(scenario).links()
+    _check_size(scenario, "links", len(links), MAX_LINKS)
+    if all(node.position for node in scenario.nodes):
+        return scenario
+    if scenario.radio:
+        return _with_strays_placed(scenario, scenario.radio)
+    places = place([node.name for node in scenario.nodes], [(link.a, link.b) for link in links])
+    nodes = tuple(replace(node, position=places[node.name]) for node in scenario.nodes)
+    return replace(scenario, nodes=nodes)
+
+
+def generated(request: Table, seed: int) -> Scenario:
+    """A layout with no traffic, whose links follow distance."""
+    layout = request.choice("layout", LAYOUTS)
+    count = request.integer("nodes", low=2, high=MAX_NODES)
+    if layout == "random":
+        return replace(generate.random_field(count, seed), links=(), radio=generate.FIELD_RADIO)
+    columns = count if layout == "line" else math.ceil(math.sqrt(count))
+    whole = generate.grid(columns, math.ceil(count / columns))
+    nodes, name = whole.nodes[:count], f"{layout}-{count}"
+    return replace(whole, name=name, nodes=nodes, links=(), radio=radio_for(World(whole)))
+
+
+def radio_for(world: World) -> Radio:
+    """A radio under which a link of the usual length in this picture is clean."""
+    lengths = [math.dist(world.positions[k.a], world.positions[k.b]) for k in world.links()]
+    usual_m = max(median(lengths or [generate.SPACING_M]), 1.0)
+    return Radio(range_m=round(usual_m * RANGE, 1), clear_m=round(usual_m * CLEAR, 1))
+
+
+def _check_size(scenario: Scenario, what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise UserError(
+            f"{scenario.name} has {count:,} {what}, and the workbench shows up to {limit:,}; "
+            "run it with `etxlab run --medium sim`"
+        )
+
+
+def _with_strays_placed(scenario: Scenario, radio: Radio) -> Scenario:
+    """A node without a position has only its listed links, so it goes out of everyone's range."""
+    placed = [node.position for node in scenario.nodes if node.position]
+    step_m = radio.range_m + 1
+    x = min(x for x, _ in placed)
+    y = max(*(y for _, y in placed), (scenario.area_m or (0, 0))[1]) + step_m
+    nodes = []
+    for node in scenario.nodes:
+        nodes.append(node if node.position else replace(node, position=(x, y)))
+        x += 0 if node.position else step_m
+    return replace(scenario, nodes=tuple(nodes))

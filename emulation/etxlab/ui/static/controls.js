@@ -1,0 +1,87 @@
+// The switches around the stage, the clock, and the keys that work anywhere.
+
+import { command } from "./connection.js";
+import { byId, setText } from "./dom.js";
+import { dismiss } from "./notices.js";
+import { selectNode } from "./selection.js";
+import { state, watch } from "./store.js";
+
+const SWITCHES = { "slow-motion": "slow_motion", probes: "probes", chatter: "chatter" };
+const KEYS = {
+  p: "play", s: "step", n: "add-node", f: "fit", "+": "zoom-in", "=": "zoom-in", "-": "zoom-out",
+  "?": "help",
+};
+const metricButtons = [...byId("metrics").children];
+
+function showOptions() {
+  const { options } = state;
+  setText(byId("play"), options.playing ? "Pause" : "Play");
+  byId("speed").value = options.speed;
+  for (const [id, key] of Object.entries(SWITCHES)) byId(id).checked = options[key];
+}
+
+function showNetwork() {
+  const { real, metrics, radio } = state.network;
+  document.body.classList.toggle("is-real", real);
+  for (const button of metricButtons) button.ariaPressed = button.dataset.metrics === metrics.join(" ");
+  byId("follow-distance").checked = radio !== null;
+}
+
+function showMovers() {
+  const moving = state.world.nodes.some((node) => node.moving);
+  const box = byId("wander");
+  if (box.shown !== moving) box.checked = box.shown = moving; // not while a click is on its way
+}
+
+function showClock() {
+  const { now, caption, slow } = state.clock;
+  const held = Boolean(slow) || (!state.options.playing && caption !== "");
+  byId("transport").classList.toggle("slow", held && !state.network.real);
+  setText(byId("clock"), `${now.toFixed(state.network.real ? 0 : held ? 3 : 1)} s`);
+  setText(byId("caption"), caption || describeTime());
+  byId("caption").title = byId("caption").textContent;
+}
+
+function describeTime() {
+  if (state.clock.warming) return "Skipping ahead while the nodes start up…";
+  if (!state.options.playing) return "Paused. Step sends the next message.";
+  return state.clock.lagging ? "Running as fast as this computer can" : "";
+}
+
+function onKey(event) {
+  if (event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog[open]")) return;
+  if (event.key === "Escape") {
+    dismiss();
+    selectNode(null);
+  }
+  if (event.target.matches("select")) return; // letters choose among its names
+  const onNothing = event.key === " " && event.target === document.body;
+  const target = byId(onNothing ? "play" : KEYS[event.key.toLowerCase()]);
+  if (target?.offsetParent) {
+    event.preventDefault();
+    target.click();
+  }
+}
+
+watch(["options"], showOptions);
+watch(["network"], showNetwork);
+watch(["world"], showMovers);
+watch(["clock", "options"], showClock);
+
+byId("play").onclick = () => command("options", { playing: !state.options.playing });
+byId("step").onclick = () => command("step");
+byId("restart").onclick = () => command("restart");
+byId("speed").onchange = ({ target }) => command("options", { speed: Number(target.value) });
+byId("follow-distance").onchange = ({ target }) => command("follow_distance", { on: target.checked });
+byId("wander").onchange = ({ target }) => {
+  if (target.checked && !state.network.radio) command("follow_distance", { on: true });
+  command("wander", { on: target.checked });
+};
+byId("help").onclick = () => byId("manual").showModal();
+for (const [id, key] of Object.entries(SWITCHES)) {
+  byId(id).onchange = ({ target }) => command("options", { [key]: target.checked });
+}
+for (const button of metricButtons) {
+  button.onclick = () => command("restart", { metrics: button.dataset.metrics.split(" ") });
+}
+document.addEventListener("keydown", onKey);

@@ -1,0 +1,32 @@
+// The strip above the stage: an example's current step, or else the network's name.
+
+import { command } from "./connection.js";
+import { byId, setText } from "./dom.js";
+import { state, watch } from "./store.js";
+
+const FREE_PLAY = "Send a packet, drag a node, or click a node or a link to look inside.";
+
+function show() {
+  const { guide, network } = state;
+  const count = `${state.world.nodes.length} nodes${network.real ? "" : `, seed ${network.seed}`}`;
+  byId("guide").classList.toggle("guiding", guide !== null);
+  setText(byId("guide-title"), guide?.title ?? network.name);
+  setText(byId("guide-place"), guide?.place ?? count);
+  setText(byId("guide-text"), guide?.text ?? (network.description || FREE_PLAY));
+  byId("guide-close").hidden = byId("guide-next").hidden = guide === null;
+  if (guide === null) return;
+  const onward = guide.following ? "Next example" : "Make your own network";
+  setText(byId("guide-next"), guide.button || onward);
+}
+
+function advance() {
+  const { button, following } = state.guide;
+  if (button) command("next");
+  else if (following) command("example", { key: following });
+  else byId("choose").click();
+}
+
+watch(["guide", "network", "world"], show);
+watch(["clock"], () => (byId("guide-next").disabled = Boolean(state.clock.warming)));
+byId("guide-next").onclick = advance;
+byId("guide-close").onclick = () => command("leave_guide");

@@ -1,0 +1,195 @@
+"""What is on the bench, and the commands that put something else there."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from etxd.errors import UserError
+from etxd.protocol.settings import METRICS
+from etxd.textfile import Table, as_choice, decode
+from etxlab.live import registry
+from etxlab.options import RunOptions
+from etxlab.scenarios.load import built_in_names, load_scenario, scenario_from_text
+from etxlab.scenarios.model import Scenario
+from etxlab.scenarios.values import as_name
+from etxlab.scenarios.write import scenario_to_toml
+from etxlab.ui.guides import Guide, guides
+from etxlab.ui.networks import MAX_NODES, generated, watchable
+from etxlab.ui.real import Daemon, RealMesh
+from etxlab.ui.simulation import Simulation
+from etxlab.ui.view import MAX_LINES, Json, Line, Options, Source
+
+SPEEDS = (0.1, 20.0)
+MAX_SEED = 2**31
+SWITCHES = ("playing", "slow_motion", "probes", "chatter")
+
+
+class Workbench:
+    """A command that fails raises UserError, and leaves the network as it was."""
+
+    _source: Source
+
+    def __init__(self) -> None:
+        self.options = Options()
+        self._guide: Guide | None = None
+        self._step = 0
+        self._run = 0  # counts starts, so that the page knows when to clear its lists
+        self._opened = 0  # counts networks, so that it knows when to frame the picture anew
+        self._lines: deque[Line] = deque(maxlen=MAX_LINES)
+        self._sent: Json = {}
+        self._commands: dict[str, Callable[[Table], None]] = {
+            "example": lambda request: self.open_example(request.choice("key", guides())),
+            "built_in": lambda r: self.open(load_scenario(r.choice("name", built_in_names()))),
+            "generate": self._generate,
+            "follow": lambda request: self.follow(request.integer("pid")),
+            "restart": self._restart,
+            "options": self._set_options,
+            "next": self._next_step,
+            "leave_guide": self._leave_guide,
+        }
+        self.open_example(next(iter(guides())))
+
+    def obey(self, request: Table) -> None:
+        self._commands.get(request.text("do"), self._source.obey)(request)
+
+    def open(self, scenario: Scenario, seed: int = 1) -> None:
+        metrics = [RunOptions().metric_of(scenario)]
+        self._replace(Simulation(watchable(scenario), metrics, seed, self.options))
+
+    def open_file(self, name: str, data: bytes) -> None:
+        self.open(scenario_from_text(decode(data, name), name))
+
+    def open_example(self, key: str) -> None:
+        guide = guides()[key]
+        scenario = replace(guide.scenario(), flows=())  # the guide starts its own
+        simulation = Simulation(
+            scenario, guide.metrics, guide.seed, self.options, guide.preparation
+        )
+        self._replace(simulation)
+        self._guide, self._step = guide, 0
+
+    def attach(self, sockets: Sequence[Path]) -> None:
+        daemons = [Daemon(socket) for socket in sockets]
+        self._replace(RealMesh("Running daemons", daemons, self.options))
+
+    def follow(self, pid: int | None = None) -> None:
+        """Watch the lab's network that this process made, or the newest."""
+        found = [network for network in registry.running() if pid in (None, network.pid)]
+        if not found:
+            raise UserError(
+                "no network of the lab is up; start one with `etxlab run SCENARIO --keep`, "
+                "and run the workbench as root too"
+            )
+        network = max(found, key=lambda network: network.pid)
+        daemons = [Daemon(Path(n.control), name, n.address) for name, n in network.nodes.items()]
+        self._replace(RealMesh(network.scenario, daemons, self.options))
+
+    def saved(self) -> tuple[str, str]:
+        """The network's name, and its scenario file."""
+        scenario = self._simulation().scenario()
+        return scenario.name, scenario_to_toml(scenario)
+
+    def catalogue(self) -> Json:
+        return {
+            "examples": [
+                {"key": guide.key, "title": guide.title, "summary": guide.summary}
+                for guide in guides().values()
+            ],
+            "built_in": built_in_names(),
+            "running": [
+                {"pid": network.pid, "name": network.scenario, "nodes": len(network.nodes)}
+                for network in registry.running()
+            ],
+            "max_nodes": MAX_NODES,
+        }
+
+    def everything(self) -> Json:
+        """For a page that has just connected. Later updates build on it."""
+        return self._sent | {"lines": list(self._lines)}
+
+    def tick(self, wall_s: float) -> Json:
+        """Let time pass, and return what has changed."""
+        news = self._source.tick(wall_s)
+        self._lines += news.lines
+        sections = self._source.sections() | {
+            "run": {"number": self._run, "network": self._opened},
+            "options": asdict(self.options),
+            "guide": self._describe_guide(),
+        }
+        changed = {k: v for k, v in sections.items() if k not in self._sent or v != self._sent[k]}
+        self._sent = sections
+        told = {"flights": news.flights, "lines": news.lines[-MAX_LINES:], "notices": news.notices}
+        return changed | {key: items for key, items in told.items() if items}
+
+    def close(self) -> None:
+        self._source.close()
+
+    def _replace(self, source: Source) -> None:
+        if self._run:
+            self._source.close()
+        self._begin(source)
+        self._opened += 1
+        options = self.options
+        options.node, options.playing, options.speed, options.slow_motion = None, True, 1.0, True
+
+    def _begin(self, source: Source) -> None:
+        self._source, self._guide = source, None
+        self._run += 1
+        self._lines.clear()
+
+    def _simulation(self) -> Simulation:
+        if not isinstance(self._source, Simulation):
+            raise UserError("this network is real, and the workbench only watches it")
+        return self._source
+
+    def _generate(self, request: Table) -> None:
+        seed = request.integer("seed", 1, high=MAX_SEED)
+        self.open(generated(request, seed), seed)
+
+    def _restart(self, request: Table) -> None:
+        """The network as edited, from time zero. An example that is not changed starts over."""
+        old = self._simulation()
+        metrics = request.each("metrics", lambda m: as_choice(m, METRICS), list(old.metrics))
+        if not 1 <= len(metrics) <= 2:
+            raise request.error("metrics", "must name one metric, or two to compare")
+        seed = request.integer("seed", old.seed, high=MAX_SEED)
+        if self._guide and (tuple(metrics), seed) == (old.metrics, old.seed):
+            self.open_example(self._guide.key)
+        else:
+            self._begin(Simulation(old.scenario(), metrics, seed, self.options))
+
+    def _set_options(self, request: Table) -> None:
+        request.allow(("do", "speed", "node", *SWITCHES))
+        options = self.options
+        values: Json = {key: request.boolean(key, getattr(options, key)) for key in SWITCHES}
+        values["speed"] = request.number("speed", options.speed, low=SPEEDS[0], high=SPEEDS[1])
+        values["node"] = request.get("node", lambda v: v and as_name(v), options.node) or None
+        looks_elsewhere = values["node"] != options.node
+        vars(options).update(values)
+        if looks_elsewhere:
+            self._source.obey(Table({"do": "look"}, ""))
+
+    def _next_step(self, _: Table) -> None:
+        if self._guide is None or self._step == len(self._guide.steps) - 1:
+            raise UserError("the example has no further step; open another")
+        for command in self._guide.steps[self._step].commands:
+            self.obey(command)
+        self._step += 1
+
+    def _leave_guide(self, _: Table) -> None:
+        self._guide = None
+
+    def _describe_guide(self) -> Json | None:
+        if self._guide is None:
+            return None
+        guide, keys = self._guide, list(guides())
+        step, position = guide.steps[self._step], keys.index(guide.key) + 1
+        return {
+            "title": guide.title,
+            "place": f"Example {position} of {len(keys)}",
+            "text": step.text,
+            "button": step.button,
+            "ends": guide.ends,
+            "following": keys[position] if position < len(keys) else None,
+        }
