@@ -19,7 +19,7 @@ from etxd.protocol.addresses import Address, parse_address
 from etxd.tables import printable
 from etxd.units import parse_duration
 
-_PROGRESS_DELAY_S = 0.5
+PROGRESS_DELAY_S = 0.5
 
 
 def inspect(args: argparse.Namespace) -> None:
@@ -131,7 +131,7 @@ def _progress(capture: Capture, *, wanted: bool) -> Iterator[Callable[[], object
         yield lambda: None
         return
     total = capture.total_bytes
-    with tqdm(total=total, unit="B", unit_scale=True, delay=_PROGRESS_DELAY_S, leave=False) as bar:
+    with tqdm(total=total, unit="B", unit_scale=True, delay=PROGRESS_DELAY_S, leave=False) as bar:
         yield lambda: bar.update(capture.bytes_read - bar.n)
 
 

@@ -1,0 +1,67 @@
+import random
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+
+from etxd.capture.dissector import PATH, with_current_layouts
+from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES
+from etxd.cli import main
+from etxd.protocol.codec import encode
+from tests.capture.frames import DATA, tshark
+from tests.capture.story import ALL, listed
+from tests.capture.strategies import messages_of
+from tests.capture.wireshark import assert_agreement, complaints
+
+
+@pytest.fixture(scope="module")
+def datagrams():
+    drawn = []
+    for schema in MESSAGES.values():
+
+        @settings(max_examples=25)
+        @given(messages_of(schema))
+        def draw(message):
+            drawn.append(encode(message))
+
+        draw()
+    return drawn
+
+
+def test_the_command_prints_the_path(capsys):
+    assert main(["dissector"]) == 0
+    assert 'Proto("etxd"' in Path(capsys.readouterr().out.strip()).read_text()
+
+
+def test_its_layouts_are_the_codecs():
+    source = PATH.read_text()
+    assert source == with_current_layouts(source), "run: python -m etxd.capture.dissector"
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("*.pcap")), ids=lambda path: path.stem)
+def test_tshark_agrees_on_ns3s_captures(path):
+    assert len(assert_agreement(path)) > 50
+
+
+def test_without_it_wireshark_calls_the_papers_messages_malformed():
+    assert "Malformed" in tshark(DATA / "paper-live-ethernet.pcap", "-Y", "_ws.malformed")
+
+
+def test_tshark_agrees_on_every_message_and_extension(story, datagrams):
+    for second, datagram in enumerate([*datagrams, b"\x04" + bytes(49)]):
+        story.send(second, 1, ALL, datagram)
+    messages = assert_agreement(story.write())
+    assert {message["type"] for message in messages} == {s.name for s in MESSAGES.values()}
+    assert {e["type"] for m in messages for e in m["extensions"]} >= KNOWN_EXTENSIONS.keys()
+
+
+def test_it_calls_malformed_just_what_the_daemon_would_drop(story, datagrams):
+    dice = random.Random(1)
+    for second, datagram in enumerate(datagrams * 4):
+        damaged = bytearray(datagram[: dice.randint(1, len(datagram) + 8)])
+        if len(damaged) > 1:
+            damaged[dice.randrange(1, len(damaged))] = dice.choice([0, 1, 4, 200, 255])
+        story.send(second, 1, ALL, bytes(damaged))
+    dropped = [message["frame"] for message in listed(story.write()) if "error" in message]
+    assert complaints(story.path) == dropped
+    assert len(datagrams) < len(dropped) < 4 * len(datagrams)

@@ -1,0 +1,191 @@
+"""Each kind of trouble, beside the healthy behaviour that most resembles it."""
+
+import pytest
+
+from etxd.protocol.extensions import Renewal, Restarted, Token
+from etxd.protocol.numbers import INFINITY
+from tests.capture.story import ALL, dotted, kinds
+
+RENEWAL = (Renewal(on_path=False),)
+
+
+def test_a_one_way_link(story):
+    story.probes(range(8), {(1, 2): (10, 0)})
+    (finding,) = story.summary()["trouble"]
+    assert (finding["kind"], finding["nodes"]) == ("one-way-link", dotted(2, 1))
+    assert finding["frames"] == ["4", "13", "14"]
+
+
+def test_a_link_that_becomes_one_way(story):
+    for second in range(30):
+        story.probes([second], {(1, 2): (10, max(0, min(10, 20 - second)))})
+    assert kinds(story.summary()) == ["one-way-link"]
+
+
+def test_an_uneven_link_that_breaks_both_ways_is_not_one_way(story):
+    story.probes(range(10), {(1, 2): (10, 2)})
+    for gone in range(1, 15):
+        story.probes([9 + gone], {(1, 2): (max(0, 10 - gone), max(0, 2 - gone))})
+    assert kinds(story.summary()) == []
+
+
+def test_a_neighbour_that_is_out_of_earshot_is_not_deaf(story):
+    for second in range(30):
+        story.probe(second, 1, {2: 10})
+    result = story.summary()
+    assert kinds(result) == []
+    assert result["links"][0]["delivery"] == [None, 1.0]
+    assert any("Nothing was captured from 10.0.0.2" in text for text in result["limits"])
+
+
+def test_a_discovery_never_answered_names_the_dead_link(story):
+    story.probes(range(12), {(1, 2): (10, 10)})
+    story.probes(range(3), {(3, 4): (10, 10)})
+    story.probes(range(3, 12), {(3, 4): (0, 0)})
+    for number, time_s in enumerate((4, 6, 10)):
+        story.request(time_s, 3, 3, 4, number)
+    (finding,) = story.summary()["trouble"]
+    assert (finding["kind"], len(finding["frames"])) == ("unanswered-discovery", 3)
+    assert finding["text"].endswith("dead or one-way link: 10.0.0.3 - 10.0.0.4.")
+
+
+def test_a_discovery_answered_only_after_a_long_time(story):
+    for number in range(5):
+        story.request(number * 4, 1, 1, 2, number)
+    story.reply(16.01, [1, 2])
+    assert "had no reply for 16 s" in story.summary()["trouble"][0]["text"]
+
+
+def test_a_bystander_sees_an_expanding_ring_but_not_its_reply(story):
+    for number, ttl in enumerate((3, 5, 7, 35)):
+        story.request(number, 2, 1, 9, number, hops=1, ttl=ttl)
+    story.probe(30, 2, {})
+    result = story.summary()
+    assert kinds(result) == []
+    assert "a reply went another way" in result["discoveries"][0]["why"]
+
+
+def test_a_renewal_proves_that_an_unseen_reply_arrived(story):
+    for number in range(3):
+        story.request(number * 2, 2, 1, 9, number, hops=1)
+    assert kinds(story.summary()) == ["unanswered-discovery"]
+    story.request(5, 2, 1, 9, 3, hops=1, extensions=RENEWAL)
+    assert kinds(story.summary()) == []
+
+
+@pytest.mark.parametrize(
+    ("relays", "gap_s", "expected"),
+    [
+        ((2, 3, 2, 3, 2), 5, ["flapping-route"]),
+        ((2, 3, 2, 3, 2), 100, []),
+        ((2, 3, 4, 5, 6), 5, []),
+        ((2, 2, 2, 2, 2), 5, []),
+    ],
+)
+def test_a_route_flaps_if_it_keeps_coming_back_quickly(story, relays, gap_s, expected):
+    for number, relay in enumerate(relays):
+        story.request(number * gap_s, 1, 1, 9, number, extensions=RENEWAL)
+        story.reply(number * gap_s + 0.1, [1, relay, 9], number)
+    assert kinds(story.summary()) == expected
+
+
+def test_a_route_that_keeps_breaking_flaps(story):
+    for number in range(4):
+        story.error(number * 5, 2, 9, 2 * number + 1)
+        story.request(number * 5 + 0.1, 1, 1, 9, number)
+        story.reply(number * 5 + 0.2, [1, 2, 9], 2 * number + 2)
+    assert kinds(story.summary()) == ["flapping-route"]
+
+
+@pytest.mark.parametrize(
+    ("count", "per_second", "expected"),
+    [(30, 50, ["request-storm"]), (80, 8, ["request-storm"]), (24, 10, []), (80, 2, [])],
+)
+def test_a_storm_is_over_the_rate_limit_or_near_it_for_long(story, count, per_second, expected):
+    for number in range(count):
+        for hops in range(3):
+            story.request(number / per_second + hops / 1000, 1 + hops, 1, 10 + number, number, hops)
+    assert kinds(story.summary()) == expected
+
+
+def test_a_relay_that_keeps_repeating_one_request_is_a_storm(story):
+    for copy in range(20):
+        story.request(copy / 50, 2, 1, 9, 7, hops=1)
+    assert [(t["kind"], t["nodes"]) for t in story.summary()["trouble"]] == [
+        ("request-storm", dotted(2))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("then", "extensions", "expected"),
+    [
+        (0xFFFFFFF0, (), ["sequence-decrease"]),
+        (3, (), []),  # it wrapped
+        (0xFFFFFFF0, (Restarted(7),), []),
+    ],
+)
+def test_a_nodes_own_sequence_number(story, then, extensions, expected):
+    story.probe(0, 1, {}, sequence=0xFFFFFFFE)
+    story.probe(1, 1, {}, sequence=then, extensions=extensions)
+    assert kinds(story.summary()) == expected
+
+
+def test_an_overtaken_request_is_no_decrease(story):
+    story.request(0.0, 2, 1, 8, 2, hops=1, originator_sequence=6)
+    story.request(0.2, 3, 1, 9, 1, hops=1, originator_sequence=5)
+    assert kinds(story.summary()) == []
+
+
+def test_a_reply_repeated_until_acknowledged_is_one_reply_and_no_decrease(story):
+    story.reply(0, [1, 9], 5, extensions=lambda _: (Token(1),))
+    story.reply(0.1, [1, 9], 6, extensions=lambda _: (Token(2),))
+    story.reply(2.5, [1, 9], 5, extensions=lambda _: (Token(1),))
+    result = story.summary()
+    assert (kinds(result), result["discoveries"][0]["replies"]) == ([], 2)
+    assert result["overhead"][0]["messages"] == 3
+
+
+@pytest.mark.parametrize(
+    ("etx", "expected"),
+    [(39_999, ["etx-overflow"]), (INFINITY, []), (40_001, []), (20_000, ["impossible-etx"])],
+)
+def test_what_may_follow_an_infinite_etx(story, etx, expected):
+    story.request(0.00, 2, 1, 9, 1, hops=2, etx=INFINITY)
+    story.request(0.01, 3, 1, 9, 1, hops=3, etx=etx)
+    assert kinds(story.summary()) == expected
+
+
+def test_mixed_dialects(story):
+    story.probe(0, 1, {})
+    story.request(1, 2, 2, 9, 1, etx=None)
+    (finding,) = story.summary()["trouble"]
+    assert (finding["kind"], finding["frames"]) == ("mixed-dialects", ["2", "1"])
+
+
+def test_what_does_not_decode_is_named_once_for_each_sender(story):
+    for second in range(3):
+        story.send(second, 1, ALL, b"\x01\x00")
+    (finding,) = story.summary()["trouble"]
+    assert (finding["kind"], finding["count"]) == ("malformed", 3)
+
+
+def test_authentication(story, tmp_path):
+    (keys := tmp_path / "keys").write_text("new secret\nold secret\n")
+    for node, key in enumerate((b"new secret", b"old secret", b"a guess", None), start=1):
+        story.probe(node, node, {}, key=key)
+    with_keys = story.summary("--key-file", keys)["trouble"]
+    assert [(t["kind"], t["nodes"]) for t in with_keys] == [
+        ("authentication", dotted(3)),
+        ("authentication", dotted(4)),
+    ]
+    (without,) = story.summary()["trouble"]
+    assert without["text"].startswith("Unsigned messages come from 10.0.0.4, and signed")
+
+
+def test_a_forged_message_cannot_put_words_in_a_nodes_mouth(story, tmp_path):
+    (keys := tmp_path / "keys").write_text("secret\n")
+    story.probe(0, 1, {2: 10}, sequence=9, key=b"secret")
+    story.probe(1, 1, {3: 10}, sequence=1, key=b"a guess")
+    result = story.summary("--key-file", keys)
+    assert kinds(result) == ["authentication"]
+    assert [link["between"] for link in result["links"]] == [dotted(1, 2)]
