@@ -76,7 +76,7 @@ class StaticLine(Routing):
         self._last = count - 1
 
     def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
-        node.sysctl(_ROUTER_SYSCTLS)
+        node.sysctl(_ROUTER_SYSCTLS | {f"ipv6/conf/{INTERFACE}/disable_ipv6": 1})
         routes = [
             f"route add {node_address(end)} via {node_address(node.index + step)} "
             f"dev {INTERFACE} onlink"
