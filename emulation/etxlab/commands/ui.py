@@ -14,6 +14,8 @@ from etxlab.scenarios.load import load_scenario
 
 DEFAULT_PORT = 8654
 MAX_PORT = 65535
+NEWEST = 0
+FOLLOW_HELP = "watch the network that an `etxlab run` has up; default: the newest"
 
 
 def register(subparsers: Any) -> None:
@@ -25,7 +27,7 @@ def register(subparsers: Any) -> None:
     )
     first = parser.add_mutually_exclusive_group().add_argument
     first("scenario", nargs="?", metavar="SCENARIO", help="default: a guided example")
-    first("--follow", action="store_true", help="watch the network that `etxlab run` has up")
+    first("--follow", nargs="?", type=int, const=NEWEST, metavar="PID", help=FOLLOW_HELP)
     first("--attach", nargs="+", type=Path, metavar="SOCKET", help="watch these control sockets")
     add = parser.add_argument
     add("--port", type=_port, default=DEFAULT_PORT, metavar="N", help="default: 8654; 0 for any")
@@ -47,8 +49,8 @@ async def _serve(args: argparse.Namespace) -> int:
     bench = Workbench()
     if args.scenario:
         bench.open(load_scenario(args.scenario))
-    elif args.follow:
-        bench.follow()
+    elif args.follow is not None:
+        bench.follow(args.follow or None)
     elif args.attach:
         for socket in args.attach:
             ask(socket, "status")  # a wrong path is better told now than shown as a silent node

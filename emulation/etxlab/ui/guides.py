@@ -1,12 +1,12 @@
 """The guided examples: each is a scenario, and steps that give the commands a viewer could give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 from etxd.textfile import Table, read_toml
 from etxlab.scenarios.load import built_in_names, load_scenario
-from etxlab.scenarios.model import Scenario
+from etxlab.scenarios.model import DaemonSettings, Scenario
 
 EXAMPLES = Path(__file__).parent / "examples"
 
@@ -26,13 +26,16 @@ class Guide:
     network: str  # a built-in scenario, or a file in `examples`
     metrics: list[str]
     seed: int
+    settings: DaemonSettings  # over the scenario's
     ends: list[str]  # the nodes that are picked for sending
     preparation: list[Table]  # what has happened before the viewer arrives
     steps: list[Step]
 
     def scenario(self) -> Scenario:
         built_in = self.network in built_in_names()
-        return load_scenario(self.network if built_in else EXAMPLES / f"{self.network}.toml")
+        scenario = load_scenario(self.network if built_in else EXAMPLES / f"{self.network}.toml")
+        # A guide starts its own flows.
+        return replace(scenario, flows=(), settings={**scenario.settings, **self.settings})
 
 
 @cache
@@ -54,6 +57,7 @@ def _guide(table: Table) -> Guide:
         network=table.text("network"),
         metrics=table.each("metrics", str),
         seed=table.integer("seed", 1),
+        settings=table.table("settings").values,
         ends=table.each("ends", str),
         preparation=table.tables("preparation"),
         steps=steps,

@@ -1,5 +1,6 @@
 """One simulated network under one metric, with its running score."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -63,6 +64,7 @@ class Lane:
         self.network = Network(scenario, RunOptions(metric, seed=seed))
         self.flows: dict[int, RunningFlow] = {}
         self.last_pair: tuple[str, str] | None = None  # of the last packet that was sent by itself
+        self.underway = 0  # such packets that have neither arrived nor been lost
         self.start_scoring()
 
     def start_scoring(self) -> None:
@@ -72,6 +74,7 @@ class Lane:
 
     def send_packet(self, source: str, destination: str) -> None:
         self.last_pair = (source, destination)
+        self.underway += 1
         self.network.send_packet(source, destination)
 
     def start_flow(self, number: int, flow: Flow) -> None:
@@ -89,10 +92,19 @@ class Lane:
             return True
         return any(flow.traffic.destination == destination for flow in self.flows.values())
 
+    def matters(self, a: str, b: str) -> bool:
+        """Whether the loss of a link is news: it carried a flow, or is truly gone."""
+        paths = [flow.announced or () for flow in self.flows.values()]
+        return any(a in path and b in path for path in paths) or math.isinf(
+            self.network.world.link_etx(a, b)
+        )
+
     def count(self, observation: Observation) -> None:
         if isinstance(observation, PacketDelivered | PacketDropped):
             flow = self.flow_of(observation.packet)
-            if flow or observation.packet.on_arrival is None:  # not TCP's acknowledgements
+            single = observation.packet.on_arrival is None
+            self.underway = max(self.underway - single, 0)
+            if flow or single:  # not TCP's acknowledgements
                 self._score.count(observation)
             if flow and isinstance(observation, PacketDelivered):
                 flow.arrivals.append(observation.at_s)
@@ -146,7 +158,6 @@ class Lane:
         return {
             "node": name,
             "sequence": node.router.sequence,
-            "ready_in_s": round(node.router.ready_in_s(network.now)),
             "neighbors": [self._neighbour(view) for view in node.router.neighbours(network.now)],
             "routes": routes,
         }

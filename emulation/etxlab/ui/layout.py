@@ -62,12 +62,9 @@ def _relaxed(points: Matrix, hops: Matrix) -> Matrix:
 
 
 def _turned(points: Matrix) -> Matrix:
-    def turn(angle: float) -> Matrix:
-        return points @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-
-    def room(candidate: Matrix) -> float:
-        width, height = np.ptp(candidate, axis=0)
-        return float(width + SCREEN_SHAPE * height)
-
-    best: Matrix = min(map(turn, np.linspace(0, np.pi, TURNS, endpoint=False)), key=room)
+    angles = np.linspace(0, np.pi, TURNS, endpoint=False)
+    cos, sin = np.cos(angles), np.sin(angles)
+    candidates = points @ np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
+    room = np.ptp(candidates, axis=1) @ (1, SCREEN_SHAPE)
+    best: Matrix = candidates[room.argmin()]
     return best

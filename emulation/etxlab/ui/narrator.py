@@ -134,6 +134,8 @@ class Narrator:
                 return True
             case events.OfferJudged(message=message, neighbour=link):
                 return (self._name(link.address), message) in self._routine_from
+            case events.NeighbourLost(neighbour=link):
+                return not self._lane.matters(seen.node, self._name(link.address))
             case events.SearchStarted(purpose=purpose):
                 return purpose is events.Purpose.RENEWAL
             case events.Replied(originator=originator, destination=destination):

@@ -57,6 +57,8 @@ class Player:
         self._ticked_s: float | None = None
         self._step_until_s: float | None = None
         self._muted = False
+        self._will_rest = False
+        self.resting = False  # paused by `rest`, not by the viewer
         for index, lane in enumerate(lanes):
             lane.network.observe(partial(self._observe, index))
         self.refresh()
@@ -86,8 +88,16 @@ class Player:
         """Leave untold what a command has just caused."""
         self._scene = Scene()
 
+    def rest(self) -> None:
+        """Pause once single packets have arrived, before the routes that they found expire."""
+        self._will_rest = True
+
+    def wake(self) -> None:
+        self._options.playing |= self.resting
+        self._will_rest = self.resting = False
+
     def step(self) -> None:
-        self._options.playing = False
+        self._options.playing = self.resting = False
         self._lands_at_s = 0.0
         self._step_until_s = self.now + STEP_HORIZON_S
 
@@ -99,8 +109,11 @@ class Player:
                 return news
             news.lines, self.reports = self._finished.lines, self._finished.reports
             self._finished = None
+        if self._will_rest and not self._scene.flights and not self._any_underway():
+            self.resting, self._options.playing = self._options.playing, False
+            self._will_rest, self.caption = False, ""
         if self._options.playing:
-            self._step_until_s, self.caption = None, ""
+            self._step_until_s, self.caption, self.resting = None, "", False
             self.lagging = not self._run(self.now + elapsed_s * self._options.speed)
         elif self._step_until_s is not None and self._run(self._step_until_s):
             self._step_until_s = None
@@ -110,6 +123,9 @@ class Player:
                 )
         self._publish(news, wall_s)
         return news
+
+    def _any_underway(self) -> bool:
+        return any(lane.underway for lane in self._lanes)
 
     def _publish(self, news: News, wall_s: float) -> None:
         if scene := self._finished:

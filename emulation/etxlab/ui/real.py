@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import re
 import time
 from collections import deque
@@ -197,6 +198,7 @@ class RealMesh:
 
     def _node(self, name: str, x: float, y: float) -> Json:
         daemon = self._known.get(name)
+        status = (daemon and daemon.status) or {}
         return {
             "name": name,
             "address": daemon.address if daemon else name,
@@ -204,6 +206,7 @@ class RealMesh:
             "y": y,
             "on": daemon is None or daemon.status is not None,
             "hearsay": daemon is None,
+            "ready_in_s": math.ceil(status.get("ready_in_s") or 0),
         }
 
     def _paths(self) -> list[Json]:
@@ -228,7 +231,6 @@ class RealMesh:
         return {
             "node": self._options.node,
             "sequence": daemon.status["sequence"],
-            "ready_in_s": round(daemon.status["ready_in_s"] or 0),
             "neighbors": [n | {"address": self._name_of(n["address"])} for n in daemon.neighbors],
             "routes": [
                 route | {key: self._name_of(route[key]) for key in ("destination", "next_hop")}

@@ -14,7 +14,7 @@ from etxlab.ui.player import Player
 from etxlab.ui.view import METRIC_NAMES, Json, News, Options
 
 LEAD_IN_S = 0.5  # the viewer sees the network at rest before its first flow or event
-SETTLE_S = 2.0  # after each command of a preparation
+SETTLE_S = 0.5  # after each command of a preparation
 
 
 class Simulation:
@@ -58,13 +58,16 @@ class Simulation:
         return News()
 
     def obey(self, request: Table) -> None:
-        command = request.choice("do", ["step", "look", *self._editor.commands])
+        command = request.choice("do", ["step", "look", "rest", *self._editor.commands])
         if command == "step":
             self._player.step()
         elif command == "look":
             self._player.refresh()
+        elif command == "rest":
+            self._player.rest()
         else:
             self._editor.commands[command](request)
+            self._player.wake()
 
     def close(self) -> None:
         """A simulation holds nothing but memory."""
@@ -79,6 +82,7 @@ class Simulation:
                 "now": round(player.now, 3),
                 "warming": self._skip_until_s is not None,
                 "slow": player.in_slow_motion,
+                "resting": player.resting,
                 "lagging": player.lagging,
                 "caption": player.caption,
                 "crossing_s": player.crossing_s,
@@ -121,11 +125,19 @@ class Simulation:
                 "y": round(y, 1),
                 "on": name not in world.stopped,
                 "moving": name in world.movers,
+                "ready_in_s": self._ready_in_s(name),
             }
             for name, (x, y) in world.positions.items()
         ]
         area = world.area_m if world.movers else None
         return {"nodes": nodes, "links": [self._link(link) for link in world.links()], "area": area}
+
+    def _ready_in_s(self, name: str) -> int:
+        """A node that has just started routes nothing for a while (RFC 3561 §6.13)."""
+        if self._skip_until_s is not None:
+            return 0
+        routers = [lane.network.nodes[name].router for lane in self._editor.lanes]
+        return math.ceil(max(r.ready_in_s(self._player.now) if r else 0 for r in routers))
 
     def _link(self, link: Link) -> Json:
         world = self._editor.world

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 from etxd.errors import UserError
@@ -42,7 +42,7 @@ class Workbench:
             "example": lambda request: self.open_example(request.choice("key", guides())),
             "built_in": lambda r: self.open(load_scenario(r.choice("name", built_in_names()))),
             "generate": self._generate,
-            "follow": lambda request: self.follow(request.integer("pid")),
+            "follow": lambda request: self.follow(key=request.text("key")),
             "restart": self._restart,
             "options": self._set_options,
             "next": self._next_step,
@@ -62,7 +62,7 @@ class Workbench:
 
     def open_example(self, key: str) -> None:
         guide = guides()[key]
-        scenario = replace(guide.scenario(), flows=())  # the guide starts its own
+        scenario = guide.scenario()
         simulation = Simulation(
             scenario, guide.metrics, guide.seed, self.options, guide.preparation
         )
@@ -73,12 +73,12 @@ class Workbench:
         daemons = [Daemon(socket) for socket in sockets]
         self._replace(RealMesh("Running daemons", daemons, self.options))
 
-    def follow(self, pid: int | None = None) -> None:
-        """Watch the lab's network that this process made, or the newest."""
-        found = [network for network in registry.running() if pid in (None, network.pid)]
+    def follow(self, pid: int | None = None, key: str | None = None) -> None:
+        """Watch a network of the lab: the one with this key, of this process, or the newest."""
+        found = [n for n in registry.running() if pid in (None, n.pid) and key in (None, _key(n))]
         if not found:
             raise UserError(
-                "no network of the lab is up; start one with `etxlab run SCENARIO --keep`, "
+                "no such network of the lab is up; start one with `etxlab run SCENARIO --keep`, "
                 "and run the workbench as root too"
             )
         network = max(found, key=lambda network: network.pid)
@@ -98,8 +98,8 @@ class Workbench:
             ],
             "built_in": built_in_names(),
             "running": [
-                {"pid": network.pid, "name": network.scenario, "nodes": len(network.nodes)}
-                for network in registry.running()
+                {"key": _key(n), "pid": n.pid, "name": n.scenario, "nodes": len(n.nodes)}
+                for n in registry.running()
             ],
             "max_nodes": MAX_NODES,
         }
@@ -148,7 +148,7 @@ class Workbench:
         self.open(generated(request, seed), seed)
 
     def _restart(self, request: Table) -> None:
-        """The network as edited, from time zero. An example that is not changed starts over."""
+        """The network as edited, from time zero. An example starts over."""
         old = self._simulation()
         metrics = request.each("metrics", lambda m: as_choice(m, METRICS), list(old.metrics))
         if not 1 <= len(metrics) <= 2:
@@ -158,6 +158,7 @@ class Workbench:
             self.open_example(self._guide.key)
         else:
             self._begin(Simulation(old.scenario(), metrics, seed, self.options))
+            self.options.playing = True
 
     def _set_options(self, request: Table) -> None:
         request.allow(("do", "speed", "node", *SWITCHES))
@@ -193,3 +194,8 @@ class Workbench:
             "ends": guide.ends,
             "following": keys[position] if position < len(keys) else None,
         }
+
+
+def _key(network: registry.RunningNetwork) -> str:
+    """One process may have several networks up."""
+    return next(iter(network.nodes.values())).control

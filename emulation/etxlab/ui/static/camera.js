@@ -1,6 +1,7 @@
 // From metres to pixels. One camera serves both panes, so that they always show the same view.
 
 const MARGIN_PX = 40;
+const SCORE_PX = 46; // the figures lie over the top of a pane
 const LEAST_SPAN_M = 1;
 const NODE_PX = [16, 36];
 
@@ -34,8 +35,9 @@ export const camera = {
       return Math.max(high - low, LEAST_SPAN_M);
     };
     const room = (side) => Math.max(side - 2 * MARGIN_PX, MARGIN_PX);
-    this.scale = Math.min(room(this.width) / span("x"), room(this.height) / span("y"));
+    this.scale = Math.min(room(this.width) / span("x"), room(this.height - SCORE_PX) / span("y"));
     if (points.length === 1) this.scale = 1;
+    this.y -= SCORE_PX / 2 / this.scale;
     this.framed = true;
   },
 

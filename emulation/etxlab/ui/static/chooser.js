@@ -20,8 +20,8 @@ async function showChooser() {
       element("b", {}, `${index + 1}. ${title}`), element("span", { className: "hint" }, summary))));
   byId("built-in").replaceChildren(...catalogue.built_in.map((name) =>
     button(name, () => choose("built_in", { name }))));
-  byId("running").replaceChildren(...catalogue.running.map(({ pid, name, nodes }) =>
-    button(`${name} (${nodes} nodes, process ${pid})`, () => choose("follow", { pid }))));
+  byId("running").replaceChildren(...catalogue.running.map(({ key, pid, name, nodes }) =>
+    button(`${name} (${nodes} nodes, process ${pid})`, () => choose("follow", { key }))));
   byId("count").max = catalogue.max_nodes;
   dialog.showModal();
 }

@@ -21,9 +21,10 @@ function showOptions() {
 }
 
 function showNetwork() {
-  const { real, metrics, radio } = state.network;
+  const { real, metrics, radio, seed } = state.network;
   document.body.classList.toggle("is-real", real);
   for (const button of metricButtons) button.ariaPressed = button.dataset.metrics === metrics.join(" ");
+  if (document.activeElement !== byId("run-seed")) byId("run-seed").value = seed ?? "";
   byId("follow-distance").checked = radio !== null;
 }
 
@@ -44,6 +45,7 @@ function showClock() {
 
 function describeTime() {
   if (state.clock.warming) return "Skipping ahead while the nodes start up…";
+  if (state.clock.resting) return "Paused, so that you can look around";
   if (!state.options.playing) return "Paused. Step sends the next message.";
   return state.clock.lagging ? "Running as fast as this computer can" : "";
 }
@@ -54,7 +56,7 @@ function onKey(event) {
     dismiss();
     selectNode(null);
   }
-  if (event.target.matches("select")) return; // letters choose among its names
+  if (event.target.matches("select, [type=number]")) return; // these take letters themselves
   const onNothing = event.key === " " && event.target === document.body;
   const target = byId(onNothing ? "play" : KEYS[event.key.toLowerCase()]);
   if (target?.offsetParent) {
@@ -71,6 +73,9 @@ watch(["clock", "options"], showClock);
 byId("play").onclick = () => command("options", { playing: !state.options.playing });
 byId("step").onclick = () => command("step");
 byId("restart").onclick = () => command("restart");
+byId("run-seed").onchange = ({ target }) => {
+  if (target.reportValidity()) command("restart", { seed: target.valueAsNumber });
+};
 byId("speed").onchange = ({ target }) => command("options", { speed: Number(target.value) });
 byId("follow-distance").onchange = ({ target }) => command("follow_distance", { on: target.checked });
 byId("wander").onchange = ({ target }) => {

@@ -8,7 +8,7 @@ const FREE_PLAY = "Send a packet, drag a node, or click a node or a link to look
 
 function show() {
   const { guide, network } = state;
-  const count = `${state.world.nodes.length} nodes${network.real ? "" : `, seed ${network.seed}`}`;
+  const count = `${state.world.nodes.length} nodes`;
   byId("guide").classList.toggle("guiding", guide !== null);
   setText(byId("guide-title"), guide?.title ?? network.name);
   setText(byId("guide-place"), guide?.place ?? count);

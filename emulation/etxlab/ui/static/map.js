@@ -10,6 +10,7 @@ import { COLOURS, SYMBOLS } from "./symbols.js";
 const LOSSY_ETX = 1.05;
 const POOR_ETX = 5;
 const LABEL = { width: 30, height: 15 };
+const PATH_LABEL_PX = 16;
 const REACH_PX = 9; // how near a click must be to a link
 const PATH_COLOURS = [SYMBOLS.data.colour, "#7b4fc9", "#b07a00", "#0a7ea4"];
 
@@ -84,7 +85,7 @@ function drawRange(context) {
   const [centre, radio] = [screenPlaceOf(selectedNode()), state.network.radio];
   if (!centre || !radio) return;
   for (const metres of [radio.range, radio.clear]) {
-    context.fillStyle = `${COLOURS.selected}0b`;
+    context.fillStyle = `${COLOURS.selected}09`;
     context.beginPath();
     context.arc(centre.x, centre.y, metres * camera.scale, 0, 2 * Math.PI);
     context.fill();
@@ -103,13 +104,20 @@ function drawLabels(context, segments, paths) {
   const ranked = segments.map((segment) => [rank(segment), segment]).sort(([a], [b]) => b - a);
   for (const [importance, { link, from, to }] of ranked) {
     if (link.unmeasured || (crowded && !importance)) continue;
-    const at = { x: (from.x + to.x) / 2, y: (from.y + to.y) / 2 };
+    const at = besideMiddle(from, to, importance % 2 ? PATH_LABEL_PX : 0);
     const clashes = ({ x, y }) =>
       Math.abs(x - at.x) < LABEL.width - 6 && Math.abs(y - at.y) < LABEL.height + 2;
     if (taken.some(clashes)) continue;
     taken.push(at);
     drawLabel(context, link, at);
   }
+}
+
+/** On a path in use, a label stands above the link, clear of the packets. */
+function besideMiddle(from, to, asidePx) {
+  const [dx, dy] = [to.x - from.x, to.y - from.y];
+  const share = ((Math.sign(dx) || 1) * asidePx) / (Math.hypot(dx, dy) || 1);
+  return { x: (from.x + to.x) / 2 + dy * share * 1.25, y: (from.y + to.y) / 2 - dx * share };
 }
 
 function drawLabel(context, link, { x, y }) {

@@ -62,7 +62,7 @@ function laneTables(name, lane) {
     refresh(node) {
       const { tables } = state.lanes[lane];
       body.hidden = tables?.node !== name;
-      setText(status, describe(node, tables));
+      setText(status, describe(node));
       status.hidden = status.textContent === "";
       if (body.hidden) return;
       if (![String(tables.sequence), ""].includes(sequence.textContent)) mark(sequence);
@@ -73,8 +73,8 @@ function laneTables(name, lane) {
   };
 }
 
-function describe(node, tables) {
+function describe(node) {
   if (node.hearsay) return "Known only as a neighbour: the workbench is not attached to its daemon.";
   if (!node.on) return state.network.real ? "Its daemon does not answer." : "It is off, and its tables are gone.";
-  return tables?.ready_in_s ? `It has just started, and routes nothing for ${tables.ready_in_s} s more.` : "";
+  return node.ready_in_s ? "It has just started, and waits until others have forgotten its old routes." : "";
 }

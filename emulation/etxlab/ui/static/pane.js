@@ -27,7 +27,7 @@ export class Pane {
     const list = element("dl", { className: "simulated" }, ...figures);
     const score = element("div", { className: "score" }, this.#title, list);
     this.field.append(this.#map, this.#flights);
-    this.root = element("div", { className: "pane" }, score, this.field);
+    this.root = element("div", { className: "pane" }, this.field, score);
     listen(this.field, redraw);
   }
 
@@ -52,9 +52,10 @@ export class Pane {
       if (!names.has(name) && this.#nodes.delete(name)) button.remove();
     }
     const entry = names.has(selectedNode()) ? selectedNode() : nodes[0]?.name;
-    for (const { name, on, hearsay } of nodes) {
+    for (const { name, on, hearsay, ready_in_s: waitS } of nodes) {
       const button = this.#nodes.get(name) ?? this.#addNode(name);
-      const role = state.network.real ? undefined : ["from", "to"][state.ends.indexOf(name)];
+      const end = state.network.real ? undefined : ["from", "to"][state.ends.indexOf(name)];
+      const role = waitS && (end || camera.nodePx > 24) ? `ready in ${waitS} s` : end;
       const looks = JSON.stringify([on, hearsay, role, name === entry, name === selectedNode()]);
       if (button.looks === looks) continue;
       button.looks = looks;

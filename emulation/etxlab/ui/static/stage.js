@@ -82,7 +82,7 @@ function frame(now) {
   for (const pane of panes) {
     if (stale) pane.drawMap();
     if (!pane.air.busy && !stale) continue;
-    pane.air.advance(elapsedMs, !state.options.playing);
+    pane.air.advance(elapsedMs, !state.options.playing && !state.clock.resting);
     pane.drawAir();
   }
   stale = false;
@@ -97,7 +97,7 @@ function freePlace() {
     turns.map((turn) => ({ x: x + 0.9 * reachM * Math.cos(turn), y: y + 0.9 * reachM * Math.sin(turn) })));
   const worth = (spot) => {
     const { x, y } = camera.toScreen(spot);
-    const inView = Math.min(x, y, camera.width - x, camera.height - y) > camera.nodePx;
+    const inView = Math.min(x, y - camera.nodePx, camera.width - x, camera.height - y) > camera.nodePx;
     const room = Math.min(...nodes.map((node) => Math.hypot(node.x - spot.x, node.y - spot.y)));
     return room - (inView ? 0 : reachM) - Math.hypot(spot.x - camera.x, spot.y - camera.y) / 20;
   };
