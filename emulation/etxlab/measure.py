@@ -78,7 +78,7 @@ class _PathJudge:
         self.flow = flow
         self.stop_s = scenario.flow_stop_s(flow)
         self._ends = scenario.flow_ends(flow)
-        ordered = sorted((p for p in paths if p.at_s <= self.stop_s), key=lambda p: p.at_s)
+        ordered = sorted((p for p in paths if p.at_s < self.stop_s), key=lambda p: p.at_s)
         self.history = [next(same) for _, same in itertools.groupby(ordered, lambda p: p.path)]
         self._times = [sample.at_s for sample in self.history]
         self.path: tuple[str, ...] = self.history[-1].path if self.history else ()

@@ -115,3 +115,20 @@ def test_a_nodes_own_number_may_fall_only_in_a_restart(mesh):
     assert [v.problem for v in mesh.checker.violations] == [
         "A's sequence number for A fell from 9 to 8"
     ]
+
+
+def test_a_packet_that_two_flows_cover_can_loop_between_them(mesh):
+    assert mesh.change(A, InstallFlow(STREAM, by(B))) == 0
+    assert mesh.change(B, InstallFlow(Flow(A, D, 17, 6000, 0), by(A))) == 1
+
+
+@pytest.mark.parametrize("dropped", [True, False])
+def test_an_entry_that_was_dropped_may_begin_again_lower(mesh, dropped):
+    mesh.numbers[TO_D] = 5
+    mesh.change(A, RemoveRoute(TO_D))
+    if dropped:
+        del mesh.numbers[TO_D]
+    mesh.checker.notice_dropped_entries(A, mesh.router, timer=True)
+    mesh.numbers[TO_D] = 4
+    mesh.change(A, InstallRoute(TO_D, by(B)))
+    assert mesh.checker.steps_back == (not dropped)

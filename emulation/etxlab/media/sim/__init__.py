@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from etxlab.measure import build_result, unmodelled
+from etxlab.measure import build_result
 from etxlab.media.sim.frames import CoreEvent, Datagram, Observation, Transmission
 from etxlab.media.sim.network import Network
 from etxlab.media.sim.pcap import PcapWriter
@@ -17,7 +17,6 @@ from etxlab.options import RunOptions
 from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
 
-HONOURS = ("delay", "rate", "movement", "duplicate", "reorder", "shared", "sequence")
 SHOWN_VIOLATIONS = 3
 
 
@@ -28,9 +27,7 @@ def run(scenario: Scenario, options: RunOptions) -> Result:
             network.run_until(min(second, scenario.duration_s))
             options.progress(network.now)
     checker = network.checker
-    warnings = unmodelled(scenario, "sim", HONOURS)
-    if any(node.config.key_file for node in network.nodes.values()):
-        warnings.append("the sim medium ignores `key_file`: its messages are not authenticated")
+    warnings = list(_unhonoured(network))
     warnings += [v.describe(options.seed) for v in checker.violations[:SHOWN_VIOLATIONS]]
     samples = [traffic.samples for traffic in network.traffic]
     return replace(
@@ -39,6 +36,18 @@ def run(scenario: Scenario, options: RunOptions) -> Result:
         valid=not checker.steps_back,
         details=_details(network),
     )
+
+
+def _unhonoured(network: Network) -> Iterator[str]:
+    if any(node.config.key_file for node in network.nodes.values()):
+        yield "the sim medium ignores `key_file`: its messages are not authenticated"
+    for traffic in network.traffic:
+        flow = traffic.flow
+        if flow.reservation and traffic.reservation is None:
+            yield (
+                f"the flow from {flow.source} to {flow.destination} ended with no reservation: "
+                "one needs --metric ett, a source that is on, and a destination in the mesh"
+            )
 
 
 def _details(network: Network) -> dict[str, Any]:
@@ -54,6 +63,8 @@ def _details(network: Network) -> dict[str, Any]:
             "delivered": sum(transfer.segments_delivered for transfer in transfers),
             "delay_s": sum(transfer.total_delay_s for transfer in transfers),
         }
+    if views := [each.reservation for each in network.traffic if each.reservation]:
+        details["reservations"] = [view.details(network.name_of) for view in views]
     return details
 
 

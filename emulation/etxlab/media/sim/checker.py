@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute
@@ -17,7 +17,7 @@ from etxlab.media.sim.frames import Datagram
 
 REMEMBERED_CHANGES = 20_000
 SHOWN_CHANGES = 40
-# Between two looks a number may rise by just under 2³¹ and then by a few more, which reads as a fall.
+# Between two looks a number may rise by just under 2³¹ and then a little, which reads as a fall.
 LONGEST_FALL = (1 << 31) - 256
 KEPT_VIOLATIONS = 20  # more are only counted
 
@@ -58,6 +58,7 @@ class Checker:
         self._networks: dict[Prefix, None] = {}
         self._flows: dict[Address, dict[Flow, None]] = defaultdict(dict)  # by destination
         self._sequences: dict[Address, dict[Prefix, int]] = defaultdict(dict)
+        self._unrouted: dict[Address, set[Prefix]] = defaultdict(set)  # entries that may be dropped
 
     def note(self, happening: str) -> None:
         self._changes.append(_Change(self._clock.now, None, happening, None))
@@ -65,6 +66,7 @@ class Checker:
     def forget(self, node: Address) -> None:
         """A node that restarts may begin again from lower numbers."""
         self._sequences.pop(node, None)
+        self._unrouted.pop(node, None)
 
     def route_changed(
         self, node: Address, router: Router, action: RouteAction, cause: Datagram | str
@@ -81,6 +83,18 @@ class Checker:
                 break
         if isinstance(action, InstallRoute | RemoveRoute):
             self._compare(node, action.destination, router.stored_sequence(action.destination))
+            if isinstance(action, RemoveRoute):
+                self._unrouted[node].add(action.destination)
+            else:
+                self._unrouted[node].discard(action.destination)
+
+    def notice_dropped_entries(self, node: Address, router: Router, timer: bool) -> None:
+        """An entry that was dropped may begin again lower. A host's goes only on a timer."""
+        if unrouted := self._unrouted[node]:
+            for prefix in [p for p in unrouted if timer or p.length < 32]:
+                if router.stored_sequence(prefix) is None:
+                    unrouted.remove(prefix)
+                    self._sequences[node].pop(prefix, None)
 
     def audit(self, node: Address, router: Router) -> None:
         """Compare all of a node's numbers, its own too, since some change with no route."""
@@ -108,7 +122,7 @@ class Checker:
     def _affected(self, action: RouteAction) -> Iterator[tuple[Address, Flow | None]]:
         """One packet of each kind whose way the action may have changed."""
         if isinstance(action, InstallFlow | RemoveFlow):
-            self._flows[action.flow.destination][action.flow] = None
+            self._learn(action.flow)
             addresses: Iterable[Address] = [action.flow.destination]
         elif action.destination.length == 32:
             addresses = [action.destination.address]
@@ -118,6 +132,15 @@ class Checker:
             yield address, None
             for flow in self._flows.get(address, ()):
                 yield address, flow
+
+    def _learn(self, flow: Flow) -> None:
+        """Try this flow's packets from now on, and those that it shares with another flow."""
+        known = self._flows[flow.destination]
+        for other in [flow, *known] if flow not in known else ():
+            if (other.source, other.protocol) == (flow.source, flow.protocol):
+                source_port = flow.source_port or other.source_port
+                port = flow.destination_port or other.destination_port
+                known[replace(flow, source_port=source_port, destination_port=port)] = None
 
     def _samples_of(self, network: Prefix) -> list[Address]:
         """The first address of each stretch into which routes cut a network."""

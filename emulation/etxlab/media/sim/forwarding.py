@@ -1,5 +1,6 @@
 """A node's forwarding table, looked up as Linux does it under the daemon's rules."""
 
+from collections.abc import Iterable
 from enum import Enum
 from typing import TypeAlias
 
@@ -46,10 +47,8 @@ class ForwardingTable:
         """The next hop: by a flow's own route if `packet` matches one, else the longest prefix."""
         if destination == self.address:
             return Stop.HERE
-        if packet:
-            for flow, way in self.flows.items():
-                if covers(flow, packet):
-                    return way
+        if packet and (flow := best_match(self.flows, packet)):
+            return self.flows[flow]
         return self.hosts.get(destination) or self._longest_match(destination)
 
     def _longest_match(self, destination: Address) -> Address | Stop:
@@ -60,7 +59,13 @@ class ForwardingTable:
         return max(matches, key=lambda entry: entry[0].length)[1] if matches else Stop.REFUSE
 
 
-def covers(flow: Flow, packet: Flow) -> bool:
+def best_match(flows: Iterable[Flow], packet: Flow) -> Flow | None:
+    """A flow that names both ports comes first, then one that names the destination's."""
+    matches = (flow for flow in flows if _covers(flow, packet))
+    return max(matches, key=lambda f: (f.destination_port > 0, f.source_port > 0), default=None)
+
+
+def _covers(flow: Flow, packet: Flow) -> bool:
     return (
         flow.destination == packet.destination
         and flow.source == packet.source

@@ -1,16 +1,17 @@
 """Random histories: small scenarios that do all they can to make routes loop."""
 
 import itertools
+import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from etxd.protocol.metrics import METRICS
 from etxlab.media.sim.checker import Violation
 from etxlab.media.sim.network import Network
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import (
+    DRAIN_S,
     FIRST_FLOW_PORT,
     Channel,
     Event,
@@ -27,12 +28,14 @@ from etxlab.scenarios.model import (
 ACTIVE_S = 25.0
 RFC_WAIT_S = 15.0  # `hops` routes nothing for this long after a start
 MODES: tuple[dict[str, Any], ...] = (
-    *({"metric": name} for name in METRICS),
-    *[{"metric": name} for name in METRICS if name != "hops"] * 2,
+    *[{"metric": "etx"}] * 3,
     {"metric": "etx", "destination_only": False},
     {"metric": "etx", "destination_only": False, "expanding_ring": True, "route_timeout": 3},
     {"metric": "etx", "behaviour": "paper"},
+    {"metric": "hops"},
     {"metric": "hops", "local_repair": True},
+    *[{"metric": "ett", "capacity": "2mbit"}] * 2,
+    {"metric": "ett"},
 )
 # Nested, so that the longest prefix matters; each comes with an address that it holds.
 NETWORKS = {
@@ -95,25 +98,27 @@ def judge_seed(seed: int) -> Verdict:
 def shrink(scenario: Scenario, seed: int, violation: Violation) -> tuple[Scenario, Violation]:
     """Leave out whatever the violation can do without."""
     while True:
-        for smaller in _simplifications(scenario):
-            found = judge(smaller, seed).violation
-            if found and found.kind == violation.kind:
-                scenario, violation = smaller, found
-                break
-        else:
+        before = scenario
+        scenario = _until(scenario, violation.at_s)
+        for key in ("events", "flows", "links"):
+            for index in reversed(range(len(getattr(scenario, key)))):
+                items = getattr(scenario, key)
+                fewer: dict[str, Any] = {key: items[:index] + items[index + 1 :]}
+                found = judge(replace(scenario, **fewer), seed).violation
+                if found and found.kind == violation.kind:
+                    scenario, violation = replace(scenario, **fewer), found
+        if scenario == before:
             return scenario, violation
 
 
-def _simplifications(scenario: Scenario) -> Iterator[Scenario]:
-    for key in ("events", "flows", "links"):
-        items = getattr(scenario, key)
-        for index in reversed(range(len(items))):
-            fewer: dict[str, Any] = {key: items[:index] + items[index + 1 :]}
-            yield replace(scenario, **fewer)
-    if scenario.channel.duplicate:
-        yield replace(scenario, channel=replace(scenario.channel, duplicate=0.0))
-    if scenario.channel.reorder:
-        yield replace(scenario, channel=replace(scenario.channel, reorder=0.0))
+def _until(scenario: Scenario, at_s: float) -> Scenario:
+    """Without what comes later, which cannot have been the cause."""
+    return replace(
+        scenario,
+        duration_s=min(scenario.duration_s, math.ceil(at_s + DRAIN_S)),
+        events=tuple(event for event in scenario.events if event.at_s <= at_s),
+        flows=tuple(flow for flow in scenario.flows if flow.start_s <= at_s),
+    )
 
 
 def _node(rng: random.Random, name: str, gateways: dict[str, list[str]]) -> Node:
@@ -148,7 +153,7 @@ def _flows(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) 
     for index in range(rng.randint(2, 7)):
         start_s = round(rng.uniform(span_s[0], (span_s[0] + span_s[1]) / 2), 2)
         destination = rng.choice([popular] * len(names) + names + outside)
-        reserved = scenario.settings["metric"] == "ett" and destination in names and index % 2 == 0
+        reserved = scenario.settings["metric"] == "ett" and destination in names and index % 4 != 3
         flow = Flow(
             source=rng.choice(names),
             destination=destination,
@@ -157,10 +162,17 @@ def _flows(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) 
             rate_bps=rng.choice((300, 1000, 2000)),
             size=64,
             port=FIRST_FLOW_PORT + index,
-            reservation=Reservation(100_000, rng.random() < 0.5) if reserved else None,
+            reservation=_reservation(rng) if reserved else None,
         )
         if flow.source not in scenario.flow_ends(flow):
             yield flow
+
+
+def _reservation(rng: random.Random) -> Reservation:
+    """Large enough that two may not fit on one link."""
+    return Reservation(
+        rng.choice((100_000, 600_000, 1_200_000)), rng.random() < 0.5, rng.randrange(3)
+    )
 
 
 def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) -> Iterator[Event]:

@@ -1,5 +1,6 @@
 """A simulated mesh that can be stepped, changed while it runs, and watched."""
 
+import math
 import random
 from collections import Counter
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.codec import LAYOUTS
+from etxd.protocol.reservations.model import Demand
 from etxd.textfile import Table
 from etxlab.measure import FRAME_HEADER_BYTES
 from etxlab.media.sim.air import Air
@@ -77,6 +79,7 @@ class Network:
         self._tables: dict[Address, ForwardingTable] = {}  # of running nodes
         self._tracked: list[_Tracked] = []
         self._control = {number: [0, 0] for number in LAYOUTS}  # packets and bytes, by type
+        self._reserved: dict[Traffic, tuple[SimNode, Demand]] = {}
         self._sent_singly = 0
         self.checker = Checker(self.clock, self._tables, self.name_of)
         rng = random.Random(f"{options.seed} air")
@@ -185,14 +188,19 @@ class Network:
         """Send from `flow.start_s` until `stop_s`, the flow's own stop, or `stop_flow`."""
         kind = UdpTraffic if flow.protocol == "udp" else TcpTraffic
         ends = (self.nodes[flow.source].address, self.address_of(flow.destination))
-        traffic = kind(flow, ends, stop_s or flow.stop_s or float("inf"), self.clock, self._inject)
+        traffic = kind(flow, ends, stop_s or flow.stop_s or math.inf, self.clock, self._inject)
         self.traffic.append(traffic)
         self._tracked.append(_Tracked(traffic))
         self._sample_path(self._tracked[-1])
+        if flow.reservation:
+            self.clock.at(flow.start_s, self._reserve, traffic)
+            if traffic.stop_s < math.inf:
+                self.clock.at(traffic.stop_s, self._release, traffic)
         return traffic
 
     def stop_flow(self, traffic: Traffic) -> None:
         traffic.stop_s = min(traffic.stop_s, self.now)
+        self._release(traffic)
         self._tracked = [tracked for tracked in self._tracked if tracked.traffic is not traffic]
 
     def path(self, source: str, destination: str) -> tuple[str, ...]:
@@ -242,6 +250,18 @@ class Network:
         history = traffic.samples.paths
         if not history or history[-1].path != path:
             history.append(PathSample(self.now, path))
+
+    def _reserve(self, traffic: Traffic) -> None:
+        if self.now < traffic.stop_s and (demand := traffic.demand()):
+            node = self.nodes[traffic.flow.source]
+            self._reserved[traffic] = (node, demand)
+            node.reserve(demand)
+
+    def _release(self, traffic: Traffic) -> None:
+        if traffic in self._reserved:
+            node, demand = self._reserved.pop(traffic)
+            traffic.reservation = node.bandwidth.view(self.now, demand) if node.bandwidth else None
+            node.release(demand)
 
     def _config(self, node: Node) -> Config:
         return parse_config(Table(self.options.daemon_settings(self.scenario, node), "settings"))

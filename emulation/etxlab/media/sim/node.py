@@ -5,10 +5,13 @@ import random
 from typing import TYPE_CHECKING
 
 from etxd.config import Config
+from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Prefix
 from etxd.protocol.events import Event
+from etxd.protocol.reservations.model import Demand
 from etxd.protocol.router import Router
+from etxlab.media.sim.bandwidth import Bandwidth
 from etxlab.media.sim.forwarding import ForwardingTable, Stop
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
@@ -27,8 +30,7 @@ if TYPE_CHECKING:
 MESH = Prefix.parse(str(MESH_PREFIX))
 INTERFACE = "mesh0"
 TRAFFIC_REPORT_S = 1.0
-HELD_PER_DESTINATION = 64
-HELD_IN_ALL = 1024
+TIMER = "a timer"
 TIMER_GRAIN_S = 0.001  # a deadline that has already passed is served this much later
 
 
@@ -44,6 +46,8 @@ class SimNode:
         self.table = ForwardingTable(address, MESH)
         self.saved_sequence: int | None = None  # the state file
         self.held: dict[Address, list[tuple[Packet, int]]] = {}  # packets, and their hops so far
+        self.bandwidth: Bandwidth | None = None  # with ETT, while the node is on
+        self._demands: list[Demand] = []  # asked for again after a restart
         self._network = network
         self._clock = network.clock
         self._random = random.Random(f"{network.seed} core {name}")
@@ -55,6 +59,10 @@ class SimNode:
         self.table.attached = self.settings.announce
         self.router = Router(now, self.settings, [MESH], self._random, sequence=self.saved_sequence)
         self.router.set_interfaces(now, [self.config.interface(INTERFACE, self.address)])
+        if self.router.ett:
+            self.bandwidth = Bandwidth(self.router.ett, self.config, now)
+            for demand in self._demands:
+                self.bandwidth.reserve(now, demand)
         self.act("start")
         # Boxes do not tick in step.
         first_s = TRAFFIC_REPORT_S * self._random.random()
@@ -62,7 +70,7 @@ class SimNode:
 
     def stop(self) -> None:
         """Lose power: nothing is said, and only the state file is left."""
-        self.router = None
+        self.router = self.bandwidth = None
         self.table = ForwardingTable(self.address, MESH)
         self._wake_s = math.inf
         self._carried.clear()
@@ -76,6 +84,18 @@ class SimNode:
             self.table.attached = self.settings.announce if alive else ()
             self.router.set_attached(self._clock.now, self.table.attached, ())
             self.act("uplink")
+
+    def reserve(self, demand: Demand) -> None:
+        self._demands.append(demand)
+        if self.bandwidth:
+            self.bandwidth.reserve(self._clock.now, demand)
+            self.act("a reservation is made")
+
+    def release(self, demand: Demand) -> None:
+        self._demands.remove(demand)
+        if self.bandwidth:
+            self.bandwidth.release(self._clock.now, demand)
+            self.act("a reservation is released")
 
     def receive(self, frame: Frame) -> None:
         payload = frame.payload
@@ -102,6 +122,8 @@ class SimNode:
             self._hold(self.router, packet, hops)
         elif way is Stop.HERE:
             self._carried[packet.source, self.address] = None
+            if self.bandwidth:
+                self.bandwidth.count(five_tuple(packet), packet.size, arrived=True)
             if network.watch:
                 network.watch(PacketDelivered(self._clock.now, self.name, packet))
             if packet.on_arrival:
@@ -112,6 +134,8 @@ class SimNode:
             network.drop(self.name, packet, "hop limit")
         else:
             self._carried[packet.source, destination] = None
+            if self.bandwidth:
+                self.bandwidth.count(five_tuple(packet), packet.size)
             network.air.send(Frame(self.name, network.name_of(way), packet, packet.size, hops))
 
     def act(self, cause: Datagram | str) -> None:
@@ -134,9 +158,11 @@ class SimNode:
                 network.route_changed(self.address, action)
         if network.thorough:
             network.checker.audit(self.address, router)
+        else:
+            network.checker.notice_dropped_entries(self.address, router, timer=cause is TIMER)
         deadline_s = router.next_deadline()
         if deadline_s is not None and deadline_s < self._wake_s:
-            self._set_timer(router, deadline_s, overdue=cause == "timer")
+            self._set_timer(router, deadline_s, overdue=cause is TIMER)
 
     def _set_timer(self, router: Router, deadline_s: float, overdue: bool = False) -> None:
         now = self._clock.now
@@ -152,7 +178,7 @@ class SimNode:
             self._set_timer(router, deadline_s)
         elif deadline_s is not None:
             router.handle_timer(self._clock.now)
-            self.act("timer")
+            self.act(TIMER)
 
     def _send(self, send: actions.Send) -> None:
         network = self._network
@@ -163,7 +189,8 @@ class SimNode:
 
     def _hold(self, router: Router, packet: Packet, hops: int) -> None:
         waiting = len(self.held.get(packet.destination, ()))
-        if waiting >= HELD_PER_DESTINATION or sum(map(len, self.held.values())) >= HELD_IN_ALL:
+        held_bytes = sum(p.size + OVERHEAD_BYTES for queue in self.held.values() for p, _ in queue)
+        if waiting >= PACKETS_PER_DESTINATION or held_bytes >= TOTAL_BYTES:
             self._network.drop(self.name, packet, "queue full")
             return
         self.held.setdefault(packet.destination, []).append((packet, hops))
@@ -180,7 +207,9 @@ class SimNode:
     def _report_traffic(self, router: Router) -> None:
         if router is not self.router:
             return
-        if self._carried or self.table.hosts or self.table.networks:
+        if self._carried or self.table.hosts or self.table.networks or self.table.flows:
+            if self.bandwidth:
+                self.bandwidth.report(self._clock.now)
             carried, self._carried = self._carried, {}
             onward = [(router.originates(s), d) for s, d in carried if d != self.address]
             router.note_traffic(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from etxd.protocol.reservations.model import Demand, ReservationView
 from etxlab.measure import FlowSamples
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.frames import IP_TCP_BYTES, IP_UDP_BYTES, TCP, UDP, Packet
@@ -34,10 +35,17 @@ class Traffic:
         self.source, self.destination = addresses
         self.stop_s = stop_s
         self.samples = FlowSamples()
+        self.reservation: ReservationView | None = None  # as it stood when the flow stopped
         self._clock = clock
         self._send = send
         self._set_up()
         clock.at(flow.start_s, self._transmit)
+
+    def demand(self) -> Demand | None:
+        if (wanted := self.flow.reservation) is None:
+            return None
+        flow = (self.destination, self.protocol, self.flow.port)
+        return Demand(*flow, wanted.rate_bps, both_ways=wanted.both_ways, priority=wanted.priority)
 
     def packet(self, number: int) -> Packet:
         flow, header = self.flow, IP_UDP_BYTES if self.protocol == UDP else IP_TCP_BYTES

@@ -1,0 +1,49 @@
+"""The host's part in ETT: counting load, and asking for the reservations of a scenario's flows."""
+
+from collections import Counter
+from contextlib import suppress
+
+from etxd.config import Config
+from etxd.protocol.addresses import Address, Flow
+from etxd.protocol.ett.port import EttPort
+from etxd.protocol.reservations.model import Demand, ReservationView
+from etxlab.media.sim.forwarding import best_match
+
+
+class Bandwidth:
+    """Lives as long as one run of a node's core. Take the core's actions after each call."""
+
+    def __init__(self, port: EttPort, config: Config, now: float) -> None:
+        self._port = port
+        self._ids: dict[Demand, int] = {}
+        self._left: Counter[Flow] = Counter()
+        self._arrived: Counter[Flow] = Counter()
+        port.configure(now, config.neighbor_capacities, config.reservations)
+
+    def count(self, packet: Flow, size: int, arrived: bool = False) -> None:
+        (self._arrived if arrived else self._left)[packet] += size
+
+    def report(self, now: float) -> None:
+        metered = self._port.metered_flows()
+        routed: Counter[Address] = Counter()
+        flows: Counter[Flow] = Counter()
+        for packet, size in (*self._left.items(), *self._arrived.items()):
+            if flow := best_match(metered, packet):
+                flows[flow] += size
+            elif packet in self._left:
+                routed[packet.destination] += size
+        self._left.clear()
+        self._arrived.clear()
+        self._port.note_load(now, routed, flows)
+
+    def reserve(self, now: float, demand: Demand) -> None:
+        with suppress(ValueError):  # it then has no view, which the result reports
+            self._ids[demand] = self._port.reserve(now, demand)
+
+    def release(self, now: float, demand: Demand) -> None:
+        if demand in self._ids:
+            self._port.release(now, self._ids.pop(demand))
+
+    def view(self, now: float, demand: Demand) -> ReservationView | None:
+        views = self._port.reservations(now) if demand in self._ids else ()
+        return next((view for view in views if view.id == self._ids[demand]), None)
