@@ -2,13 +2,14 @@
 
 from collections import deque
 from itertools import islice
-from math import ceil, comb, log
+from math import ceil, comb, log, sqrt
 
 from etxd.protocol.numbers import PROBE_WINDOW
 
 HISTORY = 60  # routing on ten probes comes 4–10% above the optimum, and on sixty under 1%
 PRIOR_RATIO = 0.5
 PRIOR_WEIGHT = 2.0  # in probes; it fades out over the first window
+CAUTION = 0.7  # standard errors taken off a young ratio; fades out over the history
 SURPRISE = 5e-4  # recent probes this unlikely mean that the link has changed
 LEAST_EVIDENCE = 5  # older samples needed before the recent ones can be called a change
 
@@ -42,6 +43,13 @@ class Delivery:
     def size(self) -> int:
         """The probes since the last clear change, up to `HISTORY`."""
         return len(self._samples)
+
+    @property
+    def cautious_ratio(self) -> float:
+        """A few lucky probes must not make a lossy link look good. A perfect record stands."""
+        size = len(self._samples) or 1
+        error = sqrt(max(self.ratio * (1 - self.ratio), 0) / size)
+        return max(self.ratio - CAUTION * (1 - size / HISTORY) * error, self.ratio / 2)
 
     def restart(self, ratio: float, probes: int) -> None:
         self._samples = deque([ratio] * probes, maxlen=HISTORY)

@@ -26,6 +26,7 @@ TUNED_JITTER_S = 0.003
 DELAY_PER_ETX_S = 0.006  # for each expected retransmission, so that the best copy comes first
 MOST_DELAY_S = 0.1
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
+MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MISS_RISK = 0.12  # that a neighbour hears none of them
 COPY_GAP_S = 0.025
 
@@ -146,7 +147,7 @@ class Floods:
         doubtful = [
             each for each in waiting if (1 - each.measure.forward.ratio) ** copy > MISS_RISK
         ]
-        if doubtful and copy < MAX_COPIES:
+        if doubtful and copy < (MAX_RENEWAL_COPIES if flood.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.rules.scale * node.random.uniform(0.8, 1.2)
             flood.timer = node.after(delay_s, lambda: self._broadcast(flood, copy))
         for neighbour in doubtful if copy == MAX_COPIES else ():

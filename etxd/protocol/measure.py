@@ -3,7 +3,7 @@
 from collections import deque
 
 from etxd.protocol.delivery import HISTORY, Delivery, tries_needed
-from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
+from etxd.protocol.numbers import PROBE_WINDOW, link_etx
 
 JITTER = 0.1  # the paper: the period varies by up to ±10%
 PAPER_CODE_IDS = 12  # the paper's ns-3 model wraps its probe IDs here
@@ -64,7 +64,9 @@ class LinkMeasure:
         return self.reported / PROBE_WINDOW, sum(self.window) / PROBE_WINDOW
 
     def etx(self, *, smoothed: bool) -> int:
-        return link_etx(*self.ratios(smoothed=smoothed)) if self.window else INFINITY
+        if smoothed and self.hears_us:
+            return link_etx(self.forward.cautious_ratio, self.reverse.cautious_ratio)
+        return link_etx(*self.ratios(smoothed=smoothed))
 
     @property
     def hears_us(self) -> bool:

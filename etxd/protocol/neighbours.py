@@ -21,20 +21,26 @@ if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 FORGET_AFTER_PROBES = 45
-FIRST_ROUND_TRIP_S = 0.005
+FIRST_ROUND_TRIP_S = 0.003
+QUEUEING_FACTOR, QUEUEING_S = 3, 0.003  # a round trip this far above the least one shows load
+DOUBT_GRACE_S = 0.4  # for a check to be answered, when probes say that a link is gone
+ANSWER_HOLDS_PROBES = 5
+DOUBTED_ETX = 100 * UNIT
 LEAST_TIMEOUT_S = 0.020
 
 
 @dataclass(slots=True)
 class RoundTrip:
-    """The estimator of RFC 6298, so that a long queue is not taken for a loss."""
+    """RFC 6298's estimator, quickened for few samples: a long queue must not look like a loss."""
 
     smoothed_s: float
     variation_s: float
+    least_s: float = inf
 
     def record(self, sample_s: float) -> None:
+        self.least_s = min(self.least_s, sample_s)
         self.variation_s += (abs(sample_s - self.smoothed_s) - self.variation_s) / 4
-        self.smoothed_s += (sample_s - self.smoothed_s) / 8
+        self.smoothed_s += (sample_s - self.smoothed_s) / 4
 
 
 @dataclass(slots=True, eq=False)
@@ -51,6 +57,8 @@ class Neighbour:
     broken: bool = False  # until it answers a check: its probes alone prove only one direction
     suspect_until: float = -inf  # takes no new route, but keeps those it has
     blacklisted_until: float = -inf
+    answered_at: float = -inf  # a check: the link works both ways, whatever probes say
+    doubted_at: float = -inf
     least_etx: int = 0  # what checks measured, until probes have caught up
     least_etx_until: float = -inf
     timer: Timer = field(default=IDLE)
@@ -90,18 +98,21 @@ class Neighbours:
         """Derive the link's state and ETX from all that is known, and act on a change."""
         node = self._node
         etx = neighbour.measure.etx(smoothed=node.rules.tuned) if node.rules.probed else UNIT
-        if node.now < neighbour.least_etx_until:
-            etx = max(etx, neighbour.least_etx)
-        silent_at = self._silent_at(neighbour)
-        if node.now >= silent_at or neighbour.broken or etx == INFINITY:
-            self._lose(neighbour, Cause.SILENT if node.now >= silent_at else Cause.ONE_WAY)
+        due = self._silent_at(neighbour)
+        gone = Cause.SILENT if node.now >= due else Cause.ONE_WAY if etx == INFINITY else None
+        if gone and self._may_only_be_jammed(neighbour):
+            gone, etx, due = None, DOUBTED_ETX, node.now + DOUBT_GRACE_S * node.rules.scale
+        if gone or neighbour.broken:
+            self._lose(neighbour, gone or Cause.UNANSWERED)
         else:
-            neighbour.etx = etx
+            if self._is_loaded(neighbour):
+                etx = min(etx, neighbour.etx)
+            neighbour.etx = max(etx, neighbour.least_etx * (node.now < neighbour.least_etx_until))
             if not neighbour.up:
                 neighbour.up = True
                 node.emit(NeighbourUp(neighbour.link))
                 node.link_came_up()
-        due = silent_at if neighbour.up else self._forget_at(neighbour)
+        due = due if neighbour.up else self._forget_at(neighbour)
         if not neighbour.timer.pending or neighbour.timer.due > due:
             neighbour.timer.cancel()
             neighbour.timer = node.timers.at(due, lambda: self._time_out(neighbour))
@@ -140,6 +151,25 @@ class Neighbours:
         round_trip = neighbour.round_trip
         least_s = LEAST_TIMEOUT_S * self._node.rules.scale
         return max(round_trip.smoothed_s + 4 * round_trip.variation_s, least_s)
+
+    def _may_only_be_jammed(self, neighbour: Neighbour) -> bool:
+        """Hidden senders can drown every broadcast, while unicast with its retries still passes."""
+        node = self._node
+        if not (node.rules.tuned and neighbour.up and neighbour.extended):
+            return False
+        holds_s = ANSWER_HOLDS_PROBES * neighbour.measure.interval_s
+        if node.now < neighbour.answered_at + holds_s:
+            return True
+        if node.now > neighbour.doubted_at + holds_s:
+            neighbour.doubted_at = node.now
+            node.watch.verify(neighbour)
+        return node.now < neighbour.doubted_at + DOUBT_GRACE_S * node.rules.scale
+
+    def _is_loaded(self, neighbour: Neighbour) -> bool:
+        """A flow that fills a link also collides with its probes, and would chase itself off it."""
+        node, round_trip = self._node, neighbour.round_trip
+        unloaded_s = QUEUEING_FACTOR * round_trip.least_s + QUEUEING_S * node.rules.scale
+        return round_trip.smoothed_s > unloaded_s and node.watch.is_busy(neighbour.link)
 
     def _lose(self, neighbour: Neighbour, cause: Cause) -> None:
         if neighbour.up:

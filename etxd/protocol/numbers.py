@@ -22,7 +22,7 @@ def successor(sequence: int, steps: int = 1) -> int:
 
 def add_costs(cost: int, other: int) -> int:
     total = cost + other
-    return total if total <= LARGEST_COST else INFINITY
+    return total if total < INFINITY else INFINITY
 
 
 def link_etx(forward: float, reverse: float) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.extensions import Age, Extension, find
 from etxd.protocol.messages import RouteReply, RouteRequest
-from etxd.protocol.numbers import INFINITY, add_costs
+from etxd.protocol.numbers import INFINITY
 
 if TYPE_CHECKING:
     from etxd.protocol.neighbours import Neighbour
@@ -119,7 +119,7 @@ class Offers:
             neighbour.link,
             sequence,
             node.metric.advertised(message) if hops < MAX_HOPS else INFINITY,
-            add_costs(message.etx or 0, 0),
+            message.etx or 0,
             hops,
             node.now - (age.age_ms / 1000 * node.rules.scale if age else assumed_age_s),
             age is not None,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from etxd.protocol import safety
 from etxd.protocol.actions import Refuse, Release
-from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
 from etxd.protocol.limits import PerSecond
 from etxd.protocol.messages import RouteRequest
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 YOUTH_S = 10.0  # after a start the rest of the mesh may be starting too, so tries come sooner
 YOUTH_WAIT_S = 0.4
+GRACE_S = 1.5
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
 
 
@@ -38,7 +39,7 @@ class _Search:
     purpose: Purpose
     plan: deque[Attempt]
     started_at: float
-    known: bool  # the table had an entry, so this is no scan of made-up addresses
+    give_up_at: float  # even if the rate limit has held tries back
     local: bool  # a repair near the break, on behalf of other nodes
     attempts: int = 0
     timer: Timer = IDLE
@@ -48,7 +49,9 @@ class Searches:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._running: dict[Address, _Search] = {}
-        self._unknown = 0
+        # For addresses never heard of and asked for once: what a scan makes. The oldest is first.
+        self._doubtful: dict[Address, _Search] = {}
+        self._unknown: set[Address] = set()
         self._rate = PerSecond()
         self._request_id = node.random.getrandbits(31)  # not 0: neighbours recall the last run's
         self.last_request_at = node.now
@@ -62,10 +65,12 @@ class Searches:
         route = node.routes.get(destination)
         running = self._running.get(destination)
         if running and not running.local:
+            if self._doubtful.pop(destination, None) and not running.attempts:
+                self._try(running)
             return
         if running:
             self._end(running)
-        elif route is None and self._unknown >= node.rules.settings.max_searches:
+        elif not self._is_known(destination) and not self._make_room():
             self._refuse(destination)
             return
         plan = _plan(node.rules, route.hops if route else None)
@@ -81,7 +86,7 @@ class Searches:
     def renew(self, route: Route, ttl: int) -> bool:
         """Ask once for a better route than a working one. False if the rate limit forbids it."""
         node = self._node
-        if node.address is None or self._wait_for_turn_s(known=False):
+        if node.address is None or self._wait_for_turn_s(urgent=False):
             return False
         node.emit(SearchStarted(route.destination, Purpose.RENEWAL, 1, ttl))
         self._request(route.destination, node.address, ttl, renewal=True)
@@ -121,21 +126,40 @@ class Searches:
         local: bool,
     ) -> None:
         node = self._node
-        known = node.routes.get(destination) is not None
-        search = _Search(destination, source or 0, purpose, plan, node.now, known, local)
+        patience_s = node.ready_in_s + sum(attempt.wait_s for attempt in plan)
+        give_up_at = node.now + patience_s + GRACE_S * node.rules.scale
+        search = _Search(destination, source or 0, purpose, plan, node.now, give_up_at, local)
         self._running[destination] = search
-        self._unknown += not known
+        if not self._is_known(destination):
+            self._doubtful[destination] = search
+            self._unknown.add(destination)
         self._try(search)
+
+    def _is_known(self, destination: Address) -> bool:
+        node = self._node
+        links = (Link(name, destination) for name in node.interfaces)
+        return node.routes.get(destination) is not None or any(map(node.neighbours.get, links))
+
+    def _make_room(self) -> bool:
+        node = self._node
+        if len(self._unknown) < node.rules.settings.max_searches:
+            return True
+        oldest = next(iter(self._doubtful.values()), None)
+        if oldest is None or node.now < oldest.started_at + GRACE_S * node.rules.scale:
+            return False
+        self._fail(oldest)
+        return True
 
     def _try(self, search: _Search) -> None:
         node, rules = self._node, self._node.rules
         source = search.source if search.source in node.addresses else node.address
-        if not search.plan or source is None:
+        if not search.plan or source is None or node.now >= search.give_up_at:
             self._fail(search)
             return
         # Until then no reply could be taken, and none of an earlier run's numbers has died out.
         early_s = safety.TRANSIT_ALLOWANCE_S * rules.scale - node.uptime_s
-        if delay_s := max(node.ready_in_s, early_s, 0) or self._wait_for_turn_s(search.known):
+        urgent = search.destination not in self._doubtful
+        if delay_s := max(node.ready_in_s, early_s, 0) or self._wait_for_turn_s(urgent):
             self._try_in(search, max(delay_s, 0.001))
             return
         ttl, wait_s = search.plan.popleft()
@@ -152,10 +176,10 @@ class Searches:
         search.timer.cancel()
         search.timer = self._node.after(delay_s, lambda: self._try(search))
 
-    def _wait_for_turn_s(self, known: bool) -> float:
-        """RREQ_RATELIMIT. A fifth is kept for known destinations, so a scan starves no repair."""
+    def _wait_for_turn_s(self, urgent: bool) -> float:
+        """RREQ_RATELIMIT. A fifth is kept back, so that a scan starves no real search."""
         rate = self._node.rules.settings.request_rate
-        return self._rate.take(self._node.now, rate if known else rate - rate // 5)
+        return self._rate.take(self._node.now, rate if urgent else rate - rate // 5)
 
     def _request(self, destination: Address, source: Address, ttl: int, *, renewal: bool) -> None:
         node = self._node
@@ -198,7 +222,8 @@ class Searches:
     def _end(self, search: _Search) -> None:
         search.timer.cancel()
         del self._running[search.destination]
-        self._unknown -= not search.known
+        self._doubtful.pop(search.destination, None)
+        self._unknown.discard(search.destination)
 
 
 def _plan(rules: Rules, last_hops: int | None) -> Iterator[Attempt]:

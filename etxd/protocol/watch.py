@@ -33,6 +33,9 @@ SUSPICION_RISK = 1e-7  # of a run of ordinary losses looking like a break
 DOUBT = 0.8  # the measured delivery may flatter the link by this much
 MOST_MISSES = 200
 RUN_GAP_S = 0.020
+GAPS_IN_TIMEOUT = 5
+# A long timeout slows the finding of a break, so its cause is measured more often.
+SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 BREAK_FACTOR = 4  # a link is broken after this many times the misses that made it suspect
 SUSPICION_S = 0.5  # how long a neighbour's word that it gets no answer is believed
 VERIFY_CHECKS = 3
@@ -47,7 +50,6 @@ class _Watched:
     using_until: float = -inf  # this node sends data over the link
     leased_at: float = -inf  # when the neighbour last learned that
     used_until: float = -inf  # the neighbour sends data over it
-    answered_at: float = -inf
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
     misses: int = 0  # checks sent since the last answer
@@ -74,7 +76,7 @@ class Watch:
             watched.timer.cancel()
 
     def verify(self, neighbour: Neighbour) -> None:
-        """A broken link has carried a probe: see whether it works both ways."""
+        """See whether a link works both ways, where probes alone cannot tell."""
         for _ in range(VERIFY_CHECKS):
             self._node.outbox.unicast(Check(check_id=0), neighbour.link)
 
@@ -142,10 +144,12 @@ class Watch:
         return neighbour.heard_at + self._silent_pulses(neighbour) * self._interval_s + lateness_s
 
     def _next_check_at(self, watched: _Watched) -> float:
-        node = self._node
-        due = self._silent_at(watched.neighbour)
+        node, neighbour = self._node, watched.neighbour
+        due, timeout_s = self._silent_at(neighbour), node.neighbours.timeout_s(neighbour)
         if watched.alarm.wary:
-            due = min(due, watched.answered_at + node.neighbours.timeout_s(watched.neighbour))
+            due = min(due, neighbour.answered_at + timeout_s)
+        elif timeout_s > SLOW_TIMEOUT_S * node.rules.scale:
+            due = min(due, neighbour.answered_at + SLOW_CHECK_S * node.rules.scale)
         if node.now < watched.using_until:
             due = min(due, watched.leased_at + LEASE_RENEWAL_S * node.rules.scale)
         return due
@@ -205,13 +209,14 @@ class Watch:
             watched.unanswered.popitem(last=False)
         wait_s = node.neighbours.timeout_s(neighbour)
         if watched.misses:
-            wait_s = max(wait_s / 2, RUN_GAP_S * node.rules.scale)
+            wait_s = max(wait_s / GAPS_IN_TIMEOUT, RUN_GAP_S * node.rules.scale)
         watched.misses += 1
         watched.timer.cancel()
         watched.timer = node.after(wait_s, lambda: self._miss(watched))
 
     def _receive_answer(self, check: Check, neighbour: Neighbour) -> None:
         node = self._node
+        neighbour.answered_at = node.now
         if neighbour.broken:
             neighbour.broken = False
             node.neighbours.review(neighbour)
@@ -223,7 +228,7 @@ class Watch:
             lost += 1
         sent_at = oldest[1]
         neighbour.round_trip.record(node.now - sent_at)
-        watched.misses, watched.answered_at = 0, node.now
+        watched.misses = 0
         if sent_at < watched.using_until:
             watched.leased_at = sent_at
         neighbour.suspect_until = node.now
