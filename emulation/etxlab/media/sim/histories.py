@@ -58,6 +58,8 @@ def random_history(seed: int) -> Scenario:
     rng = random.Random(f"history {seed}")
     names = "ABCDEFGH"[: rng.randint(3, 8)]
     settings = {**rng.choice(MODES), "accept_default_route": True}
+    if settings["metric"] != "hops" and rng.random() < 0.2:
+        settings["probe_interval"] = 0.3  # links come up and change while old offers are about
     begin_s = RFC_WAIT_S if settings["metric"] == "hops" else 1.0
     span_s = (begin_s, begin_s + ACTIVE_S + (RFC_WAIT_S if settings["metric"] == "hops" else 0))
     networks = rng.sample(list(NETWORKS), rng.choice((0, 0, 1, 2)))
@@ -74,11 +76,15 @@ def random_history(seed: int) -> Scenario:
             retries=rng.choice((0, 0, 6)),
             duplicate=rng.choice((0, 0.05, 0.3)),
             reorder=rng.choice((0, 0.1, 0.5)),
-            reorder_s=rng.choice((0.01, 0.1, 0.5)),
+            reorder_s=rng.choice((0.01, 0.1, 0.5, 0.5)),
         ),
     )
+    popular = rng.choice(names)  # routes to one destination must meet to form a loop
     events = sorted(_events(rng, scenario, span_s), key=lambda event: event.at_s)
-    return replace(scenario, flows=tuple(_flows(rng, scenario, span_s)), events=tuple(events))
+    flows = [*_flows(rng, scenario, popular, span_s), *_searches(rng, names, popular, events)]
+    numbered = (replace(flow, port=FIRST_FLOW_PORT + index) for index, flow in enumerate(flows))
+    in_time = tuple(flow for flow in numbered if flow.start_s < scenario.duration_s)
+    return replace(scenario, flows=in_time, events=tuple(events))
 
 
 def judge(scenario: Scenario, seed: int) -> Verdict:
@@ -144,13 +150,14 @@ def _links(rng: random.Random, names: str) -> tuple[Link, ...]:
     return tuple(Link(a, b, _loss(rng), rng.choice((0, 0, 0.005, 0.03))) for a, b in sorted(pairs))
 
 
-def _flows(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) -> Iterator[Flow]:
+def _flows(
+    rng: random.Random, scenario: Scenario, popular: str, span_s: tuple[float, float]
+) -> Iterator[Flow]:
     names = [node.name for node in scenario.nodes]
     outside = [
         NETWORKS[str(prefix)] for node in scenario.nodes for prefix in scenario.announced(node)
     ]
-    popular = rng.choice(names)  # routes to one destination must meet to form a loop
-    for index in range(rng.randint(2, 7)):
+    for index in range(rng.randint(1, 5)):
         start_s = round(rng.uniform(span_s[0], (span_s[0] + span_s[1]) / 2), 2)
         destination = rng.choice([popular] * len(names) + names + outside)
         reserved = scenario.settings["metric"] == "ett" and destination in names and index % 4 != 3
@@ -161,11 +168,21 @@ def _flows(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) 
             stop_s=rng.choice((None, None, round(start_s + rng.uniform(0.1, 8), 2))),
             rate_bps=rng.choice((300, 1000, 2000)),
             size=64,
-            port=FIRST_FLOW_PORT + index,
             reservation=_reservation(rng) if reserved else None,
         )
         if flow.source not in scenario.flow_ends(flow):
             yield flow
+
+
+def _searches(rng: random.Random, names: str, popular: str, events: list[Event]) -> Iterator[Flow]:
+    """Single packets just before and after events, so that offers are on their way at the time."""
+    for event in events:
+        other = rng.choice(names.replace(popular, ""))
+        if isinstance(event, NodeEvent) and event.node != popular:
+            other = event.node
+        ends = rng.choice(((popular, other), (other, popular)))
+        start_s = round(max(0, event.at_s + rng.uniform(-0.6, 1.5)), 2)
+        yield Flow(*ends, start_s, stop_s=start_s + 0.01, size=64)
 
 
 def _reservation(rng: random.Random) -> Reservation:
@@ -177,7 +194,7 @@ def _reservation(rng: random.Random) -> Reservation:
 
 def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) -> Iterator[Event]:
     names = [node.name for node in scenario.nodes]
-    for _ in range(rng.randint(3, 16)):
+    for _ in range(rng.randint(3, 12)):
         at_s = round(rng.uniform(*span_s), 2)
         later_s = min(round(at_s + rng.expovariate(1 / 3), 2), scenario.duration_s)
         link, node, keep_state = rng.choice(scenario.links), rng.choice(names), rng.random() < 0.5
@@ -194,6 +211,16 @@ def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float])
             yield LinkEvent(at_s, a, b, _loss(rng))
         elif kind == "restart":
             yield NodeEvent(at_s, node, "restart", keep_state)
+            yield from _unheard(rng, scenario, node, at_s)
         else:
             yield NodeEvent(at_s, node, "stop")
             yield NodeEvent(later_s, node, "start", keep_state)
+
+
+def _unheard(rng: random.Random, scenario: Scenario, node: str, at_s: float) -> Iterator[Event]:
+    """Some neighbours miss a restart, and others are out of reach when the node comes back."""
+    for link in scenario.links:
+        if node in (link.a, link.b) and rng.random() < 0.6:
+            other = link.b if link.a == node else link.a
+            yield LinkEvent(at_s, node, other, rng.choice(((1, 0), (1, 1))))
+            yield LinkEvent(round(at_s + rng.uniform(0.3, 1.9), 2), link.a, link.b, link.loss)
