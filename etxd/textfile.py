@@ -23,6 +23,10 @@ _MARKS = (  # UTF-32 comes first, since its little-endian mark begins with UTF-1
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# tomllib takes time and memory that grow with the square of a dotted key's length.
+_ENDLESS_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}"""
+)
 _ODD_SPACES = re.compile("[\u00a0\u2007\u202f]")
 _CURLY_QUOTES = re.compile("[\u2018\u2019\u201c\u201d\u201e]")
 
@@ -59,6 +63,8 @@ def read_toml(path: Path | str, limit_bytes: int = MAX_FILE_BYTES) -> "Table":
 
 
 def parse_toml(text: str, source: str) -> "Table":
+    if _ENDLESS_KEY.search(text):
+        raise UserError(f"{source} is nested too deeply")
     return Table(_parse(tomllib.loads, "TOML", text, source), source)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import math
 import random
 import threading
 from collections import Counter
@@ -19,7 +20,8 @@ from etxd.protocol.events import Event
 from etxd.protocol.router import Router
 
 MESH = "10.9.0.0/24"
-QUICK = "probe_interval = 0.2\nnet_diameter = 4\nrequest_retries = 1\n"
+WARM_UP_S = 20  # past the wait after a start, in every mode
+QUICK = "net_diameter = 4\nrequest_retries = 1\n"
 
 
 class Outcome(NamedTuple):
@@ -38,10 +40,32 @@ def etxd(*words):
     return Outcome(status, out.getvalue(), err.getvalue())
 
 
+class Clock:
+    """Moves in steps, so that on a busy machine it falls behind and no link seems to break."""
+
+    STEP_S = 0.02
+
+    def __init__(self):
+        self.now = 0.0
+        self.nodes = []
+
+    def step(self):
+        self.now += self.STEP_S
+        for node in self.nodes:
+            node.router.handle_timer(self.now)
+            node.flush()
+
+    async def run(self, seconds, pause_s):
+        end = self.now + seconds
+        while self.now < end:
+            self.step()
+            await asyncio.sleep(pause_s)
+
+
 class MemoryNode:
     prefixes = (IPv4Network(MESH),)
 
-    def __init__(self, number, folder, settings):
+    def __init__(self, number, folder, settings, clock):
         self.address = f"10.9.0.{number}"
         self.file = folder / f"{number}.toml"
         self.file.write_text(settings)
@@ -51,7 +75,7 @@ class MemoryNode:
         self.loop = asyncio.get_running_loop()
         self.counters = Counter(datagrams_sent=0)
         self.in_range = []
-        self.timer = None
+        self.clock = clock
         self.plane = ControlPlane(self.config, self, self.read_config)
         self.router = Router(
             self.now(), self.config.settings, [Prefix.parse(MESH)], random.Random(number)
@@ -65,7 +89,7 @@ class MemoryNode:
         return config
 
     def now(self):
-        return self.loop.time()
+        return self.clock.now
 
     def interfaces(self):
         return [InterfaceState("mesh0", self.address, "up")]
@@ -83,14 +107,6 @@ class MemoryNode:
                 self.counters["datagrams_sent"] += 1
                 for other in self.in_range:
                     self.loop.call_soon(other.hear, self.address, action)
-        if self.timer:
-            self.timer.cancel()
-        if (deadline := self.router.next_deadline()) is not None:
-            self.timer = self.loop.call_at(deadline, self.wake)
-
-    def wake(self):
-        self.router.handle_timer(self.now())
-        self.flush()
 
     def hear(self, source, send):
         if send.broadcast or send.destination == parse_address(self.address):
@@ -116,11 +132,14 @@ def chain(folder, *settings):
     loop, stack = asyncio.new_event_loop(), AsyncExitStack()
 
     async def start():
-        nodes = [MemoryNode(n, folder, QUICK + text) for n, text in enumerate(settings, 1)]
+        clock = Clock()
+        nodes = [MemoryNode(n, folder, QUICK + text, clock) for n, text in enumerate(settings, 1)]
+        clock.nodes = nodes
         for index, node in enumerate(nodes):
             node.in_range = nodes[max(index - 1, 0) : index] + nodes[index + 1 : index + 2]
             await stack.enter_async_context(node.plane)
-            node.flush()
+        await clock.run(WARM_UP_S, pause_s=0)
+        stack.callback(asyncio.create_task(clock.run(math.inf, Clock.STEP_S)).cancel)
         return nodes
 
     thread = threading.Thread(target=loop.run_forever, daemon=True)

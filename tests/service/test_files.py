@@ -63,6 +63,7 @@ def test_json_reads_the_same_however_it_was_saved(save):
         (b"\x7fELF\x02\x01\x01\0\0\0", "not a text file"),
         (b"#" * 70_000, "larger than the limit of 64 KiB"),
         (b"a = " + b"[" * 30_000, "nested too deeply"),
+        (b"a" + b".a" * 30_000 + b" = 1", "nested too deeply"),
         (b"table = 0x" + b"f" * 9000, "not a huge number"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -28,7 +28,6 @@ LAN = "192.168.8.0/24"
 @pytest.fixture(scope="module")
 def nodes(tmp_path_factory):
     with chain(tmp_path_factory.mktemp("chain"), "", "", f'announce = "{LAN}"') as nodes:
-        wait_for(lambda: nodes[0].etxd("discover", "192.168.8.9").status == 0)
         yield nodes
 
 
