@@ -239,7 +239,7 @@ def sequence(outcome: Outcome, steps: list[Step], links: Links, name: Namer) -> 
         ]
     for node, x in xs.items():
         parts += [_line(x + 30j, complex(x, bottom), "life"), _node(x + 18j, node, name)]
-    return _svg(right + 290, bottom + 4, "Sequence chart", [*parts, *rows])
+    return _svg(right + 310, bottom + 4, "Sequence chart", [*parts, *rows])
 
 
 def _lifelines(outcome: Outcome, steps: list[Step]) -> list[Address]:
@@ -282,4 +282,6 @@ def _caption(step: Step, tries: list[int]) -> str:
     if step.role is Role.REQUEST and len(tries) > 1:
         kind += f", try {tries.index(step.number) + 1}"
     etx = "" if step.etx is None else f", ETX {format_etx(step.etx)}"
+    if step.ett is not None:
+        etx = f", ETT {format_etx(step.ett)} ms"
     return f"{kind}: hops {step.hop_count}{etx}, TTL {step.ttl}"

@@ -1,6 +1,6 @@
 """Trouble that shows in a message, or in a few of them, without following a discovery."""
 
-from collections import deque
+from collections import defaultdict, deque
 from typing import NamedTuple
 
 from etxd.capture.bounded import Recent
@@ -11,6 +11,7 @@ from etxd.protocol.addresses import Address
 from etxd.protocol.addresses import format_address as name
 from etxd.protocol.extensions import Renewal, Token, find
 from etxd.protocol.messages import Dialect, Message, Probe, RouteReply, RouteRequest
+from etxd.protocol.metrics import metric_of
 from etxd.protocol.numbers import lead
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
@@ -144,9 +145,7 @@ class SenderCheck:
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
-        self._first: dict[object, dict[Address, Packet]] = {
-            trait: {} for trait in (*Dialect, Authentication.UNCHECKED, Authentication.NONE)
-        }
+        self._first: defaultdict[object, dict[Address, Packet]] = defaultdict(dict)
 
     def speaks(self, dialect: Dialect) -> bool:
         return bool(self._first[dialect])
@@ -161,6 +160,7 @@ class SenderCheck:
             return
         if isinstance(record.message, RouteRequest | RouteReply | Probe):
             self._note(Dialect(record.dialect), packet)
+            self._note(metric_of(record.message), packet)
         if record.authentication is Authentication.INVALID:
             text = (
                 f"None of the keys given verifies {name(sender)}'s messages. It has another key, "
@@ -170,7 +170,7 @@ class SenderCheck:
         elif record.authentication is Authentication.MISSING:
             text = f"{name(sender)} does not sign, so nodes with a key ignore it. Give it the key."
             self._add(Trouble.AUTHENTICATION, packet, text)
-        elif record.authentication in self._first:
+        else:
             self._note(record.authentication, packet)
 
     def _add(self, kind: Trouble, packet: Packet, text: str) -> None:
@@ -187,6 +187,13 @@ class SenderCheck:
             Dialect.PAPER,
             "Plain RFC 3561 messages come from {0}, and messages with ETX from {1}. The two do "
             "not mix: give every node the same --metric.",
+        )
+        self._contrast(
+            Trouble.MIXED_DIALECTS,
+            "etx",
+            "ett",
+            "The metric is ETX at {0}, and ETT at {1}. The two do not mix: give every node the "
+            "same --metric.",
         )
         self._contrast(
             Trouble.AUTHENTICATION,
@@ -207,7 +214,7 @@ class SenderCheck:
             max(min(packet.time_s for packet in group.values()) for group in groups),
             [packet.frame for packet in cited],
             text.format(*(_some_of(sorted(group)) for group in groups)),
-            variant="contrast",
+            variant=str(one),
         )
 
 

@@ -91,7 +91,7 @@ def _ignored(wave: list[Step], links: Links) -> Iterator[Defect]:
     previous: dict[int, Step] = {}
     for step in wave:
         first, previous[step.sender] = previous.get(step.sender), step
-        if not first or step.etx is None or step.etx != first.etx:
+        if not first or step.etx is None or step.etx != first.etx or step.ett is not None:
             continue
         if step.hop_count >= first.hop_count or step.ttl <= 1 or step.receiver is not None:
             continue

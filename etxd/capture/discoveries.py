@@ -8,7 +8,7 @@ from typing import NamedTuple
 from etxd.capture.bounded import Recent
 from etxd.capture.reader import FrameRef, Packet
 from etxd.protocol.addresses import Address
-from etxd.protocol.extensions import Renewal, find
+from etxd.protocol.extensions import Ett, Renewal, find
 from etxd.protocol.messages import RouteReply, RouteRequest
 
 MAX_OPEN = 2000
@@ -40,6 +40,12 @@ class Step(NamedTuple):
     etx: int | None
     ttl: int
     number: int
+    ett: int | None
+
+    @property
+    def cost(self) -> int | None:
+        """What routes are compared by, before their hop counts."""
+        return self.etx if self.ett is None else self.ett
 
 
 class Attempt(NamedTuple):
@@ -174,6 +180,7 @@ def _step(
     message: RouteRequest | RouteReply,
     number: int,
 ) -> Step:
+    ett = find(message.extensions, Ett)
     return Step(
         role,
         packet.frame,
@@ -184,4 +191,5 @@ def _step(
         message.etx,
         packet.ttl,
         number,
+        ett.cost if ett else None,
     )

@@ -19,7 +19,9 @@ from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind, Message
 from etxd.protocol import extensions as wire
 from etxd.protocol import messages
 from etxd.protocol.codec import dialect_of
+from etxd.protocol.ett import messages as ett
 from etxd.protocol.messages import PORT, Dialect
+from etxd.protocol.reservations import messages as reservations
 
 _NUMBERS = {1: sf.ByteField, 2: sf.ShortField, 4: sf.IntField, 8: sf.LongField}
 _PREFIX_SIZE_BITS = 5  # RFC 3561 §5.2
@@ -152,6 +154,8 @@ def _extension(extension: type[wire.Extension]) -> Any:
 Unreachable = _entry("Unreachable", messages.RouteError)
 Neighbor = _entry("Neighbor", messages.Probe)
 Hop = _entry("Hop", messages.Trace)
+Load = _entry("Load", ett.Bandwidth)
+PathLink = _entry("PathLink", reservations.Reserve)
 
 RREQ = _message(messages.RouteRequest)
 RREP = _message(messages.RouteReply)
@@ -162,6 +166,11 @@ CHECK = _message(messages.Check)
 NOTICE = _message(messages.Notice)
 CHALLENGE = _message(messages.Challenge)
 TRACE = _message(messages.Trace, Hop)
+BANDWIDTH = _message(ett.Bandwidth, Load)
+TRAIN = _message(ett.Train)
+RESV_SEARCH = _message(reservations.PathSearch, PathLink)
+RESV = _message(reservations.Reserve, PathLink)
+RESV_RELEASE = _message(reservations.PathRelease)
 
 Age = _extension(wire.Age)
 Token = _extension(wire.Token)
@@ -172,6 +181,8 @@ Network = _extension(wire.Network)
 NetworkWanted = _extension(wire.NetworkWanted)
 Counter = _extension(wire.Counter)
 Code = _extension(wire.Code)
+Ett = _extension(wire.Ett)
+Refusal = _extension(wire.Refusal)
 
 bind_top_down(UDP, AODV, sport=PORT, dport=PORT)
 bind_bottom_up(UDP, AODV, dport=PORT)

@@ -6,9 +6,10 @@ from typing import Any
 from etxd.capture.records import Authentication, Record
 from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind
 from etxd.protocol.addresses import format_address
-from etxd.protocol.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque
+from etxd.protocol.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
 from etxd.protocol.messages import Message, Probe, RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
+from etxd.protocol.reservations.model import explain
 
 _NOT_VALUES = (Kind.FLAGS, Kind.COUNT, Kind.RESERVED)
 _FLAG_LETTERS = {  # RFC 3561 §5
@@ -105,7 +106,7 @@ def to_line(record: Record) -> str:
         words.append(f"[{'retry' if packet.link.retry else 'duplicate'} of {packet.copy_of}]")
     elif packet.link.retry:
         words.append("[retry]")
-    head = f"{packet.frame!s:>6} {packet.time_s:11.6f}  {ends:<27} {record.label:<9}"
+    head = f"{packet.frame!s:>6} {packet.time_s:11.6f}  {ends:<27} {record.label:<8}"
     return " ".join([head, f"{record.dialect or '-':<5}", *words]).rstrip()
 
 
@@ -121,7 +122,11 @@ def _describe(message: Message, ttl: int) -> list[str]:
         words.append(f"flags {letters}")
     words += [flag for flag in flags if flag not in _FLAG_LETTERS]
     for extension in message.extensions:
-        if not isinstance(extension, Counter | Code):  # the mark at the line's end stands for them
+        if isinstance(extension, Refusal):
+            words.append(f"+refusal({explain(extension)})")
+        elif not isinstance(
+            extension, Counter | Code
+        ):  # the mark at the line's end stands for them
             values = _extension_json(extension)
             name = values.pop("name")
             if name != "unknown":

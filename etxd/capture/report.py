@@ -14,7 +14,7 @@ from etxd.protocol.addresses import format_address
 MAX_HISTORIES = 120
 MAX_SEQUENCE_CHARTS = 300
 MAX_ROWS = 1000
-_CHARTS_OPEN = 4
+_CHARTS_OPEN, _LINKS_OPEN = 4, 12
 _LINK_STYLES = {
     "good": "ETX up to 1.3",
     "fair": "up to 2.5",
@@ -108,8 +108,8 @@ def _topology(summary: Summary) -> Iterator[str]:
             f"{format_address(nodes[0])}. A dashed node was named by others but not heard."
         )
     if table := "".join(_table(wording.link_table(summary))):
-        yield f"<details{' open' * (len(summary.links) <= 12)}><summary>Link by link</summary>"
-        yield f"{table}</details>"
+        is_open = len(summary.links) <= _LINKS_OPEN
+        yield f"<details{' open' * is_open}><summary>Link by link</summary>{table}</details>"
 
 
 def _legend(styles: dict[str, str]) -> str:

@@ -28,7 +28,12 @@ class Route:
     nodes: Nodes
     whole: bool  # if not, the first None stands for any number of nodes
     etx: int | None
+    ett: int | None
     replies: tuple[Step, ...]  # from the originator's end
+
+    @property
+    def cost(self) -> int | None:
+        return self.etx if self.replies[0].ett is None else self.ett
 
     @property
     def hops(self) -> int | None:
@@ -56,7 +61,13 @@ def choose(discovery: Discovery, links: Links) -> tuple[Route | None, str]:
     # A neighbour's later offer replaces its earlier one.
     latest = {(step.sender, step.receiver): step for step in ends if step.number == newest}
     routes = [replies.route(replies.chain(end)) for end in latest.values()]
-    winner = min(routes, key=lambda route: (route.etx or 0, len(route.nodes)))
+    all_costed = all(route.cost is not None for route in routes)
+
+    def rank(route: Route) -> tuple[int, int]:
+        """If a first link's cost is not known, only what the neighbours offer can be compared."""
+        return (route.cost if all_costed else route.replies[0].cost) or 0, len(route.nodes)
+
+    winner = min(routes, key=rank)
     rivals = [winner, *(replies.route(replies.chain(end)) for end in ends)]
     winner = replies.shortened(winner)
     rival = next((route for route in rivals if route.differs_from(winner)), None)
@@ -128,20 +139,23 @@ class _Replies:
         if end.receiver == origin:
             # A neighbour's own request holds the link's cost as the nodes reckon it.
             request = self._request_from(end.sender, end.time_s)
-            link = request.etx if request and request.hop_count == 1 else link
-            return Route(tuple(tail), True, _sum(end.etx, link), tuple(chain))
+            etx, ett = (
+                (request.etx, request.ett) if request and request.hop_count == 1 else (link, None)
+            )
+            return Route(tuple(tail), True, _sum(end.etx, etx), _sum(end.ett, ett), tuple(chain))
         # The rest of the way was not captured, but the node's own request says how long it is.
         if request := self._request_from(end.receiver, end.time_s):
             head = [origin, *[None] * (request.hop_count - 1)]
-            return Route((*head, *tail), True, _sum(end.etx, link, request.etx), tuple(chain))
-        return Route((origin, None, *tail), False, None, tuple(chain))
+            etx = _sum(end.etx, link, request.etx)
+            return Route((*head, *tail), True, etx, None, tuple(chain))
+        return Route((origin, None, *tail), False, None, None, tuple(chain))
 
     def _request_from(self, node: Address | None, by_s: float) -> Step | None:
         return next((s for s in reversed(self._requests.get(node, [])) if s.time_s <= by_s), None)
 
 
 def _offer(step: Step) -> tuple[Address, int, int, int | None]:
-    return step.sender, step.number, step.hop_count, step.etx
+    return step.sender, step.number, step.hop_count, step.cost
 
 
 def _sum(*costs: int | None) -> int | None:
@@ -155,9 +169,10 @@ def _against_rival(winner: Route, rival: Route | None) -> str:
     other = f"{format_path(rival.nodes)} (frame {theirs.frame})"
     if ours.number != theirs.number:
         return f"Its sequence number, {ours.number}, is newer than {theirs.number} of {other}."
-    if winner.etx is not None and rival.etx is not None and winner.etx < rival.etx:
-        return f"Its ETX beats {format_etx(rival.etx)} of {other}."
-    if len(winner.nodes) < len(rival.nodes) and winner.etx == rival.etx:
+    if winner.cost is not None and rival.cost is not None and winner.cost < rival.cost:
+        metric, unit = ("ETX", "") if ours.ett is None else ("ETT", " ms")
+        return f"Its {metric} beats {format_etx(rival.cost)}{unit} of {other}."
+    if len(winner.nodes) < len(rival.nodes) and winner.cost == rival.cost:
         return f"It has fewer hops than {other}."
     if ours.time_s > theirs.time_s:
         return f"It was offered later, in place of {other}."
@@ -179,6 +194,9 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
     end, target = winner.replies[0], winner.nodes[-1]
     if end.etx is None:
         yield "Hop count alone decides, whatever the links lose."
+        return
+    if end.ett is not None:
+        yield "ETT decides, so the links' capacity and load count as well as their loss."
         return
     if winner.etx is None or winner.nodes[0] is None or target is None:
         return
@@ -207,7 +225,8 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
             "averages differ."
         )
     elif cheapest:
-        yield f"The captured probes show no {'clearly ' * _is_other(cheapest[1], winner)}cheaper path."
+        cheaper = "clearly cheaper" if _is_other(cheapest[1], winner) else "cheaper"
+        yield f"The captured probes show no {cheaper} path."
 
 
 def dead_ends(links: Links, source: Address, target: Address, time_s: float) -> list[Link]:
@@ -226,7 +245,7 @@ def dead_ends(links: Links, source: Address, target: Address, time_s: float) -> 
 
 
 def _is_other(path: Nodes, winner: Route) -> bool:
-    return winner.differs_from(Route(path, True, None, ()))
+    return winner.differs_from(Route(path, True, None, None, ()))
 
 
 def _best_path(

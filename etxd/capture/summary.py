@@ -187,6 +187,7 @@ def _discovery(outcome: Outcome) -> dict[str, Any]:
             "path": [_address(node) for node in route.nodes],
             "hops": route.hops,
             "etx": as_decimal(route.etx),
+            "ett_ms": as_decimal(route.ett),
             "frames": [str(step.frame) for step in reversed(route.replies)],
         },
         "why": outcome.why,

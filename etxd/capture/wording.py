@@ -98,6 +98,8 @@ def discovery_result(outcome: Outcome) -> str:
     facts = [] if route.hops is None else [counted(route.hops, "hop")]
     if route.etx is not None:
         facts.append(f"ETX {format_etx(route.etx)}")
+    if route.ett is not None:
+        facts.append(f"ETT {format_etx(route.ett)} ms")
     facts.append(f"frame {route.replies[0].frame}")
     return f"{format_path(route.nodes)} ({', '.join(facts)})"
 

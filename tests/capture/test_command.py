@@ -15,9 +15,10 @@ import termios
 import pytest
 
 from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
-from etxd.protocol.extensions import Network, Opaque
-from etxd.protocol.messages import Trace
+from etxd.protocol.extensions import Network, Opaque, Refusal
+from etxd.protocol.messages import Notice, Trace
 from etxd.protocol.numbers import INFINITY
+from etxd.protocol.reservations.model import Reason
 from tests.capture import frames
 from tests.capture.story import ALL, address, inspect, listed
 
@@ -87,12 +88,19 @@ def test_etxds_own_messages_and_extensions_are_spelled_out(story):
     assert "hops [10.0.0.2 1.25] reply" in inspect(story.path)[1]
 
 
+def test_a_refused_reservation_says_why(story):
+    refusal = Refusal(Reason.NO_ROOM, address(2), address(3), 1500)
+    story.send(0, 2, 1, Notice(extensions=(refusal,)))
+    assert "from 10.0.0.2 to 10.0.0.3 has room for only 1.5 Mbit/s" in inspect(story.write())[1]
+
+
 def test_every_address_in_the_codec_is_shown_as_one():
     owners = [(s.layout.message, s.fields) for s in MESSAGES.values()]
     for owner, fields in owners + [(s.extension, s.fields) for s in KNOWN_EXTENSIONS.values()]:
         declared = {
             node.target.id
-            for node in ast.walk(ast.parse(python_inspect.getsource(owner)))
+            for each in owner.__mro__[:-1]
+            for node in ast.walk(ast.parse(python_inspect.getsource(each)))
             if isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) == "Address"
         }
         assert {field.name for field in fields if field.kind is Kind.ADDRESS} == declared

@@ -26,7 +26,9 @@ def test_a_peer_scripted_with_the_layers_gets_a_route():
     with open_session(mesh, RunOptions(), Etxd()) as session:
         session.start()
         script = Path(__file__).with_name("scripted_peer.py")
-        output = session.network.nodes["1"].run(sys.executable, str(script), *dotted(1, 2, 3))
+        peer = session.network.nodes["1"]
+        peer.ip("address replace 10.0.0.1/16 dev mesh0")  # so that its kernel answers ARP
+        output = peer.run(sys.executable, str(script), *dotted(1, 2, 3))
         reply = json.loads(output)
         assert 10_000 <= reply.pop("etx") < 0xFFFFFF
         assert reply == {"originator": "10.0.0.1", "destination": "10.0.0.3", "hop_count": 1}

@@ -20,6 +20,8 @@ ENTRY_LAYERS = {
     "unreachable": layers.Unreachable,
     "neighbors": layers.Neighbor,
     "hops": layers.Hop,
+    "loads": layers.Load,
+    "path": layers.PathLink,
 }
 
 

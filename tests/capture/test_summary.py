@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from etxd.capture import links, outcomes
-from etxd.protocol.extensions import Renewal
+from etxd.protocol.extensions import Ett, Renewal
 from etxd.protocol.messages import Check
 from etxlab.media import sim
 from etxlab.options import RunOptions
@@ -122,6 +122,17 @@ def test_which_reply_wins_and_why(story, later_number, later_cost, relay, reason
     assert reason in discovery["why"]
 
 
+def test_under_ett_a_faster_route_beats_one_of_lower_etx(story):
+    story.request(1, 1, 1, 9, 1, extensions=(Ett(0),))
+    for relay, etx, ett_ms in ((2, 1, 8), (3, 2, 2)):
+        story.request(1.01, relay, 1, 9, 1, hops=1, extensions=(Ett(10_000),))
+        costs = [(Ett(0),), (Ett(ett_ms * 10_000),)]
+        story.reply(1.1 + relay / 100, [1, relay, 9], 1, [1, etx], costs.__getitem__)
+    (discovery,) = story.summary()["discoveries"]
+    assert (discovery["route"]["path"], discovery["route"]["ett_ms"]) == (dotted(1, 3, 9), 3.0)
+    assert "Its ETT beats 9.00 ms" in discovery["why"]
+
+
 def test_a_cheaper_path_that_lost_is_pointed_out(story):
     story.probes([0], {(1, 2): CLEAN, (2, 9): CLEAN, (1, 9): (5, 5)})
     story.request(1, 1, 1, 9, 1)
@@ -189,6 +200,7 @@ def simulate(name, folder, **options):
     [
         ("paper-fig1", {}),
         ("paper-fig1", {"settings": {"behaviour": "paper"}}),
+        ("paper-fig1", {"metric": "ett"}),
         ("paper-grid", {}),
         ("grid-4x4", {"metric": "hops"}),
     ],

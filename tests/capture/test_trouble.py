@@ -2,7 +2,7 @@
 
 import pytest
 
-from etxd.protocol.extensions import Renewal, Restarted, Token
+from etxd.protocol.extensions import Ett, Renewal, Restarted, Token
 from etxd.protocol.numbers import INFINITY
 from tests.capture.story import ALL, dotted, kinds
 
@@ -160,6 +160,14 @@ def test_mixed_dialects(story):
     story.request(1, 2, 2, 9, 1, etx=None)
     (finding,) = story.summary()["trouble"]
     assert (finding["kind"], finding["frames"]) == ("mixed-dialects", ["2", "1"])
+
+
+def test_mixed_metrics(story):
+    story.probe(0, 1, {}, extensions=(Ett(0),))
+    story.probe(1, 2, {}, extensions=(Ett(0),))
+    assert kinds(story.summary()) == []
+    story.probe(2, 3, {})
+    assert "ETX at 10.0.0.3, and ETT at 10.0.0.1, 10.0.0.2" in story.summary()["trouble"][0]["text"]
 
 
 def test_what_does_not_decode_is_named_once_for_each_sender(story):
