@@ -41,6 +41,9 @@ class Metric:
     def receive(self, message: Message, neighbour: Neighbour, arrived_at: float) -> None:
         """See each message before its handler does. `arrived_at` may be on another clock."""
 
+    def link_suspected(self, link: Link) -> None:
+        """The link may be broken, or only congested."""
+
     def link_went_down(self, link: Link) -> None:
         """Forget what was known of the link."""
 

@@ -162,6 +162,10 @@ class Node:
         if self.rules.tuned:
             self.searches.hurry()
 
+    def link_suspected(self, link: Link) -> None:
+        self.upkeep.link_suspected(link)
+        self.metric.link_suspected(link)
+
     def link_went_down(self, link: Link, cause: Cause) -> None:
         self.watch.forget(link)
         self.upkeep.link_went_down(link, cause)

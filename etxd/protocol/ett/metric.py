@@ -64,6 +64,9 @@ class EttMetric(Metric):
     def most_hops(self, cost: int) -> int:
         return MAX_HOPS  # a link can be as good as free
 
+    def link_suspected(self, link: Link) -> None:
+        self.reservations.leases.link_suspected(link)
+
     def link_went_down(self, link: Link) -> None:
         self.reservations.leases.link_went_down(link)
         self.links.forget(link)

@@ -60,9 +60,7 @@ class Lease:
 
 
 class Leases:
-    def __init__(
-        self, node: Node, links: Links, lost: Callable[[Flow, Refusal | None], None]
-    ) -> None:
+    def __init__(self, node: Node, links: Links, lost: Callable[[Flow, Refusal], None]) -> None:
         self._node = node
         self._links = links
         self._lost = lost  # told when a reservation of this node's own loses a direction
@@ -188,17 +186,25 @@ class Leases:
         near = interface.address if interface else self._node.address or 0
         return Refusal(reason, near, link.address, room_kbit)
 
-    def withdraw(self, flow: Flow, refusal: Refusal | None) -> None:
+    def withdraw(self, flow: Flow, refusal: Refusal = NO_PATH) -> None:
         """Give up the bandwidth, and ask the feeders to stop. Until they do, the route stays."""
         lease = self._table.get(flow)
         if lease is None or not lease.counted:
             return
         lease.counted = False
-        for feeder, (number, _) in lease.feeders.items():
-            self._send(flow, feeder, number, refusal or NO_PATH)
         self._end_if_unfed(lease)
+        self._tell_upstream(lease, refusal)
+
+    def _tell_upstream(self, lease: Lease, refusal: Refusal) -> None:
+        for feeder, (number, _) in lease.feeders.items():
+            self._send(lease.flow, feeder, number, refusal)
         if lease.terms.flow.source in self._node.addresses:
             self._lost(lease.terms.flow, refusal)
+
+    def link_suspected(self, link: Link) -> None:
+        for lease in list(self._leaving(link)):
+            if lease.flow == lease.terms.flow:
+                self._tell_upstream(lease, self.refusal(Reason.SUSPECT, link))
 
     def link_went_down(self, link: Link) -> None:
         """A feeder's link that seems down may yet deliver, so its claim runs its course."""
@@ -210,7 +216,11 @@ class Leases:
 
     def receive_withdrawal(self, flow: Flow, link: Link, number: int, refusal: Refusal) -> None:
         lease = self._table.get(flow)
-        if lease and lease.link == link and lead(number, lease.round) >= 0:
+        if lease is None or lease.link != link or lead(number, lease.round) < 0:
+            return
+        if refusal.reason == Reason.SUSPECT:
+            self._tell_upstream(lease, refusal)
+        else:
             self.withdraw(flow, refusal)
 
     def receive_release(self, flow: Flow, link: Link, number: int) -> None:
@@ -222,7 +232,7 @@ class Leases:
     def decline(self, flow: Flow, number: int, link: Link) -> None:
         """The next hop granted a round that this node will not take: it need not keep the flow."""
         node, lease = self._node, self._table.get(flow)
-        if lease is None or lease.link != link:
+        if (lease is None or lease.link != link) and self.is_news(flow, number):
             self._declined.put(flow, number, node.now, LEASE_S * node.rules.scale)
             self._send(flow, link, number)
 
@@ -236,7 +246,7 @@ class Leases:
     def _expire(self, lease: Lease) -> None:
         """Each lease runs from when its round passed here, so those upstream have ended first."""
         lease.feeders = {}
-        self.withdraw(lease.flow, None)
+        self.withdraw(lease.flow)
         self._end_if_unfed(lease)
         del self._table[lease.flow]
 

@@ -58,6 +58,7 @@ class Reason(IntEnum):
     DISPLACED = 3
     TABLE_FULL = 4
     TAKEN = 5
+    SUSPECT = 6  # only a warning: nothing is given up
 
 
 _REASONS: dict[int, str] = {

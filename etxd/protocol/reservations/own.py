@@ -155,6 +155,11 @@ class OwnReservations:
         own.search_round = None
         own.search_timer = self._node.after(delay_s, lambda: self._search(own))
 
+    def _review_soon(self, own: _Own) -> None:
+        if own.search_round is None:
+            node = self._node
+            self._search_in(own, max(own.searched_at + REFRESH_S * node.rules.scale - node.now, 0))
+
     def _search(self, own: _Own) -> None:
         node = self._node
         if self._lapses(own):
@@ -173,7 +178,9 @@ class OwnReservations:
             return
         if own.best is None:
             own.search_timer.cancel()
-            wait_s = SETTLE_S * node.rules.scale + node.now - own.searched_at
+            # A flow that has lost its path cannot wait, and the next review is soon.
+            urgent = own.state is not State.PENDING and own.cost == INFINITY
+            wait_s = (not urgent) * SETTLE_S * node.rules.scale + node.now - own.searched_at
             own.search_timer = node.after(wait_s, lambda: self._choose(own))
         own.best = min(own.best or answer, answer, key=rank)
 
@@ -187,7 +194,8 @@ class OwnReservations:
             self._search_in(own, FIRST_REVIEW_S * scale)
             self._refresh(own)
         elif own.chosen and not self._is_silent(own):
-            own.reviewed_cost = own.cost
+            if own.cost != INFINITY:
+                own.reviewed_cost = own.cost
             self._search_in(own, REVIEW_S * scale)
         else:
             self._fail(own, refusal or NO_PATH, final=best is not None and refusal is not None)
@@ -210,11 +218,8 @@ class OwnReservations:
             return
         own.refresh_timer.cancel()
         own.refresh_timer = node.after(REFRESH_S * node.rules.scale, lambda: self._refresh(own))
-        if own.search_round is None and (
-            self._is_silent(own) or own.cost > COST_RISE * own.reviewed_cost
-        ):
-            due_s = own.searched_at + REFRESH_S * node.rules.scale - node.now
-            self._search_in(own, max(due_s, 0))
+        if self._is_silent(own) or own.cost > COST_RISE * own.reviewed_cost:
+            self._review_soon(own)
         dscp = own.demand.dscp
         message = Reserve(
             **self._fields(own),
@@ -245,12 +250,15 @@ class OwnReservations:
 
     # Losing it
 
-    def lease_lost(self, flow: Flow, refusal: Refusal | None) -> None:
+    def lease_lost(self, flow: Flow, refusal: Refusal) -> None:
         own = self._find(flow)
         if own is None or own.chosen is None:
             return
-        if own.replied_round is not None or own.state is State.CONFIRMED:
-            self._fail(own, refusal or NO_PATH)
+        if refusal.reason == Reason.SUSPECT:
+            own.cost = INFINITY
+            self._review_soon(own)
+        elif own.replied_round is not None or own.state is State.CONFIRMED:
+            self._fail(own, refusal)
 
     def _fail(self, own: _Own, refusal: Refusal, *, final: bool = False) -> None:
         """`final`: a whole search found no room, so another at once would be no use."""
@@ -281,12 +289,13 @@ class OwnReservations:
 
     def _stop(self, own: _Own) -> None:
         own.chosen = own.search_round = None
+        own.cost = INFINITY
         own.refresh_timer.cancel()
         own.search_timer.cancel()
         for flow in (own.flow, reverse(own.flow)):
             lease = self._parts.leases.get(flow)
             if lease and lease.terms.flow == own.flow:
-                self._parts.leases.withdraw(flow, None)
+                self._parts.leases.withdraw(flow)
 
     def _report(
         self,

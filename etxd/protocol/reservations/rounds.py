@@ -94,11 +94,13 @@ class Rounds:
 
     def _go_back(self, reply: Reserve, passage: _Passage) -> None:
         node, flow, terms = self._node, reply.flow, passage.terms
-        if passage.replied_at is not None or not self._leases.is_news(flow, reply.round):
+        if passage.replied_at is not None:
             return
         granted = not reply.extensions
         if granted and (refusal := self._objection(passage)):
             reply = replace(reply, extensions=(refusal,))
+        elif granted and not self._leases.is_news(flow, reply.round):
+            return
         wanted = passage.back is not None or self._ended(reply)
         if wanted and not reply.extensions:
             until, passage.replied_at = passage.out_at + self._lease_s, node.now
