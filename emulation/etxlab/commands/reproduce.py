@@ -77,10 +77,10 @@ def _plan(experiment: "Experiment", args: argparse.Namespace) -> "Plan":
 def _reproduce(experiment: "Experiment", args: argparse.Namespace) -> int:
     import matplotlib  # noqa: F401 (if it is missing, say so before the runs, not after)
 
-    from etxlab.experiments.frame.execution import complete, is_usable, plan_runs
+    from etxlab.experiments.frame.execution import complete, is_usable, plan_runs, rejection
     from etxlab.experiments.frame.model import Findings, Report
     from etxlab.experiments.frame.output import Account
-    from etxlab.experiments.frame.store import Store, describe
+    from etxlab.experiments.frame.store import Store
     from etxlab.report import prepare_directory
 
     plan = _plan(experiment, args)
@@ -93,11 +93,7 @@ def _reproduce(experiment: "Experiment", args: argparse.Namespace) -> int:
     if not saved:
         raise UserError(f"{out} holds none of these runs; leave out --report-only")
     usable = [(run, record) for run, record in saved if is_usable(record)]
-    rejected = [
-        f"{describe(run)}: {'; '.join(record.get('warnings', ()))}"
-        for run, record in saved
-        if not is_usable(record)
-    ]
+    rejected = [rejection(run, record) for run, record in saved if not is_usable(record)]
     report = experiment.report(plan, Findings(usable)) if usable else Report(())
     account = Account(args.name, plan, report, len(usable), len(runs) - len(saved), rejected)
     account.write(out)

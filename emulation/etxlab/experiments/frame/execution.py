@@ -34,6 +34,12 @@ def is_usable(record: Record | None) -> bool:
     return record is not None and bool(record.get("valid", True))
 
 
+def rejection(run: Run, record: Record) -> str:
+    """Why a run is not used, on one line. Its saved record has the rest."""
+    reasons = (warning.partition("\n")[0] for warning in record.get("warnings", ()))
+    return f"{describe(run)}: {'; '.join(reasons)}"
+
+
 def complete(runs: Sequence[Run], store: Store, jobs: int | None) -> None:
     """A run that was not valid is tried again. By default, real-time runs go one at a time."""
     waiting = [run for run in runs if not is_usable(store.load(run))]

@@ -32,7 +32,7 @@ class Account:
         total = self.used + self.not_run + len(self.rejected)
         parts = [
             f"{self.name} on {self.plan.medium}: {self.plan.duration_s:g} s, "
-            f"{self.plan.seeds} seeds, {self.used} of {total} runs used",
+            f"seeds 1 to {self.plan.seeds}, {self.used} of {total} runs used",
             *(f"{table.title}\n{_format(table)}" for table in self.report.tables),
             *(textwrap.fill(note, NOTE_WIDTH) for note in self.report.notes),
             "\n".join(f"Not used: {reason}" for reason in self.rejected),
