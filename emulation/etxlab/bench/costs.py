@@ -32,7 +32,7 @@ CLEAN_WARM_UP_S = 30.0  # where no link loses anything, and nothing periodic is 
 # On a grid of 6×5. Each pair is 8 hops apart, and no node is in two: each search starts afresh.
 FAR_PAIRS = (("0", "28"), ("1", "29"), ("4", "24"), ("5", "25"))
 BURST_S, BURST_WAIT_S, BURST_LIMIT_S = 0.2, 1.0, 10.0
-TCP_ROUNDS, TCP_RAMP_S, TCP_SPAN_S = 3, 0.5, 1.5
+TCP_ROUNDS, TCP_RAMP_S, TCP_SPAN_S = 5, 0.5, 1.5
 FLOW_COUNTS = (0, 1, 2, 4, 8, 16, 32)
 STEP_SETTLE_S, STEP_S = 4.0, 32.0
 
@@ -177,7 +177,7 @@ TRIALS = (
             Figure("mbit_per_s", "throughput (Mbit/s)", decimals=0),
         ),
         nodes=9,
-        about_s=105,
+        about_s=140,
         alone=True,
     ),
     Trial(
@@ -193,7 +193,15 @@ TRIALS = (
         about_s=125,
         alone=True,
     ),
-    Trial("idle-144", "the same with 144 nodes", partial(idle, 12), (_IDLE_BYTES,), 144, 130),
+    Trial(
+        "idle-144",
+        "the same with 144 nodes",
+        partial(idle, 12),
+        (_IDLE_BYTES,),
+        144,
+        130,
+        activity=0.5,
+    ),
     Trial(
         "flows",
         "overhead on the paper's grid as flows are added",

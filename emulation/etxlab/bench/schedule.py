@@ -21,7 +21,7 @@ class Run:
     def daemons(self) -> int:
         """Its load. The peers are small C programs, and count as a tenth."""
         weights = [1 if contender.is_etxd else 0.1 for contender in self.contenders]
-        return round(self.trial.nodes * sum(weights))
+        return round(self.trial.nodes * self.trial.activity * sum(weights))
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,14 @@ class Outcome:
 def plan(
     trials: Sequence[Trial], contenders: Sequence[Contender], runs: int | None, seed: int
 ) -> list[Run]:
-    """Those that need the machine to themselves first; then the longest, to pack well."""
+    """Those that need the machine to themselves first; then the largest, to pack well."""
     planned = []
     for trial in trials:
         for index in range(runs or trial.runs):
             everyone = index < (runs or trial.others_runs or trial.runs)
             if entered := tuple(c for c in contenders if everyone or c.name == SUBJECT):
                 planned.append(Run(trial, seed + index, entered))
-    return sorted(planned, key=lambda run: (not run.trial.alone, -run.trial.about_s, -run.daemons))
+    return sorted(planned, key=lambda run: (not run.trial.alone, -run.trial.about_s * run.daemons))
 
 
 def startable(waiting: Sequence[Run], running: Sequence[Run], jobs: int) -> Run | None:

@@ -157,6 +157,7 @@ class Trial:
     about_s: float
     runs: int = 1
     others_runs: int | None = None  # where only etxd's target needs so many
+    activity: float = 1.0  # a daemon's use of the CPU, against one that carries flows
     alone: bool = False  # sensitive to CPU: no other trial runs meanwhile
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from etxlab.bench.trial import Conditions
 
 MAX_RUNS = 100
-JOBS_PER_CORE = 2
+JOBS_PER_CORE = 3
 
 
 def register(subparsers: Subparsers) -> None:
@@ -36,7 +36,7 @@ def register(subparsers: Subparsers) -> None:
     add("--topology", metavar="FILE", help="a NetJSON, meshnet-lab or scenario file for `topology`")
     add("--runs", type=count, metavar="N", help="of each trial; default: the trial's own number")
     add("--seed", type=int, default=1, metavar="N", help="of the first run; default: 1")
-    add("--jobs", type=count, metavar="N", help="25-node trials at once; default: two a core")
+    add("--jobs", type=count, metavar="N", help="25-node trials at once; default: three a core")
     add("--short", action="store_true", help="quarter the waits: a check, not a measurement")
     add("--out", type=Path, metavar="DIR", help="keep results, as they come, and logs here")
     add("--json", action="store_true", help="print the results as JSON")
