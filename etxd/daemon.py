@@ -30,7 +30,7 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
         node = Node(config, ended)
         stack.push_async_callback(node.close)
         plane = await stack.enter_async_context(ControlPlane(config, node, reload))
-        node.publish = plane.publish
+        node.effects.publish = plane.publish
         stack.callback(ended.cancel)  # so that the node does no more, even after a failed start
         await node.kernel.start()
         gc.freeze()  # spares every later collection a walk through the imported modules

@@ -1,36 +1,28 @@
-"""The protocol core joined to the kernel: what the kernel reports goes in, actions come out."""
+"""Feeding the protocol core with what the kernel reports, and with time."""
 
 import asyncio
 import logging
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from ipaddress import IPv4Network
 
 from etxd.config import Config
-from etxd.control.feed import News
 from etxd.control.node import InterfaceState
+from etxd.effects import Effects
 from etxd.linux import packets
 from etxd.linux.datapath import Datapath, Wishes
-from etxd.linux.held import HeldPackets
 from etxd.linux.layout import UP
 from etxd.linux.plan import as_prefix
 from etxd.linux.radio import RadioWatch
-from etxd.linux.sequence import SequenceStore
 from etxd.linux.udp import Datagram
-from etxd.protocol import actions
-from etxd.protocol.addresses import Address, Interface, Link, Prefix
-from etxd.protocol.events import Event
+from etxd.protocol.addresses import Interface, Link
 from etxd.protocol.messages import PORT
 from etxd.protocol.router import Router
 
 log = logging.getLogger("etxd")
 
 USAGE_INTERVAL_S = 1.0
-COUNTERS = (
-    *("datagrams_received", "bytes_received", "datagrams_sent", "bytes_sent", "send_failures"),
-    *("packets_held", "packets_released", "packets_refused", "packets_dropped"),
-)
 
 
 def wishes(config: Config) -> Wishes:
@@ -44,14 +36,9 @@ class Node:
 
     def __init__(self, config: Config, ended: asyncio.Future[None]) -> None:
         self.router: Router | None = None  # until an interface works
-        self.publish: Callable[[News], None] = lambda news: None
         self._config = config
         self._ended = ended
         self._loop = asyncio.get_running_loop()
-        self._held = HeldPackets()
-        self._store = SequenceStore(config.state_dir)
-        self._saved_sequence: int | None = None
-        self._counters = dict.fromkeys(COUNTERS, 0)
         self._timer: asyncio.TimerHandle | None = None
         self._usage_timer: asyncio.TimerHandle | None = None
         self._said: dict[str, str] = {}
@@ -59,9 +46,11 @@ class Node:
         self._interfaces: dict[str, Interface] = {}
         self._indexes: dict[str, int] = {}
         self._setup: object = None
+        self._ett_setup: object = None
         self._attached: object = None
-        self._radios = RadioWatch(self._link_failed)
+        self._radios = RadioWatch(self._link_failed, self._link_rated)
         self.kernel = Datapath(wishes(config), config.table, PORT, self)
+        self.effects = Effects(self.kernel, config.state_dir)
 
     async def close(self) -> None:
         self._radios.close()
@@ -79,7 +68,7 @@ class Node:
     @property
     def counters(self) -> Mapping[str, int]:
         overflows = {"netlink_overflows": self.kernel.netlink_overflows}
-        return {**self._counters, **self.kernel.counters, **overflows}
+        return {**self.effects.counters, **self.kernel.counters, **overflows}
 
     def interfaces(self) -> list[InterfaceState]:
         return [
@@ -102,22 +91,27 @@ class Node:
             self._ended.set_exception(error)
 
     def datagram_received(self, interface: str, datagram: Datagram) -> None:
-        if self.router and interface in self._interfaces:
-            data, source, destination, ttl, _ = datagram
-            self._counters["datagrams_received"] += 1
-            self._counters["bytes_received"] += len(data)
-            with self._driving() as now:
-                self.router.receive(
-                    now, data, interface=interface, source=source, destination=destination, ttl=ttl
-                )
+        if self.router is None or interface not in self._interfaces:
+            return
+        self.effects.counters["datagrams_received"] += 1
+        self.effects.counters["bytes_received"] += len(datagram.data)
+        with self._driving() as now:
+            self.router.receive(
+                now,
+                datagram.data,
+                interface=interface,
+                source=datagram.source,
+                destination=datagram.destination,
+                ttl=datagram.ttl,
+                arrived_at=datagram.arrived_at,
+            )
 
     def packet_trapped(self, packet: bytes) -> None:
         source, destination = packets.addresses(packet)
         if self.router is None or self.kernel.plan.is_unreachable(destination):
-            self._refuse(packet, notify=True)
+            self.effects.refuse(packet, self.router is None or self.router.originates(source))
             return
-        held = self._held.hold(destination, packet)
-        self._counters["packets_held" if held else "packets_dropped"] += 1
+        self.effects.hold(destination, packet)
         with self._driving() as now:
             self.router.need_route(now, source, destination)
 
@@ -125,6 +119,11 @@ class Node:
         if self.router:
             with self._driving() as now:
                 self.router.link_failed(now, link)
+
+    def _link_rated(self, link: Link, bit_rate_bps: int) -> None:
+        if self.router and self.router.ett:
+            with self._driving() as now:
+                self.router.ett.note_bit_rate(now, link, bit_rate_bps)
 
     def host_changed(self) -> None:
         self._report_changes()
@@ -144,6 +143,10 @@ class Node:
             if self._attached != (alive, local):
                 self._attached = (alive, local)
                 router.set_attached(now, alive, local)
+            bandwidth = (self._config.neighbor_capacities, self._config.reservations)
+            if router.ett and interfaces and self._ett_setup != (bandwidth, interfaces):
+                self._ett_setup = (bandwidth, interfaces)
+                router.ett.configure(now, *bandwidth)
 
     def _working_interfaces(self) -> tuple[dict[str, int], dict[str, Interface]]:
         indexes, interfaces = {}, {}
@@ -159,7 +162,7 @@ class Node:
         settings, keys = self._config.settings, self._config.keys
         mesh = [as_prefix(prefix) for prefix in self.prefixes]
         if self.router is None:
-            sequence = self._store.load(_addresses(interfaces))
+            sequence = self.effects.store.load(each.address for each in interfaces.values())
             # Unpredictable even without keys, since a reload may bring some.
             chance = random.SystemRandom()
             self.router = Router(now, settings, mesh, chance, sequence=sequence, keys=keys)
@@ -172,9 +175,7 @@ class Node:
     def _set_interfaces(self, router: Router, now: float, interfaces: dict[str, Interface]) -> None:
         if interfaces == self._interfaces:
             return
-        new = _addresses(interfaces) - _addresses(self._interfaces)
-        if new and self._saved_sequence is not None:
-            self._store.save(new, self._saved_sequence)
+        self.effects.set_interfaces(interfaces)
         self._interfaces = interfaces
         router.set_interfaces(now, list(interfaces.values()))
 
@@ -212,26 +213,26 @@ class Node:
 
     def _report_usage(self) -> None:
         self._usage_timer = None
+        if self.router is None:
+            return
         with self._driving() as now, suppress(OSError):  # the table is being replaced
-            if self.router:
-                usage = self.kernel.read_usage()
-                self.router.note_traffic(
-                    now,
-                    sent_to=usage.sent_to,
-                    relayed_to=usage.forwarded_to,
-                    heard_from=usage.came_from,
-                )
+            sent_to, relayed_to, heard_from = self.kernel.read_usage()
+            self.router.note_traffic(
+                now, sent_to=sent_to, relayed_to=relayed_to, heard_from=heard_from
+            )
+            if self.router.ett:
+                self.router.ett.note_load(now, *self.kernel.read_load())
+                self.kernel.meter(self.router.ett.metered_flows())
 
-    def _arm_timers(self, deadline: float | None) -> None:
+    def _arm_timers(self, router: Router) -> None:
+        deadline = router.next_deadline()
         if self._timer and self._timer.when() != deadline:
             self._timer.cancel()
             self._timer = None
         if self._timer is None and deadline is not None:
             self._timer = self._loop.call_at(deadline, self._timer_fired)
-        if self._usage_timer is None and self.kernel.plan.has_routes:
+        if self._usage_timer is None and (self.kernel.plan.has_routes or router.ett):
             self._usage_timer = self._loop.call_later(USAGE_INTERVAL_S, self._report_usage)
-
-    # From the router.
 
     @contextmanager
     def _driving(self) -> Iterator[float]:
@@ -240,56 +241,7 @@ class Node:
             yield self.now()
             if self.router and not self._ended.done():
                 for action in self.router.take_actions():
-                    self._carry_out(action)
-                self._arm_timers(self.router.next_deadline())
+                    self.effects.carry_out(action, self.router)
+                self._arm_timers(self.router)
         except Exception as error:  # asyncio would log it and go on, with the router half-way
             self.failed(error)
-
-    def _carry_out(self, action: actions.Action) -> None:
-        match action:
-            case Event():
-                self.publish(action)
-            case actions.Send():
-                self._send(action)
-            case actions.InstallRoute(destination, next_hop):
-                self.kernel.set_route(destination, next_hop)
-            case actions.RemoveRoute(destination):
-                self.kernel.remove_route(destination)
-            case actions.InstallFlow(flow, next_hop, dscp):
-                self.kernel.set_flow(flow, next_hop, dscp)
-            case actions.RemoveFlow(flow):
-                self.kernel.remove_flow(flow)
-            case actions.Release(destination):
-                self._release(destination)
-                self.publish(action)
-            case actions.Refuse(destination, notify):
-                for packet in self._held.take(destination):
-                    self._refuse(packet, notify)
-                self.publish(action)
-            case actions.SaveSequence(sequence):
-                self._saved_sequence = sequence
-                self._store.save(_addresses(self._interfaces), sequence)
-
-    def _send(self, send: actions.Send) -> None:
-        if interface := self._interfaces.get(send.interface):
-            datagram = Datagram(send.data, interface.address, send.destination, send.ttl)
-            if self.kernel.ports.send(send.interface, datagram):
-                self._counters["datagrams_sent"] += 1
-                self._counters["bytes_sent"] += len(send.data)
-                return
-        self._counters["send_failures"] += 1
-
-    def _release(self, destination: Address) -> None:
-        for packet in self._held.take(destination):
-            sent = self.kernel.raw.release(packet)
-            self._counters["packets_released" if sent else "packets_dropped"] += 1
-
-    def _refuse(self, packet: bytes, notify: bool) -> None:
-        self._counters["packets_refused"] += 1
-        source, destination = packets.addresses(packet)
-        if notify and (self.router is None or self.router.originates(source)):
-            self.kernel.raw.refuse(packet, self.kernel.plan.own_address(Prefix(destination, 32)))
-
-
-def _addresses(interfaces: Mapping[str, Interface]) -> set[Address]:
-    return {interface.address for interface in interfaces.values()}

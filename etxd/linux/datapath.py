@@ -15,7 +15,7 @@ from etxd.linux.arp import Announcer
 from etxd.linux.host import Host, read_host
 from etxd.linux.layout import NEEDS_PREFIX, Layout, survey
 from etxd.linux.packets import RawSender
-from etxd.linux.plan import Plan
+from etxd.linux.plan import RELEASE_TABLE, Plan
 from etxd.linux.rights import check_rights
 from etxd.linux.routes import Routes, Target
 from etxd.linux.rules import Rules
@@ -67,6 +67,7 @@ class Datapath:
         self._wishes, self._port, self._listener = wishes, port, listener
         self._dirty = asyncio.Event()
         self._one_pass = asyncio.Lock()
+        self._started = False
         self._metered: tuple[Flow, ...] = ()
         self._problems: list[Exception] = []
         with ExitStack() as stack:
@@ -74,8 +75,8 @@ class Datapath:
             stack.callback(self._nft.close)
             commands = netlink.Commands()
             stack.callback(commands.close)
-            self._trap = Trap(commands, listener.packet_trapped, self._dirty.set)
-            stack.callback(self._trap.close)
+            self.trap = Trap(commands, listener.packet_trapped, self._dirty.set)
+            stack.callback(self.trap.close)
             self._sysctls = Sysctls(self._nft.read_notes())
             self._watch = Watch(commands, table, self._dirty.set)
             stack.callback(self._watch.close)
@@ -101,6 +102,15 @@ class Datapath:
         self._update(self.plan.remove_route(destination))
         if self.plan.has_learned_routes != had_learned:
             self._update_rules()
+
+    @contextmanager
+    def route_for_released(self, destination: Prefix, hop: Link) -> Iterator[None]:
+        """A route that only released packets take, while new ones still go to the trap."""
+        self._update(self.plan.set_route(destination, hop, RELEASE_TABLE))
+        try:
+            yield
+        finally:
+            self._update(self.plan.remove_route(destination, RELEASE_TABLE))
 
     def set_flow(self, flow: Flow, hop: Link | None, dscp: int | None) -> None:
         marked = self.plan.marked_flows()
@@ -154,6 +164,7 @@ class Datapath:
     async def start(self) -> None:
         """The first pass. What the operator has to put right ends the daemon now, and only now."""
         await self._reconcile(strict=True)
+        self._started = True
 
     async def reconfigure(self, wishes: Wishes) -> None:
         async with self._one_pass:
@@ -205,7 +216,7 @@ class Datapath:
         with self._step():
             await self._uplinks.reconcile(host, mesh, wishes.announce, wishes.uplink_probes)
         with self._step():
-            undone["the trap device"] = self._trap.reconcile(host, layout.mtu)
+            undone["the trap device"] = self.trap.reconcile(host, layout.mtu)
         with self._step():
             self.ports.reconcile({link.name: link.index for link in layout.links})
 
@@ -214,7 +225,7 @@ class Datapath:
         alive = {network: not fault for network, fault in self.uplink_faults.items()}
         self.layout = layout
         self._arp.reconcile(layout)
-        self.plan.adopt(layout, self._trap.index, alive, wishes.uplink_probes)
+        self.plan.adopt(layout, self.trap.index, alive, wishes.uplink_probes)
         await self._repair_settings(host, mesh, undone)
         with self._step():
             undone["routes"] = await self._routes.reconcile(self.plan.targets) * host_is_same
@@ -257,18 +268,19 @@ class Datapath:
 
         async with self._one_pass:
             with self._resources:
-                await _insist(remove_rules)
-                await _insist(lambda: self._routes.reconcile(set))
-                await _insist(restore_sysctls)
-                await _insist(self._nft.remove)
+                await self._insist(remove_rules)
+                await self._insist(lambda: self._routes.reconcile(set))
+                await self._insist(restore_sysctls)
+                await self._insist(self._nft.remove)
 
-
-async def _insist(step: Callable[[], Awaitable[object]]) -> None:
-    while True:
-        try:
-            await step()
-        except netlink.DumpInterrupted:
-            continue
-        except (OSError, UserError) as error:
-            log.debug("could not clean up: %s", error)
-        return
+    async def _insist(self, step: Callable[[], Awaitable[object]]) -> None:
+        while True:
+            try:
+                await step()
+            except netlink.DumpInterrupted:
+                continue
+            except (OSError, UserError) as error:
+                # After a failed start, this would only repeat the line that says why.
+                level = logging.WARNING if self._started else logging.DEBUG
+                log.log(level, "could not clean up: %s", error)
+            return

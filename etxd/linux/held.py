@@ -14,6 +14,9 @@ class HeldPackets:
         self._queues: dict[Address, list[bytes]] = {}
         self._bytes = 0
 
+    def __contains__(self, destination: Address) -> bool:
+        return destination in self._queues
+
     def hold(self, destination: Address, packet: bytes) -> bool:
         cost = len(packet) + OVERHEAD_BYTES
         waiting = len(self._queues.get(destination, ()))

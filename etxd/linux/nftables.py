@@ -149,8 +149,11 @@ class Table:
                 process.communicate(script.encode()), NFT_TIMEOUT_S
             )
         except TimeoutError:
-            process.kill()
             raise UserError("nft does not finish; see whether `nft list ruleset` works") from None
+        finally:
+            if process.returncode is None:  # it must not load the table after a stop has removed it
+                process.kill()
+                await process.wait()
         if process.returncode:
             reason = complaint.decode(errors="replace").strip().partition("\n")[0]
             raise UserError(

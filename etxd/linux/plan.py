@@ -8,11 +8,12 @@ from typing import NamedTuple
 from etxd.linux.layout import UP, Layout
 from etxd.linux.routes import BLACKHOLE, MAIN_TABLE, THROW, Target, Way
 from etxd.linux.rules import Rule
-from etxd.linux.ruleset import precedence
+from etxd.linux.ruleset import RELEASED_MARK, precedence
 from etxd.protocol.addresses import Address, Flow, Link, Prefix
 
 # Rule priorities. The kernel's own rules are local at 0, main at 32766 and default at 32767.
 # Each kind has its own, since a request to delete a rule matches any that has more selectors.
+RELEASED = 649
 RESERVED_FLOW = 650  # to 653, by precedence
 MESH = 654
 UPLINK_PROBE = 32760
@@ -23,7 +24,8 @@ TRANSIT = 32764
 DEAD_DEFAULT = 32765
 LEARNED_DEFAULT = 32768
 
-FIRST_FLOW_TABLE = 654000
+RELEASE_TABLE = 654000
+FIRST_FLOW_TABLE = 654001
 
 
 def as_prefix(network: IPv4Network) -> Prefix:
@@ -88,15 +90,15 @@ class Plan:
         covering = (source for mesh, source in self._sources.items() if mesh.covers(destination))
         return next(covering, 0)
 
-    def set_route(self, destination: Prefix, hop: Link | None) -> Target:
-        target = Target(self._table, destination)
+    def set_route(self, destination: Prefix, hop: Link | None, table: int = 0) -> Target:
+        target = Target(table or self._table, destination)
         self._hops[target] = hop
         if self._is_learned(target):
             self._learned.add(target)
         return target
 
-    def remove_route(self, destination: Prefix) -> Target:
-        target = Target(self._table, destination)
+    def remove_route(self, destination: Prefix, table: int = 0) -> Target:
+        target = Target(table or self._table, destination)
         self._hops.pop(target, None)
         self._learned.discard(target)
         return target
@@ -153,6 +155,7 @@ class Plan:
 
     def rules(self) -> set[Rule]:
         rules = {Rule(MESH, self._table, prefix) for prefix in self._layout.prefixes}
+        rules.add(Rule(RELEASED, RELEASE_TABLE, mark=RELEASED_MARK))
         rules |= {_flow_rule(flow, route.target.table) for flow, route in self._flows.items()}
         return rules | self._gateway_rules() if self._learned else rules
 

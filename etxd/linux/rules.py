@@ -23,6 +23,7 @@ class Rule:
     destination: IPv4Network = ANYWHERE
     source: IPv4Network = ANYWHERE
     arrived_on: str | None = None
+    mark: int | None = None
     skip_default_route: bool = False
     ip_protocol: int | None = None
     source_port: int | None = None
@@ -73,6 +74,7 @@ def _encode(rule: Rule) -> bytes:
             "FRA_DST": address(rule.destination),
             "FRA_SRC": address(rule.source),
             "FRA_IIFNAME": rule.arrived_on,
+            "FRA_FWMARK": rule.mark,
             "FRA_SUPPRESS_PREFIXLEN": 0 if rule.skip_default_route else None,
             "FRA_IP_PROTO": rule.ip_protocol,
             "FRA_SPORT_RANGE": ports(rule.source_port),
@@ -96,6 +98,7 @@ def _decode(message: Any) -> Rule:
         destination=IPv4Network((message.get_attr("FRA_DST") or 0, message["dst_len"]), False),
         source=IPv4Network((message.get_attr("FRA_SRC") or 0, message["src_len"]), False),
         arrived_on=message.get_attr("FRA_IIFNAME"),
+        mark=message.get_attr("FRA_FWMARK"),
         skip_default_route=message.get_attr("FRA_SUPPRESS_PREFIXLEN") == 0,
         ip_protocol=message.get_attr("FRA_IP_PROTO"),
         source_port=port("FRA_SPORT_RANGE"),

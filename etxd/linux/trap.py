@@ -6,6 +6,7 @@ import fcntl
 import os
 import socket
 import struct
+from collections import deque
 from collections.abc import Callable
 
 from pyroute2.netlink.rtnl import RTM_NEWLINK
@@ -27,6 +28,7 @@ MAX_PACKET_BYTES = 65535
 # At most 64 packets every 10 ms. Past that the kernel drops them, at no cost to the daemon.
 READ_BATCH = 64
 PAUSE_S = 0.01
+QUEUE_PACKETS = 500  # the length of a TUN device's queue
 
 
 class Trap:
@@ -45,6 +47,7 @@ class Trap:
         self._descriptor: int | None = None
         self._batch_ends_at = 0.0
         self._batch_left = 0
+        self._fetched: deque[bytes] = deque()
         self._configured = False
         self.index = 0
         self._create()
@@ -89,26 +92,46 @@ class Trap:
 
     def _listen(self) -> None:
         if self._descriptor is not None:
-            self._loop.add_reader(self._descriptor, self._read, self._descriptor)
+            self._loop.add_reader(self._descriptor, self._read)
 
-    def _read(self, descriptor: int) -> None:
+    def _read(self) -> None:
         now = self._loop.time()
         if now >= self._batch_ends_at:
             self._batch_ends_at, self._batch_left = now + PAUSE_S, READ_BATCH
-        while self._batch_left:
+        self._batch_left -= self._fetch(self._batch_left)
+        if not self._batch_left and self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.call_later(PAUSE_S, self._listen)
+        self._deliver()
+
+    def take_unread(self, destination: int) -> list[bytes]:
+        """One destination's packets, ahead of their turn."""
+        self._fetch(QUEUE_PACKETS - len(self._fetched))
+        address = destination.to_bytes(4)
+        taken = [packet for packet in self._fetched if packet[16:20] == address]
+        self._fetched = deque(packet for packet in self._fetched if packet[16:20] != address)
+        self._loop.call_soon(self._deliver)
+        return taken
+
+    def _fetch(self, most: int) -> int:
+        if self._descriptor is None:
+            return 0
+        for count in range(most):
             try:
-                packet = os.read(descriptor, MAX_PACKET_BYTES)
+                packet = os.read(self._descriptor, MAX_PACKET_BYTES)
             except BlockingIOError:
-                return
+                return count
             except OSError:  # the device was deleted
                 self.close()
                 self._lost()
-                return
-            self._batch_left -= 1
+                return count
             if len(packet) >= IP_HEADER_BYTES and packet[0] >> 4 == 4:
-                self._caught(packet)
-        self._loop.remove_reader(descriptor)
-        self._loop.call_later(PAUSE_S, self._listen)
+                self._fetched.append(packet)
+        return most
+
+    def _deliver(self) -> None:
+        while self._fetched:
+            self._caught(self._fetched.popleft())
 
     def close(self) -> None:
         if self._descriptor is not None:

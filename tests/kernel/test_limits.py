@@ -8,7 +8,7 @@ from tests.kernel.rig import Stream, eventually
 pytestmark = pytest.mark.kernel
 
 MAX_GROWTH_KB = 5000
-MAX_LOG_LINES = 30
+MAX_LOG_LINES = 75  # one for each thousand packets of the three loads
 
 
 def test_a_flow_outlasts_floods_and_a_sweep(rig):

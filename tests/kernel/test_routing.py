@@ -114,3 +114,14 @@ def test_control_traffic_is_marked_and_both_broadcasts_are_heard(rig):
             sender.sendto(b"\x01 too short", (target, 654))
         sender.sendto(b"", ("10.0.0.255", 654))
     eventually(lambda: node.counter("dropped") == 3, "the malformed datagrams to be counted")
+
+
+def test_a_sender_that_does_not_pause_cannot_overtake_its_held_packets(rig):
+    a, b, c = boxes = rig.chain(3)
+    rig.start(boxes)
+    rig.cut(b, c)
+    with Stream(a, c, per_second=1000) as stream:
+        eventually(lambda: a.counter("packets_held") >= 100, "the packets to be held")
+        rig.link(b, c)
+        stream.flows(100)
+        assert stream.received[:100] == list(range(100))
