@@ -83,7 +83,7 @@ def test_load_lowers_the_residual_bandwidth_alike_at_both_ends():
 
 
 def test_full_links_are_dear_but_carry_a_route():
-    line = {pair: 0.2 for pair in ("AB", "BC", "CD", "DE")}
+    line = dict.fromkeys(("AB", "BC", "CD", "DE"), 0.2)
     mesh = Mesh(line | {"XA": 5, "EY": 5})
     mesh.send("AE", 0.19)
     mesh.wait(20)

@@ -2,6 +2,8 @@
 
 import pytest
 
+from etxd.protocol.ett.metric import EttMetric
+from etxd.protocol.reservations.leases import Leases
 from etxd.protocol.reservations.model import MAX_OWN, reverse
 from etxlab.media.sim.frames import Datagram, Transmission
 from etxlab.scenarios.model import NodeEvent
@@ -270,21 +272,56 @@ def test_two_sources_cannot_hold_the_same_packets():
     assert "another reservation for the same packets" in answer["reason"]
 
 
-def test_a_relay_that_restarts_unnoticed_sends_no_flow_back():
-    """2's ordinary route to D leads through S, which hears nothing and goes on sending to 2."""
+def loops_after_an_unnoticed_restart():
+    """2's ordinary route to D leads through S, which goes on sending the flow to 2."""
     mesh = Mesh({"S2": 50, "2D": 7, "S1": 6, "1D": 6})
     mesh.reserve("SD", 6.5)
     mesh.send("2D")
     mesh.wait(2)
     assert mesh.way("2D") == "2S1D"
     deliver = mesh.nodes["S"].receive
-    mesh.nodes["S"].receive = lambda frame: (
-        None if frame.sender == "2" and frame.payload.data[0] == 5 else deliver(frame)
-    )
+
+    def deliver_all_but_news(frame):
+        if frame.sender != "2" or getattr(frame.payload, "kind", "") not in ("LPP", "RESV"):
+            deliver(frame)
+
+    mesh.nodes["S"].receive = deliver_all_but_news
     mesh.set_loss("2", "D", CUT)
     mesh.apply(NodeEvent(0, "2", "restart"))
-    mesh.wait(10)
-    assert mesh.flow_path("S", flow_of(mesh)) == "S1D"
+    mesh.nodes["S"].router._node.probes.probe_early("mesh0")  # so 2 knows S before it is missed
+    mesh.nodes["S"].act("a test")
+    mesh.run_until(mesh.now + 10)
+    return mesh.checker.loops
+
+
+def test_the_wait_after_a_start_keeps_a_flow_from_looping(monkeypatch):
+    assert loops_after_an_unnoticed_restart() == 0
+    monkeypatch.setattr(EttMetric, "START_S", 0)
+    assert loops_after_an_unnoticed_restart() > 0
+
+
+def loops_after_a_break():
+    """2's ordinary route to D leads back through S, which has yet to hear of the break."""
+    mesh = Mesh({"S2": 50, "2D": 7, "S1": 6, "1D": 6})
+    mesh.reserve("SD", 6.5)
+    mesh.send("2D")
+    mesh.wait(2)
+    mesh.set_loss("2", "D", CUT)
+    mesh.run_until(mesh.now + 10)
+    return mesh.checker.loops
+
+
+def test_the_route_that_drops_keeps_a_flow_from_looping(monkeypatch):
+    assert loops_after_a_break() == 0
+    install = Leases._install
+
+    def install_only_a_next_hop(leases, lease):
+        if lease.link is None:
+            lease.feeders = {}
+        install(leases, lease)
+
+    monkeypatch.setattr(Leases, "_install", install_only_a_next_hop)
+    assert loops_after_a_break() > 0
 
 
 def test_a_steady_reservation_costs_one_round_a_second():
