@@ -9,16 +9,16 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from etxd.control.client import ask
 
+from etxd.control.client import ask
 from etxd.errors import UserError
 from etxlab.live import namespace, registry
 from etxlab.live.paths import Probe
-from etxlab.live.routing import Etxd
+from etxlab.live.routing import ETXD, Etxd
 from etxlab.media.veth import open_session
 from etxlab.options import RunOptions
 from etxlab.scenarios.load import load_scenario
-from etxlab.scenarios.model import Flow, Link
+from etxlab.scenarios.model import Flow, Link, Reservation
 from tests.lab.networks import ETXLAB, PATIENCE_S, etxlab, holders_of, scenario, wait_for
 
 pytestmark = pytest.mark.kernel
@@ -153,6 +153,32 @@ def test_a_flow_reaches_a_network_behind_a_gateway(tmp_path):
         session.start()
         assert session.advance_until(lambda: session.flows[0].samples.arrivals, PATIENCE_S)
         assert session.path() == ("S", "G")
+
+
+def test_a_flows_reservation_is_made_and_released(tmp_path):
+    (tmp_path / "mesh.toml").write_text("""
+        duration = 600
+        settings = { metric = "ett", capacity = "5mbit" }
+        links = [{ between = ["S", "A"], rate = "5mbit" }, { between = ["A", "D"] }]
+    """)
+
+    def listed():
+        argv = (*ETXD, "reserve", "list", "--json")
+        return json.loads(session.network.nodes["S"].run(*argv))
+
+    with open_session(load_scenario(tmp_path / "mesh.toml"), RunOptions(), Etxd()) as session:
+        session.start()
+        session.add_flow(Flow("S", "D", 0))
+        assert session.advance_until(session.path, PATIENCE_S)
+        now_s, wanted = session.clock.now_s, Reservation(1_000_000, both_ways=True, priority=2)
+        session.add_flow(Flow("S", "D", now_s, now_s + 4, 100_000, reservation=wanted))
+        session.add_flow(Flow("S", "D", now_s, now_s + 4, reservation=Reservation(50_000_000)))
+        session.advance(now_s + 5)
+        result = session.result("veth")
+        wait_for(lambda: not listed())
+    assert [made["state"] for made in result.details["reservations"]] == ["confirmed", "refused"]
+    assert any(line.startswith("reservation S to D refused") for line in result.warnings)
+    assert result.flows[1].path == ("S", "A", "D")
 
 
 def test_a_daemon_that_cannot_start_is_quoted():

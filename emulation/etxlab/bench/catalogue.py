@@ -8,8 +8,8 @@ from etxd.errors import UserError
 from etxd.textfile import suggest
 from etxlab.bench import choosing, costs, healing
 from etxlab.bench.trial import CONTENDERS, Contender, Trial
+from etxlab.scenarios.generate import random_flows
 from etxlab.scenarios.model import Scenario
-from etxlab.scenarios.world import World
 
 T = TypeVar("T")
 
@@ -23,8 +23,8 @@ def choose_trials(names: Sequence[str], topology: Scenario | None) -> list[Trial
         if names and choosing.TOPOLOGY in chosen:
             raise UserError("the topology trial needs a mesh; give it with --topology FILE")
         return [trial for trial in chosen if trial is not choosing.TOPOLOGY]
-    if not any(max(link.loss) < 1 for link in World(topology).links()):
-        raise UserError(f"{topology.name} has no link that works both ways; give another topology")
+    if not random_flows(topology, choosing.MESH_FLOWS).flows:
+        raise UserError(f"{topology.name} has no links good enough for flows; give another mesh")
     return [replace(t, nodes=len(topology.nodes)) if t is choosing.TOPOLOGY else t for t in chosen]
 
 
