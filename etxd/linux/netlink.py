@@ -31,6 +31,7 @@ NETLINK_GET_STRICT_CHK = 12
 
 HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
 PORT_OFFSET = 12
+ATTRIBUTE = struct.Struct("=HH")  # length, type
 RECEIVE_BYTES = 65536
 DECODE_BATCH = 32  # messages decoded between turns of the event loop: about 3 ms
 NOTIFICATION_BATCH = 256
@@ -57,13 +58,34 @@ class DumpInterrupted(OSError):
     """The kernel's list changed while it was being read."""
 
 
-def encode(layout: Any, attributes: dict[str, object] | None = None, **fields: int) -> bytes:
+def encode(layout: Any, named: dict[str, object] | None = None, **fields: int) -> bytes:
     """Build a request's payload from a pyroute2 message class. Attributes of None are left out."""
     message = layout()
     message.update(fields)
-    message["attrs"] = [item for item in (attributes or {}).items() if item[1] is not None]
+    message["attrs"] = [item for item in (named or {}).items() if item[1] is not None]
     message.encode()
     return bytes(message.data[HEADER.size :])
+
+
+# Raw attributes, for the messages that pyroute2 decodes too slowly or not at all.
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return ATTRIBUTE.pack(ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    offset = 0
+    while offset + ATTRIBUTE.size <= len(data):
+        length, kind = ATTRIBUTE.unpack_from(data, offset)
+        yield kind & 0x3FFF, data[offset + ATTRIBUTE.size : offset + length]
+        offset += max(ATTRIBUTE.size, (length + 3) & ~3)
+
+
+def field(data: bytes, *path: int) -> bytes:
+    for wanted in path:
+        data = next((value for kind, value in attributes(data) if kind == wanted), b"")
+    return data
 
 
 def _split(data: bytes) -> Iterator[Message]:

@@ -9,12 +9,12 @@ import socket
 import struct
 import sys
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 from etxd.errors import UserError
 from etxd.linux import netlink
+from etxd.linux.netlink import attribute, attributes, field
 from etxd.linux.ruleset import BYTES_OF_FLOW, BYTES_TO, REMOVE, TABLE, USE_SETS, Ruleset
 from etxd.protocol.addresses import Address, Flow
 
@@ -29,7 +29,6 @@ NFTA_RULE_USERDATA = 7
 ELEMENT_KEY = (1, 1)  # NFTA_SET_ELEM_KEY, and NFTA_DATA_VALUE inside it
 ELEMENT_BYTES = (7, 2, 1)  # NFTA_SET_ELEM_EXPR, NFTA_EXPR_DATA, NFTA_COUNTER_BYTES
 NFGEN = struct.pack("=BBH", socket.AF_INET, 0, 0)
-ATTRIBUTE = struct.Struct("=HH")
 
 
 class Usage(NamedTuple):
@@ -89,7 +88,7 @@ class Table:
 
     def read_notes(self) -> list[str]:
         """The comments in the table that an earlier daemon left."""
-        comments = (_field(rule, NFTA_RULE_USERDATA) for rule in self._dump(GET_RULE))
+        comments = (field(rule, NFTA_RULE_USERDATA) for rule in self._dump(GET_RULE))
         # User data is a type byte, a length byte and the text with its terminator.
         return [comment[2:-1].decode(errors="replace") for comment in comments if comment]
 
@@ -112,7 +111,7 @@ class Table:
         }
         flows = dict(enumerate(self._loaded.metered))
         for element in self._elements(BYTES_OF_FLOW):
-            if flow := flows.get(int.from_bytes(_field(element, *ELEMENT_KEY), sys.byteorder)):
+            if flow := flows.get(int.from_bytes(field(element, *ELEMENT_KEY), sys.byteorder)):
                 totals[flow] = _bytes(element)
         for key, total in totals.items():
             before = self._totals.get(key, 0)
@@ -127,15 +126,15 @@ class Table:
         return self._elements(name) + self._elements(f"{name}_outside")
 
     def _elements(self, name: str) -> list[bytes]:
-        bodies = self._dump(GET_ELEMENTS, _attribute(NFTA_SET_NAME, _text(name)))
-        return [each for body in bodies for _, each in _attributes(_field(body, NFTA_ELEMENTS))]
+        bodies = self._dump(GET_ELEMENTS, attribute(NFTA_SET_NAME, _text(name)))
+        return [each for body in bodies for _, each in attributes(field(body, NFTA_ELEMENTS))]
 
     def _read_fingerprint(self) -> list[bytes]:
-        flags = [_field(table, NFTA_TABLE_FLAGS) for table in self._dump(GET_TABLE)]
+        flags = [field(table, NFTA_TABLE_FLAGS) for table in self._dump(GET_TABLE)]
         return flags + self._dump(GET_RULE)
 
     def _dump(self, kind: int, selector: bytes = b"") -> list[bytes]:
-        request = NFGEN + _attribute(NFTA_TABLE, _text(TABLE)) + selector
+        request = NFGEN + attribute(NFTA_TABLE, _text(TABLE)) + selector
         messages = self._reader.dump(kind, request)
         return [message.payload[len(NFGEN) :] for message in messages if concerns_table(message)]
 
@@ -163,7 +162,7 @@ class Table:
 
 
 def concerns_table(message: netlink.Message) -> bool:
-    return (NFTA_TABLE, _text(TABLE)) in _attributes(message.payload[len(NFGEN) :])
+    return (NFTA_TABLE, _text(TABLE)) in attributes(message.payload[len(NFGEN) :])
 
 
 # pyroute2 0.9's nftables module fails on sets, and the few fields needed are plain attributes.
@@ -173,27 +172,9 @@ def _text(value: str) -> bytes:
     return value.encode() + b"\0"
 
 
-def _attribute(kind: int, value: bytes) -> bytes:
-    return ATTRIBUTE.pack(ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
-
-
-def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
-    offset = 0
-    while offset + ATTRIBUTE.size <= len(data):
-        length, kind = ATTRIBUTE.unpack_from(data, offset)
-        yield kind & 0x3FFF, data[offset + ATTRIBUTE.size : offset + length]
-        offset += max(ATTRIBUTE.size, (length + 3) & ~3)
-
-
-def _field(data: bytes, *path: int) -> bytes:
-    for wanted in path:
-        data = next((value for kind, value in _attributes(data) if kind == wanted), b"")
-    return data
-
-
 def _key(element: bytes) -> Address:
-    return int.from_bytes(_field(element, *ELEMENT_KEY))
+    return int.from_bytes(field(element, *ELEMENT_KEY))
 
 
 def _bytes(element: bytes) -> int:
-    return int.from_bytes(_field(element, *ELEMENT_BYTES))
+    return int.from_bytes(field(element, *ELEMENT_BYTES))
