@@ -111,8 +111,9 @@ class Event:
     def describe(self, name: Namer = format_address) -> str:
         """A sentence without its subject, which is the node: "accepts the request from B: …"."""
         words = self.details(name)
+        digits = 0 if words.get("metric") == "hop count" else 1
         for key in _COSTS & words.keys():
-            words[key] = "∞" if words[key] is None else f"{words[key]:.1f}"
+            words[key] = "∞" if words[key] is None else f"{words[key]:.{digits}f}"
         for each in fields(self):
             if isinstance(reason := getattr(self, each.name), Enum):
                 words[each.name] = reason.value.format(**words)
@@ -183,7 +184,7 @@ class Blacklisted(Event):
 
 @dataclass(frozen=True, slots=True)
 class SearchStarted(Event):
-    TEXT = "asks for a route to {destination} (try {attempt}, up to {ttl} hops): {purpose}"
+    TEXT = "asks for a route to {destination} (try {attempt}, hop limit {ttl}): {purpose}"
     destination: Address
     purpose: Purpose
     attempt: int
@@ -240,7 +241,7 @@ class Replied(Event):
 class RouteChanged(Event):
     """A destination has a route where it had none, or has another next hop."""
 
-    TEXT = "routes to {destination} by way of {next_hop}, {hops} hops away"
+    TEXT = "routes to {destination} by way of {next_hop}, at hop count {hops}"
     destination: Address
     next_hop: Link
     hops: int

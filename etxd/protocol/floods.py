@@ -25,6 +25,8 @@ PLAIN_JITTER_S = 0.010  # neighbours that rebroadcast together would collide
 TUNED_JITTER_S = 0.003
 DELAY_PER_ETX_S = 0.006  # for each expected retransmission, so that the best copy comes first
 MOST_DELAY_S = 0.1
+# No packet waits for a renewal, so it can go slowly enough for costs alone to set the order.
+RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MISS_RISK = 0.12  # that a neighbour hears none of them
@@ -43,7 +45,8 @@ class Flood:
     on_path: bool = False
     handled: bool = False
     passes: int = 0
-    passed_cost: int = INFINITY
+    passed_cost: int = INFINITY  # in the last broadcast
+    routed_cost: int = INFINITY  # in the last copies along routes
     timer: Timer = IDLE
 
 
@@ -67,18 +70,23 @@ class Floods:
         self._send_along_routes(flood)
         self._broadcast(flood, copy=0)
 
-    def pass_on(self, flood: Flood, link: Link) -> None:
-        if flood.passes < MAX_PASSES:
+    def pass_on(self, flood: Flood, link: Link, *, at_once: bool) -> None:
+        """`at_once`: the copies that follow routes in use must stay ahead of the flood."""
+        if at_once:
             self._send_along_routes(flood)
-            self.defer(flood, self.delay_s(link), lambda: self._broadcast(flood, copy=0))
+        if flood.passes < MAX_PASSES:
+            self.defer(flood, self.delay_s(flood, link), lambda: self._broadcast(flood, copy=0))
 
-    def delay_s(self, link: Link) -> float:
+    def delay_s(self, flood: Flood, link: Link) -> float:
         """How long a copy that came over `link` waits here."""
         node = self._node
         neighbour = node.neighbours.get(link)
         if not node.rules.tuned or neighbour is None:
             return node.rules.scale * node.random.uniform(0, PLAIN_JITTER_S)
-        delay_s = min(DELAY_PER_ETX_S * (neighbour.etx - UNIT) / UNIT, MOST_DELAY_S)
+        if flood.renewal:
+            delay_s = min(RENEWAL_DELAY_PER_ETX_S * neighbour.etx / UNIT, MOST_RENEWAL_DELAY_S)
+        else:
+            delay_s = min(DELAY_PER_ETX_S * (neighbour.etx - UNIT) / UNIT, MOST_DELAY_S)
         return node.rules.scale * (delay_s + node.random.uniform(0, TUNED_JITTER_S))
 
     def defer(self, flood: Flood, delay_s: float, action: Callable[[], object]) -> None:
@@ -96,6 +104,7 @@ class Floods:
             return
         onward = node.routes.valid(request.destination) if flood.on_path else None
         back = node.routes.valid(request.originator)
+        flood.routed_cost = node.routes.cost(back) if back else 0
         if back is None:
             links = node.watch.users()
         else:
@@ -118,6 +127,8 @@ class Floods:
             return
         names = None
         if node.rules.tuned:
+            if advert.cost < flood.routed_cost * (1 - LEAST_GAIN):
+                self._send_along_routes(flood)
             if copy == 0 and advert.cost > flood.passed_cost * (1 - LEAST_GAIN) and flood.passes:
                 copy = 1  # no news, but someone may still lack the last
             waiting = self._waiting_for(flood, advert, copy)
@@ -147,6 +158,8 @@ class Floods:
         doubtful = [
             each for each in waiting if (1 - each.measure.forward.ratio) ** copy > MISS_RISK
         ]
+        if node.neighbours.congested:
+            return
         if doubtful and copy < (MAX_RENEWAL_COPIES if flood.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.rules.scale * node.random.uniform(0.8, 1.2)
             flood.timer = node.after(delay_s, lambda: self._broadcast(flood, copy))

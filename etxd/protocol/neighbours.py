@@ -14,6 +14,7 @@ from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Cause, LinkDegraded, NeighbourLost, NeighbourUp
 from etxd.protocol.measure import JITTER, LinkMeasure
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT, link_etx
+from etxd.protocol.roundtrip import RoundTrip
 from etxd.protocol.rules import ALLOWED_HELLO_LOSS
 from etxd.protocol.timers import IDLE, Timer
 
@@ -21,26 +22,9 @@ if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 FORGET_AFTER_PROBES = 45
-FIRST_ROUND_TRIP_S = 0.003
-QUEUEING_FACTOR, QUEUEING_S = 3, 0.003  # a round trip this far above the least one shows load
 DOUBT_GRACE_S = 0.4  # for a check to be answered, when probes say that a link is gone
 ANSWER_HOLDS_PROBES = 5
 DOUBTED_ETX = 100 * UNIT
-LEAST_TIMEOUT_S = 0.020
-
-
-@dataclass(slots=True)
-class RoundTrip:
-    """RFC 6298's estimator, quickened for few samples: a long queue must not look like a loss."""
-
-    smoothed_s: float
-    variation_s: float
-    least_s: float = inf
-
-    def record(self, sample_s: float) -> None:
-        self.least_s = min(self.least_s, sample_s)
-        self.variation_s += (abs(sample_s - self.smoothed_s) - self.variation_s) / 4
-        self.smoothed_s += (sample_s - self.smoothed_s) / 4
 
 
 @dataclass(slots=True, eq=False)
@@ -73,6 +57,7 @@ class Neighbours:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._table: dict[Link, Neighbour] = {}
+        self._round_trip = RoundTrip(node.rules.scale)  # over all links
         self.get = self._table.get
 
     def __iter__(self) -> Iterator[Neighbour]:
@@ -83,9 +68,8 @@ class Neighbours:
         node = self._node
         if len(self._table) >= node.rules.settings.max_neighbors and not self._evict():
             return None
-        first_s = FIRST_ROUND_TRIP_S * node.rules.scale
         measure = LinkMeasure(node.now, node.rules.scale)
-        neighbour = Neighbour(link, node.now, measure, RoundTrip(first_s, first_s))
+        neighbour = Neighbour(link, node.now, measure, RoundTrip(node.rules.scale))
         self._table[link] = neighbour
         return neighbour
 
@@ -105,7 +89,8 @@ class Neighbours:
         if gone or neighbour.broken:
             self._lose(neighbour, gone or Cause.UNANSWERED)
         else:
-            if self._is_loaded(neighbour):
+            # A flow that fills a link also collides with its probes, and would chase itself off.
+            if neighbour.round_trip.is_loaded(node.now) and node.watch.is_busy(neighbour.link):
                 etx = min(etx, neighbour.etx)
             neighbour.etx = max(etx, neighbour.least_etx * (node.now < neighbour.least_etx_until))
             if not neighbour.up:
@@ -146,11 +131,22 @@ class Neighbours:
             return INFINITY
         return self._node.metric.link_cost(neighbour, destination)
 
+    def record_round_trip(self, neighbour: Neighbour, sent_at: float) -> None:
+        now = self._node.now
+        for round_trip in (neighbour.round_trip, self._round_trip):
+            round_trip.record(now, now - sent_at)
+
     def timeout_s(self, neighbour: Neighbour) -> float:
-        """How long an answer from the neighbour may take."""
-        round_trip = neighbour.round_trip
-        least_s = LEAST_TIMEOUT_S * self._node.rules.scale
-        return max(round_trip.smoothed_s + 4 * round_trip.variation_s, least_s)
+        """How long an answer may take. All links share this node's queue and its channel."""
+        now, own = self._node.now, neighbour.round_trip
+        if self.congested or (self._round_trip.is_fresh(now) and not own.is_fresh(now)):
+            return max(own.timeout_s, self._round_trip.timeout_s)
+        return own.timeout_s
+
+    @property
+    def congested(self) -> bool:
+        """Then frames are lost to collisions and full queues, and more messages make it worse."""
+        return self._round_trip.is_congested(self._node.now)
 
     def _may_only_be_jammed(self, neighbour: Neighbour) -> bool:
         """Hidden senders can drown every broadcast, while unicast with its retries still passes."""
@@ -164,12 +160,6 @@ class Neighbours:
             neighbour.doubted_at = node.now
             node.watch.verify(neighbour)
         return node.now < neighbour.doubted_at + DOUBT_GRACE_S * node.rules.scale
-
-    def _is_loaded(self, neighbour: Neighbour) -> bool:
-        """A flow that fills a link also collides with its probes, and would chase itself off it."""
-        node, round_trip = self._node, neighbour.round_trip
-        unloaded_s = QUEUEING_FACTOR * round_trip.least_s + QUEUEING_S * node.rules.scale
-        return round_trip.smoothed_s > unloaded_s and node.watch.is_busy(neighbour.link)
 
     def _lose(self, neighbour: Neighbour, cause: Cause) -> None:
         if neighbour.up:

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 LOSS_RISK = 0.002  # of giving up on a message although the link works
 LEAST_TRIES, MOST_TRIES = 5, 24
-BACKOFF = 1.1
+BACKOFF = 1.2
+CONGESTED_TRIES = 3
 MAX_UNACKNOWLEDGED = 64  # for each link; past this a message is sent once
 TOKEN_MEMORY_S = 5.0
 MAX_TOKENS = 4096
@@ -50,6 +51,7 @@ class Outbox:
         self._node = node
         self._next_token = node.random.getrandbits(16)
         self._waiting: dict[tuple[Link, int], _Unacknowledged] = {}
+        self._settled: Recent[tuple[Link, int], _Unacknowledged] = Recent(MAX_TOKENS)
         self._load: Counter[Link] = Counter()
         self._awaited_acks: dict[Link, Timer] = {}
         self._seen_tokens: Recent[tuple[Link, int], bool] = Recent(MAX_TOKENS)
@@ -109,10 +111,17 @@ class Outbox:
         neighbour.blacklisted_until = self._node.now
         self._awaited_acks.pop(neighbour.link, IDLE).cancel()
         token = find(ack.extensions, Token)
-        if token and (waiting := self._waiting.get((neighbour.link, token.token))):
+        if token is None:
+            return
+        node, key = self._node, (neighbour.link, token.token)
+        if waiting := self._waiting.get(key):
             self._settle(waiting)
             if not waiting.repeated:  # Karn's rule: it is not known which copy was answered
-                neighbour.round_trip.record(self._node.now - waiting.first_sent_at)
+                node.neighbours.record_round_trip(neighbour, waiting.first_sent_at)
+        elif settled := self._settled.get(key, node.now):
+            # A second answer, or one after the last try: the copies were late and not lost.
+            self._settled.put(key, settled, node.now, 0)
+            node.neighbours.record_round_trip(neighbour, settled.first_sent_at)
 
     def _deliver_with_token(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
         node = self._node
@@ -121,6 +130,8 @@ class Outbox:
         if isinstance(message, RouteReply):
             message = replace(message, ack_required=True)
         tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
+        if node.neighbours.congested:
+            tries = CONGESTED_TRIES
         waiting = self._waiting[neighbour.link, token] = _Unacknowledged(
             message, neighbour, token, ttl, node.now, tries, node.neighbours.timeout_s(neighbour)
         )
@@ -148,8 +159,11 @@ class Outbox:
         self._try(waiting, replace(waiting.message, extensions=extensions))
 
     def _settle(self, waiting: _Unacknowledged) -> None:
-        link = waiting.neighbour.link
+        node, link = self._node, waiting.neighbour.link
         waiting.timer.cancel()
+        if waiting.repeated:
+            memory_s = TOKEN_MEMORY_S * node.rules.scale
+            self._settled.put((link, waiting.token), waiting, node.now, memory_s)
         self._waiting.pop((link, waiting.token), None)
         self._load[link] -= 1
         if not self._load[link]:

@@ -29,7 +29,7 @@ class Replies:
         if not node.rules.tuned:
             self._answer(flood)
             return
-        delay_s = node.floods.delay_s(link)
+        delay_s = node.floods.delay_s(flood, link)
         if flood.renewal:
             node.upkeep.postpone(flood.request.originator)
             if not flood.on_path and not flood.passes:

@@ -110,4 +110,4 @@ class Requests:
         if request.destination in node.addresses:
             node.replies.answer_as_destination(flood, offer.link, first=first)
         elif not node.replies.answer_as_intermediate(flood) and flood.ttl > 0:
-            node.floods.pass_on(flood, offer.link)
+            node.floods.pass_on(flood, offer.link, at_once=first or joins_path)

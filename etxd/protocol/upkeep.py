@@ -163,7 +163,7 @@ class Upkeep:
 
     def _check_cost(self, route: Route) -> None:
         cost = self._node.neighbours.cost(route.link, route.destination)
-        if COST_RISE * route.link_cost < cost < INFINITY:
+        if COST_RISE * route.link_cost < cost < INFINITY and not self._node.neighbours.congested:
             route.link_cost = cost
             self.look_again(route)
 
@@ -203,6 +203,9 @@ class Upkeep:
         if cost < renewal.best_cost or node.now > renewal.best_cost_at + DETOUR_MEMORY_S:
             renewal.best_cost, renewal.best_cost_at = cost, node.now
         most_s = node.rules.settings.renewal_interval * node.rules.scale
+        if node.neighbours.congested:
+            renewal.interval_s = most_s
+            return most_s
         return most_s / RENEWAL_BACKOFF if cost > DETOUR * renewal.best_cost else most_s
 
     def _should_wait(self, renewal: _Renewal, quiet_s: float) -> bool:

@@ -36,7 +36,8 @@ RUN_GAP_S = 0.020
 GAPS_IN_TIMEOUT = 5
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
-BREAK_FACTOR = 4  # a link is broken after this many times the misses that made it suspect
+BREAK_FACTOR = 2  # a link is broken after this many times the misses that made it suspect
+SUSPECT_GAPS = 3  # and meanwhile the checks are this much further apart
 SUSPICION_S = 0.5  # how long a neighbour's word that it gets no answer is believed
 VERIFY_CHECKS = 3
 WARNING_HEAD_START_S = 0.06  # so that the neighbour knows the new cost before a search arrives
@@ -146,7 +147,7 @@ class Watch:
     def _next_check_at(self, watched: _Watched) -> float:
         node, neighbour = self._node, watched.neighbour
         due, timeout_s = self._silent_at(neighbour), node.neighbours.timeout_s(neighbour)
-        if watched.alarm.wary:
+        if watched.alarm.wary and not node.neighbours.congested:
             due = min(due, neighbour.answered_at + timeout_s)
         elif timeout_s > SLOW_TIMEOUT_S * node.rules.scale:
             due = min(due, neighbour.answered_at + SLOW_CHECK_S * node.rules.scale)
@@ -210,6 +211,8 @@ class Watch:
         wait_s = node.neighbours.timeout_s(neighbour)
         if watched.misses:
             wait_s = max(wait_s / GAPS_IN_TIMEOUT, RUN_GAP_S * node.rules.scale)
+        if watched.suspected_at_miss:
+            wait_s *= SUSPECT_GAPS
         watched.misses += 1
         watched.timer.cancel()
         watched.timer = node.after(wait_s, lambda: self._miss(watched))
@@ -227,7 +230,7 @@ class Watch:
         while (oldest := watched.unanswered.popitem(last=False))[0] != check.check_id:
             lost += 1
         sent_at = oldest[1]
-        neighbour.round_trip.record(node.now - sent_at)
+        node.neighbours.record_round_trip(neighbour, sent_at)
         watched.misses = 0
         if sent_at < watched.using_until:
             watched.leased_at = sent_at
@@ -238,7 +241,7 @@ class Watch:
         if watched.suspected_at_miss:
             watched.suspected_at_miss = 0
             node.upkeep.link_cleared(neighbour.link)
-        if delivery:
+        if delivery and not node.neighbours.congested:
             self._sound_alarm(watched, delivery)
 
     def _sound_alarm(self, watched: _Watched, delivery: float) -> None:
