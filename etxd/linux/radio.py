@@ -1,22 +1,30 @@
 """What a Wi-Fi driver knows of the neighbours, through nl80211: who has gone, and bit rates.
 
-A node with no radio pays for one netlink request, and loads none of pyroute2's nl80211.
+The few fields needed are read as plain attributes: pyroute2's decoder is too slow to poll with.
 """
 
 import asyncio
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
-from typing import Any
 
-from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, NETLINK_GENERIC, ctrlmsg
+from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, NETLINK_GENERIC
 
 from etxd.linux import netlink
+from etxd.linux.netlink import attribute, attributes, field
 from etxd.protocol.addresses import Link, parse_address
 
-CMD_GET_INTERFACE, CMD_GET_STATION, CMD_DEL_STATION = 5, 17, 20  # linux/nl80211.h
+# linux/genetlink.h
+GENERIC_HEADER_BYTES = 4  # command, version, padding
+FAMILY_ID, FAMILY_NAME, FAMILY_GROUPS = 1, 2, 7
+GROUP_NAME, GROUP_ID = 1, 2
+# linux/nl80211.h
+CMD_GET_INTERFACE, CMD_GET_STATION, CMD_DEL_STATION = 5, 17, 20
+ATTR_IFINDEX, ATTR_MAC, ATTR_STA_INFO = 3, 6, 21
+STA_TX_BITRATE, STA_TX_PACKETS, STA_TX_FAILED = 8, 10, 12
+RATE_BITRATE32 = 5
 BITRATE_UNIT_BPS = 100_000
 ARP_TABLE = Path("/proc/self/net/arp")
 
@@ -93,7 +101,7 @@ class RadioWatch:
         if (family := _find_nl80211()) is None:
             return
         self._family, events_group = family
-        wireless = {found.get("NL80211_ATTR_IFINDEX") for found in self._dump(CMD_GET_INTERFACE)}
+        wireless = {_number(each, ATTR_IFINDEX) for each in _dump(self._family, CMD_GET_INTERFACE)}
         self._radios = {
             index: name for name, index in self._interfaces.items() if index in wireless
         }
@@ -105,9 +113,9 @@ class RadioWatch:
 
     def _note_event(self, message: netlink.Message) -> bool:
         if message.payload[0] == CMD_DEL_STATION:
-            event = message.decode(_layout())
-            if name := self._radios.get(event.get("NL80211_ATTR_IFINDEX")):
-                key = (name, event.get("NL80211_ATTR_MAC"))
+            event = message.payload[GENERIC_HEADER_BYTES:]
+            if name := self._radios.get(_number(event, ATTR_IFINDEX)):
+                key = (name, field(event, ATTR_MAC).hex(":"))
                 station = self._stations.pop(key, None)
                 for link in _links_by_station().get(key) or (station.links if station else ()):
                     self._failed(link)
@@ -128,53 +136,48 @@ class RadioWatch:
         """Returns the links that have broken."""
         links, present, broken = _links_by_station(), {}, list[Link]()
         for index, name in self._radios.items():
-            for found in self._dump(CMD_GET_STATION, {"NL80211_ATTR_IFINDEX": index}):
-                key = (name, found.get("NL80211_ATTR_MAC"))
+            radio = attribute(ATTR_IFINDEX, index.to_bytes(4, sys.byteorder))
+            for found in _dump(self._family, CMD_GET_STATION, radio):
+                key = (name, field(found, ATTR_MAC).hex(":"))
                 if key not in links and key not in self._stations:
                     continue
-                info = found.get("NL80211_ATTR_STA_INFO")
-                sent = info.get("NL80211_STA_INFO_TX_PACKETS") or 0
-                failed = info.get("NL80211_STA_INFO_TX_FAILED") or 0
+                info = field(found, ATTR_STA_INFO)
+                sent, failed = _number(info, STA_TX_PACKETS), _number(info, STA_TX_FAILED)
                 station = self._stations.get(key) or _Station(FailureStreak(sent, failed), sent)
                 station.sent, station.links = sent, links.get(key, station.links)
                 present[key] = station
                 if station.streak.is_broken(sent, failed):
                     broken += station.links
-                self._report_rate(station, info.get("NL80211_STA_INFO_TX_BITRATE"))
+                self._report_rate(station, info)
         self._stations = present
         return broken
 
-    def _report_rate(self, station: _Station, rate: Any) -> None:
-        if self._rated and rate and (units := rate.get("NL80211_RATE_INFO_BITRATE32")):
+    def _report_rate(self, station: _Station, info: bytes) -> None:
+        if self._rated and (units := _number(info, STA_TX_BITRATE, RATE_BITRATE32)):
             for link in station.links:
                 self._rated(link, units * BITRATE_UNIT_BPS)
 
-    def _dump(self, command: int, attributes: dict[str, object] | None = None) -> Iterator[Any]:
-        request = netlink.encode(_layout(), attributes, cmd=command)
-        return _dump(self._family, request, _layout())
 
-
-def _dump(family: int, request: bytes, layout: Any) -> Iterator[Any]:
+def _dump(family: int, command: int, selector: bytes = b"") -> Iterator[bytes]:
+    """The attributes of each answer."""
+    request = bytes([command]).ljust(GENERIC_HEADER_BYTES, b"\0") + selector
     with closing(netlink.Reader(NETLINK_GENERIC)) as reader:
         for message in reader.dump(family, request):
-            yield message.decode(layout)
+            yield message.payload[GENERIC_HEADER_BYTES:]
 
 
-@cache
-def _layout() -> Any:
-    from pyroute2.netlink.nl80211 import nl80211cmd
-
-    return nl80211cmd
+def _number(data: bytes, *path: int) -> int:
+    """0 where the driver gives none."""
+    return int.from_bytes(field(data, *path), sys.byteorder)
 
 
 def _find_nl80211() -> tuple[int, int] | None:
     """Its family's number and its group for stations' events. Asking by name would load it."""
-    request = netlink.encode(ctrlmsg, cmd=CTRL_CMD_GETFAMILY, version=1)
-    for family in _dump(GENL_ID_CTRL, request, ctrlmsg):
-        if family.get("CTRL_ATTR_FAMILY_NAME") == "nl80211":
-            for group in family.get("CTRL_ATTR_MCAST_GROUPS") or ():
-                if group.get("CTRL_ATTR_MCAST_GRP_NAME") == "mlme":
-                    return family.get("CTRL_ATTR_FAMILY_ID"), group.get("CTRL_ATTR_MCAST_GRP_ID")
+    for family in _dump(GENL_ID_CTRL, CTRL_CMD_GETFAMILY):
+        if field(family, FAMILY_NAME) == b"nl80211\0":
+            for _, group in attributes(field(family, FAMILY_GROUPS)):
+                if field(group, GROUP_NAME) == b"mlme\0":
+                    return _number(family, FAMILY_ID), _number(group, GROUP_ID)
     return None
 
 

@@ -2,7 +2,7 @@
 # Each thing that it sees is a line "KEY VALUE" on stdout.
 set -eu
 cd /run
-until_true() { for _ in $(seq 120); do "$@" >/dev/null 2>&1 && return; sleep 0.5; done; return 1; }
+until_true() { for _ in $(seq 300); do "$@" >/dev/null 2>&1 && return; sleep 1; done; return 1; }
 hears() { echo "$2" > "/sys/kernel/debug/ieee80211/phy$1/hwsim/group"; }  # a mask: any bit in common
 trap 'tail -n 20 /run/*.log >&2' EXIT
 
@@ -19,7 +19,7 @@ for node in a b c; do
         ip link set wlan$number name mesh0 up
         ip link set lo up
         ip address add 10.0.0.$((number + 1))/24 dev mesh0
-        iw dev mesh0 ibss join test 2412 fixed-freq 02:ca:ff:ee:ba:01"
+        iw dev mesh0 ibss join test 2412 fixed-freq 02:ca:ff:ee:ba:01 beacon-interval 1000"
     number=$((number + 1))
 done
 hears 0 1; hears 1 3; hears 2 2
@@ -32,6 +32,7 @@ for node in a b c; do
     ip netns exec $node etxd run mesh0 --config etxd.toml --control /run/$node.sock \
         --state-dir /run/$node > $node.log 2>&1 &
 done
+for node in a b c; do until_true test -S $node.sock; done
 until_true ip netns exec a ping -c1 -W1 10.0.0.3
 echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
 

@@ -22,7 +22,9 @@ ExecStart=/bin/sh {JOB}/job.sh
 def boot_script(shares: Sequence[Path], systemd: bool) -> str:
     """Mounts the writable folders, then starts the job, as PID 1 or as systemd's only service."""
     lines = ["set -e", "export PATH=/usr/sbin:/usr/bin:/sbin:/bin", f"{BUSYBOX} ip link set lo up"]
-    options = "trans=virtio,version=9p2000.L,msize=512000,cache=mmap"
+    # Uncached, a Python that lives in a share takes minutes to import. Writes leave in a second.
+    options = "trans=virtio,version=9p2000.L,msize=512000,cache=loose"
+    lines += [f"echo 100 >/proc/sys/vm/dirty_{key}_centisecs" for key in ("expire", "writeback")]
     for number, folder in enumerate(shares):
         lines.append(f"{BUSYBOX} mount -t 9p -o {options} share{number} {shlex.quote(str(folder))}")
     if not systemd:

@@ -8,6 +8,7 @@ from etxd.errors import UserError
 from etxd.textfile import suggest
 from etxlab.experiments.frame.model import Experiment, Plan, Record, Run
 from etxlab.experiments.frame.store import Store, describe
+from etxlab.live.session import LAG_WARNING_S
 from etxlab.parallel import map_on_cores
 
 
@@ -31,7 +32,10 @@ def plan_runs(experiment: Experiment, plan: Plan, only: Sequence[str] = ()) -> l
 
 
 def is_usable(record: Record | None) -> bool:
-    return record is not None and bool(record.get("valid", True))
+    """Not if the medium failed, nor if the lab's own flows and events ran late."""
+    if record is None or not record.get("valid", True):
+        return False
+    return bool(record.get("details", {}).get("worst_lag_s", 0) <= LAG_WARNING_S)
 
 
 def rejection(run: Run, record: Record) -> str:
