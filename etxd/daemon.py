@@ -11,6 +11,8 @@ from etxd.control.plane import ControlPlane
 from etxd.linux.tasks import in_background
 from etxd.node import Node
 
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
 
 def run(config: Config, reload: Callable[[], Config]) -> int:
     """Route until SIGTERM or SIGINT. However it ends, the kernel is left as it was found."""
@@ -23,7 +25,7 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
     ended: asyncio.Future[None] = loop.create_future()
     hangup = asyncio.Event()
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in STOP_SIGNALS:
         loop.add_signal_handler(number, _stop, ended)
 
     async with AsyncExitStack() as stack:
@@ -38,6 +40,8 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
         for work in (node.kernel.keep_reconciling(), _reload_on(hangup, plane)):
             stack.callback(in_background(work, node.failed).cancel)
         await ended
+    # The loop's handlers go with the loop, and an impatient second signal would spoil the status.
+    signal.pthread_sigmask(signal.SIG_BLOCK, (*STOP_SIGNALS, signal.SIGHUP))
 
 
 def _stop(ended: asyncio.Future[None]) -> None:

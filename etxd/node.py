@@ -180,6 +180,8 @@ class Node:
         router.set_interfaces(now, list(interfaces.values()))
 
     def _report_changes(self) -> None:
+        subjects = {*self.kernel.layout.interfaces, *map(str, self.kernel.uplink_faults)}
+        self._said = {subject: text for subject, text in self._said.items() if subject in subjects}
         for name, each in self.kernel.layout.interfaces.items():
             if each.state == UP:
                 self._say(name, logging.INFO, "routing on %s as %s", each.address)

@@ -184,7 +184,7 @@ class Datapath:
             self._dirty.clear()
             known = {str(problem) for problem in self._problems}
             self._problems = []
-            with self._step():
+            with self._step("read the interfaces"):
                 await self._compare_and_repair(strict)
             for problem in self._problems:
                 if isinstance(problem, UserError) and strict:
@@ -195,14 +195,16 @@ class Datapath:
             self._listener.host_changed()
 
     @contextmanager
-    def _step(self) -> Iterator[None]:
+    def _step(self, purpose: str) -> Iterator[None]:
         """One step's failure must not keep the others from their repairs."""
         try:
             yield
         except netlink.DumpInterrupted:
             self._dirty.set()
-        except (OSError, UserError) as problem:
+        except UserError as problem:
             self._problems.append(problem)
+        except OSError as error:
+            self._problems.append(OSError(f"cannot {purpose}: {error.strerror or error}"))
 
     async def _compare_and_repair(self, strict: bool) -> None:
         wishes, undone = self._wishes, Counter[str]()
@@ -213,11 +215,11 @@ class Datapath:
             if strict and interface.state == NEEDS_PREFIX:
                 raise UserError(f"{interface.name} {interface.state}")
         mesh = tuple(link.index for link in layout.links)
-        with self._step():
+        with self._step("check the uplinks"):
             await self._uplinks.reconcile(host, mesh, wishes.announce, wishes.uplink_probes)
-        with self._step():
+        with self._step("set up the trap device"):
             undone["the trap device"] = self.trap.reconcile(host, layout.mtu)
-        with self._step():
+        with self._step("open the UDP sockets"):
             self.ports.reconcile({link.name: link.index for link in layout.links})
 
         # The kernel drops an interface's routes when it goes down: that is nobody's tampering.
@@ -227,9 +229,9 @@ class Datapath:
         self._arp.reconcile(layout)
         self.plan.adopt(layout, self.trap.index, alive, wishes.uplink_probes)
         await self._repair_settings(host, mesh, undone)
-        with self._step():
+        with self._step("set the routes"):
             undone["routes"] = await self._routes.reconcile(self.plan.targets) * host_is_same
-        with self._step():
+        with self._step("set the rules"):
             undone["rules"] = self._rules.reconcile(self.plan.rules())
         if names := [name for name, count in undone.items() if count]:
             self.counters["kernel_repairs"] += 1
@@ -248,9 +250,9 @@ class Datapath:
             marked=self.plan.marked_flows(),
             metered=self._metered if self._wishes.measure else None,
         )
-        with self._step():
+        with self._step("load the nftables table"):
             undone["the nftables table"] = await self._nft.reconcile(ruleset)
-        with self._step():
+        with self._step("set the sysctls"):
             undone["sysctls"] = self._sysctls.apply(host, changes)
 
     async def close(self) -> None:

@@ -62,9 +62,8 @@ def _choose_address(
     host: Host, name: str, prefix: IPv4Network | None, last: MeshInterface | None
 ) -> Address | None:
     link, current = host.link_named(name), last.address if last else None
-    found = [
-        a for a in (host.addresses_on(link) if link else []) if not prefix or a.local in prefix
-    ]
+    found = [a for a in (host.addresses_on(link) if link else []) if not a.local.is_loopback]
+    found = [a for a in found if not prefix or a.local in prefix]
     # A DHCP client that gets no answer adds a link-local address beside the real one.
     return min(found, key=lambda a: (a.local.is_link_local, a.local != current), default=None)
 

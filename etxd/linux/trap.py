@@ -77,7 +77,7 @@ class Trap:
 
     def reconcile(self, host: Host, mtu: int) -> int:
         """Make the device exist and be up. Returns 1 if another program had undone that."""
-        link = host.links.get(self.index)
+        link, mtu = host.links.get(self.index), min(mtu, MAX_PACKET_BYTES)
         if link is None:
             self.close()
             self._create()

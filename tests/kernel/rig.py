@@ -107,6 +107,9 @@ class Box(Namespace):
         status = Path(f"/proc/{self.daemon.pid}/status").read_text()
         return int(status.partition("VmRSS:")[2].split()[0])
 
+    def open_descriptors(self):
+        return len(list(Path(f"/proc/{self.daemon.pid}/fd").iterdir()))
+
     def way_to(self, address, *selectors):
         """The next hop (or None) and the device that the kernel would use."""
         process = self.spawn(

@@ -41,10 +41,12 @@ def test_rows_1_and_2_an_interface_that_goes_and_returns(rig, line):
     # A new interface has a new hardware address, and the neighbours' caches would never notice.
     for box in (a, b, c):
         box.sysctl({"ipv4/neigh/mesh0/delay_first_probe_time": 3600})
-    for box in (b, a):
+    descriptors = b.open_descriptors()
+    for box in (b, a, b):
         box.ip("link del mesh0")
         rig.add_radio(box, f"{box.address}/24")
         stream.flows()
+    eventually(lambda: b.open_descriptors() <= descriptors, "the old sockets to be closed")
 
 
 def test_row_3_waits_for_the_interface_and_its_address(rig):

@@ -1,9 +1,11 @@
 """Starting, refusing to start, and leaving the host as it was."""
 
+import os
 import signal
 
 import pytest
 
+from etxlab.live.namespace import locate
 from tests.kernel.rig import eventually
 
 pytestmark = pytest.mark.kernel
@@ -144,3 +146,19 @@ def test_an_unwritable_state_directory_costs_one_warning(rig):
     rig.start(boxes)
     a.reaches(b.address)
     assert a.log.count("cannot save the sequence number") == 1
+
+
+def test_a_stop_in_the_middle_of_a_repair_leaves_nothing(rig):
+    box = rig.box()
+    before = box.kernel_state()
+    # An nft that stalls, once, when told to.
+    stall = "if [ -e /run/stall ]; then mv /run/stall /run/stalled; exec sleep 40; fi"
+    box.write("nft", f'#!/bin/sh\n{stall}\nexec {locate("nft")} "$@"\n')
+    (box.directory / "nft").chmod(0o755)
+    box.start(env={"PATH": f"/run:{os.defpath}"})
+    box.write("stall", "")
+    box.run("nft", "flush", "ruleset")
+    eventually((box.directory / "stalled").exists, "the repair to begin")
+    box.daemon.send_signal(signal.SIGINT)
+    assert box.stop() == 0
+    assert box.kernel_state() == before
