@@ -1,6 +1,7 @@
 """The routes and rules that the kernel should have. Nothing here touches the kernel."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Network
 from itertools import count
 from typing import NamedTuple
@@ -156,7 +157,11 @@ class Plan:
     def rules(self) -> set[Rule]:
         rules = {Rule(MESH, self._table, prefix) for prefix in self._layout.prefixes}
         rules.add(Rule(RELEASED, RELEASE_TABLE, mark=RELEASED_MARK))
-        rules |= {_flow_rule(flow, route.target.table) for flow, route in self._flows.items()}
+        for flow, route in self._flows.items():
+            rules.add(rule := _flow_rule(flow, route.target.table))
+            # An unbound UDP socket's packet is routed once, before it has a source address.
+            if flow.source == self.own_address(route.target.prefix):
+                rules.add(replace(rule, source=IPv4Network("0.0.0.0/32")))
         return rules | self._gateway_rules() if self._learned else rules
 
     def _gateway_rules(self) -> set[Rule]:

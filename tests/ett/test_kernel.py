@@ -62,9 +62,12 @@ def test_a_reservation_from_start_to_end(rig):
         receiver.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
 
         def dscp():
-            sender.sendto(b"picture", (d.address, 6000))
+            sender.sendto(b"picture", (d.address, 6000))  # unbound: the route picks its source
             return receiver.recvmsg(64, 64)[1][0][2][0] >> 2
 
+        c.nft(
+            "table ip spy { chain f { type filter hook forward priority 0; udp dport 6000 drop; }; }"
+        )
         eventually(lambda: dscp() == 34, "marked packets")
 
     rig.cut(b, d)
