@@ -36,15 +36,16 @@ for node in a b c; do until_true test -S $node.sock; done
 until_true ip netns exec a ping -c1 -W1 10.0.0.3
 echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
 
-ip netns exec a ping -q -i 0.02 -w 60 10.0.0.3 >/dev/null &
+ip netns exec a ping -q -i 0.05 -w 60 10.0.0.3 >/dev/null & load=$!
 sleep 3
 echo "breaks_before $(grep -c 'lost the link' b.log)"
 hears 2 4
 until_true grep 'lost the link to 10.0.0.3' b.log
 echo "failing $(grep -m1 'lost the link to 10.0.0.3' b.log)"
+kill $load || true
 
-# Leaving the cell removes its stations, as the driver does when one leaves or goes quiet.
-ip netns exec a iw dev mesh0 ibss leave
+# The kernel does the same when a station says that it leaves, or times out.
+ip netns exec a iw dev mesh0 station del "$(ip netns exec b cat /sys/class/net/mesh0/address)"
 until_true grep 'lost the link to 10.0.0.2' a.log
 echo "left $(grep -m1 'lost the link to 10.0.0.2' a.log)"
 

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -64,7 +64,9 @@ class RadioHeat(Heat):
         return min(full_s, self._run.scenario.duration_s)
 
     @contextmanager
-    def play(self, scenario: Scenario, wait: bool = True) -> Iterator[Session]:
+    def play(
+        self, scenario: Scenario, start: Callable[[Session], None] = Session.start
+    ) -> Iterator[Session]:
         flows = scenario.flows
         if self._run.labels["load"] == "udp+tcp":
             flows += (replace(flows[0], protocol="tcp", rate_bps=None, port=TCP_PORT),)
@@ -73,7 +75,7 @@ class RadioHeat(Heat):
             ns3.open_network(scenario, self.seed) as (network, air),
             Session(scenario, self._run.options, network, air, Etxd()) as session,
         ):
-            session.start(wait)
+            start(session)
             try:
                 yield session
             finally:
