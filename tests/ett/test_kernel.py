@@ -65,9 +65,8 @@ def test_a_reservation_from_start_to_end(rig):
             sender.sendto(b"picture", (d.address, 6000))  # unbound: the route picks its source
             return receiver.recvmsg(64, 64)[1][0][2][0] >> 2
 
-        c.nft(
-            "table ip spy { chain f { type filter hook forward priority 0; udp dport 6000 drop; }; }"
-        )
+        hook = "type filter hook forward priority 0;"
+        c.nft(f"table ip wrong_way {{ chain f {{ {hook} udp dport 6000 drop; }}; }}")
         eventually(lambda: dscp() == 34, "marked packets")
 
     rig.cut(b, d)

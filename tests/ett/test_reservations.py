@@ -331,3 +331,15 @@ def test_a_steady_reservation_costs_one_round_a_second():
     mesh.observe(lambda seen: isinstance(seen, Transmission) and sent.append(seen.frame.payload))
     mesh.wait(10)
     assert sum(isinstance(each, Datagram) and each.kind == "RESV" for each in sent) == 10 * 3 * 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_traffic_to_a_network_behind_the_destination_moves_too(seed):
+    mesh = Mesh(seed=seed, own={"D": {"announce": ["192.168.5.0/24"]}})
+    mesh.wait(20)
+    mesh.send(("S", "192.168.5.9"))
+    mesh.wait(5)
+    assert mesh.way(("S", "192.168.5.9")) == "S24D"
+    mesh.reserve("SD", 5)
+    mesh.wait(3)
+    assert mesh.way(("S", "192.168.5.9")) == "S13D"
