@@ -12,7 +12,7 @@ from etxd.capture.discoveries import Discoveries
 from etxd.capture.findings import Findings
 from etxd.capture.links import Links
 from etxd.capture.outcomes import Outcomes
-from etxd.capture.reader import FrameRef, Packet
+from etxd.capture.packets import FrameRef, Packet
 from etxd.capture.records import Authentication, Record
 from etxd.capture.traffic import Traffic
 from etxd.protocol.addresses import Address, is_unicast
@@ -132,7 +132,7 @@ class Analysis:
                 self._discoveries.add_reply(packet, message)
             case RouteError():
                 for begun in self.breaks.add_error(packet, message):
-                    self._discoveries.route_lost(begun.destination)
+                    self._discoveries.route_lost(begun.destination, packet.time_s)
             case Check():
                 self.links.add_check(packet, message)
                 self.breaks.add_check(packet, message)

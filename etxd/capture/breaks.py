@@ -6,7 +6,7 @@ from enum import Enum
 
 from etxd.capture.bounded import Recent
 from etxd.capture.discoveries import SETTLE_S
-from etxd.capture.reader import FrameRef, Packet
+from etxd.capture.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
 from etxd.protocol.messages import Check, RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import lead

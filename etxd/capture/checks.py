@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from etxd.capture.bounded import Recent
 from etxd.capture.findings import Findings, Trouble
-from etxd.capture.reader import FrameRef, Packet
+from etxd.capture.packets import FrameRef, Packet
 from etxd.capture.records import UNKNOWN, Authentication, Record
 from etxd.protocol.addresses import Address
 from etxd.protocol.addresses import format_address as name

@@ -1,12 +1,13 @@
 """Groups requests and replies into discoveries: one node's search for one destination."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
 from etxd.capture.bounded import Recent
-from etxd.capture.reader import FrameRef, Packet
+from etxd.capture.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
 from etxd.protocol.extensions import Ett, Renewal, find
 from etxd.protocol.messages import RouteReply, RouteRequest
@@ -68,7 +69,6 @@ class Discovery:
     replies: int = 0
     first_reply: Step | None = None
     first_arrival: Step | None = None  # the first reply sent to the originator itself
-    superseded: bool = False
 
     @property
     def duration_s(self) -> float | None:
@@ -80,9 +80,10 @@ class Discovery:
         waiting = not (self.first_reply or self.renewal)
         return now_s - self.last_s > (_LONGEST_WAIT_S if waiting else SETTLE_S)
 
-    def takes_another_try(self, renewal: bool) -> bool:
+    def takes_another_try(self, renewal: bool, route_lost_s: float) -> bool:
         """A reply that died on the way leaves the originator trying; one that arrived does not."""
-        done = self.first_arrival or self.superseded or len(self.attempts) >= _MAX_ATTEMPTS
+        was_used = self.first_reply and self.first_reply.time_s <= route_lost_s
+        done = self.first_arrival or was_used or len(self.attempts) >= _MAX_ATTEMPTS
         return not done and renewal == self.renewal
 
 
@@ -93,6 +94,7 @@ class Discoveries:
         self._on_end = on_end
         self._open: dict[tuple[Address, Address], Discovery] = {}
         self._ended_requests: Recent[tuple[Address, Address, int], float] = Recent()
+        self._lost_s: Recent[Address, float] = Recent()
         self._open_steps = 0
         self._swept_s = 0.0
 
@@ -103,8 +105,9 @@ class Discoveries:
             return  # a straggler from the round before
         renewal = find(request.extensions, Renewal) is not None
         discovery = self._current(ends, packet.time_s)
+        lost_s = self._lost_s.get(request.destination, -math.inf)
         if discovery is None or not (
-            request.request_id in discovery.attempts or discovery.takes_another_try(renewal)
+            request.request_id in discovery.attempts or discovery.takes_another_try(renewal, lost_s)
         ):
             discovery = self._begin(ends, packet, renewal)
         attempt = Attempt(packet.frame, packet.time_s, packet.ttl + request.hop_count)
@@ -127,11 +130,9 @@ class Discoveries:
             discovery.first_arrival = discovery.first_arrival or step
         self._append(discovery, step)
 
-    def route_lost(self, destination: Address) -> None:
+    def route_lost(self, destination: Address, time_s: float) -> None:
         """The next request for this destination is a new search, not another try."""
-        for discovery in self._open.values():
-            if discovery.destination == destination and discovery.first_reply:
-                discovery.superseded = True
+        self._lost_s.store(destination, time_s)
 
     def advance(self, now_s: float) -> None:
         if abs(now_s - self._swept_s) >= 1:

@@ -6,7 +6,7 @@ A frame that ends inside a header raises IndexError or struct.error.
 
 import struct
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 _IPV4 = b"\x08\x00"
 _VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
@@ -30,7 +30,8 @@ class BadChecksum(Exception):
     """The radio says that the frame arrived damaged."""
 
 
-class Carried(NamedTuple):
+@dataclass(slots=True)
+class Carried:
     """Where an IPv4 packet starts, and what the link layer says about it."""
 
     offset: int
@@ -50,7 +51,7 @@ def _after_ethertype(data: bytes, ethertype: bytes, at: int) -> int | None:
 
 
 def _ethernet(data: bytes) -> Sequence[Carried]:
-    at = _after_ethertype(data, data[12:14], 14)
+    at = 14 if data[12:14] == _IPV4 else _after_ethertype(data, data[12:14], 14)
     return () if at is None else (Carried(at, data[6:12], data[:6]),)
 
 

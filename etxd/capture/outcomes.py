@@ -10,7 +10,7 @@ from etxd.capture.breaks import Outcome as BreakOutcome
 from etxd.capture.discoveries import SETTLE_S, Discovery
 from etxd.capture.findings import Findings, Trouble
 from etxd.capture.links import Links
-from etxd.capture.reader import FrameRef
+from etxd.capture.packets import FrameRef
 from etxd.capture.routes import Route, choose, dead_ends, format_path
 from etxd.protocol.addresses import Address
 from etxd.protocol.addresses import format_address as name

@@ -7,6 +7,7 @@ import gzip
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
 # Well above libpcap's 256 KiB; they stop a damaged length field from claiming gigabytes.
@@ -53,7 +54,8 @@ class Damaged(Exception):
     """The stream cannot be followed past this point. The text says why."""
 
 
-class Frame(NamedTuple):
+@dataclass(slots=True)
+class Frame:
     number: int  # as Wireshark counts
     time_s: float
     link_type: int
@@ -136,7 +138,9 @@ def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[
         if size > MAX_FRAME_BYTES:
             raise Damaged(f"a frame claims to be {size} bytes long")
         number += 1
-        data = _exactly(read, size)
+        data = read(size)
+        if len(data) < size:
+            raise CutShort
         yield Frame(number, seconds + ticks * tick_s, link_type, 0, data, wire_bytes)
 
 

@@ -11,21 +11,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from operator import attrgetter
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 from etxd.capture import linklayer, pcap
-from etxd.capture.bounded import Recent
+from etxd.capture.packets import Copies, FrameRef, Packet
 from etxd.errors import UserError
 from etxd.protocol.messages import PORT
 
 STANDARD_INPUT = "-"
 
-# One transmission seen from two places. Under half a HELLO interval, since HELLOs can be identical.
-COPY_WINDOW_S = 0.4
-# One transmission seen twice in one place, as on a bridge and its port.
-ECHO_WINDOW_S = 0.002
-MAX_REMEMBERED = 10_000
-_SKEWED_MESSAGES = 5
+_BUFFER_BYTES = 1 << 17
 _DATA_FINGERPRINT_BYTES = 48
 _FRAMES_PER_PROGRESS_STEP = 2048
 
@@ -33,34 +28,6 @@ _IP_HEADER = struct.Struct("!BxHHHBB2xII")
 _UDP_HEADER = struct.Struct("!HHH2x")
 _UDP = 17
 _FRAGMENT_OFFSET = 0x1FFF
-
-
-class FrameRef(NamedTuple):
-    """A frame's number in its file. `file` counts from 1, and is 0 when only one file is read."""
-
-    file: int
-    number: int
-
-    def __str__(self) -> str:
-        return f"{self.file}:{self.number}" if self.file else str(self.number)
-
-
-@dataclass(slots=True)
-class Packet:
-    frame: FrameRef
-    timestamp_s: float
-    link: linklayer.Carried
-    place: tuple[int, int, int]  # file, its interface, and the interface a cooked header names
-    source: int
-    destination: int
-    ttl: int
-    ip_id: int
-    ip_bytes: int
-    is_aodv: bool
-    payload: bytes  # the AODV message; of other traffic, only enough to tell packets apart
-    cut: bool = False
-    time_s: float = 0.0  # since the first frame
-    copy_of: FrameRef | None = None
 
 
 @dataclass
@@ -205,7 +172,7 @@ class Capture:
         if len(self.sources) > 1:
             for index, source in enumerate(self.sources, start=1):
                 source.index = index
-        self._copies = _Copies()
+        self._copies = Copies()
         self._on_disk = [s.stream for s in self.sources if _is_regular(s.stream)]
 
     def __enter__(self) -> "Capture":
@@ -238,12 +205,12 @@ class Capture:
         self, *, with_data: bool = False, on_progress: Callable[[], object] = lambda: None
     ) -> Iterator[Packet]:
         streams = [source.packets(with_data, on_progress) for source in self.sources]
-        start_s = None
+        copies, start_s = self._copies, None
         for packet in heapq.merge(*streams, key=attrgetter("timestamp_s")):
             if start_s is None:
                 start_s = self.start_s  # the merge has by now begun every file
             packet.time_s = packet.timestamp_s - start_s
-            packet.copy_of = self._copies.original(packet)
+            packet.copy_of = (copies.of_message if packet.is_aodv else copies.of_data)(packet)
             yield packet
 
     def warnings(self) -> list[str]:
@@ -257,58 +224,6 @@ class Capture:
         return warnings
 
 
-class _Sighting(NamedTuple):
-    frame: FrameRef
-    time_s: float
-    places: dict[tuple[int, int, int], float]
-
-
-class _Copies:
-    """Recognises a transmission that was captured before: elsewhere, or as an earlier attempt."""
-
-    def __init__(self) -> None:
-        self._control: Recent[int, _Sighting] = Recent(MAX_REMEMBERED)
-        self._data: Recent[int, _Sighting] = Recent(MAX_REMEMBERED)
-        # For each pair of files: messages seen in both at once, less those seen far apart.
-        self._agreement: Counter[tuple[int, int]] = Counter()
-        self._gaps_s: dict[tuple[int, int], float] = {}
-
-    def original(self, packet: Packet) -> FrameRef | None:
-        now_s = packet.time_s
-        recent = self._control if packet.is_aodv else self._data
-        # Data is followed by link-layer address, so a copy with one says more than one without.
-        kind = packet.is_aodv or bool(packet.link.receiver)
-        ends = packet.source, packet.destination
-        key = hash((ends, packet.ip_id, packet.ttl, packet.payload, kind))
-        seen = recent.get(key)
-        if seen and packet.is_aodv and seen.frame.file != packet.frame.file:
-            self._compare_clocks(seen, packet)
-        if seen and abs(now_s - seen.time_s) <= COPY_WINDOW_S:
-            here_s = seen.places.get(packet.place)
-            echo = here_s is not None and packet.ip_id and abs(now_s - here_s) <= ECHO_WINDOW_S
-            if here_s is None or packet.link.retry or echo:
-                seen.places[packet.place] = now_s
-                return seen.frame
-        recent.store(key, _Sighting(packet.frame, now_s, {packet.place: now_s}))
-        return None
-
-    def _compare_clocks(self, seen: _Sighting, packet: Packet) -> None:
-        files, gap_s = (seen.frame.file, packet.frame.file), packet.time_s - seen.time_s
-        if gap_s <= COPY_WINDOW_S:
-            self._agreement[files] += 1
-        elif packet.ip_id:  # without one, a message may simply have come round again
-            self._agreement[files] -= 1
-            self._gaps_s[files] = gap_s
-
-    def clocks_ahead(self) -> dict[int, tuple[int, float]]:
-        """For each file whose clock is ahead: of which other file, and by how much."""
-        return {
-            late: (early, gap_s)
-            for (early, late), gap_s in self._gaps_s.items()
-            if self._agreement[early, late] + self._agreement[late, early] <= -_SKEWED_MESSAGES
-        }
-
-
 def _open(name: str, stack: ExitStack) -> Source:
     if name == STANDARD_INPUT:
         if sys.stdin is None or sys.stdin.isatty():
@@ -317,7 +232,7 @@ def _open(name: str, stack: ExitStack) -> Source:
     # A name that is not UTF-8, or holds control characters, must still be printable.
     shown = "".join(letter if letter.isprintable() else "?" for letter in name)
     try:
-        return Source(shown, stack.enter_context(Path(name).open("rb")))
+        return Source(shown, stack.enter_context(Path(name).open("rb", _BUFFER_BYTES)))
     except IsADirectoryError:
         raise UserError(f"{shown} is a directory; name the capture files in it") from None
     except OSError as error:

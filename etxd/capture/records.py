@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from etxd.capture.reader import Packet
+from etxd.capture.packets import Packet
 from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import Address
 from etxd.protocol.codec import DecodeError, decode
@@ -23,6 +23,7 @@ from etxd.protocol.messages import (
 
 UNKNOWN = "unknown"
 HELLO = "HELLO"
+_ROUNDING_S = 5e-7  # so that a time copied from the list selects its own message
 OWN_DIALECT = "etxd"
 TYPE_NAMES = (*(schema.name for schema in MESSAGES.values()), HELLO, UNKNOWN)
 
@@ -113,7 +114,7 @@ class Selection:
     until_s: float = math.inf
 
     def covers(self, packet: Packet) -> bool:
-        return self.since_s <= round(packet.time_s, 6) <= self.until_s
+        return self.since_s - _ROUNDING_S <= packet.time_s <= self.until_s + _ROUNDING_S
 
     def matches(self, record: Record) -> bool:
         if self.types and record.type not in self.types and record.label not in self.types:

@@ -131,7 +131,8 @@ def _histories(summary: Summary) -> Iterator[str]:
     yield '<div class="charts">'
     for link in measured[:MAX_HISTORIES]:
         caption = " – ".join(map(format_address, link.ends))
-        yield f"<figure><figcaption>{caption}</figcaption>{charts.history(link, summary)}</figure>\n"
+        chart = charts.history(link, summary)
+        yield f"<figure><figcaption>{caption}</figcaption>{chart}</figure>\n"
     yield "</div>"
     if len(measured) > MAX_HISTORIES:
         yield _note(f"{len(measured) - MAX_HISTORIES} better links are left out; use --node.")

@@ -20,7 +20,7 @@ _Path = tuple[int, tuple[Address, ...]]  # with its ETX
 _MAX_OFFERS = 20
 _CLOCK_ERROR_S = 0.05  # between merged captures
 _CLEARLY_CHEAPER = 0.8  # ten-probe counts are too noisy to second-guess a smaller difference
-_MAX_LINKS_SEARCHED = 2000
+_MAX_LINKS_SEARCHED, _MAX_NODES_SEARCHED = 2000, 300
 
 
 @dataclass(frozen=True, slots=True)
@@ -233,6 +233,8 @@ def dead_ends(links: Links, source: Address, target: Address, time_s: float) -> 
     """If no link that may work leads on to the target: the dead ones that stand in the way."""
     reached, waiting, dead = {source}, [source], []
     while waiting:
+        if len(reached) + len(dead) > _MAX_NODES_SEARCHED:
+            return []
         for neighbour, link in links.of(waiting.pop()).items():
             if neighbour in reached:
                 continue

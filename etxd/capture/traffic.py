@@ -1,10 +1,9 @@
 """Which hops the data packets took, where the capture holds any."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 
 from etxd.capture.bounded import Recent
-from etxd.capture.reader import Packet
+from etxd.capture.packets import Packet
 from etxd.protocol.addresses import Address, is_unicast
 
 MAX_FLOWS = 5000
@@ -29,7 +28,7 @@ class Flow:
     destination: Address
     first_s: float
     last_s: float
-    by_ttl: Counter[tuple[int, bool]] = field(default_factory=Counter)
+    by_ttl: dict[tuple[int, bool], int] = field(default_factory=dict)
     hops: dict[tuple[bytes, bytes], Hop] = field(default_factory=dict)
 
     @property
@@ -56,17 +55,18 @@ class Traffic:
 
     def add_data(self, packet: Packet) -> None:
         link, now_s = packet.link, packet.time_s
-        if _is_group(link.receiver) or not is_unicast(packet.destination):
-            return
         ends = packet.source, packet.destination
         flow = self.flows.get(ends)
         if flow is None:
+            if _is_group(link.receiver) or not is_unicast(packet.destination):
+                return
             if len(self.flows) == MAX_FLOWS:
                 self.overflowed = True
                 return
             flow = self.flows[ends] = Flow(*ends, now_s, now_s)
         flow.last_s = now_s
-        flow.by_ttl[packet.ttl, bool(link.receiver)] += 1
+        kind = packet.ttl, not link.receiver
+        flow.by_ttl[kind] = flow.by_ttl.get(kind, 0) + 1
         stations = link.transmitter, link.receiver
         hop = flow.hops.get(stations)
         if hop is None:
