@@ -231,7 +231,8 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
 
 def dead_ends(links: Links, source: Address, target: Address, time_s: float) -> list[Link]:
     """If no link that may work leads on to the target: the dead ones that stand in the way."""
-    reached, waiting, dead = {source}, [source], []
+    reached, waiting = {source}, [source]
+    dead: list[Link] = []
     while waiting:
         if len(reached) + len(dead) > _MAX_NODES_SEARCHED:
             return []
