@@ -38,6 +38,7 @@ GAPS_IN_TIMEOUT = 5
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 BREAK_FACTOR = 2  # a link is broken after this many times the misses that made it suspect
 SUSPECT_GAPS = 3  # and meanwhile the checks are this much further apart
+QUEUE_PATIENCE_S = 2.5
 SUSPICION_S = 0.5  # how long a neighbour's word that it gets no answer is believed
 VERIFY_CHECKS = 3
 WARNING_HEAD_START_S = 0.06  # so that the neighbour knows the new cost before a search arrives
@@ -54,6 +55,8 @@ class _Watched:
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
     misses: int = 0  # checks sent since the last answer
+    run_began_at: float = -inf
+    patient: bool = False  # the run is long enough, but its checks may be waiting in a queue
     suspected_at_miss: int = 0
     timer: Timer = IDLE
 
@@ -187,14 +190,19 @@ class Watch:
             return
         delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
         limit = tries_needed(delivery, SUSPICION_RISK, MOST_MISSES)
-        newly_suspect = watched.misses >= limit and not watched.suspected_at_miss
+        # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
+        queued = neighbour.heard_at > watched.run_began_at and node.now >= neighbour.suspect_until
+        patience_s = QUEUE_PATIENCE_S * node.rules.scale if queued else 0
+        overdue = watched.misses >= limit and node.now >= watched.run_began_at + patience_s
+        watched.patient = watched.misses >= limit and not overdue
+        newly_suspect = overdue and not watched.suspected_at_miss
         if newly_suspect:
             watched.suspected_at_miss = watched.misses
         self._send_check(watched)
         if newly_suspect:
             neighbour.suspect_until = inf
             node.emit(LinkSuspected(neighbour.link))
-            node.upkeep.link_suspected(neighbour.link)
+            node.link_suspected(neighbour.link)
 
     def _send_check(self, watched: _Watched) -> None:
         node, neighbour = self._node, watched.neighbour
@@ -211,7 +219,9 @@ class Watch:
         wait_s = node.neighbours.timeout_s(neighbour)
         if watched.misses:
             wait_s = max(wait_s / GAPS_IN_TIMEOUT, RUN_GAP_S * node.rules.scale)
-        if watched.suspected_at_miss:
+        else:
+            watched.run_began_at = node.now
+        if watched.suspected_at_miss or (watched.patient and watched.misses):
             wait_s *= SUSPECT_GAPS
         watched.misses += 1
         watched.timer.cancel()
