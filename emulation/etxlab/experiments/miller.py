@@ -2,8 +2,7 @@
 
 import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -25,9 +24,10 @@ RADIO = Radio(range_m=320.0, clear_m=220.0)
 STEP = Movement("bounce", (40.0, 80.0))  # metres in one move
 MOVEMENTS = {"still": 0, "every 50": 50, "every 10": 10}  # packets between moves
 KINDS = ("RREQ", "RREP", "RERR", "data")
+MAX_ROUTE_TIMEOUT_S = 3600
 HISTOGRAM_TOP = 20  # the last bar takes all above it
 
-LASTING = {"route_timeout": 3600, "expanding_ring": False, "destination_only": False}
+LASTING = {"expanding_ring": False, "destination_only": False}
 PROTOCOLS: dict[str, dict[str, Any]] = {
     "hops, lasting routes": {"metric": "hops", **LASTING},
     "etx, lasting routes": {"metric": "etx", **LASTING},
@@ -39,7 +39,7 @@ NOTES = (
     "of 40 to 80 m in its own direction, and bounces off the edges. The paper gives no positions, "
     "range or steps, and its links lose nothing; here they lose more from 220 m, and all at 320 m.",
     "Miller's routes never expire, his floods have no rings, and his relays reply: `lasting "
-    "routes` sets etxd likewise. The other rows are etxd's defaults.",
+    "routes` sets etxd likewise, with a route timeout as long as the run. The other rows are etxd's defaults.",
     "Messages are totals over the run; a broadcast counts once, and link-layer retries not at all. "
     "OTHER is HELLOs, probes and acknowledgements, which Miller does not model. Means over the "
     "runs, ± half the 95% interval.",
@@ -50,6 +50,8 @@ def runs(plan: Plan, seed: int) -> Iterator[Run]:
     nodes = guides()["discovery"].scenario().nodes
     scenario = Scenario("miller", plan.duration_s, nodes, radio=RADIO, area_m=AREA_M)
     for protocol, settings in PROTOCOLS.items():
+        if "lasting" in protocol:
+            settings = settings | {"route_timeout": min(plan.duration_s, MAX_ROUTE_TIMEOUT_S)}
         for movement in MOVEMENTS:
             labels = {"protocol": protocol, "movement": movement}
             yield Run(labels, scenario, plan.medium, seed, settings, measure)
@@ -158,7 +160,7 @@ def _plot_totals(cases: Cases) -> Any:
 def _plot_hops(cases: Cases) -> Any:
     protocols = list(dict.fromkeys(protocol for protocol, _ in cases))
     figure, panels = plots.sheet("Hops for each packet (Miller's Fig. 14)", len(protocols), 2)
-    measures = {
+    measures: dict[str, Callable[[Record], list[int]]] = {
         f"Messages for one packet, floods included ({HISTOGRAM_TOP}: or more)": messages_per_packet,
         "Hops of a delivered packet": lambda record: record["hops"],
     }

@@ -4,6 +4,7 @@ That scenario holds only what the viewer did: its own events and movement leave 
 """
 
 import itertools
+import math
 import string
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import Any
 
 from etxd.errors import UserError
 from etxd.textfile import Table, suggest
+from etxlab.media.sim.frames import IP_UDP_BYTES
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     Flow,
@@ -19,6 +21,7 @@ from etxlab.scenarios.model import (
     Movement,
     Node,
     Position,
+    Reservation,
     Scenario,
 )
 from etxlab.scenarios.parse import DEFAULT_DURATION_S
@@ -30,6 +33,7 @@ from etxlab.ui.networks import MAX_NODES, radio_for
 WARM_UP_S = 20.0  # links are measured by then, and RFC 3561's wait after a start is over
 MAX_FLOWS = 50
 DEFAULT_RATE_BPS = 20_000
+FAST_BPS, FAST_PACKET_BYTES = 1_000_000, 1400  # a fast flow is sent in large packets
 MAX_RATE_BPS = 10_000_000
 WANDER = (0.02, 0.06)  # speeds, in radio ranges a second
 
@@ -231,7 +235,13 @@ class Editor:
             raise UserError(f"the workbench runs up to {MAX_FLOWS} flows; stop one first")
         taken = {flow.port for flow in self.flows.values()}
         port = next(port for port in itertools.count(FIRST_FLOW_PORT) if port not in taken)
-        flow = Flow(source, destination, WARM_UP_S, rate_bps=rate_bps, port=port)
+        size = Flow.size if rate_bps < FAST_BPS else FAST_PACKET_BYTES
+        flow = Flow(source, destination, WARM_UP_S, rate_bps=rate_bps, size=size, port=port)
+        if request.boolean("reserve", False):
+            if any(lane.metric != "ett" for lane in self.lanes):
+                raise UserError("reservations need the metric ETT; choose it first")
+            with_headers_bps = math.ceil(rate_bps * (size + IP_UDP_BYTES) / size)
+            flow = replace(flow, reservation=Reservation(with_headers_bps))
         number = next(self._flow_numbers)
         self.flows[number] = flow
         if self._base.duration_s <= WARM_UP_S:

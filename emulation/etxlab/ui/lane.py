@@ -70,7 +70,7 @@ class Lane:
     def start_scoring(self) -> None:
         self._score = Score()
         self._since_s = self.network.now
-        self._control_before = self._control()
+        self._control_before = self._control_bytes()
 
     def send_packet(self, source: str, destination: str) -> None:
         self.last_pair = (source, destination)
@@ -116,24 +116,25 @@ class Lane:
             del samples.arrivals[:], samples.transfers[:], samples.paths[:-1]
 
     def report(self, node: str | None) -> Json:
-        packets, size = (a - b for a, b in zip(self._control(), self._control_before, strict=True))
-        node_seconds = len(self.network.nodes) * max(self.network.now - self._since_s, 1.0)
-        overhead = {"control": packets, "control_bytes_per_s": round(size / node_seconds)}
+        size = self._control_bytes() - self._control_before
+        elapsed_s = self.network.now - self._since_s
+        per_s = round(size / len(self.network.nodes) / elapsed_s) if elapsed_s >= 1 else None
+        overhead = {"control_bytes_per_s": per_s}
         return {
             "score": self._score.report() | overhead,
             "paths": self._paths(),
             "tables": self._tables(node),
         }
 
-    def _control(self) -> tuple[int, int]:
-        counts = self.network.control().values()
-        return sum(each.packets for each in counts), sum(each.bytes for each in counts)
+    def _control_bytes(self) -> int:
+        return sum(each.bytes for each in self.network.control().values())
 
     def _paths(self) -> list[Json]:
         network, paths = self.network, []
         for number, flow in self.flows.items():
             if flow.traffic.flow.start_s <= network.now < flow.traffic.stop_s:
-                rate = format_rate(float(f"{flow.rate_bps(network.now):.2g}"))
+                rate_bps = float(f"{flow.rate_bps(network.now):.2g}")
+                rate = format_rate(rate_bps) if rate_bps else None
                 paths.append({"flow": number, "nodes": flow.path, "rate": rate})
         if self.last_pair and all(name in network.nodes for name in self.last_pair):
             path = network.path(*self.last_pair)

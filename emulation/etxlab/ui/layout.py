@@ -10,7 +10,7 @@ from etxlab.scenarios.model import Position
 
 ROUNDS = 80
 TURNS = 180  # ways to turn the finished picture, of which the one that fills a screen best is kept
-SCREEN_SHAPE = 1.6
+SCREEN_SHAPE = 2.0  # width over height
 
 Matrix = NDArray[np.float64]
 

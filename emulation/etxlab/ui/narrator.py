@@ -14,9 +14,10 @@ from etxlab.media.sim.frames import (
     PacketDelivered,
     PacketDropped,
 )
-from etxlab.ui.lane import Lane
+from etxlab.ui.lane import RATE_WINDOW_S, Lane
 from etxlab.ui.view import Kind
 
+DRAWN_PER_S = 8  # packets of one flow
 DROPS = {
     "queue full": "its queue is full",
     "lost on a link": "every try to send it was lost",
@@ -42,6 +43,7 @@ class Sighting:
     notable: bool = False
     hops: int = 0  # that the message has made already
     what: str = "a probe"
+    surplus: bool = False  # of a flow too dense to draw packet by packet
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +70,8 @@ class Narrator:
         if isinstance(frame.payload, Packet):
             packet = frame.payload
             what = f"data for {self._name(packet.destination)}"
-            return Sighting("data", self._follow(packet, frame), frame.hops, what)
+            notable = self._follow(packet, frame)
+            return Sighting("data", notable, frame.hops, what, not notable and self._thin(packet))
         sighting = self._sight_message(frame.payload)
         if sighting.notable:
             self._routine_from.discard((frame.sender, sighting.kind))
@@ -124,6 +127,14 @@ class Narrator:
             flow.announced = flow.path
             self._followed[packet.port] = packet
         return self._is_followed(packet)
+
+    def _thin(self, packet: Packet) -> bool:
+        flow = self._lane.flow_of(packet)
+        if flow is None:  # an acknowledgement, or the last of a flow that was stopped
+            return True
+        sent = flow.traffic.flow
+        per_s = 1 / sent.interval_s if sent.rate_bps else len(flow.arrivals) / RATE_WINDOW_S
+        return packet.number % max(round(per_s / DRAWN_PER_S), 1) != 0
 
     def _is_followed(self, packet: Packet) -> bool:
         return packet.on_arrival is None or self._followed.get(packet.port) is packet

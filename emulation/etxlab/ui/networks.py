@@ -1,21 +1,25 @@
 """Scenarios made ready for the page: small enough to watch, and with a place for every node."""
 
 import math
+import random
 from dataclasses import replace
 from statistics import median
 
 from etxd.errors import UserError
 from etxd.textfile import Table
 from etxlab.scenarios import generate
-from etxlab.scenarios.model import Radio, Scenario
+from etxlab.scenarios.model import Node, Radio, Scenario
+from etxlab.scenarios.parse import DEFAULT_DURATION_S
 from etxlab.scenarios.world import World
-from etxlab.ui.layout import place
+from etxlab.ui.layout import SCREEN_SHAPE, place
 
 MAX_NODES = 400
 MAX_LINKS = 8000
 LAYOUTS = ("line", "grid", "random")
 # In link lengths: neighbours in a square grid hear each other well, and diagonals not at all.
 CLEAR, RANGE = 1.05, 1.4
+SCATTER_M = 160.0  # the side of the square that a node of a random layout has to itself
+NEAREST_M = (100.0, 185.0)  # its nearest neighbour is clear of it, and has a usable link
 
 
 def watchable(scenario: Scenario) -> Scenario:
@@ -36,11 +40,26 @@ def generated(request: Table, seed: int) -> Scenario:
     layout = request.choice("layout", LAYOUTS)
     count = request.integer("nodes", low=2, high=MAX_NODES)
     if layout == "random":
-        return replace(generate.random_field(count, seed), links=(), radio=generate.FIELD_RADIO)
+        return _scattered(count, seed)
     columns = count if layout == "line" else math.ceil(math.sqrt(count))
     whole = generate.grid(columns, math.ceil(count / columns))
     nodes, name = whole.nodes[:count], f"{layout}-{count}"
     return replace(whole, name=name, nodes=nodes, links=(), radio=radio_for(World(whole)))
+
+
+def _scattered(count: int, seed: int) -> Scenario:
+    """Unlike the lab's random fields, this is shaped like a screen, and no node hides another."""
+    rng, radio = random.Random(f"scatter {seed}"), Radio()
+    height_m = math.sqrt(count * SCATTER_M**2 / SCREEN_SHAPE)
+    width_m = height_m * SCREEN_SHAPE
+    places = [(round(width_m / 2, 1), round(height_m / 2, 1))]
+    while len(places) < count:
+        spot = (round(rng.uniform(0, width_m), 1), round(rng.uniform(0, height_m), 1))
+        nearest_m = min(math.dist(spot, other) for other in places)
+        if NEAREST_M[0] <= nearest_m <= NEAREST_M[1]:
+            places.append(spot)
+    nodes = tuple(Node(str(number), spot) for number, spot in enumerate(sorted(places)))
+    return Scenario(f"random-{count}", DEFAULT_DURATION_S, nodes, radio=radio)
 
 
 def radio_for(world: World) -> Radio:

@@ -8,6 +8,7 @@ its cause has arrived.
 """
 
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,8 +21,8 @@ from etxlab.ui.view import MAX_FLIGHTS, Fate, Flight, Json, Line, News, Options
 
 SCENE_S = 0.06  # of virtual time, at most
 CROSSING_S = 0.8  # of wall time, for a message in slow motion to cross a link
-CROWDED_CROSSING_S = 0.4  # a large network's floods have many scenes
-CROWDED_NODES = 16
+LEAST_CROSSING_S = 0.25
+UNCROWDED_NODES = 10
 RETRY_WAIT = 0.3  # in crossings
 STEP_HORIZON_S = 30.0  # how far a step looks for a message
 WORK_S = 0.04  # of wall time in one tick, so that commands are heard however busy the mesh is
@@ -37,7 +38,8 @@ class Scene:
     caption: str = ""
     messages: int = 0
     crossings: float = 1.0  # how long it takes to show
-    involved: set[tuple[int, str]] = field(default_factory=set)  # lanes and nodes
+    # By lane and node: the messages that it sent, or that it heard and may act on.
+    involved: Counter[tuple[int, str]] = field(default_factory=Counter)
     latest: dict[tuple[int, str, str], Flight] = field(default_factory=dict)  # on each link
     reports: list[Json] = field(default_factory=list)  # the lanes as they are at its end
 
@@ -65,8 +67,9 @@ class Player:
 
     @property
     def crossing_s(self) -> float:
-        crowded = len(self._lanes[0].network.nodes) > CROWDED_NODES
-        return (CROWDED_CROSSING_S if crowded else CROSSING_S) / self._options.speed
+        """Shorter in a large network, whose floods have many scenes."""
+        crowding = max(len(self._lanes[0].network.nodes) / UNCROWDED_NODES, 1) ** 0.5
+        return max(CROSSING_S / crowding, LEAST_CROSSING_S) / self._options.speed
 
     @property
     def in_slow_motion(self) -> bool:
@@ -177,7 +180,8 @@ class Player:
         narrator, chatter = self._narrators[lane], self._options.chatter
         if isinstance(seen, Transmission):
             sighting = narrator.sight(seen.frame)
-            if sighting.kind != "probe" or self._options.probes:
+            hidden = sighting.kind == "probe" and not self._options.probes
+            if not hidden and (self._step_until_s is not None or not sighting.surplus):
                 self._launch(lane, seen, sighting)
         elif isinstance(seen, CoreEvent):
             self._note_verdict(lane, seen)
@@ -209,7 +213,7 @@ class Player:
 
     def _join_scene(self, lane: int, sent: Transmission, sighting: Sighting, wait: float) -> None:
         frame = sent.frame
-        if frame.tries == 1 and (lane, frame.sender) in self._scene.involved:
+        if frame.tries == 1 and self._scene.involved[lane, frame.sender]:
             self._finish_scene()  # now, since the frame's receivers have not yet acted on it
         scene = self._scene
         if scene.began_s is None:
@@ -224,8 +228,9 @@ class Player:
         if isinstance(event, OfferJudged) and not event.verdict.accepted:
             sender = self._lanes[lane].network.name_of(event.neighbour.address)
             flight = self._scene.latest.get((lane, sender, seen.node))
-            if flight and flight["kind"] == event.message:
+            if flight and flight["kind"] == event.message and flight["fate"] == "heard":
                 flight["fate"] = "discarded"
+                self._scene.involved[lane, seen.node] -= flight["slow"]
 
 
 def _caption(sent: Transmission, sighting: Sighting) -> str:
@@ -233,4 +238,4 @@ def _caption(sent: Transmission, sighting: Sighting) -> str:
     if frame.receiver is None:
         return f"{frame.sender} broadcasts {sighting.what}"
     again = f" (try {frame.tries})" if frame.tries > 1 else ""
-    return f"{frame.sender} sends {frame.receiver} {sighting.what}{again}"
+    return f"{frame.sender} → {frame.receiver}: {sighting.what}{again}"

@@ -147,5 +147,6 @@ class Simulation:
             "b": link.b,
             "loss": link.loss,
             "etx": round(etx, 2) if math.isfinite(etx) else None,
+            "rate": link.rate_bps and format_rate(link.rate_bps),
             "by_hand": world.is_listed(link.a, link.b),
         }

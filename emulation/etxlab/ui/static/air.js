@@ -5,7 +5,7 @@ import { screenPlaceOf } from "./places.js";
 import { SYMBOLS, stamp } from "./symbols.js";
 
 const QUICK = 0.5; // a crossing at ordinary speed, as a share of one in slow motion
-const LOST_AT = 0.6; // the share of its link that a lost frame gets across
+const LOST_AT = 0.75; // the share of its link that a lost frame gets across
 const MARK_MS = 700;
 const TRAIL_MS = 3000;
 const MAX_FLIGHTS = 2500;

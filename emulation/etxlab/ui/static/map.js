@@ -104,7 +104,7 @@ function drawLabels(context, segments, paths) {
   const ranked = segments.map((segment) => [rank(segment), segment]).sort(([a], [b]) => b - a);
   for (const [importance, { link, from, to }] of ranked) {
     if (link.unmeasured || (crowded && !importance)) continue;
-    const at = besideMiddle(from, to, importance % 2 ? PATH_LABEL_PX : 0);
+    const at = besideMiddle(from, to, importance % 2 ? PATH_LABEL_PX : 0, Boolean(link.rate));
     const clashes = ({ x, y }) =>
       Math.abs(x - at.x) < LABEL.width - 6 && Math.abs(y - at.y) < LABEL.height + 2;
     if (taken.some(clashes)) continue;
@@ -114,14 +114,15 @@ function drawLabels(context, segments, paths) {
 }
 
 /** On a path in use, a label stands above the link, clear of the packets. */
-function besideMiddle(from, to, asidePx) {
+function besideMiddle(from, to, asidePx, wide) {
   const [dx, dy] = [to.x - from.x, to.y - from.y];
-  const share = ((Math.sign(dx) || 1) * asidePx) / (Math.hypot(dx, dy) || 1);
-  return { x: (from.x + to.x) / 2 + dy * share * 1.25, y: (from.y + to.y) / 2 - dx * share };
+  const share = ((Math.sign(Math.round(dx)) || Math.sign(dy)) * asidePx) / (Math.hypot(dx, dy) || 1);
+  return { x: (from.x + to.x) / 2 + dy * share * (wide ? 2.6 : 1.25), y: (from.y + to.y) / 2 - dx * share };
 }
 
 function drawLabel(context, link, { x, y }) {
-  const text = link.loss?.every((share) => share === 1) ? "cut" : decimal(link.etx);
+  const rate = link.rate && camera.nodePx > 28 ? ` · ${link.rate}` : "";
+  const text = link.loss?.every((share) => share === 1) ? "cut" : decimal(link.etx) + rate;
   const plain = styleOf(link) === STYLES.clean;
   context.font = `${plain ? 400 : 650} 11px Inter, system-ui, sans-serif`;
   const width = context.measureText(text).width + 8;

@@ -36,11 +36,12 @@ export class Pane {
     const { score } = state.lanes[this.lane];
     if (!score) return;
     const settled = score.delivered + score.lost;
+    const overhead = score.control_bytes_per_s;
     const share = `${Math.floor((1000 * score.delivered) / settled) / 10}%`;
     const texts = [
       settled ? [share, ` of ${settled}`] : ["–", ""],
       score.delay_ms === null ? ["–", ""] : [score.delay_ms.toFixed(0), " ms"],
-      [String(score.control_bytes_per_s), " B/s a node"],
+      overhead === null ? ["–", ""] : [String(overhead), " B/s a node"],
     ];
     this.#figures.flat().forEach((part, index) => setText(part, texts.flat()[index]));
   }

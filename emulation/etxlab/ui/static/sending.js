@@ -77,6 +77,10 @@ const ends = () => ({ source: state.ends[0], destination: state.ends[1] });
 
 watch(["run", "world", "ends"], showEnds);
 watch(["network", "lanes"], showFlows);
+watch(["network"], () => (byId("reserving").hidden = state.network.metrics.join() !== "ett"));
 lists.forEach((list, end) => (list.onchange = () => pickEnd(end, list.value)));
 byId("send").onclick = () => command("send", ends());
-byId("start-flow").onclick = () => command("start_flow", { ...ends(), rate: byId("rate").value });
+byId("start-flow").onclick = () => {
+  const reserve = byId("reserve").checked && !byId("reserving").hidden;
+  command("start_flow", { ...ends(), rate: byId("rate").value, reserve });
+};
