@@ -39,7 +39,8 @@ NOTES = (
     "of 40 to 80 m in its own direction, and bounces off the edges. The paper gives no positions, "
     "range or steps, and its links lose nothing; here they lose more from 220 m, and all at 320 m.",
     "Miller's routes never expire, his floods have no rings, and his relays reply: `lasting "
-    "routes` sets etxd likewise, with a route timeout as long as the run. The other rows are etxd's defaults.",
+    "routes` sets etxd likewise, with a route timeout as long as the run. The other rows are "
+    "etxd's defaults.",
     "Messages are totals over the run; a broadcast counts once, and link-layer retries not at all. "
     "OTHER is HELLOs, probes and acknowledgements, which Miller does not model. Means over the "
     "runs, ± half the 95% interval.",
