@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 from typing import Any
 
 from etxd.protocol.ett.messages import Bandwidth, Train
@@ -19,7 +20,6 @@ from etxd.protocol.messages import (
     RouteRequest,
     Trace,
 )
-from etxd.protocol.numbers import INFINITY, LARGEST_COST
 from etxd.protocol.reservations.messages import PathRelease, PathSearch, Reserve
 
 MAX_DATAGRAM_BYTES = 2304  # the largest 802.11 frame body
@@ -172,7 +172,7 @@ def encode(message: Message) -> bytes:
     parts = [bytes((message.TYPE,)), layout.fixed.pack(*values)]
     parts += [layout.entry.pack(*entry) for entry in entries]
     if isinstance(message, RouteRequest | RouteReply) and message.etx is not None:
-        parts.append(_ETX.pack(message.etx if message.etx <= LARGEST_COST else INFINITY))
+        parts.append(_ETX.pack(message.etx))
     parts += map(encode_extension, message.extensions)
     return b"".join(parts)
 
@@ -194,6 +194,7 @@ def padding(size: int) -> bytes:
     return b"".join(parts)
 
 
+@lru_cache(maxsize=128)  # in the simulator every neighbour gets the same broadcast
 def decode(data: bytes, dialect: Dialect | None = None) -> Message:
     """Return the message or raise DecodeError. Without a dialect, the bytes decide it."""
     layout = _layout_of(data)

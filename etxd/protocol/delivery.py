@@ -2,7 +2,7 @@
 
 from collections import deque
 from itertools import islice
-from math import ceil, comb, log, sqrt
+from math import ceil, comb, exp, lgamma, log, sqrt
 
 from etxd.protocol.numbers import PROBE_WINDOW
 
@@ -32,7 +32,7 @@ class Delivery:
         self._samples.extend([sample] * probes)
         self._perfect_run = self._perfect_run + probes if sample == 1 else 0
         run = self._perfect_run + span - 1
-        if self._perfect_run and self._before(self._perfect_run, 1.0) ** run < SURPRISE:
+        if self._has_healed(run):
             self.restart(1.0, run)
         elif self._surprises(window_count):
             self.restart(window_count / PROBE_WINDOW, PROBE_WINDOW)
@@ -61,24 +61,34 @@ class Delivery:
         prior = PRIOR_WEIGHT * max(1 - size / PROBE_WINDOW, 0)
         self.ratio = (sum(self._samples) + prior * PRIOR_RATIO) / (size + prior)
 
-    def _before(self, recent: int, default: float) -> float:
-        """The ratio without the last `recent` samples, kept off 0 and 1 (Laplace's rule)."""
+    def _chance(self, recent: int, hits: range, probes: int) -> float:
+        """Of so many hits in `probes`, given all but the last `recent` samples.
+
+        The distribution is beta-binomial, since the older samples are themselves few.
+        """
         size = len(self._samples) - recent
         if size < LEAST_EVIDENCE:
-            return default
-        return (sum(islice(self._samples, size)) + 1) / (size + 2)
+            return 1.0
+        heard = sum(islice(self._samples, size))
+        a, b = heard + 1, size - heard + 1
+        base = _log_beta(a, b)
+        return sum(comb(probes, k) * exp(_log_beta(a + k, b + probes - k) - base) for k in hits)
 
     def _surprises(self, count: int) -> bool:
         recent = count / PROBE_WINDOW
         if abs(recent - self.ratio) < 0.15:
             return False
-        ratio = self._before(PROBE_WINDOW, recent)
-        tail = range(count + 1) if recent < ratio else range(count, PROBE_WINDOW + 1)
-        chance = sum(
-            comb(PROBE_WINDOW, hits) * ratio**hits * (1 - ratio) ** (PROBE_WINDOW - hits)
-            for hits in tail
-        )
-        return chance < SURPRISE
+        tail = range(count + 1) if recent < self.ratio else range(count, PROBE_WINDOW + 1)
+        return self._chance(PROBE_WINDOW, tail, PROBE_WINDOW) < SURPRISE
+
+    def _has_healed(self, run: int) -> bool:
+        if not self._perfect_run or self.ratio == 1:
+            return False
+        return self._chance(self._perfect_run, range(run, run + 1), run) < SURPRISE
+
+
+def _log_beta(a: float, b: float) -> float:
+    return lgamma(a) + lgamma(b) - lgamma(a + b)
 
 
 def tries_needed(success: float, risk: float, most: int) -> int:

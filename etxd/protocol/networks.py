@@ -38,6 +38,8 @@ WANTED_RATE = 2.0
 # Another gateway breaks every NAT session, so it must save this much more than another next hop.
 GATEWAY_MARGIN_LINKS = 0.5
 GATEWAY_MARGIN_FACTOR = 2.0
+GATEWAY_PATIENCE_S = 10.0
+FAR_BETTER = 2.5
 
 
 class Candidate(NamedTuple):
@@ -58,6 +60,7 @@ class Entry:
     refused_until: float = -inf
     installed: InstallRoute | None = None
     used_until: float = -inf
+    outdone_at: float = inf  # since when another gateway has been clearly better
 
 
 class Networks:
@@ -182,10 +185,20 @@ class Networks:
             node.emit(GatewayChosen(entry.prefix, new) if new else GatewayLost(entry.prefix))
         if new != old or entry.own != was_own:
             self._give_notice()
-        if entry.selected and node.now < entry.used_until:
-            node.watch.use(entry.selected.link)
+        if entry.selected:
+            self._keep_alive(entry, entry.selected)
         if node.now >= entry.refused_until and not entry.offers:
             del self._entries[entry.prefix]
+
+    def _keep_alive(self, entry: Entry, selected: Candidate) -> None:
+        """A run of lost probes must not cost the gateway: ask for the advert before it expires."""
+        node, link = self._node, selected.link
+        if node.now < entry.used_until:
+            node.watch.use(link)
+        neighbour = node.neighbours.get(link)
+        left_s = entry.offers[link][1] - node.now
+        if neighbour and left_s < OFFER_PROBES / 2 * neighbour.measure.interval_s:
+            self._ask(entry, link, selected.advert.sequence, hops_left=1)
 
     def _select(self, entry: Entry) -> Candidate | None:
         node = self._node
@@ -195,16 +208,32 @@ class Networks:
         candidates = sorted(self._candidates(entry)) if self._accepts(entry.prefix) else []
         link = entry.selected.link if entry.selected else None
         current = next((c for c in candidates if c.link == link and self._keeps(entry, c)), None)
+        if current:
+            candidates = self._rivals(entry, candidates, current)
         asked = False
         for candidate in candidates:
-            if current and not self._clearly_beats(candidate, current):
-                continue
             if self._is_feasible(entry, candidate.advert):
                 return candidate
             if not asked and entry.sequence is not None:
                 self._ask(entry, candidate.link, successor(entry.sequence), node.rules.net_diameter)
                 asked = True
         return current
+
+    def _rivals(
+        self, entry: Entry, candidates: list[Candidate], current: Candidate
+    ) -> list[Candidate]:
+        """Those worth a move. Another gateway must stay better for a while, or be far better."""
+        node, gateway = self._node, current.advert.gateway
+        rivals = [each for each in candidates if self._clearly_beats(each, current)]
+        outdone = any(each.advert.gateway != gateway for each in rivals)
+        entry.outdone_at = min(entry.outdone_at, node.now) if outdone else inf
+        if node.now >= entry.outdone_at + GATEWAY_PATIENCE_S * node.rules.scale:
+            return rivals
+        return [
+            each
+            for each in rivals
+            if each.advert.gateway == gateway or FAR_BETTER * each.cost <= current.cost
+        ]
 
     def _candidates(self, entry: Entry) -> Iterator[Candidate]:
         node = self._node

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.extensions import Age, Extension, find
 from etxd.protocol.messages import RouteReply, RouteRequest
-from etxd.protocol.numbers import INFINITY
+from etxd.protocol.numbers import INFINITY, LARGEST_COST
 
 if TYPE_CHECKING:
     from etxd.protocol.neighbours import Neighbour
@@ -132,6 +132,7 @@ class Offers:
         node = self._node
         if not node.rules.probed:
             return Advert(sequence, cost, None, hops, lifetime_s, ())
+        etx = etx if etx <= LARGEST_COST else INFINITY
         extensions = (age_of(node.now - issued_at, node.rules.scale),)
         return Advert(
             sequence, cost, etx, hops, lifetime_s, extensions + node.metric.cost_extensions(cost)

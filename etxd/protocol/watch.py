@@ -191,7 +191,7 @@ class Watch:
         delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
         limit = tries_needed(delivery, SUSPICION_RISK, MOST_MISSES)
         # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
-        queued = neighbour.heard_at > watched.run_began_at and node.now >= neighbour.suspect_until
+        queued = neighbour.suspect_until <= node.now < self._silent_at(neighbour)
         patience_s = QUEUE_PATIENCE_S * node.rules.scale if queued else 0
         overdue = watched.misses >= limit and node.now >= watched.run_began_at + patience_s
         watched.patient = watched.misses >= limit and not overdue

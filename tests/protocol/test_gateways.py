@@ -1,0 +1,101 @@
+"""Announced networks. The mesh checks for a loop after every change of route."""
+
+import pytest
+
+from etxd.protocol.actions import InstallRoute
+from etxd.protocol.addresses import Prefix
+from etxd.protocol.events import GatewayChosen
+from etxd.protocol.messages import RouteRequest
+from tests.protocol.mesh import Mesh, line
+
+DEFAULT, LAN, ROOM = map(Prefix.parse, ("0.0.0.0/0", "192.168.0.0/16", "192.168.5.0/24"))
+OUTSIDE, IN_ROOM = "198.51.100.1", "192.168.5.9"
+
+
+def gateways(links, announced, **settings):
+    each = {name: {"announce": (prefix,)} for name, prefix in announced.items()}
+    return Mesh(links, each=each, **{"accept_default_route": True} | settings).warm(30)
+
+
+@pytest.mark.parametrize("metric", ["etx", "hops"])
+def test_each_node_uses_its_nearest_gateway_without_a_search(metric):
+    mesh = gateways(line("GABCDH"), {"G": DEFAULT, "H": DEFAULT}, metric=metric)
+    for host in range(1000):
+        mesh.send("A", mesh.resolve(OUTSIDE) + host)
+    assert (mesh.way("A", OUTSIDE), mesh.way("D", OUTSIDE)) == ("A-G", "D-H")
+    assert not mesh.messages(RouteRequest)
+
+
+def test_a_reply_from_outside_makes_the_gateway_search():
+    mesh = gateways(line("GAS"), {"G": DEFAULT})
+    mesh.call("G", "need_route", mesh.resolve(OUTSIDE), mesh.address["S"])
+    mesh.run(0.2)
+    assert mesh.way("G", "S") == "G-A-S"
+
+
+def test_the_longest_prefix_wins():
+    mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM})
+    assert (mesh.way("S", IN_ROOM), mesh.way("S", "192.168.6.1")) == ("S-A-B-H", "S-G")
+
+
+def test_a_lost_prefix_is_refused_before_a_shorter_one_takes_over():
+    mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM})
+    mesh.call("H", "set_attached", [], [])
+    mesh.run(1)
+    assert InstallRoute(ROOM, None) in mesh.done(InstallRoute, "B")
+    mesh.run_until(lambda: mesh.way("B", IN_ROOM) == "B-A-S-G", 12)
+
+
+@pytest.mark.parametrize(
+    ("prefix", "settings", "local", "taken"),
+    [
+        ("192.168.5.0/24", {}, [], True),
+        ("192.168.5.0/24", {}, [LAN], False),
+        ("0.0.0.0/0", {}, [], False),
+        ("0.0.0.0/0", {"accept_default_route": True}, [LAN], True),
+        ("198.51.100.0/24", {}, [], False),
+        ("198.51.100.0/24", {"accept": (Prefix.parse("198.51.0.0/16"),)}, [], True),
+        ("10.0.4.0/24", {}, [], False),
+        ("10.0.0.0/8", {}, [], False),
+        ("224.0.0.0/4", {"accept": (DEFAULT,)}, [], False),
+    ],
+)
+def test_only_allowed_prefixes_are_taken(prefix, settings, local, taken):
+    mesh = Mesh("G-S", each={"G": {"announce": (Prefix.parse(prefix),)}, "S": settings})
+    mesh.call("S", "set_attached", [], local)
+    mesh.run(12)
+    assert list(mesh.tables["S"]) == [Prefix.parse(prefix)] * taken
+
+
+@pytest.mark.parametrize("busy", [True, False])
+@pytest.mark.parametrize("fault", ["power", "uplink"])
+def test_clients_move_within_10_s_to_a_gateway_with_a_lower_number(fault, busy):
+    mesh = gateways(line("GSABCH"), {"G": DEFAULT, "H": DEFAULT})
+    mesh.start("G", sequence=5000)
+    if busy:
+        mesh.flow("S", OUTSIDE)
+    mesh.run(20)
+    assert mesh.way("S", OUTSIDE) == "S-G"
+    if fault == "power":
+        mesh.stop("G")
+    else:
+        mesh.call("G", "set_attached", [], [])
+    mesh.run_until(lambda: mesh.way("S", OUTSIDE) == "S-A-B-C-H", 10)
+
+
+def test_clients_return_to_a_clearly_better_gateway_that_lost_its_state():
+    mesh = gateways(line("GSABCH"), {"G": DEFAULT, "H": DEFAULT})
+    mesh.stop("G")
+    mesh.run(15)
+    mesh.start("G", state=False)
+    mesh.run_until(lambda: mesh.way("S", OUTSIDE) == "S-G", 10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_client_stays_with_one_of_two_nearly_equal_gateways(seed):
+    links = line("GASBH")
+    loss = dict.fromkeys(links.split(), 0.2)
+    mesh = gateways(links, {"G": DEFAULT, "H": DEFAULT}, loss=loss, seed=seed).warm(30)
+    mesh.run(400)
+    assert not mesh.done(GatewayChosen, "S")
+    assert mesh.path("S", OUTSIDE)[-1] in "GH"

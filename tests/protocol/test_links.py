@@ -1,0 +1,118 @@
+"""Probes, and what is measured from them."""
+
+import itertools
+
+import pytest
+
+from etxd.protocol.addresses import Interface
+from etxd.protocol.events import NeighbourLost, OtherMetricHeard
+from etxd.protocol.messages import Check, Probe
+from tests.protocol.mesh import MESH, Mesh
+
+PEER = "10.0.7.7"
+
+
+def probe_from_peer(mesh, probe_id, count=10):
+    probe = Probe(
+        probe_id=probe_id,
+        originator=mesh.resolve(PEER),
+        originator_sequence=0,
+        neighbours=((mesh.address["A"], count),),
+    )
+    mesh.inject("A", PEER, probe, ttl=1, unicast=False)
+
+
+def test_an_idle_node_sends_one_plain_probe_a_second_with_jitter():
+    mesh = Mesh("A-B A-C").warm()
+    mesh.run(300)
+    sent = [each for each in mesh.sent if each.sender == "A"]
+    gaps = [b.at - a.at for a, b in itertools.pairwise(sent)]
+    assert 0.9 <= min(gaps) < 0.92 and 1.08 < max(gaps) <= 1.1
+    assert {len(each.data) for each in sent} == {11 + 5 * 2}
+    assert sent[0].message.neighbours == ((mesh.address["B"], 10), (mesh.address["C"], 10))
+    ids = [each.message.probe_id for each in sent]
+    assert all((b - a) % 256 == 1 for a, b in itertools.pairwise(ids)) and 255 in ids
+
+
+def test_a_new_link_is_usable_within_a_second_and_then_earns_its_cost():
+    mesh = Mesh("A-B")
+    mesh.run(0.5)
+    assert 1.2 < mesh.neighbour("A", "B").etx < 6
+    mesh.run(10)
+    assert mesh.neighbour("A", "B").etx == 1
+
+
+def test_each_direction_is_measured():
+    mesh = Mesh("A-B", loss={"A>B": 0.4}).warm(120)
+    view = mesh.neighbour("A", "B")
+    assert view.reverse_delivery == 1
+    assert view.forward_delivery == pytest.approx(0.6, abs=0.15)
+    assert view.etx == pytest.approx(1 / view.forward_delivery, rel=0.05)
+
+
+@pytest.mark.parametrize("modulus", [12, 256])
+@pytest.mark.parametrize(("lost", "etx"), [((), 1.25), ((0, 5), 1.5625)])
+def test_the_papers_window_counts_ten_probes_whichever_way_ids_wrap(modulus, lost, etx):
+    mesh = Mesh("A-B", behaviour="paper")
+    for n in range(240, 280):
+        if n % 10 not in lost:
+            probe_from_peer(mesh, n % modulus, count=8)
+        mesh.run(1)
+    assert mesh.neighbour("A", PEER).etx == etx
+
+
+def test_a_duplicated_probe_counts_once():
+    mesh = Mesh("A-B", behaviour="paper")
+    for n in range(0, 40, 2):
+        probe_from_peer(mesh, n)
+        probe_from_peer(mesh, n)
+        mesh.run(2)
+    assert mesh.neighbour("A", PEER).reverse_delivery == 0.5
+
+
+def test_a_clear_change_shows_long_before_the_history_has_passed():
+    mesh = Mesh("A-B").warm(70)
+    mesh.set_loss("A-B", 0.6)
+    mesh.run_until(lambda: mesh.neighbour("A", "B").etx > 3, 20)
+
+
+def test_an_idle_link_that_dies_is_lost_and_heals_in_seconds():
+    mesh = Mesh("A-B").warm()
+    mesh.set_loss("A-B", 1)
+    mesh.run_until(lambda: mesh.neighbour("A", "B").etx is None, 8)
+    mesh.run(20)
+    mesh.set_loss("A-B", 0)
+    mesh.run_until(lambda: (mesh.neighbour("A", "B").etx or 9) < 1.3, 12)
+
+
+def test_a_link_whose_broadcasts_are_jammed_is_kept_while_unicast_passes():
+    mesh = Mesh("A-B").warm()
+    mesh.drop = lambda sent: sent.receiver is None
+    mesh.run(30)
+    assert mesh.messages(Check)
+    assert not mesh.done(NeighbourLost)
+
+
+def test_neighbours_may_probe_at_different_intervals():
+    mesh = Mesh("A-B", each={"A": {"probe_interval": 5}}).warm(120)
+    assert mesh.neighbour("A", "B").etx == mesh.neighbour("B", "A").etx == 1
+
+
+def test_probes_are_padded_for_each_interface():
+    mesh = Mesh("A-B")
+    mesh.call("A", "set_interfaces", [Interface("mesh0", mesh.address["A"], MESH.last, None, 1400)])
+    mesh.warm().run(2)
+    assert {len(sent.data) for sent in mesh.messages(Probe, "A")} == {1400}
+    assert mesh.neighbour("B", "A").etx == 1
+
+
+def test_a_neighbour_with_another_metric_is_named_once_and_not_used():
+    mesh = Mesh("A-B", each={"B": {"metric": "hops"}})
+    mesh.run(40)
+    assert mesh.done(OtherMetricHeard, "A") == [
+        OtherMetricHeard(mesh.link("A", "B"), "hops", "etx")
+    ]
+    assert mesh.done(OtherMetricHeard, "B") == [
+        OtherMetricHeard(mesh.link("B", "A"), "etx", "hops")
+    ]
+    assert mesh.neighbour("A", "B") is mesh.neighbour("B", "A") is None

@@ -1,0 +1,153 @@
+"""Routes in use: lifetimes, breaks, repair (RFC 3561 §6.11, §6.12), and better paths."""
+
+import pytest
+
+from etxd.protocol.actions import InstallRoute, Refuse, RemoveRoute
+from etxd.protocol.events import (
+    LinkSuspected,
+    NeighbourLost,
+    Purpose,
+    RouteChanged,
+    SearchStarted,
+)
+from etxd.protocol.messages import Check, Notice, RouteError, RouteRequest
+from tests.protocol.mesh import Mesh, line
+
+BYPASS = "S-A A-B B-D A-X X-Y Y-B"
+TWO_WAYS = "S-A A-D S-B B-D"
+MODES = [{}, {"behaviour": "paper"}, {"metric": "hops"}]
+
+
+def flowing(links, **settings):
+    mesh = Mesh(links, **settings).warm()
+    mesh.flow("S", "D")
+    return mesh.warm(6)
+
+
+@pytest.mark.parametrize("settings", MODES)
+def test_a_route_stays_while_it_carries_traffic_and_then_expires(settings):
+    mesh = flowing(line("SABD"), **settings)
+    mesh.run(40)
+    assert not [r for r in mesh.done(RemoveRoute) if r.destination.address == mesh.address["D"]]
+    assert mesh.way("D", "S") == "D-B-A-S"
+    mesh.flows.clear()
+    mesh.run(15)
+    assert mesh.route("S", "D") is mesh.route("A", "D") is None
+    mesh.forget().run(20)
+    assert mesh.stored("S", "D") is None
+    assert not mesh.messages() and not mesh.messages(Check | Notice)
+
+
+@pytest.mark.parametrize("settings", MODES)
+def test_a_break_with_no_way_round_reaches_the_source(settings):
+    mesh = flowing(line("SABCD"), **settings)
+    mesh.set_loss("B-C", 1)
+    mesh.run_until(lambda: mesh.route("S", "D") is None, 3.5)
+    errors = [s for s in mesh.messages(RouteError) if not s.message.no_delete]
+    told = [
+        (s.sender, s.receiver) for s in errors if mesh.address["D"] in dict(s.message.unreachable)
+    ]
+    assert told[:2] == [("B", "A"), ("A", "S")]
+
+
+def test_an_error_counts_only_from_the_next_hop_and_raises_the_number_once():
+    mesh = flowing("S-A A-D S-B", metric="hops")
+    number = mesh.stored("S", "D")
+    error = RouteError(unreachable=((mesh.address["D"], number),))
+    mesh.inject("S", "B", error)
+    assert mesh.way("S", "D") == "S-A-D"
+    mesh.inject("S", "A", error)
+    mesh.inject("S", "A", error)
+    assert (mesh.route("S", "D"), mesh.stored("S", "D")) == (None, number + 1)
+
+
+@pytest.mark.parametrize("settings", MODES)
+def test_a_relay_that_cannot_route_a_packet_sends_an_error(settings):
+    mesh = Mesh(line("SABD"), **settings).warm()
+    mesh.call("A", "need_route", mesh.address["S"], mesh.address["D"])
+    (error,) = mesh.messages()
+    assert (error.message.unreachable, error.ttl) == (((mesh.address["D"], 0),), 1)
+    assert mesh.done(Refuse) == [Refuse(mesh.address["D"], notify=False)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("cut", "limit_s"), [("A-B", 0.7), ("A>B", 1), ("B>A", 1)])
+def test_a_silent_cut_is_mended_near_the_break(seed, cut, limit_s):
+    mesh = flowing(BYPASS, seed=seed)
+    mesh.set_loss(cut, 1)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-X-Y-B-D", limit_s)
+    assert mesh.done(SearchStarted, "A")[0].purpose is Purpose.REPAIR
+    assert not mesh.done(RemoveRoute, "S")
+
+
+def test_a_repair_that_lengthens_the_route_sends_the_n_flag():
+    mesh = flowing(BYPASS, metric="hops", local_repair=True)
+    mesh.set_loss("A-B", 1)
+    mesh.run(4)
+    (error,) = [s for s in mesh.messages(RouteError, "A") if s.message.no_delete]
+    assert (error.receiver, error.message.unreachable[0][0]) == ("S", mesh.address["D"])
+    assert mesh.way("S", "D") == "S-A-X-Y-B-D"
+    assert not mesh.done(SearchStarted, "S")
+
+
+def test_the_drivers_word_breaks_a_link_at_once():
+    mesh = flowing(BYPASS)
+    mesh.set_loss("A-B", 1)
+    mesh.call("A", "link_failed", mesh.link("A", "B"))
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-X-Y-B-D", 0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flow_leaves_a_link_that_worsens(seed):
+    mesh = flowing(TWO_WAYS, seed=seed)
+    relay = mesh.path("S", "D")[1]
+    mesh.set_loss(f"{relay}-D", 0.4)
+    mesh.run_until(lambda: mesh.path("S", "D")[1] != relay, 3)
+
+
+def test_a_flow_returns_to_a_healed_path_in_one_step():
+    mesh = flowing(BYPASS)
+    mesh.set_loss("A-B", 1)
+    mesh.warm(60).set_loss("A-B", 0)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 30)
+    changes = mesh.done((InstallRoute, RemoveRoute), "A")
+    to_d = [change for change in changes if change.destination.address == mesh.address["D"]]
+    assert [type(change) for change in to_d] == [InstallRoute]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steady_loss_makes_no_break_and_few_changes(seed):
+    mesh = Mesh(TWO_WAYS, loss=dict.fromkeys(TWO_WAYS.split(), 0.3), seed=seed).warm(60)
+    mesh.flow("S", "D")
+    mesh.warm(5).run(300)
+    assert not mesh.done((NeighbourLost, LinkSuspected))
+    assert len(mesh.done(RouteChanged, "S")) <= 5
+
+
+def test_a_lost_broadcast_does_not_displace_the_path_in_use():
+    mesh = flowing(BYPASS)
+    mesh.flow("D", "S")
+    mesh.warm(3)
+    mesh.drop = lambda s: s.sender in "AB" and s.receiver is None and s.message.NAME == "RREQ"
+    mesh.run(60)
+    assert mesh.messages(RouteRequest)
+    assert not mesh.done(RouteChanged, "A") and not mesh.done(RouteChanged, "B")
+
+
+@pytest.mark.parametrize("fill_s", [1.2, 4])
+def test_a_queue_that_fills_is_no_break(fill_s):
+    mesh = flowing(TWO_WAYS)
+    way = mesh.path("S", "D")
+    for tenths in range(1, 13):
+        mesh.delay["S", way[1]] = tenths / 10
+        mesh.run(fill_s / 12)
+    mesh.run(20)
+    assert not mesh.done(NeighbourLost)
+    # A sudden one is as silent as a cut for a moment, and the flow may go round it.
+    assert mesh.path("S", "D") == way or fill_s < 2
+
+
+def test_the_papers_behaviour_finds_a_route_once_and_leaves_it():
+    mesh = flowing(TWO_WAYS, behaviour="paper")
+    mesh.run(60)
+    assert {sent.message.NAME for sent in mesh.sent} == {"LPP"}
