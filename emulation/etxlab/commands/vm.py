@@ -1,6 +1,7 @@
 """`etxlab vm`: run a command under Debian's kernel, which has simulated radios."""
 
 import argparse
+import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -49,4 +50,5 @@ def _run(args: argparse.Namespace) -> int:
         systemd=args.systemd,
         timeout_s=args.timeout,
     )
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so as to tidy up
     return run_in_vm(args.words or ["bash"], machine, terminal=terminal)

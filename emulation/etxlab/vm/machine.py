@@ -93,6 +93,7 @@ def _qemu_command(
 
     # Without the kernel's hardening against other tenants, an emulated processor is much faster.
     arguments = "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests"
+    arguments += " no_timer_check"  # on a busy host the check fails, and the kernel panics
     words = [QEMU, "-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]
     # NumPy needs x86-64-v2, which QEMU's default processor lacks. Later ones emulate slowly.
     words += ["-accel", "kvm", "-cpu", "host"] if kvm else ["-accel", "tcg", "-cpu", "Nehalem"]
