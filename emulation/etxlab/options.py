@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from etxd.protocol.settings import METRICS as METRICS
 from etxlab.result import Result
 from etxlab.scenarios.model import DaemonSettings, Node, Scenario
 

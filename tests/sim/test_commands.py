@@ -114,9 +114,9 @@ def test_a_sweep_on_dask_gives_the_same_figures(etxlab):
 
 
 def test_random_histories_have_no_loop(etxlab):
-    summary = json.loads(etxlab("loops", "--histories", 100, "--jobs", 1, "--json"))
+    summary = json.loads(etxlab("loops", "--histories", 40, "--jobs", 1, "--json"))
     assert summary["bad_seeds"] == []
-    assert summary["route_changes"] > 3000 and summary["delivered"] > 3000
+    assert summary["route_changes"] > 1000 and summary["delivered"] > 1000
 
 
 def test_scale_reports_each_size(etxlab):

@@ -19,7 +19,7 @@ from etxd.protocol.requests import Requests
 from etxd.protocol.reservations.leases import Leases
 from etxlab.cli import main
 from etxlab.media.sim.frames import Transmission
-from etxlab.media.sim.histories import judge_seed
+from etxlab.media.sim.histories import judge_seed, random_history
 from etxlab.media.sim.network import Network
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import Flow, Link, Node, NodeEvent, Reservation, Scenario
@@ -322,7 +322,8 @@ def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
     monkeypatch, capsys, tmp_path
 ):
     monkeypatch.setattr(safety, "is_feasible", always(True))
-    seed = next(seed for seed in range(100) if judge_seed(seed).violation)
+    small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
+    seed = next(seed for seed in small if judge_seed(seed).violation)
     words = ["loops", "--histories", "1", "--seed", str(seed), "--json", "--out", str(tmp_path)]
     assert main(words) == 1
     printed = capsys.readouterr()

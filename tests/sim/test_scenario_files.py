@@ -115,6 +115,8 @@ def test_files_as_people_save_them(tmp_path, data):
         ('"20kbit"', '"900gbit"', "flows would send .* packets; the limit is"),
         ("at = 40", "at = 400", r"events\[0\].at must be a time from 0 to 60"),
         ("at = 40,", 'at = 40, node = "A",', r"events\[0\].node does not go with `between`"),
+        ("duration = 60", "settings = { metrc = 1 }", "settings.metrc .* did you mean 'metric'"),
+        ("duration = 60", 'settings = { state-dir = "x" }', "state-dir is set by the lab"),
         ("duration = 60", "radio = {}", "radio .* no node has a position"),
         ("duration = 60", 'nodes = [{ name = "S", movement = {} }]', "needs a position"),
         ("duration = 60", 'topology = "/etc/passwd"', "topology names a file"),

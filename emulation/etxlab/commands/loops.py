@@ -2,7 +2,9 @@
 
 import argparse
 import json
+import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +45,8 @@ def loops(args: argparse.Namespace) -> int:
     out = prepare_directory(args.out) if args.out else None
     seeds = range(args.seed, args.seed + args.histories)
     verdicts = []
-    with progress("loops", len(seeds), "histories") as show:
+    # A search that is cut short still reports what it found.
+    with suppress(KeyboardInterrupt), progress("loops", len(seeds), "histories") as show:
         for verdict in map_on_cores(judge_seed, seeds, args.jobs):
             verdicts.append(verdict)
             show(len(verdicts))
@@ -65,7 +68,8 @@ def loops(args: argparse.Namespace) -> int:
     if bad:
         print("Bad seeds:", *list(bad)[:SHOWN_SEEDS], file=sys.stderr)
         _explain(*next(iter(bad.items())), out)
-    return 1 if bad else 0
+        return 1
+    return 0 if len(verdicts) == len(seeds) else 128 + signal.SIGINT
 
 
 def _explain(seed: int, violation: "Violation", out: Path | None) -> None:
