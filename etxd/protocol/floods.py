@@ -68,7 +68,11 @@ class Floods:
         flood = self.open(request, renewal=renewal)
         flood.ttl, flood.on_path = ttl, renewal
         self._send_along_routes(flood)
-        self._broadcast(flood, copy=0)
+        if renewal and (lag_s := self._node.neighbours.queueing_s):
+            # Or the flood would overtake the copy that waits behind the flow's own packets.
+            self.defer(flood, lag_s, lambda: self._broadcast(flood, copy=0))
+        else:
+            self._broadcast(flood, copy=0)
 
     def pass_on(self, flood: Flood, link: Link, *, at_once: bool) -> None:
         """`at_once`: the copies that follow routes in use must stay ahead of the flood."""

@@ -148,6 +148,11 @@ class Neighbours:
         """Then frames are lost to collisions and full queues, and more messages make it worse."""
         return self._round_trip.is_congested(self._node.now)
 
+    @property
+    def queueing_s(self) -> float:
+        """How long a message may wait in this node's queue, if that is congested."""
+        return self._round_trip.timeout_s if self.congested else 0.0
+
     def _may_only_be_jammed(self, neighbour: Neighbour) -> bool:
         """Hidden senders can drown every broadcast, while unicast with its retries still passes."""
         node = self._node
