@@ -88,7 +88,8 @@ def _play(runs: "list[Run]", conditions: "Conditions", jobs: int, scores: "Score
             if conditions.out:
                 document = json.dumps(scores.to_json(), indent=2)
                 (conditions.out / "bench.json").write_text(document + "\n", encoding="utf-8")
-                (conditions.out / "bench.txt").write_text(scores.table() + "\n", encoding="utf-8")
+                text = "\n".join([scores.table(), *scores.warnings()])
+                (conditions.out / "bench.txt").write_text(text + "\n", encoding="utf-8")
             minutes = (time.monotonic() - began_s) / 60
             name = f"{outcomes[0].trial}, seed {outcomes[0].seed}"
             print(f"[{done}/{len(runs)}] {name}: done at {minutes:.1f} min", file=sys.stderr)
