@@ -81,6 +81,9 @@ class Breaks:
         if check is None or packet.time_s - check.time_s > _SAME_EVENT_S:
             return None
         since_s = self._waiting_since_s.get((check.source, check.destination), check.time_s)
+        latest = self._latest.get(destination)
+        if latest and (latest.reporter, latest.time_s) == (check.source, since_s):
+            return None  # the same silence, for which it is looking for a better detour
         return self._begin(destination, check, check.destination, since_s)
 
     def add_reply(self, packet: Packet, reply: RouteReply) -> None:

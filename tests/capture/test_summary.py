@@ -160,6 +160,8 @@ def test_a_local_repair_is_a_break_though_no_error_is_sent(story):
     story.send(1.2, 2, 3, Check(check_id=3, unanswered=True))
     story.request(1.2, 2, 2, 9, 1)
     story.reply(1.3, [2, 9])
+    story.send(3.0, 2, 3, Check(check_id=4, unanswered=True))
+    story.request(3.1, 2, 2, 9, 2)
     (each,) = story.summary()["breaks"]
     assert (each["silent_neighbor"], each["time"], each["repair_duration"]) == ("10.0.0.3", 1, 0.3)
 
