@@ -67,7 +67,7 @@ class Floods:
     def originate(self, request: RouteRequest, ttl: int, *, renewal: bool) -> None:
         flood = self.open(request, renewal=renewal)
         flood.ttl, flood.on_path = ttl, renewal
-        self._send_along_routes(flood)
+        self.send_along_routes(flood)
         if renewal and (lag_s := self._node.neighbours.queueing_s):
             # Or the flood would overtake the copy that waits behind the flow's own packets.
             self.defer(flood, lag_s, lambda: self._broadcast(flood, copy=0))
@@ -77,7 +77,7 @@ class Floods:
     def pass_on(self, flood: Flood, link: Link, *, at_once: bool) -> None:
         """`at_once`: the copies that follow routes in use must stay ahead of the flood."""
         if at_once:
-            self._send_along_routes(flood)
+            self.send_along_routes(flood)
         if flood.passes < MAX_PASSES:
             self.defer(flood, self.delay_s(flood, link), lambda: self._broadcast(flood, copy=0))
 
@@ -101,7 +101,7 @@ class Floods:
             flood.timer.cancel()
         flood.timer = self._node.timers.at(due, action)
 
-    def _send_along_routes(self, flood: Flood) -> None:
+    def send_along_routes(self, flood: Flood) -> None:
         """Unicast where traffic flows, or one lost broadcast would displace a good route."""
         node, request = self._node, flood.request
         if not node.rules.tuned:
@@ -132,7 +132,7 @@ class Floods:
         names = None
         if node.rules.tuned:
             if advert.cost < flood.routed_cost * (1 - LEAST_GAIN):
-                self._send_along_routes(flood)
+                self.send_along_routes(flood)
             if copy == 0 and advert.cost > flood.passed_cost * (1 - LEAST_GAIN) and flood.passes:
                 copy = 1  # no news, but someone may still lack the last
             waiting = self._waiting_for(flood, advert, copy)

@@ -109,5 +109,8 @@ class Requests:
         flood.request, flood.ttl = request, ttl - 1
         if request.destination in node.addresses:
             node.replies.answer_as_destination(flood, offer.link, first=first)
+            if flood.ttl > 0 and verdict.accepted:
+                # Or those who route through this node would hear the new number only by a detour.
+                node.floods.send_along_routes(flood)
         elif not node.replies.answer_as_intermediate(flood) and flood.ttl > 0:
             node.floods.pass_on(flood, offer.link, at_once=first or joins_path)

@@ -151,3 +151,10 @@ def test_the_papers_behaviour_finds_a_route_once_and_leaves_it():
     mesh = flowing(TWO_WAYS, behaviour="paper")
     mesh.run(60)
     assert {sent.message.NAME for sent in mesh.sent} == {"LPP"}
+
+
+def test_a_search_for_a_relay_moves_no_route_that_leads_through_it():
+    mesh = flowing("S-A A-D D-X X-Y Y-Z Z-S")
+    mesh.flow("D", "A")
+    mesh.run(10)
+    assert not mesh.done(RouteChanged, "S")
