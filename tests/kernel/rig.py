@@ -65,7 +65,7 @@ class Box(Namespace):
 
     def wait_until_ready(self):
         def ready():
-            assert self.daemon.poll() is None, f"{self.name}'s daemon ended"
+            assert self.daemon.poll() is None, f"{self.name}'s daemon ended: {self.log}"
             return " started: " in self.log[self._log_start :]
 
         eventually(ready, f"{self.name}'s daemon")
