@@ -102,6 +102,7 @@ def _plot(path: Path, summaries: Sequence[Summary]) -> None:
         panel.set_yticks(range(len(summaries)), [_label(summary) for summary in summaries])
         panel.set_ylim(len(summaries) - 0.5, -0.5)
         panel.ticklabel_format(axis="x", useOffset=False)
+        panel.locator_params(axis="x", nbins=5)
         panel.grid(alpha=0.3)
     sheet.suptitle(f"Means and 95% intervals over {summaries[0].runs} seeds")
     sheet.savefig(path, dpi=110)
