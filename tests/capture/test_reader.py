@@ -186,7 +186,7 @@ def test_an_empty_result_says_why(read, link_type, frame, words):
     [
         (b"", "is empty"),
         (b"12:00 IP 10.0.0.1.654 > ...", "is not a pcap"),
-        (gzip.compress(b"some text"), "is not a pcap"),
+        (gzip.compress(b"some text", mtime=0), "is not a pcap"),
         (b"\x28\xb5\x2f\xfd....", "zstd"),
         (b"\n\r\r\nnot a section at all", "holds nothing"),
         (f.pcap([])[:10], "holds nothing"),
