@@ -53,7 +53,7 @@ def test_a_step_shows_one_message_and_time_then_stands_still(page):
         ("request", "S", "B"),
     }
     assert page.page["clock"]["now"] == now
-    assert page.page["clock"]["caption"] == "S broadcasts S’s request for a route to D"
+    assert page.page["clock"]["caption"] == "S broadcasts a request for a route to D"
 
 
 def test_a_step_in_a_silent_mesh_says_so(page):

@@ -15,7 +15,7 @@ from etxlab.media.sim.frames import (
     PacketDropped,
 )
 from etxlab.ui.lane import RATE_WINDOW_S, Lane
-from etxlab.ui.view import Kind
+from etxlab.ui.view import MARKS, Kind
 
 DRAWN_PER_S = 8  # packets of one flow
 DROPS = {
@@ -24,16 +24,6 @@ DROPS = {
     "no route": "there is no route",
     "hop limit": "it has made too many hops",
     "node off": "the node is off",
-}
-MARKS: dict[type[events.Event], str] = {
-    events.SearchStarted: "request",
-    events.Replied: "reply",
-    events.ErrorSent: "error",
-    events.RouteLost: "error",
-    events.NeighbourLost: "lost",
-    events.SearchFailed: "lost",
-    events.RouteChanged: "route",
-    events.SearchSucceeded: "route",
 }
 
 
@@ -88,7 +78,7 @@ class Narrator:
             (self._renewing.add if renewal else self._renewing.discard)(search)
         if not chatter and self._is_routine(seen):
             return None
-        mark = MARKS.get(type(event), "")
+        mark = MARKS.get(event.kind, "")
         if isinstance(event, events.OfferJudged):
             mark = event.message if event.verdict.accepted else "discarded"
         return Remark(event.describe(self._name), mark)
@@ -116,7 +106,8 @@ class Narrator:
         notable = (message.originator, message.destination) not in self._renewing
         asker, wanted = self._name(message.originator), self._name(message.destination)
         if isinstance(message, RouteRequest):
-            what = f"{asker}’s request for a route to {wanted}"
+            whose = "a" if datagram.source == message.originator else f"{asker}’s"
+            what = f"{whose} request for a route to {wanted}"
             return Sighting("request", notable, message.hop_count, what)
         what = f"a reply for {asker}, with a route to {wanted}"
         return Sighting("reply", notable, message.hop_count, what)

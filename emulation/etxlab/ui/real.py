@@ -20,23 +20,23 @@ from etxlab.scenarios.model import Position
 from etxlab.scenarios.values import as_name, as_position
 from etxlab.ui.layout import place
 from etxlab.ui.networks import MAX_NODES
-from etxlab.ui.view import MAX_FLIGHTS, MAX_LINES, METRIC_NAMES, Flight, Json, Line, News, Options
+from etxlab.ui.view import (
+    MARKS,
+    MAX_FLIGHTS,
+    MAX_LINES,
+    METRIC_NAMES,
+    Flight,
+    Json,
+    Line,
+    News,
+    Options,
+)
 
 POLL_S = 1.0
 CROSSING_S = 0.8
 MAX_PATHS = 20
 ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b(?!/)")
 ACCEPTED = {verdict.name.lower() for verdict in Verdict if verdict.accepted}
-MARKS = {
-    "search_started": "request",
-    "replied": "reply",
-    "error_sent": "error",
-    "route_lost": "error",
-    "neighbor_lost": "lost",
-    "search_failed": "lost",
-    "route_changed": "route",
-    "search_succeeded": "route",
-}
 
 
 @dataclass

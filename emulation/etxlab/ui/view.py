@@ -12,6 +12,17 @@ Fate: TypeAlias = Literal["heard", "lost", "discarded"]
 METRIC_NAMES = {"hops": "Hop count", "etx": "ETX", "ett": "ETT"}
 MAX_FLIGHTS = 600  # in one update: more cannot be told apart
 MAX_LINES = 250  # of the event list
+#: The symbol beside an event, by its kind.
+MARKS = {
+    "search_started": "request",
+    "replied": "reply",
+    "error_sent": "error",
+    "route_lost": "error",
+    "neighbor_lost": "lost",
+    "search_failed": "lost",
+    "route_changed": "route",
+    "search_succeeded": "route",
+}
 
 
 class Flight(TypedDict):

@@ -117,7 +117,7 @@ function drawLabels(context, segments, paths) {
 function besideMiddle(from, to, asidePx, wide) {
   const [dx, dy] = [to.x - from.x, to.y - from.y];
   const share = ((Math.sign(Math.round(dx)) || Math.sign(dy)) * asidePx) / (Math.hypot(dx, dy) || 1);
-  return { x: (from.x + to.x) / 2 + dy * share * (wide ? 2.6 : 1.25), y: (from.y + to.y) / 2 - dx * share };
+  return { x: (from.x + to.x) / 2 + dy * share * (wide ? 3.6 : 1.25), y: (from.y + to.y) / 2 - dx * share };
 }
 
 function drawLabel(context, link, { x, y }) {

@@ -67,8 +67,7 @@ function showFlows() {
     ways.forEach(([way, rate], lane) => {
       const path = state.lanes[lane].paths.find((each) => each.flow === (flow?.id ?? null));
       setText(way, (titles.length > 1 ? `${titles[lane]}: ` : "") + describe(flow, path));
-      way.title = way.textContent;
-      setText(rate, path?.rate ? `${path.rate} arrives` : "");
+      setText(rate, path?.rate && titles.length === 1 ? `${path.rate} arrives` : "");
     });
   }
 }
