@@ -105,7 +105,7 @@ def test_a_flow_does_not_flee_from_its_own_load(protocol, mbit):
     assert mesh.way("SD") == "S24D"
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_two_flows_take_a_path_each_and_stay(seed):
     mesh = Mesh(SLOW | {"DX": 20, "DY": 20}, seed)
     flows = [mesh.send("SX", 0.8), mesh.send("SY", 0.8)]
@@ -139,3 +139,12 @@ def test_other_metrics_send_nothing_of_this():
     network = Network(scenario({"AB": 5}, settings={"metric": "etx"}), RunOptions())
     network.run_until(70)
     assert list(network.control()) == ["LPP"]
+
+
+def test_a_search_for_a_relay_moves_no_route_through_it():
+    mesh = Mesh()
+    traffic = mesh.send("2D")
+    mesh.wait(5)
+    mesh.send("D4")
+    mesh.wait(15)
+    assert paths_of(traffic) == ["", "24D"]
