@@ -12,6 +12,7 @@ from itertools import count
 from pathlib import Path
 
 from etxd.control import client
+from etxd.errors import UserError
 from etxlab.live.namespace import Namespace, Sandbox
 
 DEADLINE_S = 45
@@ -110,8 +111,14 @@ class Box(Namespace):
     def open_descriptors(self):
         return len(list(Path(f"/proc/{self.daemon.pid}/fd").iterdir()))
 
+    def _let_finish(self):
+        """Held packets leave just before their route is in. An answer means that both are done."""
+        with suppress(UserError):  # no daemon runs here
+            self.ask("neighbors")
+
     def way_to(self, address, *selectors):
         """The next hop (or None) and the device that the kernel would use."""
+        self._let_finish()
         process = self.spawn(
             ["ip", "-j", "route", "get", address, *selectors],
             stdout=subprocess.PIPE,
@@ -123,6 +130,7 @@ class Box(Namespace):
 
     def mesh_routes(self):
         """Destination and next hop of each route that the daemon has given the kernel."""
+        self._let_finish()
         routes = json.loads(self.run("ip", "-j", "route", "show", "table", "all", "proto", "65"))
         return {route["dst"]: route["gateway"] for route in routes if "gateway" in route}
 
