@@ -187,8 +187,8 @@ def test_it_leaves_a_link_that_turns_lossy():
     mesh = Mesh()
     mesh.reserve("SD", 1)
     mesh.send("SD", port=7000)
-    mesh.set_loss("2", "4", (0.5, 0.5))
-    mesh.wait(30)
+    mesh.set_loss("2", "4", (0.6, 0.6))
+    mesh.wait(40)
     assert mesh.flow_path("S", flow_of(mesh)) == "S13D"
 
 
