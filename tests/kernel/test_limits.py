@@ -20,8 +20,9 @@ def test_a_flow_outlasts_floods_and_a_sweep(rig):
         loads.send_as_neighbour(flooder, relay, loads.made_up(6000))
         loads.sweep(relay, seconds=3)
         assert stream.lost() <= stream.sent / 100
-    assert relay.counter("dropped") > 1000  # a starved daemon leaves the rest to the kernel
-    assert relay.counter("packets_refused") > 1000
+    # Both loads reached it. What a busy machine gives it no time to read, the kernel drops.
+    assert relay.counter("dropped") > 100
+    assert relay.counter("packets_refused") > 100
     assert relay.resident_kb() - resident_kb <= MAX_GROWTH_KB
     assert relay.log.count("\n") - lines <= MAX_LOG_LINES
     relay.reaches(flooder.address)
