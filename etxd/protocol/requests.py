@@ -106,7 +106,7 @@ class Requests:
             return
         first, flood.handled = not flood.handled, True
         flood.on_path |= on_path
-        flood.request, flood.ttl = request, ttl - 1
+        flood.request, flood.ttl = request, max(flood.ttl, ttl - 1)  # a copy may be due to leave
         if request.destination in node.addresses:
             node.replies.answer_as_destination(flood, offer.link, first=first)
             if flood.ttl > 0 and verdict.accepted:

@@ -229,6 +229,7 @@ class Mesh:
     def _transmit(self, name, send):
         receiver = None if send.broadcast else self.name.get(send.destination, "?")
         sent = Sent(self.now, name, receiver, decode(send.data), send.ttl, send.data)
+        assert 1 <= send.ttl <= 255
         self.sent.append(sent)
         if self.drop(sent):
             return
