@@ -241,6 +241,7 @@ def test_a_better_copy_on_its_last_hop_leaves_the_hop_limit_of_a_waiting_one():
     mesh = Mesh("S-A A-X S-B B-X X-D").warm()
     ask = {"request_id": 1, "destination_sequence": 0, "originator_sequence": 9, "hop_count": 1}
     ask |= {"destination": mesh.address["D"], "originator": mesh.address["S"]}
+    mesh.drop = lambda sent: True  # A and B do not really have the routes that they offer
     mesh.inject("X", "A", RouteRequest(etx=5 * UNIT, **ask), ttl=3)
     mesh.inject("X", "B", RouteRequest(etx=UNIT, **ask), ttl=1)
     mesh.run(0.004)
