@@ -38,7 +38,7 @@ QUICK_TRIES = 3
 RETRY_S = 3.0  # while there is no path with room
 FIRST_REVIEW_S = 5.0
 REVIEW_S = 30.0  # between searches for a better path
-COST_RISE = 1.3  # a path this much dearer than at the last search is reviewed at once
+COST_RISE = 1.1  # a path this much dearer than at the last search is reviewed at once
 LEAST_GAIN = 0.15  # moving a stream may reorder its packets
 
 
