@@ -6,9 +6,8 @@ import pkgutil
 import sys
 from collections.abc import Sequence
 
-from etxd.console import run_command
-
 from etxd import __version__
+from etxd.console import run_command
 from etxlab import commands
 
 EXTRA_OF_MODULE = {

@@ -60,7 +60,7 @@ class _BatchSocket(socket.socket):
             source=int.from_bytes(socket.inet_aton(source)),
             destination=int.from_bytes(PKTINFO.unpack(extras[IP_PKTINFO])[2]),
             ttl=TTL.unpack(extras[socket.IP_TTL])[0],
-            arrived_at=stamp and stamp[0] % STAMP_WRAP_S + stamp[1] / 1e9,
+            arrived_at=stamp[0] % STAMP_WRAP_S + stamp[1] / 1e9 if stamp else None,
         )
 
 

@@ -37,7 +37,7 @@ class LossAlarm:
         self.evidence += counted * miss_evidence + log(WORSE_SHARE)
         self.long_run += (1 - (counted + 1) * self.long_run) / MEMORY_CHECKS
         self.long_run = max(self.long_run, LEAST_DELIVERY)
-        self.answered, self.lost = self.answered + 1, self.lost + counted
+        self.answered, self.lost = self.answered + 1, self.lost + min(lost, 3 * counted)
         if 0 < self.evidence < ALARM_EVIDENCE:
             return None
         delivery = self.answered / (self.answered + self.lost) if self.evidence > 0 else None

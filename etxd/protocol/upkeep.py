@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 IN_USE_S = 2.5  # the host reports traffic about once a second
+ONE_REPORT_S = 1.5  # a single packet can show in reports this far apart
 FIRST_RENEWAL_S = 1.0
 RENEWAL_BACKOFF = 3
 DETOUR = 1.15  # a route this much dearer than it lately was may heal, so it is renewed more often
@@ -33,6 +34,7 @@ LOOK_AGAIN_RATE = 2.0  # a second for each destination
 @dataclass(slots=True)
 class _Renewal:
     interval_s: float
+    first_use_until: float  # one packet alone is not worth a second flood
     last_sequence: int | None = None  # when the last one left; a reply changes it
     best_cost: int = INFINITY
     best_cost_at: float = 0.0
@@ -168,7 +170,8 @@ class Upkeep:
             self.look_again(route)
 
     def _restart_renewals(self, destination: Address, delay_s: float) -> _Renewal:
-        renewal = self._renewals.setdefault(destination, _Renewal(0))
+        first_use_until = self._node.now + (IN_USE_S + ONE_REPORT_S) * self._node.rules.scale
+        renewal = self._renewals.setdefault(destination, _Renewal(0, first_use_until))
         renewal.interval_s = FIRST_RENEWAL_S * self._node.rules.scale
         self._schedule(destination, renewal, delay_s)
         return renewal
@@ -184,7 +187,8 @@ class Upkeep:
             del self._renewals[destination]
             return
         quiet_s = QUIET_S * rules.scale
-        if node.now >= route.sent_until or destination in node.searches:
+        lasting = renewal.urgent or route.sent_until > renewal.first_use_until
+        if node.now >= route.sent_until or not lasting or destination in node.searches:
             self._schedule(destination, renewal, rules.scale)
         elif self._should_wait(renewal, quiet_s) or not node.searches.renew(
             route, self._reach(route, renewal)

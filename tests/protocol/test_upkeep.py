@@ -158,3 +158,12 @@ def test_a_search_for_a_relay_moves_no_route_that_leads_through_it():
     mesh.flow("D", "A")
     mesh.run(10)
     assert not mesh.done(RouteChanged, "S")
+
+
+def test_a_single_packet_costs_a_single_flood():
+    mesh = Mesh(line("SAD")).warm()
+    for _ in range(2):  # trapped, then released
+        mesh.send("S", "D")
+        mesh.run(0.5)
+    mesh.run(20)
+    assert len(mesh.done(SearchStarted)) == 1

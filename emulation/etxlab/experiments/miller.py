@@ -25,7 +25,7 @@ STEP = Movement("bounce", (40.0, 80.0))  # metres in one move
 MOVEMENTS = {"still": 0, "every 50": 50, "every 10": 10}  # packets between moves
 KINDS = ("RREQ", "RREP", "RERR", "data")
 MAX_ROUTE_TIMEOUT_S = 3600
-HISTOGRAM_TOP = 20  # the last bar takes all above it
+HISTOGRAM_TOP = 40  # the last bar takes all above it
 
 LASTING = {"expanding_ring": False, "destination_only": False}
 PROTOCOLS: dict[str, dict[str, Any]] = {
