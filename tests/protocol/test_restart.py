@@ -102,7 +102,7 @@ def test_a_better_route_that_is_not_feasible_is_taken_with_a_new_number():
     mesh.flow("S", "D")
     mesh.run(5)
     number = mesh.stored("S", "D")
-    mesh.set_loss("S-A", 0.6)
+    mesh.set_loss("S-A", 0.7)
     mesh.run_until(lambda: mesh.way("S", "D") == "S-B-C-E-D", 10)
     assert lead(mesh.stored("S", "D"), number) > 0
 
