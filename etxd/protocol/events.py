@@ -112,6 +112,9 @@ class Event:
         """A sentence without its subject, which is the node: "accepts the request from B: …"."""
         words = self.details(name)
         digits = 0 if words.get("metric") == "hop count" else 1
+        costs = {words[key] for key in _COSTS & words.keys()} - {None}
+        while len({f"{cost:.{digits}f}" for cost in costs}) < len(costs):  # not "7.7 beats 7.7"
+            digits += 1
         for key in _COSTS & words.keys():
             words[key] = "∞" if words[key] is None else f"{words[key]:.{digits}f}"
         for each in fields(self):
