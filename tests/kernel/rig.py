@@ -143,7 +143,7 @@ class Box(Namespace):
             "routes": self.run("ip", "route", "show", "table", "all"),
             "rules": self.run("ip", "rule"),
             "links": self.run("ip", "-o", "link"),
-            "nftables": self.run("nft", "list", "ruleset"),
+            "nftables": self.run("nft", "--terse", "list", "ruleset"),  # set elements come and go
             "sysctls": self.run("sh", "-c", settings).splitlines(),
         }
 

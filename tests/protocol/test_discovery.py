@@ -246,3 +246,10 @@ def test_a_better_copy_on_its_last_hop_leaves_the_hop_limit_of_a_waiting_one():
     mesh.inject("X", "B", RouteRequest(etx=UNIT, **ask), ttl=1)
     mesh.run(0.004)
     assert [(s.ttl, s.message.etx) for s in mesh.messages(RouteRequest, "X")] == [(2, 2 * UNIT)]
+
+
+def test_close_costs_are_worded_with_enough_digits_to_differ():
+    mesh = Mesh(FIG1)
+    links = mesh.link("C", "B"), mesh.link("C", "A")
+    event = OfferJudged("reply", links[0], 1, Verdict.BETTER, "ETX", 76_800, links[1], 77_200)
+    assert "ETX 7.68 beats 7.72 by way of A" in event.describe(mesh.name.get)
