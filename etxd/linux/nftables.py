@@ -15,7 +15,7 @@ from typing import NamedTuple
 from etxd.errors import UserError
 from etxd.linux import netlink
 from etxd.linux.netlink import attribute, attributes, field
-from etxd.linux.ruleset import BYTES_OF_FLOW, BYTES_TO, REMOVE, TABLE, USE_SETS, Ruleset
+from etxd.linux.ruleset import BYTES_OF_FLOW, BYTES_TO, RELAYED, REMOVE, TABLE, USE_SETS, Ruleset
 from etxd.protocol.addresses import Address, Flow
 
 NFT_TIMEOUT_S = 60
@@ -96,7 +96,12 @@ class Table:
         def addresses(name: str) -> set[Address]:
             return {_key(element) for element in self._address_elements(name)}
 
-        return Usage(*map(addresses, USE_SETS))
+        usage = Usage(*map(addresses, USE_SETS))
+        for element in self._elements(RELAYED):
+            source, destination = divmod(_key(element), 1 << 32)
+            usage.came_from.add(source)
+            usage.forwarded_to.add(destination)
+        return usage
 
     def read_load(self) -> Load:
         self._count_bytes()

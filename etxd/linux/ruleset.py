@@ -16,6 +16,7 @@ TABLE = "etxd"
 RELEASED_MARK = 654  # on packets that the daemon held and now sends on
 
 USE_SETS = ("sent_to", "forwarded_to", "came_from")
+RELAYED, RELAYED_SET_SIZE = "relayed", 1024  # source and destination together
 USE_WINDOW_MS = 1200  # a little over the time between two readings
 BYTES_TO, BYTES_OF_FLOW = "bytes_to", "bytes_of_flow"
 COUNT_WINDOW_MS = 5000  # long enough that a count is read before it expires
@@ -55,6 +56,7 @@ class Ruleset:
         lines = [REMOVE, f"table ip {TABLE} {{"]
         for name in USE_SETS:
             lines += _set_pair(name, USE_WINDOW_MS)
+        lines.append(_set(RELAYED, USE_WINDOW_MS, RELAYED_SET_SIZE, key="ipv4_addr . ipv4_addr"))
         if self.metered is not None:
             lines += _set_pair(BYTES_TO, COUNT_WINDOW_MS)
             lines.append(_set(BYTES_OF_FLOW, COUNT_WINDOW_MS, MESH_SET_SIZE, key="mark"))
@@ -71,30 +73,44 @@ class Ruleset:
             return chains
         mesh = "{ " + ", ".join(map(str, self.interfaces)) + " }"
         control = f"udp sport {self.port} udp dport {self.port} return"
-        marked = sorted(self.marked, key=lambda item: -precedence(item[0]))  # the last one stands
+        flow_chains = self._flow_chains(mesh, control)
         leaving = [
+            *([f"oif {mesh} jump flows"] if flow_chains else []),
+            # A relay's throughput rests on this rule: one hook and one update for each packet.
+            f"iif {mesh} update @{RELAYED} {{ ip saddr . ip daddr }} return",
+            f"iif {mesh} jump sources",  # only if that set is full
             f"oif != {mesh} return",
+            f"iif {mesh} goto destinations",
             control,
-            *(f"{_match(flow)} ip dscp set {dscp}" for flow, dscp in marked),
-            *([] if self.metered is None else ["jump counted"]),
-            f"iif {mesh} goto relayed",
             f"meta mark {RELEASED_MARK} return",
             *self._record("sent_to", "daddr"),
         ]
-        arriving = [f"iif != {mesh} return", control, *self._record("came_from", "saddr")]
+        arriving = [f"iif != {mesh} return", control, "goto sources"]
+        return {
+            **chains,
+            **flow_chains,
+            "sources": Chain(self._record("came_from", "saddr")),
+            "destinations": Chain(self._record("forwarded_to", "daddr")),
+            "leaving": Chain(leaving, "postrouting priority 300"),
+            "arriving": Chain(arriving, "input priority 300"),
+        }
+
+    def _flow_chains(self, mesh: str, control: str) -> dict[str, Chain]:
+        """What ETT and reservations add: DSCP marks and byte counts."""
+        marked = sorted(self.marked, key=lambda item: -precedence(item[0]))  # the last one stands
+        rules = [f"{_match(flow)} ip dscp set {dscp}" for flow, dscp in marked]
+        chains = {}
         if self.metered is not None:
-            flows = [
+            counts = [
                 f"{_match(flow)} update @{BYTES_OF_FLOW} {{ {number} counter }} return"
                 for number, flow in enumerate(self.metered)
             ]
-            chains["counted"] = Chain([*flows, *self._record(BYTES_TO, "daddr", " counter")])
-            if flows:
-                chains["delivered"] = Chain([f"iif != {mesh} return", *flows], "input priority 300")
-        return chains | {
-            "relayed": Chain(self._record("forwarded_to", "daddr")),
-            "leaving": Chain(leaving, "postrouting priority 300"),
-            "arriving": Chain(arriving, "prerouting priority 300"),
-        }
+            rules += [*counts, *self._record(BYTES_TO, "daddr", " counter")]
+            if counts:
+                chains["delivered"] = Chain(
+                    [f"iif != {mesh} return", *counts], "input priority 300"
+                )
+        return chains | {"flows": Chain([control, *rules])} if rules else {}
 
     def _record(self, name: str, field: str, more: str = "") -> list[str]:
         element = f"{{ ip {field}{more} }}"

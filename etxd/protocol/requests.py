@@ -55,9 +55,9 @@ class Requests:
     ) -> Verdict | None:
         node = self._node
         if request.originator in node.addresses:
-            if flood is None and node.uptime_s > node.rules.path_discovery_s:
-                node.warn_once(DuplicateAddress(request.originator))
-            if flood is None:
+            if not node.searches.has_sent(request.request_id):
+                if node.uptime_s > node.rules.path_discovery_s:  # or it may be the last run's
+                    node.warn_once(DuplicateAddress(request.originator))
                 node.drop(neighbour.link.address, Fault.BAD_ADDRESS, "this node's own")
             return Verdict.ECHO
         if node.now < neighbour.blacklisted_until:

@@ -13,7 +13,7 @@ from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
 from etxd.protocol.limits import PerSecond
 from etxd.protocol.messages import RouteRequest
-from etxd.protocol.numbers import successor
+from etxd.protocol.numbers import lead, successor
 from etxd.protocol.routes import Route
 from etxd.protocol.rules import LOCAL_ADD_TTL, TTL_INCREMENT, TTL_START, TTL_THRESHOLD, Rules
 from etxd.protocol.timers import IDLE, Timer
@@ -54,7 +54,12 @@ class Searches:
         self._unknown: set[Address] = set()
         self._rate = PerSecond()
         self._request_id = node.random.getrandbits(31)  # not 0: neighbours recall the last run's
+        self._first_request_id = self._request_id
         self.last_request_at = node.now
+
+    def has_sent(self, request_id: int) -> bool:
+        """However late its echo is, on an overloaded mesh."""
+        return lead(request_id, self._first_request_id) > 0 >= lead(request_id, self._request_id)
 
     def __contains__(self, destination: Address) -> bool:
         return destination in self._running

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 BLOCK = 65_536  # numbers reserved by one write: days of busy routing, so flash is spared
+FIRST_RESERVE_S = 2.0  # late enough that a daemon which keeps failing to start writes nothing
 
 
 class OwnSequence:
@@ -18,6 +19,8 @@ class OwnSequence:
         self._node = node
         self.sequence = self._reserved = saved or 0
         self.issued_at = node.now
+        # A write to flash can take longer than a whole search, so it is made before the first.
+        node.after(FIRST_RESERVE_S, lambda: self._reserve(successor(self.sequence)))
 
     def advance(self) -> None:
         self.raise_to(successor(self.sequence))
@@ -26,6 +29,9 @@ class OwnSequence:
         if lead(sequence, self.sequence) <= 0:
             return
         self.sequence, self.issued_at = sequence, self._node.now
+        self._reserve(sequence)
+
+    def _reserve(self, sequence: int) -> None:
         if lead(sequence, self._reserved) > 0:
             self._reserved = successor(sequence, BLOCK)
             self._node.emit(SaveSequence(self._reserved))

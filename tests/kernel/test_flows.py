@@ -3,6 +3,7 @@
 import asyncio
 import ctypes
 import socket
+import struct
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Network
@@ -10,7 +11,9 @@ from ipaddress import IPv4Network
 import pytest
 
 from etxd.linux.datapath import Datapath, Wishes
-from etxd.protocol.addresses import Flow, Link, Prefix, parse_address
+from etxd.linux.ruleset import RELAYED_SET_SIZE
+from etxd.protocol.addresses import Flow, Link, Prefix, format_address, parse_address
+from tests.kernel.rig import eventually
 
 pytestmark = pytest.mark.kernel
 
@@ -97,4 +100,32 @@ def test_flows_are_marked_and_counted_apart(rig):
         b.socket() as peer,
         b.socket(socket.SOCK_RAW, UDP) as capture,
     ):
+        drive(a, trial)
+
+
+def test_a_relay_records_both_ends_even_of_more_pairs_than_it_has_room_for(rig):
+    a, b = rig.chain(2)
+    crowd = range(0xC6336400, 0xC6336400 + RELAYED_SET_SIZE)  # sources outside the mesh
+    far, farther = A + 20, A + 21
+    b.run("ip", "route", "add", "10.0.0.16/28", "via", a.address)
+
+    def send(source, destination):
+        header = struct.pack("!BBHHHBBHII", 0x45, 0, 28, 0, 0, 9, UDP, 0, source, destination)
+        sender.sendto(header + struct.pack("!HHHH", 9, 9, 8, 0), (format_address(destination), 0))
+
+    async def trial(kernel):
+        for destination in (far, farther):
+            kernel.set_route(Prefix(destination, 32), Link("mesh0", B))
+
+        def seen(sources, destination):
+            for source in sources:
+                send(source, destination)
+            usage = kernel.read_usage()
+            return sources[-1] in usage.came_from and destination in usage.forwarded_to
+
+        eventually(lambda: seen([B], far), "one pair")
+        eventually(lambda: seen([*crowd, A + 30], farther), "a pair past the limit")
+        assert not kernel.read_usage().sent_to
+
+    with b.socket(socket.SOCK_RAW, socket.IPPROTO_RAW) as sender:
         drive(a, trial)

@@ -62,6 +62,14 @@ def test_a_nodes_own_broadcast_is_no_twin():
     assert not mesh.done((DuplicateAddress, Dropped))
 
 
+def test_a_late_echo_of_a_nodes_own_request_is_no_twin():
+    mesh = Mesh(line("ABC")).warm()
+    mesh.send("A", "C")
+    mesh.run(30)
+    mesh.inject("A", "B", mesh.messages(RouteRequest, "B")[0].data, unicast=False)
+    assert not mesh.done((DuplicateAddress, Dropped))
+
+
 def test_requests_and_errors_keep_to_the_rfcs_rates():
     mesh = Mesh("S-A", metric="hops").warm()
     for n in range(50):

@@ -110,7 +110,9 @@ def test_a_better_route_that_is_not_feasible_is_taken_with_a_new_number():
 def test_numbers_are_saved_in_blocks_before_they_are_used_and_wrap():
     mesh = Mesh("S-D")
     mesh.start("S", sequence=0xFFFFFFFE)
-    mesh.warm().flow("S", "D")
+    mesh.run(3)
+    assert mesh.done(SaveSequence, "S"), "before any search"
+    mesh.flow("S", "D")
     mesh.run(60)
     assert mesh.way("S", "D") == "S-D"
     assert 0 < mesh.routers["S"].sequence < mesh.saved["S"]
