@@ -33,6 +33,7 @@ CLEAN_WARM_UP_S = 30.0  # where no link loses anything, and nothing periodic is 
 FAR_PAIRS = (("0", "28"), ("1", "29"), ("4", "24"), ("5", "25"))
 BURST_S, BURST_WAIT_S, BURST_LIMIT_S = 0.2, 1.0, 10.0
 TCP_ROUNDS, TCP_RAMP_S, TCP_SPAN_S = 5, 0.5, 1.5
+RADIO_RATE_BPS = 50_000_000
 FLOW_COUNTS = (0, 1, 2, 4, 8, 16, 32)
 STEP_SETTLE_S, STEP_S = 4.0, 32.0
 
@@ -82,9 +83,10 @@ def idle(side: int, heat: Heat) -> Values:
     }
 
 
-def tcp(heat: Heat) -> Values:
+def tcp(rate_bps: int | None, heat: Heat) -> Values:
     """Short transfers by turns with a static twin, so that both meet the same noise."""
-    chain = replace(line(9), duration_s=OPEN_ENDED_S)
+    links = tuple(replace(link, rate_bps=rate_bps) for link in line(9).links)
+    chain = replace(line(9), links=links, duration_s=OPEN_ENDED_S)
     static = StaticLine(len(chain.nodes))
     with (
         heat.play(chain) as routed,
@@ -152,6 +154,10 @@ def _start_trial(name: str, summary: str, boot: bool) -> Trial:
 
 
 _IDLE_BYTES = Figure("bytes_per_node_s", "bytes a node a second", (Target("≤", 75),))
+_TCP_FIGURES = (
+    Figure("percent_of_static", "share of static routes' (%)", (Target("≥", 90),), 0),
+    Figure("mbit_per_s", "throughput (Mbit/s)", decimals=0),
+)
 TRIALS = (
     _start_trial("cold-start", "25 daemons start as their interfaces come up", boot=True),
     _start_trial("warm-start", "25 daemons start on interfaces that are ready", boot=False),
@@ -171,14 +177,19 @@ TRIALS = (
     Trial(
         "tcp",
         "TCP over 8 hops, against the same path with static routes",
-        tcp,
-        (
-            Figure("percent_of_static", "share of static routes' (%)", (Target("≥", 90),), 0),
-            Figure("mbit_per_s", "throughput (Mbit/s)", decimals=0),
-        ),
+        partial(tcp, None),
+        _TCP_FIGURES,
         nodes=9,
         about_s=140,
         alone=True,
+    ),
+    Trial(
+        "tcp-shaped",
+        "the same on links of 50 Mbit/s, where the CPU is not the limit",
+        partial(tcp, RADIO_RATE_BPS),
+        _TCP_FIGURES,
+        nodes=9,
+        about_s=140,
     ),
     Trial(
         "idle",
