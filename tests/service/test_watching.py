@@ -106,7 +106,13 @@ def test_netjson_describes_the_links_and_routes(nodes):
     assert {node["id"] for node in graph["nodes"]} == {"10.9.0.1", "10.9.0.2", "10.9.0.3"}
     ends = [(link["source"], link["target"]) for link in graph["links"]]
     assert ends == [("10.9.0.2", "10.9.0.1"), ("10.9.0.2", "10.9.0.3")]
-    routes = reported(nodes[0], "routes", "--netjson")["routes"]
+    table = reported(nodes[0], "routes", "--netjson")
+    routes = table["routes"]
+    # What the specification requires of both kinds of document.
+    for document in (graph, table):
+        assert all(isinstance(document[key], str) for key in ("protocol", "version", "metric"))
+    assert table["type"] == "NetworkRoutes"
+    assert all(isinstance(each["cost"], int | float) for each in (*graph["links"], *routes))
     (lan,) = (route for route in routes if route["destination"] == LAN)
     assert (lan["next"], lan["device"], lan["cost"] >= 2) == ("10.9.0.2", "mesh0", True)
 
