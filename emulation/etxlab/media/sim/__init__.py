@@ -1,5 +1,6 @@
 """The simulator: the real protocol core on a model of the link layer, in virtual time."""
 
+import gc
 import json
 import math
 from collections.abc import Iterator
@@ -18,11 +19,12 @@ from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
 
 SHOWN_VIOLATIONS = 3
+OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def run(scenario: Scenario, options: RunOptions) -> Result:
     network = Network(scenario, options)
-    with _recording(network, options.out):
+    with _recording(network, options.out), _seldom_collecting():
         for second in range(1, math.ceil(scenario.duration_s) + 1):
             network.run_until(min(second, scenario.duration_s))
             options.progress(network.now)
@@ -66,6 +68,17 @@ def _details(network: Network) -> dict[str, Any]:
     if views := [each.reservation for each in network.traffic if each.reservation]:
         details["reservations"] = [view.details(network.name_of) for view in views]
     return details
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Python's collector would walk every node's tables again and again."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextmanager
