@@ -17,20 +17,28 @@ CONNECT_TIMEOUT_S = 10
 
 
 def map_on_cores(
-    work: Callable[[Job], Outcome], jobs: Sequence[Job], workers: int | None, fresh: bool = False
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], workers: int | None
 ) -> Iterator[Outcome]:
-    """Outcomes in the order of the jobs. With `fresh`, each job has a process of its own."""
+    """Outcomes in the order of the jobs."""
     workers = min(workers or len(os.sched_getaffinity(0)), len(jobs))
-    if workers <= 1 and not fresh:
-        yield from map(work, jobs)
-        return
+    return map(work, jobs) if workers <= 1 else _map_in_pool(work, jobs, workers)
+
+
+def map_in_fresh_processes(
+    work: Callable[[Job], Outcome], jobs: Sequence[Job]
+) -> Iterator[Outcome]:
+    """One job at a time, each in a process of its own."""
+    # Not max_tasks_per_child: a pool that replaces its workers can start one while it is ended.
+    for job in jobs:
+        yield from _map_in_pool(work, [job], workers=1)
+
+
+def _map_in_pool(
+    work: Callable[[Job], Outcome], jobs: Sequence[Job], workers: int
+) -> Iterator[Outcome]:
     others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(
-        workers,
-        multiprocessing.get_context("spawn"),
-        initializer=_die_with_parent,
-        max_tasks_per_child=1 if fresh else None,
-    )
+    spawn = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(workers, spawn, initializer=_die_with_parent)
     try:
         # Not pool.map, whose cancelling of jobs races with the end of their processes.
         for future in [pool.submit(work, job) for job in jobs]:

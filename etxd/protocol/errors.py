@@ -11,7 +11,7 @@ from etxd.protocol.extensions import Token, find
 from etxd.protocol.limits import PerSecond
 from etxd.protocol.messages import RouteError
 from etxd.protocol.neighbours import Neighbour
-from etxd.protocol.numbers import lead
+from etxd.protocol.numbers import is_newer, successor
 from etxd.protocol.routes import Route
 
 if TYPE_CHECKING:
@@ -59,7 +59,8 @@ class Errors:
         """Tell a neighbour that lost its state which number the mesh remembers for it."""
         node = self._node
         route = node.routes.get(address)
-        if route is None or lead(route.sequence, sequence) <= 1:  # invalidation accounts for one
+        # Invalidation accounts for a lead of one.
+        if route is None or not is_newer(route.sequence, successor(sequence)):
             return
         if not self._rate.take(node.now, node.rules.settings.error_rate):
             reminder = RouteError(no_delete=True, unreachable=((address, route.sequence),))
@@ -79,7 +80,7 @@ class Errors:
                 continue
             elif error.no_delete:
                 node.upkeep.look_again(route)
-            elif not may_be_late or lead(sequence, route.sequence) > 0:
+            elif not may_be_late or is_newer(sequence, route.sequence):
                 node.routes.invalidate(route, Cause.ROUTE_ERROR, sequence)
                 lost.append(route)
         self.report(lost)

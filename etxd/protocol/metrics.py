@@ -8,6 +8,7 @@ from etxd.protocol.addresses import Address, Interface, Link
 from etxd.protocol.extensions import Ett, Extension, find
 from etxd.protocol.messages import Message, Probe, RouteReply, RouteRequest
 from etxd.protocol.numbers import INFINITY, LARGEST_COST, UNIT
+from etxd.protocol.safety import QUIET_START_S
 
 if TYPE_CHECKING:
     from etxd.protocol.neighbours import Neighbour
@@ -64,6 +65,7 @@ class Hops(Metric):
 
 class Etx(Metric):
     NAME, LABEL = "etx", "ETX"
+    START_S = QUIET_START_S
 
     def link_cost(self, neighbour: Neighbour, destination: Address) -> int:
         return neighbour.etx

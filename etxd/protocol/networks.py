@@ -187,7 +187,8 @@ class Networks:
             self._give_notice()
         if entry.selected:
             self._keep_alive(entry, entry.selected)
-        if node.now >= entry.refused_until and not entry.offers:
+        # By now no neighbour routes through this node, so a number that bars every offer may go.
+        if node.now >= entry.refused_until and (not entry.offers or entry.sequence is not None):
             del self._entries[entry.prefix]
 
     def _keep_alive(self, entry: Entry, selected: Candidate) -> None:

@@ -58,7 +58,7 @@ class Node:
         self._broadcasts: frozenset[Address] = frozenset()
         self._given_up_at: dict[Address, float] = {}
         self._warnings: Recent[Event, bool] = Recent(MAX_WARNINGS)
-        # RFC 3561 §6.13. With probes, the ages of offers do the same job in a second.
+        # RFC 3561 §6.13. With probes, the ages of offers do the same job in two seconds.
         self._ready_at = now if self.rules.probed else now + self.rules.delete_period_s
 
         self.own = OwnSequence(self, sequence)
@@ -91,10 +91,11 @@ class Node:
 
     @property
     def ready_in_s(self) -> float:
-        return max(self._ready_at - self.now, self._measuring_s, 0.0)
+        return max(self._ready_at - self.now, self._quiet_s, 0.0)
 
     @property
-    def _measuring_s(self) -> float:
+    def _quiet_s(self) -> float:
+        """How much longer the node only measures its links, and takes no route."""
         return self.metric.START_S * self.rules.scale - self.uptime_s
 
     @property
@@ -109,7 +110,7 @@ class Node:
 
     def memory_s(self, destination: Address) -> float:
         """For how long past the route table has an entry for all that this node advertised."""
-        if self._measuring_s > 0:
+        if self._quiet_s > 0:
             return 0.0
         since = self._given_up_at.get(destination, self.started_at)
         return min(self.now - since, self.rules.delete_period_s)

@@ -5,6 +5,8 @@ INFINITY = 0xFFFFFFFF
 # Below this the first byte of an ETX field is zero, which tells it from an RFC 3561 extension.
 LARGEST_COST = 0x00FFFFFF
 PROBE_WINDOW = 10  # the paper's w/τ: an LPP's counts are out of this many probes
+# Numbers this near to half the circle apart have no order, or 1 < 3 < 2³¹ + 2 < 1 would hold.
+OPPOSITE_BAND = 1 << 20
 
 
 def lead(sequence: int, other: int) -> int:
@@ -12,8 +14,12 @@ def lead(sequence: int, other: int) -> int:
     return ((sequence - other + 0x80000000) & 0xFFFFFFFF) - 0x80000000
 
 
+def is_newer(sequence: int, other: int) -> bool:
+    return 0 < lead(sequence, other) < 0x80000000 - OPPOSITE_BAND
+
+
 def newest(sequence: int, other: int) -> int:
-    return other if lead(other, sequence) > 0 else sequence
+    return other if is_newer(other, sequence) else sequence
 
 
 def successor(sequence: int, steps: int = 1) -> int:

@@ -125,17 +125,19 @@ class Routes:
 
     def _objection(self, offer: Offer, route: Route | None) -> Verdict | None:
         node, rules = self._node, self._node.rules
-        allowance_s = safety.TRANSIT_ALLOWANCE_S * rules.scale
         if offer.destination in node.addresses:
             return Verdict.ECHO
-        if route is None:
-            age_s = node.now - offer.issued_at + allowance_s + offer.hops * rules.node_traversal_s
+        if route is None or offer.dated:
+            uncounted_s = rules.transit_allowance_s + offer.hops * rules.node_traversal_s
+            age_s = node.now - offer.issued_at + uncounted_s
             if safety.may_be_forgotten(age_s, node.memory_s(offer.destination)):
                 return Verdict.TOO_OLD
+        if route is None:
             return Verdict.TABLE_FULL if len(self._table) >= rules.settings.max_routes else None
         if safety.is_stale(offer.sequence, route.sequence):
             return Verdict.STALE
-        if offer.dated and safety.predates(offer.issued_at, route.issued_at, allowance_s):
+        tolerance_s = safety.AGE_TOLERANCE_S * rules.scale
+        if offer.dated and safety.predates(offer.issued_at, route.issued_at, tolerance_s):
             return Verdict.TOO_OLD
         return None
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+from etxd.protocol import safety
 from etxd.protocol.settings import Settings
 
 # RFC 3561 §10.
@@ -39,6 +40,7 @@ class Rules:
     route_timeout_s: float
     my_route_timeout_s: float
     delete_period_s: float
+    transit_allowance_s: float
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -69,6 +71,7 @@ class Rules:
             route_timeout_s=scale * timeout_s,
             my_route_timeout_s=scale * my_timeout_s,
             delete_period_s=scale * max(delete_s, outlast_s),
+            transit_allowance_s=scale * safety.TRANSIT_ALLOWANCE_S,
         )
 
     @property

@@ -4,14 +4,17 @@ Along any chain of next hops the sequence number never falls, and while it stays
 cost that each node has advertised falls strictly. So a chain cannot return to its start.
 """
 
-from etxd.protocol.numbers import lead
+from etxd.protocol.numbers import is_newer
 
-TRANSIT_ALLOWANCE_S = 0.5  # on top of the node traversal time for each hop
+TRANSIT_ALLOWANCE_S = 1.5  # in queues, over a whole path; on top of each hop's traversal time
+AGE_TOLERANCE_S = 0.5  # by which a later number may seem older, having travelled faster
+# A node issues no number for this long after its start, so that `predates` tells its lives apart.
+QUIET_START_S = TRANSIT_ALLOWANCE_S + AGE_TOLERANCE_S
 
 
 def is_stale(offered: int, stored: int) -> bool:
     """A stored sequence number never goes down."""
-    return lead(offered, stored) < 0
+    return offered != stored and not is_newer(offered, stored)
 
 
 def is_feasible(advertised: int, least_advertised: int) -> bool:
@@ -27,9 +30,9 @@ def may_be_forgotten(age_s: float, memory_s: float) -> bool:
     return age_s >= memory_s
 
 
-def predates(issued_at: float, stored_issued_at: float, allowance_s: float) -> bool:
+def predates(issued_at: float, stored_issued_at: float, tolerance_s: float) -> bool:
     """A greater number that was issued earlier dates from before its owner lost its state."""
-    return issued_at < stored_issued_at - allowance_s
+    return issued_at < stored_issued_at - tolerance_s
 
 
 def may_still_be_used(uptime_s: float, hold_s: float) -> bool:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from etxd.protocol import safety
 from etxd.protocol.actions import Refuse, Release
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
@@ -161,10 +160,8 @@ class Searches:
         if not search.plan or source is None or node.now >= search.give_up_at:
             self._fail(search)
             return
-        # Until then no reply could be taken, and none of an earlier run's numbers has died out.
-        early_s = safety.TRANSIT_ALLOWANCE_S * rules.scale - node.uptime_s
         urgent = search.destination not in self._doubtful
-        if delay_s := max(node.ready_in_s, early_s, 0) or self._wait_for_turn_s(urgent):
+        if delay_s := node.ready_in_s or self._wait_for_turn_s(urgent):
             self._try_in(search, max(delay_s, 0.001))
             return
         ttl, wait_s = search.plan.popleft()

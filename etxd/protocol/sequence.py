@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import SaveSequence
-from etxd.protocol.numbers import lead, successor
+from etxd.protocol.numbers import is_newer, lead, successor
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 BLOCK = 65_536  # numbers reserved by one write: days of busy routing, so flash is spared
-FIRST_RESERVE_S = 2.0  # late enough that a daemon which keeps failing to start writes nothing
+FIRST_RESERVE_S = 1.5  # late enough that a daemon which keeps failing to start writes nothing
 
 
 class OwnSequence:
@@ -26,7 +26,7 @@ class OwnSequence:
         self.raise_to(successor(self.sequence))
 
     def raise_to(self, sequence: int) -> None:
-        if lead(sequence, self.sequence) <= 0:
+        if not is_newer(sequence, self.sequence):
             return
         self.sequence, self.issued_at = sequence, self._node.now
         self._reserve(sequence)

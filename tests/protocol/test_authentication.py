@@ -23,7 +23,7 @@ def faults(mesh, name):
 def test_nodes_that_share_a_key_route_within_seconds():
     mesh = keyed(line("SABD"))
     mesh.flow("S", "D")
-    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 2)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 3)
 
 
 def test_a_node_without_the_key_makes_no_neighbour_and_no_route():

@@ -19,7 +19,7 @@ from etxd.protocol.codec import (
 )
 from etxd.protocol.extensions import Age, Opaque
 from etxd.protocol.messages import Ack, Dialect, Message
-from etxd.protocol.numbers import INFINITY, UNIT, add_costs, lead, link_etx
+from etxd.protocol.numbers import INFINITY, UNIT, add_costs, is_newer, lead, link_etx
 
 DATA = json.loads((Path(__file__).parent / "data" / "wire-vectors.json").read_text())
 VECTORS = {vector["name"]: vector for vector in DATA["vectors"]}
@@ -76,6 +76,12 @@ def test_costs_saturate():
 )
 def test_sequence_numbers_compare_across_the_wrap(newer, older):
     assert lead(newer, older) > 0 > lead(older, newer)
+    assert is_newer(newer, older) and not is_newer(older, newer)
+
+
+@pytest.mark.parametrize("pair", [(1, 2**31 + 2), (3, 2**31 + 2), (0, 2**31), (645, 2**31 - 5)])
+def test_numbers_about_half_the_circle_apart_have_no_order(pair):
+    assert not is_newer(*pair) and not is_newer(*reversed(pair))
 
 
 @given(

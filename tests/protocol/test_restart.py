@@ -33,7 +33,7 @@ def verdicts(mesh):
 def test_with_etx_a_new_mesh_routes_within_seconds(behaviour):
     mesh = Mesh(line("SABCD"), behaviour=behaviour)
     mesh.flow("S", "D")
-    mesh.run_until(lambda: mesh.path("S", "D")[-1] == "D", 1.5 if behaviour == "default" else 6)
+    mesh.run_until(lambda: mesh.path("S", "D")[-1] == "D", 2.5 if behaviour == "default" else 6)
 
 
 def test_with_hops_a_node_is_silent_for_15_s_and_longer_while_it_is_used():

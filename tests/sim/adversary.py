@@ -7,7 +7,7 @@ from etxlab.media.sim.frames import Datagram, Frame
 from etxlab.media.sim.node import INTERFACE
 
 
-def tell(network, speaker, listener, about):
+def tell(network, speaker, listener, about, delay_s=0):
     """A node advertises its route to a neighbour, as it does in passing on a reply."""
     source, target = network.nodes[speaker], network.nodes[listener]
     destination = network.address_of(about)
@@ -23,6 +23,8 @@ def tell(network, speaker, listener, about):
             extensions=advert.extensions,
         )
         datagram = Datagram(source.address, target.address, encode(reply), ttl=9)
+        if delay_s:
+            network.run_until(network.now + delay_s)
         target.receive(Frame(speaker, listener, datagram, size=0))
 
 

@@ -9,12 +9,14 @@ from dataclasses import replace
 
 import pytest
 
-from etxd.protocol import routes, safety
+from etxd.protocol import numbers, routes, safety
 from etxd.protocol.ett.metric import EttMetric
+from etxd.protocol.events import Cause
 from etxd.protocol.networks import Networks
 from etxd.protocol.node import Node as Core
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.offers import Offers
+from etxd.protocol.probes import Probes
 from etxd.protocol.requests import Requests
 from etxd.protocol.reservations.leases import Leases
 from etxlab.cli import main
@@ -65,7 +67,15 @@ def flooded(network):
 def restart_b_unheard(network):
     network.set_loss("B", "A", (1, 0))
     network.apply(NodeEvent(network.now, "B", "restart"))
-    wait(network, 1)
+    wait(network, safety.QUIET_START_S + 0.1)
+
+
+def request_passed_on_by_a(network):
+    seen = []
+    network.observe(seen.append)
+    flooded(network)
+    frames = [each.frame for each in seen if isinstance(each, Transmission)]
+    return next(f for f in frames if f.sender == "A" and f.payload.kind == "RREQ")
 
 
 # The stories.
@@ -109,25 +119,62 @@ def a_relay_restarts():
 
 
 def a_slow_request_reaches_a_restarted_relay():
-    network, seen = line(metric="hops", expanding_ring=False), []
-    network.observe(seen.append)
-    flooded(network)
-    frames = [each.frame for each in seen if isinstance(each, Transmission)]
-    request = next(f for f in frames if f.sender == "A" and f.payload.kind == "RREQ")
+    network = line(metric="hops", expanding_ring=False)
+    request = request_passed_on_by_a(network)
     network.set_loss("B", "D", CUT)
     restart_b_unheard(network)
     network.nodes["B"].receive(request)
     return network
 
 
+def an_advert_waits_in_a_queue_while_a_relay_restarts():
+    network = flooded(line())
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 0.7)
+    tell(network, "A", "B", about="D", delay_s=1.4)
+    return network
+
+
+def a_request_is_held_for_longer_than_any_allowance():
+    network = line()
+    request = request_passed_on_by_a(network)
+    network.set_loss("B", "D", CUT)
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 2.5)
+    network.nodes["B"].receive(request)
+    return network
+
+
+def a_number_goes_half_way_round():
+    """B holds 3, is told 2³¹ + 2, and then hears 1 from A. Each is ahead of the one before."""
+    network = flooded(line())
+    core, d = network.nodes["B"].router._node, network.address_of("D")
+    route = core.routes.get(d)
+    route.sequence += 2
+    network.set_loss("B", "D", CUT)
+    core.routes.invalidate(route, Cause.ROUTE_ERROR, reported=route.sequence + 2**31 - 1)
+    network.nodes["B"].act("a route error")
+    tell(network, "A", "B", about="D")
+    return network
+
+
 def relay_and_destination_restart():
-    network = flooded(line(sequence=1000))
+    """H knows only D's new, low number, and gives it to B. A still holds the old one by B."""
+    network = line(sequence=1000, more_links=[Link("D", "H", CUT), Link("B", "H", CUT)])
+    network.set_loss("A", "H", CUT)
+    flooded(network)
+    network.set_loss("B", "D", CUT)
+    for name in "DBA":
+        network.set_loss(name, "H", (0, 0))
     network.apply(NodeEvent(network.now, "D", "restart", keep_state=False))
     restart_b_unheard(network)
+    network.set_loss("H", "A", (1, 0))
     network.send_packet("B", "D")
-    wait(network, 0.5)
-    assert network.path("B", "D")
-    tell(network, "A", "B", about="D")
+    wait(network, 0.3)
+    assert network.path("B", "D") == ("B", "H", "D")
+    tell(network, "A", "H", about="D")
     return network
 
 
@@ -170,10 +217,10 @@ def a_relay_to_a_gateway_restarts():
     return network
 
 
-def reserved():
-    """A's flow is reserved through B, since it does not fit on a slow link straight to D."""
+def reserved(source="A"):
+    """A flow is reserved through B, since it does not fit on a slow link from A to D."""
     network = line(metric="ett", check_interval=10, more_links=[Link("A", "D", rate_bps=200_000)])
-    network.start_flow(Flow("A", "D", network.now, reservation=Reservation(500_000)))
+    network.start_flow(Flow(source, "D", network.now, reservation=Reservation(500_000)))
     wait(network, 2)
     assert all(network.nodes[name].table.flows for name in "AB")
     network.set_loss("B", "D", CUT)
@@ -196,9 +243,10 @@ def a_reserved_path_breaks():
 
 
 def a_relay_on_a_reserved_path_restarts():
-    network = reserved()
+    network = reserved(source="H")
+    network.set_loss("A", "H", CUT)  # or H would soon release the path
     network.apply(NodeEvent(network.now, "B", "restart"))
-    wait(network, 0.7)
+    wait(network, 2.1)
     return b_learns_the_slow_way(network)
 
 
@@ -228,6 +276,10 @@ def ending_at_once(leases, lease, end=Leases._end_if_unfed):
     end(leases, lease)
 
 
+def ignoring_the_mark(probes, probe, link, sender_of=Probes._sender_of):
+    return sender_of(probes, replace(probe, extensions=()), link)
+
+
 def always(answer):
     return lambda *_: answer
 
@@ -249,6 +301,19 @@ GUARDS = {
         "may_be_forgotten",
         always(False),
     ),
+    "a number's age allows for queues": (
+        an_advert_waits_in_a_queue_while_a_relay_restarts,
+        safety,
+        "TRANSIT_ALLOWANCE_S",
+        0.5,
+    ),
+    "a neighbour's restart ends the routes through it": (
+        a_request_is_held_for_longer_than_any_allowance,
+        Probes,
+        "_sender_of",
+        ignoring_the_mark,
+    ),
+    "opposite numbers have no order": (a_number_goes_half_way_round, numbers, "OPPOSITE_BAND", 0),
     "hop count waits after a start": (
         a_slow_request_reaches_a_restarted_relay,
         Core,
@@ -309,7 +374,7 @@ def test_routes_loop_without_the_rule_that(rule, monkeypatch):
     checker = story().checker
     loops = [violation.problem for violation in checker.violations if violation.kind == "loop"]
     assert checker.loops > 0
-    assert loops[0].endswith(("B > A > B", "A > B > A"))
+    assert loops[0].endswith(("B > A > B", "A > B > A", "H > A > B > H"))
 
 
 def test_a_number_that_goes_down_is_caught(monkeypatch):

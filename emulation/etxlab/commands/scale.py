@@ -11,7 +11,7 @@ from etxd.tables import format_table
 from etxlab.arguments import count_up_to
 from etxlab.media import run_on
 from etxlab.options import RunOptions
-from etxlab.parallel import map_on_cores
+from etxlab.parallel import map_in_fresh_processes
 from etxlab.progress import progress
 from etxlab.scenarios import generate
 from etxlab.scenarios.load import load_scenario
@@ -50,7 +50,7 @@ def scale(args: argparse.Namespace) -> None:
     sizes = [None, *(args.nodes or SIZES)]
     rows = []
     with progress("scale", len(sizes), "runs") as show:
-        for row in map_on_cores(measure, sizes, workers=1, fresh=True):
+        for row in map_in_fresh_processes(measure, sizes):
             rows.append(row)
             show(len(rows))
     table = format_table(HEADINGS, [list(row.values()) for row in rows])

@@ -19,6 +19,7 @@ from etxd.protocol.offers import MAX_HOPS
 from etxd.protocol.reservations.leases import LEASE_S
 from etxd.protocol.reservations.messages import FlowMessage
 from etxd.protocol.reservations.parts import Reservations
+from etxd.protocol.safety import QUIET_START_S
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node
@@ -31,7 +32,7 @@ class EttMetric(Metric):
     NAME, LABEL = "ett", "ETT"
     # A neighbour may still send a reserved flow to the node that ran here before. Until its lease
     # ends, any route of this node's might lead that flow back to it.
-    START_S = LEASE_S
+    START_S = max(LEASE_S, QUIET_START_S)
 
     def __init__(self, node: Node) -> None:
         super().__init__(node)

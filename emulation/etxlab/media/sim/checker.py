@@ -17,8 +17,6 @@ from etxlab.media.sim.frames import Datagram
 
 REMEMBERED_CHANGES = 20_000
 SHOWN_CHANGES = 40
-# Between two looks a number may rise by just under 2³¹ and then a little, which reads as a fall.
-LONGEST_FALL = (1 << 31) - 256
 KEPT_VIOLATIONS = 20  # more are only counted
 
 
@@ -112,7 +110,7 @@ class Checker:
         if sequence is None:
             return
         known[destination] = sequence
-        if before is not None and -LONGEST_FALL < lead(sequence, before) < 0:
+        if before is not None and lead(sequence, before) < 0:
             self.steps_back += 1
             whose = f"{self._name(node)}'s sequence number for {self._prefix(destination)}"
             self._report(
