@@ -239,6 +239,7 @@ local EXTENSIONS = {
     name = "renewal",
     fields = {
       { "on_path", "boolean", 1 },
+      { "to_beat", "number", 2 },
     },
   },
   [20] = {

@@ -211,6 +211,12 @@ class SearchFailed(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class Forgotten(Event):
+    TEXT = "forgets the sequence number of {prefix}, long after its route ended"
+    prefix: Prefix
+
+
+@dataclass(frozen=True, slots=True)
 class OfferJudged(Event):
     """A request offered a route to its originator, or a reply one to its destination."""
 

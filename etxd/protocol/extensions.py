@@ -46,10 +46,14 @@ class Token(Extension):
 
 @dataclass(frozen=True, slots=True)
 class Renewal(Extension):
-    """The request's originator has a route. `on_path`: this copy has followed that route."""
+    """The request's originator has a route. `on_path`: this copy has followed that route.
 
-    TYPE, FORMAT = 19, "!?"
+    `to_beat` is that route's cost in tenths, or zero if a path of any cost is wanted.
+    """
+
+    TYPE, FORMAT = 19, "!?H"
     on_path: bool
+    to_beat: int = 0
 
 
 @dataclass(frozen=True, slots=True)

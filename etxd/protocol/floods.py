@@ -31,6 +31,12 @@ MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MISS_RISK = 0.12  # that a neighbour hears none of them
 COPY_GAP_S = 0.025
+TENTH = UNIT // 10
+
+
+def renewal_to_beat(cost: int) -> Renewal:
+    tenths = -(-cost // TENTH)
+    return Renewal(on_path=False, to_beat=tenths if tenths <= 0xFFFF else 0)
 
 
 @dataclass(slots=True, eq=False)
@@ -38,7 +44,7 @@ class Flood:
     """What this node knows of one request."""
 
     request: RouteRequest
-    renewal: bool
+    renewal: Renewal | None
     ttl: int = 0  # for the copies that leave here
     heard: dict[Link, int] = field(default_factory=dict)  # each neighbour's cost to the originator
     favoured: Link | None = None  # where the path in use comes from
@@ -58,15 +64,15 @@ class Floods:
     def get(self, request: RouteRequest) -> Flood | None:
         return self._recent.get((request.originator, request.request_id), self._node.now)
 
-    def open(self, request: RouteRequest, *, renewal: bool) -> Flood:
+    def open(self, request: RouteRequest, renewal: Renewal | None) -> Flood:
         node, flood = self._node, Flood(request, renewal)
         key = (request.originator, request.request_id)
         self._recent.put(key, flood, node.now, node.rules.path_discovery_s)
         return flood
 
-    def originate(self, request: RouteRequest, ttl: int, *, renewal: bool) -> None:
-        flood = self.open(request, renewal=renewal)
-        flood.ttl, flood.on_path = ttl, renewal
+    def originate(self, request: RouteRequest, ttl: int, renewal: Renewal | None) -> None:
+        flood = self.open(request, renewal)
+        flood.ttl, flood.on_path = ttl, renewal is not None
         self.send_along_routes(flood)
         if renewal and (lag_s := self._node.neighbours.queueing_s):
             # Or the flood would overtake the copy that waits behind the flow's own packets.
@@ -146,16 +152,21 @@ class Floods:
 
     def _waiting_for(self, flood: Flood, advert: Advert, copies_sent: int) -> list[Neighbour]:
         """Neighbours that may have no better way back, and may have missed the copies so far."""
-        node, originator = self._node, flood.request.originator
-        return [
-            neighbour
-            for neighbour in node.neighbours
-            if neighbour.up
-            and neighbour.link.address != originator
-            and (1 - neighbour.measure.forward.ratio) ** copies_sent > MISS_RISK
-            and flood.heard.get(neighbour.link, INFINITY) * (1 - LEAST_GAIN)
-            > advert.cost + node.metric.link_cost(neighbour, originator)
-        ]
+        node, request, waiting = self._node, flood.request, []
+        to_beat = (flood.renewal and flood.renewal.to_beat * TENTH) or INFINITY
+        for neighbour in node.neighbours:
+            link = neighbour.link
+            if not neighbour.up or link.address == request.originator:
+                continue
+            cost = advert.cost + node.metric.link_cost(neighbour, request.originator)
+            least_rest = 0 if link.address == request.destination else node.metric.LEAST_LINK_COST
+            if (
+                cost + least_rest <= to_beat
+                and cost < flood.heard.get(link, INFINITY) * (1 - LEAST_GAIN)
+                and (1 - neighbour.measure.forward.ratio) ** copies_sent > MISS_RISK
+            ):
+                waiting.append(neighbour)
+        return waiting
 
     def _plan_next_copy(self, flood: Flood, waiting: list[Neighbour], copy: int) -> None:
         node = self._node
@@ -181,6 +192,7 @@ class Floods:
             wanted = needed if wanted is None else newest(wanted, needed)
         # A young node takes only a fresh number, which only the destination can issue.
         young = node.rules.probed and node.uptime_s < node.rules.delete_period_s
+        renewal = (Renewal(on_path, flood.renewal.to_beat),) if flood.renewal else ()
         return replace(
             request,
             destination_only=request.destination_only or young,
@@ -189,5 +201,5 @@ class Floods:
             originator_sequence=advert.sequence,
             hop_count=advert.hops,
             etx=advert.etx,
-            extensions=advert.extensions + ((Renewal(on_path),) if flood.renewal else ()),
+            extensions=advert.extensions + renewal,
         )

@@ -52,7 +52,10 @@ class Inbox:
             else:
                 node.drop(link.address, Fault.TABLE_FULL, "neighbours")
         elif neighbour := self._sender(link):
-            neighbour.extended |= isinstance(message, Check) or bool(find(message.extensions, Age))
+            if not neighbour.extended:
+                neighbour.extended = isinstance(message, Check) or bool(
+                    find(message.extensions, Age)
+                )
             node.neighbours.heard(neighbour)
             if isinstance(message, Ack):
                 node.outbox.receive_ack(message, neighbour)
@@ -120,7 +123,10 @@ class Inbox:
             named = () if any(map(node.in_mesh, lost)) else (lost[0],)
         if advertised in node.addresses:
             return advertised
-        return next((address for address in named if not node.in_mesh(address)), None)
+        for address in named:
+            if not node.in_mesh(address):
+                return address
+        return None
 
     def _sender(self, link: Link) -> Neighbour | None:
         """With probes, only they make a neighbour: before them its link has no cost."""

@@ -18,14 +18,13 @@ class Buckets:
         self._full_at: OrderedDict[Hashable, float] = OrderedDict()
 
     def allow(self, key: Hashable, now: float, rate: float, burst_s: float = BURST_S) -> bool:
-        full_at = max(self._full_at.get(key, now), now) + 1 / rate
+        buckets = self._full_at
+        before = buckets.pop(key, now)  # and put back as the newest
+        full_at = (before if before > now else now) + 1 / rate
         allowed = full_at <= now + burst_s + 1e-9
-        if allowed:
-            self._full_at[key] = full_at
-            if len(self._full_at) > self._capacity:
-                self._full_at.popitem(last=False)
-        if key in self._full_at:
-            self._full_at.move_to_end(key)
+        buckets[key] = full_at if allowed else before
+        if len(buckets) > self._capacity:
+            del buckets[next(iter(buckets))]
         return allowed
 
 

@@ -20,6 +20,7 @@ class Metric:
 
     NAME: str  # as in the settings
     LABEL: str  # as in a sentence
+    LEAST_LINK_COST = UNIT
     START_S = 0.0  # for this long after its start a node measures links, but takes no route
 
     def __init__(self, node: Node) -> None:
@@ -47,10 +48,6 @@ class Metric:
 
     def link_went_down(self, link: Link) -> None:
         """Forget what was known of the link."""
-
-    def most_hops(self, cost: int) -> int:
-        """A path with more hops than this cannot be cheaper than `cost`."""
-        return cost // UNIT
 
 
 class Hops(Metric):
@@ -87,7 +84,7 @@ def metric_named(name: str) -> type[Metric]:
 
 def metric_of(message: Message) -> str | None:
     """The name of the metric that the sender uses, where the message shows it."""
-    if not isinstance(message, RouteRequest | RouteReply | Probe):
+    if not isinstance(message, (RouteRequest, RouteReply, Probe)):
         return None
     if find(message.extensions, Ett):
         return "ett"

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from etxd.protocol import safety
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import BROADCAST, Address, Link, Prefix, is_unicast
-from etxd.protocol.events import Fault, GatewayChosen, GatewayLost
+from etxd.protocol.events import Fault, Forgotten, GatewayChosen, GatewayLost
 from etxd.protocol.extensions import Extension, Network, NetworkWanted
 from etxd.protocol.messages import Message, Notice
 from etxd.protocol.neighbours import Neighbour
@@ -190,6 +190,8 @@ class Networks:
         # By now no neighbour routes through this node, so a number that bars every offer may go.
         if node.now >= entry.refused_until and (not entry.offers or entry.sequence is not None):
             del self._entries[entry.prefix]
+            if entry.sequence is not None:
+                node.emit(Forgotten(entry.prefix))
 
     def _keep_alive(self, entry: Entry, selected: Candidate) -> None:
         """A run of lost probes must not cost the gateway: ask for the advert before it expires."""

@@ -44,6 +44,9 @@ class Probes:
     def stop(self, name: str) -> None:
         self._senders[name].timer.cancel()
 
+    def due_at(self, name: str) -> float:
+        return self._senders[name].timer.due
+
     def interval_s(self, interface: Interface) -> float:
         rules = self._node.rules
         return rules.scale * (interface.probe_interval_s or rules.settings.probe_interval)

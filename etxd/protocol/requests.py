@@ -72,7 +72,7 @@ class Requests:
         active = back is not None and self._is_active(back)
         if not node.allow_new_route(offer.link, active=active):
             return None
-        flood = node.floods.open(request, renewal=find(request.extensions, Renewal) is not None)
+        flood = node.floods.open(request, find(request.extensions, Renewal))
         flood.heard[offer.link] = offer.advertised
         if back and back.valid and active and node.rules.tuned:
             flood.favoured = back.link

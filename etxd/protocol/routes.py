@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from etxd.protocol import safety
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, Link, Prefix
-from etxd.protocol.events import Cause, OfferJudged, RouteChanged, RouteLost, Verdict
+from etxd.protocol.events import Cause, Forgotten, OfferJudged, RouteChanged, RouteLost, Verdict
 from etxd.protocol.numbers import INFINITY, UNIT, add_costs, newest, successor
 from etxd.protocol.offers import Offer
 from etxd.protocol.timers import IDLE, Timer
@@ -217,3 +217,4 @@ class Routes:
             self.invalidate(route, Cause.IDLE)
         else:
             del self._table[route.destination]
+            self._node.emit(Forgotten(Prefix(route.destination, 32)))

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from etxd.protocol.actions import Refuse, Release
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
+from etxd.protocol.extensions import Renewal
+from etxd.protocol.floods import renewal_to_beat
 from etxd.protocol.limits import PerSecond
 from etxd.protocol.messages import RouteRequest
 from etxd.protocol.numbers import lead, successor
@@ -87,13 +89,14 @@ class Searches:
             plan = deque(_repair_plan(self._node.rules, route.hops))
             self._begin(route.destination, None, Purpose.REPAIR, plan, local=True)
 
-    def renew(self, route: Route, ttl: int) -> bool:
+    def renew(self, route: Route, to_beat: int) -> bool:
         """Ask once for a better route than a working one. False if the rate limit forbids it."""
         node = self._node
         if node.address is None or self._wait_for_turn_s(urgent=False):
             return False
+        ttl = node.rules.net_diameter
         node.emit(SearchStarted(route.destination, Purpose.RENEWAL, 1, ttl))
-        self._request(route.destination, node.address, ttl, renewal=True)
+        self._request(route.destination, node.address, ttl, renewal_to_beat(to_beat))
         return True
 
     def found(self, route: Route) -> None:
@@ -171,7 +174,7 @@ class Searches:
             wait_s = youth_wait_s
         search.attempts += 1
         node.emit(SearchStarted(search.destination, search.purpose, search.attempts, ttl))
-        self._request(search.destination, source, ttl, renewal=False)
+        self._request(search.destination, source, ttl, renewal=None)
         self._try_in(search, wait_s)
 
     def _try_in(self, search: _Search, delay_s: float) -> None:
@@ -183,7 +186,9 @@ class Searches:
         rate = self._node.rules.settings.request_rate
         return self._rate.take(self._node.now, rate if urgent else rate - rate // 5)
 
-    def _request(self, destination: Address, source: Address, ttl: int, *, renewal: bool) -> None:
+    def _request(
+        self, destination: Address, source: Address, ttl: int, renewal: Renewal | None
+    ) -> None:
         node = self._node
         node.own.advance()
         self._request_id = successor(self._request_id)
@@ -201,7 +206,7 @@ class Searches:
             originator=source,
             originator_sequence=node.own.sequence,
         )
-        node.floods.originate(request, ttl, renewal=renewal)
+        node.floods.originate(request, ttl, renewal)
 
     def _fail(self, search: _Search) -> None:
         node = self._node

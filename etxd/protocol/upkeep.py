@@ -191,7 +191,7 @@ class Upkeep:
         if node.now >= route.sent_until or not lasting or destination in node.searches:
             self._schedule(destination, renewal, rules.scale)
         elif self._should_wait(renewal, quiet_s) or not node.searches.renew(
-            route, self._reach(route, renewal)
+            route, self._to_beat(route, renewal)
         ):
             renewal.waits += 1
             self._schedule(destination, renewal, quiet_s * node.random.uniform(0.3, 1))
@@ -216,10 +216,10 @@ class Upkeep:
         busy = self._node.now < self._node.searches.last_request_at + quiet_s
         return busy and renewal.waits < MOST_QUIET_WAITS
 
-    def _reach(self, route: Route, renewal: _Renewal) -> int:
-        """Flood only as far as a cheaper path could go, unless the route's cost is in doubt."""
-        node = self._node
-        if renewal.urgent or renewal.last_sequence == route.sequence:
-            return node.rules.net_diameter
-        reach = max(node.metric.most_hops(node.routes.cost(route)), route.hops) + 1
-        return min(reach, node.rules.net_diameter)
+    def _to_beat(self, route: Route, renewal: _Renewal) -> int:
+        """Flood only as far as a clearly cheaper path could go, unless the cost is in doubt."""
+        routes = self._node.routes
+        cost = routes.cost(route)
+        if renewal.urgent or renewal.last_sequence == route.sequence or cost == INFINITY:
+            return INFINITY
+        return cost - round(routes.margin(cost, routes.etx(route), route.hops) / 2)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
-from math import inf
+from math import ceil, inf
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Link
@@ -24,9 +24,10 @@ from etxd.protocol.upkeep import IN_USE_S
 if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
-LEASE_S = 6.0  # how long a neighbour's word that it uses the link holds
-LEASE_RENEWAL_S = 4.5
-PULSE_JITTER = 0.1
+# A neighbour's word that it uses the link holds for as long as the use has lasted, within these.
+LEASE_RANGE_S = (6.0, 18.0)
+LEASE_MARGIN_S = 1.5
+SLACK_S = 0.001  # so that a probe which is due goes first
 SILENCE_RISK = 0.03  # of starting a run of checks for ordinary losses
 MOST_SILENT_PULSES = 8
 SUSPICION_RISK = 1e-7  # of a run of ordinary losses looking like a break
@@ -49,8 +50,9 @@ MAX_UNANSWERED = 128  # half of the IDs
 class _Watched:
     neighbour: Neighbour
     alarm: LossAlarm
+    since: float
     using_until: float = -inf  # this node sends data over the link
-    leased_at: float = -inf  # when the neighbour last learned that
+    leased_until: float = -inf  # the neighbour believes that
     used_until: float = -inf  # the neighbour sends data over it
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
@@ -104,7 +106,7 @@ class Watch:
         if watched is None:
             return
         if check.using:
-            watched.used_until = node.now + LEASE_S * node.rules.scale
+            watched.used_until = node.now + self._lease_s(watched)
             self._plan(watched)
         if check.unanswered and not watched.suspected_at_miss:
             # This end may pick the way back, and must not pick a link that fails the other way.
@@ -117,7 +119,7 @@ class Watch:
             return None
         link = neighbour.link
         if link not in self._watched:
-            self._watched[link] = _Watched(neighbour, LossAlarm(neighbour.delivery))
+            self._watched[link] = _Watched(neighbour, LossAlarm(neighbour.delivery), self._node.now)
             if link.interface not in self._pulses:
                 self._pulses[link.interface] = self._node.after(
                     self._interval_s / 2, lambda: self._pulse(link.interface)
@@ -128,17 +130,24 @@ class Watch:
     def _interval_s(self) -> float:
         return self._node.rules.settings.check_interval * self._node.rules.scale
 
-    def _pulse(self, name: str) -> None:
+    def _lease_s(self, watched: _Watched) -> float:
+        node, (least_s, most_s) = self._node, LEASE_RANGE_S
+        scale = node.rules.scale
+        return min(max(node.now - watched.since, least_s * scale), most_s * scale)
+
+    def _pulse(self, name: str, silent_since: float = -inf) -> None:
         """Broadcast a sign of life, unless a probe or a request has just done so."""
         node = self._node
         if not any(link.interface == name for link in self._watched):
             del self._pulses[name]
             return
-        if node.now >= node.outbox.broadcast_at(name) + self._interval_s * (1 - PULSE_JITTER):
+        if node.outbox.broadcast_at(name) <= max(silent_since, node.now - self._interval_s):
             node.outbox.broadcast(Notice(), (name,))
-        gap_s = self._interval_s * node.random.uniform(1 - PULSE_JITTER, 1)
-        due = node.outbox.broadcast_at(name) + gap_s
-        self._pulses[name] = node.timers.at(due, lambda: self._pulse(name))
+        last_at = node.outbox.broadcast_at(name)
+        # Even gaps up to the next probe take the fewest pulses, and share the probe's jitter.
+        span_s = max(node.probes.due_at(name) - last_at, SLACK_S)
+        due = last_at + span_s / ceil(span_s / self._interval_s) + SLACK_S
+        self._pulses[name] = node.timers.at(due, lambda: self._pulse(name, last_at))
 
     def _silent_pulses(self, neighbour: Neighbour) -> int:
         return tries_needed(neighbour.measure.reverse.ratio, SILENCE_RISK, MOST_SILENT_PULSES)
@@ -155,7 +164,7 @@ class Watch:
         elif timeout_s > SLOW_TIMEOUT_S * node.rules.scale:
             due = min(due, neighbour.answered_at + SLOW_CHECK_S * node.rules.scale)
         if node.now < watched.using_until:
-            due = min(due, watched.leased_at + LEASE_RENEWAL_S * node.rules.scale)
+            due = min(due, watched.leased_until - LEASE_MARGIN_S * node.rules.scale)
         return due
 
     def _plan(self, watched: _Watched) -> None:
@@ -168,8 +177,7 @@ class Watch:
 
     def _look(self, watched: _Watched) -> None:
         node, neighbour = self._node, watched.neighbour
-        # The neighbour listens for this node until its lease ends.
-        leased_until = watched.leased_at + LEASE_S * node.rules.scale
+        leased_until = watched.leased_until  # the neighbour listens for this node until then
         if node.now >= max(watched.using_until, watched.used_until, leased_until):
             self.forget(neighbour.link)
         elif node.now < self._next_check_at(watched):
@@ -243,7 +251,7 @@ class Watch:
         node.neighbours.record_round_trip(neighbour, sent_at)
         watched.misses = 0
         if sent_at < watched.using_until:
-            watched.leased_at = sent_at
+            watched.leased_until = sent_at + self._lease_s(watched)
         neighbour.suspect_until = node.now
         delivery = watched.alarm.record(lost, neighbour.delivery)
         watched.timer.cancel()

@@ -167,3 +167,37 @@ def test_a_single_packet_costs_a_single_flood():
         mesh.run(0.5)
     mesh.run(20)
     assert len(mesh.done(SearchStarted)) == 1
+
+
+def test_a_renewal_floods_only_where_a_cheaper_path_could_lie():
+    mesh = flowing("S-A A-B B-D S-P P-Q Q-R R-T T-U").warm(30)
+    mesh.run(60)
+    assert len(mesh.done(SearchStarted, "S")) >= 2
+    assert mesh.way("S", "D") == "S-A-B-D"
+    assert not {sent.sender for sent in mesh.messages(RouteRequest)} & set("QRTU")
+
+
+def test_a_renewal_finds_a_cheaper_path_of_more_hops():
+    mesh = Mesh("S-A A-D S-P P-Q Q-R R-D", loss={"S-A": 0.5, "A-D": 0.5, "Q-R": 1}).warm(60)
+    mesh.flow("S", "D")
+    mesh.warm(40).set_loss("Q-R", 0)
+    assert mesh.way("S", "D") == "S-A-D"
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-P-Q-R-D", 30)
+
+
+@pytest.mark.parametrize(("used_s", "within_s"), [(1, 10), (120, 22)])
+def test_the_watch_ends_sooner_after_a_short_flow(used_s, within_s):
+    mesh = Mesh(line("SAD")).warm()
+    mesh.flow("S", "D")
+    mesh.run(used_s)
+    assert mesh.messages(Notice)
+    mesh.flows.clear()
+    mesh.warm(within_s).run(30)
+    assert {sent.message.NAME for sent in mesh.sent} == {"LPP"}
+
+
+def test_a_long_flow_checks_its_clean_links_seldom():
+    mesh = flowing(line("SAD")).warm(30)
+    mesh.run(100)
+    asked = [sent for sent in mesh.messages(Check, "S") if not sent.message.reply]
+    assert 5 <= len(asked) <= 7

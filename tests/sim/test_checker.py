@@ -127,8 +127,7 @@ def test_an_entry_that_was_dropped_may_begin_again_lower(mesh, dropped):
     mesh.numbers[TO_D] = 5
     mesh.change(A, RemoveRoute(TO_D))
     if dropped:
-        del mesh.numbers[TO_D]
-    mesh.checker.notice_dropped_entries(A, mesh.router, timer=True)
+        mesh.checker.entry_dropped(A, TO_D)
     mesh.numbers[TO_D] = 4
     mesh.change(A, InstallRoute(TO_D, by(B)))
     assert mesh.checker.steps_back == (not dropped)

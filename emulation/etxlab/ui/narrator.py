@@ -132,7 +132,9 @@ class Narrator:
 
     def _is_routine(self, seen: CoreEvent) -> bool:
         match seen.event:
-            case events.OfferJudged(verdict=events.Verdict.ECHO) | events.NeighbourUp():
+            case events.NeighbourUp() | events.Forgotten():
+                return True
+            case events.OfferJudged(verdict=events.Verdict.ECHO):
                 return True
             case events.OfferJudged(message=message, neighbour=link):
                 return (self._name(link.address), message) in self._routine_from

@@ -15,7 +15,6 @@ from etxd.protocol.messages import Message, Probe, RouteReply, RouteRequest
 from etxd.protocol.metrics import Metric
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.offers import MAX_HOPS
 from etxd.protocol.reservations.leases import LEASE_S
 from etxd.protocol.reservations.messages import FlowMessage
 from etxd.protocol.reservations.parts import Reservations
@@ -30,6 +29,7 @@ END_MEMORY_S = 60.0
 
 class EttMetric(Metric):
     NAME, LABEL = "ett", "ETT"
+    LEAST_LINK_COST = 0  # a fast link is as good as free
     # A neighbour may still send a reserved flow to the node that ran here before. Until its lease
     # ends, any route of this node's might lead that flow back to it.
     START_S = max(LEASE_S, QUIET_START_S)
@@ -61,9 +61,6 @@ class EttMetric(Metric):
 
     def probe_extensions(self, interface: Interface) -> tuple[Extension, ...]:
         return (Ett(0),)
-
-    def most_hops(self, cost: int) -> int:
-        return MAX_HOPS  # a link can be as good as free
 
     def link_suspected(self, link: Link) -> None:
         self.reservations.leases.link_suspected(link)

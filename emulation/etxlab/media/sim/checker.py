@@ -56,7 +56,6 @@ class Checker:
         self._networks: dict[Prefix, None] = {}
         self._flows: dict[Address, dict[Flow, None]] = defaultdict(dict)  # by destination
         self._sequences: dict[Address, dict[Prefix, int]] = defaultdict(dict)
-        self._unrouted: dict[Address, set[Prefix]] = defaultdict(set)  # entries that may be dropped
 
     def note(self, happening: str) -> None:
         self._changes.append(_Change(self._clock.now, None, happening, None))
@@ -64,7 +63,6 @@ class Checker:
     def forget(self, node: Address) -> None:
         """A node that restarts may begin again from lower numbers."""
         self._sequences.pop(node, None)
-        self._unrouted.pop(node, None)
 
     def route_changed(
         self, node: Address, router: Router, action: RouteAction, cause: Datagram | str
@@ -81,18 +79,10 @@ class Checker:
                 break
         if isinstance(action, InstallRoute | RemoveRoute):
             self._compare(node, action.destination, router.stored_sequence(action.destination))
-            if isinstance(action, RemoveRoute):
-                self._unrouted[node].add(action.destination)
-            else:
-                self._unrouted[node].discard(action.destination)
 
-    def notice_dropped_entries(self, node: Address, router: Router, timer: bool) -> None:
-        """An entry that was dropped may begin again lower. A host's goes only on a timer."""
-        if unrouted := self._unrouted[node]:
-            for prefix in [p for p in unrouted if timer or p.length < 32]:
-                if router.stored_sequence(prefix) is None:
-                    unrouted.remove(prefix)
-                    self._sequences[node].pop(prefix, None)
+    def entry_dropped(self, node: Address, destination: Prefix) -> None:
+        """Its number may begin again lower."""
+        self._sequences[node].pop(destination, None)
 
     def audit(self, node: Address, router: Router) -> None:
         """Compare all of a node's numbers, its own too, since some change with no route."""

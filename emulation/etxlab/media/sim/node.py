@@ -8,7 +8,7 @@ from etxd.config import Config
 from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Prefix
-from etxd.protocol.events import Event
+from etxd.protocol.events import Event, Forgotten
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.router import Router
 from etxlab.media.sim.bandwidth import Bandwidth
@@ -144,6 +144,8 @@ class SimNode:
         assert router is not None
         for action in router.take_actions():
             if isinstance(action, Event):
+                if isinstance(action, Forgotten):
+                    network.checker.entry_dropped(self.address, action.prefix)
                 if network.watch:
                     network.watch(CoreEvent(self._clock.now, self.name, action))
             elif isinstance(action, actions.Send):
@@ -158,8 +160,6 @@ class SimNode:
                 network.route_changed(self.address, action)
         if network.thorough:
             network.checker.audit(self.address, router)
-        else:
-            network.checker.notice_dropped_entries(self.address, router, timer=cause is TIMER)
         deadline_s = router.next_deadline()
         if deadline_s is not None and deadline_s < self._wake_s:
             self._set_timer(router, deadline_s, overdue=cause is TIMER)
