@@ -71,7 +71,9 @@ class Ruleset:
         }
         if not self.interfaces or not self.prefixes:
             return chains
-        mesh = "{ " + ", ".join(map(str, self.interfaces)) + " }"
+        mesh = ", ".join(map(str, self.interfaces))
+        if len(self.interfaces) > 1:  # a set of one would cost each packet a lookup
+            mesh = f"{{ {mesh} }}"
         control = f"udp sport {self.port} udp dport {self.port} return"
         flow_chains = self._flow_chains(mesh, control)
         leaving = [
