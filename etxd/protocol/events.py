@@ -250,11 +250,14 @@ class Replied(Event):
 class RouteChanged(Event):
     """A destination has a route where it had none, or has another next hop."""
 
-    TEXT = "routes to {destination} by way of {next_hop}, at hop count {hops}"
     destination: Address
     next_hop: Link
     hops: int
     etx: Cost | None
+
+    def template(self) -> str:
+        length = "one hop" if self.hops == 1 else "{hops} hops"
+        return f"routes to {{destination}} by way of {{next_hop}}, in {length}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -271,8 +274,9 @@ class ErrorSent(Event):
 
     def template(self) -> str:
         names = ", ".join(f"{{destinations[{n}]}}" for n in range(len(self.destinations)))
-        news = "its route has got worse" if self.no_delete else "it has no route"
-        return f"tells its neighbours that {news} to {names}"
+        if self.no_delete:
+            return f"tells its neighbours that its route to {names} has got worse"
+        return f"tells its neighbours that it has no route to {names}"
 
 
 @dataclass(frozen=True, slots=True)

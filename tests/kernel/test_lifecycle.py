@@ -1,7 +1,10 @@
 """Starting, refusing to start, and leaving the host as it was."""
 
 import os
+import re
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -162,3 +165,17 @@ def test_a_stop_in_the_middle_of_a_repair_leaves_nothing(rig):
     box.daemon.send_signal(signal.SIGINT)
     assert box.stop() == 0
     assert box.kernel_state() == before
+
+
+@pytest.mark.parametrize("rights", ["", "setpriv --bounding-set -sys_ptrace"])
+def test_each_named_namespace_has_a_control_socket_of_its_own(tmp_path, rights):
+    """Without CAP_SYS_PTRACE, as in a container, not even root may look at process 1."""
+    (tmp_path / "etxd.toml").write_text('interfaces = ["mesh0"]')
+    check = f"{rights} {sys.executable} -m etxd check etxd.toml --json"
+    script = f"""mount -t tmpfs run /run; {check}
+        for name in a b; do ip netns add $name; ip netns exec $name {check}; done"""
+    apart = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "sh", "-ec", script]
+    printed = subprocess.run(apart, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    sockets = re.findall(r'"control": "(.*?)"', printed)
+    assert sockets[0] == "/run/etxd/etxd.sock"
+    assert len(set(sockets)) == 3

@@ -149,6 +149,9 @@ def test_the_keyboard_is_enough(page):
     page.keyboard.press("n")
     node(page, "J").press("Delete")
     expect(page.locator(".node")).to_have_count(9)
+    expect(node(page, "E")).to_be_focused()
+    page.get_by_role("button", name="Send from here").press("Delete")
+    expect(node(page, "E")).to_have_count(0)
 
 
 def test_a_lost_connection_is_explained_and_mended(browser):

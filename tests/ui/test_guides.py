@@ -72,3 +72,35 @@ def test_a_reservation_moves_the_other_flow_aside_until_it_ends(page):
     page.until(lambda: page.paths() == ["S-1-3-D", "S-2-4-D"])
     page.do("stop_flow", flow=1)
     page.until(lambda: page.paths() == ["S-2-4-D"])
+
+
+def names(page):
+    return {node["name"] for node in page.page["world"]["nodes"]}
+
+
+def test_an_untouched_example_starts_over_with_any_seed(page):
+    page.do("example", key="fig1")
+    page.do("next")
+    page.do("restart", seed=7)
+    assert page.page["guide"]["button"] == "Start a flow from S to D"
+    assert (page.page["network"]["seed"], page.page["network"]["flows"]) == (7, [])
+
+
+def test_a_restart_keeps_the_changes_to_an_example(page):
+    page.do("example", key="fig1")
+    page.do("add_node", position=[10.04, 20.06])
+    page.do("restart")
+    assert names(page) == set("SABCDE")
+    assert "position = [10, 20.1]" in page.bench.saved()[1]
+
+
+def test_a_removed_node_leaves_no_guide_or_selection_that_names_it(page):
+    page.do("options", node="G")
+    page.do("remove_node", node="G")
+    assert (page.page["guide"], page.page["options"]["node"]) == (None, None)
+
+
+def test_each_metric_shows_its_own_wait_after_a_start(page):
+    page.do("example", key="fig1")
+    page.do("add_node", position=[0, 0])
+    assert page.page["world"]["nodes"][-1]["ready_in_s"] == [15, 2]

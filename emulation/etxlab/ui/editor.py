@@ -94,7 +94,7 @@ class Editor:
     def _add_node(self, request: Table) -> None:
         if len(self._nodes) >= MAX_NODES:
             raise UserError(f"the workbench shows up to {MAX_NODES} nodes; remove one first")
-        node = Node(self._free_name(), request.get("position", as_position))
+        node = Node(self._free_name(), _rounded(request.get("position", as_position)))
         for lane in self.lanes:
             lane.network.add_node(node)
         self._nodes[node.name] = node
@@ -132,7 +132,7 @@ class Editor:
         self._place(name, (x, y))
 
     def _place(self, name: str, position: Position) -> None:
-        position = (round(position[0], 1), round(position[1], 1))
+        position = _rounded(position)
         self._amend(name, position=position)
         for lane in self.lanes:
             lane.network.move(name, position)
@@ -259,3 +259,7 @@ class Editor:
         del self.flows[number]
         for lane in self.lanes:
             lane.stop_flow(number)
+
+
+def _rounded(position: Position) -> Position:
+    return round(position[0], 1), round(position[1], 1)

@@ -206,7 +206,7 @@ class RealMesh:
             "y": y,
             "on": daemon is None or daemon.status is not None,
             "hearsay": daemon is None,
-            "ready_in_s": math.ceil(status.get("ready_in_s") or 0),
+            "ready_in_s": [math.ceil(status.get("ready_in_s") or 0)],
         }
 
     def _paths(self) -> list[Json]:

@@ -132,12 +132,11 @@ class Simulation:
         area = world.area_m if world.movers else None
         return {"nodes": nodes, "links": [self._link(link) for link in world.links()], "area": area}
 
-    def _ready_in_s(self, name: str) -> int:
-        """A node that has just started routes nothing for a while (RFC 3561 §6.13)."""
-        if self._skip_until_s is not None:
-            return 0
+    def _ready_in_s(self, name: str) -> list[int]:
+        """In each lane, since how long a node waits after its start depends on the metric."""
         routers = [lane.network.nodes[name].router for lane in self._editor.lanes]
-        return math.ceil(max(r.ready_in_s(self._player.now) if r else 0 for r in routers))
+        shown = self._skip_until_s is None
+        return [math.ceil(r.ready_in_s(self._player.now)) if r and shown else 0 for r in routers]
 
     def _link(self, link: Link) -> Json:
         world = self._editor.world

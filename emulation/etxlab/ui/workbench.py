@@ -23,6 +23,7 @@ from etxlab.ui.view import MAX_LINES, Json, Line, Options, Source
 SPEEDS = (0.1, 20.0)
 MAX_SEED = 2**31
 SWITCHES = ("playing", "slow_motion", "probes", "chatter")
+PASSING = ("step", "look", "rest", "send")  # commands that leave the network as it is
 
 
 class Workbench:
@@ -34,6 +35,7 @@ class Workbench:
         self.options = Options()
         self._guide: Guide | None = None
         self._step = 0
+        self._edited = False  # by the viewer, since the example opened
         self._run = 0  # counts starts, so that the page knows when to clear its lists
         self._opened = 0  # counts networks, so that it knows when to frame the picture anew
         self._lines: deque[Line] = deque(maxlen=MAX_LINES)
@@ -51,7 +53,7 @@ class Workbench:
         self.open_example(next(iter(guides())))
 
     def obey(self, request: Table) -> None:
-        self._commands.get(request.text("do"), self._source.obey)(request)
+        self._commands.get(request.text("do"), self._change)(request)
 
     def open(self, scenario: Scenario, seed: int = 1) -> None:
         metrics = [RunOptions().metric_of(scenario)]
@@ -60,14 +62,12 @@ class Workbench:
     def open_file(self, name: str, data: bytes) -> None:
         self.open(scenario_from_text(decode(data, name), name))
 
-    def open_example(self, key: str) -> None:
+    def open_example(self, key: str, seed: int | None = None) -> None:
         guide = guides()[key]
+        seed = guide.seed if seed is None else seed
         scenario = guide.scenario()
-        simulation = Simulation(
-            scenario, guide.metrics, guide.seed, self.options, guide.preparation
-        )
-        self._replace(simulation)
-        self._guide, self._step = guide, 0
+        self._replace(Simulation(scenario, guide.metrics, seed, self.options, guide.preparation))
+        self._guide, self._step, self._edited = guide, 0, False
 
     def attach(self, sockets: Sequence[Path]) -> None:
         daemons = [Daemon(socket) for socket in sockets]
@@ -143,19 +143,27 @@ class Workbench:
             raise UserError("this network is real, and the workbench only watches it")
         return self._source
 
+    def _change(self, request: Table) -> None:
+        self._source.obey(request)
+        self._edited |= request.text("do") not in PASSING
+        if request.text("do") == "remove_node":
+            self._guide = None  # its steps may name the node
+            if self.options.node == request.get("node", as_name):
+                self.options.node = None
+
     def _generate(self, request: Table) -> None:
         seed = request.integer("seed", 1, high=MAX_SEED)
         self.open(generated(request, seed), seed)
 
     def _restart(self, request: Table) -> None:
-        """The network as edited, from time zero. An example starts over."""
+        """The network as edited, from time zero. An example that is untouched starts over."""
         old = self._simulation()
         metrics = request.each("metrics", lambda m: as_choice(m, METRICS), list(old.metrics))
         if not 1 <= len(metrics) <= 2:
             raise request.error("metrics", "must name one metric, or two to compare")
         seed = request.integer("seed", old.seed, high=MAX_SEED)
-        if self._guide and (tuple(metrics), seed) == (old.metrics, old.seed):
-            self.open_example(self._guide.key)
+        if self._guide and not self._edited and tuple(metrics) == old.metrics:
+            self.open_example(self._guide.key, seed)
         else:
             self._begin(Simulation(old.scenario(), metrics, seed, self.options))
             self.options.playing = True
@@ -175,7 +183,7 @@ class Workbench:
         if self._guide is None or self._step == len(self._guide.steps) - 1:
             raise UserError("the example has no further step; open another")
         for command in self._guide.steps[self._step].commands:
-            self.obey(command)
+            self._commands.get(command.text("do"), self._source.obey)(command)
         self._step += 1
 
     def _leave_guide(self, _: Table) -> None:

@@ -1,6 +1,7 @@
 // From metres to pixels. One camera serves both panes, so that they always show the same view.
 
 const MARGIN_PX = 40;
+const LETTER_PX = 8;
 const SCORE_PX = 46; // the figures lie over the top of a pane
 const LEAST_SPAN_M = 1;
 const NODE_PX = [16, 36];
@@ -35,7 +36,9 @@ export const camera = {
       return Math.max(high - low, LEAST_SPAN_M);
     };
     const room = (side) => Math.max(side - 2 * MARGIN_PX, MARGIN_PX);
-    this.scale = Math.min(room(this.width) / span("x"), room(this.height - SCORE_PX) / span("y"));
+    const namePx = LETTER_PX * Math.max(...points.map(({ name }) => name?.length ?? 0));
+    const overhangPx = Math.min(Math.max(namePx - MARGIN_PX, 0), this.width / 3);
+    this.scale = Math.min(room(this.width - overhangPx) / span("x"), room(this.height - SCORE_PX) / span("y"));
     if (points.length === 1) this.scale = 1;
     this.y -= SCORE_PX / 2 / this.scale;
     this.framed = true;

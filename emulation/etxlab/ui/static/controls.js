@@ -3,7 +3,7 @@
 import { command } from "./connection.js";
 import { byId, setText } from "./dom.js";
 import { dismiss } from "./notices.js";
-import { selectNode } from "./selection.js";
+import { selectNode, selectedNode } from "./selection.js";
 import { state, watch } from "./store.js";
 
 const SWITCHES = { "slow-motion": "slow_motion", probes: "probes", chatter: "chatter" };
@@ -57,6 +57,9 @@ function onKey(event) {
     selectNode(null);
   }
   if (event.target.matches("select, [type=number]")) return; // these take letters themselves
+  if (event.key === "Delete" && !event.defaultPrevented && selectedNode() !== null) {
+    command("remove_node", { node: selectedNode() });
+  }
   const onNothing = event.key === " " && event.target === document.body;
   const target = byId(onNothing ? "play" : KEYS[event.key.toLowerCase()]);
   if (target?.offsetParent) {

@@ -62,7 +62,7 @@ function laneTables(name, lane) {
     refresh(node) {
       const { tables } = state.lanes[lane];
       body.hidden = tables?.node !== name;
-      setText(status, describe(node));
+      setText(status, describe(node, lane));
       status.hidden = status.textContent === "";
       if (body.hidden) return;
       if (![String(tables.sequence), ""].includes(sequence.textContent)) mark(sequence);
@@ -73,8 +73,8 @@ function laneTables(name, lane) {
   };
 }
 
-function describe(node) {
+function describe(node, lane) {
   if (node.hearsay) return "Known only as a neighbour: the workbench is not attached to its daemon.";
   if (!node.on) return state.network.real ? "Its daemon does not answer." : "It is off, and its tables are gone.";
-  return node.ready_in_s ? "It has just started, and waits until others have forgotten its old routes." : "";
+  return node.ready_in_s[lane] ? "It has just started, and waits until others have forgotten its old routes." : "";
 }

@@ -49,11 +49,13 @@ export class Pane {
   showNodes() {
     const { nodes } = state.world;
     const names = new Set(nodes.map((node) => node.name));
+    const hadFocus = this.field.contains(document.activeElement);
     for (const [name, button] of this.#nodes) {
       if (!names.has(name) && this.#nodes.delete(name)) button.remove();
     }
     const entry = names.has(selectedNode()) ? selectedNode() : nodes[0]?.name;
-    for (const { name, on, hearsay, ready_in_s: waitS } of nodes) {
+    for (const { name, on, hearsay, ready_in_s: waits } of nodes) {
+      const waitS = waits?.[this.lane];
       const button = this.#nodes.get(name) ?? this.#addNode(name);
       const end = state.network.real ? undefined : ["from", "to"][state.ends.indexOf(name)];
       const role = waitS && (end || camera.nodePx > 24) ? `ready in ${waitS} s` : end;
@@ -68,6 +70,7 @@ export class Pane {
       if (role) button.dataset.role = role;
       else delete button.dataset.role;
     }
+    if (hadFocus && !this.field.contains(document.activeElement)) this.#nodes.get(entry)?.focus();
   }
 
   drawMap() {
