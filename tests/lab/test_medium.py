@@ -1,5 +1,6 @@
 """The veth medium and the lab's instruments, on fixed routes: no daemon has a say here."""
 
+import os
 import socket
 import subprocess
 from dataclasses import replace
@@ -75,6 +76,12 @@ def test_a_stopped_node_forwards_nothing_and_its_program_comes_back():
         assert not state.exists()
         assert "10.0.0.2/16" in relay.node.run("ip", "address")
         assert session.result("veth").valid
+
+
+def test_running_daemons_come_before_the_machines_other_work():
+    with static_line(scenario(LINE)) as session:
+        pids = [daemon.process.pid for daemon in session.daemons.values()]
+        assert {os.getpriority(os.PRIO_PROCESS, pid) for pid in pids} == {-10}
 
 
 def test_a_program_that_dies_makes_the_result_invalid():

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ START_POLL_S = 0.02
 CORES = len(os.sched_getaffinity(0))
 # Shared by all networks: a crowd of interpreters starting at once would starve running daemons.
 _starting = threading.BoundedSemaphore(CORES)
+RUNNING_NICENESS = -10  # a real node has a processor to itself
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Daemon:
                 if clock.now_s > deadline_s:
                     raise UserError(f"{self._title} did not start in {START_TIMEOUT_S:.0f} s")
                 clock.pause(START_POLL_S)
+        if self.process:
+            _put_first(self.process.pid)
 
     def power_off(self) -> None:
         """No goodbye and no clean-up. Taking the address away takes the routes with it."""
@@ -98,6 +102,14 @@ class Daemon:
     @property
     def _title(self) -> str:
         return f"{self._routing.name} on node {self.node.name}"
+
+
+def _put_first(pid: int) -> None:
+    """Let a daemon run ahead of the machine's other work, where the kernel allows it."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, RUNNING_NICENESS)
+        # With automatic grouping, only this counts between one session and another.
+        Path(f"/proc/{pid}/autogroup").write_text(str(RUNNING_NICENESS))
 
 
 def _usage(pid: int) -> Usage | None:
