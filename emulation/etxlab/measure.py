@@ -65,6 +65,7 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
         "duplicate": scenario.channel.duplicate > 0,
         "reorder": scenario.channel.reorder > 0,
         "shared": scenario.channel.shared,
+        "qos": scenario.channel.qos,
         "reservation": any(flow.reservation for flow in scenario.flows),
     }
     ignored = sorted({key for key, present in used.items() if present} - set(honours))

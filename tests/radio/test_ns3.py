@@ -1,5 +1,6 @@
 import os
 import signal
+import socket
 import time
 from contextlib import contextmanager
 from dataclasses import replace
@@ -56,6 +57,31 @@ def test_a_unicast_takes_as_many_tries_as_the_link_has_etx():
         air.change(Link("A", "B", (0.3, 0.3)))
         assert FRAMES - 2 <= heard_of(a, b, b.mac) <= FRAMES  # each once, however often it was sent
         assert 1 + air.unacknowledged_tries() / FRAMES == pytest.approx(1 / 0.7**2, abs=0.4)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("qos", [False, True])
+def test_with_qos_a_packet_marked_cs6_passes_the_queue(qos):
+    scenario = frames.scenario_of(Link("A", "B"), channel=Channel(rate_bps=1_000_000, qos=qos))
+    with ns3.open_network(scenario, seed=1) as (network, _):
+        a, b = network.nodes.values()
+        for node, other in ((a, b), (b, a)):
+            node.ip(
+                "link set mesh0 up",
+                f"address add {node.address}/16 dev mesh0",
+                f"neighbour add {other.address} lladdr {other.mac} dev mesh0",
+            )
+        sender, hearer = (
+            node.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM) for node in (a, b)
+        )
+        with sender, hearer:
+            hearer.bind(("", 9))
+            hearer.settimeout(frames.DEADLINE_S)
+            for tos, payload in [(0, bytes(1400))] * 30 + [(0xC0, b"urgent")]:
+                sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
+                sender.sendto(payload, (str(b.address), 9))
+            heard = [hearer.recv(2048) for _ in range(31)]
+    assert (heard[-1] != b"urgent") == qos
 
 
 @pytest.mark.kernel

@@ -7,7 +7,7 @@ import pytest
 
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.clock import Clock
-from etxlab.media.sim.frames import Datagram, Frame
+from etxlab.media.sim.frames import Datagram, Frame, Packet
 from etxlab.media.sim.traffic import TcpTraffic
 from etxlab.scenarios.model import Channel, Flow, Link, Node, Scenario
 from etxlab.scenarios.world import World
@@ -42,6 +42,17 @@ class Bench:
         """How many frames each node got from each other."""
         self.clock.run_until(1e6)
         return Counter(frame.sender + name for name, frame, _ in self.arrived)
+
+
+@pytest.mark.parametrize(("qos", "places"), [(False, []), (True, [1, 2])])
+def test_with_qos_routing_messages_pass_a_full_queue_in_order(qos, places):
+    bench = Bench(Link("a", "b"), qos=qos, queue=10)
+    for number in range(10):
+        bench.air.send(Frame("a", "b", Packet(1, 2, 17, 9, 9, 540, number, 0), 540))
+    messages = bench.send("a", "b", 2)
+    bench.run()
+    order = [id(frame) for _, frame, _ in bench.arrived]
+    assert [order.index(id(each)) for each in messages if id(each) in order] == places
 
 
 def test_broadcasts_are_lost_by_direction_and_never_retried():

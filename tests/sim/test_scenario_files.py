@@ -33,7 +33,7 @@ duration = "2min"
 area = [600, 400]
 radio = { range = 200, clear = 50 }
 settings = { metric = "ett" }
-channel = { standard = "802.11g", rate = "24mbit", retries = 3, reorder = 0.1, shared = true }
+channel = { standard = "802.11g", rate = "24mbit", reorder = 0.1, shared = true, qos = true }
 nodes = [
   "plain",
   { name = "<gate>", position = [1.5, 2], settings = { announce = ["192.0.2.0/24"] } },

@@ -21,6 +21,7 @@ from etxlab.sweep.statistics import Estimate, estimate
 CHANNELS = {
     "b2": Channel("802.11b", 2_000_000, shared=True),
     "g12": Channel("802.11g", 12_000_000, shared=True),
+    "g12-qos": Channel("802.11g", 12_000_000, shared=True, qos=True),
 }
 LOADS = ("udp", "udp+tcp")
 TRIALS = {"repair": healing.repair, "steady": healing.steady}
@@ -44,8 +45,9 @@ TITLES = {
 }
 NOTE = (
     "The UDP flows are the benchmark's: 50 packets of 512 bytes a second. The TCP transfer runs "
-    "between the ends of the first. b2 is 802.11b at 2 Mbit/s, g12 is 802.11g at 12. In `repair`, "
-    "false breaks are those declared beyond one at each end of each cut link."
+    "between the ends of the first. b2 is 802.11b at 2 Mbit/s, g12 is 802.11g at 12, and g12-qos "
+    "adds 802.11e's priority for routing messages. In `repair`, false breaks are those declared "
+    "beyond one at each end of each cut link."
 )
 
 

@@ -134,6 +134,7 @@ class Channel:
     reorder: float = 0.0  # share of frames that are held back...
     reorder_s: float = 0.05  # ...by up to this long
     shared: bool = False  # True: nodes in range of each other take turns on the air
+    qos: bool = False  # True: routing messages do not wait behind data
 
 
 @dataclass(frozen=True)

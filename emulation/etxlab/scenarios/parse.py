@@ -129,9 +129,8 @@ def _radio(table: Table) -> Radio:
 
 
 def _channel(table: Table) -> Channel:
-    table.allow(
-        ("standard", "rate", "retries", "queue", "duplicate", "reorder", "reorder_delay", "shared")
-    )
+    faults = ("duplicate", "reorder", "reorder_delay")
+    table.allow(("standard", "rate", "retries", "queue", "shared", "qos", *faults))
     standard = table.choice("standard", ("802.11b", "802.11g"), Channel.standard)
     return Channel(
         standard=cast(Literal["802.11b", "802.11g"], standard),
@@ -142,6 +141,7 @@ def _channel(table: Table) -> Channel:
         reorder=table.get("reorder", values.as_share, Channel.reorder),
         reorder_s=table.duration("reorder_delay", Channel.reorder_s, high=60),
         shared=table.boolean("shared", Channel.shared),
+        qos=table.boolean("qos", Channel.qos),
     )
 
 

@@ -74,6 +74,7 @@ def _channel(channel: Channel) -> dict[str, Any]:
         reorder=channel.reorder or None,
         reorder_delay=_unless(channel.reorder_s, Channel.reorder_s),
         shared=channel.shared or None,
+        qos=channel.qos or None,
     )
 
 

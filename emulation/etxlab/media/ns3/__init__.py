@@ -18,7 +18,7 @@ from etxlab.scenarios.world import World
 
 __all__ = ["Air", "judged", "open_network", "run"]
 
-HONOURS = ("rate", "movement", "reservation", "shared")
+HONOURS = ("rate", "movement", "reservation", "shared", "qos")
 
 
 def run(scenario: Scenario, options: RunOptions) -> Result:

@@ -81,7 +81,8 @@ class Air:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
             self._process = hub.spawn([str(program), str(seed % 2**63)], **pipes)
         mode = self._modes[channel.rate_bps]
-        self._tell(f"channel {channel.standard} {mode} {channel.retries + 1} {channel.queue}")
+        tries, qos = channel.retries + 1, int(channel.qos)
+        self._tell(f"channel {channel.standard} {mode} {tries} {channel.queue} {qos}")
         for node in self._nodes.values():
             if node.name in stock:
                 self._tell(f"stock {node.mac} {node.address} {MESH_PREFIX.netmask}")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from etxlab.media.sim.clock import Clock
-from etxlab.media.sim.frames import DropReason, Frame, Transmission
+from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
 from etxlab.scenarios.model import Channel, Link
 from etxlab.scenarios.world import World
 
@@ -76,12 +76,20 @@ class Air:
 
     def send(self, frame: Frame) -> None:
         port = self._port_for(frame)
-        if len(port.queue) >= self.channel.queue:
+        place = self._place_in(port.queue, frame)
+        if place >= self.channel.queue:
             self._drop(frame, "queue full")
             return
-        port.queue.append(frame)
+        port.queue.insert(place, frame)
         if len(port.queue) == 1:
             self._begin(port, 0.0)
+
+    def _place_in(self, queue: deque[Frame], frame: Frame) -> int:
+        if self.channel.qos and isinstance(frame.payload, Datagram):
+            for place, waiting in enumerate(queue):
+                if place and not isinstance(waiting.payload, Datagram):
+                    return place
+        return len(queue)
 
     def _port_for(self, frame: Frame) -> _Port:
         ports = self._ports[frame.sender]

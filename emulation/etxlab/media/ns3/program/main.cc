@@ -1,7 +1,8 @@
 // Carries real nodes' frames over ns-3's 802.11, in real time. It reads one command a line, and
 // ends when its input does. Stations are numbered from 0, in the order they are added.
 //
-//   channel STANDARD MODE TRIES QUEUE   for the stations that follow
+//   channel STANDARD MODE TRIES QUEUE QOS
+//                                       for the stations that follow; QOS is 0 or 1
 //   port MAC INTERFACE                  add a station that is a veth's far end
 //   stock MAC ADDRESS NETMASK           add a station that runs ns-3's AODV and a UDP echo
 //   loss FROM TO SHARE                  one direction of a link; 1 is out of range
@@ -73,7 +74,8 @@ Obey(const std::string& line)
     const std::string verb = Next(words);
     if (verb == "channel")
     {
-        words >> channel.standard >> channel.mode >> channel.tries >> channel.queueFrames;
+        words >> channel.standard >> channel.mode >> channel.tries >> channel.queueFrames >>
+            channel.qos;
     }
     else if (verb == "port" || verb == "stock")
     {

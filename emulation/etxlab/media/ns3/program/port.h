@@ -4,6 +4,8 @@
 #include "lag.h"
 #include "station.h"
 
+#include <ns3/socket.h>
+
 #include <arpa/inet.h>
 #include <cstring>
 #include <linux/if_packet.h>
@@ -55,6 +57,12 @@ class Port
         ns3::Mac48Address to;
         to.CopyFrom(header.ether_dhost);
         const auto packet = ns3::Create<ns3::Packet>(&frame[ETH_HLEN], frame.size() - ETH_HLEN);
+        if (ntohs(header.ether_type) == ETH_P_IP && packet->GetSize() > 1)
+        {
+            ns3::SocketPriorityTag priority;
+            priority.SetPriority(frame[ETH_HLEN + 1] >> 5); // the top of the DSCP, as mac80211 does
+            packet->AddPacketTag(priority);
+        }
         m_station.device->Send(packet, to, ntohs(header.ether_type));
     }
 

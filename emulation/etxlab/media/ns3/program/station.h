@@ -3,13 +3,14 @@
 
 #include "air.h"
 
+#include <ns3/boolean.h>
 #include <ns3/constant-position-mobility-model.h>
 #include <ns3/double.h>
 #include <ns3/frame-exchange-manager.h>
 #include <ns3/node.h>
 #include <ns3/propagation-delay-model.h>
+#include <ns3/qos-txop.h>
 #include <ns3/string.h>
-#include <ns3/txop.h>
 #include <ns3/uinteger.h>
 #include <ns3/wifi-mac-queue.h>
 #include <ns3/wifi-mac.h>
@@ -24,6 +25,7 @@ struct Channel
     std::string mode;     // ns-3's name for the bit rate
     unsigned tries = 0;
     unsigned queueFrames = 0;
+    bool qos = false; // 802.11e's four queues in place of one
 };
 
 class Station
@@ -41,7 +43,7 @@ class Station
         phy.Set("CcaEdThreshold", DoubleValue(CARRIER_SENSE_DBM));
         phy.Set("CcaSensitivity", DoubleValue(CARRIER_SENSE_DBM));
         WifiMacHelper mac;
-        mac.SetType("ns3::AdhocWifiMac");
+        mac.SetType("ns3::AdhocWifiMac", "QosSupported", BooleanValue(channel.qos));
         WifiHelper wifi;
         wifi.SetStandard(channel.standard == "802.11g" ? WIFI_STANDARD_80211g
                                                        : WIFI_STANDARD_80211b);
@@ -55,8 +57,13 @@ class Station
         device->GetMac()->GetFrameExchangeManager()->SetAddress(address);
         device->GetRemoteStationManager()->TraceConnectWithoutContext(
             "MacTxDataFailed", MakeCallback(&Station::NoteUnacknowledged, this));
-        device->GetMac()->GetTxop()->GetWifiMacQueue()->SetMaxSize(
-            QueueSize(PACKETS, channel.queueFrames));
+        const std::vector<AcIndex> queues =
+            channel.qos ? std::vector{AC_BE, AC_BK, AC_VI, AC_VO} : std::vector{AC_BE_NQOS};
+        for (const AcIndex queue : queues)
+        {
+            device->GetMac()->GetTxopQueue(queue)->SetMaxSize(
+                QueueSize(PACKETS, channel.queueFrames));
+        }
     }
 
     ns3::Mac48Address Address() const
