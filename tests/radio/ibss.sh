@@ -28,10 +28,16 @@ until_true ip netns exec a ping -c1 -W1 10.0.0.2
 ip netns exec a ping -c2 -W1 10.0.0.3 >/dev/null && echo "direct yes" || echo "direct no"
 echo "mode $(ip netns exec a iw dev mesh0 info | sed -n 's/.*type //p')"
 
-for node in a b c; do
-    ip netns exec $node etxd run mesh0 --config etxd.toml --control /run/$node.sock \
-        --state-dir /run/$node > $node.log 2>&1 &
-done
+start() {
+    metric=$1 daemons=
+    shift
+    for node; do
+        ip netns exec $node etxd run mesh0 --config etxd.toml --metric $metric \
+            --control /run/$node.sock --state-dir /run/$node > $node.log 2>&1 &
+        daemons="$daemons $!"
+    done
+}
+start etx a b c
 for node in a b c; do until_true test -S $node.sock; done
 until_true ip netns exec a ping -c1 -W1 10.0.0.3
 echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
@@ -49,20 +55,24 @@ ip netns exec a iw dev mesh0 station del "$(ip netns exec b cat /sys/class/net/m
 until_true grep 'lost the link to 10.0.0.2' a.log
 echo "left $(grep -m1 'lost the link to 10.0.0.2' a.log)"
 
-ip netns exec b python -c '
-import asyncio
-import socket
-from etxd.linux.radio import RadioWatch
-from etxd.protocol.addresses import format_address
+# With ETT, a link's capacity comes from the slower end's bit rate.
+kill $daemons
+wait
+ip netns exec a iw dev mesh0 set bitrates legacy-2.4 11
+ip netns exec b iw dev mesh0 set bitrates legacy-2.4 2
+start ett a b
+ip netns exec a ping -q -i 0.2 -w 120 10.0.0.2 >/dev/null &
+until_true test -S a.sock
+python -c '
+import json, pathlib, time
+from etxd.control.client import ask
 
-async def main():
-    rates = asyncio.Queue()
-    watch = RadioWatch(print, lambda link, rate: rates.put_nowait((link, rate)))
-    watch.set_interfaces({name: index for index, name in socket.if_nameindex()})
-    link, rate = await asyncio.wait_for(rates.get(), 30)
-    print("rate", link.interface, format_address(link.address), rate)
-
-asyncio.run(main())'
+for _ in range(60):
+    time.sleep(1)
+    links = ask(pathlib.Path("a.sock"), "neighbors")
+    if any(1.1e6 < (link["capacity_bps"] or 0) < 1.3e6 for link in links):
+        break
+print("neighbors", json.dumps(links))'
 echo kept > "$1/kept"
 echo discarded > "$2/discarded"
 exit 7

@@ -1,4 +1,5 @@
 import io
+import json
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,6 @@ from etxlab.vm import kernel
 from etxlab.vm.machine import Machine, run_in_vm
 
 SCRIPT = Path(__file__).with_name("ibss.sh")
-HWSIM_RATES_MBIT = (1, 2, 5.5, 11, 6, 9, 12, 18, 24, 36, 48, 54)
 
 
 @pytest.mark.kernel
@@ -34,10 +34,9 @@ def test_etxd_routes_between_ibss_radios_and_heeds_their_driver(tmp_path):
     assert seen["breaks_before"] == "0"
     assert "the radio reported" in seen["failing"]
     assert "the radio reported" in seen["left"]
-    interface, neighbour, rate_bps = seen["rate"].split()
-    assert interface == "mesh0"
-    assert neighbour in ("10.0.0.1", "10.0.0.3")
-    assert int(rate_bps) / 1e6 in HWSIM_RATES_MBIT
+    (neighbour,) = json.loads(seen["neighbors"])
+    assert neighbour["address"] == "10.0.0.2"
+    assert neighbour["capacity_bps"] == pytest.approx(0.6 * 2e6, rel=0.1)
 
 
 @pytest.mark.kernel
