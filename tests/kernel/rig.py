@@ -244,6 +244,9 @@ class Rig:
                 if self._links.get(frozenset({box.name, other.name}), "") is None
             }
             eventually(lambda b=box, h=heard: b.neighbours() >= h, f"{box.name}'s neighbours")
+        for box in boxes:
+            # A stream that began sooner would overflow the queue in which packets wait.
+            eventually(lambda b=box: b.ask("status")["state"] != "starting", f"{box.name}'s start")
 
 
 class Stream:
