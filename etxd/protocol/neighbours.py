@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 FORGET_AFTER_PROBES = 45
-DOUBT_GRACE_S = 0.4  # for a check to be answered, when probes say that a link is gone
+# For a check to be answered, when probes say that a link is gone. It may wait in two full queues.
+DOUBT_GRACE_S = 2.5
+URGENT_GRACE_S = 0.4  # traffic depends on the link, and nothing at all is heard from it
 ANSWER_HOLDS_PROBES = 5
 DOUBTED_ETX = 100 * UNIT
 
@@ -84,8 +86,8 @@ class Neighbours:
         etx = neighbour.measure.etx(smoothed=node.rules.tuned) if node.rules.probed else UNIT
         due = self._silent_at(neighbour)
         gone = Cause.SILENT if node.now >= due else Cause.ONE_WAY if etx == INFINITY else None
-        if gone and self._may_only_be_jammed(neighbour):
-            gone, etx, due = None, DOUBTED_ETX, node.now + DOUBT_GRACE_S * node.rules.scale
+        if gone and self._may_only_be_jammed(neighbour, gone):
+            gone, etx, due = None, DOUBTED_ETX, node.now + URGENT_GRACE_S * node.rules.scale
         if gone or neighbour.broken:
             self._lose(neighbour, gone or Cause.UNANSWERED)
         else:
@@ -153,7 +155,7 @@ class Neighbours:
         """How long a message may wait in this node's queue, if that is congested."""
         return self._round_trip.timeout_s if self.congested else 0.0
 
-    def _may_only_be_jammed(self, neighbour: Neighbour) -> bool:
+    def _may_only_be_jammed(self, neighbour: Neighbour, cause: Cause) -> bool:
         """Hidden senders can drown every broadcast, while unicast with its retries still passes."""
         node = self._node
         if not (node.rules.tuned and neighbour.up and neighbour.extended):
@@ -161,10 +163,12 @@ class Neighbours:
         holds_s = ANSWER_HOLDS_PROBES * neighbour.measure.interval_s
         if node.now < neighbour.answered_at + holds_s:
             return True
+        urgent = cause is Cause.SILENT and node.watch.is_busy(neighbour.link)
+        grace_s = (URGENT_GRACE_S if urgent else DOUBT_GRACE_S) * node.rules.scale
         if node.now > neighbour.doubted_at + holds_s:
             neighbour.doubted_at = node.now
-            node.watch.verify(neighbour)
-        return node.now < neighbour.doubted_at + DOUBT_GRACE_S * node.rules.scale
+            node.watch.verify(neighbour, grace_s / 2)
+        return node.now < neighbour.doubted_at + grace_s
 
     def _lose(self, neighbour: Neighbour, cause: Cause) -> None:
         if neighbour.up:

@@ -81,10 +81,20 @@ class Watch:
         if watched := self._watched.pop(link, None):
             watched.timer.cancel()
 
-    def verify(self, neighbour: Neighbour) -> None:
-        """See whether a link works both ways, where probes alone cannot tell."""
-        for _ in range(VERIFY_CHECKS):
-            self._node.outbox.unicast(Check(check_id=0), neighbour.link)
+    def verify(self, neighbour: Neighbour, span_s: float = RUN_GAP_S) -> None:
+        """See whether a link works both ways, where probes alone cannot tell.
+
+        The checks are spread over `span_s`, since a full queue would drop them together.
+        """
+        node, asked_at = self._node, self._node.now
+
+        def ask() -> None:
+            if neighbour.answered_at < asked_at:
+                node.outbox.unicast(Check(check_id=0), neighbour.link)
+
+        ask()
+        for number in range(1, VERIFY_CHECKS):
+            node.after(span_s * number / (VERIFY_CHECKS - 1), ask)
 
     def users(self) -> list[Link]:
         """The neighbours that send traffic through this node."""

@@ -79,7 +79,8 @@ def test_a_clear_change_shows_long_before_the_history_has_passed():
 def test_an_idle_link_that_dies_is_lost_and_heals_in_seconds():
     mesh = Mesh("A-B").warm()
     mesh.set_loss("A-B", 1)
-    mesh.run_until(lambda: mesh.neighbour("A", "B").etx is None, 8)
+    mesh.run_until(lambda: (mesh.neighbour("A", "B").etx or 100) >= 100, 8)
+    mesh.run_until(lambda: mesh.neighbour("A", "B").etx is None, 3)  # once checks have failed too
     mesh.run(20)
     mesh.set_loss("A-B", 0)
     mesh.run_until(lambda: (mesh.neighbour("A", "B").etx or 9) < 1.3, 12)
@@ -90,6 +91,14 @@ def test_a_link_whose_broadcasts_are_jammed_is_kept_while_unicast_passes():
     mesh.drop = lambda sent: sent.receiver is None
     mesh.run(30)
     assert mesh.messages(Check)
+    assert not mesh.done(NeighbourLost)
+
+
+def test_a_jammed_link_is_kept_although_its_answers_wait_in_a_queue():
+    mesh = Mesh("A-B").warm()
+    mesh.drop = lambda sent: sent.receiver is None
+    mesh.delay["A", "B"] = mesh.delay["B", "A"] = 0.5
+    mesh.run(30)
     assert not mesh.done(NeighbourLost)
 
 

@@ -58,13 +58,14 @@ def test_hop_count_takes_the_lossy_short_cut_and_etx_does_not():
 
 @pytest.mark.parametrize("model", ["waypoint", "bounce"])
 def test_flows_follow_nodes_that_move(model):
-    rng = random.Random(1)
-    moving = Movement(model, (5, 15))
-    nodes = [Node(str(i), (rng.uniform(0, 600), rng.uniform(0, 300)), moving) for i in range(12)]
-    scenario = Scenario("moving", 60, tuple(nodes), radio=Radio(), area_m=(600, 300))
-    result = simulate(generate.random_flows(scenario, 2, packets_per_s=4))
-    assert min(flow.delivery for flow in result.flows) > 0.7
-    assert sum(flow.path_changes for flow in result.flows) > 2
+    rng, moving, flows = random.Random(1), Movement(model, (5, 15)), []
+    for _ in range(3):  # in one field alone, a flow's ends may drift out of all reach
+        places = [(rng.uniform(0, 600), rng.uniform(0, 300)) for _ in range(12)]
+        nodes = tuple(Node(str(i), place, moving) for i, place in enumerate(places))
+        scenario = Scenario("moving", 60, nodes, radio=Radio(), area_m=(600, 300))
+        flows += simulate(generate.random_flows(scenario, 2, packets_per_s=4)).flows
+    assert sum(flow.delivery for flow in flows) / len(flows) > 0.75
+    assert sum(flow.path_changes for flow in flows) > 6
 
 
 @pytest.mark.parametrize("keep_state", [True, False])
