@@ -24,14 +24,13 @@ from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY, add_costs, lead, newest, successor
 from etxd.protocol.offers import MAX_HOPS
 from etxd.protocol.settings import MAX_NETWORKS
-from etxd.protocol.timers import IDLE
+from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.upkeep import IN_USE_S
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node
 
 OFFER_PROBES = 7.5  # an advert lasts this many of its sender's probe intervals
-HOLD_PROBES = 8.5  # by when every neighbour has dropped this node's last advert
 NOTICE_DELAY_S = (0.02, 0.06)
 NOTICE_RATE = 5.0
 WANTED_RATE = 2.0
@@ -61,6 +60,7 @@ class Entry:
     installed: InstallRoute | None = None
     used_until: float = -inf
     outdone_at: float = inf  # since when another gateway has been clearly better
+    lapse: Timer = IDLE
 
 
 class Networks:
@@ -175,7 +175,7 @@ class Networks:
             entry.sequence = node.own.sequence
         if entry.selected:
             self._set_sequence(entry, entry.selected.advert.sequence)
-        if entry.own or entry.selected:
+        if entry.own or entry.selected or was_own or before:
             entry.refused_until = node.now + self._hold_s()
         self._install(entry)
         old, new = (
@@ -187,6 +187,7 @@ class Networks:
             self._give_notice()
         if entry.selected:
             self._keep_alive(entry, entry.selected)
+        self._await_lapse(entry)
         # By now no neighbour routes through this node, so a number that bars every offer may go.
         if node.now >= entry.refused_until and (not entry.offers or entry.sequence is not None):
             del self._entries[entry.prefix]
@@ -202,6 +203,16 @@ class Networks:
         left_s = entry.offers[link][1] - node.now
         if neighbour and left_s < OFFER_PROBES / 2 * neighbour.measure.interval_s:
             self._ask(entry, link, selected.advert.sequence, hops_left=1)
+
+    def _await_lapse(self, entry: Entry) -> None:
+        """The next hop counts on this route being gone when its advert ends, and no later."""
+        if entry.selected is None:
+            entry.lapse.cancel()
+            return
+        expires_at = entry.offers[entry.selected.link][1]
+        if not entry.lapse.pending or expires_at < entry.lapse.due:
+            entry.lapse.cancel()
+            entry.lapse = self._node.timers.at(expires_at, lambda: self._review(entry))
 
     def _select(self, entry: Entry) -> Candidate | None:
         node = self._node
@@ -282,9 +293,11 @@ class Networks:
             self._node.emit(wanted or RemoveRoute(entry.prefix))
 
     def _hold_s(self) -> float:
+        """By when every neighbour has dropped this node's last advert, even one that came late."""
         node = self._node
         intervals_s = map(node.probes.interval_s, node.interfaces.values())
-        return HOLD_PROBES * max(intervals_s, default=node.rules.scale)
+        lifetime_s = OFFER_PROBES * max(intervals_s, default=node.rules.scale)
+        return node.rules.transit_allowance_s + lifetime_s
 
     def _ask(self, entry: Entry, link: Link, sequence: int, hops_left: int) -> None:
         node = self._node

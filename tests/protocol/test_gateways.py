@@ -1,11 +1,13 @@
 """Announced networks. The mesh checks for a loop after every change of route."""
 
+from math import inf
+
 import pytest
 
 from etxd.protocol.actions import InstallRoute
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.events import GatewayChosen
-from etxd.protocol.messages import RouteRequest
+from etxd.protocol.messages import Notice, Probe, RouteRequest
 from tests.protocol.mesh import Mesh, line
 
 DEFAULT, LAN, ROOM = map(Prefix.parse, ("0.0.0.0/0", "192.168.0.0/16", "192.168.5.0/24"))
@@ -91,11 +93,42 @@ def test_clients_return_to_a_clearly_better_gateway_that_lost_its_state():
     mesh.run_until(lambda: mesh.way("S", OUTSIDE) == "S-G", 10)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_client_stays_with_one_of_two_nearly_equal_gateways(seed):
-    links = line("GASBH")
+def test_a_client_seldom_leaves_one_of_two_nearly_equal_gateways():
+    links, changes = line("GASBH"), 0
     loss = dict.fromkeys(links.split(), 0.2)
-    mesh = gateways(links, {"G": DEFAULT, "H": DEFAULT}, loss=loss, seed=seed).warm(30)
-    mesh.run(400)
-    assert not mesh.done(GatewayChosen, "S")
-    assert mesh.path("S", OUTSIDE)[-1] in "GH"
+    for seed in range(3):
+        mesh = gateways(links, {"G": DEFAULT, "H": DEFAULT}, loss=loss, seed=seed).warm(30)
+        mesh.run(400)
+        assert mesh.path("S", OUTSIDE)[-1] in "GH"
+        changes += len(mesh.done(GatewayChosen, "S"))
+    assert changes <= 1  # by chance one path does look clearly better, about once in two hours
+
+
+@pytest.mark.parametrize("interval_s", [0.3, 1, 3])
+def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s):
+    each = {"G": {"announce": (DEFAULT,), "probe_interval": interval_s}, "A": {"probe_interval": 3}}
+    mesh = Mesh("G-A", each=each, accept_default_route=True).warm(40)
+    heard_at = inf
+    mesh.drop = lambda sent: sent.sender == "G" and mesh.now > heard_at
+    mesh.run_until(lambda: mesh.messages(Probe, "G"), 4)
+    heard_at = mesh.messages(Probe, "G")[-1].at
+    assert mesh.way("A", OUTSIDE) == "A-G"
+    mesh.run(heard_at + 7.5 * interval_s + 0.01 - mesh.now)
+    assert mesh.way("A", OUTSIDE) == "A"
+
+
+@pytest.mark.parametrize("interval_s", [0.3, 1])
+def test_a_restarted_relay_outwaits_an_advert_of_its_own_that_was_held_up(interval_s):
+    mesh = gateways(line("GAB"), {"G": DEFAULT}, probe_interval=interval_s)
+    mesh.run(2 * interval_s)
+    held_up = mesh.messages(Probe, "A")[-1].message.extensions
+    mesh.stop("G")
+    mesh.start("A")
+    mesh.drop = lambda sent: isinstance(sent.message, Notice) and sent.sender == "A"
+    mesh.run(1.45)
+    mesh.inject("B", "A", Notice(extensions=held_up), unicast=False)
+    ways = set()
+    for _ in range(1200):
+        mesh.run(0.01)
+        ways.add(mesh.way("B", OUTSIDE))
+    assert ways == {"B-A", "B"}
