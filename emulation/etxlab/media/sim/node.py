@@ -142,10 +142,13 @@ class SimNode:
         """Carry out what the core asks. Call after anything that feeds the router."""
         router, network = self.router, self._network
         assert router is not None
-        for action in router.take_actions():
+        batch = router.take_actions()
+        # These go first: the checker reads numbers as they stand after the whole batch.
+        for action in batch:
+            if isinstance(action, Forgotten):
+                network.checker.entry_dropped(self.address, action.prefix)
+        for action in batch:
             if isinstance(action, Event):
-                if isinstance(action, Forgotten):
-                    network.checker.entry_dropped(self.address, action.prefix)
                 if network.watch:
                     network.watch(CoreEvent(self._clock.now, self.name, action))
             elif isinstance(action, actions.Send):
