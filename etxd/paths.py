@@ -15,15 +15,22 @@ NAMED_NAMESPACES = Path("/run/netns")  # those of `ip netns add`
 
 
 def control_socket() -> Path:
-    folder = _namespace_folder()
-    return folder / CONTROL_SOCKET.name if folder else CONTROL_SOCKET
+    namespace = _other_namespace()
+    return control_socket_in(namespace) if namespace else CONTROL_SOCKET
+
+
+def control_socket_in(namespace: int) -> Path:
+    """Where a client looks from the network namespace with this inode, if it is not the host's."""
+    return NAMESPACES_DIR / str(namespace) / CONTROL_SOCKET.name
 
 
 def state_dir() -> Path:
-    return _namespace_folder() or STATE_DIR
+    namespace = _other_namespace()
+    return NAMESPACES_DIR / str(namespace) if namespace else STATE_DIR
 
 
-def _namespace_folder() -> Path | None:
+def _other_namespace() -> int | None:
+    """The inode of this network namespace, unless it is the host's."""
     own, first = _inode(Path("/proc/self/ns/net")), _inode(Path("/proc/1/ns/net"))
     if first is not None:
         apart = own != first
@@ -31,7 +38,7 @@ def _namespace_folder() -> Path | None:
         # Only root may look at process 1, and in a container perhaps not even root. Other users,
         # the service too, count as on the host: they could not write to another folder.
         apart = os.geteuid() == 0 and own in map(_inode, NAMED_NAMESPACES.glob("*"))
-    return NAMESPACES_DIR / str(own) if own and apart else None
+    return own if apart else None
 
 
 def _inode(path: Path) -> int | None:

@@ -1,5 +1,9 @@
 import io
 import json
+import os
+import pty
+import subprocess
+import sys
 
 import pytest
 
@@ -15,17 +19,52 @@ from tests.radio.frames import scenario_of
 LINE = (Link("A", "B"), Link("B", "C"))
 
 
-@pytest.mark.kernel
-@pytest.mark.timeout(1200)
-def test_fig_1_on_mininet_wifi_takes_the_clean_detour():
+@pytest.fixture
+def _mininet_wifi():
     if not installation.python_with_mininet_wifi() or installation.missing_programs():
         pytest.skip(f"Mininet-WiFi is not installed; see {installation.INSTRUCTIONS}")
+
+
+@pytest.mark.kernel
+@pytest.mark.timeout(1200)
+@pytest.mark.usefixtures("_mininet_wifi")
+def test_fig_1_on_mininet_wifi_takes_the_clean_detour():
     out, errors = io.BytesIO(), io.BytesIO()
     command = ["etxlab", "run", "paper-fig1", "--medium", "wifi", "--json"]
     assert run_in_vm(command, Machine(timeout_s=1100), out, errors) == 0, errors.getvalue()
     result = json.loads(out.getvalue())
     assert result["flows"][0]["path"] == list("SABCD")
     assert result["details"]["out_of_range_checked"] == 10
+
+
+@pytest.mark.kernel
+@pytest.mark.timeout(1200)
+@pytest.mark.usefixtures("_mininet_wifi")
+def test_each_station_reaches_its_own_daemon_from_mininet_wifis_prompt(tmp_path):
+    (tmp_path / "pair.toml").write_text('duration = 10\nlinks = [{ between = ["A", "B"] }]')
+    ours, theirs = pty.openpty()
+    vm = [sys.executable, "-m", "etxlab", "vm", "--timeout", "1100", "--"]
+    command = [*vm, "etxlab", "run", "pair.toml", "--medium", "wifi", "--keep"]
+    lab = subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs, cwd=tmp_path)
+    os.close(theirs)
+
+    def answer(typed):
+        os.write(ours, typed)
+        said = b""
+        while b"mininet-wifi>" not in said:
+            said += os.read(ours, 4096)
+        return said
+
+    try:
+        answer(b"")
+        assert b" 0% packet loss" in answer(b"A ping -c 1 -W 30 B\r")
+        assert b"10.0.0.2" in answer(b"A etxd neighbors\r")
+        assert b"10.0.0.1" in answer(b"B etxd neighbors\r")
+        os.write(ours, b"\x04")
+        assert lab.wait() == 0
+    finally:
+        lab.kill()
+        os.close(ours)
 
 
 def check_on(real_links, monkeypatch):

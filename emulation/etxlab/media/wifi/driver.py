@@ -11,9 +11,9 @@ import json
 import os
 import socket
 import sys
+from pathlib import Path
 from typing import Any
 
-CONTROL_DIRECTORY = "/run/etxd"
 SSID = "etxlab"
 # Mininet-WiFi appends this to `iw ibss join`. Ten beacons a second from every station would keep
 # an emulated processor busy, and etxd has no use for them.
@@ -28,7 +28,7 @@ class Mesh:
 
         self.net = Mininet_wifi(link=wmediumd, wmediumd_mode=error_prob, controller=None)
         for spec in stations:
-            station = self.net.addStation(privateDirs=[CONTROL_DIRECTORY], **spec)
+            station = self.net.addStation(**spec)
             station.params["wlan"] = [interface]
         self.net.configureNodes()
         for station in self.net.stations:
@@ -44,13 +44,14 @@ class Mesh:
 
         w_server.update_link_errprob(self._link(a, b, loss))
 
-    def prompt(self, directory_fd: int, sockets: list[str]) -> None:
+    def prompt(self, directory_fd: int, sockets: dict[str, str]) -> None:
+        """`sockets` leads from where a client looks to where the socket is, in that directory."""
         from mininet.log import setLogLevel
         from mn_wifi.cli import CLI
 
-        for station, path in zip(self.net.stations, sockets):  # noqa: B905
-            # So that `S etxd routes` asks that station's daemon.
-            station.cmd(f"ln -s /proc/{os.getpid()}/fd/{directory_fd}/{path} {CONTROL_DIRECTORY}/")
+        for sought, real in sockets.items():
+            Path(sought).parent.mkdir(parents=True, exist_ok=True)
+            Path(sought).symlink_to(f"/proc/{os.getpid()}/fd/{directory_fd}/{real}")
         setLogLevel("output")
         CLI(self.net)
 

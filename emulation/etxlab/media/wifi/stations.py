@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from etxd.errors import UserError
+from etxd.paths import control_socket_in
 from etxlab.live.namespace import last_line, locate
 from etxlab.live.network import INTERFACE, Network
 from etxlab.live.routing import control_socket
@@ -82,7 +83,10 @@ class Stations:
         """Give the terminal to Mininet-WiFi's command line, until the user leaves it."""
         print(f"Try `{self._names[0]} etxd routes`. Ctrl-D ends the run.", file=sys.stderr)
         root = network.sandbox.directory
-        sockets = [str(control_socket(node).relative_to(root)) for node in network.nodes.values()]
+        sockets = {}
+        for node in network.nodes.values():
+            sought = control_socket_in(os.fstat(node.net_fd).st_ino)
+            sockets[str(sought)] = str(control_socket(node).relative_to(root))
         self._ask({"prompt": sockets})
         socket.send_fds(self._channel, [b"."], [network.sandbox.hold(str(root)), 0, 2, 2])
         # At the prompt, Ctrl-C is for the command that runs there.
