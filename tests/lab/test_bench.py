@@ -169,3 +169,17 @@ def test_every_contender_routes_on_its_own_copy_and_etxds_breaks_are_counted():
         (n, None) for n in NAMES
     ]
     assert all(outcome.values["bytes"] > 0 for outcome in outcomes)
+
+
+@pytest.mark.kernel
+def test_a_turn_lasts_until_the_contenders_network_is_gone():
+    def measure(heat):
+        with heat.play(replace(line(2), duration_s=600)) as session:
+            heat.take_turn(session)
+            closing = []
+            session._stack.callback(lambda: closing.append(heat.turn.locked()))
+        return {"held": closing[0], "free": not heat.turn.locked()}
+
+    trial = Trial("tiny", "", measure, (), nodes=2, about_s=1)
+    ((outcome,),) = execute(plan([trial], CONTENDERS[:1], None, 1), Conditions(), jobs=1)
+    assert outcome.values == {"held": True, "free": True}

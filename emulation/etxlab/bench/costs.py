@@ -56,15 +56,15 @@ def first_packet(heat: Heat) -> Values:
     delays_ms, lost = [], 0
     with heat.play(replace(grid(6, 5), duration_s=OPEN_ENDED_S)) as session:
         session.advance(CLEAN_WARM_UP_S)
-        with heat.my_turn(session):
-            for source, destination in FAR_PAIRS:
-                now_s = session.clock.now_s
-                burst = session.add_flow(stream(source, destination, now_s, now_s + BURST_S))
-                session.advance_until(partial(len, burst.arrivals), now_s + BURST_LIMIT_S)
-                session.advance(session.clock.now_s + BURST_WAIT_S)
-                first_s = min((at_s for _, at_s in burst.arrivals), default=math.inf)
-                delays_ms.append(1000 * (first_s - now_s))
-                lost += burst.sent - len(burst.arrivals)
+        heat.take_turn(session)
+        for source, destination in FAR_PAIRS:
+            now_s = session.clock.now_s
+            burst = session.add_flow(stream(source, destination, now_s, now_s + BURST_S))
+            session.advance_until(partial(len, burst.arrivals), now_s + BURST_LIMIT_S)
+            session.advance(session.clock.now_s + BURST_WAIT_S)
+            first_s = min((at_s for _, at_s in burst.arrivals), default=math.inf)
+            delays_ms.append(1000 * (first_s - now_s))
+            lost += burst.sent - len(burst.arrivals)
     return {"delay_ms": statistics.median(delays_ms), "worst_ms": max(delays_ms), "lost": lost}
 
 
@@ -94,11 +94,11 @@ def tcp(rate_bps: int | None, heat: Heat) -> Values:
     ):
         twin.start()
         routed.advance(CLEAN_WARM_UP_S)
-        with heat.my_turn(routed):
-            now_s = routed.clock.now_s
-            routed.add_flow(stream("0", "8", now_s, now_s + BURST_S))
-            routed.advance(now_s + BURST_WAIT_S)
-            rounds = [(_transfer(routed), _transfer(twin)) for _ in range(TCP_ROUNDS)]
+        heat.take_turn(routed)
+        now_s = routed.clock.now_s
+        routed.add_flow(stream("0", "8", now_s, now_s + BURST_S))
+        routed.advance(now_s + BURST_WAIT_S)
+        rounds = [(_transfer(routed), _transfer(twin)) for _ in range(TCP_ROUNDS)]
         routed.clock.forget_lag()  # it stood still while its twin ran
     own_bps, static_bps = (statistics.fmean(rates) for rates in zip(*rounds, strict=True))
     return {"mbit_per_s": own_bps / 1e6, "percent_of_static": 100 * own_bps / static_bps}

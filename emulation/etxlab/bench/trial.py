@@ -65,6 +65,7 @@ class Heat:
     conditions: Conditions
     turn: threading.Lock  # shared by the run's contenders, for work that needs the whole machine
     worst_lag_s: float = 0.0
+    _after_play: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, init=False)
 
     def seconds(self, full_s: float) -> float:
         return full_s * SHORT_SHARE if self.conditions.short else full_s
@@ -80,7 +81,7 @@ class Heat:
         """The contender's own copy of the network, started. A daemon that dies voids the heat."""
         options = RunOptions(settings=self.contender.settings, seed=self.seed)
         routing, cancel = self.contender.routing, self.conditions.cancel
-        with open_session(scenario, options, routing, cancel) as session:
+        with self._after_play, open_session(scenario, options, routing, cancel) as session:
             try:
                 start(session)
                 warm_s = min([self.warm_up_s, *(flow.start_s for flow in scenario.flows)])
@@ -92,14 +93,14 @@ class Heat:
             if failures := session.failures():
                 raise UserError(failures[0])
 
-    @contextlib.contextmanager
-    def my_turn(self, session: Session) -> Iterator[None]:
+    def take_turn(self, session: Session) -> None:
+        """Wait for the machine, and keep it until `play` has taken the network down.
+
+        The exit of its daemons would slow the next contender's measurement.
+        """
         if not session.advance_until(lambda: self.turn.acquire(blocking=False), OPEN_ENDED_S):
             raise UserError("another contender kept the machine for too long")
-        try:
-            yield
-        finally:
-            self.turn.release()
+        self._after_play.callback(self.turn.release)
 
     def _keep_logs(self, session: Session) -> None:
         if self.conditions.out:
