@@ -46,7 +46,8 @@ def cold_start(boot: bool, heat: Heat) -> Values:
         session.start(wait=False)
 
     scenario = replace(grid(5, 5), duration_s=COLD_START_LIMIT_S, flows=(stream("24", "0", 0),))
-    with heat.turn, heat.play(scenario, start) as session:
+    heat.take_turn()
+    with heat.play(scenario, start) as session:
         arrivals = session.flows[0].samples.arrivals
         session.advance_until(lambda: arrivals, COLD_START_LIMIT_S)
     return {"first_packet_s": min((at_s for _, at_s in arrivals), default=math.inf)}

@@ -18,6 +18,8 @@ from etxlab.options import RunOptions
 from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
 
 WARM_UP_S = 60.0
+# The kernel frees a network for some 3 s after its exit, and stalls route changes in all others.
+CLEAN_UP_S = 5.0
 SHORT_SHARE = 0.25  # of every wait, with --short
 PACKET_BYTES, PACKETS_PER_S = 512, 50
 OPEN_ENDED_S = 1200.0  # the duration of a run that its trial ends
@@ -93,14 +95,17 @@ class Heat:
             if failures := session.failures():
                 raise UserError(failures[0])
 
-    def take_turn(self, session: Session) -> None:
-        """Wait for the machine, and keep it until `play` has taken the network down.
-
-        The exit of its daemons would slow the next contender's measurement.
-        """
-        if not session.advance_until(lambda: self.turn.acquire(blocking=False), OPEN_ENDED_S):
+    def take_turn(self, session: Session | None = None) -> None:
+        """Wait for the machine, and keep it until nothing is left of the network in `play`."""
+        if session is None:
+            self.turn.acquire()
+        elif not session.advance_until(lambda: self.turn.acquire(blocking=False), OPEN_ENDED_S):
             raise UserError("another contender kept the machine for too long")
-        self._after_play.callback(self.turn.release)
+        self._after_play.callback(self._end_turn)
+
+    def _end_turn(self) -> None:
+        self.conditions.cancel.wait(self.seconds(CLEAN_UP_S))
+        self.turn.release()
 
     def _keep_logs(self, session: Session) -> None:
         if self.conditions.out:
