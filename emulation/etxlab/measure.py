@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 from etxlab.options import RunOptions
+from etxlab.packets import PacketRecord
 from etxlab.result import FlowResult, Overhead, PathSample, Result
 from etxlab.scenarios.model import Flow, Scenario
 from etxlab.scenarios.world import World, timeline
@@ -25,6 +26,7 @@ class FlowSamples:
     arrivals: list[tuple[float, float]] = field(default_factory=list)  # (sent, arrived), each once
     paths: list[PathSample] = field(default_factory=list)  # each holds until the next
     transfers: list[tuple[float, int]] = field(default_factory=list)  # TCP: (when, bytes received)
+    packets: list[PacketRecord] | None = None  # every one sent; None: no record is kept
 
 
 def build_result(
@@ -132,7 +134,7 @@ def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) ->
     delays_ms = [(at_s - sent_s) * 1000 for sent_s, at_s in samples.arrivals]
     routes = itertools.groupby(sample.path for sample in judge.history if sample.path)
     return FlowResult(
-        source=flow.source,
+        source=flow.sender,
         destination=flow.destination,
         protocol=flow.protocol,
         sent=samples.sent,

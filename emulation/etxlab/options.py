@@ -28,8 +28,20 @@ class RunOptions:
 
     def daemon_settings(self, scenario: Scenario, node: Node) -> dict[str, Any]:
         """One node's configuration, with etxd.toml's keys. `metric` is always there."""
-        settings = {"metric": DEFAULT_METRIC, **scenario.settings, **node.settings, **self.settings}
+        settings = {"metric": DEFAULT_METRIC, **_needed_by_lans(scenario)}
+        settings |= {**scenario.settings, **node.settings, **self.settings}
+        if node.lans:
+            own = settings.get("announce", [])
+            settings["announce"] = [*([own] if isinstance(own, str) else own), *map(str, node.lans)]
         return settings | ({"metric": self.metric} if self.metric else {})
 
     def metric_of(self, scenario: Scenario) -> str:
         return str(self.daemon_settings(scenario, Node(""))["metric"]).lower()
+
+
+def _needed_by_lans(scenario: Scenario) -> dict[str, Any]:
+    """What an operator would set on every node, so that the mesh carries these LANs."""
+    settings: dict[str, Any] = {"ipv6": True} if scenario.has_ipv6 else {}
+    if scenario.has_public_lan:
+        settings["accept"] = ["0.0.0.0/0", "::/0"] if scenario.has_ipv6 else ["0.0.0.0/0"]
+    return settings

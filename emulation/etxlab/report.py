@@ -1,14 +1,14 @@
 """A result for the eye, and as files."""
 
-import csv
 import json
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from etxd.errors import UserError
 from etxd.tables import format_table, printable
 from etxd.units import format_rate
+from etxlab.csvfile import write_csv
 from etxlab.result import FlowResult, Result
 from etxlab.scenarios.model import Scenario
 from etxlab.scenarios.write import scenario_to_toml
@@ -106,13 +106,3 @@ def write_result(directory: Path, scenario: Scenario, result: Result) -> None:
     (directory / "as-run.toml").write_text(scenario_to_toml(scenario), encoding="utf-8")
     rows = [[*(getattr(f, key) for key in FLOW_COLUMNS), format_path(f.path)] for f in result.flows]
     write_csv(directory / "flows.csv", [*FLOW_COLUMNS, "path"], rows)
-
-
-def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(map(_as_data, row) for row in (headings, *rows))
-
-
-def _as_data(value: object) -> object:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value

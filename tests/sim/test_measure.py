@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pytest
 
+from etxlab.csvfile import write_csv
 from etxlab.measure import FlowSamples, build_result, unmodelled
 from etxlab.options import RunOptions
-from etxlab.report import write_csv
 from etxlab.result import Overhead, PathSample
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Flow, Link, LinkEvent, Movement, Node, Radio, Scenario

@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from typing import Any, Literal
 
 MESH_PREFIX = IPv4Network("10.0.0.0/16")
+PRIVATE_RANGES = [
+    ip_network(p) for p in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")
+]
 HOSTS_PER_BLOCK = 250  # keeps addresses clear of .0 and .255
 FIRST_FLOW_PORT = 5001
 DRAIN_S = 1.0  # a flow with no stop ends this long before the run, so that its packets arrive
 
 Position = tuple[float, float]  # metres
 Loss = tuple[float, float]  # share of frames lost: a to b, b to a
+IpAddress = IPv4Address | IPv6Address
+IpNetwork = IPv4Network | IPv6Network
 DaemonSettings = Mapping[str, Any]  # keys and values as in etxd.toml
 
 
@@ -39,6 +44,7 @@ class Node:
     settings: DaemonSettings = field(default_factory=dict)
     running: bool = True  # False: off until a start event
     sequence: int | None = None  # the number in its state file at the start
+    lans: tuple[IpNetwork, ...] = ()  # client networks behind it, which it announces
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,12 @@ class Flow:
     protocol: Literal["udp", "tcp"] = "udp"
     port: int = FIRST_FLOW_PORT  # at the destination; the loader gives each flow its own
     reservation: Reservation | None = None
+    source_address: str | None = None  # of a client in one of the source's LANs; None: the node
+
+    @property
+    def sender(self) -> str:
+        """The source as a scenario's file spells it."""
+        return self.source_address or self.source
 
     @property
     def interval_s(self) -> float:
@@ -161,25 +173,47 @@ class Scenario:
         """Each node's name, by its address."""
         return {address: name for name, address in self.addresses.items()}
 
-    def announced(self, node: Node) -> list[IPv4Network]:
-        """The prefixes for which a node is a gateway."""
+    @cached_property
+    def has_public_lan(self) -> bool:
+        """Whether some LAN lies outside the ranges that a daemon accepts by default."""
+        return not all(
+            any(lan.network_address in p and lan.prefixlen >= p.prefixlen for p in PRIVATE_RANGES)
+            for node in self.nodes
+            for lan in node.lans
+        )
+
+    @cached_property
+    def has_ipv6(self) -> bool:
+        return any(prefix.version == 6 for prefix, _ in self._offers)
+
+    @cached_property
+    def _offers(self) -> list[tuple[IpNetwork, str]]:
+        return [(prefix, node.name) for node in self.nodes for prefix in self.announced(node)]
+
+    def uplinks(self, node: Node) -> list[IpNetwork]:
+        """The prefixes of a node's `announce` setting."""
         prefixes = {**self.settings, **node.settings}.get("announce", [])
-        return [IPv4Network(p) for p in ([prefixes] if isinstance(prefixes, str) else prefixes)]
+        return [ip_network(p) for p in ([prefixes] if isinstance(prefixes, str) else prefixes)]
 
-    def flow_address(self, flow: Flow) -> IPv4Address:
-        """Where a flow's packets are sent."""
-        return self.addresses.get(flow.destination) or IPv4Address(flow.destination)
+    def announced(self, node: Node) -> list[IpNetwork]:
+        """The prefixes for which a node is a gateway."""
+        return [*self.uplinks(node), *node.lans]
 
-    def flow_ends(self, flow: Flow) -> frozenset[str]:
-        """The nodes at which a flow may end: its destination, or the longest prefix's gateways."""
-        if flow.destination in self.addresses:
-            return frozenset([flow.destination])
-        address = self.flow_address(flow)
-        offers = [
-            (p.prefixlen, n.name) for n in self.nodes for p in self.announced(n) if address in p
-        ]
+    def owners(self, address: IpAddress) -> frozenset[str]:
+        """The node that has an address, or else the gateways of the longest prefix around it."""
+        if isinstance(address, IPv4Address) and address in self.names:
+            return frozenset([self.names[address]])
+        offers = [(prefix.prefixlen, name) for prefix, name in self._offers if address in prefix]
         longest = max((length for length, _ in offers), default=0)
         return frozenset(name for length, name in offers if length == longest)
+
+    def flow_address(self, flow: Flow) -> IpAddress:
+        """Where a flow's packets are sent."""
+        return self.addresses.get(flow.destination) or ip_address(flow.destination)
+
+    def flow_ends(self, flow: Flow) -> frozenset[str]:
+        """The nodes at which a flow may leave the mesh."""
+        return self.owners(self.flow_address(flow))
 
     def flow_stop_s(self, flow: Flow) -> float:
         """When a flow's source stops sending."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from ipaddress import IPv4Address
+from ipaddress import ip_address
 from typing import Any, Literal, cast
 
 from etxd.textfile import Table, as_rate, suggest
@@ -12,6 +12,7 @@ from etxlab.scenarios.model import (
     Channel,
     Event,
     Flow,
+    IpAddress,
     Link,
     LinkEvent,
     MoveEvent,
@@ -98,7 +99,7 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
 
 
 def _node(table: Table) -> Node:
-    table.allow(("name", "position", "movement", "settings", "running", "sequence"))
+    table.allow(("name", "position", "movement", "settings", "running", "sequence", "lans"))
     if "movement" in table and "position" not in table:
         raise table.error("movement", "needs a position to start from")
     return Node(
@@ -108,6 +109,7 @@ def _node(table: Table) -> Node:
         settings=checked_settings(table.table("settings")),
         running=table.boolean("running", True),
         sequence=table.integer("sequence", high=0xFFFFFFFF) if "sequence" in table else None,
+        lans=tuple(dict.fromkeys(table.each("lans", values.as_lan, []))),
     )
 
 
@@ -192,8 +194,10 @@ def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
     protocol = table.choice("protocol", ("udp", "tcp"), Flow.protocol)
     rate_bps = table.get("rate", as_rate, Flow.rate_bps if protocol == "udp" else None)
     size = Flow.size if protocol == "udp" else TCP_SEGMENT_BYTES
+    source, source_address = _source(table, scenario)
     flow = Flow(
-        source=_known(table, "source", table.get("source", as_name), scenario),
+        source=source,
+        source_address=source_address,
         destination=table.get("destination", as_name),
         start_s=table.duration("start", Flow.start_s),
         stop_s=table.duration("stop") if "stop" in table else None,
@@ -211,11 +215,41 @@ def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
     return flow
 
 
-def _check_destination(table: Table, flow: Flow, scenario: Scenario) -> None:
+def _address(word: str, scenario: Scenario) -> IpAddress | None:
+    """None if the word is a node's name, or no address."""
     try:
-        IPv4Address(flow.destination)
+        return None if word in scenario.addresses or "%" in word else ip_address(word)
     except ValueError:
+        return None
+
+
+def _source(table: Table, scenario: Scenario) -> tuple[str, str | None]:
+    """The node at which a flow enters the mesh, and the client behind it that sends, if any."""
+    word = table.get("source", as_name)
+    if (address := _address(word, scenario)) is None:
+        return _known(table, "source", word, scenario), None
+    owners = scenario.owners(address)
+    routers = [n for n in scenario.nodes if n.name in owners and any(address in p for p in n.lans)]
+    if not routers or address in scenario.names:
+        raise table.error("source", "is neither a node's name nor a client in a node's `lans`")
+    if len(routers) > 1:
+        both = f"{routers[0].name!r} and {routers[1].name!r}"
+        raise table.error("source", f"is in a LAN of both {both}; a sender can be in only one")
+    if "reserve" in table:
+        raise table.error("reserve", "needs a node as the flow's source, not a client in a LAN")
+    return routers[0].name, str(address)
+
+
+def _check_destination(table: Table, flow: Flow, scenario: Scenario) -> None:
+    if _address(flow.destination, scenario) is None:
         _known(table, "destination", flow.destination, scenario)
+    family = scenario.flow_address(flow).version
+    if family != (ip_address(flow.source_address).version if flow.source_address else 4):
+        raise table.error(
+            "source",
+            f"must be an IPv{family} address in a node's `lans`, to match the destination; "
+            "a node's name stands for its IPv4 address",
+        )
     if not (ends := scenario.flow_ends(flow)):
         raise table.error("destination", "is neither a node's name nor in an announced prefix")
     if flow.source in ends:

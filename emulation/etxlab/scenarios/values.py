@@ -1,10 +1,11 @@
 """The limits of a scenario, and the converters for values that several keys share."""
 
 from collections.abc import Callable
+from ipaddress import ip_network
 from typing import Any
 
-from etxd.textfile import as_number, describe
-from etxlab.scenarios.model import Loss, Position
+from etxd.textfile import as_number, as_text, describe
+from etxlab.scenarios.model import IpNetwork, Loss, Position
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 8 << 20
@@ -39,6 +40,26 @@ def as_ends(value: object) -> tuple[str, str]:
     if a == b:
         raise ValueError(f"must name two different nodes, not {a!r} twice")
     return a, b
+
+
+def as_lan(value: object) -> IpNetwork:
+    text = as_text(value)
+    try:
+        lan = ip_network(text, strict=False)
+    except ValueError:
+        lan = None
+    if lan is None or "/" not in text or "%" in text:
+        raise ValueError(
+            f"must be a network, such as 192.168.1.0/24 or fd00:1::/64, not {describe(value)}"
+        )
+    first = lan.network_address
+    if ip_network(text.partition("/")[0]).network_address != first:
+        raise ValueError(f"has host bits set in {text}; did you mean {lan}?")
+    if first.is_unspecified:
+        raise ValueError(f"is no LAN; for an uplink, give the node the setting announce = '{lan}'")
+    if first.is_multicast or first.is_loopback or first.is_link_local or first.is_reserved:
+        raise ValueError(f"must be a network of ordinary hosts, not {text}")
+    return lan
 
 
 def as_share(value: Any) -> float:

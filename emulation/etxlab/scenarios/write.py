@@ -88,6 +88,7 @@ def _node(node: Node) -> dict[str, Any]:
         settings=node.settings or None,
         running=_unless(node.running, True),
         sequence=node.sequence,
+        lans=list(map(str, node.lans)) or None,
     )
 
 
@@ -103,7 +104,7 @@ def _link(link: Link) -> dict[str, Any]:
 def _flow(flow: Flow, index: int) -> dict[str, Any]:
     reserve = flow.reservation
     return _present(
-        source=flow.source,
+        source=flow.sender,
         destination=flow.destination,
         protocol=_unless(flow.protocol, Flow.protocol),
         start=flow.start_s,

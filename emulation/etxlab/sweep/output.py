@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from etxd.tables import format_table
-from etxlab.report import write_csv
+from etxlab.csvfile import write_csv
 from etxlab.sweep.figures import FIGURES, Figure
 from etxlab.sweep.plan import Job, Outcome, Summary
 from etxlab.sweep.statistics import Estimate

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from etxd.tables import format_table
+from etxlab.csvfile import write_csv
 from etxlab.experiments.frame.model import Plan, Report, Table
-from etxlab.report import write_csv
 from etxlab.sweep.statistics import Estimate
 
 REPORT_VERSION = 1

@@ -15,6 +15,7 @@ from etxlab.media.sim.network import Network
 from etxlab.media.sim.pcap import PcapWriter
 from etxlab.media.sim.traffic import TcpTraffic
 from etxlab.options import RunOptions
+from etxlab.packets import write_packets
 from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
 
@@ -32,6 +33,8 @@ def run(scenario: Scenario, options: RunOptions) -> Result:
     warnings = list(_unhonoured(network))
     warnings += [v.describe(options.seed) for v in checker.violations[:SHOWN_VIOLATIONS]]
     samples = [traffic.samples for traffic in network.traffic]
+    if options.out:
+        write_packets(options.out, scenario.flows, [each.packets or () for each in samples])
     return replace(
         build_result(scenario, options, "sim", samples, network.control(), warnings),
         loops=checker.loops,

@@ -9,6 +9,8 @@ from etxd.protocol.addresses import Address, Flow, Prefix
 
 RouteAction: TypeAlias = InstallRoute | RemoveRoute | InstallFlow | RemoveFlow
 
+IPV4_BITS, IPV6_BITS = 32, 128
+
 
 class Stop(Enum):
     """The ways in which a packet goes no further."""
@@ -21,27 +23,41 @@ class Stop(Enum):
 class ForwardingTable:
     def __init__(self, address: Address, mesh: Prefix) -> None:
         self.address = address
-        self.attached: tuple[Prefix, ...] = ()  # networks that this node reaches by itself
         self.hosts: dict[Address, Address | Stop] = {}
         self.networks: dict[Prefix, Address | Stop] = {}
         self.flows: dict[Flow, Address | Stop] = {}
         self._mesh = mesh
+        self._attached: dict[Prefix, None] = {}
+        # Each family's prefix lengths, longest first: a lookup tries these, not every network.
+        self._lengths: dict[int, list[int]] = {IPV4_BITS: [mesh.length], IPV6_BITS: []}
+
+    @property
+    def attached(self) -> tuple[Prefix, ...]:
+        """The networks that this node reaches by itself."""
+        return tuple(self._attached)
+
+    @attached.setter
+    def attached(self, networks: Iterable[Prefix]) -> None:
+        self._attached = dict.fromkeys(networks)
+        for network in self._attached:
+            self._note_length(network)
 
     def apply(self, action: RouteAction) -> None:
         if isinstance(action, RemoveFlow):
             self.flows.pop(action.flow, None)
         elif isinstance(action, RemoveRoute):
             self.networks.pop(action.destination, None)
-            if action.destination.length == 32:
+            if _is_host(action.destination):
                 self.hosts.pop(action.destination.address, None)
         else:
             way = action.next_hop.address if action.next_hop else Stop.REFUSE
             if isinstance(action, InstallFlow):
                 self.flows[action.flow] = way
-            elif action.destination.length == 32:
+            elif _is_host(action.destination):
                 self.hosts[action.destination.address] = way
             else:
                 self.networks[action.destination] = way
+                self._note_length(action.destination)
 
     def lookup(self, destination: Address, packet: Flow | None = None) -> Address | Stop:
         """The next hop: by a flow's own route if `packet` matches one, else the longest prefix."""
@@ -52,11 +68,31 @@ class ForwardingTable:
         return self.hosts.get(destination) or self._longest_match(destination)
 
     def _longest_match(self, destination: Address) -> Address | Stop:
-        # Of equal prefixes the first wins: the daemon's table comes before the host's own.
-        known = [*self.networks.items(), (self._mesh, Stop.TRAP)]
-        known += [(prefix, Stop.HERE) for prefix in self.attached]
-        matches = [entry for entry in known if entry[0].holds(destination)]
-        return max(matches, key=lambda entry: entry[0].length)[1] if matches else Stop.REFUSE
+        bits = _bits(destination)
+        for length in self._lengths[bits]:
+            prefix = Prefix(destination >> (bits - length) << (bits - length), length)
+            # Of equal prefixes the daemon's wins: its table comes before the host's own.
+            if prefix in self.networks:
+                return self.networks[prefix]
+            if prefix == self._mesh:
+                return Stop.TRAP
+            if prefix in self._attached:
+                return Stop.HERE
+        return Stop.REFUSE
+
+    def _note_length(self, network: Prefix) -> None:
+        lengths = self._lengths[_bits(network.address)]
+        if network.length not in lengths:
+            lengths.append(network.length)
+            lengths.sort(reverse=True)
+
+
+def _bits(address: Address) -> int:
+    return IPV6_BITS if address >> IPV4_BITS else IPV4_BITS
+
+
+def _is_host(prefix: Prefix) -> bool:
+    return prefix.length == _bits(prefix.address)
 
 
 def best_match(flows: Iterable[Flow], packet: Flow) -> Flow | None:

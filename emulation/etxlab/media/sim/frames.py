@@ -7,6 +7,7 @@ from typing import Literal
 from etxd.protocol.addresses import Address
 from etxd.protocol.codec import LAYOUTS
 from etxd.protocol.events import Event
+from etxlab.packets import NodePath, PacketRecord
 
 IP_UDP_BYTES = 20 + 8
 IP_TCP_BYTES = 20 + 32  # with timestamps, as Linux sends
@@ -29,6 +30,7 @@ class Packet:
     number: int
     sent_s: float
     on_arrival: Callable[["Packet", str], None] | None = None  # told the node at which it ended
+    record: PacketRecord | None = None
 
 
 @dataclass(slots=True)
@@ -51,9 +53,14 @@ class Frame:
     receiver: str | None  # None: a broadcast
     payload: Packet | Datagram
     size: int  # with its IP header
-    hops: int = 0  # that a data packet made before this one
+    path: NodePath = ()  # the nodes that a data packet has visited, the sender last
     tries: int = 0
     received: bool = False  # a retry after a lost acknowledgement is not delivered again
+
+    @property
+    def hops(self) -> int:
+        """That a data packet made before this one."""
+        return max(0, len(self.path) - 1)
 
 
 @dataclass(frozen=True, slots=True)

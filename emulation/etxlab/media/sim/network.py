@@ -5,12 +5,11 @@ import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
 
 from etxd.config import Config, parse_config
 from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
-from etxd.protocol.addresses import Address, format_address
+from etxd.protocol.addresses import Address, format_address, parse_address
 from etxd.protocol.codec import LAYOUTS
 from etxd.protocol.reservations.model import Demand
 from etxd.textfile import Table
@@ -32,6 +31,7 @@ from etxlab.media.sim.frames import (
 from etxlab.media.sim.node import SimNode, five_tuple
 from etxlab.media.sim.traffic import TcpTraffic, Traffic, UdpTraffic
 from etxlab.options import RunOptions
+from etxlab.packets import NodePath
 from etxlab.result import Overhead, PathSample
 from etxlab.scenarios.model import (
     Event,
@@ -54,6 +54,7 @@ DISCARD_PORT = 9
 @dataclass
 class _Tracked:
     traffic: Traffic
+    first: Address  # the node at which its packets enter the mesh
     visited: list[Address] = field(default_factory=list)  # only these nodes can change its path
 
 
@@ -187,10 +188,12 @@ class Network:
     def start_flow(self, flow: Flow, stop_s: float | None = None) -> Traffic:
         """Send from `flow.start_s` until `stop_s`, the flow's own stop, or `stop_flow`."""
         kind = UdpTraffic if flow.protocol == "udp" else TcpTraffic
-        ends = (self.nodes[flow.source].address, self.address_of(flow.destination))
+        ends = (self.address_of(flow.sender), self.address_of(flow.destination))
         traffic = kind(flow, ends, stop_s or flow.stop_s or math.inf, self.clock, self._inject)
+        if self.options.out:
+            traffic.samples.packets = []
         self.traffic.append(traffic)
-        self._tracked.append(_Tracked(traffic))
+        self._tracked.append(_Tracked(traffic, self.nodes[flow.source].address))
         self._sample_path(self._tracked[-1])
         if flow.reservation:
             self.clock.at(flow.start_s, self._reserve, traffic)
@@ -220,7 +223,7 @@ class Network:
 
     def address_of(self, destination: str) -> Address:
         node = self.nodes.get(destination)
-        return node.address if node else int(IPv4Address(destination))
+        return node.address if node else parse_address(destination)
 
     # What nodes report.
 
@@ -229,10 +232,15 @@ class Network:
         counts[0] += 1
         counts[1] += len(datagram.data) + FRAME_HEADER_BYTES
 
-    def drop(self, node: str, packet: Packet, reason: DropReason) -> None:
+    def drop(
+        self, path: NodePath, packet: Packet, reason: DropReason, next_hop: str | None = None
+    ) -> None:
+        """The packet ends at the last node of `path`."""
         self.drops[reason] += 1
+        if packet.record:
+            packet.record.lose(path, reason, next_hop)
         if self.watch:
-            self.watch(PacketDropped(self.now, node, packet, reason))
+            self.watch(PacketDropped(self.now, path[-1], packet, reason))
 
     def route_changed(self, node: Address, action: RouteAction | None) -> None:
         prefix = action.destination if isinstance(action, InstallRoute | RemoveRoute) else None
@@ -245,7 +253,7 @@ class Network:
     def _sample_path(self, tracked: _Tracked) -> None:
         traffic = tracked.traffic
         packet = five_tuple(traffic.packet(0))
-        tracked.visited, end = follow(self._tables, traffic.source, traffic.destination, packet)
+        tracked.visited, end = follow(self._tables, tracked.first, traffic.destination, packet)
         path = tuple(map(self.name_of, tracked.visited)) if end is Stop.HERE else ()
         history = traffic.samples.paths
         if not history or history[-1].path != path:
@@ -284,7 +292,7 @@ class Network:
 
     def _lose(self, frame: Frame, reason: DropReason) -> None:
         if isinstance(frame.payload, Packet):
-            self.drop(frame.sender, frame.payload, reason)
+            self.drop(frame.path or (frame.sender,), frame.payload, reason, frame.receiver)
 
     def _step_movers(self) -> None:
         if self.world.movers:

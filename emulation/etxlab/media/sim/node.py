@@ -22,6 +22,7 @@ from etxlab.media.sim.frames import (
     Packet,
     PacketDelivered,
 )
+from etxlab.packets import NodePath
 from etxlab.scenarios.model import MESH_PREFIX
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class SimNode:
         self.router: Router | None = None
         self.table = ForwardingTable(address, MESH)
         self.saved_sequence: int | None = None  # the state file
-        self.held: dict[Address, list[tuple[Packet, int]]] = {}  # packets, and their hops so far
+        self.held: dict[Address, list[tuple[Packet, NodePath]]] = {}  # each with its path so far
         self.bandwidth: Bandwidth | None = None  # with ETT, while the node is on
         self._demands: list[Demand] = []  # asked for again after a restart
         self._network = network
@@ -75,8 +76,8 @@ class SimNode:
         self._wake_s = math.inf
         self._carried.clear()
         while self.held:
-            for packet, _ in self.held.popitem()[1]:
-                self._network.drop(self.name, packet, "node off")
+            for packet, path in self.held.popitem()[1]:
+                self._network.drop(path, packet, "node off")
 
     def set_uplink(self, alive: bool) -> None:
         """Let a gateway lose or regain the networks that it announces."""
@@ -100,7 +101,7 @@ class SimNode:
     def receive(self, frame: Frame) -> None:
         payload = frame.payload
         if isinstance(payload, Packet):
-            self.forward(payload, frame.hops + 1)
+            self.forward(payload, frame.path)
         elif self.router:
             self.router.receive(
                 self._clock.now,
@@ -112,31 +113,36 @@ class SimNode:
             )
             self.act(payload)
 
-    def forward(self, packet: Packet, hops: int = 0, released: bool = False) -> None:
+    def forward(self, packet: Packet, came_by: NodePath = (), released: bool = False) -> None:
         network, destination = self._network, packet.destination
+        path = (*came_by, self.name)
+        if packet.record:
+            packet.record.reach(path)
         if self.router is None:
-            network.drop(self.name, packet, "node off")
+            network.drop(path, packet, "node off")
             return
         way = self.table.lookup(destination, five_tuple(packet) if self.table.flows else None)
         if way is Stop.TRAP and not released:
-            self._hold(self.router, packet, hops)
+            self._hold(self.router, packet, path)
         elif way is Stop.HERE:
             self._carried[packet.source, self.address] = None
             if self.bandwidth:
                 self.bandwidth.count(five_tuple(packet), packet.size, arrived=True)
+            if packet.record:
+                packet.record.arrive(self._clock.now)
             if network.watch:
                 network.watch(PacketDelivered(self._clock.now, self.name, packet))
             if packet.on_arrival:
                 packet.on_arrival(packet, self.name)
         elif isinstance(way, Stop):
-            network.drop(self.name, packet, "no route")
-        elif hops >= MAX_HOPS:
-            network.drop(self.name, packet, "hop limit")
+            network.drop(path, packet, "no route")
+        elif len(came_by) >= MAX_HOPS:
+            network.drop(path, packet, "hop limit")
         else:
             self._carried[packet.source, destination] = None
             if self.bandwidth:
                 self.bandwidth.count(five_tuple(packet), packet.size)
-            network.air.send(Frame(self.name, network.name_of(way), packet, packet.size, hops))
+            network.air.send(Frame(self.name, network.name_of(way), packet, packet.size, path))
 
     def act(self, cause: Datagram | str) -> None:
         """Carry out what the core asks. Call after anything that feeds the router."""
@@ -190,22 +196,22 @@ class SimNode:
         network.count_control(datagram)
         network.air.send(Frame(self.name, receiver, datagram, len(send.data) + IP_UDP_BYTES))
 
-    def _hold(self, router: Router, packet: Packet, hops: int) -> None:
+    def _hold(self, router: Router, packet: Packet, path: NodePath) -> None:
         waiting = len(self.held.get(packet.destination, ()))
         held_bytes = sum(p.size + OVERHEAD_BYTES for queue in self.held.values() for p, _ in queue)
         if waiting >= PACKETS_PER_DESTINATION or held_bytes >= TOTAL_BYTES:
-            self._network.drop(self.name, packet, "queue full")
+            self._network.drop(path, packet, "queue full")
             return
-        self.held.setdefault(packet.destination, []).append((packet, hops))
+        self.held.setdefault(packet.destination, []).append((packet, path))
         router.need_route(self._clock.now, packet.source, packet.destination)
         self.act("a packet with no route")
 
     def _let_go(self, action: actions.Release | actions.Refuse) -> None:
-        for packet, hops in self.held.pop(action.destination, ()):
+        for packet, path in self.held.pop(action.destination, ()):
             if isinstance(action, actions.Release):
-                self.forward(packet, hops, released=True)
+                self.forward(packet, path[:-1], released=True)
             else:
-                self._network.drop(self.name, packet, "no route")
+                self._network.drop(path, packet, "no route")
 
     def _report_traffic(self, router: Router) -> None:
         if router is not self.router:

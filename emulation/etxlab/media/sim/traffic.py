@@ -7,6 +7,7 @@ from etxd.protocol.reservations.model import Demand, ReservationView
 from etxlab.measure import FlowSamples
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.frames import IP_TCP_BYTES, IP_UDP_BYTES, TCP, UDP, Packet
+from etxlab.packets import PacketRecord
 from etxlab.scenarios.model import Flow
 
 # RFC 6928, RFC 5681 and RFC 6298, with Linux's shorter least timeout.
@@ -52,6 +53,13 @@ class Traffic:
         ends = (self.source, self.destination, self.protocol, flow.port, flow.port)
         return Packet(*ends, flow.size + header, number, self._clock.now, self._arrive)
 
+    def _emit(self, number: int) -> None:
+        packet = self.packet(number)
+        if self.samples.packets is not None:
+            packet.record = PacketRecord(number, packet.sent_s)
+            self.samples.packets.append(packet.record)
+        self._send(self.flow.source, packet)
+
     def _set_up(self) -> None:
         raise NotImplementedError
 
@@ -73,7 +81,7 @@ class UdpTraffic(Traffic):
             return
         self._arrived.append(False)
         self.samples.sent += 1
-        self._send(self.flow.source, self.packet(self.samples.sent - 1))
+        self._emit(self.samples.sent - 1)
         self._clock.after(self.flow.interval_s, self._transmit)
 
     def _arrive(self, packet: Packet, node: str) -> None:
@@ -123,7 +131,7 @@ class TcpTraffic(Traffic):
     def _send_segment(self, number: int) -> None:
         self.segments_sent += 1
         self._deadline_s = min(self._deadline_s, self._clock.now + self._timeout_s)
-        self._send(self.flow.source, self.packet(number))
+        self._emit(number)
 
     def _arrive(self, packet: Packet, node: str) -> None:
         self.segments_delivered += 1
