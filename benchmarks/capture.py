@@ -16,7 +16,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from etxd.capture.pcap import read_frames
+from etxd.capture.reading.pcap import read_frames
 from etxd.tables import format_table
 from tests.capture.frames import ethernet, pcap, udp
 

@@ -6,7 +6,7 @@ After changing a message or an extension, run: python -m etxd.capture.dissector
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Field
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field
 
 PATH = Path(__file__).with_name("etxd.lua")
 _BEGIN = "-- BEGIN layouts, written by: python -m etxd.capture.dissector\n"

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from etxd.capture import listing, report, summary, terminal
-from etxd.capture.analysis import Analysis
-from etxd.capture.reader import Capture
-from etxd.capture.records import TYPE_NAMES, Selection, read_record
+from etxd.capture.analysis.analyser import Analysis
+from etxd.capture.presentation import listing, report, summary, terminal
+from etxd.capture.reading.reader import Capture
+from etxd.capture.reading.records import TYPE_NAMES, Selection, read_record
 from etxd.errors import UserError
 from etxd.keys import read_keys
 from etxd.protocol.addresses import Address, parse_address

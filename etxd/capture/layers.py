@@ -15,7 +15,7 @@ from scapy.base_classes import Packet_metaclass
 from scapy.layers.inet import UDP
 from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind, MessageSchema
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind, MessageSchema
 from etxd.protocol import extensions as wire
 from etxd.protocol import messages
 from etxd.protocol.codec import dialect_of

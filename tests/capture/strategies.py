@@ -2,7 +2,7 @@
 
 from hypothesis import strategies as st
 
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.extensions import PADDING_TYPE, Opaque
 from etxd.protocol.numbers import INFINITY, LARGEST_COST
 

@@ -14,7 +14,7 @@ import termios
 
 import pytest
 
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.extensions import Network, Opaque, Refusal
 from etxd.protocol.messages import Notice, Trace
 from etxd.protocol.numbers import INFINITY

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from etxd.capture.dissector import PATH, with_current_layouts
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
 from etxd.cli import main
 from etxd.protocol.codec import encode
 from tests.capture.frames import DATA, tshark

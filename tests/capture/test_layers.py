@@ -9,7 +9,7 @@ from scapy.layers.l2 import Ether
 from scapy.utils import rdpcap
 
 from etxd.capture import layers
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
 from etxd.protocol.addresses import format_address, parse_address
 from etxd.protocol.codec import encode
 from etxd.protocol.extensions import Opaque

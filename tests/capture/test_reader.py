@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from etxd.capture.reader import Capture
+from etxd.capture.reading.reader import Capture
 from etxd.errors import UserError
 from tests.capture import frames as f
 

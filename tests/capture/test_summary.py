@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from etxd.capture import links, outcomes
+from etxd.capture.analysis import links, outcomes
 from etxd.protocol.extensions import Ett, Renewal
 from etxd.protocol.messages import Check
 from etxlab.media import sim

@@ -5,16 +5,16 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from etxd.capture.bounded import Recent
-from etxd.capture.breaks import Breaks
-from etxd.capture.checks import SenderCheck, SequenceCheck, StormCheck
-from etxd.capture.discoveries import Discoveries
-from etxd.capture.findings import Findings
-from etxd.capture.links import Links
-from etxd.capture.outcomes import Outcomes
-from etxd.capture.packets import FrameRef, Packet
-from etxd.capture.records import Authentication, Record
-from etxd.capture.traffic import Traffic
+from etxd.capture.analysis.breaks import Breaks
+from etxd.capture.analysis.checks import SenderCheck, SequenceCheck, StormCheck
+from etxd.capture.analysis.discoveries import Discoveries
+from etxd.capture.analysis.findings import Findings
+from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.outcomes import Outcomes
+from etxd.capture.analysis.traffic import Traffic
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.capture.reading.records import Authentication, Record
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.extensions import Restarted, Token, find
 from etxd.protocol.messages import Check, Message, Probe, RouteError, RouteReply, RouteRequest

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from etxd.capture.analysis import Analysis, Overhead, Start
-from etxd.capture.breaks import Break
-from etxd.capture.findings import Finding
-from etxd.capture.links import Link
-from etxd.capture.outcomes import Outcome
-from etxd.capture.reader import Capture
-from etxd.capture.records import Authentication
-from etxd.capture.traffic import Flow, Hop
+from etxd.capture.analysis.analyser import Analysis, Overhead, Start
+from etxd.capture.analysis.breaks import Break
+from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.links import Link
+from etxd.capture.analysis.outcomes import Outcome
+from etxd.capture.analysis.traffic import Flow, Hop
+from etxd.capture.reading.reader import Capture
+from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.messages import Dialect
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal

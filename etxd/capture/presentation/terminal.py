@@ -4,9 +4,9 @@ import textwrap
 from bisect import bisect_right
 from collections.abc import Iterator
 
-from etxd.capture import wording
-from etxd.capture.links import Link
-from etxd.capture.summary import Summary
+from etxd.capture.analysis.links import Link
+from etxd.capture.presentation import wording
+from etxd.capture.presentation.summary import Summary
 from etxd.protocol.numbers import INFINITY, UNIT
 from etxd.tables import format_table
 

@@ -3,17 +3,17 @@
 from collections import defaultdict, deque
 from dataclasses import dataclass
 
-from etxd.capture import defects
-from etxd.capture.bounded import Recent
-from etxd.capture.breaks import Break
-from etxd.capture.breaks import Outcome as BreakOutcome
-from etxd.capture.discoveries import SETTLE_S, Discovery
-from etxd.capture.findings import Findings, Trouble
-from etxd.capture.links import Links
-from etxd.capture.packets import FrameRef
-from etxd.capture.routes import Route, choose, dead_ends, format_path
+from etxd.capture.analysis import defects
+from etxd.capture.analysis.breaks import Break
+from etxd.capture.analysis.breaks import Outcome as BreakOutcome
+from etxd.capture.analysis.discoveries import SETTLE_S, Discovery
+from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.routes import Route, choose, dead_ends, format_path
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.names import name
+from etxd.capture.reading.packets import FrameRef
 from etxd.protocol.addresses import Address
-from etxd.protocol.addresses import format_address as name
 
 MAX_KEPT = 10_000
 MAX_STEPS_KEPT = 50_000

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum
 
-from etxd.capture.packets import FrameRef
+from etxd.capture.reading.packets import FrameRef
 from etxd.protocol.addresses import Address
 
 MAX_FINDINGS_OF_A_KIND = 50

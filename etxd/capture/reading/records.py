@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
-from etxd.capture.packets import Packet
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
+from etxd.capture.reading.packets import Packet
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import Address
 from etxd.protocol.codec import DecodeError, decode
 from etxd.protocol.codes import verifying_key

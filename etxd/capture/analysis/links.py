@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from etxd.capture.findings import Findings, Trouble
-from etxd.capture.packets import FrameRef, Packet
+from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.extensions import Interval, find
 from etxd.protocol.messages import Check, Probe

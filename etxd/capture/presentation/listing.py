@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from etxd.capture.records import Authentication, Record
-from etxd.capture.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind
+from etxd.capture.reading.names import format_etx
+from etxd.capture.reading.records import Authentication, Record
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind
 from etxd.protocol.addresses import format_address
 from etxd.protocol.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
 from etxd.protocol.messages import Message, Probe, RouteError, RouteReply, RouteRequest
@@ -108,11 +109,6 @@ def to_line(record: Record) -> str:
         words.append("[retry]")
     head = f"{packet.frame!s:>6} {packet.time_s:11.6f}  {ends:<27} {record.label:<8}"
     return " ".join([head, f"{record.dialect or '-':<5}", *words]).rstrip()
-
-
-def format_etx(cost: int) -> str:
-    decimal = as_decimal(cost)
-    return "inf" if decimal is None else f"{decimal:.2f}"
 
 
 def _describe(message: Message, ttl: int) -> list[str]:

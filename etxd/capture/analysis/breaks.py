@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from enum import Enum
 
-from etxd.capture.bounded import Recent
-from etxd.capture.discoveries import SETTLE_S
-from etxd.capture.packets import FrameRef, Packet
+from etxd.capture.analysis.discoveries import SETTLE_S
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
 from etxd.protocol.messages import Check, RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import lead

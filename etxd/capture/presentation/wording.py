@@ -4,14 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from etxd.capture.findings import Finding
-from etxd.capture.links import Link
-from etxd.capture.listing import format_etx
-from etxd.capture.outcomes import Outcome
-from etxd.capture.records import TYPE_NAMES, Authentication
-from etxd.capture.routes import format_path
-from etxd.capture.summary import Summary, in_path_order
-from etxd.protocol.addresses import format_address as name
+from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.links import Link
+from etxd.capture.analysis.outcomes import Outcome
+from etxd.capture.analysis.routes import format_path
+from etxd.capture.presentation.summary import Summary, in_path_order
+from etxd.capture.reading.names import format_etx, name
+from etxd.capture.reading.records import TYPE_NAMES, Authentication
 from etxd.protocol.numbers import INFINITY
 from etxd.units import format_duration
 

@@ -6,12 +6,12 @@ import random
 from collections.abc import Callable, Iterable, Iterator
 from itertools import combinations, pairwise
 
-from etxd.capture.discoveries import Role, Step
-from etxd.capture.links import Link, Links, Sample
-from etxd.capture.listing import format_etx
-from etxd.capture.outcomes import Outcome
-from etxd.capture.summary import Summary
-from etxd.capture.wording import is_down, percent
+from etxd.capture.analysis.discoveries import Role, Step
+from etxd.capture.analysis.links import Link, Links, Sample
+from etxd.capture.analysis.outcomes import Outcome
+from etxd.capture.presentation.summary import Summary
+from etxd.capture.presentation.wording import is_down, percent
+from etxd.capture.reading.names import format_etx
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 
-from etxd.capture.discoveries import Discovery, Role, Step
-from etxd.capture.links import Link, Links
-from etxd.capture.listing import format_etx
+from etxd.capture.analysis.discoveries import Discovery, Role, Step
+from etxd.capture.analysis.links import Link, Links
+from etxd.capture.reading.names import format_etx, name
 from etxd.protocol.addresses import Address
-from etxd.protocol.addresses import format_address as name
 from etxd.protocol.numbers import INFINITY, UNIT, add_costs, lead
 
 Nodes = tuple[Address | None, ...]  # None is a node that the capture does not show

@@ -13,8 +13,8 @@ from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO
 
-from etxd.capture import linklayer, pcap
-from etxd.capture.packets import Copies, FrameRef, Packet
+from etxd.capture.reading import linklayer, pcap
+from etxd.capture.reading.packets import Copies, FrameRef, Packet
 from etxd.errors import UserError
 from etxd.protocol.messages import PORT
 

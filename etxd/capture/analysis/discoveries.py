@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
-from etxd.capture.bounded import Recent
-from etxd.capture.packets import FrameRef, Packet
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
 from etxd.protocol.extensions import Ett, Renewal, find
 from etxd.protocol.messages import RouteReply, RouteRequest

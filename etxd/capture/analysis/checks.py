@@ -3,12 +3,12 @@
 from collections import defaultdict, deque
 from typing import NamedTuple
 
-from etxd.capture.bounded import Recent
-from etxd.capture.findings import Findings, Trouble
-from etxd.capture.packets import FrameRef, Packet
-from etxd.capture.records import UNKNOWN, Authentication, Record
+from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.names import name
+from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.capture.reading.records import UNKNOWN, Authentication, Record
 from etxd.protocol.addresses import Address
-from etxd.protocol.addresses import format_address as name
 from etxd.protocol.extensions import Renewal, Token, find
 from etxd.protocol.messages import Dialect, Message, Probe, RouteReply, RouteRequest
 from etxd.protocol.metrics import metric_of

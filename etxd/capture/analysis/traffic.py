@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from etxd.capture.bounded import Recent
-from etxd.capture.packets import Packet
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.packets import Packet
 from etxd.protocol.addresses import Address, is_unicast
 
 MAX_FLOWS = 5000

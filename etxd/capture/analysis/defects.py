@@ -3,11 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from etxd.capture.discoveries import Discovery, Role, Step
-from etxd.capture.findings import Findings, Trouble
-from etxd.capture.links import Links
-from etxd.capture.listing import format_etx
-from etxd.protocol.addresses import format_address as name
+from etxd.capture.analysis.discoveries import Discovery, Role, Step
+from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.analysis.links import Links
+from etxd.capture.reading.names import format_etx, name
 from etxd.protocol.numbers import INFINITY, UNIT
 
 # All that the paper's code can give a link: its window sometimes counts eleven probes.

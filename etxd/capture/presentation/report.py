@@ -6,9 +6,9 @@ from html import escape
 from pathlib import Path
 
 from etxd import __version__
-from etxd.capture import charts, wording
-from etxd.capture.outcomes import Outcome
-from etxd.capture.summary import Summary
+from etxd.capture.analysis.outcomes import Outcome
+from etxd.capture.presentation import charts, wording
+from etxd.capture.presentation.summary import Summary
 from etxd.protocol.addresses import format_address
 
 MAX_HISTORIES = 120

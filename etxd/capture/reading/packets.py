@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from etxd.capture import linklayer
-from etxd.capture.bounded import Recent
+from etxd.capture.reading import linklayer
+from etxd.capture.reading.bounded import Recent
 
 # One transmission seen from two places. Under half a HELLO interval, since HELLOs can be identical.
 COPY_WINDOW_S = 0.4

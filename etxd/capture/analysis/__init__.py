@@ -1,0 +1,1 @@
+"""From packets and messages to what happened, and why. It prints nothing."""

@@ -1,0 +1,1 @@
+"""The list, the summary and the report."""

@@ -1,0 +1,1 @@
+"""From capture files to packets and decoded messages. It knows nothing of what they mean."""
