@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from etxd.capture.reading.pcap import read_frames
-from etxd.tables import format_table
+from etxd.control.tables import format_table
 from tests.capture.frames import ethernet, pcap, udp
 
 INSPECT = (sys.executable, "-m", "etxd", "inspect")

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from etxd import __version__
-from etxd.console import run_command
+from etxd.commands.console import run_command
 
 # Each module has `register(subparsers)`, and imports what is heavy only when its command runs.
 COMMAND_MODULES = (

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from etxd import __version__
-from etxd.console import run_command
+from etxd.commands.console import run_command
 from etxlab import commands
 
 EXTRA_OF_MODULE = {

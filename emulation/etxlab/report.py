@@ -5,9 +5,9 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from etxd.config.units import format_rate
+from etxd.control.tables import format_table, printable
 from etxd.errors import UserError
-from etxd.tables import format_table, printable
-from etxd.units import format_rate
 from etxlab.csvfile import write_csv
 from etxlab.result import FlowResult, Result
 from etxlab.scenarios.model import Scenario

@@ -13,11 +13,11 @@ from etxd.capture.analysis.analyser import Analysis
 from etxd.capture.presentation import listing, report, summary, terminal
 from etxd.capture.reading.reader import Capture
 from etxd.capture.reading.records import TYPE_NAMES, Selection, read_record
+from etxd.config.keyfile import read_keys
+from etxd.config.units import parse_duration
+from etxd.control.tables import printable
 from etxd.errors import UserError
-from etxd.keys import read_keys
 from etxd.protocol.addresses import Address, parse_address
-from etxd.tables import printable
-from etxd.units import parse_duration
 
 PROGRESS_DELAY_S = 0.5
 

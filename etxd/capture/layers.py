@@ -16,12 +16,12 @@ from scapy.layers.inet import UDP
 from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind, MessageSchema
-from etxd.protocol import extensions as wire
-from etxd.protocol import messages
-from etxd.protocol.codec import dialect_of
-from etxd.protocol.ett import messages as ett
-from etxd.protocol.messages import PORT, Dialect
-from etxd.protocol.reservations import messages as reservations
+from etxd.protocol.wire import bandwidth as ett
+from etxd.protocol.wire import extensions as wire
+from etxd.protocol.wire import messages
+from etxd.protocol.wire import reservations as reservations
+from etxd.protocol.wire.codec import dialect_of
+from etxd.protocol.wire.messages import PORT, Dialect
 
 _NUMBERS = {1: sf.ByteField, 2: sf.ShortField, 4: sf.IntField, 8: sf.LongField}
 _PREFIX_SIZE_BITS = 5  # RFC 3561 §5.2

@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from etxd import paths
-from etxd.console import Subparsers
+from etxd.commands.console import Subparsers
+from etxd.config import paths
+from etxd.config.textfile import read_toml
 from etxd.errors import UserError
-from etxd.textfile import read_toml
 
 T = TypeVar("T")
 Handler = Callable[[argparse.Namespace], int | None]

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from etxd.bandwidthkeys import as_dscp, as_port, as_priority
 from etxd.commands.common import add_query, argument, control_socket, print_json
-from etxd.configkeys import as_address
-from etxd.console import Subparsers
+from etxd.commands.console import Subparsers
+from etxd.config.bandwidth import as_dscp, as_port, as_priority
+from etxd.config.settings import as_address
+from etxd.config.textfile import as_choice, as_rate
+from etxd.config.units import format_rate
 from etxd.control import client
+from etxd.control.tables import format_table
 from etxd.errors import UserError
 from etxd.protocol.reservations.model import PROTOCOLS
-from etxd.tables import format_table
-from etxd.textfile import as_choice, as_rate
-from etxd.units import format_rate
 
 HEADINGS = ("ID", "STATE", "PROTOCOL", "FROM", "", "TO", "RATE", "PRIORITY", "DSCP", "PATH")
 

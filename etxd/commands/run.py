@@ -8,17 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from etxd import __version__, paths
-from etxd.bandwidthkeys import NEIGHBOR_SECTION, RESERVATION_SECTION
+from etxd import __version__
 from etxd.commands.common import add_command, argument, print_json
-from etxd.config import Config, load_config, refuse_restart_keys
-from etxd.configkeys import INTERFACE_SECTION, KEYS, LOG_LEVELS
-from etxd.console import Subparsers
+from etxd.commands.console import Subparsers
+from etxd.config import paths
+from etxd.config.bandwidth import NEIGHBOR_SECTION, RESERVATION_SECTION
+from etxd.config.file import Config, load_config, refuse_restart_keys
+from etxd.config.settings import INTERFACE_SECTION, KEYS, LOG_LEVELS
+from etxd.config.textfile import Table
 from etxd.control.log import set_up_logging
 from etxd.errors import UserError
 from etxd.protocol.rules import Rules
 from etxd.protocol.settings import METRICS
-from etxd.textfile import Table
 
 FLAGS = {
     "metric": ("|".join(METRICS), "what a path costs; all nodes must agree (default: etx)"),
@@ -83,9 +84,9 @@ def run(args: argparse.Namespace) -> int:
         return new
 
     set_up_logging(config.log_level)
-    from etxd import daemon
+    from etxd.daemon import service
 
-    return daemon.run(config, reload)
+    return service.run(config, reload)
 
 
 def _flags(args: argparse.Namespace) -> dict[str, Any]:

@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from etxd import keys
 from etxd.commands.common import add_command, argument
-from etxd.configkeys import as_interface
-from etxd.console import Subparsers
+from etxd.commands.console import Subparsers
+from etxd.config import keyfile
+from etxd.config.settings import as_interface
 
 
 def register(subparsers: Subparsers) -> None:
@@ -36,14 +36,14 @@ def register(subparsers: Subparsers) -> None:
 
 def keygen(args: argparse.Namespace) -> None:
     if args.file is None:
-        print(keys.new_key())
+        print(keyfile.new_key())
     else:
-        keys.write_key_file(args.file, keys.new_key())
+        keyfile.write_key_file(args.file, keyfile.new_key())
         print(f"Wrote {args.file}. Copy it to every node, and set key_file.", file=sys.stderr)
 
 
 def install_service(args: argparse.Namespace) -> None:
-    from etxd import install
+    from etxd.commands import install
 
     for step in install.install_service(args.interfaces, args.root):
         print(step)

@@ -7,11 +7,11 @@ from datetime import datetime
 from typing import Any
 
 from etxd.commands.common import add_query, argument, control_socket, print_json
-from etxd.configkeys import as_address
-from etxd.console import Subparsers
+from etxd.commands.console import Subparsers
+from etxd.config.settings import as_address
 from etxd.control import client, display, netjson
+from etxd.control.tables import printable
 from etxd.errors import UserError
-from etxd.tables import printable
 
 
 def register(subparsers: Subparsers) -> None:

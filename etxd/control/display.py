@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from etxd.tables import format_table
-from etxd.units import format_duration, format_rate
+from etxd.config.units import format_duration, format_rate
+from etxd.control.tables import format_table
 
 Report = dict[str, Any]
 

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from etxd.console import stderr_is_journal
-from etxd.tables import printable
+from etxd.commands.console import stderr_is_journal
+from etxd.control.tables import printable
 
 BURST_LINES = 20
 REFILL_S = 30.0  # after the burst, a topic gets one line in this time

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Network
 from typing import NamedTuple, Protocol
 
-from etxd.config import Config
+from etxd.config.file import Config
 from etxd.protocol.router import Router
 
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Self
 
 from etxd import __version__
-from etxd.config import Config, changed_keys
+from etxd.config.file import Config, changed_keys
 from etxd.control import reports, requests, reservations
 from etxd.control.feed import Feed, News
 from etxd.control.listener import Listener

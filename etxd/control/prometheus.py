@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from http import HTTPStatus
 
-from etxd.configkeys import Endpoint
+from etxd.config.settings import Endpoint
 from etxd.control.listener import Connection, Listener
 from etxd.control.reports import Report
 from etxd.errors import UserError

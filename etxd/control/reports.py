@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from etxd import __version__
-from etxd.config import Config
+from etxd.config.file import Config
 from etxd.control.feed import Feed
 from etxd.control.node import Node
 from etxd.protocol.addresses import format_address

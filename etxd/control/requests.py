@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from etxd.configkeys import as_address
+from etxd.config.settings import as_address
+from etxd.config.textfile import Table
 from etxd.control import reports
 from etxd.control.reports import Report
 from etxd.errors import UserError
@@ -12,7 +13,6 @@ from etxd.protocol.actions import Refuse, Release
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.events import TraceFinished
 from etxd.protocol.router import Router
-from etxd.textfile import Table
 
 if TYPE_CHECKING:
     from etxd.control.plane import ControlPlane

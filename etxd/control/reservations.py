@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
 
-from etxd.bandwidthkeys import NEEDS_ETT, read_demand
+from etxd.config.bandwidth import NEEDS_ETT, read_demand
+from etxd.config.textfile import Table
 from etxd.control.feed import News
 from etxd.control.reports import Report
 from etxd.control.requests import ANSWER_TIMEOUT_S, working_router
 from etxd.errors import UserError
 from etxd.protocol.reservations.model import ReservationChanged
-from etxd.textfile import Table
 
 if TYPE_CHECKING:
     from etxd.control.plane import ControlPlane

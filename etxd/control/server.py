@@ -11,11 +11,11 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
+from etxd.config.textfile import Table, decode, parse_json
 from etxd.control.feed import Feed, News, event_report
 from etxd.control.listener import MAX_REQUEST_BYTES, Connection
 from etxd.errors import UserError
 from etxd.protocol.events import Event
-from etxd.textfile import Table, decode, parse_json
 
 MAX_CLIENTS = 128
 MAX_MONITORS = 16

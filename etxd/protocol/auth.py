@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import TYPE_CHECKING
 
-from etxd.protocol import codes
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.codec import encode_extension
 from etxd.protocol.events import Fault
-from etxd.protocol.extensions import CODE_BYTES, Code, Counter, find
 from etxd.protocol.limits import Recent
-from etxd.protocol.messages import Challenge, Message
+from etxd.protocol.wire import codes
+from etxd.protocol.wire.codec import encode_extension
+from etxd.protocol.wire.extensions import CODE_BYTES, Code, Counter, find
+from etxd.protocol.wire.messages import Challenge, Message
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

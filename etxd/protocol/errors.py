@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Cause, ErrorSent
-from etxd.protocol.extensions import Token, find
 from etxd.protocol.limits import PerSecond
-from etxd.protocol.messages import RouteError
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import is_newer, successor
 from etxd.protocol.routes import Route
+from etxd.protocol.wire.extensions import Token, find
+from etxd.protocol.wire.messages import RouteError
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

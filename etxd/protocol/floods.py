@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.extensions import Renewal
 from etxd.protocol.limits import Recent
-from etxd.protocol.messages import RouteRequest
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
 from etxd.protocol.offers import Advert
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Renewal
+from etxd.protocol.wire.messages import RouteRequest
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Link, format_address, is_unicast
-from etxd.protocol.codec import DecodeError, UnknownType, decode
 from etxd.protocol.events import DuplicateAddress, Fault, OtherMetricHeard
-from etxd.protocol.extensions import Age, find
-from etxd.protocol.messages import (
+from etxd.protocol.neighbours import Neighbour
+from etxd.protocol.wire.codec import DecodeError, UnknownType, decode, metric_of
+from etxd.protocol.wire.extensions import Age, find
+from etxd.protocol.wire.messages import (
     Ack,
     Challenge,
     Check,
@@ -20,8 +21,6 @@ from etxd.protocol.messages import (
     RouteRequest,
     Trace,
 )
-from etxd.protocol.metrics import metric_of
-from etxd.protocol.neighbours import Neighbour
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

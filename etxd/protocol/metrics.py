@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Interface, Link
-from etxd.protocol.extensions import Ett, Extension, find
-from etxd.protocol.messages import Message, Probe, RouteReply, RouteRequest
 from etxd.protocol.numbers import INFINITY, LARGEST_COST, UNIT
 from etxd.protocol.safety import QUIET_START_S
+from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.messages import Message, RouteReply, RouteRequest
 
 if TYPE_CHECKING:
     from etxd.protocol.neighbours import Neighbour
@@ -80,12 +80,3 @@ def metric_named(name: str) -> type[Metric]:
     from etxd.protocol.ett.metric import EttMetric  # only a node that uses it loads it
 
     return EttMetric
-
-
-def metric_of(message: Message) -> str | None:
-    """The name of the metric that the sender uses, where the message shows it."""
-    if not isinstance(message, (RouteRequest, RouteReply, Probe)):
-        return None
-    if find(message.extensions, Ett):
-        return "ett"
-    return Etx.NAME if isinstance(message, Probe) or message.etx is not None else Hops.NAME

@@ -18,14 +18,14 @@ from etxd.protocol import safety
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import BROADCAST, Address, Link, Prefix, is_unicast
 from etxd.protocol.events import Fault, Forgotten, GatewayChosen, GatewayLost
-from etxd.protocol.extensions import Extension, Network, NetworkWanted
-from etxd.protocol.messages import Message, Notice
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY, add_costs, lead, newest, successor
 from etxd.protocol.offers import MAX_HOPS
 from etxd.protocol.settings import MAX_NETWORKS
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.upkeep import IN_USE_S
+from etxd.protocol.wire.extensions import Extension, Network, NetworkWanted
+from etxd.protocol.wire.messages import Message, Notice
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

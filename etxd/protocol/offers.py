@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.extensions import Age, Extension, find
-from etxd.protocol.messages import RouteReply, RouteRequest
 from etxd.protocol.numbers import INFINITY, LARGEST_COST
+from etxd.protocol.wire.extensions import Age, Extension, find
+from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 if TYPE_CHECKING:
     from etxd.protocol.neighbours import Neighbour

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import Send
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.codec import encode, padding
 from etxd.protocol.delivery import tries_needed
 from etxd.protocol.events import Blacklisted
-from etxd.protocol.extensions import Age, Token, find
 from etxd.protocol.limits import Recent
-from etxd.protocol.messages import Ack, Message, RouteReply
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.offers import age_of
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.codec import encode, padding
+from etxd.protocol.wire.extensions import Age, Token, find
+from etxd.protocol.wire.messages import Ack, Message, RouteReply
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

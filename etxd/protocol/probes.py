@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Interface, Link
 from etxd.protocol.events import Cause, DuplicateAddress
-from etxd.protocol.extensions import Extension, Interval, Restarted, find
 from etxd.protocol.measure import JITTER
-from etxd.protocol.messages import Message, Probe, RouteReply
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.rules import ALLOWED_HELLO_LOSS
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Extension, Interval, Restarted, find
+from etxd.protocol.wire.messages import Message, Probe, RouteReply
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Replied
 from etxd.protocol.floods import MAX_PASSES, Flood
-from etxd.protocol.messages import RouteReply
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import lead
+from etxd.protocol.wire.messages import RouteReply
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from etxd.protocol.events import DuplicateAddress, Fault, OfferJudged, Verdict
-from etxd.protocol.extensions import Renewal, find
 from etxd.protocol.floods import Flood
-from etxd.protocol.messages import RouteRequest
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY, lead
 from etxd.protocol.offers import Offer
 from etxd.protocol.routes import Route
+from etxd.protocol.wire.extensions import Renewal, find
+from etxd.protocol.wire.messages import RouteRequest
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, NamedTuple
 from etxd.protocol.actions import Refuse, Release
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
-from etxd.protocol.extensions import Renewal
 from etxd.protocol.floods import renewal_to_beat
 from etxd.protocol.limits import PerSecond
-from etxd.protocol.messages import RouteRequest
 from etxd.protocol.numbers import lead, successor
 from etxd.protocol.routes import Route
 from etxd.protocol.rules import LOCAL_ADD_TTL, TTL_INCREMENT, TTL_START, TTL_THRESHOLD, Rules
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Renewal
+from etxd.protocol.wire.messages import RouteRequest
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

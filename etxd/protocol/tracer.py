@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Purpose, TraceFinished
 from etxd.protocol.limits import Recent
-from etxd.protocol.messages import Trace
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.timers import Timer
+from etxd.protocol.wire.messages import Trace
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -16,10 +16,10 @@ from etxd.protocol.addresses import Link
 from etxd.protocol.alarm import LossAlarm
 from etxd.protocol.delivery import tries_needed
 from etxd.protocol.events import Cause, LinkSuspected
-from etxd.protocol.messages import Check, Notice
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.upkeep import IN_USE_S
+from etxd.protocol.wire.messages import Check, Notice
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

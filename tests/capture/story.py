@@ -5,10 +5,10 @@ import io
 import json
 
 from etxd.cli import main
-from etxd.protocol.codec import encode
-from etxd.protocol.codes import sign
-from etxd.protocol.messages import Probe, RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import UNIT
+from etxd.protocol.wire.codec import encode
+from etxd.protocol.wire.codes import sign
+from etxd.protocol.wire.messages import Probe, RouteError, RouteReply, RouteRequest
 from tests.capture import frames
 
 ALL = 255

@@ -3,8 +3,8 @@
 from hypothesis import strategies as st
 
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
-from etxd.protocol.extensions import PADDING_TYPE, Opaque
 from etxd.protocol.numbers import INFINITY, LARGEST_COST
+from etxd.protocol.wire.extensions import PADDING_TYPE, Opaque
 
 NOT_VALUES = (Kind.FLAGS, Kind.COUNT, Kind.RESERVED)
 

@@ -15,10 +15,10 @@ import termios
 import pytest
 
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
-from etxd.protocol.extensions import Network, Opaque, Refusal
-from etxd.protocol.messages import Notice, Trace
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.model import Reason
+from etxd.protocol.wire.extensions import Network, Opaque, Refusal
+from etxd.protocol.wire.messages import Notice, Trace
 from tests.capture import frames
 from tests.capture.story import ALL, address, inspect, listed
 

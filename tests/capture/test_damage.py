@@ -6,9 +6,9 @@ import random
 
 import pytest
 
-from etxd.protocol.codec import encode
-from etxd.protocol.extensions import Interval, Renewal, Restarted, Token
-from etxd.protocol.messages import Check, Probe, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.codec import encode
+from etxd.protocol.wire.extensions import Interval, Renewal, Restarted, Token
+from etxd.protocol.wire.messages import Check, Probe, RouteError, RouteReply, RouteRequest
 from tests.capture import frames
 from tests.capture.story import Story, address, inspect
 from tests.capture.test_reader import FRAMINGS

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from etxd.capture.dissector import PATH, with_current_layouts
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
 from etxd.cli import main
-from etxd.protocol.codec import encode
+from etxd.protocol.wire.codec import encode
 from tests.capture.frames import DATA, tshark
 from tests.capture.story import ALL, listed
 from tests.capture.strategies import messages_of

@@ -11,8 +11,8 @@ from scapy.utils import rdpcap
 from etxd.capture import layers
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
 from etxd.protocol.addresses import format_address, parse_address
-from etxd.protocol.codec import encode
-from etxd.protocol.extensions import Opaque
+from etxd.protocol.wire.codec import encode
+from etxd.protocol.wire.extensions import Opaque
 from tests.capture.frames import DATA, udp
 from tests.capture.strategies import messages, messages_of
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from etxd.capture.analysis import links, outcomes
-from etxd.protocol.extensions import Ett, Renewal
-from etxd.protocol.messages import Check
+from etxd.protocol.wire.extensions import Ett, Renewal
+from etxd.protocol.wire.messages import Check
 from etxlab.media import sim
 from etxlab.options import RunOptions
 from etxlab.scenarios.load import load_scenario

@@ -2,8 +2,8 @@
 
 import pytest
 
-from etxd.protocol.extensions import Ett, Renewal, Restarted, Token
 from etxd.protocol.numbers import INFINITY
+from etxd.protocol.wire.extensions import Ett, Renewal, Restarted, Token
 from tests.capture.story import ALL, dotted, kinds
 
 RENEWAL = (Renewal(on_path=False),)

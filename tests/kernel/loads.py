@@ -5,9 +5,9 @@ import socket
 import time
 from contextlib import suppress
 
-from etxd.protocol import codec
 from etxd.protocol.addresses import format_address, parse_address
-from etxd.protocol.messages import PORT, Probe, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire import codec
+from etxd.protocol.wire.messages import PORT, Probe, RouteError, RouteReply, RouteRequest
 from tests.kernel.rig import eventually
 
 MESH = parse_address("10.0.0.0")  # a /16, in which the boxes have the first few addresses

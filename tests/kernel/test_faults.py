@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
-from etxd.protocol import codec
 from etxd.protocol.addresses import parse_address
-from etxd.protocol.messages import RouteReply, RouteRequest
+from etxd.protocol.wire import codec
+from etxd.protocol.wire.messages import RouteReply, RouteRequest
 from tests.kernel.loads import send_as_neighbour
 from tests.kernel.rig import Stream, eventually
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from etxd.protocol import actions
 from etxd.protocol.addresses import Interface, Link, Prefix, parse_address
-from etxd.protocol.codec import decode, encode
 from etxd.protocol.events import Event
-from etxd.protocol.messages import Ack, Check, Message, Notice, Probe, RouteReply
 from etxd.protocol.router import Router
 from etxd.protocol.settings import Settings
+from etxd.protocol.wire.codec import decode, encode
+from etxd.protocol.wire.messages import Ack, Check, Message, Notice, Probe, RouteReply
 
 MESH = Prefix.parse("10.0.0.0/16")
 HOP_S = 0.001

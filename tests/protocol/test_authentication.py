@@ -1,5 +1,5 @@
 from etxd.protocol.events import Dropped, Fault, NeighbourLost, OfferJudged, RouteLost
-from etxd.protocol.messages import Probe, RouteReply, RouteRequest
+from etxd.protocol.wire.messages import Probe, RouteReply, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
 OLD, NEW = b"an old secret", b"a new secret"

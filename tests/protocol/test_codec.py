@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from etxd.protocol.addresses import parse_address
-from etxd.protocol.codec import (
+from etxd.protocol.numbers import INFINITY, UNIT, add_costs, is_newer, lead, link_etx
+from etxd.protocol.wire.codec import (
     LAYOUTS,
     MAX_DATAGRAM_BYTES,
     DecodeError,
@@ -17,9 +18,8 @@ from etxd.protocol.codec import (
     encode,
     padding,
 )
-from etxd.protocol.extensions import Age, Opaque
-from etxd.protocol.messages import Ack, Dialect, Message
-from etxd.protocol.numbers import INFINITY, UNIT, add_costs, is_newer, lead, link_etx
+from etxd.protocol.wire.extensions import Age, Opaque
+from etxd.protocol.wire.messages import Ack, Dialect, Message
 
 DATA = json.loads((Path(__file__).parent / "data" / "wire-vectors.json").read_text())
 VECTORS = {vector["name"]: vector for vector in DATA["vectors"]}

@@ -6,8 +6,8 @@ import pytest
 
 from etxd.protocol.actions import InstallRoute, Refuse, Release, Send
 from etxd.protocol.events import Blacklisted, OfferJudged, Replied, TraceFinished, Verdict
-from etxd.protocol.messages import Ack, Probe, RouteReply, RouteRequest
 from etxd.protocol.numbers import UNIT
+from etxd.protocol.wire.messages import Ack, Probe, RouteReply, RouteRequest
 from tests.protocol.mesh import FIG1, Mesh, line
 
 ONE_FLOOD = {"expanding_ring": False, "destination_only": True}

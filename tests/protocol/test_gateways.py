@@ -7,7 +7,7 @@ import pytest
 from etxd.protocol.actions import InstallRoute
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.events import GatewayChosen
-from etxd.protocol.messages import Notice, Probe, RouteRequest
+from etxd.protocol.wire.messages import Notice, Probe, RouteRequest
 from tests.protocol.mesh import Mesh, line
 
 DEFAULT, LAN, ROOM = map(Prefix.parse, ("0.0.0.0/0", "192.168.0.0/16", "192.168.5.0/24"))

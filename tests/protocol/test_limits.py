@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from etxd.protocol.actions import Refuse
 from etxd.protocol.events import Dropped, DuplicateAddress, Event, Fault, RouteLost
-from etxd.protocol.messages import Probe, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.messages import Probe, RouteError, RouteReply, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
 FAR = MESH.address + 0x4000

@@ -6,7 +6,7 @@ import pytest
 
 from etxd.protocol.addresses import Interface
 from etxd.protocol.events import NeighbourLost, OtherMetricHeard
-from etxd.protocol.messages import Check, Probe
+from etxd.protocol.wire.messages import Check, Probe
 from tests.protocol.mesh import MESH, Mesh
 
 PEER = "10.0.7.7"

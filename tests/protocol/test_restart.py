@@ -7,9 +7,9 @@ import pytest
 from etxd.protocol.actions import SaveSequence
 from etxd.protocol.addresses import Interface
 from etxd.protocol.events import Cause, OfferJudged, RouteLost, Verdict
-from etxd.protocol.extensions import Age
-from etxd.protocol.messages import RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import UNIT, lead
+from etxd.protocol.wire.extensions import Age
+from etxd.protocol.wire.messages import RouteError, RouteReply, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
 

@@ -10,7 +10,7 @@ from etxd.protocol.events import (
     RouteChanged,
     SearchStarted,
 )
-from etxd.protocol.messages import Check, Notice, RouteError, RouteRequest
+from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteRequest
 from tests.protocol.mesh import Mesh, line
 
 BYPASS = "S-A A-B B-D A-X X-Y Y-B"

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxd.textfile import suggest
 from etxlab.bench import choosing, costs, healing
 from etxlab.bench.trial import CONTENDERS, Contender, Trial
 from etxlab.scenarios.generate import random_flows

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from etxd.tables import format_table
+from etxd.control.tables import format_table
 from etxlab.bench.schedule import Outcome
 from etxlab.bench.trial import Figure, Trial, Values
 from etxlab.live.session import LAG_WARNING_S

@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from etxd.console import Subparsers
-from etxd.tables import format_table
+from etxd.commands.console import Subparsers
+from etxd.control.tables import format_table
 from etxlab.arguments import count_up_to
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from etxd.config.textfile import suggest
+from etxd.control.tables import format_table
 from etxd.errors import UserError
-from etxd.tables import format_table
-from etxd.textfile import suggest
 from etxlab.arguments import count_up_to
 from etxlab.media import MEDIA
 

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from etxd.config.textfile import suggest
 from etxd.errors import UserError
 from etxd.protocol.settings import METRICS
-from etxd.textfile import suggest
 from etxlab.media import MEDIA, run_on
 from etxlab.options import RunOptions
 from etxlab.progress import progress

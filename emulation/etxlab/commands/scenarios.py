@@ -6,7 +6,7 @@ import sys
 import tomllib
 from typing import Any
 
-from etxd.tables import format_table
+from etxd.control.tables import format_table
 from etxlab.scenarios.load import GENERATED_FORMS, built_in_names, load_scenario
 from etxlab.scenarios.write import scenario_to_toml
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 from typing import Any
 
-from etxd.protocol.codec import decode
-from etxd.protocol.messages import RouteReply
+from etxd.protocol.wire.codec import decode
+from etxd.protocol.wire.messages import RouteReply
 from etxlab.experiments.frame import plots
 from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
 from etxlab.media.sim.frames import Frame, Observation, Packet, PacketDelivered, Transmission

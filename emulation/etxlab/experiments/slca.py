@@ -5,7 +5,7 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from etxd.units import format_rate
+from etxd.config.units import format_rate
 from etxlab.experiments.frame import plots
 from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
 from etxlab.scenarios.load import load_scenario

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from etxd.protocol.codec import LAYOUTS
+from etxd.protocol.wire.codec import LAYOUTS
 from etxlab.live import netlink
 from etxlab.live.network import INTERFACE, Network
 from etxlab.result import Overhead

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxd.textfile import suggest
 from etxlab.live.namespace import INIT_NAME, locate, require
 from etxlab.live.network import Network
 from etxlab.live.routing import control_socket

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from etxd.config.textfile import parse_json, parse_toml, read_json, read_text, suggest
 from etxd.errors import UserError
-from etxd.textfile import parse_json, parse_toml, read_json, read_text, suggest
 from etxlab.scenarios import generate
 from etxlab.scenarios.model import Flow, Scenario
 from etxlab.scenarios.parse import parse_scenario

@@ -5,7 +5,7 @@ from dataclasses import replace
 from ipaddress import ip_address
 from typing import Any, Literal, cast
 
-from etxd.textfile import Table, as_rate, suggest
+from etxd.config.textfile import Table, as_rate, suggest
 from etxlab.scenarios import values
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,

@@ -4,9 +4,9 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
-from etxd.config import parse_config
+from etxd.config.file import parse_config
+from etxd.config.textfile import Table
 from etxd.errors import UserError
-from etxd.textfile import Table
 
 SET_BY_THE_LAB = ("interfaces", "prefix", "control", "state_dir")
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from statistics import fmean
 
-from etxd.textfile import Table
+from etxd.config.textfile import Table
 from etxlab.scenarios.model import Link, Loss, Node, Scenario
 from etxlab.scenarios.parse import DEFAULT_DURATION_S
 from etxlab.scenarios.values import MAX_NODES, as_name, as_share

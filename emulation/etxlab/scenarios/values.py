@@ -4,7 +4,7 @@ from collections.abc import Callable
 from ipaddress import ip_network
 from typing import Any
 
-from etxd.textfile import as_number, as_text, describe
+from etxd.config.textfile import as_number, as_text, describe
 from etxlab.scenarios.model import IpNetwork, Loss, Position
 
 FORMAT_VERSION = 1

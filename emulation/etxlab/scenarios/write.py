@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from etxd.units import format_rate, parse_rate
+from etxd.config.units import format_rate, parse_rate
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     Channel,

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from etxd.tables import format_table
+from etxd.control.tables import format_table
 from etxlab.csvfile import write_csv
 from etxlab.sweep.figures import FIGURES, Figure
 from etxlab.sweep.plan import Job, Outcome, Summary

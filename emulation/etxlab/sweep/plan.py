@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from etxd.config.textfile import Table
 from etxd.errors import UserError
-from etxd.textfile import Table
 from etxlab.media import run_on
 from etxlab.options import RunOptions
 from etxlab.scenarios.load import load_scenario

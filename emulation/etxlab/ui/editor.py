@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from etxd.config.textfile import Table, suggest
 from etxd.errors import UserError
-from etxd.textfile import Table, suggest
 from etxlab.media.sim.frames import IP_UDP_BYTES
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-from etxd.textfile import Table, read_toml
+from etxd.config.textfile import Table, read_toml
 from etxlab.scenarios.load import built_in_names, load_scenario
 from etxlab.scenarios.model import DaemonSettings, Scenario
 

@@ -4,9 +4,9 @@ import math
 from collections import deque
 from dataclasses import dataclass, field
 
+from etxd.config.units import format_rate
 from etxd.control import reports
 from etxd.protocol.views import NeighbourView
-from etxd.units import format_rate
 from etxlab.media.sim.frames import Observation, Packet, PacketDelivered, PacketDropped
 from etxlab.media.sim.network import Network
 from etxlab.media.sim.traffic import Traffic

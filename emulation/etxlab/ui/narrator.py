@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from etxd.protocol import events
 from etxd.protocol.addresses import Address
-from etxd.protocol.codec import decode
-from etxd.protocol.messages import Dialect, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.codec import decode
+from etxd.protocol.wire.messages import Dialect, RouteError, RouteReply, RouteRequest
 from etxlab.media.sim.frames import (
     CoreEvent,
     Datagram,

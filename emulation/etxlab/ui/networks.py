@@ -5,8 +5,8 @@ import random
 from dataclasses import replace
 from statistics import median
 
+from etxd.config.textfile import Table
 from etxd.errors import UserError
-from etxd.textfile import Table
 from etxlab.scenarios import generate
 from etxlab.scenarios.model import Node, Radio, Scenario
 from etxlab.scenarios.parse import DEFAULT_DURATION_S

@@ -11,11 +11,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from etxd.config.textfile import Table
 from etxd.control.client import ask
 from etxd.control.unixsocket import address_of
 from etxd.errors import UserError
 from etxd.protocol.events import Verdict
-from etxd.textfile import Table
 from etxlab.scenarios.model import Position
 from etxlab.scenarios.values import as_name, as_position
 from etxlab.ui.layout import place

@@ -17,8 +17,8 @@ from urllib.parse import quote
 from aiohttp import WSMsgType, web
 from aiohttp.typedefs import Handler
 
+from etxd.config.textfile import parse_json
 from etxd.errors import UserError
-from etxd.textfile import parse_json
 from etxlab.scenarios.values import MAX_FILE_BYTES
 from etxlab.ui.view import Json
 from etxlab.ui.workbench import Workbench

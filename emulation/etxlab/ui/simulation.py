@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from etxd.config.textfile import Table
+from etxd.config.units import format_rate
 from etxd.protocol.addresses import format_address
-from etxd.textfile import Table
-from etxd.units import format_rate
 from etxlab.scenarios.model import Flow, Link, Scenario
 from etxlab.ui.editor import WARM_UP_S, Editor
 from etxlab.ui.player import Player

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
-from etxd.textfile import Table
+from etxd.config.textfile import Table
 
 Json: TypeAlias = dict[str, Any]
 Kind: TypeAlias = Literal["request", "reply", "error", "data", "probe"]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from etxd.config.textfile import Table, as_choice, decode
 from etxd.errors import UserError
 from etxd.protocol.settings import METRICS
-from etxd.textfile import Table, as_choice, decode
 from etxlab.live import registry
 from etxlab.options import RunOptions
 from etxlab.scenarios.load import built_in_names, load_scenario, scenario_from_text

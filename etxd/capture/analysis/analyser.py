@@ -16,8 +16,8 @@ from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.capture.reading.records import Authentication, Record
 from etxd.protocol.addresses import Address, is_unicast
-from etxd.protocol.extensions import Restarted, Token, find
-from etxd.protocol.messages import Check, Message, Probe, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.extensions import Restarted, Token, find
+from etxd.protocol.wire.messages import Check, Message, Probe, RouteError, RouteReply, RouteRequest
 
 MAX_NODES = 5000
 _REPEAT_WITHIN_S = 5.0

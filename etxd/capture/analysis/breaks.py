@@ -8,8 +8,8 @@ from etxd.capture.analysis.discoveries import SETTLE_S
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
-from etxd.protocol.messages import Check, RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import lead
+from etxd.protocol.wire.messages import Check, RouteError, RouteReply, RouteRequest
 
 MAX_BREAKS = 10_000
 _GIVEN_UP_S = 25.0  # longer than any wait between two tries

@@ -9,10 +9,10 @@ from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.capture.reading.records import UNKNOWN, Authentication, Record
 from etxd.protocol.addresses import Address
-from etxd.protocol.extensions import Renewal, Token, find
-from etxd.protocol.messages import Dialect, Message, Probe, RouteReply, RouteRequest
-from etxd.protocol.metrics import metric_of
 from etxd.protocol.numbers import lead
+from etxd.protocol.wire.codec import metric_of
+from etxd.protocol.wire.extensions import Renewal, Token, find
+from etxd.protocol.wire.messages import Dialect, Message, Probe, RouteReply, RouteRequest
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
 _OVERTAKEN_STEPS = 64

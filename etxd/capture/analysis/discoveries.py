@@ -9,8 +9,8 @@ from typing import NamedTuple
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
-from etxd.protocol.extensions import Ett, Renewal, find
-from etxd.protocol.messages import RouteReply, RouteRequest
+from etxd.protocol.wire.extensions import Ett, Renewal, find
+from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 MAX_OPEN = 2000
 MAX_STEPS_OF_A_DISCOVERY = 1000

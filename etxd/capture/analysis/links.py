@@ -10,9 +10,9 @@ from typing import NamedTuple
 from etxd.capture.analysis.findings import Findings, Trouble
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address, format_address
-from etxd.protocol.extensions import Interval, find
-from etxd.protocol.messages import Check, Probe
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
+from etxd.protocol.wire.extensions import Interval, find
+from etxd.protocol.wire.messages import Check, Probe
 
 MAX_LINKS = 5000
 MAX_SAMPLES = 2_000_000  # over all links, at 10 bytes each

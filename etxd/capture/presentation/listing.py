@@ -7,10 +7,10 @@ from etxd.capture.reading.names import format_etx
 from etxd.capture.reading.records import Authentication, Record
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind
 from etxd.protocol.addresses import format_address
-from etxd.protocol.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
-from etxd.protocol.messages import Message, Probe, RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
 from etxd.protocol.reservations.model import explain
+from etxd.protocol.wire.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
+from etxd.protocol.wire.messages import Message, Probe, RouteError, RouteReply, RouteRequest
 
 _NOT_VALUES = (Kind.FLAGS, Kind.COUNT, Kind.RESERVED)
 _FLAG_LETTERS = {  # RFC 3561 §5

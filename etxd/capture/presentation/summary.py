@@ -13,8 +13,8 @@ from etxd.capture.analysis.traffic import Flow, Hop
 from etxd.capture.reading.reader import Capture
 from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address, format_address
-from etxd.protocol.messages import Dialect
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
+from etxd.protocol.wire.messages import Dialect
 
 JSON_VERSION = 1
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from etxd.capture.analysis.links import Link
 from etxd.capture.presentation import wording
 from etxd.capture.presentation.summary import Summary
+from etxd.control.tables import format_table
 from etxd.protocol.numbers import INFINITY, UNIT
-from etxd.tables import format_table
 
 _WIDTH = 100
 _TIMELINE_COLUMNS = 30

@@ -11,8 +11,8 @@ from etxd.capture.analysis.routes import format_path
 from etxd.capture.presentation.summary import Summary, in_path_order
 from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.records import TYPE_NAMES, Authentication
+from etxd.config.units import format_duration
 from etxd.protocol.numbers import INFINITY
-from etxd.units import format_duration
 
 MAX_FLOWS_SHOWN = 20
 

@@ -16,7 +16,7 @@ from typing import BinaryIO
 from etxd.capture.reading import linklayer, pcap
 from etxd.capture.reading.packets import Copies, FrameRef, Packet
 from etxd.errors import UserError
-from etxd.protocol.messages import PORT
+from etxd.protocol.wire.messages import PORT
 
 STANDARD_INPUT = "-"
 

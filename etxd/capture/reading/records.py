@@ -8,10 +8,10 @@ from enum import Enum
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import Address
-from etxd.protocol.codec import DecodeError, decode
-from etxd.protocol.codes import verifying_key
-from etxd.protocol.extensions import Code, Opaque, find
-from etxd.protocol.messages import (
+from etxd.protocol.wire.codec import DecodeError, decode
+from etxd.protocol.wire.codes import verifying_key
+from etxd.protocol.wire.extensions import Code, Opaque, find
+from etxd.protocol.wire.messages import (
     Ack,
     Dialect,
     Message,

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from enum import Enum
 
-from etxd.protocol.codec import LAYOUTS, Layout
-from etxd.protocol.extensions import EXTENSIONS, Extension
+from etxd.protocol.wire.codec import LAYOUTS, Layout
+from etxd.protocol.wire.extensions import EXTENSIONS, Extension
 
 
 class Kind(Enum):

@@ -4,7 +4,7 @@ from collections import deque
 from itertools import pairwise
 from statistics import median
 
-from etxd.protocol.ett.messages import Train
+from etxd.protocol.wire.bandwidth import Train
 
 # Two packets are the classic measure, but a token bucket lets the first two through at once.
 TRAIN_LENGTH = 8

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.ett.capacity import TRAIN_BYTES, TRAIN_LENGTH, Capacity
 from etxd.protocol.ett.load import Load, counted_kbit
-from etxd.protocol.ett.messages import Bandwidth, Train, as_kbit
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import lead, successor
+from etxd.protocol.wire.bandwidth import Bandwidth, Train, as_kbit
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import exp
 
 from etxd.protocol.addresses import Address
-from etxd.protocol.ett.messages import Bandwidth, as_kbit
+from etxd.protocol.wire.bandwidth import Bandwidth, as_kbit
 
 RISE_S = 3.0  # time constants: a burst should move no route, but a flow that left is soon gone
 FALL_S = 1.0

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 from etxd.protocol.addresses import Address, Interface, Link
 from etxd.protocol.ett.cost import link_ett, residual_kbit
 from etxd.protocol.ett.links import Links
-from etxd.protocol.ett.messages import Bandwidth, Train
-from etxd.protocol.extensions import Ett, Extension, find
 from etxd.protocol.limits import Recent
-from etxd.protocol.messages import Message, Probe, RouteReply, RouteRequest
 from etxd.protocol.metrics import Metric
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.leases import LEASE_S
-from etxd.protocol.reservations.messages import FlowMessage
 from etxd.protocol.reservations.parts import Reservations
 from etxd.protocol.safety import QUIET_START_S
+from etxd.protocol.wire.bandwidth import Bandwidth, Train
+from etxd.protocol.wire.extensions import Ett, Extension, find
+from etxd.protocol.wire.messages import Message, Probe, RouteReply, RouteRequest
+from etxd.protocol.wire.reservations import FlowMessage
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import InstallFlow, RemoveFlow
 from etxd.protocol.addresses import Address, Flow, Link
-from etxd.protocol.extensions import Refusal
 from etxd.protocol.limits import Recent
 from etxd.protocol.numbers import lead
-from etxd.protocol.reservations.messages import PathRelease
 from etxd.protocol.reservations.model import NO_PATH, Reason, ReservationView, State
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Refusal
+from etxd.protocol.wire.reservations import PathRelease
 
 if TYPE_CHECKING:
     from etxd.protocol.ett.links import Links

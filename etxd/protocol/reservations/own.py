@@ -9,9 +9,7 @@ from math import ceil, inf
 from typing import TYPE_CHECKING, Any
 
 from etxd.protocol.addresses import Address, Flow, format_address
-from etxd.protocol.extensions import Refusal, find
 from etxd.protocol.numbers import INFINITY, lead, successor
-from etxd.protocol.reservations.messages import NO_DSCP, PathSearch, Reserve
 from etxd.protocol.reservations.model import (
     MAX_OWN,
     NO_PATH,
@@ -25,6 +23,8 @@ from etxd.protocol.reservations.model import (
 from etxd.protocol.reservations.paths import nodes_on
 from etxd.protocol.reservations.search import rank
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Refusal, find
+from etxd.protocol.wire.reservations import NO_DSCP, PathSearch, Reserve
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

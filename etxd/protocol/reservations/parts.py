@@ -5,21 +5,21 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from etxd.protocol.events import Fault
-from etxd.protocol.extensions import Refusal, find
 from etxd.protocol.neighbours import Neighbour
 from etxd.protocol.reservations.leases import Leases
-from etxd.protocol.reservations.messages import (
+from etxd.protocol.reservations.model import LAST_PORT, MAX_DSCP, PROTOCOL_NAMES
+from etxd.protocol.reservations.own import OwnReservations
+from etxd.protocol.reservations.paths import MAX_LINKS, Paths
+from etxd.protocol.reservations.rounds import Rounds
+from etxd.protocol.reservations.search import PathSearches
+from etxd.protocol.wire.extensions import Refusal, find
+from etxd.protocol.wire.reservations import (
     NO_DSCP,
     FlowMessage,
     PathMessage,
     PathSearch,
     Reserve,
 )
-from etxd.protocol.reservations.model import LAST_PORT, MAX_DSCP, PROTOCOL_NAMES
-from etxd.protocol.reservations.own import OwnReservations
-from etxd.protocol.reservations.paths import MAX_LINKS, Paths
-from etxd.protocol.reservations.rounds import Rounds
-from etxd.protocol.reservations.search import PathSearches
 
 if TYPE_CHECKING:
     from etxd.protocol.ett.links import Links

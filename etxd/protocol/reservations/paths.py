@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.ett.cost import link_ett, residual_kbit
-from etxd.protocol.extensions import Refusal
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.leases import Leases, Terms
-from etxd.protocol.reservations.messages import NO_DSCP, Path, PathMessage, Reserve
 from etxd.protocol.reservations.model import Reason
+from etxd.protocol.wire.extensions import Refusal
+from etxd.protocol.wire.reservations import NO_DSCP, Path, PathMessage, Reserve
 
 if TYPE_CHECKING:
     from etxd.protocol.ett.links import Links

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Flow, Link
-from etxd.protocol.extensions import Refusal, find
 from etxd.protocol.limits import Recent
 from etxd.protocol.numbers import INFINITY, lead
 from etxd.protocol.reservations.leases import LEASE_S, Leases, Terms
-from etxd.protocol.reservations.messages import Reserve
 from etxd.protocol.reservations.model import Reason, reverse
 from etxd.protocol.reservations.paths import Paths, terms_of
+from etxd.protocol.wire.extensions import Refusal, find
+from etxd.protocol.wire.reservations import Reserve
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.extensions import Refusal, find
 from etxd.protocol.limits import Recent
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.reservations.messages import PathSearch
 from etxd.protocol.reservations.paths import MAX_LINKS, Paths, terms_of
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Refusal, find
+from etxd.protocol.wire.reservations import PathSearch
 
 if TYPE_CHECKING:
     from etxd.protocol.node import Node

@@ -4,8 +4,8 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 
+from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxd.textfile import suggest
 from etxlab.experiments.frame.model import Experiment, Plan, Record, Run
 from etxlab.experiments.frame.store import Store, describe
 from etxlab.live.session import LAG_WARNING_S

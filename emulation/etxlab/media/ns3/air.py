@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from etxd.config.units import format_rate
 from etxd.errors import UserError
-from etxd.units import format_rate
 from etxlab.live.hub import Hub
 from etxlab.live.namespace import last_line
 from etxlab.live.network import Network

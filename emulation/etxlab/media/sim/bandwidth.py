@@ -3,7 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 
-from etxd.config import Config
+from etxd.config.file import Config
 from etxd.protocol.addresses import Address, Flow
 from etxd.protocol.ett.port import EttPort
 from etxd.protocol.reservations.model import Demand, ReservationView

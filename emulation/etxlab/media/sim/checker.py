@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 
 from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute
 from etxd.protocol.addresses import Address, Flow, Prefix
-from etxd.protocol.codec import decode
-from etxd.protocol.messages import RouteError, RouteReply, RouteRequest
 from etxd.protocol.numbers import as_decimal, lead
 from etxd.protocol.router import Router
+from etxd.protocol.wire.codec import decode
+from etxd.protocol.wire.messages import RouteError, RouteReply, RouteRequest
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, follow
 from etxlab.media.sim.frames import Datagram

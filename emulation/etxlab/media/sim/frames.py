@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from etxd.protocol.addresses import Address
-from etxd.protocol.codec import LAYOUTS
 from etxd.protocol.events import Event
+from etxd.protocol.wire.codec import LAYOUTS
 from etxlab.packets import NodePath, PacketRecord
 
 IP_UDP_BYTES = 20 + 8

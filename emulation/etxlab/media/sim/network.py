@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from etxd.config import Config, parse_config
+from etxd.config.file import Config, parse_config
+from etxd.config.textfile import Table
 from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, format_address, parse_address
-from etxd.protocol.codec import LAYOUTS
 from etxd.protocol.reservations.model import Demand
-from etxd.textfile import Table
+from etxd.protocol.wire.codec import LAYOUTS
 from etxlab.measure import FRAME_HEADER_BYTES
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.checker import Checker

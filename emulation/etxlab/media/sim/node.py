@@ -4,7 +4,7 @@ import math
 import random
 from typing import TYPE_CHECKING
 
-from etxd.config import Config
+from etxd.config.file import Config
 from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Prefix

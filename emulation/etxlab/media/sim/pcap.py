@@ -3,7 +3,7 @@
 import struct
 from typing import BinaryIO
 
-from etxd.protocol.messages import PORT
+from etxd.protocol.wire.messages import PORT
 from etxlab.media.sim.frames import IP_UDP_BYTES, UDP, Datagram
 
 MAGIC = 0xA1B2C3D4

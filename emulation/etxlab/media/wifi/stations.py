@@ -14,8 +14,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
+from etxd.config.paths import control_socket_in
 from etxd.errors import UserError
-from etxd.paths import control_socket_in
 from etxlab.live.namespace import last_line, locate
 from etxlab.live.network import INTERFACE, Network
 from etxlab.live.routing import control_socket

@@ -1,0 +1,1 @@
+"""The configuration file, its keys, key files and units."""

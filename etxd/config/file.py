@@ -1,0 +1,171 @@
+"""One typed settings object, from the file and the flags."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+from typing import Any
+
+from etxd.config import bandwidth, paths
+from etxd.config.keyfile import read_keys, weaknesses
+from etxd.config.settings import (
+    INTERFACE_KEYS,
+    INTERFACE_SECTION,
+    KEYS,
+    PROTOCOL_KEYS,
+    Endpoint,
+    Key,
+    as_interface,
+)
+from etxd.config.textfile import Table, read_toml, suggest
+from etxd.config.units import format_rate, parse_rate
+from etxd.errors import UserError
+from etxd.protocol.addresses import BROADCAST, Address, Interface
+from etxd.protocol.reservations.model import Demand
+from etxd.protocol.settings import Settings
+
+MAX_CONFIG_BYTES = 64 << 10
+RESTART_KEYS = ("metric", "table", "control", "state_dir")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Config:
+    """Fields that are keys have the keys' names: see `configkeys`. Rates are in bits a second."""
+
+    interfaces: tuple[str, ...] = ()
+    prefix: IPv4Network | None = None
+    key_file: Path | None = None
+    capacity: int | None = None
+    uplink_probes: tuple[IPv4Address, ...] = ()
+    table: int = 654
+    control: Path = field(default_factory=paths.control_socket)
+    state_dir: Path = field(default_factory=paths.state_dir)
+    log_level: str = "info"
+    prometheus: Endpoint | None = None
+    settings: Settings = field(default_factory=Settings)
+    per_interface: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    neighbor_capacities: Mapping[Address, int] = field(default_factory=dict)
+    reservations: tuple[Demand, ...] = ()
+    keys: tuple[bytes, ...] = field(default=(), repr=False)
+    file: Path | None = None
+
+    def interface(self, name: str, address: Address, broadcast: Address = BROADCAST) -> Interface:
+        """An interface as the core wants it, with the settings of its own section."""
+        own = self.per_interface.get(name, {})
+        return Interface(
+            name,
+            address,
+            broadcast,
+            probe_interval_s=own.get("probe_interval"),
+            probe_size=own.get("probe_size"),
+            capacity_bps=own.get("capacity", self.capacity),
+        )
+
+    def value(self, key: str) -> Any:
+        return getattr(self.settings if key in PROTOCOL_KEYS else self, key)
+
+    def document(self) -> dict[str, Any]:
+        """Every key as a file would spell its value; None where it is unset. No secrets."""
+        sections = {
+            name: {key: _spelled(key, value) for key, value in own.items()}
+            for name, own in self.per_interface.items()
+        }
+        return (
+            {key: _spelled(key, self.value(key)) for key in KEYS}
+            | {INTERFACE_SECTION: sections}
+            | bandwidth.spell_sections(self.neighbor_capacities, self.reservations)
+        )
+
+    def warnings(self) -> list[str]:
+        found = weaknesses(self.key_file, self.keys) if self.key_file else []
+        if self.reservations and self.settings.metric != "ett":
+            found.append(bandwidth.NEEDS_ETT)
+        return found
+
+
+def _spelled(key: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if KEYS[key].most_items:
+        return [str(item) for item in value]
+    if key == "capacity":
+        return format_rate(value) if parse_rate(format_rate(value)) == value else f"{value}bit"
+    return value if isinstance(value, int | float) else str(value)
+
+
+def load_config(file: Path | None, flags: Mapping[str, Any] | None = None) -> Config:
+    """The file's settings, if there is one, under the converted `flags`, with the keys read."""
+    table = read_toml(file, MAX_CONFIG_BYTES) if file else Table({}, "")
+    values = _read_all(table, flags or {}, file.absolute().parent if file else Path.cwd())
+    keys = read_keys(values["key_file"]) if "key_file" in values else ()
+    return _build(values, keys=keys, file=file)
+
+
+def parse_config(table: Table) -> Config:
+    """Check settings that come from elsewhere, such as a scenario. The key file is not read."""
+    return _build(_read_all(table, {}, Path.cwd()))
+
+
+def changed_keys(old: Config, new: Config) -> list[str]:
+    before, after = old.document(), new.document()
+    changed = [key for key in after if before[key] != after[key]]
+    return changed if old.keys == new.keys else [*changed, "keys"]
+
+
+def refuse_restart_keys(old: Config, new: Config) -> None:
+    if fixed := [key for key in RESTART_KEYS if old.value(key) != new.value(key)]:
+        raise UserError(f"{' and '.join(fixed)} cannot change while etxd runs; restart it instead")
+
+
+def _build(values: dict[str, Any], **more: Any) -> Config:
+    settings = Settings(**{key: values.pop(key) for key in PROTOCOL_KEYS if key in values})
+    return Config(settings=settings, **values, **more)
+
+
+def _read_all(table: Table, flags: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    values = _read_keys(table, KEYS, also=(INTERFACE_SECTION, *bandwidth.SECTIONS))
+    for key, value in values.items():
+        if isinstance(value, Path):
+            values[key] = folder / value
+    values["neighbor_capacities"] = bandwidth.read_capacities(table)
+    values["reservations"] = bandwidth.read_reservations(table)
+    known = (*values.get("interfaces", ()), *flags.get("interfaces", ()))
+    return values | dict(flags) | {"per_interface": _read_sections(table, known)}
+
+
+def _read_keys(table: Table, keys: Mapping[str, Key], also: tuple[str, ...] = ()) -> dict[str, Any]:
+    values = {}
+    for spelling in table.values:
+        name = spelling.replace("-", "_")  # as the flag spells it
+        if name in values:
+            raise table.error(spelling, "is given twice, with - and with _; keep one")
+        if name in keys:
+            values[name] = keys[name].read(table, spelling)
+        elif name in KEYS:
+            raise table.error(spelling, "is for the whole node; move it above the first [section]")
+        elif name not in also:
+            raise table.error(
+                spelling[:80], f"is not a known key; {_advice(table, spelling, keys)}"
+            )
+    return values
+
+
+def _advice(table: Table, spelling: str, keys: Mapping[str, Key]) -> str:
+    value = table.values[spelling]
+    if not isinstance(value[0] if isinstance(value, list) and value else value, dict):
+        return suggest(spelling, keys)
+    if table.path:
+        return 'put a name with a dot in quotes, as in [interface."eth0.10"]'
+    return 'the only sections are [interface.NAME], [neighbor."ADDRESS"] and [[reservation]]'
+
+
+def _read_sections(table: Table, interfaces: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    if not isinstance(table.values.get(INTERFACE_SECTION, {}), dict):
+        raise table.error(INTERFACE_SECTION, "is not a known key; did you mean 'interfaces'?")
+    sections = table.table(INTERFACE_SECTION)
+    read = {name: _read_keys(sections.table(name), INTERFACE_KEYS) for name in sections.values}
+    for name in read:
+        Table({name: name}, table.source, INTERFACE_SECTION).get(name, as_interface)
+        if interfaces and name not in interfaces:
+            raise sections.error(name, f"is not among the interfaces; {suggest(name, interfaces)}")
+    return read

@@ -1,0 +1,1 @@
+"""The asyncio shell that joins the protocol core to the kernel."""

@@ -1,0 +1,249 @@
+"""Feeding the protocol core with what the kernel reports, and with time."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from ipaddress import IPv4Network
+
+from etxd.config.file import Config
+from etxd.control.node import InterfaceState
+from etxd.daemon.effects import Effects
+from etxd.linux import packets
+from etxd.linux.datapath import Datapath, Wishes
+from etxd.linux.layout import UP
+from etxd.linux.plan import as_prefix
+from etxd.linux.radio import RadioWatch
+from etxd.linux.udp import Datagram
+from etxd.protocol.addresses import Interface, Link
+from etxd.protocol.router import Router
+from etxd.protocol.wire.messages import PORT
+
+log = logging.getLogger("etxd")
+
+USAGE_INTERVAL_S = 1.0
+
+
+def wishes(config: Config) -> Wishes:
+    announce = tuple(IPv4Network(prefix) for prefix in config.settings.announce)
+    measure = config.settings.metric == "ett"
+    return Wishes(config.interfaces, config.prefix, announce, config.uplink_probes, measure)
+
+
+class Node:
+    """`ended` completes with an exception if anything here fails."""
+
+    def __init__(self, config: Config, ended: asyncio.Future[None]) -> None:
+        self.router: Router | None = None  # until an interface works
+        self._config = config
+        self._ended = ended
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._usage_timer: asyncio.TimerHandle | None = None
+        self._said: dict[str, str] = {}
+        # What the router was last told.
+        self._interfaces: dict[str, Interface] = {}
+        self._indexes: dict[str, int] = {}
+        self._setup: object = None
+        self._ett_setup: object = None
+        self._attached: object = None
+        self._radios = RadioWatch(self._link_failed, self._link_rated)
+        self.kernel = Datapath(wishes(config), config.table, PORT, self)
+        self.effects = Effects(self.kernel, config.state_dir)
+
+    async def close(self) -> None:
+        self._radios.close()
+        await self.kernel.close()
+
+    # For the control plane.
+
+    def now(self) -> float:
+        return self._loop.time()  # monotonic: setting the date has no effect
+
+    @property
+    def prefixes(self) -> tuple[IPv4Network, ...]:
+        return self.kernel.layout.prefixes
+
+    @property
+    def counters(self) -> Mapping[str, int]:
+        overflows = {"netlink_overflows": self.kernel.netlink_overflows}
+        return {**self.effects.counters, **self.kernel.counters, **overflows}
+
+    def interfaces(self) -> list[InterfaceState]:
+        return [
+            InterfaceState(name, str(each.address) if each.address else None, each.state)
+            for name, each in self.kernel.layout.interfaces.items()
+        ]
+
+    async def apply(self, config: Config) -> None:
+        self._config = config
+        await self.kernel.reconfigure(wishes(config))
+
+    def flush(self) -> None:
+        with self._driving():
+            pass
+
+    # From the kernel.
+
+    def failed(self, error: BaseException) -> None:
+        if not self._ended.done():
+            self._ended.set_exception(error)
+
+    def datagram_received(self, interface: str, datagram: Datagram) -> None:
+        if self.router is None or interface not in self._interfaces:
+            return
+        self.effects.counters["datagrams_received"] += 1
+        self.effects.counters["bytes_received"] += len(datagram.data)
+        with self._driving() as now:
+            self.router.receive(
+                now,
+                datagram.data,
+                interface=interface,
+                source=datagram.source,
+                destination=datagram.destination,
+                ttl=datagram.ttl,
+                arrived_at=datagram.arrived_at,
+            )
+
+    def packet_trapped(self, packet: bytes) -> None:
+        source, destination = packets.addresses(packet)
+        if self.router is None or self.kernel.plan.is_unreachable(destination):
+            self.effects.refuse(packet, self.router is None or self.router.originates(source))
+            return
+        self.effects.hold(destination, packet)
+        with self._driving() as now:
+            self.router.need_route(now, source, destination)
+
+    def _link_failed(self, link: Link) -> None:
+        if self.router:
+            with self._driving() as now:
+                self.router.link_failed(now, link)
+
+    def _link_rated(self, link: Link, bit_rate_bps: int) -> None:
+        if self.router and self.router.ett:
+            with self._driving() as now:
+                self.router.ett.note_bit_rate(now, link, bit_rate_bps)
+
+    def host_changed(self) -> None:
+        self._report_changes()
+        indexes, interfaces = self._working_interfaces()
+        if self.router is None and not interfaces:
+            return
+        with self._driving() as now:
+            router = self._configured_router(now, interfaces)
+            # An interface that was deleted and made again between two looks has lost its links.
+            kept = {n: i for n, i in self._interfaces.items() if indexes.get(n) == self._indexes[n]}
+            self._set_interfaces(router, now, kept)
+            self._set_interfaces(router, now, interfaces)
+            self._indexes = indexes
+            self._radios.set_interfaces(indexes)
+            alive = {as_prefix(n) for n, fault in self.kernel.uplink_faults.items() if not fault}
+            local = set(map(as_prefix, self.kernel.layout.own_networks))
+            if self._attached != (alive, local):
+                self._attached = (alive, local)
+                router.set_attached(now, alive, local)
+            bandwidth = (self._config.neighbor_capacities, self._config.reservations)
+            if router.ett and interfaces and self._ett_setup != (bandwidth, interfaces):
+                self._ett_setup = (bandwidth, interfaces)
+                router.ett.configure(now, *bandwidth)
+
+    def _working_interfaces(self) -> tuple[dict[str, int], dict[str, Interface]]:
+        indexes, interfaces = {}, {}
+        for name, each in self.kernel.layout.interfaces.items():
+            if each.state == UP and each.link and each.address and name in self.kernel.ports:
+                indexes[name] = each.link.index
+                interfaces[name] = self._config.interface(
+                    name, int(each.address), int(each.broadcast)
+                )
+        return indexes, interfaces
+
+    def _configured_router(self, now: float, interfaces: dict[str, Interface]) -> Router:
+        settings, keys = self._config.settings, self._config.keys
+        mesh = [as_prefix(prefix) for prefix in self.prefixes]
+        if self.router is None:
+            sequence = self.effects.store.load(each.address for each in interfaces.values())
+            # Unpredictable even without keys, since a reload may bring some.
+            chance = random.SystemRandom()
+            self.router = Router(now, settings, mesh, chance, sequence=sequence, keys=keys)
+        elif self._setup != (settings, mesh, keys):
+            self.router.reconfigure(now, settings, mesh, keys)
+            self._attached = None
+        self._setup = (settings, mesh, keys)
+        return self.router
+
+    def _set_interfaces(self, router: Router, now: float, interfaces: dict[str, Interface]) -> None:
+        if interfaces == self._interfaces:
+            return
+        self.effects.set_interfaces(interfaces)
+        self._interfaces = interfaces
+        router.set_interfaces(now, list(interfaces.values()))
+
+    def _report_changes(self) -> None:
+        subjects = {*self.kernel.layout.interfaces, *map(str, self.kernel.uplink_faults)}
+        self._said = {subject: text for subject, text in self._said.items() if subject in subjects}
+        for name, each in self.kernel.layout.interfaces.items():
+            if each.state == UP:
+                self._say(name, logging.INFO, "routing on %s as %s", each.address)
+            else:
+                self._say(name, logging.WARNING, "%s %s; waiting for it", each.state)
+        for network, fault in self.kernel.uplink_faults.items():
+            if fault:
+                self._say(str(network), logging.WARNING, "not announcing %s: %s", fault)
+            else:
+                self._say(str(network), logging.INFO, "announcing %s")
+
+    def _say(self, subject: str, level: int, template: str, *details: object) -> None:
+        """Log the state of something, if it is not what was last logged."""
+        text = template % (subject, *details)
+        if self._said.get(subject) != text:
+            self._said[subject] = text
+            log.log(level, template, subject, *details)
+
+    # Timers.
+
+    def _timer_fired(self) -> None:
+        # One more turn of the loop lets in the datagrams that came while this process was waiting
+        # for the processor. They may be the very answers that the timer is about to miss.
+        self._loop.call_soon(self._handle_timer)
+        self._timer = None
+
+    def _handle_timer(self) -> None:
+        if self.router:
+            with self._driving() as now:
+                self.router.handle_timer(now)
+
+    def _report_usage(self) -> None:
+        self._usage_timer = None
+        if self.router is None:
+            return
+        with self._driving() as now, suppress(OSError):  # the table is being replaced
+            sent_to, relayed_to, heard_from = self.kernel.read_usage()
+            self.router.note_traffic(
+                now, sent_to=sent_to, relayed_to=relayed_to, heard_from=heard_from
+            )
+            if self.router.ett:
+                self.router.ett.note_load(now, *self.kernel.read_load())
+                self.kernel.meter(self.router.ett.metered_flows())
+
+    def _arm_timers(self, router: Router) -> None:
+        deadline = router.next_deadline()
+        if self._timer and self._timer.when() != deadline:
+            self._timer.cancel()
+            self._timer = None
+        if self._timer is None and deadline is not None:
+            self._timer = self._loop.call_at(deadline, self._timer_fired)
+        if self._usage_timer is None and (self.kernel.plan.has_routes or router.ett):
+            self._usage_timer = self._loop.call_later(USAGE_INTERVAL_S, self._report_usage)
+
+    @contextmanager
+    def _driving(self) -> Iterator[float]:
+        """Give the time for calls to the router, then do what it asks, in order."""
+        try:
+            yield self.now()
+            if self.router and not self._ended.done():
+                for action in self.router.take_actions():
+                    self.effects.carry_out(action, self.router)
+                self._arm_timers(self.router)
+        except Exception as error:  # asyncio would log it and go on, with the router half-way
+            self.failed(error)

@@ -1,0 +1,56 @@
+"""The daemon's life: start, signals, stop."""
+
+import asyncio
+import gc
+import signal
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+
+from etxd.config.file import Config
+from etxd.control.plane import ControlPlane
+from etxd.daemon.node import Node
+from etxd.linux.tasks import in_background
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+def run(config: Config, reload: Callable[[], Config]) -> int:
+    """Route until SIGTERM or SIGINT. However it ends, the kernel is left as it was found."""
+    asyncio.run(_serve(config, reload))
+    return 0
+
+
+async def _serve(config: Config, reload: Callable[[], Config]) -> None:
+    loop = asyncio.get_running_loop()
+    ended: asyncio.Future[None] = loop.create_future()
+    hangup = asyncio.Event()
+    loop.add_signal_handler(signal.SIGHUP, hangup.set)
+    for number in STOP_SIGNALS:
+        loop.add_signal_handler(number, _stop, ended)
+
+    async with AsyncExitStack() as stack:
+        node = Node(config, ended)
+        stack.push_async_callback(node.close)
+        plane = await stack.enter_async_context(ControlPlane(config, node, reload))
+        node.effects.publish = plane.publish
+        stack.callback(ended.cancel)  # so that the node does no more, even after a failed start
+        await node.kernel.start()
+        gc.freeze()  # spares every later collection a walk through the imported modules
+        plane.ready()
+        for work in (node.kernel.keep_reconciling(), _reload_on(hangup, plane)):
+            stack.callback(in_background(work, node.failed).cancel)
+        await ended
+    # The loop's handlers go with the loop, and an impatient second signal would spoil the status.
+    signal.pthread_sigmask(signal.SIG_BLOCK, (*STOP_SIGNALS, signal.SIGHUP))
+
+
+def _stop(ended: asyncio.Future[None]) -> None:
+    if not ended.done():
+        ended.set_result(None)
+
+
+async def _reload_on(hangup: asyncio.Event, plane: ControlPlane) -> None:
+    while True:
+        await hangup.wait()
+        hangup.clear()
+        await plane.reload()

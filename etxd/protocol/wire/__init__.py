@@ -1,0 +1,1 @@
+"""Messages, extensions and their bytes. docs/wire.md specifies them."""

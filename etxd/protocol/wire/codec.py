@@ -1,0 +1,282 @@
+"""Messages to bytes and back. The daemon and `etxd inspect` share this one decoder."""
+
+import struct
+from dataclasses import dataclass, field, fields
+from functools import lru_cache
+from typing import Any
+
+from etxd.protocol.wire.bandwidth import Bandwidth, Train
+from etxd.protocol.wire.extensions import EXTENSIONS, PADDING_TYPE, Ett, Extension, Opaque, find
+from etxd.protocol.wire.messages import (
+    Ack,
+    Challenge,
+    Check,
+    Dialect,
+    Message,
+    Notice,
+    Probe,
+    RouteError,
+    RouteReply,
+    RouteRequest,
+    Trace,
+)
+from etxd.protocol.wire.reservations import PathRelease, PathSearch, Reserve
+
+MAX_DATAGRAM_BYTES = 2304  # the largest 802.11 frame body
+FIRST_MANDATORY_EXTENSION = 128  # RFC 3561 §9: from here on, an extension may not be skipped
+# Hello Interval is type 1 in the RFC and 2 in AODV-UU; 3 is the drafts' timestamp.
+_RFC_EXTENSION_BYTES = {1: 4, 2: 4, 3: 8}
+_ETX = struct.Struct("!I")
+_FLOW = ("protocol", "source", "destination", "source_port", "destination_port", "round")
+
+
+class DecodeError(ValueError):
+    """The bytes are no well-formed message."""
+
+
+class UnknownType(DecodeError):
+    """The first byte names no message that etxd knows."""
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """A message on the wire, after its type byte.
+
+    `names` gives a field for each item of `fixed`, where "flags" stands for the byte that holds
+    the bits in `flags`, and "count" for the number of `entry` items that follow and make up the
+    field `entries`.
+    """
+
+    message: type[Message]
+    fixed: struct.Struct
+    names: tuple[str, ...]
+    flags: dict[str, int] = field(default_factory=dict)
+    entries: str | None = None
+    entry: struct.Struct = field(default=struct.Struct(""))
+    has_etx: bool = False
+
+
+LAYOUTS: dict[int, Layout] = {
+    layout.message.TYPE: layout
+    for layout in (
+        Layout(
+            RouteRequest,
+            struct.Struct("!BxBIIIII"),
+            (
+                "flags",
+                "hop_count",
+                "request_id",
+                "destination",
+                "destination_sequence",
+                "originator",
+                "originator_sequence",
+            ),
+            {
+                "join": 0x80,
+                "repair": 0x40,
+                "gratuitous": 0x20,
+                "destination_only": 0x10,
+                "unknown_sequence": 0x08,
+            },
+            has_etx=True,
+        ),
+        Layout(
+            RouteReply,
+            struct.Struct("!BBBIIII"),
+            (
+                "flags",
+                "prefix_size",
+                "hop_count",
+                "destination",
+                "destination_sequence",
+                "originator",
+                "lifetime_ms",
+            ),
+            {"repair": 0x80, "ack_required": 0x40},
+            has_etx=True,
+        ),
+        Layout(
+            RouteError,
+            struct.Struct("!BxB"),
+            ("flags", "count"),
+            {"no_delete": 0x80},
+            "unreachable",
+            struct.Struct("!II"),
+        ),
+        Layout(Ack, struct.Struct("!x"), ()),
+        Layout(
+            Probe,
+            struct.Struct("!BIIB"),
+            ("probe_id", "originator", "originator_sequence", "count"),
+            entries="neighbours",
+            entry=struct.Struct("!IB"),
+        ),
+        Layout(
+            Check,
+            struct.Struct("!BBB"),
+            ("flags", "check_id", "delivery"),
+            {"reply": 0x80, "unanswered": 0x40, "using": 0x20},
+        ),
+        Layout(Notice, struct.Struct("!x"), ()),
+        Layout(Challenge, struct.Struct("!BQ"), ("flags", "nonce"), {"reply": 0x80}),
+        Layout(
+            Trace,
+            struct.Struct("!BHIIB"),
+            ("flags", "trace_id", "destination", "originator", "count"),
+            {"reply": 0x80, "complete": 0x40},
+            "hops",
+            struct.Struct("!II"),
+        ),
+        Layout(
+            Bandwidth,
+            struct.Struct("!BIIIB"),
+            ("flags", "serial", "capacity_kbit", "other_kbit", "count"),
+            {"answer_wanted": 0x80, "train_wanted": 0x40},
+            "loads",
+            struct.Struct("!II?"),
+        ),
+        Layout(Train, struct.Struct("!BBH"), ("train_id", "position", "size")),
+        Layout(
+            PathSearch,
+            struct.Struct("!BBIIHHIBIIB"),
+            ("flags", *_FLOW, "priority", "rate_kbit", "cost", "count"),
+            {"reply": 0x80, "both_ways": 0x40},
+            "path",
+            struct.Struct("!II"),
+        ),
+        Layout(
+            Reserve,
+            struct.Struct("!BBIIHHIBIIIBB"),
+            ("flags", *_FLOW, "priority", "rate_kbit", "cost", "answered", "dscp", "count"),
+            {"reply": 0x80, "both_ways": 0x40, "answers": 0x20},
+            "path",
+            struct.Struct("!II"),
+        ),
+        Layout(PathRelease, struct.Struct("!xBIIHHI"), _FLOW),
+    )
+}
+_EXTENSIONS = {
+    kind.TYPE: (kind, struct.Struct(kind.FORMAT), tuple(each.name for each in fields(kind)))
+    for kind in EXTENSIONS
+}
+
+
+def encode(message: Message) -> bytes:
+    layout = LAYOUTS[message.TYPE]
+    entries = getattr(message, layout.entries) if layout.entries else ()
+    derived = {
+        "flags": sum(bit for name, bit in layout.flags.items() if getattr(message, name)),
+        "count": len(entries),
+    }
+    values = [derived[name] if name in derived else getattr(message, name) for name in layout.names]
+    parts = [bytes((message.TYPE,)), layout.fixed.pack(*values)]
+    parts += [layout.entry.pack(*entry) for entry in entries]
+    if isinstance(message, RouteRequest | RouteReply) and message.etx is not None:
+        parts.append(_ETX.pack(message.etx))
+    parts += map(encode_extension, message.extensions)
+    return b"".join(parts)
+
+
+def encode_extension(extension: Extension) -> bytes:
+    if isinstance(extension, Opaque):
+        return bytes((extension.type, len(extension.value))) + extension.value
+    _, layout, names = _EXTENSIONS[extension.TYPE]
+    value = layout.pack(*(getattr(extension, name) for name in names))
+    return bytes((extension.TYPE, layout.size)) + value
+
+
+def padding(size: int) -> bytes:
+    """Extensions that fill `size` bytes, or one more: the smallest takes two."""
+    parts = []
+    while size > 0:
+        parts.append(encode_extension(Opaque(PADDING_TYPE, bytes(min(max(size - 2, 0), 255)))))
+        size -= len(parts[-1])
+    return b"".join(parts)
+
+
+@lru_cache(maxsize=128)  # in the simulator every neighbour gets the same broadcast
+def decode(data: bytes, dialect: Dialect | None = None) -> Message:
+    """Return the message or raise DecodeError. Without a dialect, the bytes decide it."""
+    layout = _layout_of(data)
+    end = 1 + layout.fixed.size
+    values: dict[str, Any] = dict(zip(layout.names, layout.fixed.unpack_from(data, 1), strict=True))
+    flags = values.pop("flags", 0)
+    for name, bit in layout.flags.items():
+        values[name] = flags & bit != 0
+    if layout.entries:
+        start, end = end, end + values.pop("count") * layout.entry.size
+        _require(data, end, layout)
+        values[layout.entries] = tuple(layout.entry.iter_unpack(data[start:end]))
+    if layout.has_etx and (dialect or dialect_of(data[end:])) is Dialect.PAPER:
+        _require(data, end + _ETX.size, layout)
+        (values["etx"],) = _ETX.unpack_from(data, end)
+        end += _ETX.size
+    if layout.message is RouteReply:
+        values["prefix_size"] &= 0x1F
+    if layout.message is RouteError and not values["unreachable"]:
+        raise DecodeError("a RERR must name at least one destination")
+    if end < len(data) and not _is_zero_filled_ack(data):
+        values["extensions"] = _decode_extensions(data, end)
+    return layout.message(**values)
+
+
+def _layout_of(data: bytes) -> Layout:
+    if not data:
+        raise DecodeError("the datagram is empty")
+    if len(data) > MAX_DATAGRAM_BYTES:
+        raise DecodeError(f"{len(data)} bytes is over the limit of {MAX_DATAGRAM_BYTES}")
+    layout = LAYOUTS.get(data[0])
+    if layout is None:
+        raise UnknownType(f"unknown message type {data[0]}")
+    _require(data, 1 + layout.fixed.size, layout)
+    return layout
+
+
+def _require(data: bytes, size: int, layout: Layout) -> None:
+    if len(data) < size:
+        raise DecodeError(f"the {layout.message.NAME} has {len(data)} bytes and needs {size}")
+
+
+def _is_zero_filled_ack(data: bytes) -> bool:
+    """AODV-UU sends its RREP-ACK with 48 spare bytes."""
+    return data[0] == Ack.TYPE and not any(data[2:])
+
+
+def dialect_of(tail: bytes) -> Dialect:
+    """Tell an ETX field from an RFC extension, by what follows the RFC's fields."""
+    if len(tail) < _ETX.size:
+        return Dialect.RFC
+    if tail[0] in (0x00, 0xFF) or _RFC_EXTENSION_BYTES.get(tail[0], tail[1]) != tail[1]:
+        return Dialect.PAPER
+    offset = 0
+    while offset + 1 < len(tail):
+        offset += 2 + tail[offset + 1]
+    return Dialect.RFC if offset == len(tail) else Dialect.PAPER
+
+
+def metric_of(message: Message) -> str | None:
+    """The name of the metric that the sender uses, where the message shows it."""
+    if not isinstance(message, (RouteRequest, RouteReply, Probe)):
+        return None
+    if find(message.extensions, Ett):
+        return "ett"
+    return "etx" if isinstance(message, Probe) or message.etx is not None else "hops"
+
+
+def _decode_extensions(data: bytes, offset: int) -> tuple[Extension, ...]:
+    extensions: list[Extension] = []
+    while offset < len(data):
+        number, start = data[offset], offset + 2
+        if start > len(data) or (offset := start + data[start - 1]) > len(data):
+            raise DecodeError(f"extension {number} runs past the end of the message")
+        if number in _EXTENSIONS:
+            kind, layout, _ = _EXTENSIONS[number]
+            if offset - start < layout.size:
+                raise DecodeError(f"extension {number} is shorter than {layout.size} bytes")
+            # A longer value leaves a later version room for more fields.
+            extensions.append(kind(*layout.unpack_from(data, start)))
+        elif 0 < number < FIRST_MANDATORY_EXTENSION:
+            extensions.append(Opaque(number, data[start:offset]))
+        else:
+            raise DecodeError(f"extension {number} is unknown and may not be skipped")
+    return tuple(extensions)

@@ -1,0 +1,401 @@
+"""Each rule that guards against loops is needed, and the checker sees the loop when it is broken.
+
+A story sets a trap on the line D - B - A - H, where A routes to D through B. It must end with no
+loop on the real core, and with a loop once one rule is broken.
+"""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from etxd.protocol import numbers, routes, safety
+from etxd.protocol.ett.metric import EttMetric
+from etxd.protocol.events import Cause
+from etxd.protocol.networks import Networks
+from etxd.protocol.node import Node as Core
+from etxd.protocol.numbers import UNIT
+from etxd.protocol.offers import Offers
+from etxd.protocol.probes import Probes
+from etxd.protocol.requests import Requests
+from etxd.protocol.reservations.leases import Leases
+from etxlab.cli import main
+from etxlab.media.sim.frames import Transmission
+from etxlab.media.sim.histories import judge_seed, random_history
+from etxlab.media.sim.network import Network
+from etxlab.options import RunOptions
+from etxlab.scenarios.model import Flow, Link, Node, NodeEvent, Reservation, Scenario
+from tests.lab.sim.adversary import lose_neighbour, tell
+
+CUT, OUTSIDE = (1, 1), "192.168.1.9"
+
+
+def line(sequence=None, d_announces=(), h_announces=(), d_to_b=(0, 0), more_links=(), **settings):
+    # All but B probe fast: B learns its links soon after a restart, and A is patient with B.
+    fast = {} if settings.get("metric") == "hops" else {"probe_interval": 0.1}
+    nodes = (
+        Node("D", settings={**fast, "announce": list(d_announces)}, sequence=sequence),
+        Node("B", settings={"probe_interval": 2}),
+        Node("A", settings=fast),
+        Node("H", settings={**fast, "announce": list(h_announces)}),
+    )
+    links = (Link("D", "B", d_to_b), Link("B", "A"), Link("A", "H"), *more_links)
+    network = Network(Scenario("line", 1000, nodes, links), RunOptions(settings=settings))
+    network.run_until(20)
+    return network
+
+
+def wait(network, seconds):
+    network.run_until(network.now + seconds)
+
+
+def routed(network, destination="D"):
+    network.send_packet("A", destination)
+    wait(network, 1)
+    assert network.path("A", destination) == ("A", "B", "D")
+    return network
+
+
+def flooded(network):
+    """A learns its route from D's search. It is not in use, so A does not watch the link."""
+    network.send_packet("D", "10.0.9.9")
+    wait(network, 0.1)
+    assert network.path("A", "D") == ("A", "B", "D")
+    return network
+
+
+def restart_b_unheard(network):
+    network.set_loss("B", "A", (1, 0))
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, safety.QUIET_START_S + 0.1)
+
+
+def request_passed_on_by_a(network):
+    seen = []
+    network.observe(seen.append)
+    flooded(network)
+    frames = [each.frame for each in seen if isinstance(each, Transmission)]
+    return next(f for f in frames if f.sender == "A" and f.payload.kind == "RREQ")
+
+
+# The stories.
+
+
+def a_route_breaks(sequence=None):
+    network = routed(line(sequence=sequence))
+    lose_neighbour(network, "B", "D")
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_route_breaks_at_the_wrap():
+    network = a_route_breaks(sequence=2**32 - 2)
+    assert network.nodes["D"].router.sequence == 2**32 - 1
+    return network
+
+
+def a_link_gets_dearer():
+    network = routed(line())
+    core = network.nodes["B"].router._node
+    cost, d = core.neighbours.cost, network.address_of("D")
+    core.neighbours.cost = lambda link, to: cost(link, to) * (9 if link.address == d else 1)
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_request_crosses_a_one_way_link():
+    network = line(d_to_b=(0, 1), behaviour="paper", expanding_ring=False)
+    network.send_packet("D", "H")
+    wait(network, 1)
+    return network
+
+
+def a_relay_restarts():
+    network = flooded(line())
+    network.set_loss("B", "D", CUT)
+    restart_b_unheard(network)
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_slow_request_reaches_a_restarted_relay():
+    network = line(metric="hops", expanding_ring=False)
+    request = request_passed_on_by_a(network)
+    network.set_loss("B", "D", CUT)
+    restart_b_unheard(network)
+    network.nodes["B"].receive(request)
+    return network
+
+
+def an_advert_waits_in_a_queue_while_a_relay_restarts():
+    network = flooded(line())
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 0.7)
+    tell(network, "A", "B", about="D", delay_s=1.4)
+    return network
+
+
+def a_request_is_held_for_longer_than_any_allowance():
+    network = line()
+    request = request_passed_on_by_a(network)
+    network.set_loss("B", "D", CUT)
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 2.5)
+    network.nodes["B"].receive(request)
+    return network
+
+
+def a_number_goes_half_way_round():
+    """B holds 3, is told 2³¹ + 2, and then hears 1 from A. Each is ahead of the one before."""
+    network = flooded(line())
+    core, d = network.nodes["B"].router._node, network.address_of("D")
+    route = core.routes.get(d)
+    route.sequence += 2
+    network.set_loss("B", "D", CUT)
+    core.routes.invalidate(route, Cause.ROUTE_ERROR, reported=route.sequence + 2**31 - 1)
+    network.nodes["B"].act("a route error")
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def relay_and_destination_restart():
+    """H knows only D's new, low number, and gives it to B. A still holds the old one by B."""
+    network = line(sequence=1000, more_links=[Link("D", "H", CUT), Link("B", "H", CUT)])
+    network.set_loss("A", "H", CUT)
+    flooded(network)
+    network.set_loss("B", "D", CUT)
+    for name in "DBA":
+        network.set_loss(name, "H", (0, 0))
+    network.apply(NodeEvent(network.now, "D", "restart", keep_state=False))
+    restart_b_unheard(network)
+    network.set_loss("H", "A", (1, 0))
+    network.send_packet("B", "D")
+    wait(network, 0.3)
+    assert network.path("B", "D") == ("B", "H", "D")
+    tell(network, "A", "H", about="D")
+    return network
+
+
+def a_relay_forgets_a_route_that_is_still_in_use():
+    network = routed(line(metric="hops"))
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))  # for just as long as the route error takes
+    lose_neighbour(network, "B", "D")
+    wait(network, 0.2)
+    network.set_loss("B", "A", (0, 0))
+    for _ in range(20):  # A's packets are all lost, so B has no cause to complain again
+        network.nodes["A"].router.note_traffic(network.now, sent_to=[network.address_of("D")])
+        wait(network, 1)
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_gateway_is_lost(**more):
+    network = routed(line(d_announces=["192.168.1.0/24"], **more), OUTSIDE)
+    lose_neighbour(network, "B", "D")
+    return network
+
+
+def a_gateway_is_lost_beside_a_wider_one():
+    return a_gateway_is_lost(h_announces=["192.168.0.0/16"])
+
+
+def two_gateways_are_lost_at_once():
+    network = line(d_announces=["192.168.1.0/24"], h_announces=["192.168.1.0/24"])
+    assert (network.path("B", OUTSIDE), network.path("A", OUTSIDE)) == (("B", "D"), ("A", "H"))
+    lose_neighbour(network, "B", "D")
+    lose_neighbour(network, "A", "H")
+    return network
+
+
+def a_relay_to_a_gateway_restarts():
+    network = line(d_announces=["192.168.1.0/24"])
+    network.set_loss("B", "D", CUT)
+    restart_b_unheard(network)
+    return network
+
+
+def reserved(source="A"):
+    """A flow is reserved through B, since it does not fit on a slow link from A to D."""
+    network = line(metric="ett", check_interval=10, more_links=[Link("A", "D", rate_bps=200_000)])
+    network.start_flow(Flow(source, "D", network.now, reservation=Reservation(500_000)))
+    wait(network, 2)
+    assert all(network.nodes[name].table.flows for name in "AB")
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))
+    return network
+
+
+def b_learns_the_slow_way(network):
+    network.send_packet("D", "10.0.9.9")
+    wait(network, 0.3)
+    assert network.path("A", "D") == ("A", "D")
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_reserved_path_breaks():
+    network = reserved()
+    lose_neighbour(network, "B", "D")
+    return b_learns_the_slow_way(network)
+
+
+def a_relay_on_a_reserved_path_restarts():
+    network = reserved(source="H")
+    network.set_loss("A", "H", CUT)  # or H would soon release the path
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 2.1)
+    return b_learns_the_slow_way(network)
+
+
+# The ways to break a rule: what to replace, and with what.
+
+
+def passing_on_what_was_turned_down(requests, request, neighbour, ttl, receive=Requests.receive):
+    receive(requests, request, neighbour, ttl)
+    core = requests._node
+    if request.hop_count == 0 and core.routes.valid(request.originator) is None:
+        core.outbox.broadcast(replace(request, hop_count=1, etx=UNIT), None, ttl - 1)
+
+
+def feasible_if_another_gateway(networks, entry, advert, is_feasible=Networks._is_feasible):
+    changes = entry.selected is not None and entry.selected.advert.gateway != advert.gateway
+    return changes or is_feasible(networks, entry, advert)
+
+
+def never_refusing(networks, entry, install=Networks._install):
+    hold, entry.refused_until = entry.refused_until, 0
+    install(networks, entry)
+    entry.refused_until = hold
+
+
+def ending_at_once(leases, lease, end=Leases._end_if_unfed):
+    lease.feeders = {}
+    end(leases, lease)
+
+
+def ignoring_the_mark(probes, probe, link, sender_of=Probes._sender_of):
+    return sender_of(probes, replace(probe, extensions=()), link)
+
+
+def always(answer):
+    return lambda *_: answer
+
+
+GUARDS = {
+    "an older number is refused": (a_route_breaks, safety, "is_stale", always(False)),
+    "numbers are compared signed": (a_route_breaks_at_the_wrap, safety, "is_stale", int.__lt__),
+    "a lost route's number goes up": (a_route_breaks, routes, "successor", lambda number: number),
+    "an offer must be feasible": (a_link_gets_dearer, safety, "is_feasible", always(True)),
+    "only the selected route is advertised": (
+        a_request_crosses_a_one_way_link,
+        Requests,
+        "receive",
+        passing_on_what_was_turned_down,
+    ),
+    "a number must be younger than the node": (
+        a_relay_restarts,
+        safety,
+        "may_be_forgotten",
+        always(False),
+    ),
+    "a number's age allows for queues": (
+        an_advert_waits_in_a_queue_while_a_relay_restarts,
+        safety,
+        "TRANSIT_ALLOWANCE_S",
+        0.5,
+    ),
+    "a neighbour's restart ends the routes through it": (
+        a_request_is_held_for_longer_than_any_allowance,
+        Probes,
+        "_sender_of",
+        ignoring_the_mark,
+    ),
+    "opposite numbers have no order": (a_number_goes_half_way_round, numbers, "OPPOSITE_BAND", 0),
+    "hop count waits after a start": (
+        a_slow_request_reaches_a_restarted_relay,
+        Core,
+        "waiting",
+        False,
+    ),
+    "a number from its owner's former life is refused": (
+        relay_and_destination_restart,
+        safety,
+        "predates",
+        always(False),
+    ),
+    "an old route is not passed on": (
+        a_relay_forgets_a_route_that_is_still_in_use,
+        Offers,
+        "can_vouch",
+        always(True),
+    ),
+    "a gateway's offer must be feasible": (a_gateway_is_lost, safety, "is_feasible", always(True)),
+    "feasibility outlasts a change of gateway": (
+        two_gateways_are_lost_at_once,
+        Networks,
+        "_is_feasible",
+        feasible_if_another_gateway,
+    ),
+    "a lost prefix is refused for a while": (
+        a_gateway_is_lost_beside_a_wider_one,
+        Networks,
+        "_install",
+        never_refusing,
+    ),
+    "no gateway is taken just after a start": (
+        a_relay_to_a_gateway_restarts,
+        safety,
+        "may_still_be_used",
+        always(False),
+    ),
+    "a flow's route stays while it may be fed": (
+        a_reserved_path_breaks,
+        Leases,
+        "_end_if_unfed",
+        ending_at_once,
+    ),
+    "ETT takes no route until leases have run out": (
+        a_relay_on_a_reserved_path_restarts,
+        EttMetric,
+        "START_S",
+        0.0,
+    ),
+}
+
+
+@pytest.mark.parametrize("rule", GUARDS)
+def test_routes_loop_without_the_rule_that(rule, monkeypatch):
+    story, *sabotage = GUARDS[rule]
+    assert story().checker.violations == []
+    monkeypatch.setattr(*sabotage)
+    checker = story().checker
+    loops = [violation.problem for violation in checker.violations if violation.kind == "loop"]
+    assert checker.loops > 0
+    assert loops[0].endswith(("B > A > B", "A > B > A", "H > A > B > H"))
+
+
+def test_a_number_that_goes_down_is_caught(monkeypatch):
+    monkeypatch.setattr(safety, "is_stale", always(False))
+    problems = [violation.problem for violation in a_route_breaks(1000).checker.violations]
+    assert "B's sequence number for D fell from 1002 to 1001" in problems
+
+
+def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
+    monkeypatch, capsys, tmp_path
+):
+    monkeypatch.setattr(safety, "is_feasible", always(True))
+    small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
+    seed = next(seed for seed in small if judge_seed(seed).violation)
+    words = ["loops", "--histories", "1", "--seed", str(seed), "--json", "--out", str(tmp_path)]
+    assert main(words) == 1
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["bad_seeds"] == [seed]
+    assert f"seed {seed}, at " in printed.err and "What led to it" in printed.err
+    file = str(tmp_path / f"history-{seed}.toml")
+    assert main(["run", file, "--medium", "sim", "--seed", str(seed), "--json"]) == 1
+    replayed = capsys.readouterr()
+    assert json.loads(replayed.out)["loops"] > 0
+    assert f"seed {seed}, at " in replayed.err

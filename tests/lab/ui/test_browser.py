@@ -1,0 +1,197 @@
+"""The page, in the system's Chromium."""
+
+import re
+import shutil
+import subprocess
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from etxd.control.client import ask
+from etxlab.live import registry
+from tests.lab.networks import ETXLAB, wait_for
+from tests.lab.ui.driver import DIAMOND
+from tests.lab.ui.serving import workbench
+
+PATIENCE_MS = 120_000
+LAPTOP = {"width": 1280, "height": 640}
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+
+expect.set_options(timeout=PATIENCE_MS)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "these tests need Chromium; on Debian: apt install chromium"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@contextmanager
+def opened(browser, url):
+    """A page that must raise no error, and ask nothing of any other server."""
+    page, faults = browser.new_page(viewport=LAPTOP), []
+    page.set_default_timeout(PATIENCE_MS)
+    page.on("pageerror", lambda error: faults.append(error.stack))
+    page.on("request", lambda request: url in request.url or faults.append(request.url))
+    try:
+        page.goto(url)
+        yield page
+    finally:
+        page.close()
+    assert faults == []
+
+
+@pytest.fixture
+def page(browser):
+    with workbench() as url, opened(browser, url) as page:
+        expect(page.locator("#guide-next")).to_have_text("Send it from D to G")
+        expect(page.locator("#guide-next")).to_be_enabled()
+        yield page
+
+
+def node(page, name):
+    return page.get_by_role("button", name=f"Node {name}", exact=True)
+
+
+def load(page, name, data):
+    file = {"name": name, "mimeType": "text/plain", "buffer": data}
+    page.locator("#file").set_input_files(file)
+
+
+def load_diamond(page):
+    load(page, "diamond.toml", DIAMOND)
+    expect(page.locator("#guide-title")).to_have_text("diamond")
+    expect(page.locator("#clock")).to_have_text(re.compile(r"^([2-9]\d|\d{3,})\."))
+
+
+def test_send_a_packet_and_read_the_route(page):
+    page.get_by_label("Speed").select_option("4")
+    page.get_by_role("button", name="Send it from D to G").click()
+    expect(page.locator("#lines")).to_contain_text("G receives the packet from D")
+    expect(page.locator("#flows")).to_contain_text(re.compile("D → [AC] → E → G"))
+    node(page, "D").click()
+    route = page.locator("#inspector tbody tr").filter(has_text=re.compile("^G"))
+    expect(route.locator("td").nth(1)).to_have_text(re.compile("^[AC]$"))
+    expect(route.locator("td").nth(2)).to_have_text("3")
+    size = page.evaluate("[document.body.scrollWidth, document.body.scrollHeight]")
+    assert size == list(LAPTOP.values())
+
+
+def test_drag_a_relay_away_and_see_the_repair(page):
+    load_diamond(page)
+    page.get_by_label("Speed").select_option("2")
+    page.get_by_role("button", name="Start a flow").click()
+    way = page.locator("#flows .way span").first
+    expect(way).to_have_text(re.compile("S → [AB] → D"))
+    relay, spare = ("A", "B") if "A" in way.inner_text() else ("B", "A")
+    box = node(page, relay).bounding_box()
+    page.mouse.move(box["x"] + 15, box["y"] + 15)
+    page.mouse.down()
+    page.mouse.move(40, box["y"] + 15, steps=4)
+    page.mouse.up()
+    expect(way).to_have_text(f"S → {spare} → D")
+    expect(page.locator("#lines")).to_contain_text(f"S routes to D by way of {spare}")
+
+
+def test_edit_save_and_load(page):
+    load_diamond(page)
+    page.get_by_role("button", name="Add node").click()
+    expect(node(page, "C")).to_be_visible()
+    node(page, "S").click()
+    page.locator("#inspector").get_by_role("button", name="A", exact=True).click()
+    page.get_by_label("Loss, S to A").fill("50")
+    expect(page.locator("#inspector")).to_contain_text("true ETX is 2.0")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Save").click()
+    assert download.value.suggested_filename == "diamond.toml"
+    data = download.value.path().read_bytes()
+    assert b'{ between = ["S", "A"], loss = [0.5, 0] }' in data
+
+    page.get_by_role("button", name="Examples and networks").click()
+    page.get_by_role("button", name="paper-grid", exact=True).click()
+    expect(page.locator(".node")).to_have_count(25)
+    load(page, "mine.toml", data)
+    expect(page.locator(".node")).to_have_text(["S", "A", "B", "D", "C"])
+    load(page, "broken.toml", data.replace(b"0.5", b"50"))
+    expect(page.locator("#notice")).to_contain_text("broken.toml: links[0].loss must be")
+    expect(page.locator("#guide-title")).to_have_text("mine")
+
+
+def test_names_stay_text(page):
+    name = "<img src=x onerror=alert(1)>"
+    text = f'description = "{name}"\nlinks = [{{ between = ["{name}", "__proto__"] }}]'
+    load(page, "<img>.toml", text.encode())
+    node(page, name).click()
+    page.get_by_role("button", name="Send a packet").click()
+    expect(page.locator("#inspector h2")).to_have_text(f"Node {name}")
+    expect(page.locator("#lines")).to_contain_text(name)
+    expect(page.locator("#guide-text")).to_have_text(name)
+    expect(page.locator("img")).to_have_count(1)  # the logo
+
+
+def test_the_keyboard_is_enough(page):
+    page.locator("#guide-close").focus()
+    page.keyboard.press("Tab")
+    expect(node(page, "A")).to_be_focused()
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("Enter")
+    expect(page.locator("#inspector h2")).to_have_text("Node E")
+    page.keyboard.press("p")
+    expect(page.locator("#play")).to_have_text("Play")
+    page.get_by_role("button", name="Send a packet").press("Enter")
+    page.keyboard.press("s")
+    expect(page.locator("#caption")).to_contain_text("D broadcasts")
+    page.keyboard.press("s")
+    page.keyboard.press("n")
+    node(page, "J").press("Delete")
+    expect(page.locator(".node")).to_have_count(9)
+    expect(node(page, "E")).to_be_focused()
+    page.get_by_role("button", name="Send from here").press("Delete")
+    expect(node(page, "E")).to_have_count(0)
+
+
+def test_a_lost_connection_is_explained_and_mended(browser):
+    server = workbench()
+    url = server.__enter__()
+    with opened(browser, url) as page:
+        try:
+            expect(page.locator(".node")).to_have_count(9)
+        finally:
+            server.__exit__(None, None, None)
+        expect(page.get_by_text("The connection to the workbench is lost")).to_be_visible()
+        with workbench("line-3", port=urlsplit(url).port):
+            expect(page.locator(".node")).to_have_count(3)
+            expect(page.locator("#offline")).to_be_hidden()
+
+
+@pytest.mark.kernel
+def test_real_daemons_are_followed_and_attached_to(browser, tmp_path):
+    file = tmp_path / "real.toml"
+    file.write_text("""
+        duration = 280
+        links = [{ between = ["S", "A"] }, { between = ["A", "D"] }]
+        flows = [{ source = "S", destination = "D", start = 3 }]
+    """)
+    with subprocess.Popen([*ETXLAB, "run", file], stderr=subprocess.DEVNULL) as run:
+        try:
+            (network,) = wait_for(lambda: [n for n in registry.running() if n.pid == run.pid])
+            with workbench("--follow", run.pid) as url, opened(browser, url) as page:
+                node(page, "S").click()
+                route = page.locator("#inspector tbody tr").filter(has_text=re.compile("^D"))
+                expect(route.locator("td").nth(1)).to_have_text("A")
+                expect(page.locator("#lines")).to_contain_text("the reply from A")
+                expect(page.get_by_role("button", name="Switch off")).to_be_hidden()
+                node(page, "A").press("Delete")
+                expect(page.locator("#notice")).to_contain_text("only watches")
+            socket = network.nodes["S"].control
+            with workbench("--attach", socket) as url, opened(browser, url) as page:
+                node(page, ask(socket, "neighbors")[0]["address"]).click()
+                expect(page.locator("#inspector")).to_contain_text("Known only as a neighbour")
+                run.terminate()
+                expect(node(page, "10.0.0.1, off")).to_be_visible()
+        finally:
+            run.terminate()
