@@ -1,26 +1,46 @@
-"""IPv4 addresses as plain integers, which hash and compare far faster than `ipaddress` objects."""
+"""Addresses as plain integers, which hash and compare far faster than `ipaddress` objects.
+
+An IPv6 address has the bit `IPV6` set above its own 128, so the two families never compare equal.
+"""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from typing import NamedTuple, Self, TypeAlias
 
 Address: TypeAlias = int
 
 BROADCAST: Address = 0xFFFFFFFF
+IPV6: Address = 1 << 128
+_LINK_LOCAL: Address = IPV6 | int(IPv6Address("fe80::5efe:0:0"))  # RFC 5214 §6.1
 
 
 def parse_address(text: str) -> Address:
-    """Raise ValueError unless `text` is a dotted quad."""
+    """A node's address. Raise ValueError unless `text` is a dotted quad."""
     return int(IPv4Address(text))
 
 
+def address_of(address: IPv4Address | IPv6Address | str) -> Address:
+    """Of either family."""
+    parsed = ip_address(address) if isinstance(address, str) else address
+    return int(parsed) | (IPV6 if parsed.version == 6 else 0)
+
+
 def format_address(address: Address) -> str:
+    if address >= IPV6:
+        return str(IPv6Address(address ^ IPV6))
     return f"{address >> 24}.{address >> 16 & 255}.{address >> 8 & 255}.{address & 255}"
 
 
 def is_unicast(address: Address) -> bool:
-    """False for "this network", loopback, multicast and the reserved range above it."""
+    """False for "this network", loopback, multicast, reserved ranges and IPv6's link-local one."""
+    if address >= IPV6:
+        return 0 < (address ^ IPV6) >> 112 < 0xFE80
     return address >> 24 not in (0, 127) and address >> 28 < 14
+
+
+def link_local(address: Address) -> Address:
+    """Where a node takes IPv6 packets. It follows from the IPv4 address, so needs no message."""
+    return _LINK_LOCAL | address
 
 
 class Prefix(NamedTuple):
@@ -30,15 +50,35 @@ class Prefix(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> Self:
         """Raise ValueError unless `text` is a network in CIDR form with no host bits set."""
-        network = IPv4Network(text)
-        return cls(int(network.network_address), network.prefixlen)
+        return cls.of(ip_network(text) if ":" in text else IPv4Network(text))
+
+    @classmethod
+    def of(cls, network: IPv4Network | IPv6Network) -> Self:
+        return cls(address_of(network.network_address), network.prefixlen)
+
+    @classmethod
+    def host(cls, address: Address) -> Self:
+        return cls(address, 128 if address >= IPV6 else 32)
+
+    @property
+    def is_ipv6(self) -> bool:
+        return self.address >= IPV6
+
+    @property
+    def host_bits(self) -> int:
+        return (128 if self.address >= IPV6 else 32) - self.length
+
+    @property
+    def is_host(self) -> bool:
+        return self.host_bits == 0
 
     @property
     def last(self) -> Address:
-        return self.address | BROADCAST >> self.length
+        return self.address | (1 << self.host_bits) - 1
 
     def holds(self, address: Address) -> bool:
-        return (address ^ self.address) >> (32 - self.length) == 0
+        start, length = self
+        return (address ^ start) >> ((128 if start >= IPV6 else 32) - length) == 0
 
     def covers(self, other: "Prefix") -> bool:
         return self.length <= other.length and self.holds(other.address)
@@ -67,6 +107,8 @@ class Interface:
     probe_interval_s: float | None = None
     probe_size: int | None = None
     capacity_bps: int | None = None
+    cost_factor: float = 1.0
+    wired: bool = False
 
 
 @dataclass(frozen=True, slots=True)
