@@ -60,6 +60,15 @@ def test_a_unicast_takes_as_many_tries_as_the_link_has_etx():
 
 
 @pytest.mark.kernel
+def test_a_frame_that_is_never_acknowledged_is_tried_as_often_as_the_channel_says():
+    deaf = Link("A", "B", (0.0, 1.0))
+    with on_air(frames.scenario_of(deaf, channel=replace(ROOMY, retries=2))) as (air, radio):
+        a, b = radio.values()
+        assert heard_of(a, b, b.mac, count=10) == 10
+        assert air.unacknowledged_tries() == 10 * 3
+
+
+@pytest.mark.kernel
 @pytest.mark.parametrize("qos", [False, True])
 def test_with_qos_a_packet_marked_cs6_passes_the_queue(qos):
     scenario = frames.scenario_of(Link("A", "B"), channel=Channel(rate_bps=1_000_000, qos=qos))
@@ -160,6 +169,26 @@ def test_a_rate_that_802_11_lacks_is_refused():
 
 
 def test_without_ns3_the_package_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(build, "HEADERS", (tmp_path,))
+    monkeypatch.delenv("NS3_PREFIX", raising=False)
+    monkeypatch.setattr(build, "PREFIXES", (tmp_path,))
     with pytest.raises(UserError, match=r"apt install g\+\+ libns3-dev"):
         build.built_program()
+
+
+def test_a_prefix_without_ns3_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("NS3_PREFIX", str(tmp_path))
+    with pytest.raises(UserError, match=r"NS3_PREFIX is .*, which has no include/ns3"):
+        build.built_program()
+    with pytest.raises(UserError, match="not its shared libraries"):
+        build.link_flags(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    ["lib/x86_64-linux-gnu/libns3-{}.so", "lib/libns3.41-{}-default.so", "lib64/libns3-dev-{}.so"],
+)
+def test_libraries_are_found_however_the_installation_names_them(tmp_path, pattern):
+    core = tmp_path / pattern.format("core")
+    core.parent.mkdir(parents=True)
+    core.touch()
+    assert str(tmp_path / pattern.format("wifi")) in build.link_flags(tmp_path)

@@ -14,6 +14,8 @@ constexpr double STRONG_DBM = -50;       // decoded at any rate, unless it colli
 constexpr double FADED_DBM = -90;        // too weak to lock on to (-82), yet it holds the air
 constexpr double CARRIER_SENSE_DBM = -95;
 constexpr double SILENT_DBM = -200;
+constexpr int DSSS_WIDTH_MHZ = 22; // 802.11b's rates
+constexpr int OFDM_WIDTH_MHZ = 20; // those that 802.11g adds
 
 // One sender's links. Each frame, acknowledgements included, fades at each receiver with that
 // link's probability, so the mean number of tries is the link's ETX.
@@ -67,7 +69,10 @@ class LinkRates : public ns3::ConstantRateWifiManager
     }
 
   private:
-    ns3::WifiTxVector DoGetDataTxVector(ns3::WifiRemoteStation* station, uint16_t width) override
+    // An integer up to ns-3 3.42, and a floating-point number from 3.43 on.
+    using Megahertz = decltype(ns3::WifiTxVector().GetChannelWidth());
+
+    ns3::WifiTxVector DoGetDataTxVector(ns3::WifiRemoteStation* station, Megahertz) override
     {
         const auto own = m_modes.find(GetAddress(station));
         const ns3::WifiMode mode = own == m_modes.end() ? GetNonUnicastMode() : own->second;
@@ -75,7 +80,8 @@ class LinkRates : public ns3::ConstantRateWifiManager
         vector.SetMode(mode);
         vector.SetTxPowerLevel(GetDefaultTxPowerLevel());
         vector.SetPreambleType(ns3::GetPreambleForTransmission(mode.GetModulationClass(), false));
-        vector.SetChannelWidth(ns3::GetChannelWidthForTransmission(mode, width));
+        const bool ofdm = mode.GetModulationClass() == ns3::WIFI_MOD_CLASS_ERP_OFDM;
+        vector.SetChannelWidth(ofdm ? OFDM_WIDTH_MHZ : DSSS_WIDTH_MHZ);
         return vector;
     }
 

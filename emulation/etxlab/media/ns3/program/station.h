@@ -49,9 +49,14 @@ class Station
                                                        : WIFI_STANDARD_80211b);
         wifi.SetRemoteStationManager(LinkRates::GetTypeId().GetName(),
                                      "ControlMode", StringValue(channel.mode),
-                                     "NonUnicastMode", StringValue(channel.mode),
-                                     "MaxSsrc", UintegerValue(channel.tries));
+                                     "NonUnicastMode", StringValue(channel.mode));
         device = DynamicCast<WifiNetDevice>(wifi.Install(phy, mac, node).Get(0));
+        // From ns-3 3.44 on, the MAC counts a frame's tries, and MaxSsrc is a fatal error.
+        const UintegerValue tries(channel.tries);
+        if (!device->GetMac()->SetAttributeFailSafe("FrameRetryLimit", tries))
+        {
+            device->GetRemoteStationManager()->SetAttribute("MaxSsrc", tries);
+        }
         device->SetAddress(address);
         // ns-3 3.37 does not pass a new address on, and the station would acknowledge nothing.
         device->GetMac()->GetFrameExchangeManager()->SetAddress(address);
