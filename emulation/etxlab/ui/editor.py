@@ -8,6 +8,7 @@ import math
 import string
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from etxd.config.textfile import Table, suggest
@@ -29,6 +30,7 @@ from etxlab.scenarios.values import as_ends, as_loss, as_name, as_position
 from etxlab.scenarios.world import CUT, World
 from etxlab.ui.lane import Lane
 from etxlab.ui.networks import MAX_NODES, radio_for
+from etxlab.ui.undo import Edits, Version, facts_of, impose, resize, set_radio
 
 WARM_UP_S = 20.0  # links are measured by then, and RFC 3561's wait after a start is over
 MAX_FLOWS = 50
@@ -50,18 +52,26 @@ class Editor:
         self.lanes = [Lane(self._base, metric, seed) for metric in metrics]
         for lane, (number, flow) in itertools.product(self.lanes, self.flows.items()):
             lane.start_flow(number, flow)
+        self.edits = Edits()
+        self._opened = self._draft()
+        self.description = scenario.description  # of the network as it is now
+        undoable = {
+            "add_node": ("adding a node", self._add_node),
+            "remove_node": ("removing a node", self._remove_node),
+            "move": ("moving a node", self._move),
+            "power": ("switching a node", self._power),
+            "wander": ("the change of movement", self._wander),
+            "set_loss": ("the change of loss", self._set_loss),
+            "restore_link": ("restoring a link", self._restore_link),
+            "follow_distance": ("the change of all links", self._follow_distance),
+            "start_flow": ("starting a flow", self._start_flow),
+            "stop_flow": ("stopping a flow", self._stop_flow),
+        }
         self.commands: dict[str, Callable[[Table], None]] = {
-            "add_node": self._add_node,
-            "remove_node": self._remove_node,
-            "move": self._move,
-            "power": self._power,
-            "wander": self._wander,
-            "set_loss": self._set_loss,
-            "restore_link": self._restore_link,
-            "follow_distance": self._follow_distance,
+            **{name: partial(self._edit, *how) for name, how in undoable.items()},
             "send": self._send,
-            "start_flow": self._start_flow,
-            "stop_flow": self._stop_flow,
+            "undo": lambda _: self._return_to(self.edits.undo()),
+            "redo": lambda _: self._return_to(self.edits.redo()),
         }
 
     @property
@@ -70,8 +80,41 @@ class Editor:
         return self.lanes[0].network.world
 
     def scenario(self) -> Scenario:
+        return replace(self._draft(), description=self.description)
+
+    def _draft(self) -> Scenario:
         nodes, links = tuple(self._nodes.values()), tuple(self._links.values())
         return replace(self._base, nodes=nodes, links=links, flows=tuple(self.flows.values()))
+
+    def _version(self) -> Version:
+        return Version(self._draft(), dict(self.flows), facts_of(self.world))
+
+    def _edit(self, what: str, change: Callable[[Table], None], request: Table) -> None:
+        gesture, before = request.text("gesture", ""), self._version()
+        change(request)
+        self.edits.record(what, gesture, before, self._version())
+        self._describe()
+
+    def _return_to(self, version: Version) -> None:
+        for number in self.flows.keys() - version.flows.keys():
+            self._end_flow(number)
+        for lane in self.lanes:
+            impose(version, lane.network)
+            for number in sorted(version.flows.keys() - self.flows.keys()):
+                flow = version.flows[number]
+                lane.start_flow(number, replace(flow, start_s=max(flow.start_s, lane.network.now)))
+        scenario, self.flows = version.scenario, dict(version.flows)
+        self._retired |= self._nodes.keys()
+        self._base = replace(scenario, flows=())
+        self._nodes = {node.name: node for node in scenario.nodes}
+        self._links = {frozenset((link.a, link.b)): link for link in scenario.links}
+        self._describe()
+
+    def _describe(self) -> None:
+        """Nothing can tell which edits make a description untrue, so none outlasts any."""
+        self.description = self._opened.description
+        if self.description and self._draft() != self._opened:
+            self.description = f"{self._opened.name}, as changed in the workbench"
 
     def _worlds(self) -> list[World]:
         return [lane.network.world for lane in self.lanes]
@@ -117,7 +160,7 @@ class Editor:
             if name not in ((event.a, event.b) if isinstance(event, LinkEvent) else (event.node,))
         ]
         self._base = replace(self._base, events=tuple(events))
-        left = self.scenario()
+        left = self._draft()
         for number, flow in list(self.flows.items()):
             if name in (flow.source, flow.destination) or not left.flow_ends(flow):
                 self._end_flow(number)
@@ -168,9 +211,7 @@ class Editor:
         area_m = (round(max(width, *xs) - left + 0.1, 1), round(max(height, *ys) - top + 0.1, 1))
         self._base = replace(self._base, area_m=area_m)
         for world in self._worlds():
-            world.area_m = area_m
-            for name, mover in list(world.movers.items()):
-                world.set_movement(name, mover.movement)
+            resize(world, area_m)
         for name, (x, y) in list(self.world.positions.items()):
             self._place(name, (x - left, y - top))
 
@@ -209,9 +250,7 @@ class Editor:
         for link in links:
             self._unlist(link.a, link.b) if on else self._list(link)
         for world in self._worlds():
-            world.radio = radio
-            for name, position in world.positions.items():
-                world.move(name, position)
+            set_radio(world, radio)
 
     def _ends(self, request: Table) -> tuple[str, str]:
         source, destination = self._node(request, "source"), self._node(request, "destination")

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from etxd.config.units import format_rate
 from etxd.control import reports
@@ -12,9 +12,12 @@ from etxlab.media.sim.network import Network
 from etxlab.media.sim.traffic import Traffic
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import Flow, Scenario
-from etxlab.ui.view import Json
+from etxlab.ui.rivals import Comparison, compare
+from etxlab.ui.view import SINGLE, Json, Options
 
 RATE_WINDOW_S = 2.0
+SAMPLE_S = 1.0  # of virtual time, for one point of a chart
+MAX_SAMPLES = 300
 
 
 @dataclass
@@ -31,6 +34,10 @@ class Score:
         else:
             self.delivered += 1
             self.delay_s += outcome.at_s - outcome.packet.sent_s
+
+    def since(self, earlier: "Score") -> "Score":
+        delivered, lost = self.delivered - earlier.delivered, self.lost - earlier.lost
+        return Score(delivered, lost, self.delay_s - earlier.delay_s)
 
     def report(self) -> Json:
         delay_ms = round(1000 * self.delay_s / self.delivered, 1) if self.delivered else None
@@ -65,12 +72,17 @@ class Lane:
         self.flows: dict[int, RunningFlow] = {}
         self.last_pair: tuple[str, str] | None = None  # of the last packet that was sent by itself
         self.underway = 0  # such packets that have neither arrived nor been lost
+        self._explained: tuple[object, Json | None] = (None, None)  # the question, and its answer
         self.start_scoring()
+        self.network.clock.after(SAMPLE_S, self._sample)
 
     def start_scoring(self) -> None:
         self._score = Score()
         self._since_s = self.network.now
         self._control_before = self._control_bytes()
+        #: Each second's own score. It is replaced, never changed, so that a change can be seen.
+        self.history: tuple[Json, ...] = ()
+        self._sampled = (self._since_s, Score(), self._control_before)
 
     def send_packet(self, source: str, destination: str) -> None:
         self.last_pair = (source, destination)
@@ -115,16 +127,47 @@ class Lane:
             samples = flow.traffic.samples
             del samples.arrivals[:], samples.transfers[:], samples.paths[:-1]
 
-    def report(self, node: str | None) -> Json:
-        size = self._control_bytes() - self._control_before
-        elapsed_s = self.network.now - self._since_s
-        per_s = round(size / len(self.network.nodes) / elapsed_s) if elapsed_s >= 1 else None
-        overhead = {"control_bytes_per_s": per_s}
+    def compare(self, path: tuple[str, ...], flow: RunningFlow | None) -> Comparison:
+        reserved = flow is not None and flow.traffic.flow.reservation is not None
+        return compare(self.network, self.metric, path, reserved)
+
+    def report(self, options: Options) -> Json:
         return {
-            "score": self._score.report() | overhead,
+            "score": self._figures(self._score, self._since_s, self._control_before),
             "paths": self._paths(),
-            "tables": self._tables(node),
+            "tables": self._tables(options.node),
+            "why": self._why(options.why),
         }
+
+    def _figures(self, score: Score, since_s: float, control_before: int) -> Json:
+        size, elapsed_s = self._control_bytes() - control_before, self.network.now - since_s
+        enough = elapsed_s > SAMPLE_S / 2
+        per_s = round(size / len(self.network.nodes) / elapsed_s) if enough else None
+        return score.report() | {"control_bytes_per_s": per_s}
+
+    def _sample(self) -> None:
+        now, (since_s, score, control_bytes) = self.network.now, self._sampled
+        if now - since_s > SAMPLE_S / 2:
+            point = {"at": now} | self._figures(self._score.since(score), since_s, control_bytes)
+            self.history = (*self.history[1 - MAX_SAMPLES :], point)
+            self._sampled = (now, replace(self._score), self._control_bytes())
+        self.network.clock.after(SAMPLE_S, self._sample)
+
+    def _why(self, number: int | None) -> Json | None:
+        """Worked out again once a second, or when the path changes."""
+        if number is None:
+            return None
+        flow = self.flows.get(number)
+        path = self._single_path() if number == SINGLE else flow.path if flow else ()
+        question = (number, path, int(self.network.now))
+        if question != self._explained[0]:
+            self._explained = (question, self.compare(path, flow).report() if path else None)
+        return self._explained[1]
+
+    def _single_path(self) -> tuple[str, ...]:
+        if self.last_pair and all(name in self.network.nodes for name in self.last_pair):
+            return self.network.path(*self.last_pair)
+        return ()
 
     def _control_bytes(self) -> int:
         return sum(each.bytes for each in self.network.control().values())
@@ -136,10 +179,9 @@ class Lane:
                 rate_bps = float(f"{flow.rate_bps(network.now):.2g}")
                 rate = format_rate(rate_bps) if rate_bps else None
                 paths.append({"flow": number, "nodes": flow.path, "rate": rate})
-        if self.last_pair and all(name in network.nodes for name in self.last_pair):
-            path = network.path(*self.last_pair)
-            if path and all(path != other["nodes"] for other in paths):
-                paths.append({"flow": None, "nodes": path})
+        path = self._single_path()
+        if path and all(path != other["nodes"] for other in paths):
+            paths.append({"flow": None, "nodes": path})
         return paths
 
     def _tables(self, name: str | None) -> Json | None:

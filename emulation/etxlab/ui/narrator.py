@@ -14,10 +14,14 @@ from etxlab.media.sim.frames import (
     PacketDelivered,
     PacketDropped,
 )
+from etxlab.ui.anatomy import dissect
 from etxlab.ui.lane import RATE_WINDOW_S, Lane
-from etxlab.ui.view import MARKS, Kind
+from etxlab.ui.view import MARKS, Json, Kind
 
 DRAWN_PER_S = 8  # packets of one flow
+#: Messages that only keep watch on a link. Any type that is not known here is drawn as "other".
+LINK_UPKEEP = ("LPP", "CHECK", "NOTICE", "RREP-ACK", "CHALLENGE", "BANDWIDTH", "TRAIN")
+AWAITED = (events.Purpose.TRAFFIC, events.Purpose.REPAIR)
 DROPS = {
     "queue full": "its queue is full",
     "lost on a link": "every try to send it was lost",
@@ -28,21 +32,19 @@ DROPS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
-    kind: Kind
-    notable: bool = False
-    hops: int = 0  # that the message has made already
-    what: str = "a probe"
-    surplus: bool = False  # of a flow too dense to draw packet by packet
-
-
-@dataclass(frozen=True, slots=True)
 class Remark:
     text: str
     mark: str
 
 
-PROBE = Sighting("probe")
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    kind: Kind
+    notable: bool = False
+    hops: int = 0  # that the message has made already
+    what: str = ""
+    surplus: bool = False  # of a flow too dense to draw packet by packet
+    remark: Remark | None = None  # of its sender
 
 
 class Narrator:
@@ -52,7 +54,9 @@ class Narrator:
         self._lane = lane
         self._name = lane.network.name_of
         self._dialect = Dialect.RFC if lane.metric == "hops" else Dialect.PAPER
-        self._renewing: set[tuple[Address, Address]] = set()  # originator and destination
+        # By originator and destination: whether traffic waits for the latest search.
+        self._awaited: dict[tuple[Address, Address], bool] = {}
+        self._single_path: tuple[str, ...] = ()  # the last that was explained for a single packet
         self._routine_from: set[tuple[str, str]] = set()  # senders, and "request" or "reply"
         self._followed: dict[int, Packet] = {}  # by flow: the packet shown in slow motion
 
@@ -60,22 +64,31 @@ class Narrator:
         if isinstance(frame.payload, Packet):
             packet = frame.payload
             what = f"data for {self._name(packet.destination)}"
-            notable = self._follow(packet, frame)
-            return Sighting("data", notable, frame.hops, what, not notable and self._thin(packet))
+            if self._follow(packet, frame):
+                return Sighting("data", True, frame.hops, what, remark=self._explain(packet, frame))
+            return Sighting("data", False, frame.hops, what, self._thin(packet))
         sighting = self._sight_message(frame.payload)
         if sighting.notable:
             self._routine_from.discard((frame.sender, sighting.kind))
-        elif sighting is not PROBE:
+        else:
             self._routine_from.add((frame.sender, sighting.kind))
         return sighting
+
+    def lay_open(self, frame: Frame) -> Json | None:
+        if isinstance(datagram := frame.payload, Packet):
+            return None
+        return {
+            "title": f"{datagram.kind} from {frame.sender} to {frame.receiver or 'all'}",
+            "note": f"{len(datagram.data)} bytes, TTL {datagram.ttl}",
+            "parts": dissect(decode(datagram.data, self._dialect), self._name),
+        }
 
     def on_event(self, seen: CoreEvent, chatter: bool) -> Remark | None:
         """The core's own sentence, unless the event is routine and `chatter` is unwanted."""
         event = seen.event
         if isinstance(event, events.SearchStarted):
             search = (self._lane.network.address_of(seen.node), event.destination)
-            renewal = event.purpose is events.Purpose.RENEWAL
-            (self._renewing.add if renewal else self._renewing.discard)(search)
+            self._awaited[search] = event.purpose in AWAITED
         if not chatter and self._is_routine(seen):
             return None
         mark = MARKS.get(event.kind, "")
@@ -86,7 +99,8 @@ class Narrator:
     def on_packet(self, seen: PacketDelivered | PacketDropped, chatter: bool) -> Remark | None:
         packet = seen.packet
         if isinstance(seen, PacketDropped):
-            text = f"loses a packet for {self._name(packet.destination)}: {DROPS[seen.reason]}"
+            reason = DROPS.get(seen.reason, seen.reason)
+            text = f"loses a packet for {self._name(packet.destination)}: {reason}"
             return Remark(text, "lost") if chatter or self._is_followed(packet) else None
         if not self._is_followed(packet):
             return None
@@ -95,22 +109,40 @@ class Narrator:
         return Remark(f"receives the packet from {source} after {delay_ms:.0f} ms", "data")
 
     def _sight_message(self, datagram: Datagram) -> Sighting:
-        if datagram.data[0] == RouteError.TYPE:
-            return Sighting("error", True, 0, "a route error")
-        if datagram.data[0] not in (RouteRequest.TYPE, RouteReply.TYPE):
-            return PROBE
+        if datagram.kind in LINK_UPKEEP:
+            return Sighting("probe", what=f"a probe ({datagram.kind})")
         message = decode(datagram.data, self._dialect)
-        assert isinstance(message, RouteRequest | RouteReply)
+        if isinstance(message, RouteError):
+            return Sighting("error", True, 0, "a route error")
+        if not isinstance(message, RouteRequest | RouteReply):
+            return Sighting("other", what=f"a message of the type {message.NAME}")
         if isinstance(message, RouteReply) and message.is_hello:
-            return PROBE
-        notable = (message.originator, message.destination) not in self._renewing
-        asker, wanted = self._name(message.originator), self._name(message.destination)
-        if isinstance(message, RouteRequest):
-            whose = "a" if datagram.source == message.originator else f"{asker}’s"
-            what = f"{whose} request for a route to {wanted}"
-            return Sighting("request", notable, message.hop_count, what)
-        what = f"a reply for {asker}, with a route to {wanted}"
-        return Sighting("reply", notable, message.hop_count, what)
+            return Sighting("probe", what="a probe (HELLO)")
+        ends = (message.originator, message.destination)
+        # A gratuitous reply (RFC 3561 §6.6.3) has its search's ends the other way round.
+        notable = self._awaited.get(ends, self._awaited.get((ends[1], ends[0]), False))
+        asker, wanted = map(self._name, ends)
+        if isinstance(message, RouteReply):
+            what = f"a reply for {asker}, with a route to {wanted}"
+            return Sighting("reply", notable, message.hop_count, what)
+        whose = "a" if datagram.source == message.originator else f"{asker}’s"
+        purpose = f"that advertises {asker}" if asker == wanted else f"for a route to {wanted}"
+        return Sighting("request", notable, message.hop_count, f"{whose} request {purpose}")
+
+    def _explain(self, packet: Packet, frame: Frame) -> Remark | None:
+        """As a followed packet leaves its source, by a path that has not been explained yet."""
+        if frame.hops or frame.tries > 1:
+            return None
+        flow, network = self._lane.flow_of(packet), self._lane.network
+        ends = (frame.sender, self._name(packet.destination))
+        if flow is None and not all(name in network.nodes for name in ends):
+            return None
+        path = flow.path if flow else network.path(*ends)
+        if not path or (flow is None and path == self._single_path):
+            return None
+        if flow is None:
+            self._single_path = path
+        return Remark(self._lane.compare(path, flow).sentence(), "why")
 
     def _follow(self, packet: Packet, frame: Frame) -> bool:
         flow = self._lane.flow_of(packet) if frame.hops == 0 else None
@@ -141,9 +173,9 @@ class Narrator:
             case events.NeighbourLost(neighbour=link):
                 return not self._lane.matters(seen.node, self._name(link.address))
             case events.SearchStarted(purpose=purpose):
-                return purpose is events.Purpose.RENEWAL
+                return purpose not in AWAITED
             case events.Replied(originator=originator, destination=destination):
-                return (originator, destination) in self._renewing
+                return not self._awaited.get((originator, destination))
             case events.RouteChanged(destination=address) | events.RouteLost(destination=address):
                 return not self._lane.is_wanted(address)
         return False

@@ -36,6 +36,7 @@ class Scene:
     lines: list[Line] = field(default_factory=list)  # told when they have arrived
     began_s: float | None = None  # None until it has a notable message
     caption: str = ""
+    message: Json | None = None
     messages: int = 0
     crossings: float = 1.0  # how long it takes to show
     # By lane and node: the messages that it sent, or that it heard and may act on.
@@ -48,6 +49,7 @@ class Player:
     def __init__(self, lanes: Sequence[Lane], options: Options) -> None:
         self.now = 0.0
         self.caption = ""
+        self.message: Json | None = None  # the one that the last step showed, laid open
         self.lagging = False  # the computer cannot keep up with the speed
         self.reports: list[Json] = []
         self._lanes = lanes
@@ -117,6 +119,7 @@ class Player:
             self._will_rest, self.caption = False, ""
         if self._options.playing:
             self._step_until_s, self.caption, self.resting = None, "", False
+            self.message = None
             self.lagging = not self._run(self.now + elapsed_s * self._options.speed)
         elif self._step_until_s is not None and self._run(self._step_until_s):
             self._step_until_s = None
@@ -136,6 +139,7 @@ class Player:
             self._lands_at_s = wall_s + scene.crossings * self.crossing_s
             more = f", and {scene.messages - 1} more" if scene.messages > 1 else ""
             news.flights, self.caption = scene.flights, scene.caption + more
+            self.message = scene.message
             news.lines += scene.prologue
         elif self._scene.began_s is None:
             news.flights = self._scene.flights
@@ -171,7 +175,7 @@ class Player:
         self._finished, self._scene = self._scene, Scene()
 
     def _report(self) -> list[Json]:
-        return [lane.report(self._options.node) for lane in self._lanes]
+        return [lane.report(self._options) for lane in self._lanes]
 
     def _observe(self, lane: int, seen: Observation) -> None:
         self._lanes[lane].count(seen)
@@ -183,6 +187,7 @@ class Player:
             hidden = sighting.kind == "probe" and not self._options.probes
             if not hidden and (self._step_until_s is not None or not sighting.surplus):
                 self._launch(lane, seen, sighting)
+            self._say(lane, seen.at_s, seen.frame.sender, sighting.remark)
         elif isinstance(seen, CoreEvent):
             self._note_verdict(lane, seen)
             self._say(lane, seen.at_s, seen.node, narrator.on_event(seen, chatter))
@@ -219,6 +224,8 @@ class Player:
         if scene.began_s is None:
             scene.began_s, scene.caption = sent.at_s, _caption(sent, sighting)
             scene.prologue, scene.lines = scene.lines, []
+            if self._step_until_s is not None:
+                scene.message = self._narrators[lane].lay_open(frame)
         scene.messages += frame.tries == 1
         scene.crossings = max(scene.crossings, 1 + wait)
         scene.involved.update((lane, name) for name in (frame.sender, *sent.heard_by))
@@ -230,7 +237,9 @@ class Player:
             flight = self._scene.latest.get((lane, sender, seen.node))
             if flight and flight["kind"] == event.message and flight["fate"] == "heard":
                 flight["fate"] = "discarded"
-                self._scene.involved[lane, seen.node] -= flight["slow"]
+                # A relay passes a reply on even if it keeps its own route.
+                if event.message == "request":
+                    self._scene.involved[lane, seen.node] -= flight["slow"]
 
 
 def _caption(sent: Transmission, sighting: Sighting) -> str:

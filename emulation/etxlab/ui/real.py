@@ -108,6 +108,7 @@ class RealMesh:
                 "titles": [" and ".join(METRIC_NAMES.get(m, m) for m in metrics) or "No answer"],
                 "radio": None,
                 "flows": [],
+                "edits": {},
             },
             "world": {
                 "nodes": [self._node(name, *place) for name, place in self._places.items()],
@@ -116,6 +117,8 @@ class RealMesh:
                 "layout": len(self._laid_out),
             },
             "lanes": [{"score": None, "paths": self._paths(), "tables": self._tables()}],
+            "history": [],
+            "message": None,
             "clock": {"now": int(self._now()), "caption": answering, "crossing_s": CROSSING_S},
         }
 

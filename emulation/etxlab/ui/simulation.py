@@ -11,6 +11,7 @@ from etxd.protocol.addresses import format_address
 from etxlab.scenarios.model import Flow, Link, Scenario
 from etxlab.ui.editor import WARM_UP_S, Editor
 from etxlab.ui.player import Player
+from etxlab.ui.undo import Edits
 from etxlab.ui.view import METRIC_NAMES, Json, News, Options
 
 LEAD_IN_S = 0.5  # the viewer sees the network at rest before its first flow or event
@@ -43,6 +44,9 @@ class Simulation:
             return scenario
         return replace(scenario, settings={**scenario.settings, "metric": self.metrics[0]})
 
+    def has_node(self, name: str | None) -> bool:
+        return name in self._editor.world.near
+
     def tick(self, wall_s: float) -> News:
         if self._skip_until_s is None:
             return self._player.tick(wall_s)
@@ -53,6 +57,7 @@ class Simulation:
                 self._player.forget()
             else:
                 self._skip_until_s = None
+                self._editor.edits = Edits()  # the preparation is not the viewer's to undo
                 for lane in self._editor.lanes:
                     lane.start_scoring()
         return News()
@@ -78,6 +83,8 @@ class Simulation:
             "network": self._network(),
             "world": self._world(),
             "lanes": player.reports,
+            "history": [lane.history for lane in self._editor.lanes],
+            "message": player.message,
             "clock": {
                 "now": round(player.now, 3),
                 "warming": self._skip_until_s is not None,
@@ -94,7 +101,8 @@ class Simulation:
         return {
             "real": False,
             "name": scenario.name,
-            "description": scenario.description,
+            "description": self._editor.description,
+            "edits": self._editor.edits.on_offer(),
             "metrics": self.metrics,
             "titles": [METRIC_NAMES[metric] for metric in self.metrics],
             "seed": self.seed,

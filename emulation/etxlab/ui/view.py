@@ -6,12 +6,13 @@ from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 from etxd.config.textfile import Table
 
 Json: TypeAlias = dict[str, Any]
-Kind: TypeAlias = Literal["request", "reply", "error", "data", "probe"]
+Kind: TypeAlias = Literal["request", "reply", "error", "data", "probe", "other"]
 Fate: TypeAlias = Literal["heard", "lost", "discarded"]
 
 METRIC_NAMES = {"hops": "Hop count", "etx": "ETX", "ett": "ETT"}
 MAX_FLIGHTS = 600  # in one update: more cannot be told apart
 MAX_LINES = 250  # of the event list
+SINGLE = -1  # in place of a flow's number: the last packet that was sent by itself
 #: The symbol beside an event, by its kind.
 MARKS = {
     "search_started": "request",
@@ -64,6 +65,7 @@ class Options:
     probes: bool = False
     chatter: bool = False  # list routine events too
     node: str | None = None  # whose tables are shown
+    why: int | None = None  # the flow whose path is explained, or SINGLE
 
 
 class Source(Protocol):
@@ -73,7 +75,7 @@ class Source(Protocol):
         """Let time pass."""
 
     def sections(self) -> Json:
-        """`network`, `world`, `clock` and `lanes`. The page is sent those that changed."""
+        """`network`, `world`, `clock`, `lanes` and more. The page is sent those that changed."""
 
     def obey(self, request: Table) -> None: ...
 

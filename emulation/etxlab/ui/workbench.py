@@ -18,7 +18,7 @@ from etxlab.ui.guides import Guide, guides
 from etxlab.ui.networks import MAX_NODES, generated, watchable
 from etxlab.ui.real import Daemon, RealMesh
 from etxlab.ui.simulation import Simulation
-from etxlab.ui.view import MAX_LINES, Json, Line, Options, Source
+from etxlab.ui.view import MAX_LINES, SINGLE, Json, Line, Options, Source
 
 SPEEDS = (0.1, 20.0)
 MAX_SEED = 2**31
@@ -135,6 +135,7 @@ class Workbench:
 
     def _begin(self, source: Source) -> None:
         self._source, self._guide = source, None
+        self.options.why = None
         self._run += 1
         self._lines.clear()
 
@@ -148,8 +149,8 @@ class Workbench:
         self._edited |= request.text("do") not in PASSING
         if request.text("do") == "remove_node":
             self._guide = None  # its steps may name the node
-            if self.options.node == request.get("node", as_name):
-                self.options.node = None
+        if isinstance(self._source, Simulation) and not self._source.has_node(self.options.node):
+            self.options.node = None
 
     def _generate(self, request: Table) -> None:
         seed = request.integer("seed", 1, high=MAX_SEED)
@@ -169,12 +170,16 @@ class Workbench:
             self.options.playing = True
 
     def _set_options(self, request: Table) -> None:
-        request.allow(("do", "speed", "node", *SWITCHES))
+        request.allow(("do", "speed", "node", "why", *SWITCHES))
         options = self.options
         values: Json = {key: request.boolean(key, getattr(options, key)) for key in SWITCHES}
         values["speed"] = request.number("speed", options.speed, low=SPEEDS[0], high=SPEEDS[1])
         values["node"] = request.get("node", lambda v: v and as_name(v), options.node) or None
-        looks_elsewhere = values["node"] != options.node
+        if "why" in request:
+            values["why"] = request.integer("why", low=SINGLE)
+        else:
+            values["why"] = None if "node" in request else options.why
+        looks_elsewhere = (values["node"], values["why"]) != (options.node, options.why)
         vars(options).update(values)
         if looks_elsewhere:
             self._source.obey(Table({"do": "look"}, ""))

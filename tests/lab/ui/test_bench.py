@@ -3,6 +3,8 @@
 import itertools
 import json
 import math
+import statistics
+from dataclasses import replace
 
 import pytest
 
@@ -21,12 +23,21 @@ def page():
     return page
 
 
+@pytest.fixture
+def rfc(page):
+    """Under hop count, whose messages RFC 3561 fixes. Tests of exact frames use this."""
+    page.do("restart", metrics=["hops"])
+    return page
+
+
 def saved(page):
     return scenario_from_text(page.bench.saved()[1], "saved.toml")
 
 
 def test_no_message_sets_off_before_its_cause_has_arrived(page):
-    page.do("generate", layout="grid", nodes=9)
+    grid = replace(load_scenario("grid-3x3"), flows=(), settings={"destination_only": True})
+    page.bench.open(grid)
+    page.do("restart", metrics=["hops"])
     page.updates.clear()
     page.do("send", source="0", destination="8")
     page.until(lambda: page.score()["delivered"])
@@ -34,11 +45,12 @@ def test_no_message_sets_off_before_its_cause_has_arrived(page):
     for update in page.updates:
         flights = [flight for flight in update.get("flights", []) if flight["slow"]]
         assert {(f["kind"], f["a"]) for f in flights} <= reached
-        reached |= {(f["kind"], f["b"]) for f in flights if f["fate"] == "heard"}
+        reached |= {(f["kind"], f["b"]) for f in flights if f["fate"] != "lost"}
     assert {("request", "8"), ("reply", "0"), ("data", "8")} <= reached
     assert any(flight["fate"] == "discarded" for flight in page.all("flights"))
 
 
+@pytest.mark.usefixtures("rfc")
 def test_a_step_shows_one_message_and_time_then_stands_still(page):
     page.do("options", playing=False)
     page.do("send", source="S", destination="D")
@@ -56,6 +68,7 @@ def test_a_step_shows_one_message_and_time_then_stands_still(page):
     assert page.page["clock"]["caption"] == "S broadcasts a request for a route to D"
 
 
+@pytest.mark.usefixtures("rfc")
 def test_a_step_in_a_silent_mesh_says_so(page):
     page.do("step")
     page.until(lambda: page.all("notices"))
@@ -65,7 +78,7 @@ def test_a_step_in_a_silent_mesh_says_so(page):
 def test_probes_are_drawn_only_if_wanted_and_some_are_lost_on_a_lossy_link(page):
     page.do("set_loss", between=["A", "S"], loss=[0.8, 0])
     page.run(2)
-    assert page.all("flights") == []
+    assert "probe" not in {flight["kind"] for flight in page.all("flights")}
     page.do("options", probes=True)
     page.run(8)
     assert {(f["a"], f["b"]) for f in page.all("flights") if f["fate"] == "lost"} == {("A", "S")}
@@ -81,6 +94,8 @@ def test_watching_side_by_side_changes_nothing(page, slow_motion):
     """
     page.open(text)
     page.do("restart", metrics=["hops", "etx"], seed=4)
+    page.do("options", why=0)
+    page.run(2)
     page.do("options", node="A", speed=10, slow_motion=slow_motion)
     page.until(lambda: page.page["clock"]["now"] >= 30)
     for lane, metric in enumerate(("hops", "etx")):
@@ -88,6 +103,30 @@ def test_watching_side_by_side_changes_nothing(page, slow_motion):
         (flow,) = run_on("sim", scenario, RunOptions(metric, seed=4)).flows
         assert page.score(lane)["delivered"] == flow.delivered > 0
         assert page.score(lane)["delay_ms"] == pytest.approx(flow.mean_delay_ms, abs=0.06)
+        assert sum(point["delivered"] for point in page.page["history"][lane]) == flow.delivered
+
+
+def test_the_charts_show_an_outage_in_its_own_seconds(page):
+    page.open(b"""
+        links = [{between = ["S", "D"]}]
+        flows = [{source = "S", destination = "D", start = 21, rate = "40kbit"}]
+        events = [{at = 30, between = ["S", "D"], loss = 1}]
+    """)
+    page.do("options", speed=10, slow_motion=False)
+    page.until(lambda: page.page["clock"]["now"] > 50)
+    points = {point["at"]: point for point in page.page["history"][0]}
+    assert [at for at, point in points.items() if point["delivered"]] == list(range(22, 31))
+    assert min(at for at, point in points.items() if point["lost"]) == 31
+    assert (points[25]["delay_ms"] > 0, points[35]["delay_ms"]) == (True, None)
+    overhead = statistics.mean(point["control_bytes_per_s"] for point in points.values())
+    assert overhead == pytest.approx(page.score()["control_bytes_per_s"], rel=0.1)
+
+
+def test_the_charts_keep_a_bounded_history(page, monkeypatch):
+    monkeypatch.setattr("etxlab.ui.lane.MAX_SAMPLES", 5)
+    page.do("options", speed=10)
+    page.run(9)
+    assert len(page.page["history"][0]) == 5
 
 
 def test_link_quality_follows_distance_unless_set_by_hand(page):

@@ -18,6 +18,15 @@ from tests.lab.ui.serving import workbench
 PATIENCE_MS = 120_000
 LAPTOP = {"width": 1280, "height": 640}
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+TOO_WIDE = """() => [...document.querySelectorAll("body, main, section, .score")]
+    .filter((part) => part.scrollWidth > part.clientWidth + 1)
+    .map((part) => part.cloneNode().outerHTML)"""
+HAS_COLOURS = """(colours) => {
+    const chart = [...document.querySelectorAll("#charts canvas")].at(-1);
+    const { data } = chart.getContext("2d").getImageData(0, 0, chart.width, chart.height);
+    const is = (colour, at) => colour.every((value, n) => Math.abs(data[at + n] - value) < 4);
+    return colours.every((colour) => data.some((_, at) => at % 4 === 0 && is(colour, at)));
+}"""
 
 expect.set_options(timeout=PATIENCE_MS)
 
@@ -94,7 +103,47 @@ def test_drag_a_relay_away_and_see_the_repair(page):
     page.mouse.move(40, box["y"] + 15, steps=4)
     page.mouse.up()
     expect(way).to_have_text(f"S → {spare} → D")
-    expect(page.locator("#lines")).to_contain_text(f"S routes to D by way of {spare}")
+    expect(page.locator("#lines")).to_contain_text(f"S sends along S → {spare} → D")
+    page.keyboard.press("Control+z")
+    expect(page.locator("#undo")).to_have_attribute("title", "Undo starting a flow")
+    page.get_by_role("button", name="Redo").click()
+    expect(page.locator("#undo")).to_have_attribute("title", "Undo moving a node")
+
+
+def compare_on_fig_1(page):
+    page.get_by_role("button", name="Examples and networks").click()
+    page.get_by_text("Why count transmissions?").click()
+    page.get_by_role("button", name="Start a flow from S to D").click()
+    page.get_by_role("button", name="Run it faster").click()
+
+
+def test_two_metrics_are_charted_and_their_paths_explained(page):
+    compare_on_fig_1(page)
+    page.locator("#show-charts").check()
+    for title in ("Delivered", "Mean delay", "Overhead"):
+        name = re.compile(rf"{title} over time.*Hop count \d+, ETX \d+")
+        expect(page.get_by_role("img", name=name)).to_be_visible()
+    page.wait_for_function(HAS_COLOURS, arg=[[184, 92, 0], [11, 98, 176]])
+    page.get_by_role("button", name="Why this path?").click()
+    expect(page.locator("#inspector")).to_contain_text("the link A–C alone has ETX")
+
+
+@pytest.mark.parametrize("size", [(900, 560), (400, 700)])
+def test_a_small_window_cuts_nothing_off_and_shows_that_the_inspector_scrolls(page, size):
+    page.set_viewport_size({"width": size[0], "height": size[1]})
+    compare_on_fig_1(page)
+    page.locator("#show-charts").check()
+    page.get_by_role("button", name="Pause").click()
+    node(page, "A").first.click()
+    last_row = page.locator("#inspector tbody tr").last
+    expect(page.locator("#more")).to_be_visible()
+    assert page.evaluate(TOO_WIDE) == []
+    assert page.locator(".field").first.bounding_box()["height"] >= 200
+    page.locator("#more").click()
+    page.wait_for_function("() => document.getElementById('inspector').scrollTop > 0")
+    page.locator("#inspector").evaluate("panel => panel.scrollTo(0, 9999)")
+    expect(last_row).to_be_in_viewport()
+    expect(page.locator("#more")).to_be_hidden()
 
 
 def test_edit_save_and_load(page):
@@ -183,7 +232,7 @@ def test_real_daemons_are_followed_and_attached_to(browser, tmp_path):
                 node(page, "S").click()
                 route = page.locator("#inspector tbody tr").filter(has_text=re.compile("^D"))
                 expect(route.locator("td").nth(1)).to_have_text("A")
-                expect(page.locator("#lines")).to_contain_text("the reply from A")
+                expect(page.locator("#lines")).to_contain_text("D by way of A")
                 expect(page.get_by_role("button", name="Switch off")).to_be_hidden()
                 node(page, "A").press("Delete")
                 expect(page.locator("#notice")).to_contain_text("only watches")

@@ -26,6 +26,9 @@ export function command(name, details = {}) {
   if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify({ do: name, ...details }));
 }
 
+/** Commands that carry the same gesture are undone as one. */
+export const newGesture = () => String(Math.random());
+
 /** The response, or null after telling the viewer what went wrong. */
 export async function request(path, options) {
   try {

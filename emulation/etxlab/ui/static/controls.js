@@ -1,6 +1,6 @@
 // The switches around the stage, the clock, and the keys that work anywhere.
 
-import { command } from "./connection.js";
+import { command, newGesture } from "./connection.js";
 import { byId, setText } from "./dom.js";
 import { dismiss } from "./notices.js";
 import { selectNode, selectedNode } from "./selection.js";
@@ -21,11 +21,15 @@ function showOptions() {
 }
 
 function showNetwork() {
-  const { real, metrics, radio, seed } = state.network;
+  const { real, metrics, radio, seed, edits } = state.network;
   document.body.classList.toggle("is-real", real);
   for (const button of metricButtons) button.ariaPressed = button.dataset.metrics === metrics.join(" ");
   if (document.activeElement !== byId("run-seed")) byId("run-seed").value = seed ?? "";
   byId("follow-distance").checked = radio !== null;
+  for (const [name, verb] of [["undo", "Undo"], ["redo", "Redo"]]) {
+    byId(name).disabled = !edits[name];
+    byId(name).title = edits[name] ? `${verb} ${edits[name]}` : `Nothing to ${name}`;
+  }
 }
 
 function showMovers() {
@@ -50,8 +54,16 @@ function describeTime() {
   return state.clock.lagging ? "Running as fast as this computer can" : "";
 }
 
+function onShortcut(event) {
+  const name = { z: event.shiftKey ? "redo" : "undo", y: "redo" }[event.key.toLowerCase()];
+  if (!name || event.target.matches("[type=number]")) return; // a field undoes its own typing
+  event.preventDefault();
+  byId(name).click();
+}
+
 function onKey(event) {
-  if (event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog[open]")) return;
+  if (event.altKey || document.querySelector("dialog[open]")) return;
+  if (event.ctrlKey || event.metaKey) return void onShortcut(event);
   if (event.key === "Escape") {
     dismiss();
     selectNode(null);
@@ -75,15 +87,16 @@ watch(["clock", "options"], showClock);
 
 byId("play").onclick = () => command("options", { playing: !state.options.playing });
 byId("step").onclick = () => command("step");
-byId("restart").onclick = () => command("restart");
+for (const name of ["restart", "undo", "redo"]) byId(name).onclick = () => command(name);
 byId("run-seed").onchange = ({ target }) => {
   if (target.reportValidity()) command("restart", { seed: target.valueAsNumber });
 };
 byId("speed").onchange = ({ target }) => command("options", { speed: Number(target.value) });
 byId("follow-distance").onchange = ({ target }) => command("follow_distance", { on: target.checked });
 byId("wander").onchange = ({ target }) => {
-  if (target.checked && !state.network.radio) command("follow_distance", { on: true });
-  command("wander", { on: target.checked });
+  const gesture = newGesture();
+  if (target.checked && !state.network.radio) command("follow_distance", { on: true, gesture });
+  command("wander", { on: target.checked, gesture });
 };
 byId("help").onclick = () => byId("manual").showModal();
 for (const [id, key] of Object.entries(SWITCHES)) {

@@ -1,7 +1,7 @@
 // The pointer and the keyboard on a pane.
 
 import { camera } from "./camera.js";
-import { command } from "./connection.js";
+import { command, newGesture } from "./connection.js";
 import { linkAt } from "./map.js";
 import { inform } from "./notices.js";
 import { hold, placeOf } from "./places.js";
@@ -27,10 +27,11 @@ export function listen(field, redraw) {
   };
   const nameOf = (event) => event.target.closest(".node")?.dataset.name;
   let press = null;
+  let nudging; // the gesture of an arrow key that is held down
 
   field.onpointerdown = (event) => {
     if (event.button !== 0) return;
-    press = { name: nameOf(event), last: pointOf(event), down: true, dragged: false };
+    press = { name: nameOf(event), last: pointOf(event), down: true, dragged: false, gesture: newGesture() };
     event.target.setPointerCapture(event.pointerId);
   };
   field.onpointermove = (event) => {
@@ -40,7 +41,7 @@ export function listen(field, redraw) {
     if (!press.dragged && Math.hypot(dx, dy) < DRAG_PX) return;
     Object.assign(press, { last: point, dragged: true });
     if (press.name === undefined) camera.pan(dx, dy);
-    else moveNode(press.name, dx, dy);
+    else moveNode(press.name, dx, dy, press.gesture);
     redraw();
   };
   field.onpointerup = field.onpointercancel = () => press && (press.down = false);
@@ -58,7 +59,8 @@ export function listen(field, redraw) {
   };
   field.onkeydown = (event) => {
     const [name, arrow] = [nameOf(event), ARROWS[event.key]];
-    if (arrow && event.shiftKey) moveNode(name, arrow[0] * NUDGE_PX, arrow[1] * NUDGE_PX);
+    if (!event.repeat) nudging = newGesture();
+    if (arrow && event.shiftKey) moveNode(name, arrow[0] * NUDGE_PX, arrow[1] * NUDGE_PX, nudging);
     else if (arrow) focusTowards(field, name, arrow);
     else if (event.key === "Delete") command("remove_node", { node: name });
     else return;
@@ -77,12 +79,12 @@ function choose(name, point, second) {
   return pickEnd(1, name);
 }
 
-function moveNode(name, dx, dy) {
+function moveNode(name, dx, dy, gesture) {
   const place = placeOf(name);
   if (!place) return;
   const [x, y] = [place.x + dx / camera.scale, place.y + dy / camera.scale];
   hold(name, { x, y });
-  command("move", { node: name, position: [x, y] });
+  command("move", { node: name, position: [x, y], gesture });
   if (!state.network.radio && !state.network.real && warnedOf !== state.run.network) {
     warnedOf = state.run.network;
     inform("These links are set by hand. Tick “Links follow distance” to make moving matter.");

@@ -1,16 +1,18 @@
 // A link's loss each way, its true ETX, and what one end has measured.
 
-import { command } from "./connection.js";
+import { command, newGesture } from "./connection.js";
 import { button, decimal, element, percent, setText } from "./dom.js";
 import { linkBetween, state } from "./store.js";
 
 const NO_LINK = [1, 1];
 
 export function linkPanel(a, b) {
-  const setLoss = (loss) => command("set_loss", { between: [a, b], loss });
+  const setLoss = (loss, gesture) => command("set_loss", { between: [a, b], loss, gesture });
+  let sliding = newGesture();
   const sliders = [[a, b], [b, a]].map(([from, to]) => slider(`Loss, ${from} to ${to}`));
   for (const { input } of sliders) {
-    input.oninput = () => setLoss(sliders.map((each) => each.input.value / 100));
+    input.oninput = () => setLoss(sliders.map((each) => each.input.value / 100), sliding);
+    input.onchange = () => (sliding = newGesture());
   }
   const summary = element("p");
   const toggle = button("", () => {

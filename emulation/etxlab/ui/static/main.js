@@ -3,6 +3,7 @@
 import "./controls.js";
 import "./guide.js";
 import "./stage.js";
+import "./charts.js";
 import "./sending.js";
 import "./inspector.js";
 import "./events.js";

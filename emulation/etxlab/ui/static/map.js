@@ -16,7 +16,7 @@ const PATH_COLOURS = [SYMBOLS.data.colour, "#7b4fc9", "#b07a00", "#0a7ea4"];
 
 export const pathColour = (flow) => PATH_COLOURS[(flow ?? 0) % PATH_COLOURS.length];
 
-export function drawMap(context, paths) {
+export function drawMap(context, { paths, why }) {
   const segments = state.world.links.map(segmentOf);
   drawRange(context);
   const chosen = state.link && linkBetween(...state.link);
@@ -28,6 +28,7 @@ export function drawMap(context, paths) {
   for (const [{ colour, width, dashes }, some] of styled) {
     strokeAll(context, some, colour, width * thinning, dashes);
   }
+  drawRival(context, why?.candidates[1]?.nodes ?? []);
   drawLabels(context, segments, paths);
 }
 
@@ -79,6 +80,14 @@ function drawPath(context, { flow, nodes }) {
   context.beginPath();
   for (const { x, y } of points) context.lineTo(x, y);
   context.stroke();
+}
+
+function drawRival(context, nodes) {
+  const points = nodes.map(screenPlaceOf);
+  if (points.includes(undefined)) return;
+  context.lineCap = "round";
+  strokeAll(context, points.slice(1).map((to, index) => ({ from: points[index], to })), COLOURS.selected, 5, [0, 10]);
+  context.lineCap = "butt";
 }
 
 function drawRange(context) {

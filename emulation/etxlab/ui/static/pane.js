@@ -41,7 +41,7 @@ export class Pane {
     const texts = [
       settled ? [share, ` of ${settled}`] : ["–", ""],
       score.delay_ms === null ? ["–", ""] : [score.delay_ms.toFixed(0), " ms"],
-      overhead === null ? ["–", ""] : [String(overhead), " B/s a node"],
+      overhead === null ? ["–", ""] : [String(overhead), " B/s per node"],
     ];
     this.#figures.flat().forEach((part, index) => setText(part, texts.flat()[index]));
   }
@@ -80,7 +80,7 @@ export class Pane {
       const { x, y } = screenPlaceOf(name);
       button.style.translate = `${x.toFixed(1)}px ${y.toFixed(1)}px`;
     }
-    drawMap(blank(this.#map), state.lanes[this.lane].paths);
+    drawMap(blank(this.#map), state.lanes[this.lane]);
   }
 
   drawAir() {

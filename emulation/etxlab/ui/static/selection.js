@@ -1,4 +1,4 @@
-// What the viewer is looking at: a node, a link, or nothing.
+// What the viewer is looking at: a node, a link, a path, or nothing.
 
 import { command } from "./connection.js";
 import { state, update } from "./store.js";
@@ -11,6 +11,12 @@ export function selectNode(node) {
 export function selectLink(a, b) {
   update({ link: [a, b] });
   command("options", { node: a }); // for that end's own measurement of the link
+}
+
+/** `flow` is its number, or -1 for the last single packet. */
+export function selectPath(flow) {
+  update({ link: null });
+  command("options", { node: null, why: flow });
 }
 
 export const selectedNode = () => (state.link ? null : state.options.node);

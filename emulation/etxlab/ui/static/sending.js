@@ -3,7 +3,7 @@
 import { command } from "./connection.js";
 import { button, byId, element, setChoices, setText } from "./dom.js";
 import { pathColour } from "./map.js";
-import { pickEnd } from "./selection.js";
+import { pickEnd, selectPath } from "./selection.js";
 import { state, update, watch } from "./store.js";
 import { LINE_SYMBOLS, icon } from "./symbols.js";
 
@@ -42,6 +42,7 @@ function makeRow(flow) {
   const head = element("div", { className: "row" }, element("span", {}, ...title),
     icon({ ...LINE_SYMBOLS.path, colour: `${pathColour(flow?.id)}66` }, true),
     flow?.reserved && element("span", { className: "tag" }, "reserved"),
+    button("Why this path?", () => selectPath(flow?.id ?? -1), "link"),
     flow && button("Stop", () => command("stop_flow", { flow: flow.id }), "link"));
   const ways = state.lanes.map(() => [element("span"), element("span")]);
   const lines = ways.map((parts) => element("div", { className: "way" }, ...parts));

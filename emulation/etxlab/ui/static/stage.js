@@ -61,7 +61,8 @@ function showWorld() {
 
 function showLanes() {
   for (const pane of panes) pane.showScore();
-  const paths = JSON.stringify(state.lanes.map((lane) => lane.paths.map((path) => path.nodes)));
+  const paths = JSON.stringify(state.lanes.map(({ paths, why }) =>
+    [...paths, ...(why?.candidates ?? [])].map((path) => path.nodes)));
   if (paths !== drawnPaths) redraw();
   drawnPaths = paths;
 }
@@ -108,7 +109,7 @@ function showLegend() {
   const entry = (symbol, wide) => element("li", {}, icon(symbol, wide), symbol.label);
   const kinds = state.network.real
     ? ["request", "reply", "discarded"]
-    : ["request", "reply", "error", "data", "probe", "lost", "discarded"];
+    : ["request", "reply", "error", "data", "probe", "other", "lost", "discarded"];
   byId("legend").replaceChildren(
     ...kinds.map((kind) => entry(SYMBOLS[kind], false)),
     ...Object.values(LINE_SYMBOLS).map((symbol) => entry(symbol, true)),

@@ -2,6 +2,7 @@
 
 export const state = {
   run: null, network: null, world: null, lanes: null, clock: null, options: null, guide: null,
+  history: null, message: null,
   ends: [null, null], // the nodes picked for sending
   link: null, // the selected link's two nodes
 };

@@ -3,7 +3,8 @@
 const ring = (r) => `M${-r} 0a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0Z`;
 
 export const COLOURS = {
-  ink: "#1c2633", muted: "#5b6675", link: "#9aa5b3", ground: "#f6f8fa", selected: "#0b62b0",
+  ink: "#1c2633", muted: "#5b6675", link: "#9aa5b3", rule: "#dde2e8", ground: "#f6f8fa",
+  selected: "#0b62b0",
 };
 
 export const SYMBOLS = {
@@ -12,9 +13,11 @@ export const SYMBOLS = {
   error: { label: "Error", colour: "#c2185b", path: "M-6-6H6V6H-6Z" },
   data: { label: "Data", colour: "#00875f", path: ring(6) },
   probe: { label: "Probe", colour: "#7c8796", path: "M-3.5 0H3.5M0-3.5V3.5", stroke: 2 },
+  other: { label: "Other", colour: "#7b4fc9", path: "M6 0 3 5.2H-3L-6 0-3-5.2H3Z" },
   lost: { label: "Lost", colour: "#b3261e", path: "M-5-5 5 5M5-5-5 5", stroke: 2.6 },
   discarded: { label: "Discarded", colour: "#5b6675", path: `${ring(5.5)}M-4 4 4-4`, stroke: 1.7 },
   route: { colour: "#00875f", path: "M-6 0-2 4.5 6-4.5", stroke: 2.2 },
+  why: { colour: COLOURS.selected, path: "M-7 0H-1L6-5M-1 0 6 5", stroke: 2.2 },
 };
 
 export const LINE_SYMBOLS = {

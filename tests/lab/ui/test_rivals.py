@@ -1,0 +1,71 @@
+"""Why a path won over the next best."""
+
+import itertools
+import random
+import re
+
+import pytest
+
+from etxlab.ui.rivals import Candidate, Comparison, next_best
+from tests.lab.ui.driver import Driver
+
+
+def all_paths(costs, path, end):
+    if path[-1] == end:
+        yield path
+        return
+    for name in costs[path[-1]].keys() - set(path):
+        yield from all_paths(costs, (*path, name), end)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_rival_is_the_cheapest_of_all_other_paths(seed):
+    rng, costs = random.Random(seed), {name: {} for name in "SABCED"}
+    for a, b in itertools.permutations(costs, 2):
+        if rng.random() < 0.5 or a + b in "SAD":
+            costs[a][b] = rng.uniform(1, 5)
+    paths = sorted(
+        all_paths(costs, ("S",), "D"),
+        key=lambda path: sum(costs[a][b] for a, b in itertools.pairwise(path)),
+    )
+    for path in paths:
+        assert next_best(path, costs.get) == next((p for p in paths if p != path), ())
+
+
+def candidate(nodes, *link_costs, true_etx=2):
+    return Candidate(tuple(nodes), link_costs, true_etx)
+
+
+@pytest.mark.parametrize(
+    ("metric", "rival", "reason"),
+    [
+        ("etx", None, "There is no other path."),
+        ("etx", candidate("SD", 5), "ETX 2.0 against ETX 5.0, where the link S–D alone has"),
+        ("etx", candidate("SBCD", 1, 1, 1), "ETX 2.0 against ETX 3.0, with fewer hops"),
+        ("etx", candidate("SBD", 1, 1.04), "It is level with S → B → D"),
+        ("etx", candidate("SD", 1.5), "It is not the best: ETX 2.0 against ETX 1.5 along S → D"),
+        ("ett", candidate("SD", 5), "ETT 2.0 ms against ETT 5.0 ms"),
+        ("hops", candidate("SD", 1), "2 hops against 1 hop along"),
+    ],
+)
+def test_the_reason_fits_the_costs(metric, rival, reason):
+    assert reason in Comparison(metric, candidate("SAD", 1, 1), rival).reason()
+
+
+def test_hop_counts_blind_spot_is_pointed_out():
+    chosen, rival = candidate("SD", 1, true_etx=4), candidate("SAD", 1, 1)
+    assert Comparison("hops", chosen, rival).reason().endswith("true ETX is 4.0, against 2.0.")
+
+
+def test_fig_1_is_narrated_and_explained_on_request():
+    page = Driver()
+    page.do("built_in", name="paper-fig1")
+    page.do("options", speed=10, slow_motion=False, why=0)
+    told = re.compile(r"S sends along S → A → B → C → D\. It beats the next best, S → A → C → D:")
+    page.until(lambda: any(map(told.match, page.sentences())))
+    page.until(lambda: page.paths() == ["S-A-B-C-D"])
+    why = page.page["lanes"][0]["why"]
+    assert "the link A–C alone" in why["reason"]
+    assert [each["true_etx"] for each in why["candidates"]] == [4, 6]
+    page.do("options", node="A")
+    assert page.page["lanes"][0]["why"] is None
