@@ -24,7 +24,7 @@ def built_in(heat: Heat) -> Values:
     scenario = load_scenario(heat.trial)
     (flow,) = scenario.flows
     start_s = flow.start_s if heat.contender.is_etxd else heat.warm_up_s
-    duration_s = start_s + heat.seconds(scenario.duration_s - flow.start_s)
+    duration_s = start_s + heat.span_s(scenario.duration_s - flow.start_s)
     flows = (replace(flow, start_s=start_s),)
     return _observe(heat, replace(scenario, duration_s=duration_s, flows=flows))
 
@@ -50,7 +50,7 @@ def _mesh(heat: Heat, mesh: Scenario) -> Values:
 
 
 def _timed(scenario: Scenario, heat: Heat, span_s: float) -> Scenario:
-    return replace(scenario, duration_s=heat.warm_up_s + heat.seconds(span_s))
+    return replace(scenario, duration_s=heat.warm_up_s + heat.span_s(span_s))
 
 
 def _observe(heat: Heat, scenario: Scenario) -> Values:

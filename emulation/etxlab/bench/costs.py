@@ -70,7 +70,7 @@ def first_packet(heat: Heat) -> Values:
 
 
 def idle(side: int, heat: Heat) -> Values:
-    span_s = heat.seconds(IDLE_S)
+    span_s = heat.span_s(IDLE_S)
     with heat.play(replace(grid(side, side), duration_s=OPEN_ENDED_S)) as session:
         session.advance(heat.warm_up_s)
         began_s, before = session.clock.now_s, _usages(session)
@@ -116,7 +116,7 @@ def flows(heat: Heat) -> Values:
             for index, flow in enumerate(itertools.islice(waiting, count - len(session.flows))):
                 session.add_flow(replace(flow, start_s=now_s + index / 10))
             from_s = now_s + STEP_SETTLE_S
-            to_s = from_s + heat.seconds(STEP_S)
+            to_s = from_s + heat.span_s(STEP_S)
             values[f"bytes_at_{count}"] = bytes_per_node_s(session, from_s, to_s)
     return values
 
@@ -182,6 +182,7 @@ TRIALS = (
         _TCP_FIGURES,
         nodes=9,
         about_s=140,
+        programs=("iperf3",),
         alone=True,
     ),
     Trial(
@@ -191,6 +192,7 @@ TRIALS = (
         _TCP_FIGURES,
         nodes=9,
         about_s=140,
+        programs=("iperf3",),
     ),
     Trial(
         "idle",

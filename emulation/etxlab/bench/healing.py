@@ -81,7 +81,7 @@ def heal(heat: Heat) -> Values:
 
 
 def steady(heat: Heat) -> Values:
-    span_s = heat.seconds(STEADY_S)
+    span_s = heat.span_s(STEADY_S)
     field = uneven_grid(4, *STEADY_LOSS, random.Random(f"steady {heat.seed}"))
     with heat.play(_loaded(field, heat, STEADY_FLOWS, span_s)) as session:
         session.advance(heat.warm_up_s)
@@ -99,7 +99,7 @@ def steady(heat: Heat) -> Values:
 
 
 def churn(heat: Heat) -> Values:
-    scenario = _loaded(grid(5, 5), heat, CHURN_FLOWS, heat.seconds(CHURN_S))
+    scenario = _loaded(grid(5, 5), heat, CHURN_FLOWS, heat.span_s(CHURN_S))
     events = link_changes(scenario, heat.warm_up_s, CHURN_INTERVAL_S, heat.seed)
     with heat.play(replace(scenario, events=tuple(events))) as session:
         session.advance(math.inf)

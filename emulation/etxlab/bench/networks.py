@@ -1,11 +1,13 @@
 """Generated networks and histories for the trials and the soak. The same seed, the same one."""
 
 import itertools
+import math
 import random
+from collections.abc import Mapping
 from dataclasses import replace
 
 from etxlab.scenarios.generate import grid
-from etxlab.scenarios.model import LinkEvent, Scenario
+from etxlab.scenarios.model import Link, LinkEvent, Node, Position, Scenario
 from etxlab.scenarios.world import CUT, World
 
 CHANGING_LOSSES = (0.0, 0.0, 0.0, 0.2, 0.5, 1.0)
@@ -13,6 +15,11 @@ DETOUR_SIDE = 4
 DETOUR_HOPS = range(5, 10)  # between corners that are three hops apart
 DETOUR_LOSS = (0.4, 0.6)
 DETOUR_MARGIN = 1.1  # the next best path costs at least this much more
+UNEVEN_CLEAN_LINKS, UNEVEN_POOR_LINKS = 0.5, 1.0  # for each node, besides the spanning tree's
+UNEVEN_POOR_LOSS = (0.4, 0.8)
+UNEVEN_MARGIN = 1.3  # a poor link costs at least this much more than the clean way round it
+HALL_WORST_LOSS = 0.6  # between opposite corners
+FIELD_SIDE_M = 1000.0
 
 
 def uneven_grid(side: int, least: float, most: float, rng: random.Random) -> Scenario:
@@ -36,6 +43,61 @@ def detour_grid(seed: int) -> tuple[Scenario, tuple[str, ...]]:
         scenario = replace(lossy, name=f"detour-{seed}", links=tuple(links))
         if len(clean) in DETOUR_HOPS and _next_best(scenario, path) >= len(clean) * DETOUR_MARGIN:
             return scenario, path
+
+
+def scatter(count: int, rng: random.Random) -> dict[str, Position]:
+    """Nodes anywhere in a square kilometre."""
+    return {
+        str(index): (rng.uniform(0, FIELD_SIDE_M), rng.uniform(0, FIELD_SIDE_M))
+        for index in range(count)
+    }
+
+
+def shortest_first(positions: Mapping[str, Position]) -> list[tuple[str, str]]:
+    """Every pair of nodes."""
+    pairs = itertools.combinations(positions, 2)
+    return sorted(pairs, key=lambda pair: math.dist(positions[pair[0]], positions[pair[1]]))
+
+
+def placed(name: str, positions: Mapping[str, Position], links: list[Link]) -> Scenario:
+    nodes = tuple(Node(node, position) for node, position in positions.items())
+    return Scenario(name, 0, nodes, tuple(links))
+
+
+def uneven_mesh(count: int, seed: int) -> Scenario:
+    """Clumps, long chains and poor shortcuts, with a best path that is clean for every pair.
+
+    So a router that chooses well loses nothing, even on a medium without retries.
+    """
+    rng = random.Random(f"uneven {seed}")
+    positions = scatter(count, rng)
+    world, spare = World(placed("", positions, [])), []
+    for a, b in shortest_first(positions):  # Kruskal's spanning tree
+        if world.best_path(a, [b]):
+            spare.append((a, b))
+        else:
+            world.set_link(Link(a, b))
+    clean, poor = round(count * UNEVEN_CLEAN_LINKS), round(count * UNEVEN_POOR_LINKS)
+    for a, b in spare[:clean]:
+        world.set_link(Link(a, b))
+    links = world.links()
+    for a, b in spare[clean : clean + poor]:
+        there, back = (round(rng.uniform(*UNEVEN_POOR_LOSS), 2) for _ in range(2))
+        hops_round = len(world.best_path(a, [b])) - 1
+        if 1 / ((1 - there) * (1 - back)) >= hops_round * UNEVEN_MARGIN:
+            links.append(Link(a, b, (there, back)))
+    return placed(f"uneven-{count}", positions, links)
+
+
+def hall(count: int, seed: int) -> Scenario:
+    """All hear all. Loss grows with the square of the distance."""
+    positions = scatter(count, random.Random(f"hall {seed}"))
+    links = []
+    for a, b in shortest_first(positions):
+        share = math.dist(positions[a], positions[b]) / math.hypot(FIELD_SIDE_M, FIELD_SIDE_M)
+        loss = round(HALL_WORST_LOSS * share**2, 2)
+        links.append(Link(a, b, (loss, loss)))
+    return placed(f"hall-{count}", positions, links)
 
 
 def link_changes(

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from statistics import fmean
 from typing import Any
 
 from etxd.control.tables import format_table
 from etxlab.bench.schedule import Outcome
 from etxlab.bench.trial import Figure, Trial, Values
 from etxlab.live.session import LAG_WARNING_S
+from etxlab.sweep.statistics import estimate
 
 BENCH_VERSION = 1
 
@@ -19,6 +21,7 @@ class Row:
     figure: Figure
     values: Values  # by contender
     met: bool | None  # None: no target, or not judged
+    ci95: Values = field(default_factory=dict)  # half of each value's interval
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Scores:
     contenders: Sequence[str]
     outcomes: list[Outcome]
     short: bool = False  # shortened trials prove that the benchmark works, and nothing else
+    length: float = 1.0
 
     def rows(self) -> Iterator[Row]:
         for trial in self.trials:
@@ -37,18 +41,36 @@ class Scores:
             for figure in trial.figures:
                 values = _values(figure, {name: own for name, own in combined.items() if own})
                 verdicts = [target.is_met(values) for target in figure.targets]
-                yield Row(trial.name, figure, values, None if self.short else _all(verdicts))
+                met = None if self.short else _all(verdicts)
+                yield Row(trial.name, figure, values, met, _intervals(figure, outcomes, values))
 
-    def table(self) -> str:
+    def details(self) -> Iterator[Row]:
+        """The means of all else that the heats counted, such as bytes by type of message."""
+        for trial in self.trials:
+            heats = [o for o in self.outcomes if o.trial == trial.name and not o.error]
+            keys = {key for heat in heats for key in heat.values} - {f.key for f in trial.figures}
+            for key in sorted(keys):
+                values = {
+                    name: fmean(own)
+                    for name in self.contenders
+                    if (
+                        own := [heat.values.get(key, 0) for heat in heats if heat.contender == name]
+                    )
+                }
+                yield Row(trial.name, Figure(key, f"  {key}"), values, None)
+
+    def table(self, details: bool = False) -> str:
+        order = [trial.name for trial in self.trials]
+        shown = [*self.rows(), *(self.details() if details else ())]
         rows = [
             (
                 row.trial,
                 row.figure.label,
-                *(_cell(row.values.get(name), row.figure.decimals) for name in self.contenders),
+                *(_cell(row, name) for name in self.contenders),
                 ", ".join(map(str, row.figure.targets)) or None,
                 row.met,
             )
-            for row in self.rows()
+            for row in sorted(shown, key=lambda row: order.index(row.trial))
         ]
         headings = ("TRIAL", "FIGURE", *self.contenders, "TARGET FOR etxd", "MET")
         return format_table(headings, rows)
@@ -62,18 +84,22 @@ class Scores:
                 yield f"{heat}: the lab fell {outcome.worst_lag_s:.1f} s behind its schedule"
 
     def to_json(self) -> dict[str, Any]:
+        media = {trial.name: trial.medium for trial in self.trials}
         figures = [
             {
                 "trial": row.trial,
+                "medium": media[row.trial],
                 "figure": row.figure.key,
                 "values": _plain(row.values),
+                "ci95": _plain(row.ci95),
                 "targets": [str(target) for target in row.figure.targets],
                 "met": row.met,
             }
             for row in self.rows()
         ]
         runs = [asdict(outcome) | {"values": _plain(outcome.values)} for outcome in self.outcomes]
-        return {"version": BENCH_VERSION, "short": self.short, "figures": figures, "runs": runs}
+        head = {"version": BENCH_VERSION, "short": self.short, "length": self.length}
+        return head | {"figures": figures, "runs": runs}
 
 
 def _combine(trial: Trial, outcomes: Sequence[Outcome], contender: str) -> Values:
@@ -102,8 +128,18 @@ def _all(verdicts: Sequence[bool | None]) -> bool | None:
     return True if verdicts and None not in verdicts else None
 
 
-def _cell(value: float | None, decimals: int) -> str | None:
-    return None if value is None else f"{value:.{decimals}f}"
+def _intervals(figure: Figure, outcomes: Sequence[Outcome], values: Values) -> Values:
+    estimates = {
+        name: estimate(o.values[figure.key] for o in outcomes if o.contender == name)
+        for name, value in values.items()
+        if figure.interval and math.isfinite(value)
+    }
+    return {name: each.ci95 for name, each in estimates.items() if each.ci95 is not None}
+
+
+def _cell(row: Row, contender: str) -> str | None:
+    numbers = [each[contender] for each in (row.values, row.ci95) if contender in each]
+    return " ±".join(f"{number:.{row.figure.decimals}f}" for number in numbers) or None
 
 
 def _plain(values: Values) -> dict[str, float | None]:

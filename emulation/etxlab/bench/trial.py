@@ -11,6 +11,8 @@ from pathlib import Path
 
 from etxd.errors import UserError
 from etxlab.bench.peers import Babeld, Bird
+from etxlab.bench.questions import play_live
+from etxlab.bench.workload import Tally, Workload
 from etxlab.live.routing import Etxd, Routing
 from etxlab.live.session import Session
 from etxlab.media.veth import open_session
@@ -42,11 +44,14 @@ SUBJECT = "etxd"
 CONTENDERS = (
     Contender(SUBJECT, Etxd()),
     Contender("etxd-paper", Etxd(), {"behaviour": "paper"}),
+    Contender("etxd-hops", Etxd(), {"metric": "hops"}),
     Contender("babeld", Babeld()),
     Contender("babeld-1s", Babeld("-h", "1")),
     Contender("bird", Bird()),
 )
 PEERS = tuple(contender.name for contender in CONTENDERS if not contender.is_etxd)
+BEHAVIOURS = tuple(contender.name for contender in CONTENDERS if contender.is_etxd)
+VETH, SIM = "veth", "sim"
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,8 @@ class Conditions:
     topology: Scenario | None = None
     out: Path | None = None
     cancel: threading.Event = field(default_factory=threading.Event)
+    length: float = 1.0  # the share of each steady span that is played
+    settings: DaemonSettings = field(default_factory=dict)  # for every etxd
 
 
 @dataclass
@@ -65,24 +72,43 @@ class Heat:
     contender: Contender
     seed: int
     conditions: Conditions
-    turn: threading.Lock  # shared by the run's contenders, for work that needs the whole machine
+    # Shared by the run's contenders, for work that needs the whole machine.
+    turn: threading.Lock = field(default_factory=threading.Lock)
+    medium: str = VETH
     worst_lag_s: float = 0.0
     _after_play: contextlib.ExitStack = field(default_factory=contextlib.ExitStack, init=False)
 
     def seconds(self, full_s: float) -> float:
         return full_s * SHORT_SHARE if self.conditions.short else full_s
 
+    def span_s(self, full_s: float) -> float:
+        """A span whose figures are rates or shares, so that a shorter one only adds noise."""
+        return self.seconds(full_s) * self.conditions.length
+
     @property
     def warm_up_s(self) -> float:
-        return self.seconds(WARM_UP_S)
+        return WARM_UP_S if self.medium == SIM else self.seconds(WARM_UP_S)
+
+    @property
+    def options(self) -> RunOptions:
+        settings = {**self.conditions.settings, **self.contender.settings}
+        return RunOptions(settings=settings if self.contender.is_etxd else {}, seed=self.seed)
+
+    def carry(self, workload: Workload) -> Tally:
+        """Play a workload to its end, on this heat's medium."""
+        if self.medium == SIM:
+            from etxlab.bench.simulated import SimulatedPlay  # needs the extra `lab`
+
+            return SimulatedPlay(workload, self.options).run()
+        with self.play(workload.scenario) as session:
+            return play_live(workload, session)
 
     @contextlib.contextmanager
     def play(
         self, scenario: Scenario, start: Callable[[Session], None] = Session.start
     ) -> Iterator[Session]:
         """The contender's own copy of the network, started. A daemon that dies voids the heat."""
-        options = RunOptions(settings=self.contender.settings, seed=self.seed)
-        routing, cancel = self.contender.routing, self.conditions.cancel
+        options, routing, cancel = self.options, self.contender.routing, self.conditions.cancel
         with self._after_play, open_session(scenario, options, routing, cancel) as session:
             try:
                 start(session)
@@ -130,7 +156,8 @@ class Target:
         if not self.peers:
             return f"{self.relation} {self.bound:g}"
         share = "" if self.bound == 1 else f"{self.bound:.2g} × "
-        return f"{self.relation} {share}{self.peers[0] if len(self.peers) == 1 else 'best peer'}"
+        whom = "best peer" if self.peers == PEERS else " and ".join(self.peers)
+        return f"{self.relation} {share}{whom}"
 
     def is_met(self, row: Values) -> bool | None:
         """None if a figure that it needs was not measured."""
@@ -151,6 +178,7 @@ class Figure:
     combine: Callable[[Sequence[float]], float] = statistics.fmean  # over the runs
     # For a figure that compares: from one contender's other figures, and everyone's.
     derive: Callable[[Values, Mapping[str, Values]], float | None] | None = None
+    interval: bool = False  # a mean that is shown with its 95% interval
 
 
 @dataclass(frozen=True)
@@ -165,6 +193,23 @@ class Trial:
     others_runs: int | None = None  # where only etxd's target needs so many
     activity: float = 1.0  # a daemon's use of the CPU, against one that carries flows
     alone: bool = False  # sensitive to CPU: no other trial runs meanwhile
+    media: tuple[str, ...] = (VETH,)  # it runs on the first
+    entrants: tuple[str, ...] = (SUBJECT, "etxd-paper", *PEERS)  # any etxd may also be named
+    programs: tuple[str, ...] = ()  # that it runs on the veth medium, besides the routers
+    # What goes on in the machine for as long as a run lasts.
+    surroundings: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+
+    @property
+    def medium(self) -> str:
+        return self.media[0]
+
+    def field_of(self, named: Sequence[Contender]) -> tuple[Contender, ...]:
+        """Those of the named contenders that can take part; with none named, its own choice."""
+        if named:
+            able = [each for each in named if each.is_etxd or each.name in self.entrants]
+        else:
+            able = [each for each in CONTENDERS if each.name in self.entrants]
+        return tuple(each for each in able if each.is_etxd or self.medium != SIM)
 
 
 def stream(source: str, destination: str, start_s: float, stop_s: float | None = None) -> Flow:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib
 import json
 import os
 import sys
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from etxd.commands.console import Subparsers
 from etxd.control.tables import format_table
+from etxd.errors import UserError
 from etxlab.arguments import count_up_to
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 MAX_RUNS = 100
 JOBS_PER_CORE = 3
+ROUTERS = "etxd, etxd-paper, etxd-hops, babeld, babeld-1s, bird"
 
 
 def register(subparsers: Subparsers) -> None:
@@ -30,65 +33,106 @@ def register(subparsers: Subparsers) -> None:
         epilog="example: etxlab bench repair idle --routers etxd,babeld",
     )
     add, count = parser.add_argument, count_up_to(MAX_RUNS)
-    add("trials", nargs="*", metavar="TRIAL", help="default: all; see --list")
+    add("trials", nargs="*", metavar="TRIAL", help="or a group of them; default: all; see --list")
     add("--list", action="store_true", help="name the trials, and run nothing")
-    add("--routers", default="", metavar="A,B", help="of etxd, etxd-paper, babeld, babeld-1s, bird")
+    add("--routers", default="", metavar="A,B", help=f"of {ROUTERS}; default: the trial's own")
+    add("--medium", choices=("veth", "sim"), type=str.lower, help="default: the trial's first")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting for every etxd")
     add("--topology", metavar="FILE", help="a NetJSON, meshnet-lab or scenario file for `topology`")
     add("--runs", type=count, metavar="N", help="of each trial; default: the trial's own number")
     add("--seed", type=int, default=1, metavar="N", help="of the first run; default: 1")
     add("--jobs", type=count, metavar="N", help="25-node trials at once; default: three a core")
     add("--short", action="store_true", help="quarter the waits: a check, not a measurement")
+    add("--length", type=_share, default=1.0, metavar="SHARE", help="of steady spans, 0.1 to 1")
+    add("--details", action="store_true", help="also show bytes by message type, and drops")
     add("--out", type=Path, metavar="DIR", help="keep results, as they come, and logs here")
     add("--json", action="store_true", help="print the results as JSON")
     parser.set_defaults(handler=bench)
 
 
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0.1 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0.1 to 1")
+
+
 def bench(args: argparse.Namespace) -> int:
     from etxlab.bench import catalogue, schedule
     from etxlab.bench.scores import Scores
-    from etxlab.bench.trial import Conditions
-    from etxlab.live.network import require
-    from etxlab.media.veth import neighbour_table_warnings
+    from etxlab.bench.trial import CONTENDERS, Conditions
     from etxlab.report import prepare_directory
     from etxlab.scenarios.load import load_scenario
+    from etxlab.scenarios.settings import parse_assignments
 
     if args.list:
-        listed = [{"trial": trial.name, "summary": trial.summary} for trial in catalogue.TRIALS]
-        table = format_table(("TRIAL", "WHAT HAPPENS"), [list(row.values()) for row in listed])
-        print(json.dumps(listed) if args.json else table)
+        _list(args.json)
         return 0
     topology = load_scenario(args.topology, args.seed) if args.topology else None
-    trials = catalogue.choose_trials(args.trials, topology)
-    contenders = catalogue.choose_contenders([args.routers])
-    programs = [program for each in contenders for program in each.routing.programs]
-    require("ip", "nft", *programs, *("iperf3" for trial in trials if trial.name == "tcp"))
-    conditions = Conditions(args.short, topology, prepare_directory(args.out) if args.out else None)
-    runs = schedule.plan(trials, contenders, args.runs or (1 if args.short else None), args.seed)
-    for warning in neighbour_table_warnings(max(t.nodes for t in trials) * len(contenders)):
-        print(f"etxlab: warning: {warning}", file=sys.stderr)
-    scores = Scores(trials, [each.name for each in contenders], [], args.short)
+    trials = catalogue.choose_trials(args.trials, topology, args.medium)
+    named = catalogue.choose_contenders([args.routers])
+    settings = parse_assignments(args.set)
+    runs = schedule.plan(trials, named, args.runs or (1 if args.short else None), args.seed)
+    if not runs:
+        raise UserError("none of these trials takes these routers on this medium; see --list")
+    _check_machine(runs)
+    out = prepare_directory(args.out) if args.out else None
+    conditions = Conditions(args.short, topology, out, length=args.length, settings=settings)
+    columns = [each.name for each in CONTENDERS if any(each in run.contenders for run in runs)]
+    scores = Scores(trials, columns, [], args.short, args.length)
     try:
         _play(runs, conditions, args.jobs or JOBS_PER_CORE * len(os.sched_getaffinity(0)), scores)
     finally:  # what has been measured is shown even after Ctrl-C
         if scores.outcomes:
-            print(json.dumps(scores.to_json()) if args.json else scores.table())
+            print(json.dumps(scores.to_json()) if args.json else scores.table(args.details))
         for warning in scores.warnings():
             print(f"etxlab: warning: {warning}", file=sys.stderr)
     return 1 if any(outcome.error for outcome in scores.outcomes) else 0
+
+
+def _list(as_json: bool) -> None:
+    from etxlab.bench.catalogue import GROUPS
+
+    listed = [
+        {"trial": trial.name, "group": group, "media": trial.media, "summary": trial.summary}
+        for group, trials in GROUPS.items()
+        for trial in trials
+    ]
+    rows = [(row["trial"], row["group"], ", ".join(row["media"]), row["summary"]) for row in listed]
+    headings = ("TRIAL", "GROUP", "MEDIA", "WHAT HAPPENS")
+    print(json.dumps(listed) if as_json else format_table(headings, rows))
+
+
+def _check_machine(runs: "list[Run]") -> None:
+    """Refuse before the first run, not after an hour."""
+    from etxlab.bench.trial import SIM
+    from etxlab.live.network import require
+    from etxlab.media.veth import neighbour_table_warnings
+
+    live = [run for run in runs if run.trial.medium != SIM]
+    if len(live) < len(runs):
+        importlib.import_module("simpy")
+    if live:
+        programs = [program for run in live for program in run.trial.programs]
+        programs += [p for run in live for each in run.contenders for p in each.routing.programs]
+        require("ip", "nft", *programs)
+        most = max(run.trial.nodes * len(run.contenders) for run in live)
+        for warning in neighbour_table_warnings(most):
+            print(f"etxlab: warning: {warning}", file=sys.stderr)
 
 
 def _play(runs: "list[Run]", conditions: "Conditions", jobs: int, scores: "Scores") -> None:
     from etxlab.bench.schedule import execute
 
     began_s = time.monotonic()
-    print(f"{len(runs)} run(s) to do; each takes from 1 to 11 minutes", file=sys.stderr)
+    print(f"{len(runs)} run(s) to do; on veth, each takes from 1 to 11 minutes", file=sys.stderr)
     with contextlib.closing(execute(runs, conditions, jobs)) as ended:
         for done, outcomes in enumerate(ended, 1):
             scores.outcomes.extend(outcomes)
             if conditions.out:
                 document = json.dumps(scores.to_json(), indent=2)
                 (conditions.out / "bench.json").write_text(document + "\n", encoding="utf-8")
-                text = "\n".join([scores.table(), *scores.warnings()])
+                text = "\n".join([scores.table(details=True), *scores.warnings()])
                 (conditions.out / "bench.txt").write_text(text + "\n", encoding="utf-8")
             minutes = (time.monotonic() - began_s) / 60
             name = f"{outcomes[0].trial}, seed {outcomes[0].seed}"

@@ -25,7 +25,7 @@ OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 def run(scenario: Scenario, options: RunOptions) -> Result:
     network = Network(scenario, options)
-    with _recording(network, options.out), _seldom_collecting():
+    with _recording(network, options.out), seldom_collecting():
         for second in range(1, math.ceil(scenario.duration_s) + 1):
             network.run_until(min(second, scenario.duration_s))
             options.progress(network.now)
@@ -74,7 +74,7 @@ def _details(network: Network) -> dict[str, Any]:
 
 
 @contextmanager
-def _seldom_collecting() -> Iterator[None]:
+def seldom_collecting() -> Iterator[None]:
     """Python's collector would walk every node's tables again and again."""
     thresholds = gc.get_threshold()
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])

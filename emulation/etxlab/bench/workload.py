@@ -1,0 +1,74 @@
+"""A network and its traffic, defined once for real daemons and for the simulator."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from etxlab.measure import FlowSamples
+from etxlab.result import Overhead
+from etxlab.scenarios.model import Channel, Scenario
+
+# In the simulator, what the veth medium is: no retries, no contention, and no shortage of airtime.
+LIKE_VETH = Channel("802.11g", 1_000_000_000, retries=0, queue=1000)
+
+
+class Question(NamedTuple):
+    """One UDP packet."""
+
+    at_s: float
+    source: str
+    destination: str  # a node's name; in the simulator, also an address that no node has
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The scenario's flows run too. Bytes count from the first packet to the scenario's end."""
+
+    scenario: Scenario
+    questions: Sequence[Question] = ()
+    size: int = 64  # bytes of payload in a question, and in its echo
+    echo: bool = True  # False: a question counts as answered when it arrives
+    # How long each try waits for its answer. Only the simulator makes more than one.
+    timeouts_s: tuple[float, ...] = (1.0,)
+
+    @property
+    def start_s(self) -> float:
+        times_s = [*(q.at_s for q in self.questions), *(f.start_s for f in self.scenario.flows)]
+        return min(times_s)
+
+
+def asking(scenario: Scenario, questions: Iterable[Question], until_s: float) -> Workload:
+    """Questions and echoes on links like the veth medium's, with a second for the last echo."""
+    return Workload(replace(scenario, duration_s=until_s + 1, channel=LIKE_VETH), sorted(questions))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What came of a workload."""
+
+    workload: Workload
+    answered: Sequence[bool]  # for each question
+    flows: Sequence[FlowSamples]
+    control: Mapping[str, Overhead]  # all but the workload's own packets, by type
+    dropped: Mapping[str, int] = field(default_factory=dict)  # simulator only: packets, by cause
+    segments: tuple[int, int] = (0, 0)  # simulator only: TCP's, sent and delivered
+
+    @property
+    def answered_percent(self) -> float:
+        return 100 * sum(self.answered) / len(self.answered)
+
+    @property
+    def delivered_percent(self) -> float:
+        """Of the UDP flows' packets and the questions together."""
+        arrived = sum(self.answered) + sum(len(flow.arrivals) for flow in self.flows)
+        return 100 * arrived / (len(self.answered) + sum(flow.sent for flow in self.flows))
+
+    def costs(self) -> dict[str, float]:
+        """Bytes for each node and second, in all and by type of message; and packets dropped."""
+        scenario = self.workload.scenario
+        node_s = len(scenario.nodes) * (scenario.duration_s - self.workload.start_s)
+        by_type = {
+            f"bytes: {name}": n.bytes / node_s for name, n in self.control.items() if n.bytes
+        }
+        dropped = {f"dropped: {cause}": count for cause, count in self.dropped.items()}
+        return {"bytes_per_node_s": sum(by_type.values()), **by_type, **dropped}
