@@ -18,7 +18,7 @@ from etxd.config.settings import INTERFACE_SECTION, KEYS, LOG_LEVELS
 from etxd.config.textfile import Table
 from etxd.control.log import set_up_logging
 from etxd.errors import UserError
-from etxd.protocol.rules import Rules
+from etxd.protocol.policy import Policy
 from etxd.protocol.settings import METRICS
 
 FLAGS = {
@@ -126,7 +126,7 @@ def check(args: argparse.Namespace) -> None:
 
 def _resolved(config: Config) -> Config:
     """With the defaults that depend on the metric and the behaviour filled in."""
-    rules = Rules.of(replace(config.settings, time_scale=1))
+    rules = Policy.of(config.settings)
     settings = replace(
         config.settings,
         route_timeout=rules.route_timeout_s,

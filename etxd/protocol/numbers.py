@@ -1,4 +1,6 @@
-"""Sequence numbers that wrap, and costs that saturate."""
+"""Sequence numbers that wrap, costs that saturate, and odds."""
+
+from math import ceil, log
 
 UNIT = 10_000  # a perfect link: the paper sends ETX × 10⁴
 INFINITY = 0xFFFFFFFF
@@ -40,3 +42,10 @@ def link_etx(forward: float, reverse: float) -> int:
 def as_decimal(cost: int | None) -> float | None:
     """A cost as users see it: 1.0 is a perfect link, and None is infinity."""
     return None if cost is None or cost == INFINITY else cost / UNIT
+
+
+def tries_needed(success: float, risk: float, most: int) -> int:
+    """How many tries in a row fail together with no more than this `risk`."""
+    if success <= 0:
+        return most
+    return min(ceil(log(risk) / log(max(1 - success, risk))), most)

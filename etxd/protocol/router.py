@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from random import Random
-from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import Action, Refuse
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
 from etxd.protocol.events import Cause
-from etxd.protocol.node import Node
-from etxd.protocol.rules import Rules
+from etxd.protocol.metric.ett.metric import EttMetric
+from etxd.protocol.node import LocalNode
+from etxd.protocol.policy import Policy
+from etxd.protocol.reservations.port import EttPort
 from etxd.protocol.settings import Settings
+from etxd.protocol.stack import Stack
 from etxd.protocol.views import NeighbourView, RouteView, neighbour_views, route_views
 
-if TYPE_CHECKING:
-    from etxd.protocol.ett.port import EttPort
+ROUNDING_S = 1e-6
 
 
 class Router:
@@ -34,23 +35,27 @@ class Router:
         sequence: int | None = None,
         keys: Sequence[bytes] = (),
     ) -> None:
-        self._node = Node(now, settings, mesh, random, sequence, keys)
+        self._epochs = (0.0, 0.0)  # one moment, on the host's clock and on the core's
+        self._node = LocalNode(now / settings.time_scale, settings, mesh, random)
+        self._stack = stack = Stack(self._node, sequence, keys)
         self.ett: EttPort | None = None  # bandwidth and reservations, with that metric
-        if settings.metric == "ett":
-            from etxd.protocol.ett import port
-
-            self.ett = port.EttPort(self._node.metric, self._at)
+        if stack.reservations and isinstance(stack.metric, EttMetric):
+            self.ett = EttPort(
+                stack.metric, stack.reservations, stack.way, lambda now: self._at(now).node
+            )
 
     def reconfigure(
         self, now: float, settings: Settings, mesh: Sequence[Prefix], keys: Sequence[bytes] = ()
     ) -> None:
         """Change settings and keep the routes. The metric cannot change: make a new Router."""
-        node = self._at(now)
-        if settings.metric != node.metric.NAME:
+        stack, node = self._at(now), self._node
+        if settings.metric != stack.metric.NAME:
             raise ValueError("a running router cannot change its metric")
-        node.rules, node.mesh, node.auth.keys = Rules.of(settings), tuple(mesh), tuple(keys)
-        node.set_interfaces(list(node.interfaces.values()))
-        node.networks.review_all()
+        if settings.time_scale != node.stretch:
+            self._epochs = (now, node.now)
+        node.policy, node.mesh, stack.signer.keys = Policy.of(settings), tuple(mesh), tuple(keys)
+        stack.set_interfaces(list(node.interfaces.values()))
+        stack.gateways.review_all()
 
     def set_interfaces(self, now: float, interfaces: Sequence[Interface]) -> None:
         """Name all interfaces that work now. Their addresses are this node's own."""
@@ -61,7 +66,7 @@ class Router:
 
         `local`: the host's own networks, which no announced prefix but a default route may overlap.
         """
-        self._at(now).networks.set_attached(alive, local)
+        self._at(now).gateways.set_attached(alive, local)
 
     def receive(
         self,
@@ -79,7 +84,7 @@ class Router:
         `arrived_at` is a more exact time than `now`, on any clock: it times packet trains.
         """
         link, stamp = Link(interface, source), now if arrived_at is None else arrived_at
-        self._at(now).inbox.receive(data, link, destination, ttl, stamp)
+        self._at(now).receive(data, link, destination, ttl, stamp)
 
     def need_route(self, now: float, source: Address, destination: Address) -> None:
         """The host holds a packet that has no route. A `Release` or a `Refuse` will follow."""
@@ -87,11 +92,11 @@ class Router:
 
     def discover(self, now: float, destination: Address) -> None:
         """Find a route as if for a packet of this node's: a `Release` or a `Refuse` will follow."""
-        node = self._at(now)
+        stack, node = self._at(now), self._node
         if node.address is None:
             node.emit(Refuse(destination, notify=True))
         else:
-            node.upkeep.need_route(node.address, destination)
+            stack.upkeep.need_route(node.address, destination)
 
     def trace(self, now: float, destination: Address) -> None:
         """Follow the route, after finding one if need be. A `TraceFinished` will follow."""
@@ -110,30 +115,36 @@ class Router:
         `sent_to`: destinations of packets that entered the mesh here. `relayed_to`: of those passed
         on. For an announced network, one address in it will do. `heard_from`: sources.
         """
-        node = self._at(now)
+        stack = self._at(now)
         for addresses, sent in ((sent_to, True), (relayed_to, False)):
             for address in addresses:
-                if route := node.routes.valid(address):
-                    node.upkeep.note_use(route, sent=sent)
-                elif not node.in_mesh(address):
-                    node.networks.note_use(address)
+                if route := stack.routes.valid(address):
+                    stack.upkeep.note_use(route, sent=sent)
+                elif not stack.node.in_mesh(address):
+                    stack.gateways.note_use(address)
         for address in heard_from:
-            if route := node.routes.valid(address):
-                node.upkeep.note_source(route)
+            if route := stack.routes.valid(address):
+                stack.upkeep.note_source(route)
 
     def link_failed(self, now: float, link: Link) -> None:
         """The link layer knows that a neighbour has gone."""
-        node = self._at(now)
-        if neighbour := node.neighbours.get(link):
-            node.neighbours.fail(neighbour, Cause.DRIVER)
+        stack = self._at(now)
+        if neighbour := stack.neighbours.get(link):
+            stack.neighbours.fail(neighbour, Cause.DRIVER)
 
     def handle_timer(self, now: float) -> None:
         """Call at or after `next_deadline()`."""
-        self._at(now).timers.run(now)
+        node = self._at(now).node
+        node.timers.run(node.now)
 
     def next_deadline(self) -> float | None:
         """Ask again after each call that takes `now`."""
-        return self._node.timers.next_deadline()
+        due, stretch = self._node.timers.next_deadline(), self._node.stretch
+        if due is None:
+            return None
+        host, core = self._epochs
+        # Rounding must not wake the host just before the timer is due.
+        return host + (due - core) * stretch + (ROUNDING_S if host or stretch != 1 else 0)
 
     def take_actions(self) -> list[Action]:
         actions = self._node.actions.copy()
@@ -142,7 +153,7 @@ class Router:
 
     def originates(self, source: Address) -> bool:
         """Whether packets from `source` enter the mesh at this node."""
-        return self._node.originates(source)
+        return self._stack.originates(source)
 
     def in_mesh(self, address: Address) -> bool:
         """Whether `address` can be a node of the mesh."""
@@ -150,11 +161,11 @@ class Router:
 
     @property
     def sequence(self) -> int:
-        return self._node.own.sequence
+        return self._stack.own.sequence
 
     def ready_in_s(self, now: float) -> float:
         """What is left of the wait after a start, in which the node routes nothing."""
-        return self._at(now).ready_in_s
+        return self._at(now).node.ready_in_s * self._node.stretch
 
     def neighbours(self, now: float) -> list[NeighbourView]:
         return neighbour_views(self._at(now))
@@ -165,16 +176,18 @@ class Router:
 
     def stored_sequences(self) -> dict[Prefix, int]:
         """Every number held for another node or a network, in invalid entries too."""
-        node = self._node
-        hosts = {Prefix(route.destination, 32): route.sequence for route in node.routes}
-        return hosts | {e.prefix: e.sequence for e in node.networks if e.sequence is not None}
+        stack = self._stack
+        hosts = {Prefix(route.destination, 32): route.sequence for route in stack.routes}
+        return hosts | {e.prefix: e.sequence for e in stack.gateways if e.sequence is not None}
 
     def stored_sequence(self, destination: Prefix) -> int | None:
-        node = self._node
-        route = node.routes.get(destination.address) if destination.length == 32 else None
-        entry = route or node.networks.get(destination)
+        stack = self._stack
+        route = stack.routes.get(destination.address) if destination.length == 32 else None
+        entry = route or stack.gateways.get(destination)
         return entry.sequence if entry else None
 
-    def _at(self, now: float) -> Node:
-        self._node.now = now
-        return self._node
+    def _at(self, now: float) -> Stack:
+        """The one place where `time_scale` applies: the core's clock runs that much slower."""
+        host, core = self._epochs
+        self._node.now = core + (now - host) / self._node.stretch
+        return self._stack

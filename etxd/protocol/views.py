@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from etxd.protocol.addresses import Address, Link, Prefix
-from etxd.protocol.node import Node
 from etxd.protocol.numbers import INFINITY, as_decimal
+from etxd.protocol.stack import Stack
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,12 +35,12 @@ class RouteView:
     gateway: Address | None = None
 
 
-def neighbour_views(node: Node) -> list[NeighbourView]:
-    views = []
-    for neighbour in sorted(node.neighbours, key=lambda neighbour: neighbour.link):
-        link, probed = neighbour.link, node.rules.probed
-        forward, reverse = neighbour.measure.ratios(smoothed=node.rules.tuned)
-        cost = node.metric.link_cost(neighbour, link.address) if neighbour.up else INFINITY
+def neighbour_views(stack: Stack) -> list[NeighbourView]:
+    node, views = stack.node, []
+    for neighbour in sorted(stack.neighbours, key=lambda neighbour: neighbour.link):
+        link, probed = neighbour.link, node.policy.probes
+        forward, reverse = neighbour.measure.ratios(smoothed=node.policy.long_memory)
+        cost = stack.metric.link_cost(neighbour, link.address) if neighbour.up else INFINITY
         views.append(
             NeighbourView(
                 link=link,
@@ -49,25 +49,26 @@ def neighbour_views(node: Node) -> list[NeighbourView]:
                 cost=as_decimal(cost),
                 forward_delivery=forward if probed else None,
                 reverse_delivery=reverse if probed else None,
-                silent_s=node.now - neighbour.heard_at,
+                silent_s=(node.now - neighbour.heard_at) * node.stretch,
             )
         )
     return views
 
 
-def route_views(node: Node) -> list[RouteView]:
+def route_views(stack: Stack) -> list[RouteView]:
+    node = stack.node
     hosts = [
         RouteView(
             destination=Prefix(route.destination, 32),
             next_hop=route.link,
             hops=route.hops,
-            etx=as_decimal(node.routes.etx(route)) if node.rules.probed else None,
-            cost=as_decimal(node.routes.cost(route)),
+            etx=as_decimal(stack.routes.etx(route)) if node.policy.probes else None,
+            cost=as_decimal(stack.routes.cost(route)),
             sequence=route.sequence,
-            expires_in_s=max(route.expires_at - node.now, 0),
+            expires_in_s=max(route.expires_at - node.now, 0) * node.stretch,
             in_use=node.now < route.used_until,
         )
-        for route in node.routes
+        for route in stack.routes
         if route.valid
     ]
     networks = [
@@ -75,14 +76,14 @@ def route_views(node: Node) -> list[RouteView]:
             destination=entry.prefix,
             next_hop=chosen.link,
             hops=chosen.advert.hop_count + 1,
-            etx=as_decimal(chosen.etx) if node.rules.probed else None,
+            etx=as_decimal(chosen.etx) if node.policy.probes else None,
             cost=as_decimal(chosen.cost),
             sequence=chosen.advert.sequence,
-            expires_in_s=max(entry.offers[chosen.link][1] - node.now, 0),
+            expires_in_s=max(entry.offers[chosen.link][1] - node.now, 0) * node.stretch,
             in_use=node.now < entry.used_until,
             gateway=chosen.advert.gateway,
         )
-        for entry in node.networks
+        for entry in stack.gateways
         if (chosen := entry.selected)
     ]
     return sorted(hosts + networks, key=lambda view: view.destination)

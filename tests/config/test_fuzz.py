@@ -19,7 +19,7 @@ from etxd.config.units import format_rate, parse_duration, parse_rate
 from etxd.control.prometheus import response
 from etxd.control.unixsocket import address_of
 from etxd.errors import UserError
-from etxd.protocol.rules import Rules
+from etxd.protocol.policy import Policy
 from tests.control.mesh import chain
 from tests.helpers import REPOSITORY
 
@@ -74,7 +74,7 @@ def test_settings_that_are_accepted_work_and_can_be_written_back(document):
     except UserError as refusal:
         assert str(refusal).startswith("FILE: ")
         return
-    assert Rules.of(config.settings).route_timeout_s > 0
+    assert Policy.of(config.settings).route_timeout_s > 0
     assert parse_config(parse_toml(format_settings(config.document()), "FILE")) == config
 
 

@@ -4,27 +4,25 @@ A packet that meets no flow route falls to the ordinary one, which may well lead
 a node keeps a flow route, if only one that drops, for as long as a neighbour may send it the flow.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import count
-from typing import TYPE_CHECKING
 
 from etxd.protocol.actions import InstallFlow, RemoveFlow
 from etxd.protocol.addresses import Address, Flow, Link
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.unicast import Unicast
+from etxd.protocol.link.watch import Watch
+from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
+from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import lead
+from etxd.protocol.policy import LEASE_S
 from etxd.protocol.reservations.model import NO_PATH, Reason, ReservationView, State
+from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.extensions import Refusal
 from etxd.protocol.wire.reservations import PathRelease
 
-if TYPE_CHECKING:
-    from etxd.protocol.ett.links import Links
-    from etxd.protocol.node import Node
-
-LEASE_S = 4.0
 MAX_LEASES = 256  # a reservation for both ways takes two
 SHRINK_TOLERANCE = 0.8  # a measured capacity wavers: only a clear fall evicts what was admitted
 REROUTE_AFTER_S = 0.2  # so that the rest of the path is dear too when other traffic looks again
@@ -60,10 +58,15 @@ class Lease:
 
 
 class Leases:
-    def __init__(self, node: Node, links: Links, lost: Callable[[Flow, Refusal], None]) -> None:
+    def __init__(
+        self, node: LocalNode, unicast: Unicast, watch: Watch, links: LinkBandwidths
+    ) -> None:
         self._node = node
+        self._unicast = unicast
+        self._watch = watch
         self._links = links
-        self._lost = lost  # told when a reservation of this node's own loses a direction
+        self.own_lost: Signal[[Flow, Refusal]] = Signal()  # a direction of this node's own
+        self.link_filled: Signal[[Link]] = Signal()
         self._table: dict[Flow, Lease] = {}
         self.get = self._table.get
         self._declined: Recent[Flow, int] = Recent(MAX_LEASES)
@@ -152,7 +155,7 @@ class Leases:
         if left and left != link:
             self._send(lease.flow, left, left_round)
         if link:
-            node.watch.use(link)
+            self._watch.use(link)
             if not admitted:
                 self._displace(link, terms.priority)
 
@@ -170,14 +173,12 @@ class Leases:
         node = self._node
         self._dearer.update(filter(None, links))
         if not self._reroute_timer.pending:
-            self._reroute_timer = node.after(REROUTE_AFTER_S * node.rules.scale, self._reroute)
+            self._reroute_timer = node.after(REROUTE_AFTER_S, self._reroute)
 
     def _reroute(self) -> None:
-        node, links, self._dearer = self._node, sorted(self._dearer), set()
+        links, self._dearer = sorted(self._dearer), set()
         for link in links:
-            for route in node.routes.through(link):
-                if node.now < route.used_until:
-                    node.upkeep.look_again(route)
+            self.link_filled(link)
 
     # Giving one up: the request goes upstream, and the routes go from the flow's start onwards
 
@@ -199,7 +200,7 @@ class Leases:
         for feeder, (number, _) in lease.feeders.items():
             self._send(lease.flow, feeder, number, refusal)
         if lease.terms.flow.source in self._node.addresses:
-            self._lost(lease.terms.flow, refusal)
+            self.own_lost(lease.terms.flow, refusal)
 
     def link_suspected(self, link: Link) -> None:
         for lease in list(self._leaving(link)):
@@ -233,7 +234,7 @@ class Leases:
         """The next hop granted a round that this node will not take: it need not keep the flow."""
         node, lease = self._node, self._table.get(flow)
         if (lease is None or lease.link != link) and self.is_news(flow, number):
-            self._declined.put(flow, number, node.now, LEASE_S * node.rules.scale)
+            self._declined.put(flow, number, node.now, LEASE_S)
             self._send(flow, link, number)
 
     def _end_if_unfed(self, lease: Lease) -> None:
@@ -260,7 +261,7 @@ class Leases:
 
     def _send(self, flow: Flow, link: Link, number: int, *refusal: Refusal) -> None:
         release = PathRelease(**asdict(flow), round=number, extensions=refusal)
-        self._node.outbox.deliver(release, link)
+        self._unicast.send(release, link)
 
     # For the host
 

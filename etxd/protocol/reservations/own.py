@@ -1,15 +1,15 @@
 """The reservations of which this node is the source: it finds their paths and keeps them up."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from itertools import count
 from math import ceil, inf
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from etxd.protocol.addresses import Address, Flow, format_address
+from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, lead, successor
+from etxd.protocol.reservations.leases import Leases
 from etxd.protocol.reservations.model import (
     MAX_OWN,
     NO_PATH,
@@ -21,14 +21,11 @@ from etxd.protocol.reservations.model import (
     reverse,
 )
 from etxd.protocol.reservations.paths import nodes_on
-from etxd.protocol.reservations.search import rank
+from etxd.protocol.reservations.rounds import Rounds
+from etxd.protocol.reservations.search import PathSearches, rank
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.extensions import Refusal, find
 from etxd.protocol.wire.reservations import NO_DSCP, PathSearch, Reserve
-
-if TYPE_CHECKING:
-    from etxd.protocol.node import Node
-    from etxd.protocol.reservations.parts import Reservations
 
 REFRESH_S = 1.0
 SILENCE_S = 1.9  # without a reply, after which another path is sought
@@ -69,9 +66,13 @@ class _Own:
 
 
 class OwnReservations:
-    def __init__(self, node: Node, parts: Reservations) -> None:
+    def __init__(
+        self, node: LocalNode, leases: Leases, searches: PathSearches, rounds: Rounds
+    ) -> None:
         self._node = node
-        self._parts = parts
+        self._leases = leases
+        self._searches = searches
+        self._rounds = rounds
         self._table: dict[int, _Own] = {}
         self._ids = count(1)
         self._round = node.random.getrandbits(32)
@@ -158,7 +159,7 @@ class OwnReservations:
     def _review_soon(self, own: _Own) -> None:
         if own.search_round is None:
             node = self._node
-            self._search_in(own, max(own.searched_at + REFRESH_S * node.rules.scale - node.now, 0))
+            self._search_in(own, max(own.searched_at + REFRESH_S - node.now, 0))
 
     def _search(self, own: _Own) -> None:
         node = self._node
@@ -168,9 +169,9 @@ class OwnReservations:
             own.flow = own.demand.flow(node.address or 0)
         search = PathSearch(**self._fields(own))
         own.search_round, own.best, own.searched_at = search.round, None, node.now
-        own.search_timer = node.after(SEARCH_WAIT_S * node.rules.scale, lambda: self._choose(own))
+        own.search_timer = node.after(SEARCH_WAIT_S, lambda: self._choose(own))
         if self._problem(own.flow) is None:
-            self._parts.searches.flood(search)
+            self._searches.flood(search)
 
     def path_found(self, answer: PathSearch) -> None:
         node, own = self._node, self._find(answer.flow)
@@ -180,23 +181,23 @@ class OwnReservations:
             own.search_timer.cancel()
             # A flow that has lost its path cannot wait, and the next review is soon.
             urgent = own.state is not State.PENDING and own.cost == INFINITY
-            wait_s = (not urgent) * SETTLE_S * node.rules.scale + node.now - own.searched_at
+            wait_s = (not urgent) * SETTLE_S + node.now - own.searched_at
             own.search_timer = node.after(wait_s, lambda: self._choose(own))
         own.best = min(own.best or answer, answer, key=rank)
 
     def _choose(self, own: _Own) -> None:
-        scale, best = self._node.rules.scale, own.best
+        best = own.best
         refusal = find(best.extensions, Refusal) if best else NO_PATH
         if best and not refusal and self._is_better(own, best):
             own.chosen, own.replied_round = best, None
             own.cost = own.reviewed_cost = best.cost
             own.first_round, own.replied_at = successor(self._round), self._node.now
-            self._search_in(own, FIRST_REVIEW_S * scale)
+            self._search_in(own, FIRST_REVIEW_S)
             self._refresh(own)
         elif own.chosen and not self._is_silent(own):
             if own.cost != INFINITY:
                 own.reviewed_cost = own.cost
-            self._search_in(own, REVIEW_S * scale)
+            self._search_in(own, REVIEW_S)
         else:
             self._fail(own, refusal or NO_PATH, final=best is not None and refusal is not None)
 
@@ -208,7 +209,7 @@ class OwnReservations:
         return self._is_silent(own) or best.cost < (1 - LEAST_GAIN) * own.cost
 
     def _is_silent(self, own: _Own) -> bool:
-        return self._node.now > own.replied_at + SILENCE_S * self._node.rules.scale
+        return self._node.now > own.replied_at + SILENCE_S
 
     # Holding it
 
@@ -217,7 +218,7 @@ class OwnReservations:
         if chosen is None or self._lapses(own):
             return
         own.refresh_timer.cancel()
-        own.refresh_timer = node.after(REFRESH_S * node.rules.scale, lambda: self._refresh(own))
+        own.refresh_timer = node.after(REFRESH_S, lambda: self._refresh(own))
         if self._is_silent(own) or own.cost > COST_RISE * own.reviewed_cost:
             self._review_soon(own)
         dscp = own.demand.dscp
@@ -228,7 +229,7 @@ class OwnReservations:
             answers=own.demand.both_ways and own.replied_round is not None,
             answered=own.replied_round or 0,
         )
-        self._parts.rounds.start(message)
+        self._rounds.start(message)
 
     def round_ended(self, reply: Reserve) -> bool:
         """False if the reply is to a path that has been given up."""
@@ -276,12 +277,12 @@ class OwnReservations:
         else:
             self._report(own, State.BEST_EFFORT, refusal)
         jitter = self._node.random.uniform(0.8, 1.2)
-        self._search_in(own, 0 if quick else RETRY_S * self._node.rules.scale * jitter)
+        self._search_in(own, 0 if quick else RETRY_S * jitter)
 
     def _lapses(self, own: _Own) -> bool:
-        rules = self._node.rules
+        policy = self._node.policy
         idle_s = self._node.now - own.used_at
-        if own.state is State.PENDING or idle_s < rules.settings.reservation_timeout * rules.scale:
+        if own.state is State.PENDING or idle_s < policy.settings.reservation_timeout:
             return False
         self._stop(own)
         self._report(own, State.LAPSED)
@@ -293,9 +294,9 @@ class OwnReservations:
         own.refresh_timer.cancel()
         own.search_timer.cancel()
         for flow in (own.flow, reverse(own.flow)):
-            lease = self._parts.leases.get(flow)
+            lease = self._leases.get(flow)
             if lease and lease.terms.flow == own.flow:
-                self._parts.leases.withdraw(flow)
+                self._leases.withdraw(flow)
 
     def _report(
         self,

@@ -1,20 +1,15 @@
 """Explicit paths: where this node stands on one, and what a link offers a reservation."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.ett.cost import link_ett, residual_kbit
+from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
+from etxd.protocol.metric.ett.cost import link_ett, residual_kbit
+from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.leases import Leases, Terms
 from etxd.protocol.reservations.model import Reason
 from etxd.protocol.wire.extensions import Refusal
 from etxd.protocol.wire.reservations import NO_DSCP, Path, PathMessage, Reserve
-
-if TYPE_CHECKING:
-    from etxd.protocol.ett.links import Links
-    from etxd.protocol.node import Node
 
 MAX_LINKS = 64
 
@@ -30,8 +25,11 @@ def terms_of(message: PathMessage) -> Terms:
 
 
 class Paths:
-    def __init__(self, node: Node, links: Links, leases: Leases) -> None:
+    def __init__(
+        self, node: LocalNode, neighbours: Neighbours, links: LinkBandwidths, leases: Leases
+    ) -> None:
         self._node = node
+        self._neighbours = neighbours
         self._links = links
         self._leases = leases
 
@@ -60,7 +58,7 @@ class Paths:
 
     def cost(self, link: Link, terms: Terms) -> int:
         """Earlier reservations count. Other traffic does not: it is the one that must move."""
-        node, neighbour = self._node, self._node.neighbours.get(link)
+        node, neighbour = self._node, self._neighbours.get(link)
         if neighbour is None or not neighbour.up or node.now < neighbour.suspect_until:
             return INFINITY
         reserved_kbit = max(self._leases.reserved_kbit(link, terms))
@@ -79,5 +77,5 @@ class Paths:
         """Two radios that share their addresses are two links: take the better."""
         interfaces = self._node.interfaces.values()
         links = [Link(each.name, other) for each in interfaces if each.address == own]
-        known = [link for link in links if (n := self._node.neighbours.get(link)) and n.up]
+        known = [link for link in links if (n := self._neighbours.get(link)) and n.up]
         return min(known, key=lambda link: self.cost(link, terms), default=None)

@@ -5,23 +5,21 @@ it passed the message that was answered. Along flow routes the round therefore n
 a round they follow its path, and a lease ends before that of the next hop.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from etxd.protocol.addresses import Flow, Link
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.link.unicast import Unicast
+from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, lead
-from etxd.protocol.reservations.leases import LEASE_S, Leases, Terms
+from etxd.protocol.policy import LEASE_S
+from etxd.protocol.reservations.leases import Leases, Terms
 from etxd.protocol.reservations.model import Reason, reverse
 from etxd.protocol.reservations.paths import Paths, terms_of
 from etxd.protocol.wire.extensions import Refusal, find
 from etxd.protocol.wire.reservations import Reserve
-
-if TYPE_CHECKING:
-    from etxd.protocol.node import Node
 
 MAX_PASSAGES = 4096
 
@@ -39,9 +37,17 @@ class _Passage:
 
 class Rounds:
     def __init__(
-        self, node: Node, paths: Paths, leases: Leases, ended: Callable[[Reserve], bool]
+        self,
+        node: LocalNode,
+        neighbours: Neighbours,
+        unicast: Unicast,
+        paths: Paths,
+        leases: Leases,
+        ended: Callable[[Reserve], bool],
     ) -> None:
         self._node = node
+        self._neighbours = neighbours
+        self._unicast = unicast
         self._paths = paths
         self._leases = leases
         self._ended = ended  # at the source: given each reply, and says whether it is still wanted
@@ -66,7 +72,7 @@ class Rounds:
 
     @property
     def _lease_s(self) -> float:
-        return LEASE_S * self._node.rules.scale
+        return LEASE_S
 
     def _go_out(self, message: Reserve, position: int, back: Link | None) -> None:
         node, terms = self._node, terms_of(message)
@@ -90,7 +96,7 @@ class Rounds:
         else:
             cost = min(message.cost + self._paths.cost(onward, terms), INFINITY)
             answers = self._grant_way_back(message, passage)
-            node.outbox.deliver(replace(message, cost=cost, answers=answers), onward)
+            self._unicast.send(replace(message, cost=cost, answers=answers), onward)
 
     def _go_back(self, reply: Reserve, passage: _Passage) -> None:
         node, flow, terms = self._node, reply.flow, passage.terms
@@ -110,7 +116,7 @@ class Rounds:
         elif granted and passage.onward:
             self._leases.decline(flow, reply.round, passage.onward)
         if passage.back:
-            node.outbox.deliver(reply, passage.back)
+            self._unicast.send(reply, passage.back)
 
     def _grant_way_back(self, message: Reserve, passage: _Passage) -> bool:
         """The reverse flow's lease runs from when this node sent the reply now answered."""
@@ -140,7 +146,7 @@ class Rounds:
                 return Refusal(reason, node.address or 0, 0, 0)
             if link is None:
                 continue
-            neighbour = node.neighbours.get(link)
+            neighbour = self._neighbours.get(link)
             if neighbour is None or not neighbour.up:
                 return self._leases.refusal(Reason.BROKEN, link)
             if refusal := self._paths.shortage(link, terms, leaving=True):

@@ -1,21 +1,20 @@
 """The search for a reservation's path. It installs nothing, so it needs no rule against loops."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.link.unicast import Unicast
+from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.paths import MAX_LINKS, Paths, terms_of
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.extensions import Refusal, find
 from etxd.protocol.wire.reservations import PathSearch
-
-if TYPE_CHECKING:
-    from etxd.protocol.node import Node
 
 MAX_SEARCHES = 1024
 MEMORY_S = 10.0
@@ -42,8 +41,19 @@ class _Best:
 
 
 class PathSearches:
-    def __init__(self, node: Node, paths: Paths, found: Callable[[PathSearch], None]) -> None:
+    def __init__(
+        self,
+        node: LocalNode,
+        outbox: Outbox,
+        neighbours: Neighbours,
+        unicast: Unicast,
+        paths: Paths,
+        found: Callable[[PathSearch], None],
+    ) -> None:
         self._node = node
+        self._outbox = outbox
+        self._neighbours = neighbours
+        self._unicast = unicast
         self._paths = paths
         self._found = found
         self._best: Recent[tuple[Address, int], _Best] = Recent(MAX_SEARCHES)
@@ -55,15 +65,15 @@ class PathSearches:
         for name, interface in node.interfaces.items():
             links = [
                 each.link
-                for each in node.neighbours
+                for each in self._neighbours
                 if each.up and each.link.interface == name and each.link.address not in passed
             ]
             if len(links) <= MAX_UNICASTS:
                 for link in links:
-                    node.outbox.deliver(search, link)
+                    self._unicast.send(search, link)
             else:
                 for _ in range(BROADCASTS):
-                    node.outbox.broadcast(search, (interface.name,))
+                    self._outbox.broadcast(search, (interface.name,))
 
     def receive(self, search: PathSearch, link: Link) -> None:
         refusal = find(search.extensions, Refusal)
@@ -86,12 +96,12 @@ class PathSearches:
             if not node.allow_new_route(link, active=False):
                 return
             best = _Best(longer)
-            self._best.put(key, best, node.now, MEMORY_S * node.rules.scale)
+            self._best.put(key, best, node.now, MEMORY_S)
         elif rank(longer) >= rank(best.search):
             return
         best.search = longer
         if not best.timer.pending and best.passes < MAX_PASSES:
-            delay_s = HOLD_S * node.rules.scale * node.random.uniform(0.5, 1)
+            delay_s = HOLD_S * node.random.uniform(0.5, 1)
             best.timer = node.after(delay_s, lambda: self._pass_on(best))
 
     def _extended(self, search: PathSearch, link: Link) -> PathSearch | None:
@@ -118,4 +128,4 @@ class PathSearches:
         if position == 0:
             self._found(reply)
         elif link := self._paths.backward(reply.path, position, terms_of(reply)):
-            self._node.outbox.deliver(reply, link)
+            self._unicast.send(reply, link)

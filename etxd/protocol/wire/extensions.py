@@ -155,3 +155,7 @@ def find(extensions: tuple[Extension, ...], kind: type[Kind]) -> Kind | None:
         if isinstance(extension, kind):
             return extension
     return None
+
+
+def age_of(age_s: float) -> Age:
+    return Age(min(round(1000 * age_s), 0xFFFF))

@@ -11,7 +11,7 @@ def tell(network, speaker, listener, about, delay_s=0):
     """A node advertises its route to a neighbour, as it does in passing on a reply."""
     source, target = network.nodes[speaker], network.nodes[listener]
     destination = network.address_of(about)
-    advert = source.router._at(network.now).offers.advertise(destination)
+    advert = source.router._at(network.now).adverts.advertise(destination)
     if advert is not None:
         reply = RouteReply(
             hop_count=advert.hops,

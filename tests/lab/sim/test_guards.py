@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import pytest
 
-from etxd.protocol import numbers, routes, safety
-from etxd.protocol.ett.metric import EttMetric
+from etxd.protocol import numbers, policy
+from etxd.protocol.aodv.rreq import RreqHandler
 from etxd.protocol.events import Cause
-from etxd.protocol.networks import Networks
-from etxd.protocol.node import Node as Core
+from etxd.protocol.link.probes import Probes
+from etxd.protocol.networks.gateways import Gateways
+from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT
-from etxd.protocol.offers import Offers
-from etxd.protocol.probes import Probes
-from etxd.protocol.requests import Requests
 from etxd.protocol.reservations.leases import Leases
+from etxd.protocol.table import feasibility, routes
+from etxd.protocol.table.adverts import Adverts
 from etxlab.cli import main
 from etxlab.media.sim.frames import Transmission
 from etxlab.media.sim.histories import judge_seed, random_history
@@ -67,7 +67,7 @@ def flooded(network):
 def restart_b_unheard(network):
     network.set_loss("B", "A", (1, 0))
     network.apply(NodeEvent(network.now, "B", "restart"))
-    wait(network, safety.QUIET_START_S + 0.1)
+    wait(network, policy.QUIET_START_S + 0.1)
 
 
 def request_passed_on_by_a(network):
@@ -96,9 +96,9 @@ def a_route_breaks_at_the_wrap():
 
 def a_link_gets_dearer():
     network = routed(line())
-    core = network.nodes["B"].router._node
-    cost, d = core.neighbours.cost, network.address_of("D")
-    core.neighbours.cost = lambda link, to: cost(link, to) * (9 if link.address == d else 1)
+    core = network.nodes["B"].router._stack
+    cost, d = core.metric.cost, network.address_of("D")
+    core.metric.cost = lambda link, to: cost(link, to) * (9 if link.address == d else 1)
     tell(network, "A", "B", about="D")
     return network
 
@@ -150,7 +150,7 @@ def a_request_is_held_for_longer_than_any_allowance():
 def a_number_goes_half_way_round():
     """B holds 3, is told 2³¹ + 2, and then hears 1 from A. Each is ahead of the one before."""
     network = flooded(line())
-    core, d = network.nodes["B"].router._node, network.address_of("D")
+    core, d = network.nodes["B"].router._stack, network.address_of("D")
     route = core.routes.get(d)
     route.sequence += 2
     network.set_loss("B", "D", CUT)
@@ -253,19 +253,18 @@ def a_relay_on_a_reserved_path_restarts():
 # The ways to break a rule: what to replace, and with what.
 
 
-def passing_on_what_was_turned_down(requests, request, neighbour, ttl, receive=Requests.receive):
+def passing_on_what_was_turned_down(requests, request, neighbour, ttl, receive=RreqHandler.receive):
     receive(requests, request, neighbour, ttl)
-    core = requests._node
-    if request.hop_count == 0 and core.routes.valid(request.originator) is None:
-        core.outbox.broadcast(replace(request, hop_count=1, etx=UNIT), None, ttl - 1)
+    if request.hop_count == 0 and requests._routes.valid(request.originator) is None:
+        requests._flooding._outbox.broadcast(replace(request, hop_count=1, etx=UNIT), None, ttl - 1)
 
 
-def feasible_if_another_gateway(networks, entry, advert, is_feasible=Networks._is_feasible):
+def feasible_if_another_gateway(networks, entry, advert, is_feasible=Gateways._is_feasible):
     changes = entry.selected is not None and entry.selected.advert.gateway != advert.gateway
     return changes or is_feasible(networks, entry, advert)
 
 
-def never_refusing(networks, entry, install=Networks._install):
+def never_refusing(networks, entry, install=Gateways._install):
     hold, entry.refused_until = entry.refused_until, 0
     install(networks, entry)
     entry.refused_until = hold
@@ -285,25 +284,30 @@ def always(answer):
 
 
 GUARDS = {
-    "an older number is refused": (a_route_breaks, safety, "is_stale", always(False)),
-    "numbers are compared signed": (a_route_breaks_at_the_wrap, safety, "is_stale", int.__lt__),
+    "an older number is refused": (a_route_breaks, feasibility, "is_stale", always(False)),
+    "numbers are compared signed": (
+        a_route_breaks_at_the_wrap,
+        feasibility,
+        "is_stale",
+        int.__lt__,
+    ),
     "a lost route's number goes up": (a_route_breaks, routes, "successor", lambda number: number),
-    "an offer must be feasible": (a_link_gets_dearer, safety, "is_feasible", always(True)),
+    "an offer must be feasible": (a_link_gets_dearer, feasibility, "is_feasible", always(True)),
     "only the selected route is advertised": (
         a_request_crosses_a_one_way_link,
-        Requests,
+        RreqHandler,
         "receive",
         passing_on_what_was_turned_down,
     ),
     "a number must be younger than the node": (
         a_relay_restarts,
-        safety,
+        feasibility,
         "may_be_forgotten",
         always(False),
     ),
     "a number's age allows for queues": (
         an_advert_waits_in_a_queue_while_a_relay_restarts,
-        safety,
+        policy,
         "TRANSIT_ALLOWANCE_S",
         0.5,
     ),
@@ -316,38 +320,43 @@ GUARDS = {
     "opposite numbers have no order": (a_number_goes_half_way_round, numbers, "OPPOSITE_BAND", 0),
     "hop count waits after a start": (
         a_slow_request_reaches_a_restarted_relay,
-        Core,
+        LocalNode,
         "waiting",
         False,
     ),
     "a number from its owner's former life is refused": (
         relay_and_destination_restart,
-        safety,
+        feasibility,
         "predates",
         always(False),
     ),
     "an old route is not passed on": (
         a_relay_forgets_a_route_that_is_still_in_use,
-        Offers,
-        "can_vouch",
+        Adverts,
+        "is_fresh_enough_to_advertise",
         always(True),
     ),
-    "a gateway's offer must be feasible": (a_gateway_is_lost, safety, "is_feasible", always(True)),
+    "a gateway's offer must be feasible": (
+        a_gateway_is_lost,
+        feasibility,
+        "is_feasible",
+        always(True),
+    ),
     "feasibility outlasts a change of gateway": (
         two_gateways_are_lost_at_once,
-        Networks,
+        Gateways,
         "_is_feasible",
         feasible_if_another_gateway,
     ),
     "a lost prefix is refused for a while": (
         a_gateway_is_lost_beside_a_wider_one,
-        Networks,
+        Gateways,
         "_install",
         never_refusing,
     ),
     "no gateway is taken just after a start": (
         a_relay_to_a_gateway_restarts,
-        safety,
+        feasibility,
         "may_still_be_used",
         always(False),
     ),
@@ -359,8 +368,8 @@ GUARDS = {
     ),
     "ETT takes no route until leases have run out": (
         a_relay_on_a_reserved_path_restarts,
-        EttMetric,
-        "START_S",
+        policy,
+        "LEASE_S",
         0.0,
     ),
 }
@@ -378,7 +387,7 @@ def test_routes_loop_without_the_rule_that(rule, monkeypatch):
 
 
 def test_a_number_that_goes_down_is_caught(monkeypatch):
-    monkeypatch.setattr(safety, "is_stale", always(False))
+    monkeypatch.setattr(feasibility, "is_stale", always(False))
     problems = [violation.problem for violation in a_route_breaks(1000).checker.violations]
     assert "B's sequence number for D fell from 1002 to 1001" in problems
 
@@ -386,7 +395,7 @@ def test_a_number_that_goes_down_is_caught(monkeypatch):
 def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
     monkeypatch, capsys, tmp_path
 ):
-    monkeypatch.setattr(safety, "is_feasible", always(True))
+    monkeypatch.setattr(feasibility, "is_feasible", always(True))
     small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
     seed = next(seed for seed in small if judge_seed(seed).violation)
     words = ["loops", "--histories", "1", "--seed", str(seed), "--json", "--out", str(tmp_path)]

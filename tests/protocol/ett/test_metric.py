@@ -2,7 +2,7 @@
 
 import pytest
 
-from etxd.protocol.ett.capacity import HEADER_BYTES, TRAIN_LENGTH, Capacity
+from etxd.protocol.metric.ett.capacity import HEADER_BYTES, TRAIN_LENGTH, Capacity
 from etxd.protocol.wire.bandwidth import Train
 from etxlab.media.sim.network import Network
 from etxlab.options import RunOptions

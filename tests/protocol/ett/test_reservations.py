@@ -2,7 +2,7 @@
 
 import pytest
 
-from etxd.protocol.ett.metric import EttMetric
+from etxd.protocol import policy
 from etxd.protocol.reservations.leases import Leases
 from etxd.protocol.reservations.model import MAX_OWN, reverse
 from etxlab.media.sim.frames import Datagram, Transmission
@@ -288,7 +288,7 @@ def loops_after_an_unnoticed_restart():
     mesh.nodes["S"].receive = deliver_all_but_news
     mesh.set_loss("2", "D", CUT)
     mesh.apply(NodeEvent(0, "2", "restart"))
-    mesh.nodes["S"].router._node.probes.probe_early("mesh0")  # so 2 knows S before it is missed
+    mesh.nodes["S"].router._stack.probes.probe_early("mesh0")  # so 2 knows S before it is missed
     mesh.nodes["S"].act("a test")
     mesh.run_until(mesh.now + 10)
     return mesh.checker.loops
@@ -296,7 +296,7 @@ def loops_after_an_unnoticed_restart():
 
 def test_the_wait_after_a_start_keeps_a_flow_from_looping(monkeypatch):
     assert loops_after_an_unnoticed_restart() == 0
-    monkeypatch.setattr(EttMetric, "START_S", 0)
+    monkeypatch.setattr(policy, "LEASE_S", 0)
     assert loops_after_an_unnoticed_restart() > 0
 
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from etxd.config.file import Config
 from etxd.protocol.addresses import Address, Flow
-from etxd.protocol.ett.port import EttPort
 from etxd.protocol.reservations.model import Demand, ReservationView
+from etxd.protocol.reservations.port import EttPort
 from etxlab.media.sim.forwarding import best_match
 
 

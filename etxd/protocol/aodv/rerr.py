@@ -1,0 +1,90 @@
+"""Route errors, sent and received (RFC 3561 §6.11)."""
+
+from collections.abc import Iterable, Sequence
+
+from etxd.protocol.addresses import Address, Link
+from etxd.protocol.events import ErrorSent
+from etxd.protocol.limits import PerSecond
+from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.unicast import Unicast
+from etxd.protocol.link.watch import Watch
+from etxd.protocol.node import LocalNode
+from etxd.protocol.numbers import is_newer, successor
+from etxd.protocol.table.routes import Route, RouteTable
+from etxd.protocol.transport.outbox import Outbox
+from etxd.protocol.wire.messages import RouteError
+
+MAX_DESTINATIONS = 160  # in one message, which must fit a 1,500-byte frame with its extensions
+MAX_UNICASTS = 4  # more precursors than this share one broadcast
+NO_ROUTE_RATE = 4.0  # a second for each destination, so that one cannot use up RERR_RATELIMIT
+
+
+class RerrSender:
+    def __init__(
+        self,
+        node: LocalNode,
+        outbox: Outbox,
+        neighbours: Neighbours,
+        unicast: Unicast,
+        watch: Watch,
+        routes: RouteTable,
+    ) -> None:
+        self._node = node
+        self._outbox = outbox
+        self._neighbours = neighbours
+        self._unicast = unicast
+        self._watch = watch
+        self._routes = routes
+        self._rate = PerSecond()
+
+    def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> None:
+        """Cases (i) and (iii): tell the neighbours that may use these routes."""
+        node = self._node
+        unreachable, links = [], set[Link]()
+        for route in routes:
+            users = set(route.precursors)
+            if node.now < route.used_until:  # a route learned from a flood has no precursors
+                users.update(self._watch.users())
+            users = {link for link in users if link != route.link and self._neighbours.get(link)}
+            if users:
+                unreachable.append((route.destination, route.sequence))
+                links |= users
+            if not no_delete:
+                route.precursors = frozenset()
+        for start in range(0, len(unreachable), MAX_DESTINATIONS):
+            part = tuple(unreachable[start : start + MAX_DESTINATIONS])
+            self._send(RouteError(no_delete=no_delete, unreachable=part), sorted(links))
+
+    def report_no_route(self, destination: Address) -> None:
+        """Case (ii). The kernel does not say which neighbour sent the packet, so all are told."""
+        node = self._node
+        route = self._routes.get(destination)
+        if route:
+            self._routes.extend(route, node.policy.delete_period_s)
+        if node.buckets.allow(("no route", destination), node.now, NO_ROUTE_RATE, 0.25):
+            unreachable = ((destination, route.sequence if route else 0),)
+            self._send(RouteError(unreachable=unreachable), ())
+
+    def remind(self, neighbour: Neighbour, address: Address, sequence: int) -> None:
+        """Tell a neighbour that lost its state which number the mesh remembers for it."""
+        node = self._node
+        route = self._routes.get(address)
+        # Invalidation accounts for a lead of one.
+        if route is None or not is_newer(route.sequence, successor(sequence)):
+            return
+        if not self._rate.take(node.now, node.policy.settings.error_rate):
+            reminder = RouteError(no_delete=True, unreachable=((address, route.sequence),))
+            self._outbox.unicast(reminder, neighbour.link)
+
+    def _send(self, error: RouteError, links: Sequence[Link]) -> None:
+        """With no `links`, send to all."""
+        node = self._node
+        if self._rate.take(node.now, node.policy.settings.error_rate):
+            return  # the next packet that finds no route brings another
+        if 0 < len(links) <= (MAX_UNICASTS if node.policy.acks else 1):
+            for link in links:
+                self._unicast.send(error, link)
+        else:
+            self._outbox.broadcast(error, sorted({link.interface for link in links}) or None)
+        destinations = tuple(destination for destination, _ in error.unreachable)
+        node.emit(ErrorSent(destinations, error.no_delete))

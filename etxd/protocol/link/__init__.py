@@ -1,0 +1,1 @@
+"""Neighbours: which links exist, what state each is in, and how well it delivers."""

@@ -1,0 +1,112 @@
+"""The measurement of one link from its probes (the paper's §II.A and §III.A)."""
+
+from collections import deque
+
+from etxd.protocol.link.delivery import HISTORY, Delivery
+from etxd.protocol.numbers import PROBE_WINDOW, link_etx, tries_needed
+
+JITTER = 0.1  # the paper: the period varies by up to ±10%
+PAPER_CODE_IDS = 12  # the paper's ns-3 model wraps its probe IDs here
+EARLY_PROBES = 8  # how far ahead of the clock a neighbour's IDs may run, by probes sent early
+SILENCE_RISK = 1e-5  # of taking a run of ordinary losses for a break
+MOST_SILENT_PROBES = 30
+DOUBT = 0.85  # a measured ratio may flatter the link by this much
+
+
+class LinkMeasure:
+    def __init__(self, now: float, interval_s: float) -> None:
+        self.interval_s = interval_s  # the neighbour's
+        self.probed_at = now
+        self.window: deque[int] = deque(maxlen=PROBE_WINDOW)  # 1 for each probe heard, else 0
+        self.reported = 0  # the neighbour's count of our probes
+        self.reverse = Delivery()
+        self.forward = Delivery()
+        self.silence_limit = MOST_SILENT_PROBES
+        self.id_jumps = 0  # in a row; many mean that two nodes share the address
+        self._last_id: int | None = None
+        self._fresh = 0  # how much of the window follows the last clear change
+        self._wide_ids = False
+        self._overdue = 0  # probes counted as lost since the last one heard
+        self._unreported = 0
+        self._unreported_limit = 0
+
+    def record_probe(self, now: float, probe_id: int, reported: int) -> None:
+        steps = self._steps_to(probe_id, now)
+        if steps == 0:
+            return
+        for _ in range(min(steps - 1 - self._overdue, HISTORY)):
+            self._record_slot(0)
+        self._record_slot(1)
+        self._last_id, self._overdue, self.probed_at = probe_id, 0, now
+        self._wide_ids |= probe_id >= PAPER_CODE_IDS
+        self.silence_limit = _silence_limit(self.reverse.ratio)
+        self._record_report(min(reported, PROBE_WINDOW), min(steps, PROBE_WINDOW))
+
+    def record_silence(self, now: float) -> None:
+        """Count the probes that should have come by now."""
+        due = int((now - self.probed_at) / (self.interval_s * (1 + JITTER)) - 0.2)
+        while self._overdue < min(due, HISTORY):
+            self._overdue += 1
+            self._record_slot(0)
+
+    def count(self, *, scaled: bool) -> int:
+        """What to tell the neighbour: its probes heard, out of ten."""
+        if not scaled or not self.window:
+            return sum(self.window)
+        # A link that has clearly healed is as good as new.
+        fresh = list(self.window)[-self._fresh :]
+        return round(PROBE_WINDOW * sum(fresh) / len(fresh))
+
+    def ratios(self, *, smoothed: bool) -> tuple[float, float]:
+        """Delivery forward, then in reverse."""
+        if smoothed:
+            return self.forward.ratio if self.hears_us else 0.0, self.reverse.ratio
+        return self.reported / PROBE_WINDOW, sum(self.window) / PROBE_WINDOW
+
+    def etx(self, *, smoothed: bool) -> int:
+        if smoothed and self.hears_us:
+            return link_etx(self.forward.cautious_ratio, self.reverse.cautious_ratio)
+        return link_etx(*self.ratios(smoothed=smoothed))
+
+    @property
+    def hears_us(self) -> bool:
+        """On a poor link a whole window can be lost by chance, so one zero is not enough."""
+        return self.reported > 0 or PROBE_WINDOW - 1 + self._unreported < self._unreported_limit
+
+    def _record_slot(self, heard: int) -> None:
+        self.window.append(heard)
+        self._fresh += 1
+        size = self.reverse.size
+        self.reverse.add(heard, self.count(scaled=True))
+        if self.reverse.size < size and self.forward.size > PROBE_WINDOW:
+            # A change seldom spares one direction, and the neighbour's counts show it later.
+            self.forward.restart(self.forward.ratio, PROBE_WINDOW)
+        self._fresh = min(self.reverse.size, PROBE_WINDOW)
+
+    def _record_report(self, count: int, probes: int) -> None:
+        if count or self._unreported_limit:  # until it first hears us there is nothing to measure
+            self.forward.add(count / PROBE_WINDOW, count, probes=probes, span=PROBE_WINDOW)
+        if count and count >= self.reported:  # a falling count may be a link that has died
+            self._unreported_limit = _silence_limit(self.forward.ratio)
+        self._unreported = 0 if count else self._unreported + probes
+        self.reported = count
+
+    def _steps_to(self, probe_id: int, now: float) -> int:
+        """How many probes the neighbour has sent since the last one heard; 0 for a stray copy."""
+        if self._last_id is None:
+            return 1
+        elapsed = (now - self.probed_at) / self.interval_s
+        steps = (probe_id - self._last_id) % 256
+        if not self._wide_ids and probe_id <= self._last_id and elapsed > 0.5:
+            steps = (probe_id - self._last_id - 1) % PAPER_CODE_IDS + 1
+        if 0 < steps <= elapsed / (1 - JITTER) + EARLY_PROBES:
+            self.id_jumps = 0
+            return steps
+        if (self._last_id - probe_id) % 256 < EARLY_PROBES and elapsed < 2:
+            return 0
+        self.id_jumps += 1
+        return max(round(elapsed), 1)
+
+
+def _silence_limit(ratio: float) -> int:
+    return tries_needed(DOUBT * ratio, SILENCE_RISK, MOST_SILENT_PROBES)

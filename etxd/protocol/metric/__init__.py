@@ -1,0 +1,1 @@
+"""What a link and a path cost: hop count, ETX or ETT."""

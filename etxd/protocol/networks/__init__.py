@@ -1,0 +1,1 @@
+"""Announced prefixes: who owns each, and how it is reached."""

@@ -1,0 +1,1 @@
+"""The route table, the feasibility rule, and sequence numbers."""

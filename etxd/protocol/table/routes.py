@@ -1,0 +1,217 @@
+"""The route table (RFC 3561 §6.2): which offers it takes, and how entries age."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import inf
+
+from etxd.protocol.actions import InstallRoute, RemoveRoute
+from etxd.protocol.addresses import Address, Link, Prefix
+from etxd.protocol.events import Cause, Forgotten, OfferJudged, RouteChanged, RouteLost, Verdict
+from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.metric.base import Metric
+from etxd.protocol.node import LocalNode
+from etxd.protocol.numbers import INFINITY, UNIT, add_costs, newest, successor
+from etxd.protocol.policy import AGE_TOLERANCE_S
+from etxd.protocol.signals import Signal
+from etxd.protocol.table import feasibility
+from etxd.protocol.table.offers import Offer
+from etxd.protocol.timers import IDLE, Timer
+
+
+@dataclass(slots=True, eq=False)
+class Route:
+    """An invalid entry keeps its last link and hop count, for repair and the expanding ring."""
+
+    destination: Address
+    sequence: int
+    link: Link
+    valid: bool = False
+    advertised: int = INFINITY  # by the next hop
+    advertised_etx: int = INFINITY
+    link_cost: int = INFINITY  # when the route was taken
+    hops: int = 0
+    issued_at: float = -inf
+    feasibility_distance: int = INFINITY  # by this node, for this sequence number
+    expires_at: float = -inf  # when invalid: the time of deletion
+    precursors: frozenset[Link] = frozenset()
+    used_until: float = -inf  # packets go to the destination
+    sent_until: float = -inf  # and some of them start here
+    heard_until: float = -inf  # packets come from the destination
+    repairable_until: float = -inf
+    repair_tried: bool = False
+    timer: Timer = field(default=IDLE)
+
+
+class RouteTable:
+    def __init__(self, node: LocalNode, neighbours: Neighbours, metric: Metric) -> None:
+        self._node = node
+        self._neighbours = neighbours
+        self._metric = metric
+        self._table: dict[Address, Route] = {}
+        self._through: dict[Link, dict[Address, Route]] = {}
+        self.get = self._table.get
+        self.taken: Signal[[Route]] = Signal()
+        self.starved: Signal[[Route]] = Signal()  # a better offer was not feasible
+
+    def __iter__(self) -> Iterator[Route]:
+        return iter(list(self._table.values()))
+
+    def valid(self, destination: Address) -> Route | None:
+        route = self._table.get(destination)
+        return route if route is not None and route.valid else None
+
+    def through(self, link: Link) -> list[Route]:
+        return list(self._through.get(link, {}).values())
+
+    def cost(self, route: Route) -> int:
+        """With the first link as it is now."""
+        link_cost = self._metric.cost(route.link, route.destination)
+        return add_costs(route.advertised, link_cost)
+
+    def etx(self, route: Route) -> int:
+        neighbour = self._neighbours.get(route.link)
+        return add_costs(route.advertised_etx, neighbour.etx if neighbour else INFINITY)
+
+    def consider(self, offer: Offer, message: str = "", favoured: Link | None = None) -> Verdict:
+        """Take the offer if it is safe and better. Only a clear gain displaces `favoured`."""
+        node = self._node
+        route = self._table.get(offer.destination)
+        link_cost = self._metric.cost(offer.link, offer.destination)
+        cost = add_costs(offer.advertised, link_cost)
+        rival_cost = self.cost(route) if route and route.valid else None
+        verdict = Verdict.NO_LINK if cost == INFINITY else self._objection(offer, route)
+        if verdict is None:
+            if route is None or rival_cost is None:
+                verdict = Verdict.FIRST
+            else:
+                verdict = self._compare(offer, cost, route, rival_cost, favoured)
+        if message:
+            rival = route.link if route and route.valid else None
+            about = (message, offer.link, offer.destination, verdict, self._metric.LABEL)
+            node.emit(OfferJudged(*about, cost, rival, rival_cost))
+        if verdict.accepted:
+            self._take(offer, route, link_cost)
+        elif route and route.valid and route.sequence == offer.sequence:
+            self._confirm(route, offer, verdict, cost)
+        return verdict
+
+    def margin(self, cost: int, etx: int, hops: int) -> float:
+        """The least gain that is more than noise. Only lossy links are measured with noise."""
+        lossy_share = max(1 - hops * UNIT / max(etx, 1), 0)
+        return self._node.policy.settings.switch_margin * cost * min(0.5 + 4 * lossy_share, 1.5)
+
+    def extend(self, route: Route, lifetime_s: float) -> None:
+        route.expires_at = max(route.expires_at, self._node.now + lifetime_s)
+
+    def invalidate(self, route: Route, cause: Cause, reported: int | None = None) -> None:
+        """RFC 3561 §6.11. This is the only place where a stored number goes up by itself."""
+        node = self._node
+        self._unlink(route)
+        route.valid, route.feasibility_distance = False, INFINITY
+        route.sequence = successor(route.sequence)
+        if reported:  # zero is what a node sends that knows no number
+            route.sequence = newest(route.sequence, reported)
+        if cause is not Cause.ROUTE_ERROR:
+            route.repairable_until = node.now + node.policy.route_timeout_s
+        route.expires_at = node.now + node.policy.delete_period_s
+        self._arm(route)
+        node.emit(RemoveRoute(Prefix(route.destination, 32)))
+        node.emit(RouteLost(route.destination, cause))
+
+    def _objection(self, offer: Offer, route: Route | None) -> Verdict | None:
+        node, policy = self._node, self._node.policy
+        if offer.destination in node.addresses:
+            return Verdict.ECHO
+        if route is None or offer.dated:
+            uncounted_s = policy.transit_allowance_s + offer.hops * policy.node_traversal_s
+            age_s = node.now - offer.issued_at + uncounted_s
+            if feasibility.may_be_forgotten(age_s, node.memory_s(offer.destination)):
+                return Verdict.TOO_OLD
+        if route is None:
+            return Verdict.TABLE_FULL if len(self._table) >= policy.settings.max_routes else None
+        if feasibility.is_stale(offer.sequence, route.sequence):
+            return Verdict.STALE
+        tolerance_s = AGE_TOLERANCE_S
+        if offer.dated and feasibility.predates(offer.issued_at, route.issued_at, tolerance_s):
+            return Verdict.TOO_OLD
+        return None
+
+    def _compare(
+        self, offer: Offer, cost: int, route: Route, rival_cost: int, favoured: Link | None
+    ) -> Verdict:
+        if offer.sequence != route.sequence:
+            return Verdict.NEWER
+        if cost < rival_cost:
+            verdict = Verdict.BETTER
+        elif cost == rival_cost and offer.hops < route.hops:
+            verdict = Verdict.SHORTER
+        else:
+            verdict = Verdict.NOT_BETTER
+        if offer.link == route.link:
+            return verdict
+        if route.link == favoured and verdict.accepted:
+            if cost + self.margin(rival_cost, self.etx(route), route.hops) >= rival_cost:
+                return Verdict.NOT_CLEARLY_BETTER
+        elif offer.link == favoured and not verdict.accepted:
+            etx = offer.advertised_etx + UNIT
+            if rival_cost + self.margin(cost, etx, offer.hops) >= cost:
+                verdict = Verdict.IN_USE
+        if verdict.accepted and not feasibility.is_feasible(
+            offer.advertised, route.feasibility_distance
+        ):
+            return Verdict.UNFEASIBLE
+        return verdict
+
+    def _confirm(self, route: Route, offer: Offer, verdict: Verdict, cost: int) -> None:
+        """An offer with the route's own number was turned down."""
+        if offer.link == route.link and verdict is Verdict.NOT_BETTER:
+            route.expires_at = max(route.expires_at, offer.expires_at)
+            if not offer.dated:
+                route.issued_at = max(route.issued_at, offer.issued_at)
+        elif verdict is Verdict.UNFEASIBLE and cost < self.cost(route):
+            self.starved(route)  # a newer number will make it feasible
+
+    def _take(self, offer: Offer, route: Route | None, link_cost: int) -> None:
+        node = self._node
+        if route is None:
+            route = self._table[offer.destination] = Route(
+                offer.destination, offer.sequence, offer.link
+            )
+        moved = not route.valid or route.link != offer.link
+        route.expires_at = max(route.expires_at if route.valid else -inf, offer.expires_at)
+        if offer.sequence != route.sequence:
+            route.sequence, route.feasibility_distance = offer.sequence, INFINITY
+        if moved:
+            self._unlink(route)
+            self._through.setdefault(offer.link, {})[route.destination] = route
+        route.valid, route.link, route.link_cost = True, offer.link, link_cost
+        route.advertised, route.advertised_etx = offer.advertised, offer.advertised_etx
+        route.hops, route.issued_at, route.repair_tried = offer.hops, offer.issued_at, False
+        self._arm(route)
+        if moved:
+            etx = self.etx(route) if node.policy.probes else None
+            node.emit(InstallRoute(Prefix(route.destination, 32), route.link))
+            node.emit(RouteChanged(route.destination, route.link, route.hops, etx))
+        self.taken(route)
+
+    def _unlink(self, route: Route) -> None:
+        if route.valid:
+            siblings = self._through[route.link]
+            del siblings[route.destination]
+            if not siblings:
+                del self._through[route.link]
+
+    def _arm(self, route: Route) -> None:
+        """A timer that fires too early sets itself again, so use need not touch it."""
+        if not route.timer.pending or route.timer.due > route.expires_at:
+            route.timer.cancel()
+            route.timer = self._node.timers.at(route.expires_at, lambda: self._expire(route))
+
+    def _expire(self, route: Route) -> None:
+        if self._node.now < route.expires_at:
+            self._arm(route)
+        elif route.valid:
+            self.invalidate(route, Cause.IDLE)
+        else:
+            del self._table[route.destination]
+            self._node.emit(Forgotten(Prefix(route.destination, 32)))

@@ -1,0 +1,1 @@
+"""Between datagrams and messages: screening, authentication, acknowledged unicast."""

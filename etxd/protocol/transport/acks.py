@@ -1,0 +1,125 @@
+"""Acknowledged unicast: a message is repeated until a RREP-ACK returns its token."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from etxd.protocol.addresses import Link
+from etxd.protocol.limits import Recent
+from etxd.protocol.node import LocalNode
+from etxd.protocol.signals import Signal
+from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.transport.outbox import Outbox
+from etxd.protocol.wire.extensions import Age, Token, age_of, find
+from etxd.protocol.wire.messages import Ack, Message, RouteReply
+
+BACKOFF = 1.2
+MAX_UNACKNOWLEDGED = 64  # for each link; past this a message is sent once
+TOKEN_MEMORY_S = 5.0
+MAX_TOKENS = 4096
+
+
+class Peer(Protocol):
+    link: Link
+    up: bool
+
+
+@dataclass(slots=True)
+class _Unacknowledged:
+    message: Message
+    neighbour: Peer
+    token: int
+    ttl: int
+    first_sent_at: float
+    tries_left: int
+    wait_s: float
+    repeated: bool = False
+    timer: Timer = IDLE
+
+
+class Acks:
+    def __init__(self, node: LocalNode, outbox: Outbox) -> None:
+        self._node = node
+        self._outbox = outbox
+        self._next_token = node.random.getrandbits(16)
+        self._waiting: dict[tuple[Link, int], _Unacknowledged] = {}
+        self._settled: Recent[tuple[Link, int], _Unacknowledged] = Recent(MAX_TOKENS)
+        self._load: Counter[Link] = Counter()
+        self._seen_tokens: Recent[tuple[Link, int], bool] = Recent(MAX_TOKENS)
+        self.answered: Signal[[Link, float]] = Signal()  # with the time of sending
+        self.gave_up: Signal[[Link]] = Signal()
+
+    def has_room(self, link: Link) -> bool:
+        return self._load[link] < MAX_UNACKNOWLEDGED
+
+    def acknowledge(self, message: Message, link: Link) -> bool:
+        """Send the RREP-ACK that the message asks for. False if it has been handled before."""
+        token = find(message.extensions, Token)
+        if token is None:
+            if isinstance(message, RouteReply) and message.ack_required:
+                self._outbox.unicast(Ack(), link)
+            return True
+        node, key = self._node, (link, token.token)
+        self._outbox.unicast(Ack(extensions=(token,)), link)
+        if self._seen_tokens.get(key, node.now):
+            return False
+        self._seen_tokens.put(key, True, node.now, TOKEN_MEMORY_S)
+        return True
+
+    def receive_ack(self, ack: Ack, neighbour: Peer) -> None:
+
+        token = find(ack.extensions, Token)
+        if token is None:
+            return
+        node, key = self._node, (neighbour.link, token.token)
+        if waiting := self._waiting.get(key):
+            self._settle(waiting)
+            if not waiting.repeated:  # Karn's rule: it is not known which copy was answered
+                self.answered(neighbour.link, waiting.first_sent_at)
+        elif settled := self._settled.get(key, node.now):
+            # A second answer, or one after the last try: the copies were late and not lost.
+            self._settled.put(key, settled, node.now, 0)
+            self.answered(neighbour.link, settled.first_sent_at)
+
+    def send(self, message: Message, neighbour: Peer, ttl: int, tries: int, wait_s: float) -> None:
+        node = self._node
+        token = self._next_token = (self._next_token + 1) & 0xFFFF
+        message = replace(message, extensions=(*message.extensions, Token(token)))
+        if isinstance(message, RouteReply):
+            message = replace(message, ack_required=True)
+        waiting = self._waiting[neighbour.link, token] = _Unacknowledged(
+            message, neighbour, token, ttl, node.now, tries, wait_s
+        )
+        self._load[neighbour.link] += 1
+        self._try(waiting, message)
+
+    def _try(self, waiting: _Unacknowledged, message: Message) -> None:
+        self._outbox.unicast(message, waiting.neighbour.link, waiting.ttl)
+        waiting.tries_left -= 1
+        waiting.timer = self._node.after(waiting.wait_s, lambda: self._try_again(waiting))
+        waiting.wait_s *= BACKOFF
+
+    def _try_again(self, waiting: _Unacknowledged) -> None:
+        node = self._node
+        if not waiting.tries_left or not waiting.neighbour.up:
+            self._settle(waiting)
+            self.gave_up(waiting.neighbour.link)
+            return
+        waited_s = node.now - waiting.first_sent_at
+        extensions = tuple(
+            age_of(each.age_ms / 1000 + waited_s) if isinstance(each, Age) else each
+            for each in waiting.message.extensions
+        )
+        waiting.repeated = True
+        self._try(waiting, replace(waiting.message, extensions=extensions))
+
+    def _settle(self, waiting: _Unacknowledged) -> None:
+        node, link = self._node, waiting.neighbour.link
+        waiting.timer.cancel()
+        if waiting.repeated:
+            memory_s = TOKEN_MEMORY_S
+            self._settled.put((link, waiting.token), waiting, node.now, memory_s)
+        self._waiting.pop((link, waiting.token), None)
+        self._load[link] -= 1
+        if not self._load[link]:
+            del self._load[link]

@@ -1,0 +1,113 @@
+"""Receiving: every datagram is screened here before a handler sees it."""
+
+from collections.abc import Callable
+
+from etxd.protocol.addresses import Address, Link, format_address, is_unicast
+from etxd.protocol.events import DuplicateAddress, Fault, OtherMetricHeard
+from etxd.protocol.node import LocalNode
+from etxd.protocol.transport.auth import Verifier
+from etxd.protocol.transport.outbox import Outbox
+from etxd.protocol.transport.signer import Signer
+from etxd.protocol.wire.codec import DecodeError, UnknownType, decode, metric_of
+from etxd.protocol.wire.messages import (
+    Challenge,
+    Message,
+    Probe,
+    RouteError,
+    RouteReply,
+    RouteRequest,
+)
+
+NEW_NEIGHBOUR_RATE = 20.0  # a second on each interface
+NEW_NEIGHBOUR_BURST_S = 10.0
+
+
+class Inbox:
+    def __init__(
+        self,
+        node: LocalNode,
+        signer: Signer,
+        verifier: Verifier,
+        outbox: Outbox,
+        is_neighbour: Callable[[Link], object],
+    ) -> None:
+        self._node = node
+        self._signer = signer
+        self._verifier = verifier
+        self._outbox = outbox
+        self._is_neighbour = is_neighbour
+
+    def screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
+        """The message in a datagram, if it is for the layers above."""
+        node = self._node
+        if link.interface not in node.interfaces:
+            return None
+        if link.address in node.addresses and data in self._outbox.own_broadcasts:
+            return None
+        message = self._screen(data, link, destination)
+        return None if isinstance(message, Challenge) else message
+
+    def _screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
+        node = self._node
+        if self._signer.keys and not self._signer.is_signed(data, link.address, destination):
+            node.drop(link.address, Fault.UNAUTHENTICATED)
+            return None
+        try:
+            message = decode(data)
+        except DecodeError as error:
+            fault = Fault.UNKNOWN_TYPE if isinstance(error, UnknownType) else Fault.MALFORMED
+            node.drop(link.address, fault, str(error))
+            return None
+        if link.address in node.addresses:
+            node.warn_once(DuplicateAddress(link.address))
+        if (address := self._bad_address(message, link)) is not None:
+            node.drop(link.address, Fault.BAD_ADDRESS, format_address(address))
+            return None
+        if objection := self._objection(message, link, destination):
+            node.drop(link.address, objection)
+            return None
+        return message
+
+    def _objection(self, message: Message, link: Link, destination: Address) -> Fault | None:
+        node = self._node
+        if self._signer.keys:  # before the rate limits, which replays must not use up
+            unicast = destination in node.addresses
+            if fault := self._verifier.objection(message, link, unicast=unicast):
+                return fault
+        theirs = metric_of(message)
+        if theirs is not None and theirs != node.policy.settings.metric:
+            node.warn_once(OtherMetricHeard(link, theirs, node.policy.settings.metric))
+            return Fault.OTHER_METRIC
+        if self._is_neighbour(link):
+            # By type, so that a flood of one kind starves neither probes nor checks.
+            key, rate = (link, message.TYPE), node.policy.settings.message_rate
+            allowed = node.buckets.allow(key, node.now, rate)
+        else:
+            allowed = (node.policy.probes and not isinstance(message, Probe)) or node.buckets.allow(
+                link.interface, node.now, NEW_NEIGHBOUR_RATE, NEW_NEIGHBOUR_BURST_S
+            )
+        return None if allowed else Fault.RATE_LIMIT
+
+    def _bad_address(self, message: Message, link: Link) -> Address | None:
+        node = self._node
+        if not is_unicast(link.address) or link.address in node.addresses:
+            return link.address
+        named: tuple[Address, ...] = ()
+        advertised = None
+        if isinstance(message, RouteRequest):
+            named = (message.originator, message.destination)
+        elif isinstance(message, RouteReply):
+            advertised = message.destination
+            # RFC 3561 §6.9 leaves a HELLO's originator open, and some software sends zero.
+            named = (advertised, message.originator or advertised)
+        elif isinstance(message, Probe):
+            advertised, named = message.originator, (message.originator,)
+        elif isinstance(message, RouteError):
+            lost = [address for address, _ in message.unreachable]
+            named = () if any(map(node.in_mesh, lost)) else (lost[0],)
+        if advertised in node.addresses:
+            return advertised
+        for address in named:
+            if not node.in_mesh(address):
+                return address
+        return None

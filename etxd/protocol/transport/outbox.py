@@ -1,0 +1,51 @@
+"""Encodes and signs the messages that leave."""
+
+from collections import deque
+from collections.abc import Iterable
+from math import inf
+
+from etxd.protocol.actions import Send
+from etxd.protocol.addresses import Address, Link
+from etxd.protocol.node import LocalNode
+from etxd.protocol.transport.signer import Signer
+from etxd.protocol.wire.codec import encode, padding
+from etxd.protocol.wire.messages import Message
+
+OWN_BROADCASTS = 64  # kept in order to know them when they come back
+
+
+class Outbox:
+    def __init__(self, node: LocalNode, signer: Signer) -> None:
+        self._node = node
+        self._signer = signer
+        self._broadcast_at: dict[str, float] = {}
+        self.own_broadcasts: deque[bytes] = deque(maxlen=OWN_BROADCASTS)
+
+    def broadcast(
+        self, message: Message, names: Iterable[str] | None = None, ttl: int = 1, size: int = 0
+    ) -> None:
+        """Send on the named interfaces or on all, padded to `size` bytes."""
+        interfaces = self._node.interfaces
+        for name in interfaces if names is None else names:
+            self._send(message, name, interfaces[name].broadcast, ttl, size, broadcast=True)
+
+    def broadcast_at(self, name: str) -> float:
+        """When the interface last sent something that all its neighbours could hear."""
+        return self._broadcast_at.get(name, -inf)
+
+    def unicast(self, message: Message, link: Link, ttl: int = 1, size: int = 0) -> None:
+        if link.interface in self._node.interfaces:
+            self._send(message, link.interface, link.address, ttl, size, broadcast=False)
+
+    def _send(
+        self, message: Message, name: str, to: Address, ttl: int, size: int, *, broadcast: bool
+    ) -> None:
+        node = self._node
+        data = encode(message)
+        if size:
+            data += padding(size - len(data) - self._signer.overhead)
+        data = self._signer.seal(data, node.interfaces[name].address, to)
+        if broadcast:
+            self.own_broadcasts.append(data)
+            self._broadcast_at[name] = node.now
+        node.emit(Send(name, to, broadcast, ttl, data))
