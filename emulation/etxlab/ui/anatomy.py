@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from etxd.protocol.addresses import Address, format_address
+from etxd.protocol.addresses import BROADCAST, IPV6, Address, format_address
 from etxd.protocol.numbers import as_decimal
 from etxd.protocol.wire.messages import Message
 from etxlab.ui.view import Json
@@ -55,5 +55,7 @@ def _text(key: str, value: Any, name: Namer) -> str:
     if key in _COSTS:
         return "∞" if (cost := as_decimal(value)) is None else f"{cost:.2f}"
     # On the wire an address is a number like any other, so it is known by being a node's.
-    is_node = value >> 32 == 0 and name(value) != format_address(value)
-    return name(value) if is_node or (key in _ADDRESSES and value >> 32 == 0) else str(value)
+    if value >= IPV6 or (0 <= value <= BROADCAST and key in _ADDRESSES):
+        return name(value)
+    is_node = 0 <= value <= BROADCAST and name(value) != format_address(value)
+    return name(value) if is_node else str(value)

@@ -235,6 +235,23 @@ def test_a_bad_file_is_explained_and_the_network_is_kept(page, data, message):
     assert page.bench.saved() == before
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'settings = {{ metric = "{}" }}',
+        'nodes = [{{ name = "A", settings = {{ metric = "{}" }} }}, "B"]',
+    ],
+)
+def test_a_file_from_the_page_cannot_load_a_metric(page, tmp_path, text):
+    code, trace = tmp_path / "mine.py", tmp_path / "ran"
+    code.write_text(f"open({str(trace)!r}, 'w').close()")
+    with pytest.raises(UserError, match="metric"):
+        page.open(('links = [{ between = ["A", "B"] }]\n' + text.format(code)).encode())
+    with pytest.raises(UserError, match="metrics"):
+        page.do("restart", metrics=[str(code)])
+    assert not trace.exists()
+
+
 def test_a_file_from_a_windows_editor_gives_the_same_network(page):
     before = page.bench.saved()
     page.open(DIAMOND.decode().replace("\n", "\r\n").encode("utf-16"))
