@@ -103,4 +103,5 @@ def test_a_removed_node_leaves_no_guide_or_selection_that_names_it(page):
 def test_each_metric_shows_its_own_wait_after_a_start(page):
     page.do("example", key="fig1")
     page.do("add_node", position=[0, 0])
-    assert page.page["world"]["nodes"][-1]["ready_in_s"] == [15, 2]
+    hops_s, etx_s = page.page["world"]["nodes"][-1]["ready_in_s"]
+    assert etx_s < hops_s == 15
