@@ -13,6 +13,7 @@ COMMAND_MODULES = (
     "etxd.commands.run",
     "etxd.commands.watch",
     "etxd.commands.reserve",
+    "etxd.commands.doctor",
     "etxd.commands.setup",
     "etxd.capture.command",
 )

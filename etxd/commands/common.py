@@ -56,13 +56,13 @@ def argument(convert: Callable[[Any], T]) -> Callable[[str], T]:
     return checked
 
 
-def control_socket(args: argparse.Namespace) -> Path:
+def control_socket(args: argparse.Namespace, file: Path | None = None) -> Path:
     """The flag's, or else the first that exists of those a daemon here would use."""
     if args.control:
         return Path(args.control)
-    candidates = [paths.control_socket()]
+    candidates, file = [paths.control_socket()], file or paths.CONFIG_FILE
     with suppress(UserError):  # a broken file must not stand between the operator and the daemon
-        candidates.append(paths.CONFIG_FILE.parent / read_toml(paths.CONFIG_FILE).text("control"))
+        candidates.append(file.parent / read_toml(file).text("control"))
     if _run_is_private():
         candidates.append(paths.CONTROL_SOCKET)
     return next(filter(os.path.exists, candidates), candidates[0])

@@ -35,6 +35,22 @@ FLAGS = {
 
 def register(subparsers: Subparsers) -> None:
     parser = add_command(subparsers, "run", run, "route on the given interfaces, until stopped")
+    add_settings(parser)
+
+    parser = add_command(
+        subparsers, "check", check, "show a file's effective settings, or what is wrong in it"
+    )
+    parser.add_argument(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help=f"the file to check (default: {paths.CONFIG_FILE}, if it exists)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "interfaces",
         nargs="*",
@@ -57,23 +73,18 @@ def register(subparsers: Subparsers) -> None:
             help=text,
         )
 
-    parser = add_command(
-        subparsers, "check", check, "show a file's effective settings, or what is wrong in it"
-    )
-    parser.add_argument(
-        "file",
-        nargs="?",
-        type=Path,
-        default=paths.CONFIG_FILE,
-        metavar="FILE",
-        help="the file to check (default: %(default)s)",
-    )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+
+def read_settings(args: argparse.Namespace) -> tuple[Path | None, dict[str, Any]]:
+    """The file, if there is one, and the flags that override it."""
+    return args.config or _usual_file(), _flags(args)
+
+
+def _usual_file() -> Path | None:
+    return paths.CONFIG_FILE if os.path.lexists(paths.CONFIG_FILE) else None
 
 
 def run(args: argparse.Namespace) -> int:
-    flags = _flags(args)
-    file = args.config or (paths.CONFIG_FILE if os.path.lexists(paths.CONFIG_FILE) else None)
+    file, flags = read_settings(args)
     config = _runnable(file, flags)
 
     def reload() -> Config:
@@ -112,10 +123,13 @@ def _runnable(file: Path | None, flags: dict[str, Any]) -> Config:
 
 
 def check(args: argparse.Namespace) -> None:
-    config = _resolved(load_config(args.file))
+    file = args.file or _usual_file()
+    config = _resolved(load_config(file))
     warnings = config.warnings()
-    if not config.interfaces:
-        warnings.append(f"{args.file} names no interfaces, so `etxd run` must be given them")
+    if file is None:
+        print(f"etxd: there is no {paths.CONFIG_FILE}, so these are the defaults", file=sys.stderr)
+    elif not config.interfaces:
+        warnings.append(f"{file} names no interfaces, so `etxd run` must be given them")
     for warning in warnings:
         print(f"etxd: warning: {warning}", file=sys.stderr)
     if args.json:

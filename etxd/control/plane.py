@@ -18,6 +18,7 @@ from etxd.control.notify import notify, watchdog_interval_s
 from etxd.control.prometheus import MetricsServer, exposition
 from etxd.control.server import MAX_CLIENTS, ControlServer
 from etxd.control.unixsocket import listening_at
+from etxd.doctor.examiner import Examiner
 from etxd.errors import UserError
 
 log = logging.getLogger("etxd")
@@ -30,6 +31,7 @@ class ControlPlane:
         self.config = config
         self.node = node
         self.feed = Feed()
+        self.examiner = Examiner(node, lambda: self.config)
         self._read_config = reload
         self._started_at = node.now()
         self._metrics = MetricsServer(lambda: exposition(self.status(), reports.neighbors(node)))
@@ -71,9 +73,12 @@ class ControlPlane:
     def publish(self, news: News) -> None:
         """Take each event, and each Release and Refuse once it has been carried out."""
         self.feed.publish(news)
+        self.examiner.note(news)
 
     def status(self) -> reports.Report:
-        return reports.status(self.node, self.config, self.feed, self.node.now() - self._started_at)
+        uptime_s = self.node.now() - self._started_at
+        status = reports.status(self.node, self.config, self.feed, uptime_s)
+        return status | {"findings": self.examiner.report()}
 
     async def reload(self) -> None:
         with suppress(UserError):  # it is in the log

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack
 from etxd.config.file import Config
 from etxd.control.plane import ControlPlane
 from etxd.daemon.node import Node
+from etxd.doctor.features import require_features
 from etxd.linux.tasks import in_background
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -16,6 +17,7 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 def run(config: Config, reload: Callable[[], Config]) -> int:
     """Route until SIGTERM or SIGINT. However it ends, the kernel is left as it was found."""
+    require_features()
     asyncio.run(_serve(config, reload))
     return 0
 
@@ -37,7 +39,11 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
         await node.kernel.start()
         gc.freeze()  # spares every later collection a walk through the imported modules
         plane.ready()
-        for work in (node.kernel.keep_reconciling(), _reload_on(hangup, plane)):
+        for work in (
+            node.kernel.keep_reconciling(),
+            _reload_on(hangup, plane),
+            plane.examiner.run(),
+        ):
             stack.callback(in_background(work, node.failed).cancel)
         await ended
     # The loop's handlers go with the loop, and an impatient second signal would spoil the status.

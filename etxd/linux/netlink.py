@@ -135,6 +135,14 @@ class Reader:
         with suppress(OSError):  # before Linux 4.20 the kernel does not filter; callers do too
             self._socket.setsockopt(SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1)
 
+    def get(self, kind: int, payload: bytes) -> Message:
+        """Ask for one object."""
+        _send(self._socket, kind, 0, payload)
+        message = next(_split(self._socket.recv(RECEIVE_BYTES)))
+        if message.kind == NLMSG_ERROR:
+            _raise_if_failed(message)
+        return message
+
     def dump(self, kind: int, payload: bytes) -> Iterator[Message]:
         """Read to the end before asking for another."""
         _send(self._socket, kind, NLM_F_DUMP, payload)

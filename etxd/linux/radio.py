@@ -98,7 +98,7 @@ class RadioWatch:
         self._interfaces, self._radios, self._stations = {}, {}, {}
 
     def _start(self) -> None:
-        if (family := _find_nl80211()) is None:
+        if (family := find_nl80211()) is None:
             return
         self._family, events_group = family
         wireless = {_number(each, ATTR_IFINDEX) for each in _dump(self._family, CMD_GET_INTERFACE)}
@@ -171,7 +171,7 @@ def _number(data: bytes, *path: int) -> int:
     return int.from_bytes(field(data, *path), sys.byteorder)
 
 
-def _find_nl80211() -> tuple[int, int] | None:
+def find_nl80211() -> tuple[int, int] | None:
     """Its family's number and its group for stations' events. Asking by name would load it."""
     for family in _dump(GENL_ID_CTRL, CTRL_CMD_GETFAMILY):
         if field(family, FAMILY_NAME) == b"nl80211\0":

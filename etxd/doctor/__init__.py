@@ -1,0 +1,4 @@
+"""What on this host will stop the mesh, and the remedy. Nothing in here changes the host.
+
+`etxd doctor` (`checkup`) and the running daemon (`examiner`) make the same checks.
+"""

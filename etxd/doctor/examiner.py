@@ -1,0 +1,124 @@
+"""The doctor inside the running daemon: it logs each finding when it comes, and when it goes."""
+
+import asyncio
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from math import inf
+from typing import Any
+
+from etxd.config.file import Config
+from etxd.control.node import Node
+from etxd.doctor.diagnosis import ERROR, Diagnosis
+from etxd.doctor.firewall import presence
+from etxd.doctor.firewall.presence import Attachment
+from etxd.doctor.neighbours import ONE_WAY_AFTER_S, NeighbourRecord
+from etxd.doctor.site import Site
+from etxd.protocol.addresses import Prefix, parse_address
+
+log = logging.getLogger("etxd")
+
+LOOK_S = 2.0
+HOST_LOOK_S = 15.0  # and at once when an interface or the settings change
+FIREWALL_PROGRAM = "etxd.doctor.firewall.needs"
+BURST_LINES = 5
+
+
+class Examiner:
+    def __init__(self, node: Node, config: Callable[[], Config]) -> None:
+        self._node, self._config = node, config
+        self._neighbours = NeighbourRecord()
+        self._host_faults: list[Diagnosis] = []
+        self._firewall_faults: list[Diagnosis] = []
+        self._firewall_seen: object = None
+        self._logged: list[Diagnosis] = []
+
+    def note(self, event: object) -> None:
+        self._neighbours.note(self._node.now(), event)
+
+    def report(self) -> list[dict[str, Any]]:
+        return [each.document() for each in self._faults()]
+
+    async def run(self) -> None:
+        seen: object = None
+        host_due = -inf
+        while True:
+            setting = (list(self._node.interfaces()), self._config())
+            if setting != seen or self._node.now() >= host_due:
+                seen, host_due = setting, self._node.now() + HOST_LOOK_S
+                try:
+                    await self._examine_host()
+                except OSError as error:  # usually an interface went while it was being read
+                    log.debug("could not examine the host: %s", error)
+                except Exception:  # it reads other programs' state, and must not end the routing
+                    log.exception("could not examine the host", extra={"burst": 1})
+            self._log_changes()
+            await asyncio.sleep(LOOK_S)
+
+    def _faults(self) -> list[Diagnosis]:
+        found = self._host_faults + self._firewall_faults
+        if router := self._node.router:
+            now, config = self._node.now(), self._config()
+            views = router.neighbours(now)
+            own = [parse_address(each.address) for each in self._node.interfaces() if each.address]
+            mesh = [Prefix.of(prefix) for prefix in self._node.prefixes]
+            found += self._neighbours.faults(now, views, own, mesh, config.settings.metric)
+            # Until its wait after a start is over, this node is silent.
+            speaking = views if router.ready_in_s(now) <= 0 else []
+            found += self._neighbours.one_way(now, speaking, _one_way_patience_s(config))
+        return found
+
+    def _log_changes(self) -> None:
+        found = self._faults()
+        for fault in found:
+            if fault not in self._logged:
+                level = logging.ERROR if fault.severity == ERROR else logging.WARNING
+                log.log(level, "%s", fault, extra={"topic": fault.code, "burst": BURST_LINES})
+        for fault in self._logged:
+            if not any((f.code, f.subject) == (fault.code, fault.subject) for f in found):
+                log.info("no longer so: %s", fault.problem, extra={"burst": BURST_LINES})
+        self._logged = found
+
+    async def _examine_host(self) -> None:
+        config, names = self._config(), [each.name for each in self._node.interfaces()]
+        site = await Site.read(names, config.prefix, config.settings.announce)
+        self._host_faults = site.faults()
+        attachments, legacy = site.attachments(), presence.legacy_tables()
+        state = (attachments, presence.generation())
+        # iptables-legacy does not say when it changes.
+        if state != self._firewall_seen or legacy:
+            wanted = attachments and (legacy or presence.nftables_tables())
+            self._firewall_faults = await _examine_firewall(attachments) if wanted else []
+            self._firewall_seen = state
+
+
+def _one_way_patience_s(config: Config) -> float:
+    own = (section.get("probe_interval", 0) for section in config.per_interface.values())
+    interval_s = max(1, config.settings.probe_interval, *own)
+    return ONE_WAY_AFTER_S * interval_s * config.settings.time_scale
+
+
+async def _examine_firewall(attachments: list[Attachment]) -> list[Diagnosis]:
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-P", "-m", FIREWALL_PROGRAM, json.dumps(attachments)),
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        stdin=asyncio.subprocess.DEVNULL,
+        stdout=asyncio.subprocess.PIPE,
+        stderr=asyncio.subprocess.PIPE,
+        start_new_session=True,
+    )
+    try:
+        output, complaint = await process.communicate()
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.wait()
+    if process.returncode:
+        reason = complaint.decode(errors="replace").strip().rpartition("\n")[2]
+        log.info("could not examine the firewall: %s", reason)
+        return []
+    return [Diagnosis.from_document(each) for each in json.loads(output)]

@@ -1,0 +1,1 @@
+"""Whether the host's firewall drops what the mesh needs, found by reading its rules."""

@@ -1,0 +1,81 @@
+"""The mesh's place on this host, and the checks of it that take only a few netlink calls."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from ipaddress import IPv4Network
+
+from etxd.doctor.diagnosis import Diagnosis
+from etxd.doctor.firewall.presence import Attachment
+from etxd.doctor.policy import rules_ahead
+from etxd.doctor.radios import radio_faults
+from etxd.linux import trap
+from etxd.linux.host import Host, read_host
+from etxd.linux.layout import UP, Layout, survey
+
+
+@dataclass(frozen=True)
+class Site:
+    host: Host
+    layout: Layout
+    announced: tuple[IPv4Network, ...]
+
+    @classmethod
+    async def read(
+        cls, names: Sequence[str], prefix: IPv4Network | None, announce: Sequence[object]
+    ) -> "Site":
+        host = await read_host()
+        networks = tuple(IPv4Network(str(each)) for each in announce if ":" not in str(each))
+        return cls(host, survey(host, names, prefix, Layout()), networks)
+
+    def attachments(self) -> list[Attachment]:
+        return [
+            Attachment(name, str(each.address), str(each.broadcast), str(prefix))
+            for name, each in self.layout.interfaces.items()
+            for prefix in self.layout.prefixes
+            if each.address and each.address in prefix
+        ]
+
+    def faults(self) -> list[Diagnosis]:
+        return [
+            *rules_ahead(self.layout.prefixes, list(self.layout.interfaces)),
+            *radio_faults(self.layout.links),
+            *self._overlaps(),
+        ]
+
+    def interface_faults(self) -> Iterator[Diagnosis]:
+        for name, each in self.layout.interfaces.items():
+            if each.state == UP:
+                continue
+            problem, _, remedy = f"{name} {each.state}".partition(": ")
+            if each.link is None:
+                remedy = "create it, or name another (`ip link` lists them)"
+            elif each.address is None:
+                remedy = remedy or "give it an address of its own in the mesh"
+            else:
+                remedy = (
+                    "plug it in, or join the radio to a network" if each.link.up else "set it up"
+                )
+            yield Diagnosis("interface", name, problem, remedy)
+
+    def _overlaps(self) -> Iterator[Diagnosis]:
+        """A single address, or an announced network, is a part of the mesh on purpose."""
+        mesh = {trap.NAME, *self.layout.interfaces}
+        attached = {
+            (self.host.links[address.index].name, address.network)
+            for address in self.host.addresses
+            if address.index in self.host.links and address.network.prefixlen < 32
+        }
+        for name, network in sorted(attached):
+            for prefix in self.layout.prefixes:
+                if name in mesh or not network.overlaps(prefix):
+                    continue
+                remedy = "renumber one of them, or name the interface as one of the mesh's"
+                if prefix.subnet_of(network):
+                    lost = f"hosts on {name} with addresses in the mesh's range are out of reach"
+                elif not any(network.subnet_of(n) for n in self.announced if n.prefixlen):
+                    lost = "other nodes cannot reach it, and this one cannot reach nodes in it"
+                    remedy = "renumber it, or `announce` it and give no node an address in it"
+                else:
+                    continue
+                problem = f"{network} on {name} overlaps the mesh, {prefix}: {lost}"
+                yield Diagnosis("prefix-overlap", name, problem, remedy)

@@ -1,0 +1,1 @@
+from tests.kernel.conftest import rig  # noqa: F401

@@ -1,0 +1,15 @@
+import tomllib
+
+from etxd.config import paths
+from tests.control.mesh import etxd
+
+
+def test_a_bare_check_shows_the_defaults_until_there_is_a_file(monkeypatch, tmp_path):
+    monkeypatch.setattr(paths, "CONFIG_FILE", file := tmp_path / "etxd.toml")
+    status, out, err = etxd("check")
+    assert (status, tomllib.loads(out)["metric"]) == (0, "etx")
+    assert err == f"etxd: there is no {file}, so these are the defaults\n"
+    assert etxd("check", file).status == 1
+
+    file.write_text('metric = "hops"')
+    assert tomllib.loads(etxd("check").out)["metric"] == "hops"
