@@ -141,6 +141,8 @@ def test_a_soak_tells_a_leak_from_noise(usage, fault):
         (["bench", "repare"], "did you mean 'repair'?"),
         (["bench", "--routers", "etxd,babel"], "did you mean 'babeld'?"),
         (["bench", "topology"], "--topology FILE"),
+        (["bench", "repair", "--medium", "sim"], "repair does not run on sim"),
+        (["bench", "walking", "--routers", "babeld"], "none of these trials takes"),
         (["soak", "--minutes", "nan"], "--minutes is nan"),
     ],
 )
