@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from etxd.config.units import format_rate
 from etxd.control import reports
+from etxd.protocol.reservations.model import State
 from etxd.protocol.views import NeighbourView
 from etxlab.media.sim.frames import Observation, Packet, PacketDelivered, PacketDropped
 from etxlab.media.sim.network import Network
@@ -128,8 +129,15 @@ class Lane:
             del samples.arrivals[:], samples.transfers[:], samples.paths[:-1]
 
     def compare(self, path: tuple[str, ...], flow: RunningFlow | None) -> Comparison:
-        reserved = flow is not None and flow.traffic.flow.reservation is not None
-        return compare(self.network, self.metric, path, reserved)
+        return compare(
+            self.network, self.metric, path, flow is not None and self._is_reserved(flow)
+        )
+
+    def _is_reserved(self, flow: RunningFlow) -> bool:
+        """Granted, and not only asked for."""
+        demand, bandwidth = flow.traffic.demand(), self.network.nodes[flow.path[0]].bandwidth
+        view = bandwidth.view(self.network.now, demand) if bandwidth and demand else None
+        return view is not None and view.state is State.CONFIRMED
 
     def report(self, options: Options) -> Json:
         return {

@@ -145,8 +145,9 @@ class Narrator:
         return Remark(self._lane.compare(path, flow).sentence(), "why")
 
     def _follow(self, packet: Packet, frame: Frame) -> bool:
-        flow = self._lane.flow_of(packet) if frame.hops == 0 else None
-        if flow and flow.path and flow.path != flow.announced:
+        flow = self._lane.flow_of(packet) if (frame.hops, frame.tries) == (0, 1) else None
+        # A frame that was queued for the old next hop says nothing of the new path.
+        if flow and flow.path != flow.announced and flow.path[1:2] == (frame.receiver,):
             flow.announced = flow.path
             self._followed[packet.port] = packet
         return self._is_followed(packet)

@@ -60,7 +60,7 @@ class RealMesh:
         self._daemons = daemons
         self._options = options
         self._began_s = time.monotonic()
-        self._names: dict[str, str] = {}  # by address
+        self._names = {d.address: d.name for d in daemons if d.address and d.name}  # by address
         self._known: dict[str, Daemon] = {}  # by name
         self._links: dict[tuple[str, str], Json] = {}
         self._places: dict[str, Position] = {}

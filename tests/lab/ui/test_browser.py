@@ -18,7 +18,7 @@ from tests.lab.ui.serving import workbench
 PATIENCE_MS = 120_000
 LAPTOP = {"width": 1280, "height": 640}
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-TOO_WIDE = """() => [...document.querySelectorAll("body, main, section, .score")]
+TOO_WIDE = """() => [...document.querySelectorAll("body, main, section, dialog, .score")]
     .filter((part) => part.scrollWidth > part.clientWidth + 1)
     .map((part) => part.cloneNode().outerHTML)"""
 HAS_COLOURS = """(colours) => {
@@ -144,6 +144,11 @@ def test_a_small_window_cuts_nothing_off_and_shows_that_the_inspector_scrolls(pa
     page.locator("#inspector").evaluate("panel => panel.scrollTo(0, 9999)")
     expect(last_row).to_be_in_viewport()
     expect(page.locator("#more")).to_be_hidden()
+    for opener in ("#help", "#choose"):
+        page.locator(opener).click()
+        expect(page.get_by_role("dialog")).to_be_visible()
+        assert page.evaluate(TOO_WIDE) == []
+        page.keyboard.press("Escape")
 
 
 def test_edit_save_and_load(page):
@@ -232,7 +237,7 @@ def test_real_daemons_are_followed_and_attached_to(browser, tmp_path):
                 node(page, "S").click()
                 route = page.locator("#inspector tbody tr").filter(has_text=re.compile("^D"))
                 expect(route.locator("td").nth(1)).to_have_text("A")
-                expect(page.locator("#lines")).to_contain_text("D by way of A")
+                expect(page.locator("#lines")).to_contain_text(re.compile(r"(from|of) A\b"))
                 expect(page.get_by_role("button", name="Switch off")).to_be_hidden()
                 node(page, "A").press("Delete")
                 expect(page.locator("#notice")).to_contain_text("only watches")

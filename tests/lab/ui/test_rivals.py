@@ -7,7 +7,7 @@ import re
 import pytest
 
 from etxlab.ui.rivals import Candidate, Comparison, next_best
-from tests.lab.ui.driver import Driver
+from tests.lab.ui.driver import DIAMOND, Driver
 
 
 def all_paths(costs, path, end):
@@ -69,3 +69,32 @@ def test_fig_1_is_narrated_and_explained_on_request():
     assert [each["true_etx"] for each in why["candidates"]] == [4, 6]
     page.do("options", node="A")
     assert page.page["lanes"][0]["why"] is None
+
+
+def test_only_a_reservation_that_was_granted_is_given_as_the_reason():
+    page = Driver()
+    page.do("built_in", name="paper-slca")
+    page.do("options", slow_motion=False)
+    for flow in page.page["network"]["flows"]:
+        page.do("stop_flow", flow=flow["id"])
+    reasons = []
+    for rate in ("200kbit", "9mbit"):  # no link carries the second
+        page.do("start_flow", source="S", destination="D", rate=rate, reserve=True)
+        page.do("options", why=page.page["network"]["flows"][-1]["id"])
+        page.run(4)
+        reasons.append(page.page["lanes"][0]["why"]["reason"])
+    assert ["is reserved" in reason for reason in reasons] == [True, False]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_new_path_is_explained_while_frames_still_wait_for_the_old_one(seed):
+    page = Driver()
+    page.open(DIAMOND)
+    page.do("restart", seed=seed)
+    page.do("options", slow_motion=False)
+    page.do("start_flow", source="S", destination="D", rate="200kbit")
+    page.run(1)
+    relay, spare = "AB" if page.paths() == ["S-A-D"] else "BA"
+    page.updates.clear()
+    page.do("move", node=relay, position=[-900, 0])
+    page.until(lambda: any(f"S sends along S → {spare} → D" in s for s in page.sentences()))

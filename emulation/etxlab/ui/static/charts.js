@@ -12,7 +12,8 @@ const FIGURES = [
     title: "Delivered", unit: "%", top: 100,
     value: ({ delivered, lost }) => (delivered + lost ? (100 * delivered) / (delivered + lost) : null),
   },
-  { title: "Mean delay", unit: "ms", value: (point) => point.delay_ms },
+  // A packet that waits for a search takes a hundred times as long, and would flatten the rest.
+  { title: "Mean delay", unit: "ms", logarithmic: true, value: (point) => point.delay_ms },
   { title: "Overhead", unit: "B/s per node", value: (point) => point.control_bytes_per_s },
 ];
 // The last lane has the last style, so that ETX looks the same alone and beside hop count.
@@ -29,6 +30,15 @@ let pointedAtS = null;
 function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(Math.max(value, 1)));
   return [1, 2, 5, 10].map((step) => step * power).find((round) => round >= value);
+}
+
+/** The values to mark, and the share of the height at which a value lies. */
+function scaleOf({ top: fixed, logarithmic }, largest) {
+  const top = fixed ?? roundUp(largest);
+  if (!logarithmic) return { ticks: [0, top / 2, top], share: (value) => value / top };
+  const decades = Math.max(Math.ceil(Math.log10(largest)), 1);
+  const ticks = Array.from({ length: decades + 1 }, (_, power) => 10 ** power);
+  return { ticks, share: (value) => Math.log10(Math.max(value, 1)) / decades };
 }
 
 function timeSpan() {
@@ -60,11 +70,11 @@ class Chart {
     context.scale(devicePixelRatio, devicePixelRatio);
     const series = state.history.map((points) => points.map((point) => [point.at, this.figure.value(point)]));
     const [from, to] = timeSpan();
-    const top = this.figure.top ?? roundUp(Math.max(0, ...series.flat().map(([, value]) => value)));
+    const { ticks, share } = scaleOf(this.figure, Math.max(1, ...series.flat().map(([, value]) => value)));
     const x = (at) => MARGIN.left + ((at - from) / (to - from)) * (width - MARGIN.left - MARGIN.right);
-    const y = (value) => MARGIN.top + (1 - value / top) * (height - MARGIN.top - MARGIN.bottom);
-    drawAxes(context, { x, y, from, to, top, width });
-    if (pointedAtS !== null) context.fillRect(x(pointedAtS), y(top), 1, y(0) - y(top));
+    const y = (value) => MARGIN.top + (1 - share(value)) * (height - MARGIN.top - MARGIN.bottom);
+    drawAxes(context, { x, y, from, to, ticks, width });
+    if (pointedAtS !== null) context.fillRect(x(pointedAtS), MARGIN.top, 1, y(0) - MARGIN.top);
     for (const lane of [...series.keys()].reverse()) drawLine(context, series[lane], lineOf(lane), x, y);
     this.#read(series);
   }
@@ -85,13 +95,13 @@ class Chart {
   }
 }
 
-function drawAxes(context, { x, y, from, to, top, width }) {
+function drawAxes(context, { x, y, from, to, ticks, width }) {
   Object.assign(context, { font: "10px Inter, system-ui, sans-serif", textAlign: "right", textBaseline: "middle" });
-  for (const value of [0, top / 2, top]) {
+  for (const value of ticks) {
     context.fillStyle = COLOURS.rule;
     context.fillRect(x(from), Math.round(y(value)), x(to) - x(from), 1);
     context.fillStyle = COLOURS.muted;
-    context.fillText(top >= 10_000 && value ? `${value / 1000}k` : value, x(from) - 5, y(value));
+    context.fillText(value >= 10_000 ? `${value / 1000}k` : value, x(from) - 5, y(value));
   }
   const step = roundUp(((to - from) * 56) / width);
   context.textAlign = "center";
