@@ -33,7 +33,7 @@ def control_packets(folder: Path) -> Iterator[tuple[float, bytes]]:
     with (folder / "grid" / "control.pcap").open("rb") as stream:
         frames = list(read_frames(stream))
     for lap in range(sys.maxsize):
-        yield from ((frame.time_s + lap * frames[-1].time_s, frame.data) for frame in frames)
+        yield from ((frame[1] + lap * frames[-1][1], frame[4]) for frame in frames)
 
 
 def write_capture(path: Path, megabytes: int, sizes: tuple[int, ...], scratch: Path) -> int:

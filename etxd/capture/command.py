@@ -19,9 +19,9 @@ def register(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") 
         "captures",
         nargs="+",
         metavar="CAPTURE",
-        help="pcap or pcapng, gzipped or not; - is standard input; several are merged by time",
+        help="pcap or pcapng, compressed or not; - is standard input; several are merged by time",
     )
-    add("--summary", action="store_true", help="show trouble, links, discoveries and breaks")
+    add("--summary", action="store_true", help="say where traffic died, and why")
     add("--report", type=Path, metavar="FILE.html", help="write the summary as a page with charts")
     add("--json", action="store_true", help="one object a message, or one for the summary")
     add("--key-file", type=Path, metavar="FILE", help="verify authentication with these keys")

@@ -6,7 +6,7 @@ After changing a message or an extension, run: python -m etxd.capture.dissector
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field
+from etxd.capture.reading.schema import FOREIGN_EXTENSIONS, KNOWN_EXTENSIONS, MESSAGES, Field
 
 PATH = Path(__file__).with_name("etxd.lua")
 _BEGIN = "-- BEGIN layouts, written by: python -m etxd.capture.dissector\n"
@@ -40,6 +40,13 @@ def _table_lines() -> Iterator[str]:
         yield f"  [{number}] = {{"
         yield f'    name = "{extension.name}",'
         yield from _field_lines("fields", extension.fields)
+        yield "  },"
+    yield "}"
+    yield "local FOREIGN_EXTENSIONS = {"
+    for number, (name, field) in FOREIGN_EXTENSIONS.items():
+        yield f"  [{number}] = {{"
+        yield f'    name = "{name}",'
+        yield from _field_lines("fields", [field])
         yield "  },"
     yield "}"
 

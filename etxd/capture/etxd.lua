@@ -2,8 +2,9 @@
 --
 --   wireshark -X lua_script:"$(etxd dissector)" CAPTURE
 --
--- or copy this file to ~/.local/lib/wireshark/plugins/. It takes the port over from Wireshark's
--- own AODV dissector, which reads the ETX field as a broken extension.
+-- or copy this file to ~/.local/lib/wireshark/plugins/. Wireshark's own AODV dissector still sees
+-- each message first, so its fields and columns stay. Only the ETX field and what follows it are
+-- hidden from it, since it would read them as a broken extension.
 
 -- A field is { name, kind, size in bytes }.
 -- BEGIN layouts, written by: python -m etxd.capture.dissector
@@ -304,13 +305,33 @@ local EXTENSIONS = {
     },
   },
 }
+local FOREIGN_EXTENSIONS = {
+  [1] = {
+    name = "hello_interval",
+    fields = {
+      { "interval_ms", "number", 4 },
+    },
+  },
+  [2] = {
+    name = "hello_interval",
+    fields = {
+      { "interval_ms", "number", 4 },
+    },
+  },
+  [3] = {
+    name = "timestamp",
+    fields = {
+      { "timestamp", "number", 8 },
+    },
+  },
+}
 -- END layouts
 
 local PORT = 654
 local RREP, RERR, RREP_ACK = 2, 3, 4
+local FIRST_DRAFT_TYPE, LAST_DRAFT_TYPE = 16, 19 -- draft-perkins-manet-aodv6-01
 local PADDING, FIRST_MANDATORY_EXTENSION = 16, 128
 local UNIT, INFINITY = 10000, 0xFFFFFFFF
-local RFC_EXTENSION_BYTES = { 4, 4, 8 } -- by type: Hello Interval twice, then a timestamp
 local ETX = { "etx", "cost", 4 }
 local SUMMARY = { "originator", "destination", "request_id", "probe_id", "hop_count", "etx" }
 
@@ -320,6 +341,9 @@ local malformed =
 local unknown =
   ProtoExpert.new("etxd.unknown", "Unknown type", expert.group.UNDECODED, expert.severity.NOTE)
 etxd.experts = { malformed, unknown }
+
+local wiresharks = DissectorTable.get("udp.port"):get_dissector(PORT)
+local ipv4_source, ipv6_source = Field.new("ip.src"), Field.new("ipv6.src")
 
 local function names_of(layouts)
   local names = {}
@@ -332,6 +356,7 @@ local function title(name)
 end
 
 local extension_names = names_of(EXTENSIONS)
+for number, name in pairs(names_of(FOREIGN_EXTENSIONS)) do extension_names[number] = name end
 extension_names[PADDING] = "padding"
 local fields = {
   type = ProtoField.uint8("etxd.type", "Type", base.DEC, names_of(MESSAGES)),
@@ -346,7 +371,7 @@ local function declare(prefix, list)
   for _, field in ipairs(list or {}) do
     local name, kind, size = field[1], field[2], field[3]
     local make = ({
-      address = ProtoField.ipv4,
+      address = size == 4 and ProtoField.ipv4 or ProtoField.ipv6,
       boolean = ProtoField.bool,
       bytes = ProtoField.bytes,
       cost = ProtoField.double,
@@ -365,7 +390,9 @@ for _, message in pairs(MESSAGES) do
   for _, flag in ipairs(message.flags or {}) do declare("", { { flag[1], "boolean", 1 } }) end
   if message.entries then declare(message.entries .. ".", message.columns) end
 end
-for _, extension in pairs(EXTENSIONS) do declare(extension.name .. ".", extension.fields) end
+for _, extensions in ipairs({ EXTENSIONS, FOREIGN_EXTENSIONS }) do
+  for _, extension in pairs(extensions) do declare(extension.name .. ".", extension.fields) end
+end
 etxd.fields = fields
 
 local function size_of(list)
@@ -394,13 +421,14 @@ local function add_field(tree, range, prefix, field, flags)
       item:add(fields[flag[1]], range, range:uint() % (2 * flag[2]) >= flag[2])
     end
   end
-  if kind == "address" then return tostring(range:ipv4()) end
+  if kind == "address" then return tostring(range:len() == 4 and range:ipv4() or range:ipv6()) end
   return range:len() <= 4 and tostring(range:uint()) or ""
 end
 
 local function add_fields(tree, data, at, prefix, list, flags)
   local texts = {}
   for _, field in ipairs(list) do
+    if at + field[3] > data:len() then break end -- cut by the snap length
     texts[field[1]] = add_field(tree, data(at, field[3]), prefix, field, flags)
     at = at + field[3]
   end
@@ -411,9 +439,11 @@ end
 local function starts_with_etx(data, at)
   if data:len() - at < 4 then return false end
   local first, second = data(at, 1):uint(), data(at + 1, 1):uint()
-  if first == 0 or first == 255 or (RFC_EXTENSION_BYTES[first] or second) ~= second then
+  local foreign = FOREIGN_EXTENSIONS[first]
+  if first == 0 or first == 255 or (foreign and size_of(foreign.fields) ~= second) then
     return true
   end
+  if data:len() < data:reported_len() then return false end
   while at + 1 < data:len() do at = at + 2 + data(at + 1, 1):uint() end
   return at ~= data:len()
 end
@@ -437,6 +467,10 @@ local function add_extensions(tree, data, at)
       return "extension " .. number .. " is unknown and may not be skipped"
     elseif size > 0 then
       item:add(fields.extension_value, data(at + 2, size))
+      local foreign = FOREIGN_EXTENSIONS[number]
+      if foreign and size == size_of(foreign.fields) then
+        add_fields(item, data, at + 2, foreign.name .. ".", foreign.fields)
+      end
     end
     at = at + 2 + size
   end
@@ -444,11 +478,12 @@ end
 
 local function add_entries(tree, data, at, message, count, words)
   local size = size_of(message.columns)
-  for _ = 1, count do
+  for _ = 1, math.min(count, math.floor((data:len() - at) / size)) do
     local item = tree:add(data(at, size), title(message.entries))
     local texts
     at, texts = add_fields(item, data, at, message.entries .. ".", message.columns)
-    local text = texts[message.columns[1][1]] .. " (" .. texts[message.columns[2][1]] .. ")"
+    local text, second = texts[message.columns[1][1]], message.columns[2]
+    if second then text = text .. " (" .. texts[second[1]] .. ")" end
     item:append_text(": " .. text)
     words[#words + 1] = text
   end
@@ -457,14 +492,16 @@ end
 
 local function add_message(tree, data, number, words)
   local message = MESSAGES[number]
-  if data:len() < 1 + size_of(message.fields) then return "the message is too short" end
   local at, texts = add_fields(tree, data, 1, "", message.fields, message.flags)
+  if at < 1 + size_of(message.fields) then return "the message is too short" end
   if message.has_etx then
     if starts_with_etx(data, at) then
       texts.etx = add_field(tree, data(at, 4), "", ETX)
-      at = at + 4
+      at, words.etx = at + 4, texts.etx
     end
-    tree:add(fields.dialect, texts.etx and "paper" or "rfc"):set_generated()
+    if texts.etx or data:len() >= math.min(at + 4, data:reported_len()) then
+      tree:add(fields.dialect, texts.etx and "paper" or "rfc"):set_generated()
+    end
   end
   if number == RREP then
     local hello = texts.destination == texts.originator
@@ -476,36 +513,61 @@ local function add_message(tree, data, number, words)
   end
   if message.entries then
     local count = tonumber(texts.count)
-    if at + count * size_of(message.columns) > data:len() then return "the list is too short" end
+    local list_end = at + count * size_of(message.columns)
     if number == RERR and count == 0 then return "a RERR must name a destination" end
     at = add_entries(tree, data, at, message, count, words)
+    if at < list_end then return "the list is too short" end
   end
   -- AODV-UU sends its RREP-ACK with 48 spare bytes.
   if number == RREP_ACK and not data:raw():find("[^%z]", 3) then return nil end
   return add_extensions(tree, data, at)
 end
 
+-- In a tunnel, the innermost header counts.
+local function is_over_ipv6()
+  local v4, v6 = { ipv4_source() }, { ipv6_source() }
+  return #v6 > 0 and (#v4 == 0 or v6[#v6].offset > v4[#v4].offset)
+end
+
+-- It raises an error for a short message, after it has marked the frame as it always does.
+local function call_wiresharks(data, packet, root)
+  return wiresharks and pcall(wiresharks.call, wiresharks, data, packet, root)
+end
+
+local function without_etx(data, message)
+  local size = 1 + size_of(message.fields)
+  return message.has_etx and starts_with_etx(data, size) and data(0, size):tvb() or data
+end
+
 function etxd.dissector(data, packet, root)
   if data:len() == 0 then return 0 end
   local number = data(0, 1):uint()
-  local message = MESSAGES[number]
+  local message, is_rfcs = MESSAGES[number], number >= 1 and number <= RREP_ACK
+  if (is_rfcs and is_over_ipv6()) or (number >= FIRST_DRAFT_TYPE and number <= LAST_DRAFT_TYPE) then
+    call_wiresharks(data, packet, root)
+    return data:len()
+  end
+  if is_rfcs then call_wiresharks(without_etx(data, message), packet, root) end
   local words = { message and message.name or "Type " .. number }
   local tree = root:add(etxd, data())
   tree:add(fields.type, data(0, 1))
+  local problem = message and add_message(tree, data, number, words)
+  local note = ""
   if not message then
     tree:add_proto_expert_info(unknown)
   elseif data:len() < data:reported_len() then
-    words[2] = "[cut by the snap length]"
-  else
-    local problem = add_message(tree, data, number, words)
-    if problem then
-      tree:add_proto_expert_info(malformed, "Malformed: " .. problem)
-      words[#words + 1] = "[malformed]"
-    end
+    note = " [cut by the snap length]"
+  elseif problem then
+    tree:add_proto_expert_info(malformed, "Malformed: " .. problem)
+    note = " [malformed]"
   end
   tree:append_text(", " .. words[1])
-  packet.cols.protocol = "AODV-ETX"
-  packet.cols.info = table.concat(words, " ")
+  packet.cols.protocol = "AODV"
+  if is_rfcs and wiresharks then
+    packet.cols.info:append((words.etx and " ETX=" .. words.etx or "") .. note)
+  else
+    packet.cols.info = table.concat(words, " ") .. note
+  end
   return data:len()
 end
 

@@ -1,6 +1,7 @@
 """Carries out `etxd inspect`."""
 
 import argparse
+import gc
 import json
 import math
 import os
@@ -9,17 +10,19 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from etxd.capture.analysis.analyser import Analysis
-from etxd.capture.presentation import listing, report, summary, terminal
+from etxd.capture.analysis.analyser import Analyser, Analysis
+from etxd.capture.presentation import listing, report, summary, summary_json, terminal
+from etxd.capture.reading.packets import AODV
 from etxd.capture.reading.reader import Capture
 from etxd.capture.reading.records import TYPE_NAMES, Selection, read_record
 from etxd.config.keyfile import read_keys
 from etxd.config.units import parse_duration
 from etxd.control.tables import printable
 from etxd.errors import UserError
-from etxd.protocol.addresses import Address, parse_address
+from etxd.protocol.addresses import Address, address_of
 
 PROGRESS_DELAY_S = 0.5
+_LINES_A_WRITE = 512
 
 
 def inspect(args: argparse.Namespace) -> None:
@@ -30,34 +33,35 @@ def inspect(args: argparse.Namespace) -> None:
         raise UserError("--type and --duplicates apply only to the list; drop them, or --summary")
     if args.report:
         _check_report_path(args.report)
-    with Capture(args.captures) as capture:
+    with Capture(args.captures) as capture, _without_collector():
         if analysing:
             analysis = analyse(capture, selection, keys)
             _present(summary.summarise(capture, analysis, selection.nodes), args)
             notes = []
         else:
-            notes = _list(capture, selection, keys, args)
+            notes = _list(capture, selection, keys, args) + capture.corrections()
         sys.stdout.flush()
         for text in (*(f"warning: {warning}" for warning in capture.warnings()), *notes):
             print(f"etxd: {text}", file=sys.stderr)
 
 
 def analyse(capture: Capture, selection: Selection, keys: Sequence[bytes] = ()) -> Analysis:
-    analysis = Analysis()
+    analyser, is_timed = Analyser(), selection.is_timed
+    add, add_data = analyser.add, analyser.add_data
     with _progress(capture, wanted=True) as on_progress:
         try:
             for packet in capture.packets(with_data=True, on_progress=on_progress):
-                if not selection.covers(packet):
+                if is_timed and not selection.covers(packet):
                     continue
-                if packet.is_aodv:
-                    analysis.add(read_record(packet, keys))
+                if packet.protocol == AODV:
+                    add(read_record(packet, keys))
                 else:
-                    analysis.add_data(packet)
+                    add_data(packet)
         except KeyboardInterrupt:
             if not capture.is_live:  # Ctrl-C is how a live capture ends
                 raise
-    analysis.finish(max(0.0, selection.since_s), min(capture.duration_s, selection.until_s))
-    return analysis
+    span_s = max(0.0, selection.since_s), min(capture.duration_s, selection.until_s)
+    return analyser.finish(*span_s, capture.spans())
 
 
 def _list(
@@ -65,20 +69,26 @@ def _list(
 ) -> list[str]:
     """Print the messages, and return notes on what was left out."""
     listed = hidden = 0
+    is_filtered, is_live = selection != Selection(), capture.is_live
+    show = (lambda record: json.dumps(listing.to_json(record))) if args.json else listing.to_line
+    lines: list[str] = []
     with _progress(capture, wanted=not sys.stdout.isatty()) as on_progress:
         for packet in capture.packets(on_progress=on_progress):
-            if not selection.covers(packet):
-                continue
-            record = read_record(packet, keys)
-            if not selection.matches(record):
+            if is_filtered and not (
+                selection.covers(packet) and selection.matches(read_record(packet))
+            ):
                 continue
             elsewhere = packet.copy_of and packet.copy_of.file != packet.frame.file
-            if elsewhere and not packet.link.retry and not args.duplicates:
+            if elsewhere and not packet.retry and not args.duplicates:
                 hidden += 1
                 continue
             listed += 1
-            line = json.dumps(listing.to_json(record)) if args.json else listing.to_line(record)
-            print(line, flush=capture.is_live)
+            lines.append(show(read_record(packet, keys)))
+            if is_live or len(lines) == _LINES_A_WRITE:
+                print("\n".join(lines), flush=is_live)
+                lines.clear()
+    if lines:
+        print("\n".join(lines))
     if hidden:
         return [f"{hidden} duplicates from other files are left out; --duplicates lists them"]
     if not listed and (total := sum(source.messages for source in capture.sources)):
@@ -95,7 +105,7 @@ def _present(result: summary.Summary, args: argparse.Namespace) -> None:
             raise _unwritable(args.report, error.strerror) from None
         print(f"etxd: wrote {printable(str(args.report))}", file=sys.stderr)
     if args.json:
-        print(json.dumps(summary.to_json(result)))
+        print(json.dumps(summary_json.to_json(result)))
     elif args.summary:
         for line in terminal.summary_lines(result):
             print(line)
@@ -116,6 +126,18 @@ def _check_report_path(path: Path) -> None:
 def _unwritable(path: Path, reason: str | None) -> UserError:
     shown = printable(str(path))
     return UserError(f"cannot write the report to {shown}: {reason}; give --report another path")
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Reading makes no reference cycles, and looking for them would take a fifth of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @contextmanager
@@ -153,9 +175,9 @@ def _split(values: list[str] | None) -> list[str]:
 
 def _node(text: str) -> Address:
     try:
-        return parse_address(text)
+        return address_of(text)
     except ValueError:
-        raise UserError(f"--node {text!r} is not an IPv4 address; write it like 10.0.0.1") from None
+        raise UserError(f"--node {text!r} is not an IP address; write it like 10.0.0.1") from None
 
 
 def _type(text: str) -> str:

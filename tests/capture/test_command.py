@@ -134,10 +134,11 @@ def test_merged_files_list_each_transmission_once_unless_asked():
     assert listed(AT_A, AT_C) == [m for m in every if not m["duplicate_of"]] != every
 
 
-def test_a_clock_that_is_off_is_noticed(tmp_path):
+def test_a_clock_that_is_off_is_corrected(tmp_path):
     subprocess.run(["editcap", "-t", "3", AT_C, tmp_path / "late.pcap"], check=True)
     warning = inspect(AT_A, tmp_path / "late.pcap")[2]
     assert "late.pcap is 3.00" in warning or "late.pcap is 2.99" in warning
+    assert len(listed(AT_A, tmp_path / "late.pcap")) == len(listed(AT_A, AT_C))
     assert "clock" not in inspect(AT_A, AT_C)[2]
 
 
@@ -156,6 +157,7 @@ def test_a_request_cut_before_its_etx_is_not_mistaken_for_the_rfcs(tmp_path):
     subprocess.run(["editcap", "-s", "66", LIVE, tmp_path / "cut.pcap"], check=True)
     (request,) = [m for m in listed(tmp_path / "cut.pcap") if m["frame"] == 41]
     assert (request["type"], request["dialect"]) == ("RREQ", None)
+    assert (request["request_id"], request["cut"], "etx" in request) == (900, 4, False)
     assert "snap length of 66 bytes" in inspect(tmp_path / "cut.pcap", "--summary")[2]
 
 
@@ -167,7 +169,7 @@ def test_a_request_cut_before_its_etx_is_not_mistaken_for_the_rfcs(tmp_path):
         ([__file__], "is not a pcap"),
         ([LIVE, __file__], "is not a pcap"),
         (["-", "-"], "only once"),
-        ([LIVE, "--node", "alpha"], "not an IPv4 address"),
+        ([LIVE, "--node", "alpha"], "not an IP address"),
         ([LIVE, "--type", "RREQS"], "choose from RREQ"),
         ([LIVE, "--since", "12:30"], "--since: '12:30' is not a duration"),
         ([LIVE, "--since", "9", "--until", "3"], "swap them"),
@@ -229,7 +231,7 @@ def test_gzip_on_standard_input_without_loading_scapy():
     command = [sys.executable, "-X", "importtime", *INSPECT[1:], "-"]
     done = subprocess.run(command, input=gzip.compress(LIVE.read_bytes()), capture_output=True)
     assert done.stdout.count(b"\n") == 55
-    assert b"etxd.protocol.codec" in done.stderr
+    assert b"etxd.protocol.wire.codec" in done.stderr
     assert b"scapy" not in done.stderr
 
 

@@ -1,9 +1,12 @@
+import bz2
 import gzip
+import lzma
 import struct
 import subprocess
 import zlib
 
 import pytest
+import zstandard
 
 from etxd.capture.reading.reader import Capture
 from etxd.errors import UserError
@@ -25,6 +28,16 @@ def with_fcs(frame):
     return frame + struct.pack("<I", zlib.crc32(frame))
 
 
+def zstd(content):
+    """In two frames, as a program that writes for long makes it."""
+    return zstandard.compress(content[:1000]) + zstandard.compress(content[1000:])
+
+
+def ppi(frame, flags=0):
+    common = struct.pack("<HH8xH10x", 2, 20, flags)
+    return struct.pack("<BBHI", 0, 0, 8 + len(common), f.WIFI) + common + frame
+
+
 def mesh(addresses):
     header = bytes([addresses, 31, 1, 0, 0, 0]) + f.MAC_A * addresses
     if addresses == 1:
@@ -38,6 +51,14 @@ FRAMINGS = {
     "two vlans": (f.ETHERNET, f.ethernet(PACKET, b"\x88\xa8\x00\x07\x81\x00\x00\x08")),
     "raw": (f.RAW_IP, PACKET),
     "ip options": (228, f.udp(MESSAGE, options=b"\x01" * 8)),
+    "null": (0, struct.pack("<I", 2) + PACKET),
+    "loop": (108, struct.pack(">I", 2) + PACKET),
+    "ppp": (9, b"\x00\x21" + PACKET),
+    "ppp with address": (50, b"\xff\x03\x00\x21" + PACKET),
+    "ppp, compressed": (9, b"\x21" + PACKET),
+    "ppi": (192, ppi(f.wifi(BODY))),
+    "prism": (119, struct.pack("<II136x", 0x44, 144) + f.wifi(BODY)),
+    "avs": (163, struct.pack(">II56x", 0x80211001, 64) + f.wifi(BODY)),
     "cooked v1": (f.COOKED_V1, struct.pack("!3H8sH", 1, 1, 6, f.MAC_A, 0x800) + PACKET),
     "cooked v2": (f.COOKED_V2, struct.pack("!HHIHBB8s", 0x800, 0, 3, 1, 1, 6, f.MAC_A) + PACKET),
     "802.11": (f.WIFI, f.wifi(BODY)),
@@ -77,8 +98,8 @@ def essence(packets):
 @pytest.mark.parametrize("name", FRAMINGS)
 def test_each_framing_gives_exactly_the_message(read, name):
     link_type, frame = FRAMINGS[name]
-    packets, warnings = read(f.pcap([(0, frame)], link_type))
-    assert essence(packets) == [(1, 0, 0x0A000001, MESSAGE)]
+    packets, warnings = read(f.pcap([(0, frame), (1, frame)], link_type))
+    assert essence(packets) == [(1, 0, 0x0A000001, MESSAGE), (2, 1, 0x0A000001, MESSAGE)]
     assert warnings == ""
 
 
@@ -94,7 +115,7 @@ def test_tshark_reads_those_framings_alike_from_one_pcapng(read, tmp_path):
 
 
 @pytest.mark.parametrize("file_format", ["pcapng", "nsecpcap", "modpcap"])
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress, zstd])
 def test_editcaps_conversions_read_like_the_original(read, tmp_path, file_format, pack):
     converted = tmp_path / "converted"
     subprocess.run(["editcap", "-F", file_format, RADIOTAP_SAMPLE, converted], check=True)
@@ -156,7 +177,7 @@ def test_a_wild_length_is_damage_not_an_allocation(read):
 @pytest.mark.parametrize("snap", [10, 30, 40, 46])
 def test_a_short_snap_length_is_named(read, snap):
     packets, warnings = read(f.pcap([(0, f.ethernet(PACKET))], snap=snap))
-    assert all(packet.cut for packet in packets)
+    assert all(packet.missing for packet in packets)
     assert f"snap length of {snap} bytes" in warnings
 
 
@@ -170,6 +191,7 @@ def test_a_snap_length_that_cuts_only_data_is_harmless(read):
     [
         (f.WIFI, f.wifi(bytes(range(60)), flags=0x40), "1 of its frames are encrypted"),
         (f.RADIOTAP, f.radiotap(f.wifi(BODY), 0x40), "bad FCS"),
+        (192, ppi(f.wifi(BODY), 0x04), "bad FCS"),
         (f.ETHERNET, f.ethernet(f.udp(MESSAGE, port=53)), "no AODV"),
         (f.RAW_IP, PACKET[:6] + b"\x00\x10" + PACKET[8:], "no AODV"),  # a later fragment
         (189, PACKET, "link type 189"),
@@ -187,7 +209,8 @@ def test_an_empty_result_says_why(read, link_type, frame, words):
         (b"", "is empty"),
         (b"12:00 IP 10.0.0.1.654 > ...", "is not a pcap"),
         (gzip.compress(b"some text", mtime=0), "is not a pcap"),
-        (b"\x28\xb5\x2f\xfd....", "zstd"),
+        (b"PK\x03\x04....", "compressed with zip"),
+        (b"\x28\xb5\x2f\xfd" + bytes(range(200, 240)), "corrupt"),
         (b"\n\r\r\nnot a section at all", "holds nothing"),
         (f.pcap([])[:10], "holds nothing"),
     ],

@@ -77,8 +77,11 @@ def test_a_relays_later_shortcut_is_the_route_that_the_data_takes():
 def test_retries_and_duplicates_are_not_counted_twice():
     once, twice = summary(STOCK), summary(STOCK, STOCK)
     assert (once["messages"], once["retries"]) == (128, 2)
-    for part in ("messages", "overhead", "links", "traffic"):
+    for part in ("messages", "overhead", "links"):
         assert twice[part] == once[part]
+    for ours, theirs in zip(once["traffic"], twice["traffic"], strict=True):
+        assert ours["packets"] == theirs["packets"]
+        assert [hop["packets"] for hop in ours["hops"]] == [h["packets"] for h in theirs["hops"]]
 
 
 def test_a_links_delivery_each_way_and_its_history(story):

@@ -46,7 +46,7 @@ def test_a_discovery_never_answered_names_the_dead_link(story):
         story.request(time_s, 3, 3, 4, number)
     (finding,) = story.summary()["trouble"]
     assert (finding["kind"], len(finding["frames"])) == ("unanswered-discovery", 3)
-    assert finding["text"].endswith("dead or one-way link: 10.0.0.3 - 10.0.0.4.")
+    assert finding["text"].endswith("because the link 10.0.0.3 - 10.0.0.4 is dead.")
 
 
 def test_a_discovery_answered_only_after_a_long_time(story):
@@ -167,7 +167,7 @@ def test_mixed_metrics(story):
     story.probe(1, 2, {}, extensions=(Ett(0),))
     assert kinds(story.summary()) == []
     story.probe(2, 3, {})
-    assert "ETX at 10.0.0.3, and ETT at 10.0.0.1, 10.0.0.2" in story.summary()["trouble"][0]["text"]
+    assert "ETX at 10.0.0.3, and ETT at 10.0.0.1 and 10.0.0.2" in story.summary()["trouble"][0]["text"]
 
 
 def test_what_does_not_decode_is_named_once_for_each_sender(story):

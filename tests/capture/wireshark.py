@@ -8,7 +8,9 @@ from tests.capture.frames import tshark
 from tests.capture.story import listed
 
 NOT_IN_THE_MESSAGE = {"file", "frame", "time", "timestamp", "from", "to", "ttl", "bytes"}
-NOT_IN_THE_MESSAGE |= {"retry", "duplicate_of", "authentication", "type", "extensions"}
+NOT_IN_THE_MESSAGE |= {"retry", "duplicate_of", "authentication", "type", "extensions", "cut"}
+WIRESHARKS_NAMES = {"RREQ": "Route Request", "RREP": "Route Reply", "RERR": "Route Error"}
+WIRESHARKS_NAMES["RREP-ACK"] = "Route Reply Acknowledgment"
 
 
 def dissected(path, *arguments):
@@ -17,7 +19,7 @@ def dissected(path, *arguments):
 
 def complaints(path):
     """The frames that Wireshark itself, Lua or the dissector finds fault with."""
-    faults = "_ws.malformed || _ws.lua.error || etxd.malformed"
+    faults = '_ws.lua.error || etxd.malformed || (_ws.malformed && etxd.dialect == "paper")'
     return [int(n) for n in dissected(path, "-Y", faults, "-Tfields", "-eframe.number").split()]
 
 
@@ -37,7 +39,7 @@ def _fields(message):
     for extension in message["extensions"]:
         fields["etxd.extension.type"].append(extension["type"])
         if extension["name"] not in ("padding", "unknown"):
-            for key in extension.keys() - {"name", "type"}:
+            for key in extension.keys() - {"name", "type", "value"}:
                 fields[f"etxd.{extension['name']}.{key}"].append(extension[key])
     return fields
 
@@ -61,7 +63,7 @@ def assert_agreement(path):
         theirs = packet["_source"]["layers"]
         assert theirs.pop("frame.number") == [str(message["frame"])]
         (info,) = theirs.pop(next(key for key in theirs if key.startswith("_ws.col")))
-        assert info.split()[0] == ("HELLO" if message.get("hello") else message["type"])
+        assert info.startswith(WIRESHARKS_NAMES.get(message["type"], message["type"]))
         assert theirs.keys() == ours.keys(), message
         for name, values in ours.items():
             assert [_like(*pair) for pair in zip(values, theirs[name], strict=True)] == values, name

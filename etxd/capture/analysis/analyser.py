@@ -2,33 +2,36 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from etxd.capture.analysis.breaks import Breaks
+from etxd.capture.analysis.breaks import Break, Breaks
 from etxd.capture.analysis.checks import SenderCheck, SequenceCheck, StormCheck
 from etxd.capture.analysis.discoveries import Discoveries
-from etxd.capture.analysis.findings import Findings
+from etxd.capture.analysis.findings import Finding, Findings
+from etxd.capture.analysis.floods import Floods
+from etxd.capture.analysis.hearing import Hearing, Overhead, Series
+from etxd.capture.analysis.journeys import Journeys
 from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.losses import Losses
+from etxd.capture.analysis.obstacles import Obstacles
 from etxd.capture.analysis.outcomes import Outcomes
 from etxd.capture.analysis.traffic import Traffic
+from etxd.capture.analysis.vantage import Span, Vantages, is_group
+from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.capture.reading.records import Authentication, Record
-from etxd.protocol.addresses import Address, is_unicast
-from etxd.protocol.wire.extensions import Restarted, Token, find
-from etxd.protocol.wire.messages import Check, Message, Probe, RouteError, RouteReply, RouteRequest
+from etxd.capture.reading.packets import ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
+from etxd.capture.reading.records import HELLO, Authentication, Record
+from etxd.protocol.addresses import Address, Prefix, is_unicast
+from etxd.protocol.wire.extensions import Network, Renewal, Restarted, Token, find
+from etxd.protocol.wire.messages import Check, Dialect, Probe, RouteError, RouteReply, RouteRequest
 
-MAX_NODES = 5000
 _REPEAT_WITHIN_S = 5.0
-
-
-@dataclass(slots=True)
-class Overhead:
-    """What one node sent, by type. Bytes are those of the IP packets."""
-
-    messages: Counter[str] = field(default_factory=Counter)
-    bytes: Counter[str] = field(default_factory=Counter)
+_FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
+_REFUSED = (Authentication.INVALID, Authentication.MISSING)
+_NEIGHBOUR_DISCOVERY = range(130, 144)  # ICMPv6 types, multicast listeners' included
+_MAX_ADDRESSES_JUDGED = 10_000
 
 
 class Start(NamedTuple):
@@ -37,119 +40,208 @@ class Start(NamedTuple):
     frame: FrameRef
 
 
+@dataclass(frozen=True)
 class Analysis:
+    start_s: float
+    end_s: float
+    findings: list[Finding]
+    links: Links
+    outcomes: Outcomes
+    breaks: list[Break]
+    restarts: list[Start]
+    traffic: Traffic
+    vantages: Vantages
+    overhead: dict[Address, Overhead]
+    retries: int
+    duplicates: int
+    verified: int
+    has_unverified: bool
+    has_plain_aodv: bool
+    overflowed: bool
+
+
+class Analyser:
     def __init__(self) -> None:
-        self.findings = Findings()
-        self.links = Links(self.findings)
-        self.outcomes = Outcomes(self.links, self.findings)
-        self.breaks = Breaks()
-        self.traffic = Traffic()
-        self.senders = SenderCheck(self.findings)
-        self.overhead: dict[Address, Overhead] = {}
-        self.authentication: Counter[Authentication | None] = Counter()
-        self.restarts: Recent[tuple[Address, int], Start] = Recent(1000)
-        self.retries = self.duplicates = 0
-        self.start_s = self.end_s = 0.0
-        self._discoveries = Discoveries(self.outcomes.add)
-        self._sequences = SequenceCheck(self.findings)
-        self._storms = StormCheck(self.findings)
-        self._last_heard: dict[Address, tuple[float, FrameRef]] = {}
+        self._findings = Findings()
+        self._hearing = Hearing()
+        self._links = Links(self._findings)
+        self._ways = Ways(self._links)
+        self._journeys = Journeys()
+        self._outcomes = Outcomes(self._links, self._findings)
+        self._discoveries = Discoveries(self._outcomes.add)
+        self._breaks = Breaks()
+        self._senders = SenderCheck(self._findings)
+        self._sequences = SequenceCheck(self._findings)
+        self._storms = StormCheck(self._findings)
+        self._restarts: Recent[tuple[Address, int], Start] = Recent(1000)
         self._boot_ids: Recent[Address, int] = Recent()
         self._tokens_s: Recent[tuple[Address, Address, int, int], float] = Recent()
-        self._broadcast_addresses: Recent[Address, None] = Recent()
-
-    @property
-    def overflowed(self) -> bool:
-        tables = self.findings, self.links, self.breaks, self.traffic
-        return any(table.overflowed for table in tables) or len(self.overhead) == MAX_NODES
+        self._is_unicast: dict[Address, bool] = {}
+        self._retries = self._duplicates = self._verified = 0
+        self._sweep_s = 0.0
+        self._handlers: dict[str, Callable[[Packet, Any, Token | None], None]] = {
+            RouteRequest.NAME: self._add_request,
+            RouteReply.NAME: self._add_reply,
+            RouteError.NAME: self._add_error,
+            Probe.NAME: self._add_probe,
+            Check.NAME: self._add_check,
+            HELLO: self._add_hello,
+        }
 
     def add_data(self, packet: Packet) -> None:
-        if packet.copy_of is None:
-            self.traffic.add_data(packet)
+        protocol, destination = packet.protocol, packet.destination
+        if protocol == ARP:
+            self._hearing.add_arp(packet)
+            return
+        if protocol in (ICMP, ICMPV6):
+            self._ways.add_icmp(packet)
+            if protocol == ICMPV6 and packet.payload and packet.payload[0] in _NEIGHBOUR_DISCOVERY:
+                self._hearing.unfiltered.add(packet.envelope.place)
+                return
+        is_routed = self._is_unicast.get(destination)
+        if is_routed is None:
+            is_routed = self._judge(destination, is_unicast(destination))
+        if is_routed and packet.source != destination and not is_group(packet.envelope.receiver):
+            self._journeys.add(packet)
+
+    def _judge(self, address: Address, unicast: bool) -> bool:
+        if len(self._is_unicast) >= _MAX_ADDRESSES_JUDGED:
+            self._is_unicast.clear()
+        self._is_unicast[address] = unicast
+        return unicast
 
     def add(self, record: Record) -> None:
-        packet = record.packet
-        # Even a copy: it may come from a file that has link-layer addresses, unlike the first.
-        self.traffic.add_control(packet)
-        if packet.copy_of:
-            self.retries += packet.link.retry
-            self.duplicates += not packet.link.retry
+        packet, message = record.packet, record.message
+        series = self._hearing.add(record)
+        if series is None:
             return
-        if packet.source not in self.overhead and len(self.overhead) == MAX_NODES:
+        authentication = record.authentication
+        is_news = authentication is not series.authentication or record.dialect != series.dialect
+        if is_news or message is None or authentication in _REFUSED:
+            series.authentication, series.dialect = authentication, record.dialect
+            self._senders.add(record)
+        if isinstance(message, Probe):
+            self._note_probe(series, record, message)
+        if packet.copy_of is not None:
+            self._retries += packet.retry
+            self._duplicates += not packet.retry
             return
-        overhead = self.overhead.get(packet.source) or Overhead()
-        self.overhead[packet.source] = overhead
-        overhead.messages[record.label] += 1
-        overhead.bytes[record.label] += packet.ip_bytes
-        self.authentication[record.authentication] += 1
-        self.senders.add(record)
-        self._discoveries.advance(packet.time_s)
+        if not -1 < packet.time_s - self._sweep_s < 1:
+            self._sweep_s = packet.time_s
+            self._discoveries.sweep(packet.time_s)
+        if authentication is _VERIFIED:
+            self._verified += 1
         # A message that fails its check may be forged, and must not shape the story.
-        trusted = record.authentication is not Authentication.INVALID
-        if record.message and trusted and not self._is_repeat(packet, record.message):
-            self._note_start(packet, record.message)
-            self._sequences.add(packet, record.message)
-            self._follow(packet, record.message)
-        self._last_heard[packet.source] = packet.time_s, packet.frame
+        if message is None or authentication is _FORGED:
+            return
+        token = None
+        for extension in message.extensions:
+            if isinstance(extension, Token):
+                token = extension
+            elif isinstance(extension, Network):
+                self._ways.add_prefix(Prefix(extension.prefix, extension.length), extension.gateway)
+        handler = self._handlers.get(record.label)
+        if handler and not (token and self._is_repeat(packet, message.TYPE, token)):
+            handler(packet, message, token)
 
-    def _is_repeat(self, packet: Packet, message: Message) -> bool:
+    def _is_repeat(self, packet: Packet, message_type: int, token: Token) -> bool:
         """etxd sends a unicast message again, with the same token, until it is acknowledged."""
-        token = find(message.extensions, Token)
-        if token is None:
-            return False
-        key = packet.source, packet.destination, message.TYPE, token.token
+        key = packet.source, packet.destination, message_type, token.token
         if packet.time_s - self._tokens_s.get(key, -math.inf) < _REPEAT_WITHIN_S:
             return True
         self._tokens_s.store(key, packet.time_s)
         return False
 
-    def _note_start(self, packet: Packet, message: Message) -> None:
-        mark, node = find(message.extensions, Restarted), packet.source
-        if mark is None or self._boot_ids.get(node) == mark.boot_id:
+    def _note_probe(self, series: Series, record: Record, probe: Probe) -> None:
+        packet = record.packet
+        mark = find(probe.extensions, Restarted) if probe.extensions else None
+        series.add_probe(packet, probe.probe_id, mark is not None)
+        node = packet.source
+        if not mark or self._boot_ids.get(node) == mark.boot_id or record.authentication is _FORGED:
             return
         self._boot_ids.store(node, mark.boot_id)
         self._sequences.restarted(node, packet.time_s)
-        if node in self._last_heard and self._was_running(node):
-            self.restarts.store((node, mark.boot_id), Start(node, packet.time_s, packet.frame))
+        if series.seen > 1:
+            self._senders.add(record)  # it may have come back with another metric
+            self._restarts.store((node, mark.boot_id), Start(node, packet.time_s, packet.frame))
 
-    def _was_running(self, node: Address) -> bool:
-        return self.overhead[node].messages["LPP"] > 1
+    def _add_probe(self, packet: Packet, probe: Probe, token: Token | None) -> None:
+        self._judge(packet.destination, False)
+        self._sequences.add_own(packet, probe.originator, probe.originator_sequence)
+        self._links.add_probe(packet, probe)
 
-    def _follow(self, packet: Packet, message: Message) -> None:
-        match message:
-            case Probe():
-                self._broadcast_addresses.store(packet.destination, None)
-                self.links.add_probe(packet, message)
-            case RouteReply(is_hello=True):
-                self._broadcast_addresses.store(packet.destination, None)
-            case RouteRequest():
-                self._storms.add(packet, message)
-                self.breaks.add_request(packet, message)
-                self._discoveries.add_request(packet, message, self._is_broadcast(packet, message))
-            case RouteReply():
-                self.links.join(packet.source, packet.destination)
-                self.breaks.add_reply(packet, message)
-                self._discoveries.add_reply(packet, message)
-            case RouteError():
-                for begun in self.breaks.add_error(packet, message):
-                    self._discoveries.route_lost(begun.destination, packet.time_s)
-            case Check():
-                self.links.add_check(packet, message)
-                self.breaks.add_check(packet, message)
+    def _add_hello(self, packet: Packet, hello: RouteReply, token: Token | None) -> None:
+        self._judge(packet.destination, False)
+        self._sequences.add_reply(packet, hello, token is not None)
 
-    def _is_broadcast(self, packet: Packet, request: RouteRequest) -> bool:
+    def _add_request(self, packet: Packet, request: RouteRequest, token: Token | None) -> None:
+        renewal = find(request.extensions, Renewal) is not None
+        self._ways.add_advert(packet.source, request.originator, request.hop_count)
+        if self._storms.add(packet, request, renewal):
+            self._sequences.add_request(packet, request)
+        if request.destination == request.originator:
+            return  # it advertises its originator, and seeks nothing
+        if not request.hop_count and not renewal:
+            self._ways.add_complaint(packet, Complaint.NO_ROUTE, request.destination)
+        self._breaks.add_request(packet, request)
+        self._discoveries.add_request(packet, request, renewal, self._is_broadcast(packet, token))
+
+    def _is_broadcast(self, packet: Packet, token: Token | None) -> bool:
         """The subnet is not known, but only etxd sends a request to one node, with a token."""
-        if packet.destination in self._broadcast_addresses or not is_unicast(packet.destination):
+        if self._is_unicast.get(packet.destination) is False or not is_unicast(packet.destination):
             return True
-        return find(request.extensions, Token) is None and packet.destination not in self.overhead
+        return token is None and packet.destination not in self._hearing.senders
 
-    def finish(self, start_s: float, end_s: float) -> None:
-        self.start_s, self.end_s = start_s, max(start_s, end_s)
+    def _add_reply(self, packet: Packet, reply: RouteReply, token: Token | None) -> None:
+        self._sequences.add_reply(packet, reply, token is not None)
+        self._links.join(packet.source, packet.destination)
+        self._ways.add_reply(packet, reply)
+        self._breaks.add_reply(packet, reply)
+        self._discoveries.add_reply(packet, reply)
+
+    def _add_error(self, packet: Packet, error: RouteError, token: Token | None) -> None:
+        for destination, _ in () if error.no_delete else error.unreachable:
+            self._ways.add_complaint(packet, Complaint.NO_ROUTE, destination)
+        for begun in self._breaks.add_error(packet, error):
+            self._discoveries.route_lost(begun.destination, packet.time_s)
+
+    def _add_check(self, packet: Packet, check: Check, token: Token | None) -> None:
+        self._links.add_check(packet, check)
+        self._breaks.add_check(packet, check)
+
+    def finish(self, start_s: float, end_s: float, files: Mapping[int, Span]) -> Analysis:
+        """`files` says when each file's capture was running."""
+        findings, links, ways = self._findings, self._links, self._ways
         self._discoveries.finish()
-        self.senders.finish()
-        self.outcomes.finish(end_s, self.breaks.all, self._last_heard)
-        for flow in self.traffic.flows.values():
-            for stations in flow.hops:
-                sender, receiver = map(self.traffic.node_at, stations)
-                if sender is not None and receiver is not None:
-                    self.links.join(sender, receiver)
+        self._senders.finish()
+        ways.finish()
+        trails = self._journeys.finish()
+        data_frames: Counter[Envelope] = Counter()
+        for trail, tally in trails:
+            for _, envelope in trail.sightings:
+                data_frames[envelope] += tally.packets
+        spans = {file: (max(a, start_s), min(b, end_s)) for file, (a, b) in files.items()}
+        vantages = Vantages(self._hearing, links, data_frames, spans)
+        traffic = Traffic(trails, vantages, ways)
+        obstacles = Obstacles(links, vantages, findings)
+        Losses(traffic, obstacles, vantages, ways, findings).diagnose()
+        self._outcomes.finish(end_s, self._breaks.all, Floods(links, vantages, obstacles), traffic)
+        tables = findings, links, self._breaks, self._hearing, self._journeys, traffic
+        return Analysis(
+            start_s,
+            max(start_s, end_s),
+            findings.in_order(),
+            links,
+            self._outcomes,
+            self._breaks.all,
+            list(self._restarts.values()),
+            traffic,
+            vantages,
+            self._hearing.overhead(),
+            self._retries,
+            self._duplicates,
+            self._verified,
+            self._senders.shows(Authentication.UNCHECKED),
+            self._senders.shows(Dialect.RFC),
+            any(table.overflowed for table in tables),
+        )

@@ -1,18 +1,17 @@
 """Trouble that shows in a message, or in a few of them, without following a discovery."""
 
 from collections import defaultdict, deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.analysis.findings import MAX_NODES_NAMED, Findings, Trouble, some_of
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.capture.reading.records import UNKNOWN, Authentication, Record
+from etxd.capture.reading.records import PAPER, UNKNOWN, Authentication, Record
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
-from etxd.protocol.wire.codec import metric_of
-from etxd.protocol.wire.extensions import Renewal, Token, find
-from etxd.protocol.wire.messages import Dialect, Message, Probe, RouteReply, RouteRequest
+from etxd.protocol.wire.extensions import Ett, find
+from etxd.protocol.wire.messages import Dialect, Probe, RouteReply, RouteRequest
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
 _OVERTAKEN_STEPS = 64
@@ -25,12 +24,13 @@ _STORMS_FROM_A_NODE = ((12, 0.9), (60, 10.0))
 _STORMS_FOR_A_DESTINATION = ((16, 5.0),)
 _STORMS_OF_ONE_REQUEST = ((16, 5.0),)
 _LONGEST_STORM = 60
+_FEW_COPIES = 4  # of one request from one relay, which are not worth timing
 
-_MAX_NODES_NAMED = 4
 _MAX_NODES_COMPARED = 1000
 
 
-class _Number(NamedTuple):
+@dataclass(slots=True)
+class _Number:
     value: int
     frame: FrameRef
     first_s: float
@@ -49,36 +49,34 @@ class SequenceCheck:
     def restarted(self, node: Address, time_s: float) -> None:
         self._restarted_s.store(node, time_s)
 
-    def add(self, packet: Packet, message: Message) -> None:
-        late_s = _RETRIES_S if find(message.extensions, Token) else _QUEUE_S
-        match message:
-            case RouteRequest():
-                self._compare(packet, 0, message.originator, message.originator_sequence, _FLOOD_S)
-            case RouteReply():
-                sequence = message.destination_sequence
-                self._compare(packet, packet.source, message.destination, sequence, late_s)
-            case Probe():
-                sequence = message.originator_sequence
-                self._compare(packet, packet.source, message.originator, sequence, late_s)
+    def add_request(self, packet: Packet, request: RouteRequest) -> None:
+        self._compare(packet, 0, request.originator, request.originator_sequence, _FLOOD_S)
+
+    def add_reply(self, packet: Packet, reply: RouteReply, is_retried: bool) -> None:
+        late_s = _RETRIES_S if is_retried else _QUEUE_S
+        self._compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
+
+    def add_own(self, packet: Packet, node: Address, sequence: int) -> None:
+        self._compare(packet, packet.source, node, sequence, _QUEUE_S)
 
     def _compare(
         self, packet: Packet, speaker: Address, owner: Address, value: int, late_s: float
     ) -> None:
         now_s = packet.time_s
         newest = self._newest.get((speaker, owner))
-        first_s = now_s
+        if newest and newest.value == value:
+            newest.frame, newest.last_s = packet.frame, now_s
+            return
         if newest and self._still_binds(newest, speaker, owner, now_s):
             behind = lead(newest.value, value)
             if 0 < behind <= _OVERTAKEN_STEPS and now_s - newest.first_s < late_s:
                 return
             if behind > 0:
                 self._report(packet, speaker or owner, owner, newest, value)
-            elif behind == 0:
-                first_s = newest.first_s
-        self._newest.store((speaker, owner), _Number(value, packet.frame, first_s, now_s))
+        self._newest.store((speaker, owner), _Number(value, packet.frame, now_s, now_s))
 
     def _still_binds(self, number: _Number, speaker: Address, owner: Address, now_s: float) -> bool:
-        if any(self._restarted_s.get(node, -1.0) > number.first_s for node in (speaker, owner)):
+        if any(self._restarted_s.get(node, -1.0) > number.last_s for node in (speaker, owner)):
             return False
         return speaker in (0, owner) or now_s - number.last_s < _DELETE_PERIOD_S
 
@@ -100,22 +98,27 @@ class SequenceCheck:
 class StormCheck:
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
-        self._seen: Recent[tuple[Address, int], None] = Recent()
+        self._copies: Recent[tuple[Address, int], dict[Address, int]] = Recent(1000)  # by sender
         self._recent: Recent[tuple[int, ...], deque[tuple[float, FrameRef]]] = Recent(2000)
 
-    def add(self, packet: Packet, request: RouteRequest) -> None:
-        origin, target = request.originator, request.destination
-        if (origin, request.request_id) in self._seen:
-            key = (packet.source, origin, request.request_id)
-            what = "{0} sent one request of {1}'s {count} times"
-            self._count(packet, key, (packet.source, origin), _STORMS_OF_ONE_REQUEST, what)
-            return
-        self._seen.store((origin, request.request_id), None)
+    def add(self, packet: Packet, request: RouteRequest, renewal: bool) -> bool:
+        """Returns whether the request is new."""
+        origin, target, sender = request.originator, request.destination, packet.source
+        copies = self._copies.get((origin, request.request_id))
+        if copies is not None:
+            copies[sender] = count = copies.get(sender, 0) + 1
+            if count >= _FEW_COPIES:
+                key = (sender, origin, request.request_id)
+                what = "{0} sent one request of {1}'s {count} times"
+                self._count(packet, key, (sender, origin), _STORMS_OF_ONE_REQUEST, what)
+            return False
+        self._copies.store((origin, request.request_id), {sender: 1})
         what = "{0} began {count} requests for {1}"
         self._count(packet, (origin, target), (origin, target), _STORMS_FOR_A_DESTINATION, what)
-        if not find(request.extensions, Renewal):
+        if not renewal:
             what = "{0} began {count} requests"
             self._count(packet, (origin,), (origin,), _STORMS_FROM_A_NODE, what)
+        return True
 
     def _count(
         self,
@@ -147,20 +150,21 @@ class SenderCheck:
         self._findings = findings
         self._first: defaultdict[object, dict[Address, Packet]] = defaultdict(dict)
 
-    def speaks(self, dialect: Dialect) -> bool:
-        return bool(self._first[dialect])
+    def shows(self, trait: Dialect | Authentication) -> bool:
+        return bool(self._first[trait])
 
     def add(self, record: Record) -> None:
         packet, sender = record.packet, record.packet.source
         if record.message is None:
-            if not packet.cut:
+            if not packet.missing:
                 remedy = "It runs other software" if record.type == UNKNOWN else "etxd drops these"
                 text = f"{name(sender)} sent what does not decode: {record.error}. {remedy}."
                 self._add(Trouble.MALFORMED, packet, text)
             return
-        if isinstance(record.message, RouteRequest | RouteReply | Probe):
+        if record.dialect and isinstance(record.message, RouteRequest | RouteReply | Probe):
             self._note(Dialect(record.dialect), packet)
-            self._note(metric_of(record.message), packet)
+            if record.dialect == PAPER and not packet.missing:
+                self._note("ett" if find(record.message.extensions, Ett) else "etx", packet)
         if record.authentication is Authentication.INVALID:
             text = (
                 f"None of the keys given verifies {name(sender)}'s messages. It has another key, "
@@ -174,7 +178,11 @@ class SenderCheck:
             self._note(record.authentication, packet)
 
     def _add(self, kind: Trouble, packet: Packet, text: str) -> None:
-        self._findings.add(kind, (packet.source,), packet.time_s, [packet.frame], text)
+        if packet.copy_of:
+            return
+        self._findings.add(
+            kind, (packet.source,), packet.time_s, [packet.frame], text, at=[(packet.source,)]
+        )
 
     def _note(self, trait: object, packet: Packet) -> None:
         if len(self._first[trait]) < _MAX_NODES_COMPARED:
@@ -207,17 +215,12 @@ class SenderCheck:
         groups = self._first[one], self._first[other]
         if not all(groups):
             return
-        cited = [packet for group in groups for packet in list(group.values())[:_MAX_NODES_NAMED]]
+        cited = [packet for group in groups for packet in list(group.values())[:MAX_NODES_NAMED]]
         self._findings.add(
             kind,
             tuple(sorted(groups[0].keys() | groups[1].keys())),
             max(min(packet.time_s for packet in group.values()) for group in groups),
             [packet.frame for packet in cited],
-            text.format(*(_some_of(sorted(group)) for group in groups)),
+            text.format(*(some_of(sorted(group)) for group in groups)),
             variant=str(one),
         )
-
-
-def _some_of(nodes: list[Address]) -> str:
-    more = len(nodes) - _MAX_NODES_NAMED
-    return ", ".join(map(name, nodes[:_MAX_NODES_NAMED])) + (f" and {more} more" * (more > 0))

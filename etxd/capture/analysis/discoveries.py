@@ -9,7 +9,7 @@ from typing import NamedTuple
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.extensions import Ett, Renewal, find
+from etxd.protocol.wire.extensions import Ett, find
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 MAX_OPEN = 2000
@@ -19,6 +19,7 @@ _MAX_ATTEMPTS = 200
 
 # RFC 3561 §6.3 doubles the wait after each try; the last, with etxd's 64 hops, is 20.5 s.
 _LONGEST_WAIT_S = 21.0
+_HOP_ROUND_TRIP_S = 0.08  # twice NODE_TRAVERSAL_TIME (§10)
 # NET_TRAVERSAL_TIME: by then a flood has died down, and its replies are home or lost.
 SETTLE_S = 2.8
 
@@ -77,8 +78,13 @@ class Discovery:
         return answer.time_s - self.start_s if answer and self.attempts else None
 
     def is_over(self, now_s: float) -> bool:
-        waiting = not (self.first_reply or self.renewal)
-        return now_s - self.last_s > (_LONGEST_WAIT_S if waiting else SETTLE_S)
+        """An originator that waits longer than its timers allow has had an answer, seen or not."""
+        quiet_s = now_s - self.last_s
+        if quiet_s <= SETTLE_S or self.first_reply or self.renewal or not self.attempts:
+            return quiet_s > SETTLE_S
+        reach = next(reversed(self.attempts.values())).reach
+        timer_s = _HOP_ROUND_TRIP_S * (reach + 2) * 2 ** min(len(self.attempts), 8)
+        return quiet_s > min(timer_s, _LONGEST_WAIT_S)
 
     def takes_another_try(self, renewal: bool, route_lost_s: float) -> bool:
         """A reply that died on the way leaves the originator trying; one that arrived does not."""
@@ -96,14 +102,14 @@ class Discoveries:
         self._ended_requests: Recent[tuple[Address, Address, int], float] = Recent()
         self._lost_s: Recent[Address, float] = Recent()
         self._open_steps = 0
-        self._swept_s = 0.0
 
-    def add_request(self, packet: Packet, request: RouteRequest, broadcast: bool) -> None:
+    def add_request(
+        self, packet: Packet, request: RouteRequest, renewal: bool, broadcast: bool
+    ) -> None:
         ends = request.originator, request.destination
         ended_s = self._ended_requests.get((*ends, request.request_id))
         if ended_s is not None and packet.time_s - ended_s < SETTLE_S:
             return  # a straggler from the round before
-        renewal = find(request.extensions, Renewal) is not None
         discovery = self._current(ends, packet.time_s)
         lost_s = self._lost_s.get(request.destination, -math.inf)
         if discovery is None or not (
@@ -134,11 +140,9 @@ class Discoveries:
         """The next request for this destination is a new search, not another try."""
         self._lost_s.store(destination, time_s)
 
-    def advance(self, now_s: float) -> None:
-        if abs(now_s - self._swept_s) >= 1:
-            self._swept_s = now_s
-            for ends in list(self._open):
-                self._current(ends, now_s)
+    def sweep(self, now_s: float) -> None:
+        for ends in list(self._open):
+            self._current(ends, now_s)
 
     def finish(self) -> None:
         for ends in list(self._open):

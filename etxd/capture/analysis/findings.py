@@ -1,42 +1,70 @@
 """Likely trouble, gathered so that a fault that repeats is named once."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
+from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef
 from etxd.protocol.addresses import Address
 
 MAX_FINDINGS_OF_A_KIND = 50
 MAX_FRAMES_CITED = 12
+MAX_NODES_NAMED = 4
 
 
 class Trouble(Enum):
-    """The values are public: they are the `kind` of a finding in JSON."""
+    """The values are public: they are the `kind` of a finding in JSON.
 
-    ONE_WAY_LINK = "one-way-link"
+    Causes come before their symptoms, since the verdict takes this order.
+    """
+
+    OTHER_KEY = "other-key"
+    AUTHENTICATION = "authentication"
+    MIXED_DIALECTS = "mixed-dialects"
+    LOOP = "loop"
+    NOT_FORWARDING = "not-forwarding"
+    SIZE_LIMIT = "size-limit"
+    SILENT_NODE = "silent-node"
+    DEAD_LINK = "dead-link"
+    LOSSY_LINK = "lossy-link"
     UNANSWERED_DISCOVERY = "unanswered-discovery"
+    ONE_WAY_LINK = "one-way-link"
+    NO_ROUTE = "no-route"
+    CONGESTED_NODE = "congested-node"
+    UNLOCATED_LOSS = "unlocated-loss"
+    NO_ANSWER = "no-answer"
     FLAPPING_ROUTE = "flapping-route"
     REQUEST_STORM = "request-storm"
     SEQUENCE_DECREASE = "sequence-decrease"
     ETX_OVERFLOW = "etx-overflow"
     IMPOSSIBLE_ETX = "impossible-etx"
-    MIXED_DIALECTS = "mixed-dialects"
     ECHOED_REQUEST = "echoed-request"
     IGNORED_REQUEST = "ignored-request"
     EXPIRED_REPLY = "expired-reply"
-    AUTHENTICATION = "authentication"
     MALFORMED = "malformed"
 
 
 @dataclass
 class Finding:
     kind: Trouble
-    nodes: tuple[Address, ...]
+    nodes: tuple[Address, ...]  # all that it involves
     time_s: float
     text: str
+    at: list[tuple[Address, ...]]  # the nodes, links or loop to blame, where that is known
     frames: list[FrameRef] = field(default_factory=list)
     count: int = 0
+    cause: Trouble | None = None  # of a failed discovery
+    lost: int = 0  # data packets
+    flows: set[tuple[Address, ...]] = field(default_factory=set)  # that lost them
+    capture_at: Address | None = None  # where one more capture would settle it
+
+
+def some_of(nodes: Sequence[Address]) -> str:
+    names = [name(node) for node in nodes[:MAX_NODES_NAMED]]
+    if len(nodes) > MAX_NODES_NAMED:
+        names.append(f"{len(nodes) - MAX_NODES_NAMED} more")
+    return " and ".join([", ".join(names[:-1]), names[-1]]) if names[1:] else "".join(names)
 
 
 class Findings:
@@ -52,19 +80,21 @@ class Findings:
         frames: Iterable[FrameRef],
         text: str,
         variant: str = "",
-    ) -> None:
+        at: Sequence[tuple[Address, ...]] = (),
+    ) -> Finding | None:
         """Another finding of the same kind, nodes and variant only adds its frames to the first."""
         known = self._kinds[kind]
         finding = known.get((variant, *nodes))
         if finding is None:
             if len(known) == MAX_FINDINGS_OF_A_KIND:
                 self.overflowed = True
-                return
-            finding = known[variant, *nodes] = Finding(kind, nodes, time_s, text)
+                return None
+            finding = known[variant, *nodes] = Finding(kind, nodes, time_s, text, list(at))
         finding.count += 1
         for frame in frames:
             if len(finding.frames) < MAX_FRAMES_CITED and frame not in finding.frames:
                 finding.frames.append(frame)
+        return finding
 
     def in_order(self) -> list[Finding]:
         every = (finding for known in self._kinds.values() for finding in known.values())

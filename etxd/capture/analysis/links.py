@@ -1,5 +1,6 @@
 """Each link's delivery both ways, from what its two ends say in their probes."""
 
+import math
 from array import array
 from bisect import bisect_right
 from collections import defaultdict
@@ -18,6 +19,7 @@ MAX_LINKS = 5000
 MAX_SAMPLES = 2_000_000  # over all links, at 10 bytes each
 _MIN_SAMPLES_OF_A_LINK = 16
 _UNKNOWN = 255
+_MEAN_STEPS = 16
 
 # After a clean break one end may reach zero first, but the other's count then only falls, and is
 # zero within a window. So a link is one-way if that count holds up, or outlasts the window.
@@ -54,6 +56,7 @@ class _Direction:
     said_s: float = 0.0
     stale_s: float = 0.0
     up_since_s: float | None = None
+    last_up_s: float = -math.inf
     was_up: bool = False
     total: int = 0
     reports: int = 0
@@ -65,7 +68,9 @@ class _Direction:
         self.said_s, self.stale_s = packet.time_s, packet.time_s + window_s
         if not count:
             self.up_since_s, self.latest = None, b""
-        elif self.up_since_s is None:
+            return
+        self.last_up_s = packet.time_s
+        if self.up_since_s is None:
             self.up_since_s, self.was_up = packet.time_s, True
         # The paper's code counts up from zero, so its first window understates a link.
         elif packet.time_s - self.up_since_s >= window_s:
@@ -112,6 +117,37 @@ class Link:
     def reported_until_s(self) -> float:
         return max(self.forward.stale_s, self.reverse.stale_s)
 
+    @property
+    def last_up_s(self) -> float:
+        """When either end last said that it hears the other."""
+        return max(self.forward.last_up_s, self.reverse.last_up_s)
+
+    def _towards(self, node: Address) -> _Direction:
+        return self.forward if node == self.ends[1] else self.reverse
+
+    def delivery_to(self, node: Address) -> float | None:
+        return self._towards(node).delivery
+
+    def steady_delivery_to(self, node: Address) -> float | None:
+        """None unless the link has been up for long."""
+        return self.delivery_to(node) if self._towards(node).reports else None
+
+    def latest_count_at(self, node: Address) -> int | None:
+        return self._towards(node).count
+
+    def mean_deliveries(
+        self, sender: Address, first_s: float, last_s: float
+    ) -> tuple[float, float] | None:
+        """From the sender and back to it, over that time. None unless both ends reported."""
+        last_s = min(last_s, self.forward.said_s, self.reverse.said_s)
+        times_s = (last_s - (last_s - first_s) * step / _MEAN_STEPS for step in range(_MEAN_STEPS))
+        known = [s for s in map(self.at, times_s) if None not in s]
+        if not known:
+            return None
+        forward = sum(s.forward or 0 for s in known) / len(known) / PROBE_WINDOW
+        reverse = sum(s.reverse or 0 for s in known) / len(known) / PROBE_WINDOW
+        return (forward, reverse) if sender == self.ends[0] else (reverse, forward)
+
     def samples(self) -> Iterator[Sample]:
         """One for each change."""
         return map(self._sample, range(len(self._times_s)))
@@ -152,6 +188,7 @@ class Links:
         self._links: dict[tuple[Address, Address], Link] = {}
         self._of: defaultdict[Address, dict[Address, Link]] = defaultdict(dict)
         self.overflowed = False
+        self._components: dict[tuple[Address, int], set[Address]] = {}
 
     def __iter__(self) -> Iterator[Link]:
         return (self._links[ends] for ends in sorted(self._links))
@@ -165,6 +202,19 @@ class Links:
     def etx(self, node: Address, other: Address, time_s: float) -> int | None:
         link = self.of(node).get(other)
         return link.cost(time_s) if link else None
+
+    def component(self, node: Address, time_s: float) -> set[Address]:
+        """The nodes joined to this one by links that were up lately. For use at the end."""
+        second = int(time_s)
+        if (node, second) not in self._components:
+            reached, waiting = {node}, [node]
+            while waiting:
+                for other, link in self.of(waiting.pop()).items():
+                    if other not in reached and link.last_up_s >= second - PROBE_WINDOW / 2:
+                        reached.add(other)
+                        waiting.append(other)
+            self._components |= {(each, second): reached for each in reached}
+        return self._components[node, second]
 
     def join(self, node: Address, other: Address) -> None:
         """Note that two nodes are neighbours, whatever is known of the link's quality."""
@@ -198,6 +248,8 @@ class Links:
             inward, outward = link.forward, link.reverse
             if node < neighbour:
                 inward, outward = outward, inward
+            if packet.missing and neighbour > max(heard, default=0):
+                continue  # the list is in address order, and its end may have been cut
             # A neighbour that is left out is not heard. The paper's code can count eleven.
             inward.report(min(heard.get(neighbour, 0), PROBE_WINDOW), packet, window_s)
             link.take_sample(packet.time_s, limit)
@@ -228,5 +280,6 @@ class Links:
                 f"{hearer} hears {count} in {PROBE_WINDOW} of {deaf}'s probes, but {deaf} reports "
                 f"none of {hearer}'s, so no route uses the link. Check {hearer}'s transmit power, "
                 f"and {deaf}'s firewall and keys.",
+                at=[(packet.source, neighbour)],
             )
             run += run[-1:] * long_run

@@ -6,20 +6,21 @@ from dataclasses import dataclass
 from etxd.capture.analysis import defects
 from etxd.capture.analysis.breaks import Break
 from etxd.capture.analysis.breaks import Outcome as BreakOutcome
-from etxd.capture.analysis.discoveries import SETTLE_S, Discovery
-from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.analysis.discoveries import SETTLE_S, Discovery, Step
+from etxd.capture.analysis.findings import MAX_FRAMES_CITED, Findings, Trouble
+from etxd.capture.analysis.floods import Floods, Stop
 from etxd.capture.analysis.links import Links
-from etxd.capture.analysis.routes import Route, choose, dead_ends, format_path
+from etxd.capture.analysis.routes import Route, choose, format_path
+from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.names import name
-from etxd.capture.reading.packets import FrameRef
 from etxd.protocol.addresses import Address
 
 MAX_KEPT = 10_000
 MAX_STEPS_KEPT = 50_000
 _FEW_TRIES, _FEW_TRIES_SPAN_S, _MANY_TRIES = 3, 2.0, 5
 _SLOW_S = 10.0
-_MAX_LINKS_NAMED = 4
+_MAX_STOPS_EXPLAINED = 200
 _RENEWAL_WITHIN_S = 15.0
 _FLAP_WINDOW_S = 60.0
 _FLAP_CHANGES, _FLAP_RETURNS = 4, 2
@@ -33,6 +34,8 @@ class Outcome:
     why: str
     changed: bool  # the route is not the one that this pair had before
     followed_by_renewal: bool = False
+    relays: dict[Address, Step] | None = None  # if unanswered: each node's last request
+    stop: Stop | None = None
 
     @property
     def is_routine(self) -> bool:
@@ -45,7 +48,7 @@ class Outcomes:
         self._links, self._findings = links, findings
         self.kept: list[Outcome] = []
         self.total = 0
-        self._steps_kept = 0
+        self._steps_kept = self._failures = 0
         self._latest: Recent[tuple[Address, Address], Outcome] = Recent(2000)
         self._routes: Recent[tuple[Address, Address], deque[Route]] = Recent(2000)
 
@@ -64,6 +67,12 @@ class Outcomes:
         share = 0.5 if outcome.is_routine else 1
         if len(self.kept) < MAX_KEPT * share:
             self.kept.append(outcome)
+            has_failed = not (discovery.first_reply or discovery.renewal) and _kept_trying(
+                discovery
+            )
+            if has_failed and self._failures < _MAX_STOPS_EXPLAINED:
+                self._failures += 1
+                outcome.relays = {step.sender: step for step in discovery.steps}
         if self._steps_kept + len(discovery.steps) > MAX_STEPS_KEPT * share:
             discovery.steps = []
         self._steps_kept += len(discovery.steps)
@@ -97,64 +106,37 @@ class Outcomes:
             frames = [change.frame for change in changes]
             self._findings.add(Trouble.FLAPPING_ROUTE, ends, changes[0].time_s, frames, text)
 
-    def finish(
-        self, end_s: float, breaks: list[Break], last_heard: dict[Address, tuple[float, FrameRef]]
-    ) -> None:
+    def finish(self, end_s: float, breaks: list[Break], floods: Floods, traffic: Traffic) -> None:
         self.kept.sort(key=lambda outcome: outcome.discovery.start_s)
         for outcome in self.kept:
             discovery = outcome.discovery
-            if not discovery.first_reply:
-                outcome.why = self._why_no_reply(outcome, end_s, last_heard)
-            self._check_answered(outcome)
+            if discovery.first_reply:
+                self._check_slow(discovery)
+            elif why := _why_no_reply(outcome, end_s, traffic):
+                outcome.why = why
+            else:
+                if outcome.relays is not None:
+                    outcome.stop = floods.explain(discovery, outcome.relays)
+                    outcome.why = outcome.stop.text
+                self._report(discovery, f"no reply was captured. {outcome.why}", outcome.stop)
         self._check_repeated_breaks(breaks)
 
-    def _why_no_reply(
-        self, outcome: Outcome, end_s: float, last_heard: dict[Address, tuple[float, FrameRef]]
-    ) -> str:
-        discovery = outcome.discovery
-        origin = name(discovery.originator)
-        if discovery.renewal:
-            return f"The reply was lost or went another way; {origin} keeps the route that it has."
-        if outcome.followed_by_renewal:
-            return f"A reply went another way: {origin} later renews the route."
-        if _kept_trying(discovery):
-            return self._what_stood_in_the_way(discovery, last_heard)
-        if end_s - discovery.last_s < SETTLE_S:
-            return "The capture ends before a reply was due."
-        return f"{origin} soon stopped asking: a reply went another way, or it gave up."
+    def _check_slow(self, discovery: Discovery) -> None:
+        duration_s = discovery.duration_s or 0
+        if not discovery.renewal and duration_s > _SLOW_S and _kept_trying(discovery):
+            self._report(discovery, f"had no reply for {duration_s:.0f} s.", None)
 
-    def _what_stood_in_the_way(
-        self, discovery: Discovery, last_heard: dict[Address, tuple[float, FrameRef]]
-    ) -> str:
-        origin, target = discovery.originator, discovery.destination
-        heard = last_heard.get(target)
-        if heard is None and not self._links.of(target):
-            return f"{name(target)} is not heard here: it is down, far away, or no node's address."
-        clues = []
-        if heard and heard[0] < discovery.start_s:
-            clues.append(f"{name(target)} was last heard at {heard[0]:.3f} s (frame {heard[1]}).")
-        # From the destination's side, since dead links near the originator may lead elsewhere.
-        near_target = dead_ends(self._links, target, origin, discovery.last_s)
-        near_origin = dead_ends(self._links, origin, target, discovery.last_s)
-        if dead := [link for link in near_target if link in near_origin] or near_target:
-            listed = ", ".join(" - ".join(map(name, link.ends)) for link in dead[:_MAX_LINKS_NAMED])
-            clues.append(f"Every known path to it crosses a dead or one-way link: {listed}.")
-        return " ".join(clues) or f"Capture at {name(target)} to see whether the requests reach it."
-
-    def _check_answered(self, outcome: Outcome) -> None:
-        discovery = outcome.discovery
-        if discovery.renewal or not _kept_trying(discovery):
-            return
-        ends = discovery.originator, discovery.destination
-        asked = f"{name(ends[0])} asked {len(discovery.attempts)} times for {name(ends[1])}"
-        if discovery.duration_s is not None and discovery.duration_s > _SLOW_S:
-            text = f"{asked}, and had no reply for {discovery.duration_s:.0f} s."
-        elif discovery.duration_s is None and not outcome.followed_by_renewal:
-            text = f"{asked}, and no reply was captured. {outcome.why}"
-        else:
-            return
-        frames = [attempt.frame for attempt in discovery.attempts.values()]
-        self._findings.add(Trouble.UNANSWERED_DISCOVERY, ends, discovery.start_s, frames, text)
+    def _report(self, discovery: Discovery, result: str, stop: Stop | None) -> None:
+        ends, tries = (discovery.originator, discovery.destination), discovery.attempts.values()
+        text = f"{name(ends[0])} asked {len(tries)} times for {name(ends[1])}, and {result}".strip()
+        obstacles = stop.obstacles if stop else ()
+        frames = [frame for obstacle in obstacles[:2] for frame in obstacle.frames[:1]]
+        frames = [attempt.frame for attempt in tries][: MAX_FRAMES_CITED - len(frames)] + frames
+        kind, at = Trouble.UNANSWERED_DISCOVERY, [obstacle.at for obstacle in obstacles]
+        finding = self._findings.add(kind, ends, discovery.start_s, frames, text, at=at)
+        if finding and stop and (finding.count == 1 or (at and not finding.at)):
+            finding.text, finding.at, finding.capture_at = text, at, stop.capture_at
+            finding.cause = obstacles[0].kind if obstacles else None
 
     def _check_repeated_breaks(self, breaks: list[Break]) -> None:
         by_route: defaultdict[tuple[Address, Address], list[Break]] = defaultdict(list)
@@ -171,6 +153,23 @@ class Outcomes:
                 )
                 frames = [one.frame for one in run]
                 self._findings.add(Trouble.FLAPPING_ROUTE, ends, run[0].time_s, frames, text)
+
+
+def _why_no_reply(outcome: Outcome, end_s: float, traffic: Traffic) -> str:
+    """Empty if the discovery has failed."""
+    discovery = outcome.discovery
+    origin = name(discovery.originator)
+    if discovery.renewal:
+        return f"The reply was lost or went another way; {origin} keeps the route that it has."
+    if outcome.followed_by_renewal:
+        return f"A reply went another way: {origin} later renews the route."
+    if traffic.gets_through(discovery.originator, discovery.destination, discovery.last_s):
+        return f"A reply went another way: {origin}'s data gets through."
+    if _kept_trying(discovery):
+        return ""
+    if end_s - discovery.last_s < SETTLE_S:
+        return "The capture ends before a reply was due."
+    return f"{origin} soon stopped asking: a reply went another way, or it gave up."
 
 
 def _kept_trying(discovery: Discovery) -> bool:

@@ -8,7 +8,7 @@ from functools import reduce
 from itertools import pairwise
 
 from etxd.capture.analysis.discoveries import Discovery, Role, Step
-from etxd.capture.analysis.links import Link, Links
+from etxd.capture.analysis.links import Links
 from etxd.capture.reading.names import format_etx, name
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, UNIT, add_costs, lead
@@ -19,7 +19,7 @@ _Path = tuple[int, tuple[Address, ...]]  # with its ETX
 _MAX_OFFERS = 20
 _CLOCK_ERROR_S = 0.05  # between merged captures
 _CLEARLY_CHEAPER = 0.8  # ten-probe counts are too noisy to second-guess a smaller difference
-_MAX_LINKS_SEARCHED, _MAX_NODES_SEARCHED = 2000, 300
+_MAX_LINKS_SEARCHED = 2000
 
 
 @dataclass(frozen=True, slots=True)
@@ -226,24 +226,6 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
     elif cheapest:
         cheaper = "clearly cheaper" if _is_other(cheapest[1], winner) else "cheaper"
         yield f"The captured probes show no {cheaper} path."
-
-
-def dead_ends(links: Links, source: Address, target: Address, time_s: float) -> list[Link]:
-    """If no link that may work leads on to the target: the dead ones that stand in the way."""
-    reached, waiting = {source}, [source]
-    dead: list[Link] = []
-    while waiting:
-        if len(reached) + len(dead) > _MAX_NODES_SEARCHED:
-            return []
-        for neighbour, link in links.of(waiting.pop()).items():
-            if neighbour in reached:
-                continue
-            if link.cost(time_s) == INFINITY:
-                dead.append(link)
-            else:
-                reached.add(neighbour)
-                waiting.append(neighbour)
-    return [] if target in reached else [link for link in dead if not reached.issuperset(link.ends)]
 
 
 def _is_other(path: Nodes, winner: Route) -> bool:

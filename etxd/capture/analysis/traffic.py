@@ -1,23 +1,71 @@
-"""Which hops the data packets took, where the capture holds any."""
+"""Follows each flow hop by hop: what entered and left each node and link, and where it was lost.
 
+A packet counts as lost only where some capture would have shown it had it gone on.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from enum import Enum
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple, TypeAlias
 
-from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.packets import Packet
-from etxd.protocol.addresses import Address, is_unicast
+from etxd.capture.analysis.journeys import Sighting, Tally, Trail
+from etxd.capture.analysis.vantage import Vantage, Vantages
+from etxd.capture.analysis.ways import Ways
+from etxd.capture.reading.packets import FrameRef
+from etxd.protocol.addresses import Address
 
 MAX_FLOWS = 5000
-_MAX_HOPS_OF_A_FLOW = 64
+_MAX_HOPS_OF_A_FLOW = 256
+_FRAMES_CITED = 3
+_WELL_HEARD = 0.8  # of a node's probes, for a place to be trusted to see what the node sends
+
+#: A node, the link-layer address of something else, or None if the capture does not say.
+Station: TypeAlias = Address | bytes | None
+#: A node, a link from one node to another, or the nodes of a loop.
+Spot: TypeAlias = tuple[Address, ...]
+
+
+class Fate(Enum):
+    """What became of a packet at a spot. The values of the losses are public, in JSON."""
+
+    PASSED = "passed"
+    DELIVERED = "delivered"
+    UNKNOWN = "unknown"  # it went out of the captures' sight
+    IN_NODE = "node"
+    ON_LINK = "link"
+    LINK_OR_NODE = "link-or-node"  # the receiver sent nothing on, and may or may not have got it
+    BEYOND = "beyond"  # on this hop or a later one: the destination's capture does not have it
+    LOOP = "loop"
+
+
+class Trial(NamedTuple):
+    """Packets that came to one spot, and what became of them there."""
+
+    tally: Tally
+    trail: Trail
+    fate: Fate
+    is_sure: bool = True
 
 
 @dataclass(slots=True)
 class Hop:
-    transmitter: bytes
-    receiver: bytes
+    transmitter: Station
+    receiver: Station
     ttl: int
     first_s: float
     last_s: float
     packets: int = 0
+    arrived: int | None = None  # of those; None if no capture shows any of them arrive or not
+    inferred: bool = False  # the receiver is known from routing messages, not from the frames
+
+
+@dataclass(slots=True)
+class Loss:
+    packets: int = 0
+    frames: list[FrameRef] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -28,54 +76,254 @@ class Flow:
     destination: Address
     first_s: float
     last_s: float
-    by_ttl: dict[tuple[int, bool], int] = field(default_factory=dict)
-    hops: dict[tuple[bytes, bytes], Hop] = field(default_factory=dict)
+    packets: int = 0
+    delivered: int = 0
+    hops: dict[tuple[Station, Station], Hop] = field(default_factory=dict)
+    entered: Counter[Address] = field(default_factory=Counter)
+    left: Counter[Address] = field(default_factory=Counter)
+    losses: dict[tuple[Fate, Spot], Loss] = field(default_factory=dict)
+    endings: list[tuple[Trial, Spot]] = field(default_factory=list)  # with the last hop seen
 
     @property
-    def packets(self) -> int:
-        """A packet is captured once for each hop, with another TTL, and once for each framing."""
-        return max(self.by_ttl.values())
+    def lost(self) -> int:
+        return sum(loss.packets for loss in self.losses.values())
+
+
+class _Leg(NamedTuple):
+    """One hop of one packet, from all its sightings."""
+
+    ttl: int
+    transmitter: Station
+    receiver: Station
+    seen_at: tuple[Vantage, ...]
+    inferred: bool = False
 
 
 class Traffic:
-    def __init__(self) -> None:
+    def __init__(self, trails: list[tuple[Trail, Tally]], vantages: Vantages, ways: Ways) -> None:
+        self._vantages, self._ways = vantages, ways
         self.flows: dict[tuple[Address, Address], Flow] = {}
+        self.trials: defaultdict[Spot, list[Trial]] = defaultdict(list)
+        self.loops: defaultdict[Spot, list[Trial]] = defaultdict(list)
         self.overflowed = False
-        self._nodes: Recent[bytes, Address] = Recent()
+        self._legs: dict[tuple[Sighting, ...], list[_Leg]] = {}
+        # By address and node: packets from it first seen leaving the node, less those passed on.
+        self._entries: Counter[tuple[Address, Station]] = Counter()
+        self._relayed: set[tuple[Address, Station]] = set()  # by destination and node
+        self._known_doors: dict[Address, set[Address]] = defaultdict(set)
+        trails.sort(key=lambda pair: pair[1].first_s)
+        for trail, tally in trails:
+            self._note_doors(trail, tally)
+        for (address, node), packets in self._entries.items():
+            if packets > 0 and isinstance(node, int) and vantages.of(node):
+                self._known_doors[address].add(node)
+        for trail, tally in trails:
+            self._add(trail, tally)
 
-    def add_control(self, packet: Packet) -> None:
-        """AODV messages go one hop, so they tell which node has which link-layer address."""
-        if packet.link.transmitter:
-            self._nodes.store(packet.link.transmitter, packet.source)
-        if packet.link.receiver and not _is_group(packet.link.receiver):
-            self._nodes.store(packet.link.receiver, packet.destination)
+    def gets_through(self, source: Address, destination: Address, time_s: float) -> bool:
+        """Whether a packet sent just after that time was delivered, or one came back."""
+        there, back = self.flows.get((source, destination)), self.flows.get((destination, source))
+        return any(
+            trial.fate is Fate.DELIVERED and trial.tally.last_s >= time_s >= trial.tally.first_s - 1
+            for flow in (there, back)
+            if flow
+            for trial, _ in flow.endings
+        )
 
-    def node_at(self, link_address: bytes) -> Address | None:
-        return self._nodes.get(link_address)
+    def _legs_of(self, sightings: tuple[Sighting, ...]) -> list[_Leg]:
+        if sightings not in self._legs:
+            by_ttl = groupby(sightings, itemgetter(0))
+            self._legs[sightings] = [leg for _, same in by_ttl for leg in self._merge(list(same))]
+        return self._legs[sightings]
 
-    def add_data(self, packet: Packet) -> None:
-        link, now_s = packet.link, packet.time_s
-        ends = packet.source, packet.destination
-        flow = self.flows.get(ends)
+    def _merge(self, sightings: list[Sighting]) -> Iterator[_Leg]:
+        """Sightings with one TTL are one hop, unless their addresses disagree."""
+        hops: dict[tuple[Station, Station], list[Vantage]] = {}
+        for _, envelope in sorted(sightings, key=lambda seen: not seen[1].receiver):
+            vantage = self._vantages.at(envelope.place)
+            sender, receiver = self._station(envelope.transmitter), self._station(envelope.receiver)
+            if envelope.outgoing is False and sender is not None:
+                receiver = vantage.owner
+            hops.setdefault((sender, receiver), []).append(vantage)
+        for sender, receiver in [ends for ends in hops if ends[1] is None]:
+            fuller = (e for e in hops if e[0] is not None and e != (sender, None))
+            if ends := next((e for e in fuller if sender in (None, e[0])), None):
+                hops[ends] += hops.pop((sender, receiver))
+        return (_Leg(sightings[0][0], *ends, tuple(seen)) for ends, seen in hops.items())
+
+    def _station(self, link_address: bytes) -> Station:
+        return self._vantages.node_at(link_address) or link_address or None
+
+    def _note_doors(self, trail: Trail, tally: Tally) -> None:
+        legs = [leg for leg in self._legs_of(trail.sightings) if isinstance(leg.transmitter, int)]
+        for index, leg in enumerate(legs):
+            self._entries[trail.source, leg.transmitter] += tally.packets * (-1 if index else 1)
+            self._relayed.add((trail.destination, leg.transmitter))
+
+    def _add(self, trail: Trail, tally: Tally) -> None:
+        flow = self.flows.get((trail.source, trail.destination))
         if flow is None:
-            if _is_group(link.receiver) or not is_unicast(packet.destination):
-                return
             if len(self.flows) == MAX_FLOWS:
                 self.overflowed = True
                 return
-            flow = self.flows[ends] = Flow(*ends, now_s, now_s)
-        flow.last_s = now_s
-        kind = packet.ttl, not link.receiver
-        flow.by_ttl[kind] = flow.by_ttl.get(kind, 0) + 1
-        stations = link.transmitter, link.receiver
-        hop = flow.hops.get(stations)
+            flow = Flow(trail.source, trail.destination, tally.first_s, tally.last_s)
+            self.flows[trail.source, trail.destination] = flow
+        flow.packets += tally.packets
+        flow.last_s = max(flow.last_s, tally.last_s)
+        legs = [self._completed(leg, trail, tally) for leg in self._legs_of(trail.sightings)]
+        cycle, legs = _without_loop([leg for leg in legs if leg.transmitter is not None] or legs)
+        for leg in legs[:-1]:
+            self._count_hop(flow, leg, Trial(tally, trail, Fate.PASSED), arrived=True)
+        last = legs[-1]
+        arrived = True if cycle else self._arrived(last, trail, tally)
+        fate, is_sure = (Fate.LOOP, True) if cycle else self._ending(last, arrived, trail, tally)
+        is_sure &= not last.seen_at[0].place.is_radio  # a monitor misses frames that others get
+        trial = Trial(tally, trail, fate, is_sure)
+        self._count_hop(flow, last, trial, arrived)
+        link = tuple(end for end in (last.transmitter, last.receiver) if isinstance(end, int))
+        if last.transmitter is None and fate is Fate.IN_NODE:
+            link = (last.seen_at[0].owner or 0,)
+            self.trials[link].append(trial)
+        flow.endings.append((trial, link))
+        if fate is Fate.DELIVERED:
+            flow.delivered += tally.packets
+        elif fate is not Fate.UNKNOWN:
+            spot = cycle or (link[-1:] if fate is Fate.IN_NODE else link)
+            loss = flow.losses.setdefault((fate, spot), Loss())
+            loss.packets += tally.packets
+            loss.frames += [tally.frame][: _FRAMES_CITED - len(loss.frames)]
+            if cycle:
+                self.loops[cycle].append(trial)
+
+    def _completed(self, leg: _Leg, trail: Trail, tally: Tally) -> _Leg:
+        """A cooked header names only a frame's sender."""
+        if leg.receiver is not None or not isinstance(leg.transmitter, int):
+            return leg
+        hop = self._ways.next_hop(leg.transmitter, trail.destination, tally.first_s)
+        return leg._replace(receiver=hop, inferred=hop is not None)
+
+    def _count_hop(self, flow: Flow, leg: _Leg, trial: Trial, arrived: bool | None) -> None:
+        sender, receiver, tally = leg.transmitter, leg.receiver, trial.tally
+        hop = flow.hops.get((sender, receiver))
         if hop is None:
-            if not link.transmitter or len(flow.hops) == _MAX_HOPS_OF_A_FLOW:
+            if sender is None or len(flow.hops) == _MAX_HOPS_OF_A_FLOW:
                 return
-            hop = flow.hops[stations] = Hop(*stations, packet.ttl, now_s, now_s)
-        hop.last_s = now_s
-        hop.packets += 1
+            hop = Hop(sender, receiver, leg.ttl, tally.first_s, tally.last_s, inferred=True)
+            flow.hops[sender, receiver] = hop
+        hop.packets += tally.packets
+        hop.last_s = max(hop.last_s, tally.last_s)
+        hop.inferred &= leg.inferred
+        if arrived is not None:
+            hop.arrived = (hop.arrived or 0) + tally.packets * arrived
+        if not isinstance(sender, int):
+            return
+        flow.left[sender] += tally.packets
+        if not isinstance(receiver, int):
+            return
+        if arrived:
+            flow.entered[receiver] += tally.packets
+            self.trials[sender, receiver].append(trial._replace(fate=Fate.PASSED))
+            if trial.fate in (Fate.PASSED, Fate.IN_NODE):
+                self.trials[receiver,].append(trial)
+        elif trial.fate is not Fate.UNKNOWN:
+            self.trials[sender, receiver].append(trial)
+
+    def _arrived(self, leg: _Leg, trail: Trail, tally: Tally) -> bool | None:
+        sender, receiver = leg.transmitter, leg.receiver
+        if not isinstance(receiver, int):
+            return None
+        if trail.acknowledged is not None:
+            return trail.acknowledged
+        if any(vantage.owner == receiver for vantage in leg.seen_at):
+            return True
+        for vantage in leg.seen_at:
+            if isinstance(sender, int) and vantage.holds_both(sender, receiver):
+                is_due = vantage.covers(tally.first_s, tally.last_s)
+                return leg.seen_at.count(vantage) > 1 or (False if is_due else None)
+        return False if not leg.inferred and self._is_watched(receiver, tally) else None
+
+    def _is_watched(self, node: Address, tally: Tally) -> bool:
+        """The node's own capture was running, with no filter against data."""
+        own = self._vantages.of(node)
+        return any(v.has_data and v.covers(tally.first_s, tally.last_s) for v in own)
+
+    def _ending(
+        self, leg: _Leg, arrived: bool | None, trail: Trail, tally: Tally
+    ) -> tuple[Fate, bool]:
+        """The fate of a packet that was last seen on this leg, and whether that is sure."""
+        node, destination = leg.receiver, trail.destination
+        if leg.transmitter is None:
+            return self._ending_without_addresses(leg, trail, tally), True
+        if not isinstance(node, int) or not isinstance(leg.transmitter, int):
+            return Fate.DELIVERED if self._is_exit(leg.transmitter, trail) else Fate.UNKNOWN, True
+        if arrived is False:
+            return Fate.ON_LINK, True
+        if self._is_exit(node, trail):
+            return Fate.DELIVERED if arrived else Fate.UNKNOWN, True
+        if self._must_forward(node, destination):
+            if arrived and self._is_watched(node, tally):
+                return Fate.IN_NODE, True
+            if overhearing := self._overhearing(node, tally):
+                is_sure = bool(arrived) and overhearing.is_merged
+                return Fate.IN_NODE if arrived else Fate.LINK_OR_NODE, is_sure
+        ends = self._known_doors.get(destination) or self._ways.owners(destination) or [destination]
+        if not arrived and all(self._is_watched(end, tally) for end in ends):
+            return Fate.BEYOND, True
+        return Fate.UNKNOWN, True
+
+    def _ending_without_addresses(self, leg: _Leg, trail: Trail, tally: Tally) -> Fate:
+        """On `any`, a packet that waits for a route shows on etxd's own interface."""
+        node = leg.seen_at[0].owner
+        if node is None or leg.seen_at[0].voices or not self._is_watched(node, tally):
+            return Fate.UNKNOWN
+        is_sought = self._ways.complaint(node, {trail.destination}, tally.first_s, tally.last_s + 2)
+        return Fate.IN_NODE if is_sought else Fate.UNKNOWN
+
+    def _is_exit(self, node: Station, trail: Trail) -> bool:
+        """The node is the destination, or the way out of the mesh to it."""
+        destination = trail.destination
+        if self._ways.is_node(destination):
+            return node == destination
+        return node in (self._ways.owners(destination) | self._known_doors.get(destination, set()))
+
+    def _must_forward(self, node: Address, destination: Address) -> bool:
+        """False if the node may have a way to the destination that no capture would show."""
+        if (destination, node) in self._relayed:
+            return True
+        if self._entries[destination, node] > 0:
+            return False
+        if self._ways.is_node(destination):
+            return not self._ways.has_unseen_way(node, destination)
+        return bool(self._ways.owners(destination) or self._known_doors.get(destination))
+
+    def _overhearing(self, node: Address, tally: Tally) -> Vantage | None:
+        """A monitor or a merged file that sees what this node sends to other nodes."""
+        for vantage in self._vantages.hearing(node):
+            voice = vantage.voices[node]
+            sees_others = vantage.place.is_radio or vantage.owner is None
+            partners = sum(node in ends for ends in vantage.unicast)
+            if (
+                sees_others
+                and vantage.has_data
+                and voice.sent_unicast
+                and partners > 1
+                and (voice.completeness or 1) >= _WELL_HEARD
+                and vantage.covers(tally.first_s, tally.last_s)
+            ):
+                return vantage
+        return None
 
 
-def _is_group(link_address: bytes) -> bool:
-    return bool(link_address and link_address[0] & 1)
+def _without_loop(legs: list[_Leg]) -> tuple[Spot, list[_Leg]]:
+    """A repair may send a packet back the way it came. Only a loop makes it repeat a hop."""
+    seen: dict[tuple[Station, Station], int] = {}
+    for index, leg in enumerate(legs):
+        ends = leg.transmitter, leg.receiver
+        if ends in seen and isinstance(leg.transmitter, int):
+            lap = legs[seen[ends] : index]
+            nodes = [n for each in lap for n in each[1:3] if isinstance(n, int)]
+            cycle = list(dict.fromkeys(nodes))
+            start = cycle.index(min(cycle))
+            return (*cycle[start:], *cycle[:start]), legs[:index]
+        seen[ends] = index
+    return (), legs

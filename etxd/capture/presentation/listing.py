@@ -1,12 +1,14 @@
 """One message as a line of text, or as a JSON object."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache, lru_cache
+from operator import attrgetter
 from typing import Any
 
-from etxd.capture.reading.names import format_etx
+from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.records import Authentication, Record
-from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind
-from etxd.protocol.addresses import format_address
+from etxd.capture.reading.schema import FOREIGN_EXTENSIONS, KNOWN_EXTENSIONS, MESSAGES, Field, Kind
+from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
 from etxd.protocol.reservations.model import explain
 from etxd.protocol.wire.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
@@ -22,12 +24,15 @@ _FLAG_LETTERS = {  # RFC 3561 §5
     "ack_required": "A",
     "no_delete": "N",
 }
-_AUTHENTICATION_MARKS = {
-    Authentication.UNCHECKED: "signed",
-    Authentication.VALID: "verified",
-    Authentication.INVALID: "BAD CODE",
-    Authentication.MISSING: "UNSIGNED",
+_FLAGS_AT = {number: schema.offset_of(Kind.FLAGS) for number, schema in MESSAGES.items()}
+_AUTHENTICATION_MARKS: dict[Authentication | None, str] = {
+    Authentication.UNCHECKED: " [signed]",
+    Authentication.VALID: " [verified]",
+    Authentication.INVALID: " [BAD CODE]",
+    Authentication.MISSING: " [UNSIGNED]",
 }
+_UNSIGNED = Authentication.NONE
+_MAX_REMEMBERED = 1 << 14
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -38,15 +43,17 @@ def to_json(record: Record) -> dict[str, Any]:
         "frame": packet.frame.number,
         "time": round(packet.time_s, 6),
         "timestamp": round(packet.timestamp_s, 6),
-        "from": format_address(packet.source),
-        "to": format_address(packet.destination),
+        "from": name(packet.source),
+        "to": name(packet.destination),
         "ttl": packet.ttl,
         "bytes": packet.ip_bytes,
-        "retry": packet.link.retry,
+        "retry": packet.retry,
         "duplicate_of": packet.copy_of and str(packet.copy_of),
         "dialect": record.dialect,
         "authentication": record.authentication and record.authentication.value,
     }
+    if packet.missing:
+        result["cut"] = packet.missing
     if record.key_position is not None:
         result["key"] = record.key_position + 1
     if record.message is None:
@@ -58,7 +65,7 @@ def to_json(record: Record) -> dict[str, Any]:
 def _plain(field: Field, value: Any) -> Any:
     match field.kind:
         case Kind.ADDRESS:
-            return format_address(value)
+            return name(value)
         case Kind.COST:
             return as_decimal(value)
         case Kind.NONCE:
@@ -92,81 +99,125 @@ def _extension_json(extension: Extension) -> dict[str, Any]:
     if isinstance(extension, Opaque):
         if extension.type == PADDING_TYPE:
             return {"name": "padding", "type": extension.type, "bytes": len(extension.value)}
-        return {"name": "unknown", "type": extension.type, "value": extension.value.hex()}
+        result = {"name": "unknown", "type": extension.type, "value": extension.value.hex()}
+        title, field = FOREIGN_EXTENSIONS.get(extension.type, (None, None))
+        if field and field.size == len(extension.value):
+            result |= {"name": title, field.name: int.from_bytes(extension.value)}
+        return result
     schema = KNOWN_EXTENSIONS[extension.TYPE]
     return {"name": schema.name, "type": extension.TYPE, **_values(schema.fields, extension)}
 
 
 def to_line(record: Record) -> str:
-    packet = record.packet
-    ends = f"{format_address(packet.source)} > {format_address(packet.destination)}"
-    words = [record.error] if record.message is None else _describe(record.message, packet.ttl)
-    if record.authentication in _AUTHENTICATION_MARKS:
-        words.append(f"[{_AUTHENTICATION_MARKS[record.authentication]}]")
+    packet, message = record.packet, record.message
+    if message is None:
+        text = " " + record.error
+    else:
+        text = _DESCRIBERS.get(message.TYPE, _describe_any)(message, packet.ttl)
+        if flags := _FLAGS_AT[message.TYPE]:
+            text += _flag_words(message.TYPE, packet.payload[flags])
+        for extension in message.extensions:
+            text += _EXTENSION_WORDS.get(extension.__class__.__name__, _any_extension)(extension)
+    if record.authentication is not _UNSIGNED:
+        text += _AUTHENTICATION_MARKS.get(record.authentication, "")
     if packet.copy_of:
-        words.append(f"[{'retry' if packet.link.retry else 'duplicate'} of {packet.copy_of}]")
-    elif packet.link.retry:
-        words.append("[retry]")
-    head = f"{packet.frame!s:>6} {packet.time_s:11.6f}  {ends:<27} {record.label:<8}"
-    return " ".join([head, f"{record.dialect or '-':<5}", *words]).rstrip()
+        text += f" [{'retry' if packet.retry else 'duplicate'} of {packet.copy_of}]"
+    elif packet.retry:
+        text += " [retry]"
+    if packet.missing and message:
+        text += " [cut]"
+    heading = _heading(packet.source, packet.destination, record.label, record.dialect)
+    line = "%6s %11.6f  %s%s" % (packet.frame, packet.time_s, heading, text)  # noqa: UP031 (faster)
+    return line if text else line.rstrip()
 
 
-def _describe(message: Message, ttl: int) -> list[str]:
-    words = _describe_fields(message, ttl)
-    flags = [flag for flag in MESSAGES[message.TYPE].layout.flags if getattr(message, flag)]
-    if letters := "".join(_FLAG_LETTERS.get(flag, "") for flag in flags):
-        words.append(f"flags {letters}")
-    words += [flag for flag in flags if flag not in _FLAG_LETTERS]
-    for extension in message.extensions:
-        if isinstance(extension, Refusal):
-            words.append(f"+refusal({explain(extension)})")
-        elif not isinstance(
-            extension, Counter | Code
-        ):  # the mark at the line's end stands for them
-            values = _extension_json(extension)
-            name = values.pop("name")
-            if name != "unknown":
-                del values["type"]
-            words.append(f"+{name}({_pairs(values)})")
-    return words
+@lru_cache(maxsize=_MAX_REMEMBERED)
+def _heading(source: Address, destination: Address, label: str, dialect: str | None) -> str:
+    return f"{f'{name(source)} > {name(destination)}':<27} {label:<8} {dialect or '-':<5}"
 
 
-def _describe_fields(message: Message, ttl: int) -> list[str]:
-    name = format_address
-    match message:
-        case RouteRequest():
-            asked = "" if message.unknown_sequence else f" seq {message.destination_sequence}"
-            return [
-                f"{name(message.originator)} seq {message.originator_sequence}",
-                f"seeks {name(message.destination)}{asked}, id {message.request_id}",
-                _distance(message, ttl),
-            ]
-        case RouteReply(is_hello=True):
-            return [f"seq {message.destination_sequence} lifetime {message.lifetime_ms} ms"]
-        case RouteReply():
-            prefix = f"/{message.prefix_size}" if message.prefix_size else ""
-            return [
-                f"{name(message.destination)}{prefix} seq {message.destination_sequence}",
-                f"for {name(message.originator)},",
-                _distance(message, ttl),
-                f"lifetime {message.lifetime_ms} ms",
-            ]
-        case RouteError():
-            lost = ", ".join(f"{name(node)} seq {number}" for node, number in message.unreachable)
-            return [f"{'worse route to' if message.no_delete else 'lost'} {lost}"]
-        case Probe():
-            heard = ", ".join(
-                f"{name(n)} {count}/{PROBE_WINDOW}" for n, count in message.neighbours
-            )
-            return [f"id {message.probe_id} seq {message.originator_sequence} hears {heard or '-'}"]
+@cache
+def _flag_words(message_type: int, byte: int) -> str:
+    flags = [flag for flag, bit in MESSAGES[message_type].layout.flags.items() if byte & bit]
+    letters = "".join(_FLAG_LETTERS.get(flag, "") for flag in flags)
+    words = [f"flags {letters}"] * bool(letters) + [f for f in flags if f not in _FLAG_LETTERS]
+    return "".join(" " + word for word in words)
+
+
+def _any_extension(extension: Extension) -> str:
+    values = _extension_json(extension)
+    title = values.pop("name")
+    if title != "unknown":
+        del values["type"]
+        if isinstance(extension, Opaque):
+            values.pop("value", None)
+    return f" +{title}({_pairs(values)})"
+
+
+def _formatter(template: str, fields: Iterable[Field]) -> Callable[..., str]:
+    """Like `_pairs` of the owner's JSON, put in place of `{}`, with the work done once."""
+    shown = [field for field in fields if field.kind not in _NOT_VALUES]
+    text = template.format(" ".join(f"{field.name} %s" for field in shown))
+    if not shown:
+        return lambda *_: text.rstrip()
+    values = attrgetter(*(field.name for field in shown))
+    if all(field.kind is Kind.NUMBER for field in shown):
+        return lambda owner, _=None: text % values(owner)
+    words = [(attrgetter(field.name), _wording(field)) for field in shown]
+    return lambda owner, _=None: text % tuple([word(value(owner)) for value, word in words])
+
+
+def _wording(field: Field) -> Callable[[Any], str]:
+    quick: dict[Kind, Callable[[Any], str]] = {
+        Kind.NUMBER: str,
+        Kind.ADDRESS: name,
+        Kind.COST: format_etx,
+        Kind.BOOLEAN: ("no", "yes").__getitem__,
+    }
+    return quick.get(field.kind) or (lambda value: _word(_plain(field, value)))
+
+
+def _describe_request(request: RouteRequest, ttl: int) -> str:
+    asked = "" if request.unknown_sequence else f" seq {request.destination_sequence}"
+    etx = "" if request.etx is None else " etx " + format_etx(request.etx)
+    return (
+        f" {name(request.originator)} seq {request.originator_sequence} seeks "
+        f"{name(request.destination)}{asked}, id {request.request_id} "
+        f"hops {request.hop_count}{etx} ttl {ttl}"
+    )
+
+
+def _describe_reply(reply: RouteReply, ttl: int) -> str:
+    if reply.is_hello:
+        return f" seq {reply.destination_sequence} lifetime {reply.lifetime_ms} ms"
+    prefix = f"/{reply.prefix_size}" if reply.prefix_size else ""
+    etx = "" if reply.etx is None else " etx " + format_etx(reply.etx)
+    return (
+        f" {name(reply.destination)}{prefix} seq {reply.destination_sequence} for "
+        f"{name(reply.originator)}, hops {reply.hop_count}{etx} ttl {ttl} "
+        f"lifetime {reply.lifetime_ms} ms"
+    )
+
+
+def _describe_error(error: RouteError, _: int) -> str:
+    lost = ", ".join(f"{name(node)} seq {number}" for node, number in error.unreachable)
+    return f" {'worse route to' if error.no_delete else 'lost'} {lost}"
+
+
+def _describe_probe(probe: Probe, _: int) -> str:
+    heard = ", ".join(map(_heard, probe.neighbours))
+    return f" id {probe.probe_id} seq {probe.originator_sequence} hears {heard or '-'}"
+
+
+@lru_cache(maxsize=_MAX_REMEMBERED)
+def _heard(entry: tuple[Address, int]) -> str:
+    return f"{name(entry[0])} {entry[1]}/{PROBE_WINDOW}"
+
+
+def _describe_any(message: Message, _: int) -> str:
     flags = MESSAGES[message.TYPE].layout.flags
     text = _pairs({key: value for key, value in _message_json(message).items() if key not in flags})
-    return [text] if text else []
-
-
-def _distance(message: RouteRequest | RouteReply, ttl: int) -> str:
-    etx = "" if message.etx is None else f" etx {format_etx(message.etx)}"
-    return f"hops {message.hop_count}{etx} ttl {ttl}"
+    return text and " " + text
 
 
 def _pairs(values: dict[str, Any]) -> str:
@@ -184,3 +235,22 @@ def _word(value: Any) -> str:
         case list():
             return "[" + ", ".join(" ".join(map(_word, entry.values())) for entry in value) + "]"
     return str(value)
+
+
+_DESCRIBERS: dict[int, Callable[[Any, int], str]] = {
+    **{n: _formatter(" {}", s.fields) for n, s in MESSAGES.items() if not s.columns},
+    RouteRequest.TYPE: _describe_request,
+    RouteReply.TYPE: _describe_reply,
+    RouteError.TYPE: _describe_error,
+    Probe.TYPE: _describe_probe,
+}
+_EXTENSION_WORDS: dict[str, Callable[[Any], str]] = {
+    **{
+        schema.extension.__name__: _formatter(f" +{schema.name}({{}})", schema.fields)
+        for schema in KNOWN_EXTENSIONS.values()
+    },
+    Refusal.__name__: lambda refusal: f" +refusal({explain(refusal)})",
+    # The mark at the line's end stands for these.
+    Counter.__name__: lambda _: "",
+    Code.__name__: lambda _: "",
+}

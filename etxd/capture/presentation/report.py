@@ -29,11 +29,11 @@ def render(summary: Summary) -> str:
     title = Path(sources[0].name).name + (f" and {len(sources) - 1} more" * (len(sources) > 1))
     sections = {
         "Likely trouble": _trouble(summary),
+        "Data": _table(wording.traffic_table(summary)),
         "Topology": _topology(summary),
         "ETX over time": _histories(summary),
         "Discoveries": _discoveries(summary),
         "Breaks": _table(wording.break_table(summary)),
-        "Data": _table(wording.traffic_table(summary)),
         "Overhead": _table(wording.overhead_table(summary)),
         "What this capture cannot show": (f"<p>{escape(text)}</p>" for text in summary.limits),
     }
@@ -63,11 +63,14 @@ def _note(text: str) -> str:
 def _introduction(summary: Summary) -> Iterator[str]:
     capture = summary.capture
     start = datetime.fromtimestamp(capture.start_s, UTC)
+    lines = "".join(f"<p>{escape(line)}</p>" for line in wording.verdict(summary))
+    yield f'<div class="verdict{" fault" * bool(summary.findings)}"><h2>Verdict</h2>{lines}</div>'
     yield f"<p>{escape(wording.overview(summary))}</p>"
     date = f", at {start:%Y-%m-%d %H:%M:%S} UTC" * (start.year > 1970)  # simulators start at zero
     yield _note(f"Times are seconds since the first frame{date}.")
     if len(capture.sources) > 1:
-        items = "".join(f"<li>{escape(source.name)}</li>" for source in capture.sources)
+        files = (wording.file_facts(summary, source) for source in capture.sources)
+        items = "".join(f"<li>{escape(file)}</li>" for file in files)
         yield f"<details><summary>Frames are file:number</summary><ol>{items}</ol></details>"
     yield from (f'<p class="warning">{escape(text)}</p>' for text in capture.warnings())
 

@@ -1,22 +1,19 @@
-"""The analysis narrowed to what the user asked for, and its JSON form."""
+"""The analysis narrowed to what the user asked for."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
 
-from etxd.capture.analysis.analyser import Analysis, Overhead, Start
+from etxd.capture.analysis.analyser import Analysis, Start
 from etxd.capture.analysis.breaks import Break
 from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.hearing import Overhead
 from etxd.capture.analysis.links import Link
 from etxd.capture.analysis.outcomes import Outcome
-from etxd.capture.analysis.traffic import Flow, Hop
+from etxd.capture.analysis.traffic import Flow, Hop, Station
+from etxd.capture.analysis.verdict import main_findings
 from etxd.capture.reading.reader import Capture
-from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address, format_address
-from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
-from etxd.protocol.wire.messages import Dialect
-
-JSON_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -40,10 +37,20 @@ class Summary:
     def messages(self) -> int:
         return sum(each.messages.total() for each in self.analysis.overhead.values())
 
-    def station(self, link_address: bytes) -> str | None:
-        """A node's IP address if it is known, else its link-layer address, if captured."""
-        node = self.analysis.traffic.node_at(link_address)
-        return format_address(node) if node else link_address.hex(":") or None
+    @property
+    def main_findings(self) -> list[Finding]:
+        return main_findings(self.findings)
+
+    def station(self, station: Station) -> str | None:
+        """An IP address if one is known, else the link-layer address, if captured."""
+        if isinstance(station, bytes):
+            host = self.analysis.vantages.host_at(station)
+            return format_address(host) if host else station.hex(":")
+        return None if station is None else format_address(station)
+
+    def taken_at(self, file: int) -> list[Address]:
+        vantages = self.analysis.vantages.all()
+        return sorted({v.owner for v in vantages if v.place.file == file and v.owner is not None})
 
 
 def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -> Summary:
@@ -58,17 +65,17 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
 
     def in_flow(flow: Flow) -> Iterator[Address | None]:
         yield from (flow.source, flow.destination)
-        yield from (analysis.traffic.node_at(end) for stations in flow.hops for end in stations)
+        yield from (end for ends in flow.hops for end in ends if isinstance(end, int))
 
     flows = sorted(analysis.traffic.flows.values(), key=lambda flow: -flow.packets)
     return Summary(
         capture,
         analysis,
-        [finding for finding in analysis.findings.in_order() if wanted(finding.nodes)],
+        [f for f in analysis.findings if wanted(chain(f.nodes, *f.at, *f.flows))],
         [link for link in analysis.links if wanted(link.ends)],
         [outcome for outcome in analysis.outcomes.kept if wanted(in_discovery(outcome))],
-        [b for b in analysis.breaks.all if wanted((b.destination, b.reporter, b.silent))],
-        [start for start in analysis.restarts.values() if wanted([start.node])],
+        [b for b in analysis.breaks if wanted((b.destination, b.reporter, b.silent))],
+        [start for start in analysis.restarts if wanted([start.node])],
         [flow for flow in flows if wanted(in_flow(flow))],
         {node: sent for node, sent in sorted(analysis.overhead.items()) if wanted([node])},
         list(_limits(analysis)),
@@ -77,11 +84,12 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
 
 def _limits(analysis: Analysis) -> Iterator[str]:
     """What this capture cannot show."""
-    yield (
-        "A capture from one place shows only what was sent or heard there. Replies, route errors "
-        "and data go to one neighbour and may pass unseen, so a missing frame does not prove a "
-        "lost one, and overhead is a lower bound. Captures from more nodes fill the gaps."
-    )
+    if any(not analysis.vantages.of(node) for node in analysis.overhead):
+        yield (
+            "A capture from one place shows only what was sent or heard there. Replies, route "
+            "errors and data go to one neighbour and may pass unseen, so a missing frame does not "
+            "prove a lost one, and overhead is a lower bound."
+        )
     yield (
         "Routing tables are not on the wire. A winning route is inferred from the replies, and a "
         "later request from the destination can move it without one."
@@ -93,9 +101,9 @@ def _limits(analysis: Analysis) -> Iterator[str]:
             f"Nothing was captured from {listed}, which others name as a neighbour. What arrives "
             "there is not known, so neither is the ETX of those links."
         )
-    if analysis.senders.speaks(Dialect.RFC):
+    if analysis.has_plain_aodv:
         yield "Plain RFC 3561 nodes do not report what they hear: their links' quality is unknown."
-    if analysis.authentication[Authentication.UNCHECKED]:
+    if analysis.has_unverified:
         yield "Messages are signed, and were not verified: give --key-file."
     if missing := analysis.outcomes.total - len(analysis.outcomes.kept):
         yield f"{missing} later discoveries are left out: choose a part with --since and --until."
@@ -107,121 +115,6 @@ def in_path_order(flow: Flow) -> list[Hop]:
     return sorted(flow.hops.values(), key=lambda hop: (-hop.ttl, hop.first_s))
 
 
-def to_json(summary: Summary) -> dict[str, Any]:
-    analysis = summary.analysis
-    return {
-        "version": JSON_VERSION,
-        "files": [{"name": s.name, "frames": s.frames} for s in summary.capture.sources],
-        "start": _rounded(summary.capture.start_s),
-        "duration": _rounded(summary.duration_s),
-        "messages": summary.messages,
-        "retries": analysis.retries,
-        "duplicates": analysis.duplicates,
-        "trouble": [_finding(finding) for finding in summary.findings],
-        "links": [_link(link) for link in summary.links],
-        "discoveries": [_discovery(outcome) for outcome in summary.outcomes],
-        "breaks": [_break(each) for each in summary.breaks],
-        "restarts": [
-            {"node": format_address(node), "time": _rounded(time_s), "frame": str(frame)}
-            for node, time_s, frame in summary.restarts
-        ],
-        "traffic": [_flow(summary, flow) for flow in summary.flows],
-        "overhead": [
-            {"node": format_address(node), "type": kind, "messages": n, "bytes": sent.bytes[kind]}
-            for node, sent in summary.overhead.items()
-            for kind, n in sorted(sent.messages.items())
-        ],
-        "warnings": summary.capture.warnings(),
-        "limits": summary.limits,
-    }
-
-
-def _rounded(value: float | None, digits: int = 6) -> float | None:
-    return None if value is None else round(value, digits)
-
-
-def _address(node: Address | None) -> str | None:
-    return None if node is None else format_address(node)
-
-
-def _finding(finding: Finding) -> dict[str, Any]:
-    return {
-        "kind": finding.kind.value,
-        "time": _rounded(finding.time_s),
-        "nodes": [format_address(node) for node in dict.fromkeys(finding.nodes)],
-        "frames": [str(frame) for frame in finding.frames],
-        "count": finding.count,
-        "text": finding.text,
-    }
-
-
-def _link(link: Link) -> dict[str, Any]:
-    def share(count: int | None) -> float | None:
-        return None if count is None else count / PROBE_WINDOW
-
-    return {
-        "between": [format_address(end) for end in link.ends],
-        "delivery": [_rounded(way.delivery, 3) for way in (link.forward, link.reverse)],
-        "etx": as_decimal(link.etx),
-        "history": [
-            [_rounded(s.time_s), share(s.forward), share(s.reverse), as_decimal(s.etx)]
-            for s in link.samples()
-        ],
-    }
-
-
-def _discovery(outcome: Outcome) -> dict[str, Any]:
-    discovery, route = outcome.discovery, outcome.route
-    return {
-        "originator": format_address(discovery.originator),
-        "destination": format_address(discovery.destination),
-        "time": _rounded(discovery.start_s),
-        "frame": str(discovery.frame),
-        "renewal": discovery.renewal,
-        "tries": len(discovery.attempts),
-        "requests": discovery.requests,
-        "replies": discovery.replies,
-        "duration": _rounded(discovery.duration_s),
-        "route": route
-        and {
-            "path": [_address(node) for node in route.nodes],
-            "hops": route.hops,
-            "etx": as_decimal(route.etx),
-            "ett_ms": as_decimal(route.ett),
-            "frames": [str(step.frame) for step in reversed(route.replies)],
-        },
-        "why": outcome.why,
-    }
-
-
-def _break(each: Break) -> dict[str, Any]:
-    return {
-        "destination": format_address(each.destination),
-        "reporter": format_address(each.reporter),
-        "silent_neighbor": _address(each.silent),
-        "time": _rounded(each.time_s),
-        "frame": str(each.frame),
-        "outcome": each.outcome.name.lower(),
-        "repair_duration": _rounded(each.repair_s),
-        "repair_frame": each.repair_frame and str(each.repair_frame),
-    }
-
-
-def _flow(summary: Summary, flow: Flow) -> dict[str, Any]:
-    return {
-        "source": format_address(flow.source),
-        "destination": format_address(flow.destination),
-        "packets": flow.packets,
-        "first": _rounded(flow.first_s),
-        "last": _rounded(flow.last_s),
-        "hops": [
-            {
-                "from": summary.station(hop.transmitter),
-                "to": summary.station(hop.receiver),
-                "packets": hop.packets,
-                "first": _rounded(hop.first_s),
-                "last": _rounded(hop.last_s),
-            }
-            for hop in in_path_order(flow)
-        ],
-    }
+def nodes_in_order(flow: Flow) -> list[Address]:
+    ends = (end for hop in in_path_order(flow) for end in (hop.transmitter, hop.receiver))
+    return [end for end in dict.fromkeys(ends) if isinstance(end, int)]

@@ -17,17 +17,21 @@ _ETX_BOUNDS = [(whole + 0.5) * UNIT for whole in range(1, 10)]
 
 
 def summary_lines(summary: Summary) -> Iterator[str]:
-    if len(summary.capture.sources) > 1:
-        yield from (f"File {source.index}: {source.name}" for source in summary.capture.sources)
+    yield "Verdict"
+    yield from (_wrapped(line, 2, 2) for line in wording.verdict(summary))
+    yield ""
+    for source in summary.capture.sources:
+        title = f"File {source.index}" if source.index else "File"
+        yield f"{title}: {wording.file_facts(summary, source)}"
     yield _wrapped(wording.overview(summary), 0)
     if not summary.messages:
         return
     sections = {
         "Likely trouble": _trouble(summary),
+        "Data": _table(wording.traffic_table(summary)),
         "Links": _links(summary),
         "Discoveries": _discoveries(summary),
         "Breaks": _table(wording.break_table(summary)),
-        "Data": _table(wording.traffic_table(summary)),
         "Overhead": _table(wording.overhead_table(summary)),
         "What this capture cannot show": (_wrapped(f"- {text}", 2, 2) for text in summary.limits),
     }

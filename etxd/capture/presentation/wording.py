@@ -8,13 +8,22 @@ from etxd.capture.analysis.findings import Finding
 from etxd.capture.analysis.links import Link
 from etxd.capture.analysis.outcomes import Outcome
 from etxd.capture.analysis.routes import format_path
+from etxd.capture.analysis.traffic import Fate, Flow, Hop
 from etxd.capture.presentation.summary import Summary, in_path_order
 from etxd.capture.reading.names import format_etx, name
-from etxd.capture.reading.records import TYPE_NAMES, Authentication
+from etxd.capture.reading.records import TYPE_NAMES
+from etxd.capture.reading.source import Source
 from etxd.config.units import format_duration
 from etxd.protocol.numbers import INFINITY
 
 MAX_FLOWS_SHOWN = 20
+MAX_VERDICTS = 3
+_LOST_WHERE = {
+    Fate.IN_NODE: "in {0}",
+    Fate.ON_LINK: "on the link",
+    Fate.LINK_OR_NODE: "on the link or in {1}",
+    Fate.BEYOND: "here or further on",
+}
 
 
 class Table(NamedTuple):
@@ -25,6 +34,38 @@ class Table(NamedTuple):
 def counted(number: int, noun: str) -> str:
     plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
     return f"{number} {noun if number == 1 else plural}"
+
+
+def verdict(summary: Summary) -> list[str]:
+    """What is wrong, in a few lines."""
+    findings = summary.main_findings
+    lines = [finding.text for finding in findings[:MAX_VERDICTS]]
+    if more := len(summary.findings) - len(lines):
+        lines.append(f"See Likely trouble for {more} more.")
+    if findings:
+        return lines
+    if not summary.messages:
+        return ["No verdict: the capture holds no routing messages."]
+    if not summary.flows:
+        return ["No fault found in the routing messages. The capture holds no data to follow."]
+    packets = sum(flow.packets for flow in summary.flows)
+    delivered = sum(flow.delivered for flow in summary.flows)
+    lost = sum(flow.lost for flow in summary.flows)
+    fates = [f"{delivered} were seen to arrive"] * bool(delivered)
+    fates += [f"{lost} were lost, in no lasting way"] * bool(lost)
+    if unseen := packets - delivered - lost:
+        fates.append(f"{unseen} went out of the capture's sight")
+    total = f"{counted(packets, 'data packet')} in {counted(len(summary.flows), 'flow')}"
+    return [f"No fault found. Of {total}, {'; '.join(fates)}."]
+
+
+def file_facts(summary: Summary, source: Source) -> str:
+    """Where the file seems to have been taken, and how its clock was corrected."""
+    nodes, lead_s = summary.taken_at(source.index), source.ahead_s
+    facts = [f"taken at {', '.join(map(name, nodes))}"] * bool(nodes)
+    if abs(lead_s) >= 0.001:
+        facts.append(f"its clock is {abs(lead_s):.3f} s {'ahead' if lead_s > 0 else 'behind'}")
+    return source.name + f" ({'; '.join(facts)})" * bool(facts)
 
 
 def overview(summary: Summary) -> str:
@@ -38,7 +79,7 @@ def overview(summary: Summary) -> str:
     copies = (analysis.retries, "link-layer retry"), (analysis.duplicates, "duplicate")
     if analysis.retries or analysis.duplicates:
         text += f" Not counted: {' and '.join(counted(*each) for each in copies if each[0])}."
-    if verified := analysis.authentication[Authentication.VALID]:
+    if verified := analysis.verified:
         text += f" Verified with a key: {verified}."
     return text
 
@@ -120,19 +161,47 @@ def break_table(summary: Summary) -> Table:
 
 
 def traffic_table(summary: Summary) -> Table:
-    def rows() -> Iterator[list[object]]:
-        for flow in summary.flows[:MAX_FLOWS_SHOWN]:
-            ends = f"{name(flow.source)} to {name(flow.destination)}"
-            if not flow.hops:
-                yield [ends, None, flow.packets, flow.first_s, flow.last_s]
-            for index, hop in enumerate(in_path_order(flow)):
-                stations = (summary.station(end) or "?" for end in (hop.transmitter, hop.receiver))
-                label = "" if index else ends
-                yield [label, " > ".join(stations), hop.packets, hop.first_s, hop.last_s]
-        if (more := len(summary.flows) - MAX_FLOWS_SHOWN) > 0:
-            yield [f"and {more} smaller", "", "", "", ""]
+    """One row a hop: what its sender sent, what arrived, and what the receiver passed on."""
+    flows = sorted(summary.flows, key=lambda flow: -flow.lost)
+    rows = [row for flow in flows[:MAX_FLOWS_SHOWN] for row in _flow_rows(summary, flow)]
+    if (more := len(flows) - MAX_FLOWS_SHOWN) > 0:
+        rows.append([f"and {more} more", *[""] * 6])
+    return Table(["Flow and hops", "Sent", "Arrived", "Sent on", "First", "Last", "Lost"], rows)
 
-    return Table(["Traffic", "Hop", "Packets", "First", "Last"], list(rows()))
+
+def _flow_rows(summary: Summary, flow: Flow) -> Iterator[list[object]]:
+    ends = f"{name(flow.source)} to {name(flow.destination)}"
+    hops = in_path_order(flow)
+    receivers = {hop.receiver for hop in hops}
+    elsewhere = [
+        f"{loss.packets} in {'the loop ' * (fate is Fate.LOOP)}{' > '.join(map(name, spot))}"
+        for (fate, spot), loss in flow.losses.items()
+        if fate is Fate.LOOP or spot[-1] not in receivers
+    ]
+    arrived = flow.delivered if flow.delivered or flow.lost else None
+    yield [ends, flow.packets, arrived, "", flow.first_s, flow.last_s, "; ".join(elsewhere)]
+    shown = set()
+    for hop in hops:
+        stations = " > ".join(summary.station(e) or "?" for e in (hop.transmitter, hop.receiver))
+        node = hop.receiver if isinstance(hop.receiver, int) and hop.receiver not in shown else None
+        shown.add(node)
+        is_relay = node in flow.left or (Fate.IN_NODE, (node,)) in flow.losses
+        yield [
+            f"  {stations}{' (inferred)' * hop.inferred}",
+            hop.packets,
+            hop.arrived,
+            flow.left[node] if node and is_relay else "",
+            hop.first_s,
+            hop.last_s,
+            "; ".join(_hop_losses(flow, hop, node)),
+        ]
+
+
+def _hop_losses(flow: Flow, hop: Hop, node: int | None) -> Iterator[str]:
+    for (fate, spot), loss in flow.losses.items():
+        if fate is not Fate.LOOP and spot in ((hop.transmitter, hop.receiver), (node,)):
+            where = _LOST_WHERE[fate].format(*map(name, spot))
+            yield f"{loss.packets} {where} (frame {loss.frames[0]})"
 
 
 def overhead_table(summary: Summary) -> Table:

@@ -1,14 +1,13 @@
-"""Reads frames from pcap and pcapng streams, gzipped or not.
+"""Reads frames from pcap and pcapng streams, compressed or not.
 
 Nothing is read ahead of the frame in hand, so a live pipe yields each frame as it arrives.
 """
 
-import gzip
 import struct
-import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeAlias
+
+from etxd.capture.reading import compression
 
 # Well above libpcap's 256 KiB; they stop a damaged length field from claiming gigabytes.
 MAX_FRAME_BYTES = 1 << 20
@@ -16,7 +15,6 @@ MAX_BLOCK_BYTES = 16 << 20
 MAX_INTERFACES = 4096
 MAX_TIME_S = 2.0**33  # the year 2242
 
-_GZIP = b"\x1f\x8b"
 _PCAP = {  # magic: byte order, seconds in a tick, size of a record's header
     b"\xd4\xc3\xb2\xa1": ("<", 1e-6, 16),
     b"\xa1\xb2\xc3\xd4": (">", 1e-6, 16),
@@ -25,13 +23,7 @@ _PCAP = {  # magic: byte order, seconds in a tick, size of a record's header
     b"\x34\xcd\xb2\xa1": ("<", 1e-6, 24),  # the "modified" format of some routers
     b"\xa1\xb2\xcd\x34": (">", 1e-6, 24),
 }
-_OTHER_ARCHIVES = {
-    b"\x28\xb5\x2f\xfd": "zstd",
-    b"\xfd7zX": "xz",
-    b"BZh": "bzip2",
-    b"\x04\x22\x4d\x18": "lz4",
-    b"PK\x03\x04": "zip",
-}
+_OTHER_ARCHIVES = {b"\x04\x22\x4d\x18": "lz4", b"PK\x03\x04": "zip"}
 
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _SECTION_ORDER = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
@@ -54,14 +46,8 @@ class Damaged(Exception):
     """The stream cannot be followed past this point. The text says why."""
 
 
-@dataclass(slots=True)
-class Frame:
-    number: int  # as Wireshark counts
-    time_s: float
-    link_type: int
-    interface: int
-    data: bytes
-    wire_bytes: int
+#: Its number as Wireshark counts, time in seconds, link type, interface, bytes, and size as sent.
+Frame: TypeAlias = tuple[int, float, int, int, bytes, int]
 
 
 class _Interface(NamedTuple):
@@ -74,10 +60,11 @@ class _Interface(NamedTuple):
 def read_frames(stream: BinaryIO) -> Iterator[Frame]:
     """Yield every whole frame, then raise `CutShort` or `Damaged` if the end is not clean."""
     read: Read = stream.read
+    corrupt: tuple[type[Exception], ...] = ()
     try:
         magic = read(4)
-        if magic.startswith(_GZIP):
-            read = gzip.GzipFile(fileobj=_Rewound(magic, stream), mode="rb").read
+        if packed := compression.unpack(magic, stream):
+            read, corrupt = packed
             magic = read(4)
         if magic in _PCAP:
             yield from _pcap(read, *_PCAP[magic])
@@ -85,29 +72,12 @@ def read_frames(stream: BinaryIO) -> Iterator[Frame]:
             yield from _pcapng(read)
         else:
             raise NotACapture(_what_instead(magic))
+    except compression.Unsupported as error:
+        raise NotACapture(error) from None
     except EOFError:
         raise CutShort from None
-    except (zlib.error, gzip.BadGzipFile):
-        raise Damaged("the gzip data is corrupt") from None
-
-
-class _Rewound:
-    """A stream with its first bytes put back, since a pipe cannot seek."""
-
-    def __init__(self, head: bytes, stream: BinaryIO) -> None:
-        self._head = head
-        self._read_some: Read = getattr(stream, "read1", stream.read)
-
-    def read(self, size: int, /) -> bytes:
-        if not self._head:
-            return self._read_some(size)
-        taken, self._head = self._head[:size], self._head[size:]
-        if len(taken) < size:
-            taken += self._read_some(size - len(taken))
-        return taken
-
-    def seek(self, offset: int, /) -> object:
-        raise OSError("a capture is read once, from the start")
+    except corrupt:
+        raise Damaged("the compressed data is corrupt") from None
 
 
 def _what_instead(magic: bytes) -> str:
@@ -115,7 +85,7 @@ def _what_instead(magic: bytes) -> str:
         return "is empty; check that the capture program wrote to it"
     for start, name in _OTHER_ARCHIVES.items():
         if magic.startswith(start):
-            return f"is compressed with {name}; unpack it first (only gzip is read directly)"
+            return f"is compressed with {name}; unpack it first"
     return "is not a pcap or pcapng capture; make one with: tcpdump -i IFACE -w FILE"
 
 
@@ -141,7 +111,7 @@ def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[
         data = read(size)
         if len(data) < size:
             raise CutShort
-        yield Frame(number, seconds + ticks * tick_s, link_type, 0, data, wire_bytes)
+        yield number, seconds + ticks * tick_s, link_type, 0, data, wire_bytes
 
 
 def _pcapng(read: Read) -> Iterator[Frame]:
@@ -153,7 +123,7 @@ def _pcapng(read: Read) -> Iterator[Frame]:
             if kind in (_PACKET, _OLD_PACKET, _SIMPLE_PACKET):
                 number += 1
                 frame = _packet(kind, order, body, interfaces, number, time_s)
-                time_s = frame.time_s
+                time_s = frame[1]
                 yield frame
             elif kind == _INTERFACE:
                 if len(interfaces) == MAX_INTERFACES:
@@ -209,7 +179,7 @@ def _packet(
         (wire_bytes,) = struct.unpack_from(order + "I", body)
         link = _described(interfaces, 0)
         data = body[4 : 4 + min(wire_bytes, link.snap_bytes or wire_bytes)]
-        return Frame(number, last_s, link.link_type, 0, data, wire_bytes)
+        return number, last_s, link.link_type, 0, data, wire_bytes
     layout = "IIIII" if kind == _PACKET else "H2xIIII"
     index, high, low, size, wire_bytes = struct.unpack_from(order + layout, body)
     link = _described(interfaces, index)
@@ -218,7 +188,7 @@ def _packet(
     time_s = (high << 32 | low) / link.ticks_per_s + link.offset_s
     if not 0 <= time_s < MAX_TIME_S:
         raise Damaged("a frame has an impossible time")
-    return Frame(number, time_s, link.link_type, index, body[20 : 20 + size], wire_bytes)
+    return number, time_s, link.link_type, index, body[20 : 20 + size], wire_bytes
 
 
 def _described(interfaces: list[_Interface], index: int) -> _Interface:

@@ -1,163 +1,24 @@
-"""Turns capture files into one stream of IPv4 packets in time order, with copies marked."""
+"""Turns capture files into one stream of packets in time order, with copies marked."""
 
 import heapq
 import os
 import stat
-import struct
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO
 
-from etxd.capture.reading import linklayer, pcap
-from etxd.capture.reading.packets import Copies, FrameRef, Packet
+from etxd.capture.reading import clocks
+from etxd.capture.reading.copies import Copies
+from etxd.capture.reading.packets import AODV, Packet
+from etxd.capture.reading.source import Source
 from etxd.errors import UserError
-from etxd.protocol.wire.messages import PORT
 
 STANDARD_INPUT = "-"
 
 _BUFFER_BYTES = 1 << 17
-_DATA_FINGERPRINT_BYTES = 48
-_FRAMES_PER_PROGRESS_STEP = 2048
-
-_IP_HEADER = struct.Struct("!BxHHHBB2xII")
-_UDP_HEADER = struct.Struct("!HHH2x")
-_UDP = 17
-_FRAGMENT_OFFSET = 0x1FFF
-
-
-@dataclass
-class Source:
-    """One capture file, and what reading it has shown so far."""
-
-    name: str
-    stream: BinaryIO
-    index: int = 0
-    frames: int = 0
-    messages: int = 0
-    encrypted: int = 0
-    bad_checksums: int = 0
-    cut: int = 0
-    snap_bytes: int = 0
-    unread_link_types: Counter[int] = field(default_factory=Counter)
-    first_s: float | None = None
-    last_s: float = 0.0
-    bad_end: str = ""
-
-    def packets(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
-        try:
-            for frame in pcap.read_frames(self.stream):
-                self.frames = frame.number
-                if self.first_s is None:
-                    self.first_s = frame.time_s
-                if frame.time_s > self.last_s:
-                    self.last_s = frame.time_s
-                if not frame.number % _FRAMES_PER_PROGRESS_STEP:
-                    on_progress()
-                yield from self._packets_in(frame, with_data)
-        except pcap.NotACapture as error:
-            raise UserError(f"{self.name} {error}") from None
-        except pcap.CutShort:
-            self.bad_end = f"ends in the middle of frame {self.frames + 1}"
-        except pcap.Damaged as error:
-            self.bad_end = f"is damaged at frame {self.frames + 1} ({error})"
-        except OSError as error:
-            self.bad_end = f"cannot be read at frame {self.frames + 1} ({error.strerror})"
-        if self.bad_end and not self.frames:
-            raise UserError(f"{self.name} {self.bad_end}, so holds nothing; copy or take it again")
-
-    def _packets_in(self, frame: pcap.Frame, with_data: bool) -> list[Packet]:
-        parse = linklayer.PARSERS.get(frame.link_type)
-        packets: list[Packet] = []
-        if parse is None:
-            self.unread_link_types[frame.link_type] += 1
-            return packets
-        try:
-            for link in parse(frame.data):
-                if packet := self._ipv4(frame, link, with_data):
-                    packets.append(packet)
-        except linklayer.Encrypted:
-            self.encrypted += 1
-        except linklayer.BadChecksum:
-            self.bad_checksums += 1
-        except (IndexError, struct.error):
-            self._note_cut(frame)
-        return packets
-
-    def _note_cut(self, frame: pcap.Frame) -> bool:
-        snapped = len(frame.data) < frame.wire_bytes
-        if snapped:
-            self.cut += 1
-            self.snap_bytes = len(frame.data)
-        return snapped
-
-    def _ipv4(self, frame: pcap.Frame, link: linklayer.Carried, with_data: bool) -> Packet | None:
-        data = frame.data
-        first, size, ip_id, fragment, ttl, protocol, source, destination = _IP_HEADER.unpack_from(
-            data, link.offset
-        )
-        if not 0x45 <= first <= 0x4F:
-            return None
-        at = link.offset + (first & 0x0F) * 4
-        is_aodv = cut = False
-        if protocol == _UDP and not fragment & _FRAGMENT_OFFSET:
-            from_port, to_port, udp_bytes = _UDP_HEADER.unpack_from(data, at)
-            is_aodv = to_port == PORT or from_port == PORT
-        if is_aodv:
-            self.messages += 1
-            payload = data[at + 8 : min(at + udp_bytes, link.offset + size)]
-            cut = len(payload) < udp_bytes - 8
-            if cut:
-                self._note_cut(frame)
-        elif with_data:
-            payload = data[at : min(at + _DATA_FINGERPRINT_BYTES, link.offset + size)]
-        else:
-            return None
-        return Packet(
-            FrameRef(self.index, frame.number),
-            frame.time_s,
-            link,
-            (self.index, frame.interface, link.interface),
-            source,
-            destination,
-            ttl,
-            ip_id,
-            size,
-            is_aodv,
-            payload,
-            cut,
-        )
-
-    def warnings(self) -> Iterator[str]:
-        """What kept this file from telling everything."""
-        if self.bad_end:
-            yield f"{self.name} {self.bad_end}; everything before that was read"
-        if self.cut:
-            yield (
-                f"{self.name}: a snap length of {self.snap_bytes} bytes cut {self.cut} of its "
-                "frames too short to decode; capture with tcpdump -s 0"
-            )
-        if self.encrypted:
-            yield (
-                f"{self.name}: {self.encrypted} of its frames are encrypted; capture on the mesh "
-                "interface itself instead of a monitor, or decrypt the file first"
-            )
-        if self.bad_checksums:
-            yield f"{self.name}: {self.bad_checksums} of its frames have a bad FCS and are left out"
-        for link_type, count in self.unread_link_types.most_common(3):
-            yield (
-                f"{self.name}: {count} of its frames have link type {link_type}, which is not "
-                "read; capture as Ethernet, raw IP, Linux cooked or 802.11"
-            )
-        if not self.messages:
-            yield (
-                f"{self.name}: no AODV (IPv4, UDP port {PORT}) found in {self.frames} frames; "
-                "check the interface and the capture filter"
-            )
 
 
 class Capture:
@@ -172,8 +33,8 @@ class Capture:
         if len(self.sources) > 1:
             for index, source in enumerate(self.sources, start=1):
                 source.index = index
-        self._copies = Copies()
-        self._on_disk = [s.stream for s in self.sources if _is_regular(s.stream)]
+        self._on_disk = [source for source in self.sources if _is_regular(source.stream)]
+        self._start_s: float | None = None
 
     def __enter__(self) -> "Capture":
         return self
@@ -187,41 +48,74 @@ class Capture:
 
     @property
     def total_bytes(self) -> int:
-        return sum(os.fstat(stream.fileno()).st_size for stream in self._on_disk)
+        return sum(os.fstat(s.stream.fileno()).st_size for s in self._on_disk)
 
     @property
     def bytes_read(self) -> int:
-        return sum(stream.tell() for stream in self._on_disk)
+        return sum(source.stream.tell() for source in self._on_disk)
 
     @property
     def start_s(self) -> float:
-        return min((s.first_s for s in self.sources if s.first_s is not None), default=0.0)
+        """The time of the first frame, on the first file's clock."""
+        if self._start_s is not None:
+            return self._start_s
+        firsts = (s.first_s - s.ahead_s for s in self.sources if s.first_s is not None)
+        return min(firsts, default=0.0)
 
     @property
     def duration_s(self) -> float:
-        return max(0.0, max(source.last_s for source in self.sources) - self.start_s)
+        return max(0.0, *(end_s for _, end_s in self.spans().values()))
+
+    def spans(self) -> dict[int, tuple[float, float]]:
+        """When each file begins and ends, since the first frame."""
+        start_s = self.start_s
+        return {
+            s.index: ((s.first_s or 0.0) - s.ahead_s - start_s, s.last_s - s.ahead_s - start_s)
+            for s in self.sources
+        }
 
     def packets(
         self, *, with_data: bool = False, on_progress: Callable[[], object] = lambda: None
     ) -> Iterator[Packet]:
+        original = Copies(clocks.Drift(self._align()).compare).original
         streams = [source.packets(with_data, on_progress) for source in self.sources]
-        copies, start_s = self._copies, None
-        for packet in heapq.merge(*streams, key=attrgetter("timestamp_s")):
+        merged = heapq.merge(*streams, key=attrgetter("time_s")) if streams[1:] else streams[0]
+        start_s = None
+        for packet in merged:
             if start_s is None:
-                start_s = self.start_s  # the merge has by now begun every file
-            packet.time_s = packet.timestamp_s - start_s
-            packet.copy_of = (copies.of_message if packet.is_aodv else copies.of_data)(packet)
+                start_s = self._start_s = self.start_s  # the merge has by now begun every file
+            packet.time_s -= start_s
+            if packet.protocol == AODV:
+                packet.copy_of = original(packet)
             yield packet
 
+    def _align(self) -> list[Source]:
+        """Set the clocks of the files that can be read twice. The reference comes first."""
+        if len(self._on_disk) < 2:
+            return self.sources
+        starts = [source.stream.tell() for source in self._on_disk]
+        previews = {
+            source.index: Source(source.name, source.stream).packets(True, lambda: None)
+            for source in self._on_disk
+        }
+        leads = clocks.align(previews)
+        for source, start in zip(self._on_disk, starts, strict=True):
+            source.stream.seek(start)
+            source.ahead_s = leads[source.index]
+        pipes = [source for source in self.sources if source.index not in leads]
+        return [*(self.sources[index - 1] for index in leads), *pipes]
+
     def warnings(self) -> list[str]:
-        warnings = [warning for source in self.sources for warning in source.warnings()]
-        for late, (early, gap_s) in self._copies.clocks_ahead().items():
-            warnings.append(
-                f"the clock of {self.sources[late - 1].name} is {gap_s:.3f} s ahead of that of "
-                f"{self.sources[early - 1].name}, so their messages count twice; shift it with "
-                f"editcap -t -{gap_s:.3f}"
-            )
-        return warnings
+        return [warning for source in self.sources for warning in source.warnings()]
+
+    def corrections(self) -> list[str]:
+        """The clocks that were corrected, in words."""
+        return [
+            f"the clock of {source.name} is {abs(source.ahead_s):.3f} s "
+            f"{'ahead' if source.ahead_s > 0 else 'behind'}; its times are corrected"
+            for source in self.sources
+            if abs(source.ahead_s) >= 0.001
+        ]
 
 
 def _open(name: str, stack: ExitStack) -> Source:

@@ -1,16 +1,18 @@
-"""A captured datagram, decoded by the daemon's codec, and the filters that select among them."""
+"""A captured datagram, decoded, and the filters that select among them."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
+from etxd.capture.reading import decoding
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
-from etxd.protocol.addresses import Address
-from etxd.protocol.wire.codec import DecodeError, decode
+from etxd.protocol.addresses import IPV6, Address
+from etxd.protocol.wire.codec import DecodeError
 from etxd.protocol.wire.codes import verifying_key
-from etxd.protocol.wire.extensions import Code, Opaque, find
+from etxd.protocol.wire.extensions import Code, Counter, Opaque, find
 from etxd.protocol.wire.messages import (
     Ack,
     Dialect,
@@ -25,6 +27,15 @@ UNKNOWN = "unknown"
 HELLO = "HELLO"
 _ROUNDING_S = 5e-7  # so that a time copied from the list selects its own message
 OWN_DIALECT = "etxd"
+RFC, PAPER = Dialect.RFC.value, Dialect.PAPER.value
+# RERR and RREP-ACK are the RFC's, whoever sends them. None: the ETX field tells.
+_DIALECTS = {
+    **dict.fromkeys(MESSAGES, OWN_DIALECT),
+    **dict.fromkeys((RouteRequest.TYPE, RouteReply.TYPE)),
+    RouteError.TYPE: RFC,
+    Ack.TYPE: RFC,
+    Probe.TYPE: PAPER,
+}
 TYPE_NAMES = (*(schema.name for schema in MESSAGES.values()), HELLO, UNKNOWN)
 
 
@@ -36,32 +47,19 @@ class Authentication(Enum):
     MISSING = "missing"  # a key was given, and it carries no code
 
 
+_UNSIGNED, _UNCHECKED = Authentication.NONE, Authentication.UNCHECKED  # members are slow to look up
+
+
 @dataclass(slots=True)
 class Record:
     packet: Packet
     type: str
+    label: str  # the type, except that a HELLO is told from other replies
     message: Message | None = None
+    dialect: str | None = None  # whose layout this is, if that shows
+    authentication: Authentication | None = None  # None if that does not show
     error: str = ""
-    authentication: Authentication | None = None
     key_position: int | None = None
-
-    @property
-    def label(self) -> str:
-        """The type, except that a HELLO is told from other replies."""
-        is_hello = isinstance(self.message, RouteReply) and self.message.is_hello
-        return HELLO if is_hello else self.type
-
-    @property
-    def dialect(self) -> str | None:
-        """Whose layout this is. RERR and RREP-ACK are the RFC's, whoever sends them."""
-        match self.message:
-            case None:
-                return None
-            case RouteRequest(etx=None) | RouteReply(etx=None) | RouteError() | Ack():
-                return Dialect.RFC.value
-            case RouteRequest() | RouteReply() | Probe():
-                return Dialect.PAPER.value
-        return OWN_DIALECT
 
     def addresses(self) -> Iterator[Address]:
         """Its sender, its receiver, and every node that it names."""
@@ -80,27 +78,56 @@ class Record:
 
 
 def read_record(packet: Packet, keys: Sequence[bytes] = ()) -> Record:
-    payload = packet.payload
-    schema = MESSAGES.get(payload[0]) if payload else None
-    record = Record(packet, schema.name if schema else UNKNOWN)
-    if packet.cut:
-        # What is left might decode, but as something else: a paper RREQ without its ETX.
-        record.error = f"only its first {len(payload)} bytes were captured"
-        return record
+    if packet.missing or packet.source >= IPV6:
+        return _read_unusual(packet)
     try:
-        record.message = decode(payload)
+        message: Any = decoding.decode(packet.payload)
+    except DecodeError:
+        return _read_unusual(packet)
+    kind = label = message.NAME
+    dialect = _DIALECTS[message.TYPE]
+    if dialect is None:
+        dialect = RFC if message.etx is None else PAPER
+        if kind == "RREP" and message.destination == message.originator:
+            label = HELLO
+    signed = message.extensions and find(message.extensions, Code)
+    record = Record(packet, kind, label, message, dialect, _UNCHECKED if signed else _UNSIGNED)
+    if keys and not signed:
+        record.authentication = Authentication.MISSING
+    elif keys:
+        record.key_position = verifying_key(keys, packet.source, packet.destination, packet.payload)
+        verified = record.key_position is not None
+        record.authentication = Authentication.VALID if verified else Authentication.INVALID
+    return record
+
+
+def _read_unusual(packet: Packet) -> Record:
+    """A message that is cut, holds IPv6 addresses, or does not decode."""
+    payload = packet.payload
+    wide = decoding.ipv6_message(payload, packet.source >= IPV6)
+    schema = MESSAGES.get(wide.TYPE if wide else payload[0]) if payload else None
+    kind = schema.name if schema else UNKNOWN
+    record, is_clear = Record(packet, kind, kind), True
+    try:
+        if wide:
+            message = decoding.decode_ipv6(payload, packet.missing)
+        elif packet.missing:
+            message, is_clear = decoding.decode_start(payload)
+        else:
+            message = decoding.decode(payload)
     except DecodeError as error:
         record.error = str(error)
         return record
-    signed = find(record.message.extensions, Code) is not None
-    if not keys:
-        record.authentication = Authentication.UNCHECKED if signed else Authentication.NONE
-    elif not signed:
-        record.authentication = Authentication.MISSING
-    else:
-        record.key_position = verifying_key(keys, packet.source, packet.destination, payload)
-        verified = record.key_position is not None
-        record.authentication = Authentication.VALID if verified else Authentication.INVALID
+    record.message = message
+    if isinstance(message, RouteReply) and message.is_hello:
+        record.label = HELLO
+    if is_clear:
+        has_etx = getattr(message, "etx", None) is not None
+        record.dialect = _DIALECTS[message.TYPE] or (PAPER if has_etx else RFC)
+    if find(message.extensions, Counter):
+        record.authentication = Authentication.UNCHECKED
+    elif not packet.missing:
+        record.authentication = Authentication.NONE
     return record
 
 
@@ -112,6 +139,10 @@ class Selection:
     types: frozenset[str] = frozenset()
     since_s: float = -math.inf
     until_s: float = math.inf
+
+    @property
+    def is_timed(self) -> bool:
+        return math.isfinite(self.since_s) or math.isfinite(self.until_s)
 
     def covers(self, packet: Packet) -> bool:
         return self.since_s - _ROUNDING_S <= packet.time_s <= self.until_s + _ROUNDING_S

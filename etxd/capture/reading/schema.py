@@ -8,6 +8,7 @@ import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from enum import Enum
+from itertools import accumulate
 
 from etxd.protocol.wire.codec import LAYOUTS, Layout
 from etxd.protocol.wire.extensions import EXTENSIONS, Extension
@@ -66,6 +67,13 @@ class MessageSchema:
         """The public name of that list, spelled like the `neighbors` command; "" if it has none."""
         return (self.layout.entries or "").replace("neighbours", "neighbors")
 
+    def offset_of(self, kind: Kind) -> int | None:
+        """Where in the message its first field of this kind lies."""
+        starts = accumulate((field.size for field in self.fields), initial=1)
+        return next(
+            (at for at, f in zip(starts, self.fields, strict=False) if f.kind is kind), None
+        )
+
 
 @dataclass(frozen=True, slots=True)
 class ExtensionSchema:
@@ -105,4 +113,12 @@ KNOWN_EXTENSIONS = {
         _fields(kind.FORMAT, (each.name for each in fields(kind))),
     )
     for kind in EXTENSIONS
+}
+# Other implementations' extensions, which the daemon skips. RFC 3561 §9.1 numbers the Hello
+# Interval 1, and AODV-UU and Wireshark number it 2. The timestamp is from the drafts.
+_HELLO_INTERVAL = "hello_interval", Field("interval_ms", Kind.NUMBER, 4)
+FOREIGN_EXTENSIONS = {
+    1: _HELLO_INTERVAL,
+    2: _HELLO_INTERVAL,
+    3: ("timestamp", Field("timestamp", Kind.NUMBER, 8)),
 }

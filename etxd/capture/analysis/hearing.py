@@ -1,0 +1,113 @@
+"""What each place heard from each node: the raw counts behind overhead and vantage points."""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from etxd.capture.reading.packets import Envelope, FrameRef, Packet, Place
+from etxd.capture.reading.records import Authentication, Record
+from etxd.protocol.addresses import Address
+
+MAX_SERIES = 100_000
+PROBES_KEPT = 8
+_LONGEST_GAP = 16  # in probe IDs; a longer jump is a restart or a wrap
+
+
+class SeriesKey(NamedTuple):
+    envelope: Envelope
+    source: Address
+    destination: Address
+    label: str
+
+
+@dataclass(slots=True)
+class Series:
+    """The messages of one type from one node to one address, as seen in one place."""
+
+    first: Packet
+    last: Packet
+    seen: int = 0
+    twice: int = 0  # copies of what this same file has shown, retries apart
+    originals: int = 0  # not captured before, here or elsewhere
+    original_bytes: int = 0
+    authentication: Authentication | None = None
+    dialect: str | None = None
+    # Only for probes:
+    probe_id: int = 0
+    probes_missed: int = 0
+    missed_the_first: bool = False
+    probes: deque[Packet] | None = None
+
+    def add_probe(self, packet: Packet, probe_id: int, just_started: bool) -> None:
+        if self.probes is None:
+            self.probes = deque(maxlen=PROBES_KEPT)
+            self.missed_the_first = just_started and probe_id > 0
+        elif (step := probe_id - self.probe_id & 0xFF) == 0:
+            return
+        elif step <= _LONGEST_GAP:
+            self.probes_missed += step - 1
+        self.probe_id = probe_id
+        self.probes.append(packet)
+
+
+@dataclass(slots=True)
+class Overhead:
+    """What one node sent, by type. Bytes are those of the IP packets."""
+
+    messages: Counter[str] = field(default_factory=Counter)
+    bytes: Counter[str] = field(default_factory=Counter)
+
+
+class Hearing:
+    def __init__(self) -> None:
+        self._series: dict[tuple[Envelope, Address, Address, str], Series] = {}
+        self.senders: set[Address] = set()
+        self.resolving_s: dict[tuple[Address, Address], float] = {}  # the last ARP request
+        self.arp_names: dict[bytes, Address] = {}
+        self.unfiltered: set[Place] = set()  # places that hold more than routing messages
+        self.overflowed = False
+
+    def add(self, record: Record) -> Series | None:
+        packet = record.packet
+        key = packet.envelope, packet.source, packet.destination, record.label
+        series = self._series.get(key)
+        if series is None:
+            if len(self._series) == MAX_SERIES:
+                self.overflowed = True
+                return None
+            series = self._series[key] = Series(packet, packet)
+            self.senders.add(packet.source)
+        series.last = packet
+        series.seen += 1
+        if packet.copy_of is None:
+            series.originals += 1
+            series.original_bytes += packet.ip_bytes
+        elif not packet.retry and packet.copy_of.file == packet.envelope.place.file:
+            series.twice += 1
+        return series
+
+    def add_arp(self, packet: Packet) -> None:
+        self.unfiltered.add(packet.envelope.place)
+        if len(self.resolving_s) + len(self.arp_names) < MAX_SERIES:
+            self.resolving_s[packet.source, packet.destination] = packet.time_s
+            if packet.source and packet.envelope.transmitter:
+                self.arp_names.setdefault(packet.envelope.transmitter, packet.source)
+
+    def series(self) -> list[tuple[SeriesKey, Series]]:
+        return [(SeriesKey(*key), series) for key, series in self._series.items()]
+
+    def overhead(self) -> dict[Address, Overhead]:
+        result: dict[Address, Overhead] = {}
+        for (_, source, _, label), series in self._series.items():
+            if series.originals:
+                sent = result.setdefault(source, Overhead())
+                sent.messages[label] += series.originals
+                sent.bytes[label] += series.original_bytes
+        return result
+
+    def last_heard(self) -> dict[Address, tuple[float, FrameRef]]:
+        result: dict[Address, tuple[float, FrameRef]] = {}
+        for (_, source, _, _), series in self._series.items():
+            last = series.last.time_s, series.last.frame
+            result[source] = max(result.get(source, last), last)
+        return result

@@ -1,0 +1,195 @@
+"""What keeps two neighbours from exchanging packets, as the routing messages show it."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from etxd.capture.analysis.findings import Findings, Trouble, some_of
+from etxd.capture.analysis.hearing import PROBES_KEPT
+from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.vantage import Vantage, Vantages, Voice
+from etxd.capture.reading.names import name
+from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.capture.reading.records import Authentication
+from etxd.protocol.addresses import Address
+from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
+
+POOR_ETX = 5 * UNIT
+_SILENT_S = 3.0  # three probes, or one more HELLO than RFC 3561 §10 lets go missing
+_STILL_HEARD = 6  # probes in ten, on the good side of a one-way link
+_KEY_ADVICE = "Give every node the same --key-file."
+
+
+class Obstacle(NamedTuple):
+    kind: Trouble
+    at: tuple[Address, ...]  # a node, or a link
+    text: str  # a clause
+    frames: tuple[FrameRef, ...] = ()
+
+
+class Obstacles:
+    def __init__(self, links: Links, vantages: Vantages, findings: Findings) -> None:
+        self._links, self._vantages, self._findings = links, vantages, findings
+        # Nodes that receive one another's probes, and have no link.
+        self.strangers: defaultdict[Address, dict[Address, Obstacle]] = defaultdict(dict)
+        self._find_strangers()
+
+    def between(self, node: Address, other: Address, time_s: float) -> Obstacle | None:
+        """Why nothing passed between the two at that time. None if nothing shows a reason."""
+        if obstacle := self.strangers.get(node, {}).get(other) or self._silence(other, time_s):
+            return obstacle
+        link, ends = self._links.of(node).get(other), f"{name(node)} - {name(other)}"
+        if link is None:
+            return None
+        # A probe counts the last ten, so it tells of a moment up to ten seconds later.
+        later = link.at(min(time_s + PROBE_WINDOW, link.reported_until_s))
+        counts = sorted(count for count in later[1:] if count is not None)
+        if len(counts) == 2 and counts[0] == 0 and counts[1] >= _STILL_HEARD:
+            deaf, unheard = link.ends if later.reverse == 0 else link.ends[::-1]
+            text = f"the link {ends} works one way only: {name(deaf)} cannot hear {name(unheard)}"
+            return Obstacle(Trouble.ONE_WAY_LINK, (node, other), text)
+        unheard_since = self._unheard_since(node, other, time_s)
+        if link.cost(time_s) == INFINITY or later.etx == INFINITY or unheard_since:
+            text, frames = f"the link {ends} is dead", ()
+            if last := unheard_since:
+                text += f": {name(node)} last heard {name(other)} at {last.time_s:.1f} s"
+                return Obstacle(Trouble.DEAD_LINK, (node, other), text, (last.frame,))
+            return Obstacle(Trouble.DEAD_LINK, (node, other), text, frames)
+        return None
+
+    def poor(self, node: Address, other: Address, first_s: float, last_s: float) -> Obstacle | None:
+        """The link works now and then, and too seldom to route over."""
+        link = self._links.of(node).get(other)
+        shares = link and link.mean_deliveries(node, first_s, last_s + PROBE_WINDOW)
+        if not shares or not all(shares) or shares[0] * shares[1] > UNIT / POOR_ETX:
+            return None
+        text = (
+            f"the link {name(node)} - {name(other)} delivers {shares[0]:.0%} of its probes one way "
+            f"and {shares[1]:.0%} the other"
+        )
+        return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
+
+    def _silence(self, node: Address, time_s: float) -> Obstacle | None:
+        """One neighbour cannot tell a dead node from a dead link. Several, or all, can."""
+        last = self._vantages.last_heard.get(node)
+        if last is None or last[0] > time_s:
+            return None
+        listeners = [v for v in self._vantages.hearing(node) if v.span[1] > last[0] + _SILENT_S]
+        neighbours = self._links.of(node)
+        gave_up = sum(link.latest_count_at(other) == 0 for other, link in neighbours.items())
+        is_everywhere = any(v.owner == node or (v.owner is None and v.is_merged) for v in listeners)
+        if not listeners or not (is_everywhere or len(listeners) > 1 or gave_up > 1):
+            return None
+        text = f"{name(node)} has been silent since {last[0]:.1f} s"
+        return Obstacle(Trouble.SILENT_NODE, (node,), text, (last[1],))
+
+    def _unheard_since(self, node: Address, other: Address, time_s: float) -> Packet | None:
+        """The last that the node's own capture holds of the other, if nothing follows for long."""
+        for vantage in self._vantages.of(node):
+            voice = vantage.voices.get(other)
+            if voice and voice.last.time_s < min(time_s, vantage.span[1] - 2 * _SILENT_S):
+                return voice.last
+        return None
+
+    def _find_strangers(self) -> None:
+        """A node with a key lists every neighbour whose probes verify and that answers it."""
+        pairs: dict[tuple[Address, Address], Voice] = {}
+        for vantage in self._vantages.all():
+            if vantage.owner is None:
+                self._report_loners(vantage)
+                continue
+            for other, voice in self._ignored(vantage, vantage.owner):
+                if self._has_tried(vantage.owner, other, voice):
+                    self._report_one_way(vantage.owner, other, voice)
+                else:
+                    pairs[vantage.owner, other] = voice
+        disputes = Counter(node for ends in set(map(frozenset, pairs)) for node in ends)
+        culprits: defaultdict[tuple[Address, ...], list[tuple[Address, Address]]] = defaultdict(
+            list
+        )
+        for ends, voice in pairs.items():
+            # The odd one out has fewer nodes on its side, and then more nodes against it.
+            rank = {
+                n: (len(self._links.component(n, voice.last.time_s)), -disputes[n]) for n in ends
+            }
+            culprits[tuple(sorted(n for n in ends if rank[n] == min(rank.values())))].append(ends)
+        for at, involved in culprits.items():
+            self._report_key(at, {ends: pairs[ends] for ends in involved})
+
+    def _ignored(self, vantage: Vantage, node: Address) -> Iterator[tuple[Address, Voice]]:
+        own = vantage.voices.get(node)
+        for other, voice in vantage.voices.items() if own and _is_signed(own) else ():
+            if other == node or not _is_signed(voice):
+                continue
+            link, since_s = self._links.of(node).get(other), _probes(voice)[0].time_s
+            is_apart = other not in self._links.component(node, voice.last.time_s)
+            was_running = own and own.last.time_s > _probes(voice)[-2].time_s
+            if is_apart and was_running and not (link and link.last_up_s >= since_s):
+                yield other, voice
+
+    def _has_tried(self, node: Address, other: Address, voice: Voice) -> bool:
+        """A node challenges a stranger only if the stranger's code is good."""
+        tried_s = self._vantages.addressed_s.get((node, other))
+        return tried_s is not None and tried_s >= _probes(voice)[PROBES_KEPT // 2].time_s
+
+    def _report_one_way(self, hearer: Address, deaf: Address, voice: Voice) -> None:
+        if (voice.completeness or 0) * PROBE_WINDOW < _STILL_HEARD:
+            return
+        probes, ends = _probes(voice), (hearer, deaf)
+        text = f"{name(hearer)} hears {name(deaf)}, which does not answer its challenges"
+        obstacle = Obstacle(Trouble.ONE_WAY_LINK, ends, text, (probes[-1].frame,))
+        self.strangers[hearer][deaf] = self.strangers[deaf][hearer] = obstacle
+        text += f". Check {name(hearer)}'s transmit power, and {name(deaf)}'s firewall."
+        self._findings.add(obstacle.kind, ends, probes[0].time_s, obstacle.frames, text, at=[ends])
+
+    def _report_key(self, at: tuple[Address, ...], pairs: dict[tuple[int, int], Voice]) -> None:
+        frames = tuple(_probes(voice)[-1].frame for voice in pairs.values())
+        who = " or ".join(map(name, at))
+        obstacle = Obstacle(Trouble.OTHER_KEY, at, f"{who} probably has another key", frames)
+        for node, other in pairs:
+            self.strangers[node][other] = self.strangers[other][node] = obstacle
+        others = sorted({node for ends in pairs for node in ends} - set(at))
+        heard = [other for node, other in pairs if node in at]
+        if not others:
+            reason = "the two are in range, and neither lists the other"
+        elif heard:
+            none = {1: "does not list it", 2: "lists neither"}.get(len(heard), "lists none of them")
+            reason = f"it receives the probes of {some_of(sorted(heard))}, and {none}"
+        else:
+            reason = f"its probes reach {some_of(others)}, and it has no link there"
+        time_s = min(voice.probes.first.time_s for voice in pairs.values() if voice.probes)
+        text = f"{obstacle.text}: {reason}. {_KEY_ADVICE}"
+        self._findings.add(obstacle.kind, (*at, *others), time_s, frames, text, at=[at])
+
+    def _report_loners(self, vantage: Vantage) -> None:
+        """Without an owner, a place shows only that a node has no neighbour at all."""
+        signed = {node: voice for node, voice in vantage.voices.items() if _is_signed(voice)}
+        loners = [
+            node
+            for node, voice in signed.items()
+            if all(k.last_up_s < _probes(voice)[0].time_s for k in self._links.of(node).values())
+        ]
+        if not loners or len(signed) < 2:
+            return
+        # In a merged file a probe appears once more for each captured node that received it.
+        loners.sort(key=lambda node: -(signed[node].messages / (signed[node].originals or 1)))
+        at = tuple(loners[:1] if vantage.is_merged else loners)
+        frames = tuple(_probes(signed[node])[-1].frame for node in at)
+        who = " or ".join(map(name, at[:4]))
+        text = (
+            f"{who} probably has another key, or is out of range: it sends signed probes, lists no "
+            f"neighbour, and is listed by none. {_KEY_ADVICE}"
+        )
+        time_s = _probes(signed[at[0]])[0].time_s
+        self._findings.add(Trouble.OTHER_KEY, at, time_s, frames, text, at=[(n,) for n in at])
+
+
+def _probes(voice: Voice) -> list[Packet]:
+    return list(voice.probes.probes or ()) if voice.probes else []
+
+
+def _is_signed(voice: Voice) -> bool:
+    """And has sent enough probes to tell."""
+    signed = Authentication.UNCHECKED, Authentication.VALID
+    enough = len(_probes(voice)) == PROBES_KEPT
+    return enough and voice.probes is not None and voice.probes.authentication in signed

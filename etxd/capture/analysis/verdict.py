@@ -1,0 +1,32 @@
+"""Picks from the findings the few that say what is wrong, causes first."""
+
+from collections.abc import Iterable
+
+from etxd.capture.analysis.findings import Finding, Trouble
+
+_ORDER = {kind: position for position, kind in enumerate(Trouble)}
+_SETTINGS = (Trouble.OTHER_KEY, Trouble.AUTHENTICATION, Trouble.MIXED_DIALECTS)
+# These follow from a fault further on, if there is one.
+_SYMPTOMS = (Trouble.NO_ROUTE, Trouble.CONGESTED_NODE, Trouble.UNLOCATED_LOSS, Trouble.NO_ANSWER)
+
+
+def _urgency(finding: Finding) -> tuple[int, int, int, float]:
+    if finding.kind in _SETTINGS:
+        tier = 0
+    elif finding.kind in _SYMPTOMS:
+        tier = 3
+    elif finding.kind is Trouble.UNANSWERED_DISCOVERY:
+        tier = 1 if finding.at else 2
+    else:
+        tier = 1 if finding.lost else 4
+    return tier, -finding.lost, _ORDER[finding.kind], finding.time_s
+
+
+def main_findings(findings: Iterable[Finding]) -> list[Finding]:
+    """Those that cost packets come first. A spot is named once, and once more for a discovery."""
+    chosen: dict[object, Finding] = {}
+    for finding in sorted(findings, key=_urgency):
+        where = frozenset(map(frozenset, finding.at))
+        is_discovery = finding.kind is Trouble.UNANSWERED_DISCOVERY
+        chosen.setdefault((where, is_discovery) if where else finding.kind, finding)
+    return list(chosen.values())

@@ -1,0 +1,135 @@
+"""What routing messages and ICMP errors say about the way to each destination."""
+
+from collections import deque
+from enum import Enum
+from typing import NamedTuple
+
+from etxd.capture.analysis.links import Links
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.packets import ICMP, FrameRef, Packet
+from etxd.protocol.addresses import IPV6, Address, Prefix
+from etxd.protocol.wire.messages import RouteReply
+
+MAX_ADVERTS = 100_000
+MAX_PREFIXES = 20_000
+_KEPT = 64  # next hops of one route, and complaints of one node
+_COMPLAINT_LEAD_S = 2.0
+
+
+class Complaint(Enum):
+    NO_ROUTE = "has no route"
+    TOO_BIG = "says that they are too big"
+    PROHIBITED = "says that they are prohibited"
+
+
+class Evidence(NamedTuple):
+    time_s: float
+    frame: FrameRef
+    complaint: Complaint
+    destination: Address
+
+
+# By ICMP type and code. RFC 792, RFC 1812 §5.2.7.1, RFC 4443.
+_ICMP = {
+    **dict.fromkeys(((3, 0), (3, 1)), Complaint.NO_ROUTE),
+    (3, 4): Complaint.TOO_BIG,
+    **dict.fromkeys(((3, 9), (3, 10), (3, 13)), Complaint.PROHIBITED),
+}
+_ICMPV6 = {
+    **dict.fromkeys(((1, 0), (1, 3)), Complaint.NO_ROUTE),
+    (2, 0): Complaint.TOO_BIG,
+    **dict.fromkeys(((1, 1), (1, 5), (1, 6)), Complaint.PROHIBITED),
+}
+
+
+class Ways:
+    def __init__(self, links: Links) -> None:
+        self._links = links
+        self._hops: dict[tuple[Address, Address], int] = {}  # by destination and advertiser
+        self._named: set[Address] = set()
+        self._next_hops: Recent[tuple[Address, Address], list[tuple[float, Address]]] = Recent()
+        self._complaints: Recent[Address, deque[Evidence]] = Recent(2000)
+        self._owners: dict[Prefix, set[Address]] = {}
+
+    def add_advert(self, sender: Address, destination: Address, hop_count: int) -> None:
+        """A request advertises a route to its originator, and a reply one to its destination."""
+        if len(self._hops) == MAX_ADVERTS:
+            self._hops.clear()
+        self._hops[destination, sender] = hop_count
+
+    def add_reply(self, packet: Packet, reply: RouteReply) -> None:
+        self.add_advert(packet.source, reply.destination, reply.hop_count)
+        if packet.envelope.outgoing is None:
+            return  # only a cooked header hides the next hop
+        node, neighbour, towards = (
+            (packet.source, packet.destination, reply.originator)
+            if packet.envelope.outgoing
+            else (packet.destination, packet.source, reply.destination)
+        )
+        known = self._next_hops.store((node, towards), self._next_hops.get((node, towards), []))
+        if not known or known[-1][1] != neighbour:
+            known[:] = [*known[-_KEPT:], (packet.time_s, neighbour)]
+
+    def add_prefix(self, prefix: Prefix, owner: Address) -> None:
+        if prefix in self._owners or len(self._owners) < MAX_PREFIXES:
+            owners = self._owners.setdefault(prefix, set())
+            if len(owners) < _KEPT:
+                owners.add(owner)
+
+    def add_complaint(self, packet: Packet, complaint: Complaint, destination: Address) -> None:
+        known = self._complaints.get(packet.source)
+        if known is None:
+            known = self._complaints.store(packet.source, deque(maxlen=_KEPT))
+        known.append(Evidence(packet.time_s, packet.frame, complaint, destination))
+
+    def add_icmp(self, packet: Packet) -> None:
+        head = packet.payload
+        kinds, at, size = (_ICMP, 24, 4) if packet.protocol == ICMP else (_ICMPV6, 32, 16)
+        if len(head) >= at + size and (complaint := kinds.get((head[0], head[1]))):
+            destination = int.from_bytes(head[at : at + size]) | IPV6 * (size == 16)
+            self.add_complaint(packet, complaint, destination)
+
+    def finish(self) -> None:
+        self._named = {destination for destination, _ in self._hops}
+
+    def is_node(self, address: Address) -> bool:
+        return address in self._named or bool(self._links.of(address))
+
+    def owners(self, address: Address) -> set[Address]:
+        """Who announces the longest prefix that holds the address."""
+        width = Prefix.host(address).length
+        for host_bits in range(width + 1 if self._owners else 0):
+            prefix = Prefix(address >> host_bits << host_bits, width - host_bits)
+            if prefix in self._owners:
+                return self._owners[prefix]
+        return set()
+
+    def next_hop(self, node: Address, destination: Address, time_s: float) -> Address | None:
+        """By the last reply that the node sent or got, or else its only neighbour."""
+        for target in (destination, *self.owners(destination)):
+            earlier = [n for at_s, n in self._next_hops.get((node, target), ()) if at_s <= time_s]
+            if earlier:
+                return earlier[-1]
+        neighbours = self._links.of(node)
+        return next(iter(neighbours)) if len(neighbours) == 1 else None
+
+    def has_unseen_way(self, node: Address, destination: Address) -> bool:
+        """The node offers a route that no captured neighbour gave it: it has another interface."""
+        hops, neighbours = self._hops.get((destination, node)), self._links.of(node)
+        if destination in neighbours:
+            return False
+        if hops is None:
+            return len(neighbours) <= 1
+        return all(self._hops.get((destination, other), hops) >= hops for other in neighbours)
+
+    def complaint(
+        self, node: Address, destinations: set[Address], first_s: float, last_s: float
+    ) -> Evidence | None:
+        """What the node itself said, at that time, about packets to these destinations."""
+        targets = destinations.union(*map(self.owners, destinations))
+        is_hidden = not all(self.is_node(each) or self.owners(each) for each in destinations)
+        for evidence in self._complaints.get(node, ()):
+            is_about_them = is_hidden or evidence.destination in targets
+            if is_about_them and first_s - _COMPLAINT_LEAD_S <= evidence.time_s <= last_s:
+                return evidence
+        return None

@@ -1,0 +1,216 @@
+"""Decodes a message as the daemon's codec does, in a third of the time, and decodes more.
+
+The fast path is compiled from the codec's tables. Whatever it does not expect goes to the codec,
+so the codec alone decides what is malformed. Two things that no daemon meets are decoded only
+here: a message cut by the snap length, and AODV over IPv6.
+"""
+
+import struct
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, MessageSchema
+from etxd.protocol.addresses import IPV6
+from etxd.protocol.wire import codec
+from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DecodeError, dialect_of
+from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.messages import (
+    Ack,
+    Dialect,
+    Message,
+    Notice,
+    RouteError,
+    RouteReply,
+    RouteRequest,
+)
+
+_EMPTY_NOTICE = codec.encode(Notice())
+_ETX_BYTES = 4
+_MAX_TAILS_KEPT, _LONGEST_TAIL_KEPT = 4096, 24
+_tails: dict[bytes, tuple[Extension, ...]] = {}
+
+
+def _writable(frozen: type) -> Any:
+    """A subclass whose fields can be set at once. Most of the codec's time goes to setting them."""
+    plain = {"__setattr__": object.__setattr__, "__delattr__": object.__delattr__}
+    return type(frozen.__name__, (frozen,), {"__slots__": (), **plain})
+
+
+def _compile(lines: list[str], **names: object) -> Any:
+    scope: dict[str, Any] = {"new": object.__new__, **names}
+    exec("\n    ".join(["def read(data, at):", "it = new(kind)", *lines, "return it"]), scope)
+    return scope["read"]
+
+
+def _extension_reader(extension: type[Extension]) -> tuple[int, Callable[[bytes, int], Extension]]:
+    layout = struct.Struct(extension.FORMAT)
+    targets = "".join(f"it.{each.name}, " for each in fields(extension))
+    lines = [f"({targets}) = unpack(data, at)"]
+    return layout.size, _compile(lines, kind=_writable(extension), unpack=layout.unpack_from)
+
+
+_EXTENSION_READERS = {n: _extension_reader(s.extension) for n, s in KNOWN_EXTENSIONS.items()}
+
+
+def _extensions(tail: bytes) -> tuple[Extension, ...]:
+    if known := _tails.get(tail):
+        return known
+    found: list[Extension] = []
+    at, end = 0, len(tail)
+    while at < end:
+        size, reader = tail[at + 1], _EXTENSION_READERS.get(tail[at])
+        if reader and reader[0] == size:
+            found.append(reader[1](tail, at + 2))
+        else:
+            found += codec.decode(_EMPTY_NOTICE + tail[at : at + 2 + size]).extensions
+        at += 2 + size
+    extensions = tuple(found)
+    if end <= _LONGEST_TAIL_KEPT:
+        if len(_tails) == _MAX_TAILS_KEPT:
+            _tails.clear()
+        _tails[tail] = extensions
+    return extensions
+
+
+def _message_reader(schema: MessageSchema) -> Callable[[bytes, int], Message]:
+    layout = schema.layout
+    targets = "".join(f"{n}, " if n in ("flags", "count") else f"it.{n}, " for n in layout.names)
+    lines = [f"({targets}) = unpack(data, at)", f"at += {layout.fixed.size}"]
+    lines += [f"it.{flag} = flags & {bit} != 0" for flag, bit in layout.flags.items()]
+    if layout.entries:
+        lines += [
+            f"start, at = at, at + count * {layout.entry.size}",
+            f"if at > len(data) or count < {int(layout.message is RouteError)}: raise IndexError",
+            f"it.{layout.entries} = tuple(entries(data[start:at]))",
+        ]
+    if layout.has_etx:
+        lines += [
+            "if len(data) >= at + 4 and (not data[at] or dialect_of(data[at:]) is PAPER):",
+            "    (it.etx,) = etx(data, at); at += 4",
+            "else: it.etx = None",
+        ]
+    if layout.message is RouteReply:
+        lines.append("it.prefix_size &= 0x1F")
+    lines.append("it.extensions = extensions(data[at:]) if at < len(data) else ()")
+    reader: Callable[[bytes, int], Message] = _compile(
+        lines,
+        kind=_writable(layout.message),
+        unpack=layout.fixed.unpack_from,
+        entries=layout.entry.iter_unpack,
+        etx=struct.Struct("!I").unpack_from,
+        extensions=_extensions,
+        dialect_of=dialect_of,
+        PAPER=Dialect.PAPER,
+    )
+    return reader
+
+
+_READERS = {number: _message_reader(schema) for number, schema in MESSAGES.items()}
+
+
+def decode(data: bytes) -> Message:
+    """The message, or DecodeError. Its class may be a subclass of the codec's."""
+    try:
+        if len(data) <= MAX_DATAGRAM_BYTES:
+            return _READERS[data[0]](data, 1)
+    except (LookupError, struct.error, DecodeError):
+        pass
+    return codec.decode(data)
+
+
+def decode_start(data: bytes) -> tuple[Message, bool]:
+    """What was captured of a message: its fields, and its whole entries and extensions.
+
+    With it comes whether its dialect shows. DecodeError if even its fixed fields were cut.
+    """
+    schema = MESSAGES.get(data[0]) if data else None
+    if schema is None or len(data) <= schema.layout.fixed.size:
+        raise DecodeError(f"only its first {len(data)} bytes were captured")
+    layout, dialect = schema.layout, Dialect.RFC
+    end = 1 + layout.fixed.size
+    if layout.entries:
+        values = dict(zip(layout.names, layout.fixed.unpack_from(data, 1), strict=True))
+        whole = (len(data) - end) // layout.entry.size
+        if whole < values["count"]:
+            head = layout.fixed.pack(*(values | {"count": whole}).values())
+            data = data[:1] + head + data[end : end + whole * layout.entry.size]
+        end += min(whole, values["count"]) * layout.entry.size
+    is_clear = not layout.has_etx or len(data) >= end + _ETX_BYTES
+    if layout.has_etx and is_clear and data[end] in (0x00, 0xFF):  # as no extension begins
+        dialect, end = Dialect.PAPER, end + _ETX_BYTES
+    while is_clear and end + 2 <= len(data) and end + 2 + data[end + 1] <= len(data):
+        end += 2 + data[end + 1]
+    return codec.decode(data[:end], dialect), is_clear
+
+
+def _layout6(message: type[Message], layout: str, names: str) -> Any:
+    return message, struct.Struct(layout), names.split()
+
+
+# Over IPv6, RFC 3561 §1 only widens the addresses. draft-perkins-manet-aodv6-01 gave the messages
+# numbers of their own, and put the sequence numbers first.
+_RREQ, _RREP = "flags hop_count request_id", "flags prefix_size hop_count"
+_LAYOUTS6 = {
+    1: _layout6(
+        RouteRequest,
+        "!xBxBI16sI16sI",
+        f"{_RREQ} destination destination_sequence originator originator_sequence",
+    ),
+    2: _layout6(
+        RouteReply,
+        "!xBBB16sI16sI",
+        f"{_RREP} destination destination_sequence originator lifetime_ms",
+    ),
+    3: _layout6(RouteError, "!xBxB", "flags count"),
+    16: _layout6(
+        RouteRequest,
+        "!xBxBIII16s16s",
+        f"{_RREQ} destination_sequence originator_sequence destination originator",
+    ),
+    17: _layout6(
+        RouteReply,
+        "!xBBBI16s16sI",
+        f"{_RREP} destination_sequence destination originator lifetime_ms",
+    ),
+    18: _layout6(RouteError, "!xBxB", "flags count"),
+    19: _layout6(Ack, "!xx", ""),
+}
+_UNREACHABLE6 = {3: struct.Struct("!16sI"), 18: struct.Struct("!I16s")}
+DRAFT_TYPES = range(16, 20)
+
+
+def ipv6_message(data: bytes, over_ipv6: bool) -> type[Message] | None:
+    """The class of the message, if it is one that holds IPv6 addresses."""
+    if data and data[0] in _LAYOUTS6 and (over_ipv6 or data[0] in DRAFT_TYPES):
+        message: type[Message] = _LAYOUTS6[data[0]][0]
+        return message
+    return None
+
+
+def decode_ipv6(data: bytes, missing: int) -> Message:
+    """For the messages that `ipv6_message` knows."""
+    message, layout, names = _LAYOUTS6[data[0]]
+    try:
+        values = dict(zip(names, map(_number, layout.unpack_from(data)), strict=True))
+        flags, end = values.pop("flags", 0), layout.size
+        result: dict[str, Any] = values | {
+            flag: flags & bit != 0 for flag, bit in MESSAGES[message.TYPE].layout.flags.items()
+        }
+        if message is RouteReply:
+            result["prefix_size"] &= 0x7F
+        if message is RouteError:
+            entry, count = _UNREACHABLE6[data[0]], result.pop("count")
+            rows = (entry.unpack_from(data, end + n * entry.size) for n in range(count))
+            # An address is above any sequence number, so this puts it first in both layouts.
+            result["unreachable"] = tuple(tuple(sorted(map(_number, r))[::-1]) for r in rows)
+            end += count * entry.size
+        extensions = () if missing else codec.decode(_EMPTY_NOTICE + data[end:]).extensions
+    except struct.error:
+        raise DecodeError(f"the IPv6 {message.NAME} has only {len(data)} bytes") from None
+    decoded: Message = message(**result, extensions=extensions)
+    return decoded
+
+
+def _number(value: int | bytes) -> int:
+    return value if isinstance(value, int) else IPV6 | int.from_bytes(value)

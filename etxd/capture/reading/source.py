@@ -1,0 +1,165 @@
+"""One capture file as a stream of packets, and what kept it from telling everything."""
+
+import struct
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import BinaryIO
+
+from etxd.capture.reading import linklayer, pcap
+from etxd.capture.reading.ip import read_packet
+from etxd.capture.reading.packets import AODV, FILE_SHIFT, Envelope, Packet, Place
+from etxd.errors import UserError
+from etxd.protocol.wire.messages import PORT
+
+MAX_ENVELOPES = 20_000
+MAX_PLACES = 4096
+_FRAMES_PER_PROGRESS_STEP = 2048
+
+
+@dataclass(slots=True, eq=False)
+class Source:
+    """One capture file, and what reading it has shown so far. Times are on its own clock."""
+
+    name: str
+    stream: BinaryIO
+    index: int = 0
+    ahead_s: float = 0.0  # how far its clock is ahead of the first file's
+    frames: int = 0
+    messages: int = 0
+    encrypted: int = 0
+    bad_checksums: int = 0
+    cut: int = 0
+    snap_bytes: int = 0
+    unread_link_types: Counter[int] = field(default_factory=Counter)
+    first_s: float | None = None
+    last_s: float = 0.0
+    bad_end: str = ""
+    _places: dict[tuple[int, int], Place] = field(default_factory=dict)
+    _envelopes: dict[object, Envelope] = field(default_factory=dict)
+    _awaiting_ack: list[Packet] = field(default_factory=list)
+
+    def packets(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
+        try:
+            yield from self._read(with_data, on_progress)
+        except pcap.NotACapture as error:
+            raise UserError(f"{self.name} {error}") from None
+        except pcap.CutShort:
+            self.bad_end = f"ends in the middle of frame {self.frames + 1}"
+        except pcap.Damaged as error:
+            self.bad_end = f"is damaged at frame {self.frames + 1} ({error})"
+        except OSError as error:
+            self.bad_end = f"cannot be read at frame {self.frames + 1} ({error.strerror})"
+        if self.bad_end and not self.frames:
+            raise UserError(f"{self.name} {self.bad_end}, so holds nothing; copy or take it again")
+
+    def _read(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
+        """Most frames repeat a link-layer header that has been parsed before."""
+        envelopes, header_bytes = self._envelopes, linklayer.HEADER_BYTES
+        file = self.index << FILE_SHIFT
+        for frame in pcap.read_frames(self.stream):
+            number, time_s, link_type, interface, data, _ = frame
+            self.frames = number
+            if time_s > self.last_s or self.first_s is None:
+                self.last_s = time_s
+                if self.first_s is None:
+                    self.first_s = time_s
+            if not number % _FRAMES_PER_PROGRESS_STEP:
+                on_progress()
+            start = header_bytes.get(link_type, -1)
+            envelope = start >= 0 and envelopes.get((interface, link_type, data[:start]))
+            if not envelope:
+                yield from self._parse(frame, with_data)
+                continue
+            try:
+                packet = read_packet(data, start, file | number, time_s, envelope, with_data)
+            except (IndexError, struct.error):
+                self._note_cut(frame)
+                continue
+            if packet:
+                self._count(packet, frame)
+                yield packet
+
+    def _parse(self, frame: pcap.Frame, with_data: bool) -> list[Packet]:
+        number, time_s, link_type, _, data, _ = frame
+        parse = linklayer.PARSERS.get(link_type)
+        packets: list[Packet] = []
+        if parse is None:
+            self.unread_link_types[link_type] += 1
+            return packets
+        try:
+            contents = parse(data)
+            if isinstance(contents, linklayer.Acknowledgement):
+                for sent in self._awaiting_ack:
+                    sent.acknowledged |= sent.envelope.transmitter == contents.receiver
+                return packets
+            self._awaiting_ack = packets
+            number |= self.index << FILE_SHIFT
+            for link in contents:
+                envelope = self._envelope(frame, link)
+                if packet := read_packet(data, link.offset, number, time_s, envelope, with_data):
+                    packet.retry, packet.sequence = link.retry, link.sequence
+                    self._count(packet, frame)
+                    packets.append(packet)
+        except linklayer.Encrypted:
+            self.encrypted += 1
+        except linklayer.BadChecksum:
+            self.bad_checksums += 1
+        except (IndexError, struct.error):
+            self._note_cut(frame)
+        return packets
+
+    def _envelope(self, frame: pcap.Frame, link: linklayer.Carried) -> Envelope:
+        _, _, link_type, interface, data, _ = frame
+        key = interface, link.interface, link.transmitter, link.receiver, link.outgoing
+        envelope = self._envelopes.get(key)
+        if len(self._envelopes) >= MAX_ENVELOPES:
+            self._envelopes.clear()
+        if envelope is None:
+            where = (interface, link.interface) if len(self._places) < MAX_PLACES else (0, 0)
+            place = self._places.setdefault(where, Place(self.index, link.sequence is not None))
+            envelope = Envelope(place, link.transmitter, link.receiver, link.outgoing)
+            self._envelopes[key] = envelope
+        if link.offset == linklayer.HEADER_BYTES.get(link_type):
+            self._envelopes[interface, link_type, data[: link.offset]] = envelope
+        return envelope
+
+    def _count(self, packet: Packet, frame: pcap.Frame) -> None:
+        packet.time_s -= self.ahead_s
+        if packet.protocol == AODV:
+            self.messages += 1
+            if packet.missing:
+                self._note_cut(frame)
+
+    def _note_cut(self, frame: pcap.Frame) -> None:
+        *_, data, wire_bytes = frame
+        if len(data) < wire_bytes:
+            self.cut += 1
+            self.snap_bytes = len(data)
+
+    def warnings(self) -> Iterator[str]:
+        """What kept this file from telling everything."""
+        if self.bad_end:
+            yield f"{self.name} {self.bad_end}; everything before that was read"
+        if self.cut:
+            yield (
+                f"{self.name}: a snap length of {self.snap_bytes} bytes cut {self.cut} of its "
+                "frames short, and only their first fields were read; capture with tcpdump -s 0"
+            )
+        if self.encrypted:
+            yield (
+                f"{self.name}: {self.encrypted} of its frames are encrypted; capture on the mesh "
+                "interface itself instead of a monitor, or decrypt the file first"
+            )
+        if self.bad_checksums:
+            yield f"{self.name}: {self.bad_checksums} of its frames have a bad FCS and are left out"
+        for link_type, count in self.unread_link_types.most_common(3):
+            yield (
+                f"{self.name}: {count} of its frames have link type {link_type}, which is not "
+                "read; capture as Ethernet, raw IP, Linux cooked or 802.11"
+            )
+        if not self.messages:
+            yield (
+                f"{self.name}: no AODV (UDP port {PORT}) found in {self.frames} frames; "
+                "check the interface and the capture filter"
+            )
