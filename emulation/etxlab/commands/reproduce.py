@@ -89,7 +89,7 @@ def _reproduce(experiment: "Experiment", args: argparse.Namespace) -> int:
     store = Store(out / "runs")
     if not args.report_only:
         complete(runs, store, args.jobs)
-    saved = [(run, record) for run in runs if (record := store.load(run)) is not None]
+    saved = [(run, record) for run in runs if (record := store.load_for_report(run)) is not None]
     if not saved:
         raise UserError(f"{out} holds none of these runs; leave out --report-only")
     usable = [(run, record) for run, record in saved if is_usable(record)]
