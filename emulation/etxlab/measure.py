@@ -11,8 +11,9 @@ from statistics import fmean
 from etxlab.options import RunOptions
 from etxlab.packets import PacketRecord
 from etxlab.result import FlowResult, Overhead, PathSample, Result
+from etxlab.routers import ETXD
 from etxlab.scenarios.model import Flow, Scenario
-from etxlab.scenarios.world import World, timeline
+from etxlab.scenarios.world import World, spans
 
 FRAME_HEADER_BYTES = 14 + 20 + 8  # Ethernet, IPv4, UDP
 TIE = 1 + 1e-9  # a path this close to the optimum differs only by rounding
@@ -45,7 +46,9 @@ def build_result(
     return Result(
         scenario=scenario.name,
         medium=medium,
-        metric=options.metric_of(scenario),
+        metric=None if options.router else options.metric_of(scenario),
+        router=options.router.name if options.router else ETXD,
+        settings=dict(options.settings),
         seed=options.seed,
         nodes=len(scenario.nodes),
         duration_s=scenario.duration_s,
@@ -62,7 +65,7 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
     used = {
         "delay": any(link.delay_s for link in scenario.links),
         "rate": any(link.rate_bps for link in scenario.links),
-        "movement": any(node.movement for node in scenario.nodes),
+        "movement": any(node.movement or node.track for node in scenario.nodes),
         "sequence": any(node.sequence is not None for node in scenario.nodes),
         "duplicate": scenario.channel.duplicate > 0,
         "reorder": scenario.channel.reorder > 0,
@@ -113,15 +116,9 @@ class _PathJudge:
 def _judge_paths(scenario: Scenario, seed: int, judges: Sequence[_PathJudge]) -> None:
     if not judges:
         return
-    world, since_s = World(scenario, seed), 0.0
-    for event in timeline(scenario, seed):
-        if event.at_s > since_s:
-            for judge in judges:
-                judge.judge(world, since_s, event.at_s)
-            since_s = event.at_s
-        world.apply(event)
-    for judge in judges:
-        judge.judge(world, since_s, scenario.duration_s)
+    for span in spans(scenario, seed):
+        for judge in judges:
+            judge.judge(*span)
 
 
 def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) -> FlowResult:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from etxlab.result import Result
+from etxlab.routers import RouterFile
 from etxlab.scenarios.model import DaemonSettings, Node, Scenario
 
 DEFAULT_METRIC = "etx"
@@ -25,6 +26,8 @@ class RunOptions:
     shell: str | None = None  # open a shell in this node after the run
     progress: Callable[[float], None] = _silent  # told how many of the run's seconds have passed
     finished: Callable[[Result], None] = _silent  # told the result before a network is kept up
+    router: RouterFile | None = None  # None: etxd
+    run_programs: bool = False  # the scenario's own commands, whose output goes to `out`
 
     def daemon_settings(self, scenario: Scenario, node: Node) -> dict[str, Any]:
         """One node's configuration, with etxd.toml's keys. `metric` is always there."""

@@ -1,8 +1,9 @@
 """A result for the eye, and as files."""
 
 import json
+import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from etxd.config.units import format_rate
@@ -21,9 +22,10 @@ FLOW_COLUMNS = (
 
 
 def format_result(result: Result) -> str:
+    protocol = f"metric {result.metric}" if result.metric else f"router {result.router}"
     title = (
         f"{printable(result.scenario)} on {result.medium}: {result.nodes} nodes, "
-        f"{result.duration_s:g} s, metric {result.metric}, seed {result.seed}"
+        f"{result.duration_s:g} s, {printable(protocol)}, seed {result.seed}"
     )
     parts = [title]
     if result.flows:
@@ -34,6 +36,11 @@ def format_result(result: Result) -> str:
     if not result.valid:
         parts.append("This run is not valid: do not use its figures.")
     return "\n\n".join(parts)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"etxlab: warning: {warning}", file=sys.stderr)
 
 
 def percent(share: float | None) -> str | None:

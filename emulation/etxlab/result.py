@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from etxd import __version__
+
 RESULT_VERSION = 1
 
 
@@ -47,7 +49,7 @@ class Overhead:
 class Result:
     scenario: str
     medium: str
-    metric: str
+    metric: str | None  # None under a router other than etxd
     seed: int
     nodes: int
     duration_s: float
@@ -59,6 +61,11 @@ class Result:
     valid: bool = True  # False: the medium failed (see warnings), and the figures must not be used
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)  # a medium's own figures
+    # With the scenario, the medium and the seed, these repeat the run.
+    etxd_version: str = __version__
+    router: str = "etxd"
+    router_version: str | None = __version__
+    settings: Mapping[str, Any] = field(default_factory=dict)  # given besides the scenario's
 
     @property
     def control_bytes_per_node_s(self) -> float:

@@ -1,63 +1,32 @@
 """The routing programs that etxd is measured against, set up as their manuals say for a mesh."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from etxlab.live.network import INTERFACE, Node
-from etxlab.live.routing import STATE_DIRECTORY, Routing
+from etxlab.live.routing import NO_IPV6, ROUTER_SYSCTLS, OtherDaemon, Routing
+from etxlab.routers import RouterFile, load_router
 from etxlab.scenarios.model import node_address
 
-_ROUTER_SYSCTLS = {
-    "ipv4/ip_forward": 1,
-    **{
-        f"ipv4/conf/{scope}/{key}": 0
-        for scope in ("all", INTERFACE)
-        for key in ("rp_filter", "send_redirects", "accept_redirects")
-    },
-}
-# Babel talks over link-local IPv6. It is spared the wait for that address, and is not charged
-# for router solicitations, which it does not need.
-_BABEL_SYSCTLS = {
-    "ipv6/conf/all/accept_dad": 0,
-    f"ipv6/conf/{INTERFACE}/disable_ipv6": 0,
-    f"ipv6/conf/{INTERFACE}/accept_dad": 0,
-    f"ipv6/conf/{INTERFACE}/router_solicitations": 0,
-}
+
+def _built_in(name: str) -> RouterFile:
+    file = load_router(name)
+    assert file is not None
+    return file
 
 
-class Babeld(Routing):
-    name = "babeld"
-    programs = ("babeld",)
-    prefix_length = 32
+class Babeld(OtherDaemon):
+    """As `--router babeld`, with further flags."""
 
     def __init__(self, *flags: str) -> None:
-        self._flags = flags
-
-    def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
-        node.sysctl(_ROUTER_SYSCTLS | _BABEL_SYSCTLS)
-        files = ["-c", "/dev/null", "-I", "", "-S", f"/run/{STATE_DIRECTORY}/babel"]
-        return ["babeld", "-w", *self._flags, *files, INTERFACE]
+        file = _built_in("babeld")
+        super().__init__(replace(file, command=(file.command[0], *flags, *file.command[1:])))
 
 
-class Bird(Routing):
-    name = "BIRD"
-    programs = ("bird",)
-    prefix_length = 32
-
-    def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
-        node.sysctl(_ROUTER_SYSCTLS | _BABEL_SYSCTLS)
-        (node.directory / "bird.conf").write_text(f"""
-            log stderr all;
-            router id {node.address};
-            protocol device {{}}
-            protocol direct {{ ipv4; interface "{INTERFACE}"; }}
-            protocol kernel {{ ipv4 {{ export where source = RTS_BABEL; }}; }}
-            protocol babel {{
-                ipv4 {{ import all; export all; }};
-                interface "{INTERFACE}" {{ type wireless; }};
-            }}
-        """)
-        return ["bird", "-f", "-c", "/run/bird.conf", "-s", "/run/bird.ctl"]
+class Bird(OtherDaemon):
+    def __init__(self) -> None:
+        super().__init__(_built_in("bird"))
 
 
 def restart_ipv6(node: Node) -> None:
@@ -76,7 +45,7 @@ class StaticLine(Routing):
         self._last = count - 1
 
     def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
-        node.sysctl(_ROUTER_SYSCTLS | {f"ipv6/conf/{INTERFACE}/disable_ipv6": 1})
+        node.sysctl(ROUTER_SYSCTLS | NO_IPV6)
         routes = [
             f"route add {node_address(end)} via {node_address(node.index + step)} "
             f"dev {INTERFACE} onlink"

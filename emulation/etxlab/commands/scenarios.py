@@ -7,6 +7,9 @@ import tomllib
 from typing import Any
 
 from etxd.control.tables import format_table
+from etxlab.options import RunOptions
+from etxlab.report import warn
+from etxlab.scenarios.check import problems
 from etxlab.scenarios.load import GENERATED_FORMS, built_in_names, load_scenario
 from etxlab.scenarios.write import scenario_to_toml
 
@@ -26,7 +29,9 @@ def register(subparsers: Any) -> None:
 
 def scenarios(args: argparse.Namespace) -> None:
     if args.scenario is not None:
-        text = scenario_to_toml(load_scenario(args.scenario, args.seed))
+        scenario = load_scenario(args.scenario, args.seed)
+        warn(problems(scenario, RunOptions(seed=args.seed)))
+        text = scenario_to_toml(scenario)
         if args.json:
             print(json.dumps(tomllib.loads(text)))
         else:  # a TOML file is UTF-8 in any locale

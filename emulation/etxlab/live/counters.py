@@ -1,25 +1,28 @@
 """What the nodes send besides the flows, counted by their kernels."""
 
+import itertools
 import socket
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from etxd.protocol.wire.codec import LAYOUTS
 from etxlab.live import netlink
 from etxlab.live.network import INTERFACE, Network
 from etxlab.result import Overhead
+from etxlab.routers import RouterFile
 
 NFT_MSG_GETOBJ = 10 << 8 | 19
 NFTA_OBJ_TABLE, NFTA_OBJ_NAME, NFTA_OBJ_DATA = 1, 2, 4
 NFTA_COUNTER_BYTES, NFTA_COUNTER_PACKETS = 1, 2
 ETHERNET_HEADER_BYTES = 14
 TABLE = "etxlab"
-AODV_PORT, BABEL_PORT = 654, 6696
+AODV_PORT = 654
 MESSAGE_NAMES = {kind: layout.message.NAME for kind, layout in LAYOUTS.items()}
-ARP, ICMP, BABEL, UNKNOWN, EXPIRED = "ARP", "ICMP", "Babel", "unknown", "expired"
+ARP, ICMP, UNKNOWN, EXPIRED = "ARP", "ICMP", "unknown", "expired"
+OTHER = "other"  # the messages of a daemon other than etxd
 
-_NAMES = [*MESSAGE_NAMES.values(), ICMP, BABEL, UNKNOWN, EXPIRED]
+_NAMES = [*MESSAGE_NAMES.values(), ICMP, OTHER, UNKNOWN, EXPIRED]
 _DECLARATIONS = "\n".join(f"counter n{name} {{}}" for name in _NAMES)
 _BY_TYPE = "\n".join(
     f"@th,64,8 {kind} counter name n{name} accept" for kind, name in MESSAGE_NAMES.items()
@@ -31,16 +34,19 @@ table inet {TABLE} {{
         {_BY_TYPE}
         counter name n{UNKNOWN}
     }}
+    chain other {{
+    }}
     chain output {{
         type filter hook output priority 500
         oifname != {INTERFACE} accept
+        jump other
         udp dport {AODV_PORT} goto aodv
-        udp dport {BABEL_PORT} counter name n{BABEL}
         meta l4proto {{ icmp, ipv6-icmp }} counter name n{ICMP}
     }}
     chain forward {{
         type filter hook forward priority 500
         ip ttl 1 counter name n{EXPIRED}
+        ip6 hoplimit 1 counter name n{EXPIRED}
     }}
 }}
 table arp {TABLE} {{
@@ -85,11 +91,19 @@ class Counts:
         return self.by_name[EXPIRED].packets
 
 
+def _rules_for(other: RouterFile) -> Iterator[str]:
+    matches = [f"meta l4proto {other.ip_protocol}"] if other.ip_protocol else []
+    ends = itertools.product(("dport", "sport"), other.ports)
+    matches += [f"meta l4proto {{ udp, tcp }} th {end} {port}" for end, port in ends]
+    return (f"add rule inet {TABLE} other {m} counter name n{OTHER} accept\n" for m in matches)
+
+
 class Counters:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, other: RouterFile | None = None) -> None:
+        rules = _RULES + "".join(_rules_for(other) if other else ())
         self._kernels: list[socket.socket] = []
         for node in network.nodes.values():
-            node.nft(_RULES)
+            node.nft(rules)
             self._kernels.append(node.call(netlink.open_socket, netlink.NETLINK_NETFILTER))
 
     def read(self) -> Counts:

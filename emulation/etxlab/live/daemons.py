@@ -23,6 +23,11 @@ CORES = len(os.sched_getaffinity(0))
 # Shared by all networks: a crowd of interpreters starting at once would starve running daemons.
 _starting = threading.BoundedSemaphore(CORES)
 RUNNING_NICENESS = -10  # a real node has a processor to itself
+_DROP_ALL = """
+table inet etxlab_off {
+    chain prerouting { type filter hook prerouting priority 0; policy drop; }
+}
+"""
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,9 @@ class Daemon:
         self._argv = routing.prepare(node, settings)
         self._address = f"{node.address}/{routing.prefix_length} broadcast + dev {INTERFACE}"
         self._powered = True
+        self._ipv6 = bool(settings.get("ipv6"))
+        self._isolated = False
+        self._has_networks = bool(settings.get("announce"))
         self.log.write_bytes(b"")
         (node.directory / STATE_DIRECTORY).mkdir()
         node.ip("link set lo up", f"link set {INTERFACE} up", f"address replace {self._address}")
@@ -54,6 +62,7 @@ class Daemon:
             return
         if not self._powered:
             self.node.ip(f"address replace {self._address}")
+            self._isolate(False)
             self._powered = True
         with self.log.open("ab") as log:
             self.process = self.node.spawn(self._argv, stdout=log, stderr=log)
@@ -80,7 +89,13 @@ class Daemon:
             process.kill()
             process.wait()
         self.node.run("ip", "-4", "address", "flush", "dev", INTERFACE)
+        self._isolate(self._ipv6 or self._has_networks)
         self._powered = False
+
+    def reconfigure(self, settings: Mapping[str, Any]) -> None:
+        self._has_networks = True
+        if (told_by := self._routing.reconfigure(self.node, settings)) and self.process:
+            self.process.send_signal(told_by)
 
     def forget_state(self) -> None:
         state = self.node.directory / STATE_DIRECTORY
@@ -98,6 +113,14 @@ class Daemon:
     def usage(self) -> Usage | None:
         process = self.process
         return _usage(process.pid) if process and process.poll() is None else None
+
+    def _isolate(self, isolated: bool) -> None:
+        """Without its address, a kernel would still pass IPv6 on, and deliver to its LANs."""
+        if isolated != self._isolated:
+            self._isolated = isolated
+            self.node.nft(_DROP_ALL if isolated else "delete table inet etxlab_off")
+            if self._ipv6:
+                self.node.sysctl({f"ipv6/conf/{INTERFACE}/disable_ipv6": int(isolated)})
 
     @property
     def _title(self) -> str:

@@ -1,14 +1,6 @@
 """The namespace that holds the far end of every node's veth."""
 
-import ctypes
-import fcntl
-import socket
-import struct
-
 from etxlab.live.network import INTERFACE, Namespace, Network, Node
-
-SIOCETHTOOL = 0x8946
-ETHTOOL_STXCSUM = 0x17
 
 
 class Hub(Namespace):
@@ -27,16 +19,8 @@ class Hub(Namespace):
             pass_fds=[node.net_fd for node in nodes],
         )
         for node in nodes:
-            node.call(_disable_offload)
+            node.disable_offload(INTERFACE)
 
     @staticmethod
     def port(node: Node) -> str:
         return f"p{node.index}"
-
-
-def _disable_offload() -> None:
-    """Make real frames: checksums filled in, and TCP cut to the MTU before a link can lose it."""
-    command = (ctypes.c_uint32 * 2)(ETHTOOL_STXCSUM, 0)
-    request = struct.pack("16sP16x", INTERFACE.encode(), ctypes.addressof(command))
-    with socket.socket(type=socket.SOCK_DGRAM) as handle:
-        fcntl.ioctl(handle, SIOCETHTOOL, request)

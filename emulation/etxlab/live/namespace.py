@@ -2,9 +2,12 @@
 
 import contextlib
 import ctypes
+import fcntl
 import os
 import resource
 import shutil
+import socket
+import struct
 import subprocess
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +20,7 @@ T = TypeVar("T")
 
 CLONE_FS, CLONE_NEWNS, CLONE_NEWNET = 0x200, 0x20000, 0x40000000
 MS_BIND = 0x1000
+SIOCETHTOOL, ETHTOOL_STXCSUM = 0x8946, 0x17
 SYSTEM_DIRECTORIES = ("/usr/local/sbin", "/usr/sbin", "/sbin")  # not on every user's PATH
 PACKAGES = {
     "bird": "bird2",
@@ -42,6 +46,8 @@ def require(*programs: str) -> None:
             "or use `etxlab run --medium sim`, which needs none"
         )
     if missing := [name for name in dict.fromkeys(programs) if not _which(name)]:
+        if "/" in missing[0]:
+            raise UserError(f"cannot run {missing[0]}: it is missing, or not executable")
         packages = " ".join(sorted({PACKAGES.get(name, name) for name in missing}))
         raise UserError(
             f"cannot find {', '.join(missing)}; on Debian or Ubuntu: apt install {packages}"
@@ -163,6 +169,13 @@ class Namespace:
                     Path("/proc/sys/net", key).write_text(str(value))
 
         self.call(write)
+
+    def disable_offload(self, interface: str) -> None:
+        """Make real frames: checksums filled in, and TCP cut to the MTU before a link loses it."""
+        command = (ctypes.c_uint32 * 2)(ETHTOOL_STXCSUM, 0)
+        request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(command))
+        with self.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM) as handle:
+            fcntl.ioctl(handle, SIOCETHTOOL, request)
 
     def _create(self, label: str, adopt: str | None) -> tuple[int, int]:
         sandbox = self._sandbox

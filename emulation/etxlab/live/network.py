@@ -20,6 +20,7 @@ class Node(Namespace):
         self.index = index
         self.address = str(model.node_address(index))
         self.mac = "02:00:00:00:" + (index + 1).to_bytes(2).hex(":")
+        self.link_local = f"fe80::ff:fe00:{index + 1:x}"  # as Linux derives it from the MAC
 
 
 class Network:

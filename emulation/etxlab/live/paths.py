@@ -1,17 +1,20 @@
 """The path that a flow's packets would take now, as the nodes' kernels tell it."""
 
+import fcntl
 import socket
 import struct
 from dataclasses import dataclass
 
 from etxlab.live import netlink
+from etxlab.live.lans import LAN
 from etxlab.live.network import INTERFACE, Network
 
+SIOCGIFINDEX = 0x8933
 RTM_GETROUTE = 26
 RTM_F_FIB_MATCH = 0x2000  # answer with the table's entry, whose prefix length we need
 RTN_UNICAST, RTN_LOCAL = 1, 2
 RTA_DST, RTA_SRC, RTA_IIF, RTA_OIF, RTA_GATEWAY = 1, 2, 3, 4, 5
-RTA_IP_PROTO, RTA_SPORT, RTA_DPORT = 27, 28, 29
+RTA_VIA, RTA_IP_PROTO, RTA_SPORT, RTA_DPORT = 18, 27, 28, 29
 _ROUTE = struct.Struct("=8BI")
 
 
@@ -24,6 +27,7 @@ class Probe:
     protocol: int = socket.IPPROTO_UDP
     source_port: int = 0
     port: int = 0
+    source_address: str | None = None  # of a client in the source's LAN
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class PathFinder:
         nodes = network.nodes.values()
         self._packed = {node.name: socket.inet_aton(node.address) for node in nodes}
         self._names = {address: name for name, address in self._packed.items()}
+        self._names |= {_packed(node.link_local): node.name for node in nodes}
+        self._lan_indexes: dict[str, bytes] = {}
         self._kernels = {node.name: node.call(_open_kernel) for node in nodes}
 
     def walk(self, probe: Probe) -> Walk:
@@ -63,19 +69,23 @@ class PathFinder:
         return Walk(tuple(nodes))
 
     def _next_hop(self, name: str, probe: Probe) -> str | None:
-        """The node's own name if the packet is for it; None if it has no route on the mesh."""
+        """The node's own name if the packet is for it or its LAN; None without a route."""
         handle, interface = self._kernels[name]
-        destination = socket.inet_aton(probe.address)
+        destination = _packed(probe.address)
+        client = probe.source_address
         packet = {
             RTA_DST: destination,
-            RTA_SRC: self._packed[probe.source],
+            RTA_SRC: _packed(client) if client else self._packed[probe.source],
             RTA_IP_PROTO: bytes([probe.protocol]),
             RTA_SPORT: probe.source_port.to_bytes(2),
             RTA_DPORT: probe.port.to_bytes(2),
         }
         if name != probe.source:
             packet[RTA_IIF] = interface
-        question = _ROUTE.pack(socket.AF_INET, 32, 32, 0, 0, 0, 0, 0, RTM_F_FIB_MATCH)
+        elif client:
+            packet[RTA_IIF] = self._lan_index(name)
+        family, bits = (socket.AF_INET6, 128) if ":" in probe.address else (socket.AF_INET, 32)
+        question = _ROUTE.pack(family, bits, bits, 0, 0, 0, 0, 0, RTM_F_FIB_MATCH)
         try:
             (answer,) = netlink.request(
                 handle, RTM_GETROUTE, question + netlink.pack_attributes(packet)
@@ -86,10 +96,29 @@ class PathFinder:
         route = netlink.parse_attributes(answer[_ROUTE.size :])
         if kind == RTN_LOCAL:
             return name
-        if kind != RTN_UNICAST or route.get(RTA_OIF) != interface:
+        if kind != RTN_UNICAST:
             return None
+        if route.get(RTA_OIF) != interface:
+            return name if route.get(RTA_OIF) == self._lan_index(name) else None
+        if RTA_VIA in route:  # an IPv6 next hop for IPv4, after its two bytes of family
+            return self._names.get(route[RTA_VIA][2:])
         # The interface's own subnet has no gateway either, but it is no daemon's route.
         return self._names.get(route.get(RTA_GATEWAY, destination if prefix_length == 32 else b""))
+
+    def _lan_index(self, name: str) -> bytes:
+        """Empty while the node has no LAN."""
+        if name not in self._lan_indexes:
+            ask = struct.pack("16s24x", LAN.encode())
+            try:
+                answer = fcntl.ioctl(self._kernels[name][0], SIOCGIFINDEX, ask)
+            except OSError:
+                return b""
+            self._lan_indexes[name] = answer[16:20]
+        return self._lan_indexes[name]
+
+
+def _packed(address: str) -> bytes:
+    return socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
 
 
 def _open_kernel() -> tuple[socket.socket, bytes]:

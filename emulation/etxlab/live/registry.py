@@ -79,14 +79,20 @@ def open_shell(network: RunningNetwork, name: str, command: Sequence[str] = ()) 
     node = network.nodes[name]
     if not command:
         print(f"This is node {name}, {node.address}. Try `etxd routes`.", file=sys.stderr)
+    program = from_here(command or [os.environ.get("SHELL", "/bin/sh")])
+    argv = [locate("nsenter"), *node.enter, "--", *program]
+    return subprocess.run(argv, env=node_environment(name), check=False).returncode
+
+
+def node_environment(name: str) -> dict[str, str]:
     # sudo resets PATH, and `etxd` should be found all the same.
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
-    environment = os.environ | {"PATH": path, "ETXLAB_NODE": name, "debian_chroot": f"node {name}"}
-    # The directory is entered from inside: nsenter's --wd would leave it out of the node's tree.
-    change_directory = ["sh", "-c", 'cd "$0" 2>/dev/null; exec "$@"', str(Path.cwd())]
-    program = command or [os.environ.get("SHELL", "/bin/sh")]
-    argv = [locate("nsenter"), *node.enter, "--", *change_directory, *program]
-    return subprocess.run(argv, env=environment, check=False).returncode
+    return os.environ | {"PATH": path, "ETXLAB_NODE": name, "debian_chroot": f"node {name}"}
+
+
+def from_here(argv: Sequence[str]) -> list[str]:
+    """A command that runs in our directory. Only from inside is that in the node's own tree."""
+    return ["sh", "-c", 'cd "$0" 2>/dev/null; exec "$@"', str(Path.cwd()), *argv]
 
 
 def _is_roots(process: Path) -> bool:

@@ -8,9 +8,10 @@ from functools import partial
 
 from etxlab.live import registry
 from etxlab.live.network import Network
-from etxlab.live.routing import Etxd
+from etxlab.live.routing import routing_of
 from etxlab.live.session import Links, Session
 from etxlab.options import RunOptions
+from etxlab.packets import write_packets
 from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
 
@@ -26,13 +27,16 @@ def run(
     stay_up: Callable[[], None] | None = None,
 ) -> Result:
     """With `options.keep`, the network lasts until `stay_up` returns, or else until Ctrl-C."""
-    with Session(scenario, options, network, links, Etxd()) as session:
+    with Session(scenario, options, network, links, routing_of(options.router)) as session:
         if options.out:
             session.record(options.out / CAPTURE_FILE)
         session.start()
         session.advance(scenario.duration_s)
         options.progress(scenario.duration_s)
+        session.stop_programs()
         result = session.result(medium)
+        if options.out:
+            write_packets(options.out, scenario.flows, [flow.records() for flow in session.flows])
         if options.shell or options.keep:
             options.finished(result)
         if options.shell:

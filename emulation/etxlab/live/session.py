@@ -1,6 +1,7 @@
 """One scenario being played on real daemons. A benchmark can steer it as it goes."""
 
 import contextlib
+import signal
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,10 +12,13 @@ from typing import Any, Protocol, Self
 
 from etxlab.live import registry, reservations
 from etxlab.live.clock import Clock
-from etxlab.live.counters import Counters, Counts
+from etxlab.live.counters import OTHER, Counters, Counts
 from etxlab.live.daemons import CORES, Daemon
+from etxlab.live.ends import Ends
+from etxlab.live.lans import Lans
 from etxlab.live.network import Network, require
 from etxlab.live.paths import PathFinder, Probe
+from etxlab.live.programs import ProgramRun
 from etxlab.live.recorder import Recorder
 from etxlab.live.routing import Routing
 from etxlab.live.tcp import TcpFlow
@@ -22,14 +26,24 @@ from etxlab.live.udp import UdpFlow
 from etxlab.measure import FlowSamples, build_result
 from etxlab.options import RunOptions
 from etxlab.result import PathSample, Result
-from etxlab.scenarios.model import FIRST_FLOW_PORT, Flow, Link, LinkEvent, NodeEvent, Scenario
+from etxlab.scenarios.model import (
+    FIRST_FLOW_PORT,
+    Flow,
+    IpNetwork,
+    Link,
+    LinkEvent,
+    Node,
+    NodeEvent,
+    Scenario,
+)
 from etxlab.scenarios.world import World, timeline
 
 PATH_INTERVAL_S = 0.1
 PROGRESS_INTERVAL_S = 0.5
 LAG_WARNING_S = 1.0
 LOG_DIRECTORY = "logs"
-UPLINK = "uplink0"
+
+Prefixes = tuple[IpNetwork, ...]
 
 
 class Links(Protocol):
@@ -60,6 +74,8 @@ class Session:
         self._reservations: dict[int, Future[dict[str, object]]] = {}
         self._pending: list[Future[Any]] = []
         self._recorder: Recorder | None = None
+        self.lans = Lans(network)
+        self._programs: list[ProgramRun] = []
         with contextlib.ExitStack() as self._stack:
             self._set_up()
             self._stack = self._stack.pop_all()
@@ -78,16 +94,18 @@ class Session:
     def start(self, wait: bool = True) -> None:
         """Start the daemons. Time 0 is when all run or, without `wait`, when the first starts."""
         running = [self.daemons[node.name] for node in self.scenario.nodes if node.running]
-        if wait:
-            self._start_in_turn(running)
-        self.clock.reset()
-        self._counts_at_start = self.counters.read()
-        for daemon in running:
-            daemon.start()
+        # All that takes time comes before time 0, or the run would begin late.
         for event in timeline(self.scenario, self.options.seed):
             self._schedule(event)
         for flow in self.scenario.flows:
             self._start_flow(flow)
+        self._schedule_programs()
+        if wait:
+            self._start_in_turn(running)
+        self._counts_at_start = self.counters.read()
+        self.clock.reset()
+        for daemon in running:
+            daemon.start()
         self.clock.every(PROGRESS_INTERVAL_S, self._tick, 0, self.scenario.duration_s)
 
     def advance(self, until_s: float) -> None:
@@ -115,6 +133,22 @@ class Session:
         self._start_flow(flow)
         return self.flows[-1].samples
 
+    def add_lan(self, name: str, prefix: IpNetwork) -> None:
+        """Give a node another LAN, now."""
+        self.lans.add(name, prefix)
+        self._change_lans(name, lambda lans: (*lans, prefix))
+
+    def remove_lan(self, name: str, prefix: IpNetwork) -> None:
+        self.lans.remove(name, prefix)
+        self._change_lans(name, lambda lans: tuple(lan for lan in lans if lan != prefix))
+
+    def stop_programs(self) -> None:
+        self._event_thread.submit(lambda: None).result()  # none is still being started
+        for program in self._programs:
+            program.stop()
+        for program in self._programs:
+            program.wait()
+
     def path(self, flow_index: int = 0) -> tuple[str, ...]:
         return self.follow(self.flows[flow_index].probe)
 
@@ -138,7 +172,12 @@ class Session:
         samples = [flow.samples for flow in self.flows]
         answers = [{"flow": n, **made.result()} for n, made in self._reservations.items()]
         warnings = [*failures, *self._warnings(answers)]
-        result = build_result(played, self.options, medium, samples, counts.routing, warnings)
+        other = self._routing.described_by
+        control = {
+            other.messages if other and k == OTHER else k: n for k, n in counts.routing.items()
+        }
+        options = replace(self.options, router=other)
+        result = build_result(played, options, medium, samples, control, warnings)
         details = {
             "arp": asdict(counts.by_name["ARP"]),
             "icmp": asdict(counts.by_name["ICMP"]),
@@ -148,7 +187,26 @@ class Session:
         }
         if answers:
             details["reservations"] = answers
-        return replace(result, valid=not failures, details=details)
+        if self._programs:
+            details["programs"] = [program.details() for program in self._programs]
+        valid = not failures and self.clock.worst_lag_s <= self._lag_limit_s
+        version = self._routing.version() if other else result.router_version
+        return replace(result, valid=valid, details=details, router_version=version)
+
+    @property
+    def _lag_limit_s(self) -> float:
+        """Daemons whose timers are stretched for a slow machine can stand more."""
+        stretches = (self._settings(node).get("time_scale", 1) for node in self.scenario.nodes)
+        return LAG_WARNING_S * float(min(stretches))
+
+    def _settings(self, node: Node) -> dict[str, Any]:
+        return self.options.daemon_settings(self.scenario, node)
+
+    def _change_lans(self, name: str, change: Callable[[Prefixes], Prefixes]) -> None:
+        nodes = {node.name: node for node in self.scenario.nodes}
+        nodes[name] = replace(nodes[name], lans=change(nodes[name].lans))
+        self.scenario = replace(self.scenario, nodes=tuple(nodes.values()))
+        self.daemons[name].reconfigure(self._settings(nodes[name]))
 
     def _set_up(self) -> None:
         scenario, out = self.scenario, self.options.out
@@ -158,36 +216,23 @@ class Session:
         self.daemons: dict[str, Daemon] = {}
         for spec in scenario.nodes:
             self.clock.pause(0)
-            settings = self.options.daemon_settings(scenario, spec)
-            daemon = Daemon(self.network.nodes[spec.name], self._routing, settings, logs)
+            node = self.network.nodes[spec.name]
+            daemon = Daemon(node, self._routing, self._settings(spec), logs)
             self.daemons[spec.name] = daemon
-            if prefixes := scenario.announced(spec):
-                self._attach_networks(spec.name, map(str, prefixes))
+            if prefixes := scenario.uplinks(spec):
+                self.lans.add_uplink(spec.name, prefixes)
+            if spec.lans:
+                self.lans.add(spec.name, *spec.lans)
             if not spec.running:
                 daemon.power_off()
-        self.counters = self._stack.enter_context(contextlib.closing(Counters(self.network)))
+        counters = Counters(self.network, self._routing.described_by)
+        self.counters = self._stack.enter_context(contextlib.closing(counters))
         self.paths = self._stack.enter_context(contextlib.closing(PathFinder(self.network)))
         # Events and reservations run programs, which must not hold up the flows' packets.
         self._event_thread, self._reserving = ThreadPoolExecutor(1), ThreadPoolExecutor()
         for threads in (self._event_thread, self._reserving):
             self._stack.callback(threads.shutdown, cancel_futures=True)
         registry.publish(self.network, scenario.name)
-
-    def _attach_networks(self, name: str, prefixes: Iterable[str]) -> None:
-        """A gateway gets an uplink, and answers there for the addresses that flows go to."""
-        scenario = self.scenario
-        outside = {
-            flow.destination
-            for flow in scenario.flows
-            if flow.destination not in scenario.addresses and name in scenario.flow_ends(flow)
-        }
-        self.network.nodes[name].ip(
-            f"link add {UPLINK} type veth peer name outside0",
-            "link set outside0 up",
-            f"link set {UPLINK} up",
-            *(f"address add {address}/32 dev {UPLINK}" for address in outside),
-            *(f"route replace {prefix} dev {UPLINK}" for prefix in prefixes),
-        )
 
     def _start_in_turn(self, daemons: list[Daemon]) -> None:
         def start(daemon: Daemon) -> None:
@@ -202,13 +247,30 @@ class Session:
     def _start_flow(self, flow: Flow) -> None:
         index, stop_s = len(self.flows), self.scenario.flow_stop_s(flow)
         kind = TcpFlow if flow.protocol == "tcp" else UdpFlow
-        self.flows.append(kind(self.scenario, flow, self.network, self.clock))
+        self.flows.append(kind(flow, Ends.of(flow, self.scenario, self.lans), stop_s, self.clock))
         self._stack.callback(self.flows[index].close)
         self.clock.every(PATH_INTERVAL_S, partial(self._sample_path, index), flow.start_s, stop_s)
         if flow.reservation:
             self.clock.at(flow.start_s, partial(self._reserve, index))
             if flow.stop_s is not None:
                 self.clock.at(stop_s, partial(self._reserving.submit, self._release, index))
+
+    def _schedule_programs(self) -> None:
+        if not (self.options.run_programs and self.options.out):
+            return
+        for number, program in enumerate(self.scenario.programs):
+            run = ProgramRun(number, program, self.network, self.options.out)
+            self._programs.append(run)
+            self.clock.at(program.start_s, partial(self._in_turn, self._start_program, run))
+            if program.stop_s is not None:
+                self.clock.at(program.stop_s, partial(self._in_turn, run.stop))
+
+    def _start_program(self, run: ProgramRun) -> None:
+        if run.program.node not in self._world.stopped:
+            run.start()
+
+    def _in_turn(self, action: Callable[..., None], *arguments: object) -> None:
+        self._pending.append(self._event_thread.submit(action, *arguments))
 
     def _sample_path(self, index: int) -> None:
         seen, path = self.flows[index].samples.paths, self.path(index)
@@ -233,7 +295,7 @@ class Session:
         self._batches.setdefault(event.at_s, []).append(event)
 
     def _submit(self, at_s: float) -> None:
-        self._pending.append(self._event_thread.submit(self._apply, self._batches.pop(at_s)))
+        self._in_turn(self._apply, self._batches.pop(at_s))
 
     def _apply(self, events: list[LinkEvent | NodeEvent]) -> None:
         for event in events:
@@ -249,6 +311,9 @@ class Session:
         daemon = self.daemons[event.node]
         if event.action != "start":
             daemon.power_off()
+            for run in self._programs:
+                if run.program.node == event.node:
+                    run.stop(signal.SIGKILL)
         if not event.keep_state and daemon.process is None:
             daemon.forget_state()
         if event.action != "stop":
@@ -260,11 +325,13 @@ class Session:
             self._pending.pop(0).result()  # an event that failed ends the run
 
     def _warnings(self, reservations: list[dict[str, object]]) -> Iterable[str]:
-        if self.clock.worst_lag_s > LAG_WARNING_S:
+        if self.clock.worst_lag_s > self._lag_limit_s:
             yield (
                 f"the lab fell {self.clock.worst_lag_s:.1f} s behind its schedule; "
-                "the machine is too busy for this scenario's timing to be trusted"
+                "use an idle machine, fewer nodes, less traffic, or --medium sim"
             )
+        for program in self._programs:
+            yield from program.warnings()
         if self._recorder and self._recorder.failure:
             yield f"the capture is cut short: {self._recorder.failure.strerror}"
         for answer in reservations:

@@ -4,13 +4,16 @@ import json
 import math
 import socket
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
 
 from etxlab.live.clock import Clock
-from etxlab.live.network import Network, Node
+from etxlab.live.ends import Ends
+from etxlab.live.network import Namespace
 from etxlab.live.paths import Probe
 from etxlab.measure import FlowSamples
-from etxlab.scenarios.model import Flow, Scenario
+from etxlab.packets import PacketRecord
+from etxlab.scenarios.model import Flow
 
 REPORT_INTERVAL_S = 0.25
 RETRY_INTERVAL_S = 0.25
@@ -22,15 +25,15 @@ MAX_TEST_S = 86400  # iperf3's own limit
 class TcpFlow:
     """A client that cannot connect, or loses its connection, is started again."""
 
-    def __init__(self, scenario: Scenario, flow: Flow, network: Network, clock: Clock) -> None:
+    def __init__(self, flow: Flow, ends: Ends, stop_s: float, clock: Clock) -> None:
         self.samples = FlowSamples()
         self.probe = Probe(
-            flow.source, str(scenario.flow_address(flow)), socket.IPPROTO_TCP, port=flow.port
+            flow.source, str(ends.address), socket.IPPROTO_TCP, 0, flow.port, flow.source_address
         )
         self._flow, self._clock = flow, clock
-        self._stop_s = scenario.flow_stop_s(flow)
-        self._source = network.nodes[flow.source]
-        self._servers = [_Server(network.nodes[n], flow.port) for n in scenario.flow_ends(flow)]
+        self._stop_s = stop_s
+        self._source = ends.sender
+        self._servers = [_Server(each, ends.bound_address, flow.port) for each in ends.receivers]
         self._client: subprocess.Popen[bytes] | None = None
         clock.every(
             RETRY_INTERVAL_S, self._listen, max(0.0, flow.start_s - LISTEN_LEAD_S), self._stop_s
@@ -42,6 +45,10 @@ class TcpFlow:
         """Bring `samples` up to date. A server reports only when it ends."""
         for server in self._servers:
             self.samples.transfers += server.take_report(self._clock.now_s)
+
+    def records(self) -> Iterator[PacketRecord]:
+        """iperf3 tells nothing of single segments."""
+        return iter(())
 
     def close(self) -> None:
         """Its processes end with the network."""
@@ -56,6 +63,8 @@ class TcpFlow:
             return
         seconds = min(MAX_TEST_S, math.ceil(self._stop_s - self._clock.now_s) + 2)
         argv = ["iperf3", "-c", self.probe.address, "-p", str(self._flow.port), "-t", str(seconds)]
+        if self._flow.source_address:
+            argv += ["-B", self._flow.source_address]
         if self._flow.rate_bps:
             argv += ["-b", str(self._flow.rate_bps), "-l", str(self._flow.size)]
         self._client = self._source.spawn(argv, stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT)
@@ -70,16 +79,17 @@ class TcpFlow:
 
 
 class _Server:
-    def __init__(self, node: Node, port: int) -> None:
-        self._node, self._port = node, port
-        self._report: Path = node.directory / f"iperf3-{port}.json"
+    def __init__(self, host: Namespace, address: str, port: int) -> None:
+        self._host = host
+        self._listening = ("-B", address, f"-p{port}") if address else ("-4", f"-p{port}")
+        self._report: Path = host.directory / f"iperf3-{address}-{port}.json"
         self._process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
         if self._process is None:
-            argv = ["iperf3", "-s", "-4", "-1", "-J", f"-i{REPORT_INTERVAL_S}", f"-p{self._port}"]
+            argv = ["iperf3", "-s", "-1", "-J", f"-i{REPORT_INTERVAL_S}", *self._listening]
             with self._report.open("wb") as report:
-                self._process = self._node.spawn(argv, stdout=report, stderr=subprocess.DEVNULL)
+                self._process = self._host.spawn(argv, stdout=report, stderr=subprocess.DEVNULL)
 
     def stop(self) -> None:
         if self._process:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 
 from etxlab.scenarios.model import (
@@ -10,6 +10,7 @@ from etxlab.scenarios.model import (
     Flow,
     Link,
     Loss,
+    Movement,
     Node,
     Position,
     Radio,
@@ -22,6 +23,8 @@ SPACING_M = 200.0  # of lines and grids: under the default radio's range, with d
 FIELD_DEGREE = 8.0  # nodes in range of one that stands well inside a random field
 FIELD_RADIO = Radio(range_m=250.0, clear_m=100.0)
 FIELD_WORST_LOSS = 0.8
+STAGGER_S = 0.1  # between the starts of random flows
+WAYPOINT = Movement(speed_mps=(1.0, 10.0))
 USABLE_ETX = 4.0  # a field is connected, and flows are chosen, by links at least this good
 
 
@@ -62,6 +65,31 @@ def random_field(count: int, seed: int = 1, degree: float = FIELD_DEGREE) -> Sce
         nodes = [n if n.name in mainland else Node(n.name, _anywhere(rng, side_m)) for n in nodes]
 
 
+def waypoint_field(count: int, seed: int = 1) -> Scenario:
+    """A random field whose nodes all move, and whose links follow their distances."""
+    field = random_field(count, seed)
+    nodes = tuple(replace(node, movement=WAYPOINT) for node in field.nodes)
+    return replace(field, name=f"waypoint-{count}", nodes=nodes, links=(), radio=Radio())
+
+
+def random_pairs(scenario: Scenario, seed: int = 1) -> Iterator[tuple[str, str]]:
+    """Every ordered pair of nodes that usable links join at the start, in a random order.
+
+    Each node is a source once before any is one again.
+    """
+    rng, world = random.Random(f"pairs {seed}"), World(scenario, seed)
+    sources = rng.sample(list(scenario.addresses), len(scenario.nodes))
+    left: dict[str, list[str]] = {}
+    while sources:
+        for source in sources:
+            if source not in left:
+                reached = list(world.hops_from(source, USABLE_ETX))[1:]
+                left[source] = rng.sample(reached, len(reached))
+            if left[source]:
+                yield source, left[source].pop()
+        sources = [source for source in sources if left[source]]
+
+
 def random_flows(
     scenario: Scenario,
     count: int,
@@ -70,7 +98,7 @@ def random_flows(
     start_s: float = 10.0,
     packets_per_s: float = 10.0,
     size: int = 512,
-    stagger_s: float = 0.1,
+    stagger_s: float = STAGGER_S,
 ) -> Scenario:
     """The scenario with UDP flows between distinct random pairs, in place of its own flows.
 
@@ -106,19 +134,8 @@ def _uneven(rng: random.Random, link: Link) -> Loss:
 
 def _hops_from(world: World, source: str) -> dict[str, int]:
     """The fewest hops over any working link, to each node that usable links reach."""
-    usable = _spread(world, source, USABLE_ETX)
-    return {name: hops for name, hops in _spread(world, source, 1e9).items() if name in usable}
-
-
-def _spread(world: World, source: str, worst_etx: float) -> dict[str, int]:
-    hops, waiting = {source: 0}, deque([source])
-    while waiting:
-        name = waiting.popleft()
-        for other in world.near[name]:
-            if other not in hops and world.link_etx(name, other) <= worst_etx:
-                hops[other] = hops[name] + 1
-                waiting.append(other)
-    return hops
+    usable = world.hops_from(source, USABLE_ETX)
+    return {name: hops for name, hops in world.hops_from(source).items() if name in usable}
 
 
 def _largest_component(world: World) -> set[str]:
@@ -126,7 +143,7 @@ def _largest_component(world: World) -> set[str]:
     largest: set[str] = set()
     for name in world.near:
         if name not in seen:
-            component = set(_spread(world, name, USABLE_ETX))
+            component = set(world.hops_from(name, USABLE_ETX))
             seen |= component
             largest = max(largest, component, key=len)
     return largest

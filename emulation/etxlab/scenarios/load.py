@@ -1,23 +1,30 @@
 """Find the scenario that a word on the command line means."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from etxd.config.textfile import parse_json, parse_toml, read_json, read_text, suggest
+from etxd.config.textfile import parse_toml, read_text, suggest
 from etxd.errors import UserError
 from etxlab.scenarios import generate
-from etxlab.scenarios.model import Flow, Scenario
-from etxlab.scenarios.parse import parse_scenario
-from etxlab.scenarios.topology import parse_topology
-from etxlab.scenarios.values import MAX_FILE_BYTES, MAX_NODES
+from etxlab.scenarios.model import Flow, Radio, Scenario
+from etxlab.scenarios.ns2 import parse_movement
+from etxlab.scenarios.parse import duration_of, parse_scenario
+from etxlab.scenarios.topology import is_json, parse_topology
+from etxlab.scenarios.values import MAX_FILE_BYTES, MAX_NODES, MAX_TRACE_BYTES
 
 BUILT_IN = Path(__file__).parent
-GENERATED = re.compile(r"(line|random)-(\d{1,9})|(grid)-(\d{1,9})[x×](\d{1,9})")
+GENERATED = re.compile(r"(line|random|waypoint)-(\d{1,9})|(grid)-(\d{1,9})[x×](\d{1,9})")
 GENERATED_FORMS = {
     "line-N": "N nodes in a row, with a flow from the last to the first",
     "grid-CxR": "a clean grid of C columns and R rows, with a flow from corner to corner",
     "random-N": "N nodes in a field with unequal links, and five flows; --seed picks the field",
+    "waypoint-N": "N nodes that move through such a field at 1 to 10 m/s, and five flows",
+}
+FIELDS: dict[str, Callable[[int, int], Scenario]] = {
+    "random": generate.random_field,
+    "waypoint": generate.waypoint_field,
 }
 DEFAULT_FLOWS = 5
 FLOW_START_S = 17.0  # with hop count, a daemon routes nothing for its first 15 s
@@ -43,16 +50,21 @@ def load_scenario(name: str | Path, seed: int = 1) -> Scenario:
 def scenario_from_text(
     text: str, source: str, seed: int = 1, folder: Path | None = None
 ) -> Scenario:
-    """TOML or JSON. Only with a `folder` may the text name a topology file, found from there."""
+    """TOML or JSON. Only with a `folder` may the text name other files, found from there."""
     name = Path(source).stem
-    if text.lstrip().startswith("{") or source.lower().endswith(".json"):
-        topology = parse_topology(parse_json(text, source), name)
+    if is_json(text) or source.lower().endswith(".json"):
+        topology = parse_topology(text, source, name)
         return generate.random_flows(topology, DEFAULT_FLOWS, seed, start_s=FLOW_START_S)
     document = parse_toml(text, source)
-    if folder is None or "topology" not in document:
-        return parse_scenario(document, name)
-    graph = read_json(folder / document.text("topology"), MAX_FILE_BYTES)
-    return parse_scenario(document, name, parse_topology(graph, name))
+    base = None
+    if folder and "topology" in document:
+        path = folder / document.text("topology")
+        base = parse_topology(read_text(path, MAX_FILE_BYTES), str(path), name)
+    elif folder and "movement_trace" in document:
+        path, duration_s = folder / document.text("movement_trace"), duration_of(document)
+        nodes = parse_movement(read_text(path, MAX_TRACE_BYTES), str(path), duration_s)
+        base = Scenario(name, duration_s, nodes, radio=Radio())
+    return parse_scenario(document, name, base)
 
 
 def _read(path: Path, seed: int) -> Scenario:
@@ -63,8 +75,8 @@ def _generated(match: re.Match[str], seed: int) -> Scenario:
     columns, rows = (int(match[2]), 1) if match[1] else (int(match[4]), int(match[5]))
     if not 2 <= columns * rows <= MAX_NODES:
         raise UserError(f"{match[0]} must have from 2 to {MAX_NODES} nodes")
-    if match[1] == "random":
-        field = generate.random_field(columns, seed)
+    if match[1] in FIELDS:
+        field = FIELDS[match[1]](columns, seed)
         return generate.random_flows(field, DEFAULT_FLOWS, seed, start_s=FLOW_START_S)
     scenario = generate.line(columns) if match[1] else generate.grid(columns, rows)
     return replace(scenario, flows=(Flow(scenario.nodes[-1].name, "0", FLOW_START_S),))

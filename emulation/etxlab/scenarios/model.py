@@ -1,5 +1,9 @@
-"""What a run is made of. Every medium takes a `Scenario`; times count from the daemons' start."""
+"""What a run is made of. Every medium takes a `Scenario`; times count from the daemons' start.
 
+Experiments' saved runs are found by their scenario's repr, so a new field must stay out of it.
+"""
+
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,11 +14,14 @@ MESH_PREFIX = IPv4Network("10.0.0.0/16")
 PRIVATE_RANGES = [
     ip_network(p) for p in ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")
 ]
+ADDRESS_OF = re.compile(r"\{address:([^{}]*)\}")
 HOSTS_PER_BLOCK = 250  # keeps addresses clear of .0 and .255
 FIRST_FLOW_PORT = 5001
 DRAIN_S = 1.0  # a flow with no stop ends this long before the run, so that its packets arrive
 
 Position = tuple[float, float]  # metres
+Waypoint = tuple[float, float, float]  # a time, and the position at that time
+Track = tuple[Waypoint, ...]  # in order of time, with straight lines between
 Loss = tuple[float, float]  # share of frames lost: a to b, b to a
 IpAddress = IPv4Address | IPv6Address
 IpNetwork = IPv4Network | IPv6Network
@@ -44,7 +51,8 @@ class Node:
     settings: DaemonSettings = field(default_factory=dict)
     running: bool = True  # False: off until a start event
     sequence: int | None = None  # the number in its state file at the start
-    lans: tuple[IpNetwork, ...] = ()  # client networks behind it, which it announces
+    lans: tuple[IpNetwork, ...] = field(default=(), repr=False)  # client networks behind it
+    track: Track = field(default=(), repr=False)  # where it goes from `position`
 
 
 @dataclass(frozen=True)
@@ -74,7 +82,7 @@ class Flow:
     protocol: Literal["udp", "tcp"] = "udp"
     port: int = FIRST_FLOW_PORT  # at the destination; the loader gives each flow its own
     reservation: Reservation | None = None
-    source_address: str | None = None  # of a client in one of the source's LANs; None: the node
+    source_address: str | None = field(default=None, repr=False)  # a client in the source's LAN
 
     @property
     def sender(self) -> str:
@@ -119,19 +127,36 @@ Event = LinkEvent | NodeEvent | MoveEvent
 
 
 @dataclass(frozen=True)
+class Program:
+    """A user's shell command, run in a node of a live medium."""
+
+    node: str
+    command: str  # {address:NAME} stands for a node's address
+    start_s: float = 0.0
+    stop_s: float | None = None  # None: when the run ends
+
+    @property
+    def mentions(self) -> list[str]:
+        """The nodes whose addresses the command needs."""
+        return ADDRESS_OF.findall(self.command)
+
+
+@dataclass(frozen=True)
 class Radio:
     """Links from distance, between nodes that have positions. A listed link overrides it."""
 
     range_m: float = 250.0
     clear_m: float = 150.0
+    least_loss: float = field(default=0.0, repr=False)  # at any distance
 
     def loss(self, distance_m: float) -> float:
-        """None up to `clear_m`, then rising with the square of the excess to all at `range_m`."""
+        """The least up to `clear_m`, then rising as the excess squared, to all at `range_m`."""
         if distance_m >= self.range_m:
             return 1.0
         if distance_m <= self.clear_m:
-            return 0.0
-        return round(((distance_m - self.clear_m) / (self.range_m - self.clear_m)) ** 2, 2)
+            return self.least_loss
+        fading = round(((distance_m - self.clear_m) / (self.range_m - self.clear_m)) ** 2, 2)
+        return fading + (1 - fading) * self.least_loss
 
 
 @dataclass(frozen=True)
@@ -162,6 +187,9 @@ class Scenario:
     area_m: tuple[float, float] | None = None  # where nodes move: from (0, 0) to this corner
     channel: Channel = Channel()
     description: str = ""
+    programs: tuple[Program, ...] = field(default=(), repr=False)
+    # What the user should know about how its files were read.
+    notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
 
     @cached_property
     def addresses(self) -> dict[str, IPv4Address]:

@@ -1,14 +1,43 @@
 """How a node moves."""
 
+import bisect
 import math
 import random
+from collections.abc import Sequence
 
-from etxlab.scenarios.model import Movement, Position
+from etxlab.scenarios.model import Movement, Position, Track, Waypoint
 
 MAX_LEGS_PER_STEP = 100  # bounds the work when an area is tiny and a node fast
 
 
+def position_at(track: Sequence[Waypoint], at_s: float) -> Position:
+    """`track` begins at time 0. A node stays at its last waypoint."""
+    following = bisect.bisect(track, at_s, key=lambda waypoint: waypoint[0])
+    from_s, x, y = track[following - 1]
+    if following == len(track):
+        return x, y
+    to_s, to_x, to_y = track[following]
+    share = (at_s - from_s) / (to_s - from_s)
+    return x + (to_x - x) * share, y + (to_y - y) * share
+
+
+class Follower:
+    """A node that follows a track."""
+
+    movement = None
+
+    def __init__(self, start: Position, track: Track) -> None:
+        self._track = ((0.0, *start), *track)
+        self._now_s = 0.0
+
+    def advance(self, _: Position, seconds: float) -> Position:
+        self._now_s += seconds
+        return position_at(self._track, self._now_s)
+
+
 class Mover:
+    """A node that moves at random."""
+
     def __init__(self, movement: Movement, area_m: tuple[float, float], rng: random.Random) -> None:
         self.movement = movement
         self._area_m = area_m

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from ipaddress import ip_address
+from itertools import pairwise
 from typing import Any, Literal, cast
 
 from etxd.config.textfile import Table, as_rate, suggest
@@ -19,6 +20,7 @@ from etxlab.scenarios.model import (
     Movement,
     Node,
     NodeEvent,
+    Program,
     Radio,
     Reservation,
     Scenario,
@@ -32,33 +34,55 @@ MAX_PACKET_BYTES = 1472  # what one Ethernet frame carries over UDP
 TCP_SEGMENT_BYTES = 1448
 KEYS = (
     *("version", "description", "duration", "topology", "nodes", "links", "flows", "events"),
-    *("settings", "radio", "area", "channel"),
+    *("settings", "radio", "area", "channel", "movement_trace", "programs"),
 )
+FILE_KEYS = ("topology", "movement_trace")
 
 
-def parse_scenario(document: Table, name: str, topology: Scenario | None = None) -> Scenario:
-    """`topology` holds the nodes and links of the file that the document's `topology` names."""
+def parse_scenario(document: Table, name: str, base: Scenario | None = None) -> Scenario:
+    """`base` is what was read from the topology or the trace that the document names."""
     if document.integer("version", values.FORMAT_VERSION, low=1) > values.FORMAT_VERSION:
         raise document.error("version", "is newer than this etxlab can read; upgrade etxd")
     document.allow(KEYS)
-    if "topology" in document and topology is None:
-        raise document.error("topology", "names a file, which cannot be read from here")
-    links = _links(document, topology.links if topology else ())
+    files = [key for key in FILE_KEYS if key in document]
+    if files[1:]:
+        raise document.error(files[1], f"does not go with `{files[0]}`; keep one")
+    if files and base is None:
+        raise document.error(files[0], "names a file, which cannot be read from here")
+    base = base or Scenario(name, 0, ())
+    links = _links(document, base.links)
     scenario = Scenario(
         name=name,
         description=document.text("description", ""),
-        duration_s=document.duration("duration", DEFAULT_DURATION_S, low=0.1, high=MAX_DURATION_S),
-        nodes=_nodes(document, links, topology.nodes if topology else ()),
+        duration_s=duration_of(document),
+        nodes=_nodes(document, links, base.nodes),
         links=links,
         settings=checked_settings(document.table("settings")),
-        radio=_radio(document.table("radio")) if "radio" in document else None,
+        radio=_radio(document.table("radio")) if "radio" in document else base.radio,
         area_m=document.get("area", values.as_area, None),
         channel=_channel(document.table("channel")),
+        notes=base.notes,
     )
     _check_geometry(document, scenario)
     events = [_event(table, scenario) for table in document.tables("events")]
     events.sort(key=lambda event: event.at_s)
-    return replace(scenario, flows=_flows(document, scenario), events=tuple(events))
+    flows, programs = _flows(document, scenario), _programs(document, scenario)
+    scenario = replace(scenario, flows=flows, events=tuple(events), programs=programs)
+    if problem := excess_packets(scenario):
+        raise document.error("flows", problem)
+    return scenario
+
+
+def duration_of(document: Table) -> float:
+    return document.duration("duration", DEFAULT_DURATION_S, low=0.1, high=MAX_DURATION_S)
+
+
+def excess_packets(scenario: Scenario) -> str | None:
+    udp = [flow for flow in scenario.flows if flow.protocol == "udp"]
+    packets = sum((scenario.flow_stop_s(flow) - flow.start_s) / flow.interval_s for flow in udp)
+    if packets <= values.MAX_PACKETS:
+        return None
+    return f"would send {packets:,.0f} packets; the limit is {values.MAX_PACKETS:,}"
 
 
 def _links(document: Table, inherited: Sequence[Link]) -> tuple[Link, ...]:
@@ -86,7 +110,11 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
         node = _node(table)
         if listed.setdefault(node.name, node) is not node:
             raise table.error("name", f"lists {node.name!r} again")
-    nodes = {node.name: node for node in inherited} | listed
+    nodes = {node.name: node for node in inherited}
+    for name, node in listed.items():
+        if name in nodes and node.position is None:  # it keeps what the trace gave it
+            node = replace(node, position=nodes[name].position, track=nodes[name].track)
+        nodes[name] = node
     implied = list(dict.fromkeys(n for link in links for n in (link.a, link.b) if n not in nodes))
     if all(name.isdecimal() for name in implied):
         implied.sort(key=int)
@@ -99,9 +127,17 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
 
 
 def _node(table: Table) -> Node:
-    table.allow(("name", "position", "movement", "settings", "running", "sequence", "lans"))
-    if "movement" in table and "position" not in table:
-        raise table.error("movement", "needs a position to start from")
+    table.allow(
+        ("name", "position", "movement", "settings", "running", "sequence", "lans", "track")
+    )
+    for key in ("movement", "track"):
+        if key in table and "position" not in table:
+            raise table.error(key, "needs a position to start from")
+    if "movement" in table and "track" in table:
+        raise table.error("track", "does not go with `movement`; keep one")
+    track = tuple(table.each("track", values.as_waypoint, []))
+    if any(later[0] < earlier[0] for earlier, later in pairwise(track)):
+        raise table.error("track", "must be in order of time")
     return Node(
         name=table.get("name", as_name),
         position=table.get("position", as_position, None),
@@ -110,6 +146,7 @@ def _node(table: Table) -> Node:
         running=table.boolean("running", True),
         sequence=table.integer("sequence", high=0xFFFFFFFF) if "sequence" in table else None,
         lans=tuple(dict.fromkeys(table.each("lans", values.as_lan, []))),
+        track=track,
     )
 
 
@@ -124,10 +161,11 @@ def _movement(table: Table) -> Movement:
 
 
 def _radio(table: Table) -> Radio:
-    table.allow(("range", "clear"))
+    table.allow(("range", "clear", "loss"))
     range_m = table.number("range", Radio.range_m, low=1, high=values.MAX_METRES)
     usual_clear_m = range_m * Radio.clear_m / Radio.range_m
-    return Radio(range_m, table.number("clear", usual_clear_m, high=range_m))
+    clear_m = table.number("clear", usual_clear_m, high=range_m)
+    return Radio(range_m, clear_m, table.get("loss", values.as_share, Radio.least_loss))
 
 
 def _channel(table: Table) -> Channel:
@@ -151,7 +189,7 @@ def _check_geometry(document: Table, scenario: Scenario) -> None:
     moving = [node for node in scenario.nodes if node.movement]
     if moving and scenario.area_m is None:
         raise document.error("area", "is missing; nodes that move need area = [width, height]")
-    if moving and scenario.radio is None:
+    if scenario.radio is None and any(node.movement or node.track for node in scenario.nodes):
         raise document.error("radio", "is missing; nodes that move need radio = { range = 250 }")
     if scenario.radio and not any(node.position for node in scenario.nodes):
         raise document.error("radio", "makes links from distance, but no node has a position")
@@ -178,12 +216,6 @@ def _flows(document: Table, scenario: Scenario) -> tuple[Flow, ...]:
         flow = _flow(table, scenario, FIRST_FLOW_PORT + index)
         if flows.setdefault((flow.destination, flow.port), flow) is not flow:
             raise table.error("port", f"{flow.port} is taken by an earlier flow; choose another")
-    udp = [flow for flow in flows.values() if flow.protocol == "udp"]
-    packets = sum((scenario.flow_stop_s(flow) - flow.start_s) / flow.interval_s for flow in udp)
-    if packets > values.MAX_PACKETS:
-        raise document.error(
-            "flows", f"would send {packets:,.0f} packets; the limit is {values.MAX_PACKETS:,}"
-        )
     return tuple(flows.values())
 
 
@@ -207,12 +239,16 @@ def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
         port=table.integer("port", port, low=1024, high=65535),
         reservation=_reservation(table.table("reserve"), rate_bps) if "reserve" in table else None,
     )
-    if flow.start_s >= scenario.duration_s:
-        raise table.error("start", f"must be before the run ends, at {scenario.duration_s:g} s")
-    if flow.stop_s is not None and flow.stop_s <= flow.start_s:
-        raise table.error("stop", f"must be after the flow's start, at {flow.start_s:g} s")
+    _check_times(table, flow, scenario)
     _check_destination(table, flow, scenario)
     return flow
+
+
+def _check_times(table: Table, timed: Flow | Program, scenario: Scenario) -> None:
+    if timed.start_s >= scenario.duration_s:
+        raise table.error("start", f"must be before the run ends, at {scenario.duration_s:g} s")
+    if timed.stop_s is not None and timed.stop_s <= timed.start_s:
+        raise table.error("stop", f"must be after the start, at {timed.start_s:g} s")
 
 
 def _address(word: str, scenario: Scenario) -> IpAddress | None:
@@ -265,6 +301,25 @@ def _reservation(table: Table, flow_rate_bps: int | None) -> Reservation:
     )
 
 
+def _programs(document: Table, scenario: Scenario) -> tuple[Program, ...]:
+    programs = []
+    for table in document.tables("programs"):
+        table.allow(("node", "command", "start", "stop"))
+        program = Program(
+            node=_known(table, "node", table.get("node", as_name), scenario),
+            command=table.get("command", values.as_command),
+            start_s=table.duration("start", Program.start_s),
+            stop_s=table.duration("stop") if "stop" in table else None,
+        )
+        _check_times(table, program, scenario)
+        for name in program.mentions:
+            _known(table, "command", name, scenario)
+        programs.append(program)
+    if (count := len(programs)) > values.MAX_PROGRAMS:
+        raise document.error("programs", f"number {count}; the limit is {values.MAX_PROGRAMS}")
+    return tuple(programs)
+
+
 def _event(table: Table, scenario: Scenario) -> Event:
     table.allow(("at", "between", "loss", "node", "action", "keep_state", "position"))
     at_s = table.duration("at", high=scenario.duration_s)
@@ -279,6 +334,8 @@ def _event(table: Table, scenario: Scenario) -> Event:
         _allow_only(table, "position", ("at", "node"))
         if scenario.radio is None:
             raise table.error("position", "changes nothing without radio = { range = 250 }")
+        if any(each.track for each in scenario.nodes if each.name == node):
+            raise table.error("position", f"changes nothing, since {node!r} follows a track")
         return MoveEvent(at_s, node, table.get("position", as_position))
     _allow_only(table, "action", ("at", "node", "keep_state"))
     action: Any = table.choice("action", ("stop", "start", "restart"))

@@ -29,10 +29,10 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
-def split_assignment(text: str) -> tuple[str, str]:
+def split_assignment(text: str, flag: str = "--set") -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
-        raise UserError(f"--set takes KEY=VALUE, not {text!r}")
+        raise UserError(f"{flag} takes KEY=VALUE, not {text!r}")
     return key.strip(), value
 
 

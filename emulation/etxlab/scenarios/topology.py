@@ -1,39 +1,72 @@
-"""Read a mesh's nodes and links from a NetJSON NetworkGraph or from meshnet-lab's JSON."""
+"""Read a mesh's nodes and links from the JSON that community networks publish."""
 
 import math
+import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from statistics import fmean
+from typing import Any
 
-from etxd.config.textfile import Table
+from etxd.config.textfile import Table, as_number, parse_json
 from etxlab.scenarios.model import Link, Loss, Node, Scenario
 from etxlab.scenarios.parse import DEFAULT_DURATION_S
 from etxlab.scenarios.values import MAX_NODES, as_name, as_share
 
 LOSSLESS_METRICS = ("", "hop", "hops", "hopcount", "hop_count", "static")
+AIRTIME_METRIC = "ff_dat_metric"  # olsrd2's, which mixes loss with bit rate
+MAX_NESTING = 8
+CLEAN: Loss = (0.0, 0.0)
+# What `nc` or `curl -i` keeps of a server's answer.
+_HTTP_HEAD = re.compile(r"\s*HTTP/\d.*?\n\n", re.DOTALL)
+_FORMS = "NetJSON, meshviewer.json, olsrd's jsoninfo or a meshnet-lab file"
 
 
-def parse_topology(document: Table, name: str) -> Scenario:
+def is_json(text: str) -> bool:
+    return text.lstrip().startswith(("{", "HTTP/"))
+
+
+def parse_topology(text: str, source: str, name: str) -> Scenario:
     """A scenario with no flows. Keys that the lab has no use for are passed over."""
-    if "links" not in document:
-        raise document.error("links", "is missing; give a NetworkGraph or a meshnet-lab file")
-    is_netjson = "type" in document or any("cost" in link for link in document.tables("links"))
-    loss_of = _netjson_reader(document) if is_netjson else _meshnet_loss
-    names = dict.fromkeys(table.get("id", as_name) for table in document.tables("nodes"))
-    # Both forms may list a link from each end, each with its own measurement.
-    reports: dict[tuple[str, str], list[Loss]] = defaultdict(list)
-    for table in document.tables("links"):
-        a, b = table.get("source", as_name), table.get("target", as_name)
-        names |= {a: None, b: None}
-        there, back = loss_of(table)
-        if (b, a) in reports:
-            reports[b, a].append((back, there))
-        elif a != b:
-            reports[a, b].append((there, back))
-    if not 0 < len(names) <= MAX_NODES:
-        raise document.error("nodes", f"number {len(names)}; there must be 1 to {MAX_NODES}")
-    links = tuple(Link(a, b, _mean(losses)) for (a, b), losses in reports.items())
-    return Scenario(name, DEFAULT_DURATION_S, tuple(map(Node, names)), links)
+    head = _HTTP_HEAD.match(text)
+    document = parse_json(text[head.end() :] if head else text, source)
+    if _kind(document) == "networkcollection":
+        mesh = _collection(document)
+    elif "topology" in document or _any_has(document, "links", "localIP"):
+        mesh = _olsrd(document)
+    elif "links" not in document:
+        raise document.error("links", f"is missing; give {_FORMS}")
+    elif "type" in document or _any_has(document, "links", "cost"):
+        mesh = _netjson(document)
+    elif _any_has(document, "nodes", "node_id"):
+        mesh = _meshviewer(document)
+    else:
+        mesh = _meshnet(document)
+    if not 0 < len(mesh.nodes) <= MAX_NODES:
+        raise document.error("nodes", f"number {len(mesh.nodes)}; there must be 1 to {MAX_NODES}")
+    return replace(mesh, name=name)
+
+
+def _kind(document: Table) -> str:
+    return str(document.values.get("type", "")).strip().lower()
+
+
+def _any_has(document: Table, key: str, field: str) -> bool:
+    return any(field in table for table in document.tables(key))
+
+
+def _mesh(names: Iterable[str], reports: Iterable[Link]) -> Scenario:
+    """A link may be reported from each end, each with its own measurement."""
+    nodes = dict.fromkeys(names)
+    losses: dict[tuple[str, str], list[Loss]] = defaultdict(list)
+    for link in reports:
+        nodes |= {link.a: None, link.b: None}
+        if (link.b, link.a) in losses:
+            losses[link.b, link.a].append((link.loss[1], link.loss[0]))
+        elif link.a != link.b:
+            losses[link.a, link.b].append(link.loss)
+    links = tuple(Link(a, b, _mean(each)) for (a, b), each in losses.items())
+    return Scenario("", DEFAULT_DURATION_S, tuple(map(Node, nodes)), links)
 
 
 def _mean(losses: list[Loss]) -> Loss:
@@ -41,25 +74,111 @@ def _mean(losses: list[Loss]) -> Loss:
     return there, back
 
 
-def _meshnet_loss(link: Table) -> Loss:
-    return 1 - link.get("source_tq", as_share, 1.0), 1 - link.get("target_tq", as_share, 1.0)
+def _link(table: Table, loss: Loss, a: str = "source", b: str = "target") -> Link:
+    return Link(table.get(a, as_name), table.get(b, as_name), loss)
 
 
-def _netjson_reader(document: Table) -> Callable[[Table], Loss]:
-    document.choice("type", ["networkgraph"])
-    metric = document.get("metric", lambda value: str(value or "").strip().lower(), "")
-    if metric in LOSSLESS_METRICS:
-        return lambda _: (0.0, 0.0)
-    if "etx" not in metric and metric != "ff_float":
-        raise document.error(
-            "metric", f"is {metric!r}; only ETX or hop costs say what a link loses"
-        )
-    return _etx_loss
+def _best_of_each_pair(links: Iterable[Link]) -> Iterable[Link]:
+    """Two routers may be joined by several radios and a tunnel. A lab's node has one interface."""
+    best: dict[frozenset[str], Link] = {}
+    for link in links:
+        pair = frozenset((link.a, link.b))
+        best[pair] = max(best.get(pair, link), link, key=_delivery)
+    return best.values()
 
 
-def _etx_loss(link: Table) -> Loss:
+def _delivery(link: Link) -> float:
+    return (1 - link.loss[0]) * (1 - link.loss[1])
+
+
+def _meshnet(document: Table) -> Scenario:
+    def loss(link: Table) -> Loss:
+        return 1 - link.get("source_tq", as_share, 1.0), 1 - link.get("target_tq", as_share, 1.0)
+
+    names = [node.get("id", as_name) for node in document.tables("nodes")]
+    return _mesh(names, (_link(link, loss(link)) for link in document.tables("links")))
+
+
+def _meshviewer(document: Table) -> Scenario:
+    """A map also lists the routers that are offline or alone. They are left out."""
+    links = []
+    for link in document.tables("links"):
+        there, back = (link.get(key, _as_quality, 0.0) for key in ("source_tq", "target_tq"))
+        if there or back:  # 0 stands for an end that reported nothing, as gateways often do
+            links.append(_link(link, (1 - (there or back), 1 - (back or there))))
+    return _mesh((), _best_of_each_pair(links))
+
+
+def _as_quality(value: object) -> float:
+    return 0.0 if value is None else as_share(value)
+
+
+def _olsrd(document: Table) -> Scenario:
+    """LQ is the share that the reporting node hears, and NLQ the share that its neighbour hears."""
+
+    def read(entry: Table, *ends: str) -> Link:
+        there, back = (entry.get(key, as_share) for key in ("neighborLinkQuality", "linkQuality"))
+        return _link(entry, (1 - there, 1 - back), *ends)
+
+    if edges := document.tables("topology"):
+        return _mesh((), (read(edge, "lastHopIP", "destinationIP") for edge in edges))
+    mesh = _mesh((), (read(link, "localIP", "remoteIP") for link in document.tables("links")))
+    note = f"{document.source} has one router's own links; ask jsoninfo for /topology to get all"
+    return replace(mesh, notes=(note,))
+
+
+def _collection(document: Table) -> Scenario:
+    """Its largest graph. olsrd2 lists the same routers again for each address family and metric."""
+    graphs = list(_graphs(document, MAX_NESTING))
+    if not graphs:
+        raise document.error("collection", "holds no NetworkGraph")
+    largest = max(graphs, key=lambda graph: len(graph.tables("links")))
+    mesh = _netjson(largest)
+    if len(graphs) == 1:
+        return mesh
+    note = f"{document.source} has {len(graphs)} graphs; the largest, {largest.path}, is used"
+    return replace(mesh, notes=(note, *mesh.notes))
+
+
+def _graphs(collection: Table, depth: int) -> Iterator[Table]:
+    for member in collection.tables("collection"):
+        if _kind(member) == "networkgraph":
+            yield member
+        elif _kind(member) == "networkcollection" and depth:
+            yield from _graphs(member, depth - 1)
+
+
+def _netjson(graph: Table) -> Scenario:
+    graph.choice("type", ["networkgraph", "networkcollection"])
+    metric = graph.get("metric", lambda value: str(value or "").strip().lower(), "")
+    is_etx = "etx" in metric or metric == "ff_float"
+    if not is_etx and metric not in (*LOSSLESS_METRICS, AIRTIME_METRIC):
+        raise graph.error("metric", f"is {metric!r}; only ETX or hop costs say what a link loses")
+    nodes = graph.tables("nodes")
+    networks = {str(node.values.get("id")) for node in nodes if _is_network(node)}
+    mesh = _mesh(
+        (node.get("id", as_name) for node in nodes if not _is_network(node)),
+        (
+            _link(link, link.get("cost", _etx_loss) if is_etx else CLEAN)
+            for link in graph.tables("links")
+            if networks.isdisjoint(str(link.values.get(end)) for end in ("source", "target"))
+        ),
+    )
+    if metric != AIRTIME_METRIC:
+        return mesh
+    note = f"{graph.source} gives costs in {metric}, which do not say what a link loses"
+    return replace(mesh, notes=(f"{note}; its links are taken as clean",))
+
+
+def _is_network(node: Table) -> bool:
+    """olsrd2 draws the networks that a router announces as nodes."""
+    properties = node.values.get("properties")
+    return isinstance(properties, dict) and properties.get("type") in ("lan", "attached")
+
+
+def _etx_loss(cost: Any) -> Loss:
     """An ETX does not say which way loses, so both ways are given the same loss."""
-    if link.values.get("cost", 1) is None:  # etxd's own spelling of infinity
+    if cost is None or cost == math.inf:  # etxd spells infinity as null
         return 1.0, 1.0
-    loss = 1 - 1 / math.sqrt(link.number("cost", low=1))
+    loss = 1 - 1 / math.sqrt(as_number(cost, low=1))
     return loss, loss

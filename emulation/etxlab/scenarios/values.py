@@ -5,7 +5,7 @@ from ipaddress import ip_network
 from typing import Any
 
 from etxd.config.textfile import as_number, as_text, describe
-from etxlab.scenarios.model import IpNetwork, Loss, Position
+from etxlab.scenarios.model import IpNetwork, Loss, Position, Waypoint
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 8 << 20
@@ -15,6 +15,11 @@ MAX_PACKETS = 20_000_000  # over all flows: each arrival is kept in memory
 MAX_DURATION_S = 86_400
 MAX_NAME_LENGTH = 64
 MAX_METRES = 1e7
+MAX_SPEED_MPS = 1000
+MAX_TRACE_BYTES = 64 << 20
+MAX_WAYPOINTS = 200_000  # over all nodes: so many still fit in a scenario's own file
+MAX_PROGRAMS = 1_000
+MAX_COMMAND_LENGTH = 10_000
 
 
 def as_name(value: object) -> str:
@@ -74,7 +79,9 @@ def as_loss(value: object) -> Loss:
 
 
 def as_speeds(value: object) -> tuple[float, float]:
-    low, high = sorted(_one_or_two(value, lambda v: as_number(v, 0, 1000), "[slowest, fastest]"))
+    low, high = sorted(
+        _one_or_two(value, lambda v: as_number(v, 0, MAX_SPEED_MPS), "[slowest, fastest]")
+    )
     return low, high
 
 
@@ -87,6 +94,19 @@ def as_position(value: object) -> Position:
         raise ValueError("must be [x, y], in metres")
     x, y = (as_number(v, -MAX_METRES, MAX_METRES) for v in value)
     return x, y
+
+
+def as_waypoint(value: object) -> Waypoint:
+    if not isinstance(value, list) or len(value) != 3:
+        raise ValueError("must be [time, x, y], in seconds and metres")
+    return (as_number(value[0]), *as_position(value[1:]))
+
+
+def as_command(value: object) -> str:
+    command = as_text(value)
+    if not 0 < len(command) <= MAX_COMMAND_LENGTH or "\0" in command:
+        raise ValueError(f"must be a shell command of 1 to {MAX_COMMAND_LENGTH:,} characters")
+    return command
 
 
 def _one_or_two(value: object, convert: Callable[[Any], float], form: str) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 import random
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from etxlab.scenarios.model import (
     Position,
     Scenario,
 )
-from etxlab.scenarios.movement import Mover
+from etxlab.scenarios.movement import Follower, Mover
 
 MOVE_STEP_S = 0.25  # moving nodes' links are worked out this often
 CUT: Loss = (1.0, 1.0)
@@ -34,7 +34,7 @@ class World:
         self.radio = scenario.radio
         self.area_m = scenario.area_m or DEFAULT_AREA_M
         self.positions: dict[str, Position] = {}
-        self.movers: dict[str, Mover] = {}
+        self.movers: dict[str, Mover | Follower] = {}
         self.stopped: set[str] = set()
         # near[a][b] is the link as a sees it: .a is a, and loss[0] is the loss from a to b.
         self.near: dict[str, dict[str, Link]] = {}
@@ -119,6 +119,17 @@ class World:
     def path_etx(self, path: Sequence[str]) -> float:
         return sum(itertools.starmap(self.link_etx, itertools.pairwise(path)))
 
+    def hops_from(self, source: str, worst_etx: float = 1e9) -> dict[str, int]:
+        """The fewest hops to each node that links of at most `worst_etx` reach."""
+        hops, waiting = {source: 0}, deque([source])
+        while waiting:
+            name = waiting.popleft()
+            for other in self.near[name]:
+                if other not in hops and self.link_etx(name, other) <= worst_etx:
+                    hops[other] = hops[name] + 1
+                    waiting.append(other)
+        return hops
+
     def best_path(self, source: str, ends: Collection[str]) -> tuple[str, ...]:
         """The path of least true ETX to any of `ends`; empty if there is none."""
         previous: dict[str, str] = {}
@@ -143,6 +154,8 @@ class World:
         if node.position is not None:
             self.positions[node.name] = node.position
             self.set_movement(node.name, node.movement)
+            if node.track:
+                self.movers[node.name] = Follower(node.position, node.track)
         if not node.running:
             self.stopped.add(node.name)
 
@@ -193,3 +206,14 @@ def timeline(scenario: Scenario, seed: int = 1) -> Iterator[LinkEvent | NodeEven
             yield LinkEvent(at_s, link.a, link.b, link.loss)
         if isinstance(event, NodeEvent):
             yield event
+
+
+def spans(scenario: Scenario, seed: int = 1) -> Iterator[tuple[World, float, float]]:
+    """Each stretch of time in which no link or node changes, with the world as it then is."""
+    world, since_s = World(scenario, seed), 0.0
+    for event in timeline(scenario, seed):
+        if event.at_s > since_s:
+            yield world, since_s, event.at_s
+            since_s = event.at_s
+        world.apply(event)
+    yield world, since_s, scenario.duration_s

@@ -29,7 +29,8 @@ def scenario_to_toml(scenario: Scenario) -> str:
         duration=scenario.duration_s,
         settings=scenario.settings or None,
         area=scenario.area_m,
-        radio=radio and {"range": radio.range_m, "clear": radio.clear_m},
+        radio=radio
+        and _present(range=radio.range_m, clear=radio.clear_m, loss=radio.least_loss or None),
         channel=_channel(scenario.channel) or None,
     )
     lists = {
@@ -37,6 +38,10 @@ def scenario_to_toml(scenario: Scenario) -> str:
         "links": [_link(link) for link in scenario.links],
         "flows": [_flow(flow, index) for index, flow in enumerate(scenario.flows)],
         "events": [_event(event) for event in scenario.events],
+        "programs": [
+            _present(node=each.node, command=each.command, start=each.start_s, stop=each.stop_s)
+            for each in scenario.programs
+        ],
     }
     lines = [f"{key} = {_inline(value)}" for key, value in head.items()]
     for key, items in lists.items():
@@ -89,6 +94,7 @@ def _node(node: Node) -> dict[str, Any]:
         running=_unless(node.running, True),
         sequence=node.sequence,
         lans=list(map(str, node.lans)) or None,
+        track=node.track or None,
     )
 
 

@@ -1,1 +1,1 @@
-"""Many simulated runs, summed up as means with 95% intervals."""
+"""Many runs, summed up as means with 95% intervals."""

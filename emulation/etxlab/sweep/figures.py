@@ -61,7 +61,7 @@ FIGURES = (
     Figure(
         "control_bytes_per_node_s",
         "BYTES/NODE/S",
-        "Control bytes a node a second",
+        "Routing overhead (B/s per node)",
         lambda result: result.control_bytes_per_node_s,
     ),
 )

@@ -1,88 +1,89 @@
-"""The runs of a sweep, and their summary for each combination of scenario and settings."""
+"""The runs of a sweep: scenarios × changes to them × routers × settings × seeds."""
 
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from etxd.config.textfile import Table
 from etxd.errors import UserError
-from etxlab.media import run_on
 from etxlab.options import RunOptions
-from etxlab.scenarios.load import load_scenario
+from etxlab.routers import ETXD, RouterFile
+from etxlab.scenarios import vary
 from etxlab.scenarios.model import Scenario
 from etxlab.scenarios.settings import checked_settings, parse_value, split_assignment
-from etxlab.sweep.figures import FIGURES
-from etxlab.sweep.statistics import Estimate, estimate
 
 MAX_RUNS = 100_000
+
+Axes = Mapping[str, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Case:
+    """What the runs of one row have in common. They differ only in their seed."""
+
+    scenario: str
+    varied: Mapping[str, float] = field(default_factory=dict)
+    router: str = ETXD
+    settings: Mapping[str, Any] = field(default_factory=dict)  # empty for another router
 
 
 @dataclass(frozen=True)
 class Job:
-    """The scenario travels whole, so a worker on another machine needs no file."""
+    """The scenario and the router travel whole, so a worker elsewhere needs neither's file."""
 
+    row: int
+    case: Case
     scenario: Scenario
-    settings: Mapping[str, Any]
-    seed: int
+    medium: str
+    options: RunOptions
 
 
-@dataclass(frozen=True)
-class Outcome:
-    figures: Mapping[str, float | None]
-    loops: int
-    sound: bool  # no loop, and no sequence number went down
-    warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Summary:
-    scenario: str
-    settings: Mapping[str, Any]
-    runs: int
-    loops: int
-    figures: Mapping[str, Estimate]
-
-
-def parse_axes(assignments: Iterable[str]) -> dict[str, list[Any]]:
+def parse_axes(assignments: Iterable[str], flag: str = "--set") -> dict[str, list[Any]]:
     """Each `KEY=A,B,C` as a key and the values to try."""
     axes: dict[str, list[Any]] = {}
-    for key, text in map(split_assignment, assignments):
+    for key, text in (split_assignment(each, flag) for each in assignments):
         values = parse_value(f"[{text}]")
         if not isinstance(values, list):  # bare words, which TOML does not take
             values = [parse_value(word) for word in text.split(",")]
         if not values:
-            raise UserError(f"--set {key} has no value; write {key}=A,B")
+            raise UserError(f"{flag} {key} has no value; write {key}=A,B")
         axes.setdefault(key, []).extend(values)
     return axes
 
 
-def plan(names: Sequence[str], axes: Mapping[str, Sequence[Any]], seeds: range) -> list[Job]:
-    """Every run, with those that differ only in their seed together."""
-    runs = len(names) * math.prod(map(len, axes.values())) * len(seeds)
-    if runs > MAX_RUNS:
+def plan(
+    names: Sequence[str],
+    changes: Axes,
+    routers: Sequence[RouterFile | None],
+    settings: Axes,
+    medium: str,
+    seeds: range,
+) -> list[Job]:
+    """Seed by seed, so that a sweep cut short, or a machine that slows, treats all rows alike."""
+    protocols = sum(1 if router else _count(settings) for router in routers)
+    if (runs := len(names) * _count(changes) * protocols * len(seeds)) > MAX_RUNS:
         raise UserError(f"that is {runs} runs, and the limit is {MAX_RUNS}; lower --seeds")
-    combinations = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
-    combinations = [checked_settings(Table(settings, "--set")) for settings in combinations]
+    of_etxd = [checked_settings(Table(each, "--set")) for each in _combinations(settings)]
+    contenders = [(router, each) for router in routers for each in ([{}] if router else of_etxd)]
+    variants = list(itertools.product(names, map(vary.checked_changes, _combinations(changes))))
     jobs = []
-    for name in names:
-        scenarios = {seed: load_scenario(name, seed) for seed in seeds}
-        jobs += [Job(scenarios[seed], each, seed) for each in combinations for seed in seeds]
+    for seed in seeds:
+        rows = itertools.count()
+        for name, varied in variants:
+            scenario = vary.load_varied(name, varied, seed)
+            title = vary.family_of(name) if "nodes" in varied else None
+            for router, each in contenders:
+                case = Case(title or scenario.name, varied, router.name if router else ETXD, each)
+                options = RunOptions(settings=each, seed=seed, router=router)
+                jobs.append(Job(next(rows), case, scenario, medium, options))
     return jobs
 
 
-def simulate(job: Job) -> Outcome:
-    result = run_on("sim", job.scenario, RunOptions(settings=job.settings, seed=job.seed))
-    figures = {figure.key: figure.of(result) for figure in FIGURES}
-    return Outcome(figures, result.loops or 0, result.valid and not result.loops, result.warnings)
+def _count(axes: Axes) -> int:
+    return math.prod(map(len, axes.values()))
 
 
-def summarise(jobs: Sequence[Job], outcomes: Sequence[Outcome], seeds: int) -> list[Summary]:
-    summaries = []
-    for first in range(0, len(jobs), seeds):
-        job, group = jobs[first], outcomes[first : first + seeds]
-        figures = {f.key: estimate(outcome.figures[f.key] for outcome in group) for f in FIGURES}
-        loops = sum(outcome.loops for outcome in group)
-        summaries.append(Summary(job.scenario.name, job.settings, seeds, loops, figures))
-    return summaries
+def _combinations(axes: Axes) -> list[dict[str, Any]]:
+    return [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]

@@ -11,6 +11,7 @@ from etxlab.packets import NodePath, PacketRecord
 
 IP_UDP_BYTES = 20 + 8
 IP_TCP_BYTES = 20 + 32  # with timestamps, as Linux sends
+IPV6_EXTRA_BYTES = 20
 MAX_HOPS = 255
 UDP, TCP = 17, 6
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 
+from etxd.protocol.addresses import IPV6
 from etxd.protocol.reservations.model import Demand, ReservationView
 from etxlab.measure import FlowSamples
 from etxlab.media.sim.clock import Clock
-from etxlab.media.sim.frames import IP_TCP_BYTES, IP_UDP_BYTES, TCP, UDP, Packet
+from etxlab.media.sim.frames import IP_TCP_BYTES, IP_UDP_BYTES, IPV6_EXTRA_BYTES, TCP, UDP, Packet
 from etxlab.packets import PacketRecord
 from etxlab.scenarios.model import Flow
 
@@ -37,6 +38,7 @@ class Traffic:
         self.stop_s = stop_s
         self.samples = FlowSamples()
         self.reservation: ReservationView | None = None  # as it stood when the flow stopped
+        self._ipv6_bytes = IPV6_EXTRA_BYTES if self.destination >= IPV6 else 0
         self._clock = clock
         self._send = send
         self._set_up()
@@ -50,6 +52,7 @@ class Traffic:
 
     def packet(self, number: int) -> Packet:
         flow, header = self.flow, IP_UDP_BYTES if self.protocol == UDP else IP_TCP_BYTES
+        header += self._ipv6_bytes
         ends = (self.source, self.destination, self.protocol, flow.port, flow.port)
         return Packet(*ends, flow.size + header, number, self._clock.now, self._arrive)
 
@@ -143,7 +146,8 @@ class TcpTraffic(Traffic):
             self._early.remove(self._expected)
             self._expected += 1
         ends = (self.destination, self.source, TCP, packet.port, packet.source_port)
-        self._send(node, Packet(*ends, IP_TCP_BYTES, self._expected, packet.sent_s, self._on_ack))
+        size = IP_TCP_BYTES + self._ipv6_bytes
+        self._send(node, Packet(*ends, size, self._expected, packet.sent_s, self._on_ack))
 
     def _on_ack(self, ack: Packet, _node: str) -> None:
         if ack.number > self._acked:
