@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxlab.bench import busy, choosing, costs, healing, large, moving, polling, reserved
+from etxlab.bench import busy, choosing, costs, healing, large, moving, polling, prefixes, reserved
 from etxlab.bench.trial import CONTENDERS, Contender, Trial
 from etxlab.scenarios.generate import random_flows
 from etxlab.scenarios.model import Scenario
@@ -20,6 +20,7 @@ GROUPS = {
     "busy": (*busy.TRIALS, *polling.TRIALS, *reserved.TRIALS),
     "moving": moving.TRIALS,
     "large": large.TRIALS,
+    "lans": prefixes.TRIALS,
 }
 TRIALS = tuple(trial for group in GROUPS.values() for trial in group)
 

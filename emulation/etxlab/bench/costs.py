@@ -3,7 +3,7 @@
 import itertools
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -24,7 +24,7 @@ from etxlab.media.veth import open_session
 from etxlab.options import RunOptions
 from etxlab.scenarios.generate import grid, line, random_flows
 from etxlab.scenarios.load import load_scenario
-from etxlab.scenarios.model import Flow
+from etxlab.scenarios.model import Flow, Scenario
 
 COLD_START_LIMIT_S = 90.0
 IDLE_S = 64.0  # four of Babel's periodic updates
@@ -32,6 +32,7 @@ CLEAN_WARM_UP_S = 30.0  # where no link loses anything, and nothing periodic is 
 # On a grid of 6×5. Each pair is 8 hops apart, and no node is in two: each search starts afresh.
 FAR_PAIRS = (("0", "28"), ("1", "29"), ("4", "24"), ("5", "25"))
 BURST_S, BURST_WAIT_S, BURST_LIMIT_S = 0.2, 1.0, 10.0
+BURST_SET_UP_S = 1.0  # so that making its sockets and clients is not counted as delay
 TCP_ROUNDS, TCP_RAMP_S, TCP_SPAN_S = 5, 0.5, 1.5
 RADIO_RATE_BPS = 50_000_000
 FLOW_COUNTS = (0, 1, 2, 4, 8, 16, 32)
@@ -54,34 +55,46 @@ def cold_start(boot: bool, heat: Heat) -> Values:
 
 
 def first_packet(heat: Heat) -> Values:
+    return first_packets(replace(grid(6, 5), duration_s=OPEN_ENDED_S), lambda flow: flow, heat)
+
+
+def first_packets(mesh: Scenario, adapt: Callable[[Flow], Flow], heat: Heat) -> Values:
+    """`adapt` is given each flow between two nodes of the 6×5 grid, and may move its ends."""
     delays_ms, lost = [], 0
-    with heat.play(replace(grid(6, 5), duration_s=OPEN_ENDED_S)) as session:
+    with heat.play(mesh) as session:
         session.advance(CLEAN_WARM_UP_S)
         heat.take_turn(session)
         for source, destination in FAR_PAIRS:
-            now_s = session.clock.now_s
-            burst = session.add_flow(stream(source, destination, now_s, now_s + BURST_S))
-            session.advance_until(partial(len, burst.arrivals), now_s + BURST_LIMIT_S)
+            start_s = session.clock.now_s + BURST_SET_UP_S
+            burst = session.add_flow(adapt(stream(source, destination, start_s, start_s + BURST_S)))
+            session.advance_until(partial(len, burst.arrivals), start_s + BURST_LIMIT_S)
             session.advance(session.clock.now_s + BURST_WAIT_S)
             first_s = min((at_s for _, at_s in burst.arrivals), default=math.inf)
-            delays_ms.append(1000 * (first_s - now_s))
+            delays_ms.append(1000 * (first_s - start_s))
             lost += burst.sent - len(burst.arrivals)
     return {"delay_ms": statistics.median(delays_ms), "worst_ms": max(delays_ms), "lost": lost}
 
 
 def idle(side: int, heat: Heat) -> Values:
-    span_s = heat.span_s(IDLE_S)
     with heat.play(replace(grid(side, side), duration_s=OPEN_ENDED_S)) as session:
         session.advance(heat.warm_up_s)
-        began_s, before = session.clock.now_s, _usages(session)
-        overhead = bytes_per_node_s(session, began_s, began_s + span_s)
-        ended_s, after = session.clock.now_s, _usages(session)
+        return idle_costs(session, heat.span_s(IDLE_S))
+
+
+def idle_costs(session: Session, span_s: float) -> Values:
+    began_s, before = session.clock.now_s, _usages(session)
+    overhead = bytes_per_node_s(session, began_s, began_s + span_s)
+    ended_s, after = session.clock.now_s, _usages(session)
     cpu_s = statistics.fmean(b.cpu_s - a.cpu_s for a, b in zip(before, after, strict=True))
     return {
         "bytes_per_node_s": overhead,
-        "resident_mb": max(usage.resident_bytes for usage in after) / 1e6,
+        "resident_mb": largest_resident_mb(session),
         "cpu_percent": 100 * cpu_s / (ended_s - began_s),
     }
+
+
+def largest_resident_mb(session: Session) -> float:
+    return max(usage.resident_bytes for usage in _usages(session)) / 1e6
 
 
 def tcp(rate_bps: int | None, heat: Heat) -> Values:
@@ -154,6 +167,11 @@ def _start_trial(name: str, summary: str, boot: bool) -> Trial:
     return Trial(name, summary, partial(cold_start, boot), (figure,), 25, 50, runs=3, alone=True)
 
 
+FIRST_PACKET_FIGURES = (
+    Figure("delay_ms", "delay, median of 4 (ms)", (Target("≤", 100),)),
+    Figure("worst_ms", "delay, worst (ms)", (Target("≤", 100),), combine=max),
+    Figure("lost", "packets lost", (Target("≤", 0),), 0, sum),
+)
 _IDLE_BYTES = Figure("bytes_per_node_s", "bytes a node a second", (Target("≤", 75),))
 _TCP_FIGURES = (
     Figure("percent_of_static", "share of static routes' (%)", (Target("≥", 90),), 0),
@@ -166,11 +184,7 @@ TRIALS = (
         "first-packet",
         "the first packets of a flow over 8 clean hops",
         first_packet,
-        (
-            Figure("delay_ms", "delay, median of 4 (ms)", (Target("≤", 100),)),
-            Figure("worst_ms", "delay, worst (ms)", (Target("≤", 100),), combine=max),
-            Figure("lost", "packets lost", (Target("≤", 0),), 0, sum),
-        ),
+        FIRST_PACKET_FIGURES,
         nodes=30,
         about_s=60,
         alone=True,

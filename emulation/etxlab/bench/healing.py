@@ -39,8 +39,13 @@ CHURN_S, CHURN_INTERVAL_S, CHURN_FLOWS = 90.0, 0.5, 5
 
 
 def repair(heat: Heat) -> Values:
+    return repair_under(_crossed(grid(5, 5), heat), heat)
+
+
+def repair_under(scenario: Scenario, heat: Heat) -> Values:
+    """The links that are cut are those that the scenario's first flow uses."""
     gaps = []
-    with heat.play(_crossed(grid(5, 5), heat)) as session:
+    with heat.play(scenario) as session:
         session.advance(heat.warm_up_s + SETTLE_S)
         for _ in range(FAULTS):
             cut_s = _set_loss(session, _middle_link(session), 1.0)

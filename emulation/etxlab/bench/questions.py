@@ -23,10 +23,11 @@ def play_live(workload: Workload, session: Session) -> Tally:
     """Play a started session of the workload's scenario to its end."""
     questions = _Questions(workload, session)
     with questions.open():
-        session.advance(math.nextafter(workload.start_s, 0))
+        session.advance(math.nextafter(workload.counted_s[0], 0))
         before = session.counts()
-        session.advance(math.inf)
+        session.advance(math.nextafter(workload.counted_s[1], 0))
         counts = session.counts().since(before)
+        session.advance(math.inf)
     control = {name: count for name, count in counts.by_name.items() if name != EXPIRED}
     return Tally(workload, questions.answered, [flow.samples for flow in session.flows], control)
 

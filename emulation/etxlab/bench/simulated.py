@@ -25,15 +25,17 @@ class SimulatedPlay:
     def run(self) -> Tally:
         workload, network = self._workload, self.network
         with seldom_collecting():
-            network.run_until(math.nextafter(workload.start_s, 0))
+            network.run_until(math.nextafter(workload.counted_s[0], 0))
             before = network.control()
             for number, question in enumerate(workload.questions):
                 network.clock.at(question.at_s, self._ask, number, 0)
+            network.run_until(math.nextafter(workload.counted_s[1], 0))
+            after = network.control()
             network.run_until(workload.scenario.duration_s)
         if violations := network.checker.violations:
             raise UserError(violations[0].describe(network.seed))
         control = {}
-        for name, total in network.control().items():
+        for name, total in after.items():
             earlier = before.get(name, Overhead())
             control[name] = Overhead(total.packets - earlier.packets, total.bytes - earlier.bytes)
         tcp = [each for each in network.traffic if isinstance(each, TcpTraffic)]

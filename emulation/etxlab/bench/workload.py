@@ -22,7 +22,7 @@ class Question(NamedTuple):
 
 @dataclass(frozen=True)
 class Workload:
-    """The scenario's flows run too. Bytes count from the first packet to the scenario's end."""
+    """The scenario's flows run beside the questions."""
 
     scenario: Scenario
     questions: Sequence[Question] = ()
@@ -30,11 +30,17 @@ class Workload:
     echo: bool = True  # False: a question counts as answered when it arrives
     # How long each try waits for its answer. Only the simulator makes more than one.
     timeouts_s: tuple[float, ...] = (1.0,)
+    idle_s: tuple[float, float] | None = None  # a span before all traffic
 
     @property
     def start_s(self) -> float:
         times_s = [*(q.at_s for q in self.questions), *(f.start_s for f in self.scenario.flows)]
         return min(times_s)
+
+    @property
+    def counted_s(self) -> tuple[float, float]:
+        """When bytes count: in the idle span, or else from the first packet to the end."""
+        return self.idle_s or (self.start_s, self.scenario.duration_s)
 
 
 def asking(scenario: Scenario, questions: Iterable[Question], until_s: float) -> Workload:
@@ -65,8 +71,8 @@ class Tally:
 
     def costs(self) -> dict[str, float]:
         """Bytes for each node and second, in all and by type of message; and packets dropped."""
-        scenario = self.workload.scenario
-        node_s = len(scenario.nodes) * (scenario.duration_s - self.workload.start_s)
+        from_s, to_s = self.workload.counted_s
+        node_s = len(self.workload.scenario.nodes) * (to_s - from_s)
         by_type = {
             f"bytes: {name}": n.bytes / node_s for name, n in self.control.items() if n.bytes
         }
