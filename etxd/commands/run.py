@@ -56,7 +56,8 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         metavar="IFACE",
         type=argument(KEYS["interfaces"].convert),
-        help="a mesh interface with an IPv4 address (default: those in the file)",
+        help="a mesh interface with an IPv4 address, or a pattern such as 'wg*' "
+        "(default: those in the file)",
     )
     parser.add_argument(
         "--config",

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from pathlib import Path
 from typing import Any
 
 from etxd.config import bandwidth, paths
+from etxd.config.filters import RouteFilter
 from etxd.config.keyfile import read_keys, weaknesses
+from etxd.config.patterns import matches
 from etxd.config.settings import (
     INTERFACE_KEYS,
     INTERFACE_SECTION,
@@ -36,7 +38,8 @@ class Config:
     prefix: IPv4Network | None = None
     key_file: Path | None = None
     capacity: int | None = None
-    uplink_probes: tuple[IPv4Address, ...] = ()
+    redistribute: tuple[RouteFilter, ...] = ()
+    uplink_probes: tuple[IPv4Address | IPv6Address, ...] = ()
     table: int = 654
     control: Path = field(default_factory=paths.control_socket)
     state_dir: Path = field(default_factory=paths.state_dir)
@@ -49,9 +52,17 @@ class Config:
     keys: tuple[bytes, ...] = field(default=(), repr=False)
     file: Path | None = None
 
-    def interface(self, name: str, address: Address, broadcast: Address = BROADCAST) -> Interface:
-        """An interface as the core wants it, with the settings of its own section."""
-        own = self.per_interface.get(name, {})
+    def interface(
+        self, name: str, address: Address, broadcast: Address = BROADCAST, wired: bool = False
+    ) -> Interface:
+        """An interface as the core wants it, with the settings of the sections that match it.
+
+        A later section overrides an earlier one, and the interface's own overrides all.
+        """
+        own: dict[str, Any] = {}
+        for pattern in sorted(self.per_interface, key=lambda pattern: pattern == name):
+            if matches(pattern, name):
+                own |= self.per_interface[pattern]
         return Interface(
             name,
             address,
@@ -59,6 +70,8 @@ class Config:
             probe_interval_s=own.get("probe_interval"),
             probe_size=own.get("probe_size"),
             capacity_bps=own.get("capacity", self.capacity),
+            cost_factor=own.get("cost_factor", 1.0),
+            wired=wired,
         )
 
     def value(self, key: str) -> Any:
@@ -86,7 +99,7 @@ class Config:
 def _spelled(key: str, value: Any) -> Any:
     if value is None:
         return None
-    if KEYS[key].most_items:
+    if key in KEYS and KEYS[key].most_items:
         return [str(item) for item in value]
     if key == "capacity":
         return format_rate(value) if parse_rate(format_rate(value)) == value else f"{value}bit"
@@ -166,6 +179,8 @@ def _read_sections(table: Table, interfaces: tuple[str, ...]) -> dict[str, dict[
     read = {name: _read_keys(sections.table(name), INTERFACE_KEYS) for name in sections.values}
     for name in read:
         Table({name: name}, table.source, INTERFACE_SECTION).get(name, as_interface)
-        if interfaces and name not in interfaces:
+        if interfaces and not any(
+            matches(name, each) or matches(each, name) for each in interfaces
+        ):
             raise sections.error(name, f"is not among the interfaces; {suggest(name, interfaces)}")
     return read

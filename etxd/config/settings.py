@@ -5,21 +5,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import Field, dataclass, fields
 from functools import partial
-from ipaddress import IPv4Address, IPv4Network, ip_address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
 from etxd.config import textfile
+from etxd.config.filters import RouteFilter
 from etxd.config.textfile import Table, as_choice, as_integer, as_rate, as_text, describe
-from etxd.protocol.addresses import Prefix, is_unicast
+from etxd.protocol.addresses import Prefix, address_of, is_unicast
 from etxd.protocol.settings import MAX_NETWORKS, Settings
 
 MAX_INTERFACES = 32
 MAX_LIST_ITEMS = 64
 MAX_UPLINK_PROBES = 8
+MIN_COST_FACTOR, MAX_COST_FACTOR = 0.1, 100
 LOG_LEVELS = ("debug", "info", "warning", "error")
 PROMETHEUS_PORT = 9654
 KERNEL_TABLES = range(253, 256)  # default, main and local
+IPV4_NETWORK = "an IPv4 network, such as 10.0.0.0/24"
 _TIME_SUFFIXES = ("_interval", "_timeout", "_time")
 
 
@@ -50,7 +53,9 @@ class Key:
 def as_interface(value: object) -> str:
     name = as_text(value)
     if not re.fullmatch(r"[^\s/:,]+", name) or not name.isprintable() or name in (".", ".."):
-        raise ValueError(f"must be one interface's name, such as mesh0, not {describe(value)}")
+        raise ValueError(
+            f"must be one interface's name or pattern, such as mesh0 or wg*, not {describe(value)}"
+        )
     if len(name.encode()) > 15:
         raise ValueError(f"must be a name of at most 15 bytes, not {describe(value)}")
     return name
@@ -64,33 +69,68 @@ def as_address(value: object) -> IPv4Address:
     raise ValueError(f"must be a host's IPv4 address, such as 10.0.0.7, not {describe(value)}")
 
 
-def as_network(value: object) -> IPv4Network:
+def as_any_address(value: object) -> IPv4Address | IPv6Address:
     text = as_text(value)
-    try:
-        network = IPv4Network(text, strict=False)
-    except ValueError:
-        raise ValueError(
-            f"must be an IPv4 network, such as 10.0.0.0/24, not {describe(value)}"
-        ) from None
+    if ":" not in text:
+        return as_address(value)
+    with suppress(ValueError):
+        if "%" not in text and is_unicast(address_of(address := IPv6Address(text))):
+            return address
+    raise ValueError(
+        f"must be a host's address, such as 10.0.0.7 or fd00::7, not {describe(value)}"
+    )
+
+
+def as_network(value: object) -> IPv4Network | IPv6Network:
+    text = as_text(value)
     address, slash, _ = text.partition("/")
+    try:
+        network = (IPv6Network if ":" in text and "%" not in text else IPv4Network)(text, False)
+    except ValueError:
+        example = "an IPv6 network, such as fd00:1::/64" if ":" in text else IPV4_NETWORK
+        raise ValueError(f"must be {example}, not {describe(value)}") from None
     if not slash:
-        raise ValueError(f"needs a length after {text}, such as /24, or /32 for one host")
-    if address != str(network.network_address):
+        usual, host = (64, 128) if network.version == 6 else (24, 32)
+        raise ValueError(f"needs a length after {text}, such as /{usual}, or /{host} for one host")
+    if ip_address(address) != network.network_address:
         raise ValueError(f"has host bits set in {text}; did you mean {network}?")
-    if network.prefixlen and not is_unicast(int(network.network_address)):
+    if network.prefixlen and not is_unicast(address_of(network.network_address)):
         raise ValueError(f"must be a network of ordinary hosts, not {text}")
     return network
 
 
 def as_mesh_prefix(value: object) -> IPv4Network:
     network = as_network(value)
+    if not isinstance(network, IPv4Network):
+        raise ValueError(f"must be IPv4, not {network}: nodes have IPv4 addresses, also with ipv6")
     if not 8 <= network.prefixlen <= 31:
         raise ValueError(f"must hold the mesh's addresses, from a /8 to a /31, not {network}")
     return network
 
 
 def as_prefix(value: object) -> Prefix:
-    return Prefix.parse(str(as_network(value)))
+    return Prefix.of(as_network(value))
+
+
+def as_filter(value: object) -> RouteFilter:
+    words = as_text(value).split()
+    deny = [word.lower() for word in words[:1]] == ["deny"]
+    span, *rest = words[deny:] or [""]
+    prefix, options = (
+        as_prefix(span),
+        dict(zip(map(str.lower, rest[::2]), rest[1::2], strict=False)),
+    )
+    if 2 * len(options) != len(rest) or options.keys() - {"ge", "le", "dev"}:
+        form = "[deny] RANGE [ge LENGTH] [le LENGTH] [dev INTERFACE]"
+        raise ValueError(f"must have the form {form}, not {describe(value)}")
+    dev = as_interface(options.pop("dev")) if "dev" in options else None
+    shortest, longest = prefix.length, prefix.length + prefix.host_bits
+    lengths = {}
+    for name, text in sorted(options.items()):
+        if not re.fullmatch(r"[0-9]{1,3}", text) or not shortest <= int(text) <= longest:
+            raise ValueError(f"needs {name} from {shortest} to {longest} in {describe(value)}")
+        shortest = lengths[name] = int(text)
+    return RouteFilter(prefix, deny, lengths.get("ge"), lengths.get("le"), dev)
 
 
 def as_path(value: object) -> Path:
@@ -140,15 +180,26 @@ def _by_name(*keys: Key) -> dict[str, Key]:
 
 
 HOST_KEYS = _by_name(
-    Key("interfaces", "The interfaces to route on.", as_interface, MAX_INTERFACES),
+    Key(
+        "interfaces",
+        "The interfaces to route on; * and ? are wildcards.",
+        as_interface,
+        MAX_INTERFACES,
+    ),
     Key("prefix", "The mesh's addresses; by default, each interface's subnet.", as_mesh_prefix),
     Key("key_file", "A file of secrets, to keep out nodes that have none of them.", as_path),
     Key("capacity", "What a link can carry, where the radio does not say.", as_rate),
     Key(
+        "redistribute",
+        "Announce the kernel's connected and static routes that pass these filters.",
+        as_filter,
+        MAX_LIST_ITEMS,
+    ),
+    Key(
         "uplink_probes",
         "Announce the default route only while one of these answers a ping; "
         "by default, the uplink's router.",
-        as_address,
+        as_any_address,
         MAX_UPLINK_PROBES,
     ),
     Key("table", "The kernel routing table that etxd owns.", as_table_number),
@@ -160,4 +211,11 @@ HOST_KEYS = _by_name(
 PROTOCOL_KEYS = _by_name(*map(_protocol_key, fields(Settings)))
 KEYS = HOST_KEYS | PROTOCOL_KEYS
 INTERFACE_KEYS = {name: KEYS[name] for name in ("probe_interval", "probe_size", "capacity")}
+INTERFACE_KEYS |= _by_name(
+    Key(
+        "cost_factor",
+        "Multiplies the cost of this interface's links.",
+        partial(textfile.as_number, low=MIN_COST_FACTOR, high=MAX_COST_FACTOR),
+    )
+)
 INTERFACE_SECTION = "interface"

@@ -7,16 +7,19 @@ from etxd.control.tables import format_table
 
 Report = dict[str, Any]
 
+MOST_LISTED = 8
+
 
 def status(report: Report) -> str:
     uptime = format_duration(report["uptime_s"])
     rows = [
         ("State", _state(report)),
+        *(("Problem", problem) for problem in report.get("problems", ())),
         ("Daemon", f"etxd {report['version']}, process {report['pid']}, up {uptime}"),
         ("Settings", report["config"] or "no file"),
         *(("Interface", _interface(each)) for each in report["interfaces"]),
         ("Mesh", ", ".join(report["prefixes"]) or "not known yet"),
-        *(("Announce", network) for network in report["announce"]),
+        *_announced(report),
         ("Metric", report["metric"] + (", as the paper" if report["behaviour"] == "paper" else "")),
         ("Keys", report["keys"] or "none: any node in range can join"),
         ("Neighbors", report["neighbors"]),
@@ -26,6 +29,20 @@ def status(report: Report) -> str:
     totals = [(name.replace("_", " "), count) for name, count in counts.items() if count]
     tables = [format_table((), rows)] + [format_table(("COUNTER", "TOTAL"), totals)] * bool(totals)
     return "\n\n".join(tables)
+
+
+def _announced(report: Report) -> list[tuple[str, object]]:
+    """An older daemon reports only what is configured."""
+    withheld = [f"{network}: {why}" for network, why in report.get("withheld", {}).items()]
+    rows: list[tuple[str, object]] = []
+    for label, items in (
+        ("Announce", report["announcing" if "announcing" in report else "announce"]),
+        ("Withheld", withheld),
+    ):
+        rows += [(label, item) for item in items[:MOST_LISTED]]
+        if len(items) > MOST_LISTED:
+            rows.append((label, f"and {len(items) - MOST_LISTED} more"))
+    return rows
 
 
 def _state(report: Report) -> str:

@@ -5,6 +5,7 @@ from ipaddress import IPv4Network
 from typing import NamedTuple, Protocol
 
 from etxd.config.file import Config
+from etxd.protocol.addresses import Prefix
 from etxd.protocol.router import Router
 
 
@@ -25,6 +26,14 @@ class Node(Protocol):
     @property
     def counters(self) -> Mapping[str, int]:
         """Totals since the start, under snake-case names."""
+
+    @property
+    def problems(self) -> Sequence[str]:
+        """What the daemon needs of the kernel and cannot get."""
+
+    @property
+    def offers(self) -> Mapping[Prefix, str | None]:
+        """Each network to announce, with the reason why it is out of reach, or None."""
 
     def now(self) -> float:
         """The time on the router's clock."""

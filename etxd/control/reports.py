@@ -19,6 +19,8 @@ Report: TypeAlias = dict[str, Any]
 def state(node: Node) -> str:
     if node.router is None or all(each.state != "up" for each in node.interfaces()):
         return "waiting"
+    if node.problems:
+        return "failing"
     return "starting" if node.router.ready_in_s(node.now()) > 0 else "routing"
 
 
@@ -29,11 +31,14 @@ def status(node: Node, config: Config, feed: Feed, uptime_s: float) -> Report:
         "pid": os.getpid(),
         "uptime_s": round(uptime_s, 1),
         "state": state(node),
+        "problems": list(node.problems),
         "ready_in_s": round(router.ready_in_s(now), 1) if router else None,
         "address": next((each.address for each in interfaces if each.address), None),
         "interfaces": [each._asdict() for each in interfaces],
         "prefixes": [str(prefix) for prefix in node.prefixes],
         "announce": [str(prefix) for prefix in config.settings.announce],
+        "announcing": [str(prefix) for prefix, fault in node.offers.items() if not fault],
+        "withheld": {str(prefix): fault for prefix, fault in node.offers.items() if fault},
         "metric": config.settings.metric,
         "behaviour": config.settings.behaviour,
         "keys": len(config.keys),

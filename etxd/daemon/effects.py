@@ -1,12 +1,14 @@
 """Carrying out what the protocol core asks for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from etxd.control.feed import News
 from etxd.linux import packets
 from etxd.linux.datapath import Datapath
 from etxd.linux.held import HeldPackets
+from etxd.linux.onlink import PlainHosts
+from etxd.linux.plan import Hop, NoHop
 from etxd.linux.sequence import SequenceStore
 from etxd.linux.udp import Datagram
 from etxd.protocol import actions
@@ -26,7 +28,10 @@ class Effects:
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.publish: Callable[[News], None] = lambda news: None
         self.store = SequenceStore(state_dir)
+        self.plain_hosts = PlainHosts(self._plain_host_found)
         self._kernel = kernel
+        self._changes: dict[Prefix, Hop | None] = {}  # routes that the kernel has yet to get
+        self._postponed: dict[Address, Callable[[], None]] = {}  # refusals that wait for ARP
         self._held = HeldPackets()
         self._addresses: dict[str, Address] = {}
         self._sequence: int | None = None
@@ -46,18 +51,30 @@ class Effects:
         self.counters["packets_refused"] += 1
         if notify:
             _, destination = packets.addresses(packet)
-            self._kernel.raw.refuse(packet, self._kernel.plan.own_address(Prefix(destination, 32)))
+            self._kernel.raw.refuse(packet, self._kernel.plan.own_address(Prefix.host(destination)))
 
-    def carry_out(self, action: actions.Action, router: Router) -> None:
+    def enters_here(self, router: Router, source: Address) -> bool:
+        return source in self._kernel.local_addresses or router.originates(source)
+
+    def carry_out(self, batch: Sequence[actions.Action], router: Router) -> None:
+        """Route changes that follow each other go to the kernel together."""
+        for action in batch:
+            match action:
+                case Event():
+                    self.publish(action)
+                case actions.InstallRoute(destination, next_hop):
+                    self._change(destination, next_hop or NoHop.REFUSE)
+                case actions.RemoveRoute(destination):
+                    self._change(destination, None)
+                case _:
+                    self._commit(batch)
+                    self._act(action, router)
+        self._commit(batch)
+
+    def _act(self, action: actions.Action, router: Router) -> None:
         match action:
-            case Event():
-                self.publish(action)
             case actions.Send():
                 self._send(action)
-            case actions.InstallRoute(destination, next_hop):
-                self._install(destination, next_hop)
-            case actions.RemoveRoute(destination):
-                self._kernel.remove_route(destination)
             case actions.InstallFlow(flow, next_hop, dscp):
                 self._kernel.set_flow(flow, next_hop, dscp)
             case actions.RemoveFlow(flow):
@@ -65,8 +82,13 @@ class Effects:
             case actions.Release(destination):
                 self._release(self._held.take(destination))
                 self.publish(action)
-            case actions.Refuse():
-                self._refuse_held(action, router)
+            case actions.Refuse(destination, notify):
+                self._postponed[destination] = lambda: self._refuse_held(
+                    destination, notify, router
+                )
+                if not self.plain_hosts.is_asking(destination):
+                    self._postponed.pop(destination)()
+                self.publish(action)
             case actions.SaveSequence(sequence):
                 self._sequence = sequence
                 self.store.save({*self._addresses.values()}, sequence)
@@ -80,18 +102,43 @@ class Effects:
         else:
             self.counters["send_failures"] += 1
 
-    def _install(self, destination: Prefix, next_hop: Link | None) -> None:
-        if not next_hop or destination.length < 32 or destination.address not in self._held:
-            self._kernel.set_route(destination, next_hop)
+    def _change(self, destination: Prefix, hop: Hop | None) -> None:
+        self._changes[destination] = hop
+        if destination.is_host:
+            self.plain_hosts.forget(destination.address)
+            refusal = self._postponed.pop(destination.address, None)
+            if refusal and not isinstance(hop, Link):
+                refusal()
+
+    def _commit(self, batch: Sequence[actions.Action]) -> None:
+        """What waits leaves first, or a packet sent once its route is in would overtake it."""
+        if not self._changes:
             return
-        # What waits leaves first, or a packet sent just after the route is in would overtake it.
-        with self._kernel.route_for_released(destination, next_hop):
-            self._release(self._held.take(destination.address))
-            for _ in range(CATCH_UP_ROUNDS):
-                if not self._release_unread(destination.address):
-                    break
-            self._kernel.set_route(destination, next_hop)
-            self._release_unread(destination.address)
+        kernel, changes, self._changes = self._kernel, self._changes, {}
+        waiting = set[Address]()
+        if self._held:
+            waiting = {each.destination for each in batch if isinstance(each, actions.Release)}
+            waiting |= {prefix.address for prefix in changes if prefix.is_host}
+        early = []
+        with kernel.routes_planned(changes):
+            for address in filter(self._held.__contains__, waiting):
+                if isinstance(hop := kernel.plan.hop_to(address), Link):
+                    early.append(address)
+                    kernel.set_release_route(address, hop)
+                    self._release(self._held.take(address))
+                    for _ in range(CATCH_UP_ROUNDS):
+                        if not self._release_unread(address):
+                            break
+        for address in early:
+            self._release_unread(address)
+            kernel.set_release_route(address, None)
+
+    def _plain_host_found(self, address: Address, link: Link | None) -> None:
+        refusal = self._postponed.pop(address, None)
+        if refusal and link is None:
+            refusal()
+        self._changes[Prefix.host(address)] = link
+        self._commit(())
 
     def _release_unread(self, destination: Address) -> bool:
         unread = self._kernel.trap.take_unread(destination)
@@ -104,8 +151,7 @@ class Effects:
             sent = self._kernel.raw.release(packet)
             self.counters["packets_released" if sent else "packets_dropped"] += 1
 
-    def _refuse_held(self, refusal: actions.Refuse, router: Router) -> None:
-        for packet in self._held.take(refusal.destination):
+    def _refuse_held(self, destination: Address, notify: bool, router: Router) -> None:
+        for packet in self._held.take(destination):
             source, _ = packets.addresses(packet)
-            self.refuse(packet, refusal.notify and router.originates(source))
-        self.publish(refusal)
+            self.refuse(packet, notify and self.enters_here(router, source))

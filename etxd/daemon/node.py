@@ -1,7 +1,6 @@
 """Feeding the protocol core with what the kernel reports, and with time."""
 
 import asyncio
-import logging
 import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -9,26 +8,33 @@ from ipaddress import IPv4Network
 
 from etxd.config.file import Config
 from etxd.control.node import InterfaceState
+from etxd.daemon.changes import ChangeLog
 from etxd.daemon.effects import Effects
 from etxd.linux import packets
 from etxd.linux.datapath import Datapath, Wishes
 from etxd.linux.layout import UP
-from etxd.linux.plan import as_prefix
+from etxd.linux.plan import NoHop
 from etxd.linux.radio import RadioWatch
 from etxd.linux.udp import Datagram
-from etxd.protocol.addresses import Interface, Link
+from etxd.protocol.addresses import Interface, Link, Prefix, address_of
 from etxd.protocol.router import Router
 from etxd.protocol.wire.messages import PORT
-
-log = logging.getLogger("etxd")
 
 USAGE_INTERVAL_S = 1.0
 
 
 def wishes(config: Config) -> Wishes:
-    announce = tuple(IPv4Network(prefix) for prefix in config.settings.announce)
-    measure = config.settings.metric == "ett"
-    return Wishes(config.interfaces, config.prefix, announce, config.uplink_probes, measure)
+    settings = config.settings
+    return Wishes(
+        config.interfaces,
+        config.prefix,
+        settings.announce,
+        config.redistribute,
+        tuple(map(address_of, config.uplink_probes)),
+        settings.accept,
+        settings.accept_default_route,
+        measure=settings.metric == "ett",
+    )
 
 
 class Node:
@@ -41,7 +47,7 @@ class Node:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._usage_timer: asyncio.TimerHandle | None = None
-        self._said: dict[str, str] = {}
+        self._changes = ChangeLog()
         # What the router was last told.
         self._interfaces: dict[str, Interface] = {}
         self._indexes: dict[str, int] = {}
@@ -54,12 +60,13 @@ class Node:
 
     async def close(self) -> None:
         self._radios.close()
+        self.effects.plain_hosts.close()
         await self.kernel.close()
 
     # For the control plane.
 
     def now(self) -> float:
-        return self._loop.time()  # monotonic: setting the date has no effect
+        return self._loop.time()  # since boot: setting the date has no effect
 
     @property
     def prefixes(self) -> tuple[IPv4Network, ...]:
@@ -69,6 +76,14 @@ class Node:
     def counters(self) -> Mapping[str, int]:
         overflows = {"netlink_overflows": self.kernel.netlink_overflows}
         return {**self.effects.counters, **self.kernel.counters, **overflows}
+
+    @property
+    def problems(self) -> list[str]:
+        return self.kernel.problems.texts
+
+    @property
+    def offers(self) -> Mapping[Prefix, str | None]:
+        return self.kernel.offers
 
     def interfaces(self) -> list[InterfaceState]:
         return [
@@ -95,6 +110,7 @@ class Node:
             return
         self.effects.counters["datagrams_received"] += 1
         self.effects.counters["bytes_received"] += len(datagram.data)
+        self.effects.plain_hosts.heard(datagram.source)
         with self._driving() as now:
             self.router.receive(
                 now,
@@ -103,17 +119,23 @@ class Node:
                 source=datagram.source,
                 destination=datagram.destination,
                 ttl=datagram.ttl,
-                arrived_at=datagram.arrived_at,
+                arrived_at=datagram.stamp,
             )
 
     def packet_trapped(self, packet: bytes) -> None:
         source, destination = packets.addresses(packet)
-        if self.router is None or self.kernel.plan.is_unreachable(destination):
-            self.effects.refuse(packet, self.router is None or self.router.originates(source))
+        router, hop = self.router, self.kernel.plan.hop_to(destination)
+        if router is None or hop is NoHop.REFUSE:
+            self.effects.refuse(packet, router is None or self.effects.enters_here(router, source))
             return
         self.effects.hold(destination, packet)
+        if source in self.kernel.local_addresses and not router.originates(source):
+            # Whichever of its addresses the host speaks from, it is this node that asks.
+            source = next((each.address for each in self._interfaces.values()), source)
+        if hop is None and (router.originates(source) or not router.in_mesh(source)):
+            self.effects.plain_hosts.look_for(destination)
         with self._driving() as now:
-            self.router.need_route(now, source, destination)
+            router.need_route(now, source, destination)
 
     def _link_failed(self, link: Link) -> None:
         if self.router:
@@ -126,7 +148,8 @@ class Node:
                 self.router.ett.note_bit_rate(now, link, bit_rate_bps)
 
     def host_changed(self) -> None:
-        self._report_changes()
+        self._changes.report(self.kernel.layout, self.kernel.offers)
+        self.effects.plain_hosts.set_layout(self.kernel.layout)
         indexes, interfaces = self._working_interfaces()
         if self.router is None and not interfaces:
             return
@@ -138,8 +161,8 @@ class Node:
             self._set_interfaces(router, now, interfaces)
             self._indexes = indexes
             self._radios.set_interfaces(indexes)
-            alive = {as_prefix(n) for n, fault in self.kernel.uplink_faults.items() if not fault}
-            local = set(map(as_prefix, self.kernel.layout.own_networks))
+            alive = {prefix for prefix, fault in self.kernel.offers.items() if not fault}
+            local = self.kernel.local_networks
             if self._attached != (alive, local):
                 self._attached = (alive, local)
                 router.set_attached(now, alive, local)
@@ -154,13 +177,13 @@ class Node:
             if each.state == UP and each.link and each.address and name in self.kernel.ports:
                 indexes[name] = each.link.index
                 interfaces[name] = self._config.interface(
-                    name, int(each.address), int(each.broadcast)
+                    name, int(each.address), int(each.broadcast), wired=each.wired
                 )
         return indexes, interfaces
 
     def _configured_router(self, now: float, interfaces: dict[str, Interface]) -> Router:
         settings, keys = self._config.settings, self._config.keys
-        mesh = [as_prefix(prefix) for prefix in self.prefixes]
+        mesh = [Prefix.of(prefix) for prefix in self.prefixes]
         if self.router is None:
             sequence = self.effects.store.load(each.address for each in interfaces.values())
             # Unpredictable even without keys, since a reload may bring some.
@@ -178,27 +201,6 @@ class Node:
         self.effects.set_interfaces(interfaces)
         self._interfaces = interfaces
         router.set_interfaces(now, list(interfaces.values()))
-
-    def _report_changes(self) -> None:
-        subjects = {*self.kernel.layout.interfaces, *map(str, self.kernel.uplink_faults)}
-        self._said = {subject: text for subject, text in self._said.items() if subject in subjects}
-        for name, each in self.kernel.layout.interfaces.items():
-            if each.state == UP:
-                self._say(name, logging.INFO, "routing on %s as %s", each.address)
-            else:
-                self._say(name, logging.WARNING, "%s %s; waiting for it", each.state)
-        for network, fault in self.kernel.uplink_faults.items():
-            if fault:
-                self._say(str(network), logging.WARNING, "not announcing %s: %s", fault)
-            else:
-                self._say(str(network), logging.INFO, "announcing %s")
-
-    def _say(self, subject: str, level: int, template: str, *details: object) -> None:
-        """Log the state of something, if it is not what was last logged."""
-        text = template % (subject, *details)
-        if self._said.get(subject) != text:
-            self._said[subject] = text
-            log.log(level, template, subject, *details)
 
     # Timers.
 
@@ -218,7 +220,7 @@ class Node:
         if self.router is None:
             return
         with self._driving() as now, suppress(OSError):  # the table is being replaced
-            sent_to, relayed_to, heard_from = self.kernel.read_usage()
+            sent_to, relayed_to, heard_from, _ = self.kernel.read_usage()
             self.router.note_traffic(
                 now, sent_to=sent_to, relayed_to=relayed_to, heard_from=heard_from
             )
@@ -242,8 +244,7 @@ class Node:
         try:
             yield self.now()
             if self.router and not self._ended.done():
-                for action in self.router.take_actions():
-                    self.effects.carry_out(action, self.router)
+                self.effects.carry_out(self.router.take_actions(), self.router)
                 self._arm_timers(self.router)
         except Exception as error:  # asyncio would log it and go on, with the router half-way
             self.failed(error)

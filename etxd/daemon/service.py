@@ -10,6 +10,7 @@ from etxd.config.file import Config
 from etxd.control.plane import ControlPlane
 from etxd.daemon.node import Node
 from etxd.doctor.features import require_features
+from etxd.linux.clock import BootClockLoop
 from etxd.linux.tasks import in_background
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -18,7 +19,8 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 def run(config: Config, reload: Callable[[], Config]) -> int:
     """Route until SIGTERM or SIGINT. However it ends, the kernel is left as it was found."""
     require_features()
-    asyncio.run(_serve(config, reload))
+    with asyncio.Runner(loop_factory=BootClockLoop) as runner:
+        runner.run(_serve(config, reload))
     return 0
 
 

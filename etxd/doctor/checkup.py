@@ -20,6 +20,7 @@ from etxd.doctor.site import Site
 from etxd.errors import UserError
 from etxd.linux import trap
 from etxd.linux.ruleset import Ruleset
+from etxd.protocol.addresses import Prefix
 from etxd.protocol.wire.messages import PORT
 
 #: Of a daemon's findings, those that this process can look for afresh.
@@ -101,7 +102,7 @@ def _examine_alone(
         return
     if not any(each.subject in ("nft", "nftables") for each in no_features):
         indexes = tuple(link.index for link in site.layout.links)
-        table = Ruleset(indexes, site.layout.prefixes, PORT, notes=(), marked=(), metered=None)
+        table = Ruleset(indexes, tuple(map(Prefix.of, site.layout.prefixes)), PORT)
         checkup.findings += features.refused_table(table.script())
     _examine_firewall(checkup, site)
     if running:

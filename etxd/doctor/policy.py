@@ -12,7 +12,7 @@ from pyroute2.netlink.rtnl import RTM_GETROUTE, RTM_GETRULE
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.linux import netlink
 from etxd.linux.netlink import attribute, attributes
-from etxd.linux.plan import MESH
+from etxd.linux.policy import MESH
 from etxd.linux.routes import PROTOCOL, RTN_THROW
 
 # linux/fib_rules.h and linux/rtnetlink.h. Rules and routes have headers of one shape.

@@ -8,6 +8,7 @@ import asyncio
 import logging
 import socket
 import struct
+from ipaddress import IPv4Address
 
 from etxd.linux.layout import UP, Layout, MeshInterface
 
@@ -15,8 +16,18 @@ log = logging.getLogger("etxd")
 
 DELAYS_S = (0, 0.1, 0.4, 1, 2)  # a broadcast is not acknowledged, and the link may be lossy
 ETH_P_IP, ETH_P_ARP = 0x0800, 0x0806
-ETHERNET, REQUEST = 1, 1
+ETHERNET, REQUEST, REPLY = 1, 1, 2
 EVERYONE = b"\xff" * 6
+
+
+def header(operation: int) -> bytes:
+    return struct.pack("!HHBBH", ETHERNET, ETH_P_IP, 6, 4, operation)
+
+
+def send_request(sock: socket.socket, interface: MeshInterface, target: IPv4Address) -> None:
+    if (link := interface.link) and link.ethernet and interface.address:
+        body = link.ethernet + interface.address.packed + bytes(6) + target.packed
+        sock.sendto(header(REQUEST) + body, (link.name, ETH_P_ARP, 0, 0, EVERYONE))
 
 
 class Announcer:
@@ -32,18 +43,15 @@ class Announcer:
         self._announced = working
 
     def _announce(self, interface: MeshInterface) -> None:
-        link, address = interface.link, interface.address
-        if interface not in self._announced or not link or not address or not link.ethernet:
+        if interface not in self._announced or not interface.address:
             return
-        header = struct.pack("!HHBBH", ETHERNET, ETH_P_IP, 6, 4, REQUEST)
-        body = link.ethernet + address.packed + bytes(6) + address.packed
         try:
             # It receives nothing. It stays open because closing one blocks for a while.
             kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
             self._socket = self._socket or socket.socket(socket.AF_PACKET, kind)
-            self._socket.sendto(header + body, (link.name, ETH_P_ARP, 0, 0, EVERYONE))
+            send_request(self._socket, interface, interface.address)
         except OSError as error:
-            log.debug("cannot send ARP on %s: %s", link.name, error)
+            log.debug("cannot send ARP on %s: %s", interface.name, error)
 
     def close(self) -> None:
         self._announced.clear()

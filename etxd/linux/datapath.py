@@ -3,35 +3,42 @@
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Network
 from typing import Protocol
 
+from etxd.config.filters import RouteFilter
 from etxd.errors import UserError
-from etxd.linux import netlink, nftables
+from etxd.linux import netlink, policy, trap
 from etxd.linux.arp import Announcer
+from etxd.linux.attached import HostNetworks
+from etxd.linux.diversion import NEXT_HOPS, Diversion
 from etxd.linux.host import Host, read_host
-from etxd.linux.layout import NEEDS_PREFIX, Layout, survey
+from etxd.linux.ipv6 import MIN_MTU, Ipv6Addresses
+from etxd.linux.layout import Layout, check_prefix_is_known, survey
+from etxd.linux.nftables import Nftables, NftTable
 from etxd.linux.packets import RawSender
-from etxd.linux.plan import RELEASE_TABLE, Plan
+from etxd.linux.plan import Hop, Plan, Site
+from etxd.linux.problems import Problems
 from etxd.linux.rights import check_rights
-from etxd.linux.routes import Routes, Target
-from etxd.linux.rules import Rules
+from etxd.linux.routes import KernelRoutes, Target, Way, read_main_table
+from etxd.linux.rules import KernelRules, read_rules
 from etxd.linux.ruleset import Ruleset, precedence
-from etxd.linux.sysctls import Sysctls, wanted_settings
-from etxd.linux.trap import Trap
+from etxd.linux.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
 from etxd.linux.udp import ControlPorts, Datagram
 from etxd.linux.uplinks import Uplinks
-from etxd.linux.watch import Watch
-from etxd.protocol.addresses import Flow, Link, Prefix
+from etxd.linux.usage import Load, TrafficTable, Usage
+from etxd.linux.watch import KernelWatch
+from etxd.protocol.addresses import Address, Flow, Link, Prefix
 
 log = logging.getLogger("etxd")
 
 SETTLE_S = 0.1  # lets a burst of changes end, so that one pass and one log line answer it
 RETRY_S = 1.0
 AUDIT_S = 30.0  # some sysctls change without a notification
+REST_FACTOR = 3  # a pass over large tables is followed by a rest this many times as long
 
 
 @dataclass(frozen=True)
@@ -39,15 +46,24 @@ class Wishes:
     """The part of the configuration that concerns the kernel, and may change while running."""
 
     interfaces: tuple[str, ...]
-    prefix: IPv4Network | None
-    announce: tuple[IPv4Network, ...]
-    uplink_probes: tuple[IPv4Address, ...]
-    measure: bool  # count bytes and stamp arrivals, which only ETT needs
+    prefix: IPv4Network | None = None
+    announce: tuple[Prefix, ...] = ()
+    redistribute: tuple[RouteFilter, ...] = ()
+    uplink_probes: tuple[Address, ...] = ()
+    accept: tuple[Prefix, ...] = ()
+    accept_default_route: bool = False
+    ipv6: bool = False
+    measure: bool = False  # count bytes, which only ETT needs
+
+    @property
+    def families(self) -> tuple[bool, ...]:
+        """Each as its `is_ipv6`."""
+        return (False, True) if self.ipv6 else (False,)
 
 
-class Listener(Protocol):
+class KernelListener(Protocol):
     def host_changed(self) -> None:
-        """`layout`, `ports` or `uplink_faults` may be different now."""
+        """`layout`, `ports`, `offers` or `local_networks` may be different now."""
 
     def datagram_received(self, interface: str, datagram: Datagram) -> None: ...
 
@@ -59,62 +75,69 @@ class Listener(Protocol):
 class Datapath:
     """Everything that etxd has in the kernel, from `start` to `close`."""
 
-    def __init__(self, wishes: Wishes, table: int, port: int, listener: Listener) -> None:
+    def __init__(self, wishes: Wishes, table: int, port: int, listener: KernelListener) -> None:
         check_rights(port)
         self.layout = Layout()
         self.plan = Plan(table)
+        #: Each network to announce, with the reason why it is out of reach, or None.
+        self.offers: dict[Prefix, str | None] = {}
+        self.local_networks: frozenset[Prefix] = frozenset()  # on the host's other interfaces
+        self.local_addresses: frozenset[Address] = frozenset()
+        self.problems = Problems()
         self.counters = Counter(kernel_repairs=0, kernel_refusals=0)
-        self._wishes, self._port, self._listener = wishes, port, listener
+        self._wishes, self._table, self._port, self._listener = wishes, table, port, listener
         self._dirty = asyncio.Event()
         self._one_pass = asyncio.Lock()
         self._started = False
         self._metered: tuple[Flow, ...] = ()
-        self._problems: list[Exception] = []
+        self._forwarders: set[int] = set()  # the interfaces that lead to announced networks
         with ExitStack() as stack:
-            self._nft = nftables.Table()
+            self._nft = Nftables()
             stack.callback(self._nft.close)
             commands = netlink.Commands()
             stack.callback(commands.close)
-            self.trap = Trap(commands, listener.packet_trapped, self._dirty.set)
+            self.trap = trap.Trap(commands, listener.packet_trapped, self._dirty.set)
             stack.callback(self.trap.close)
-            self._sysctls = Sysctls(self._nft.read_notes())
-            self._watch = Watch(commands, table, self._dirty.set)
+            tables = {False: NftTable(self._nft, "ip"), True: NftTable(self._nft, "ip6")}
+            self._sysctls = Sysctls(tables[False].read_notes())
+            self._watch = KernelWatch(commands, table, self._dirty.set)
             stack.callback(self._watch.close)
             self.raw = RawSender()
             stack.callback(self.raw.close)
             self._resources = stack.pop_all()
-        self._routes = Routes(commands, lambda target: self.plan.way(target))
-        self._rules = Rules(commands)
+        self._traffic = {ipv6: TrafficTable(each) for ipv6, each in tables.items()}
+        self._routes = KernelRoutes(commands, lambda target: self.plan.way(target))
+        self._rules = KernelRules(commands)
+        self._addresses = Ipv6Addresses(commands)
+        self._diversion = Diversion(self._nft, commands)
         self._arp = Announcer()
-        self._uplinks = Uplinks(self._dirty.set)
-        self.ports = ControlPorts(port, wishes.measure, listener.datagram_received, listener.failed)
+        self._uplinks = Uplinks(commands, self._dirty.set)
+        self.ports = ControlPorts(port, listener.datagram_received, listener.failed)
 
     # What the protocol asks for. Routes are in place on return; nftables follows shortly.
 
-    def set_route(self, destination: Prefix, hop: Link | None) -> None:
-        had_learned = self.plan.has_learned_routes
-        self._update(self.plan.set_route(destination, hop))
-        if self.plan.has_learned_routes != had_learned:
-            self._update_rules()
-
-    def remove_route(self, destination: Prefix) -> None:
-        had_learned = self.plan.has_learned_routes
-        self._update(self.plan.remove_route(destination))
-        if self.plan.has_learned_routes != had_learned:
-            self._update_rules()
+    def set_routes(self, hops: Mapping[Prefix, Hop | None]) -> None:
+        """None removes a route."""
+        with self.routes_planned(hops):
+            pass
 
     @contextmanager
-    def route_for_released(self, destination: Prefix, hop: Link) -> Iterator[None]:
+    def routes_planned(self, hops: Mapping[Prefix, Hop | None]) -> Iterator[None]:
+        """`plan` has the new routes inside the block, and the kernel gets them at its end."""
+        learned = self.plan.learned_families()
+        targets = [self.plan.set_route(*each) for each in hops.items()]
+        yield
+        self._update(targets)
+        if self.plan.learned_families() != learned:
+            self._update_rules()
+
+    def set_release_route(self, destination: Address, hop: Link | None) -> None:
         """A route that only released packets take, while new ones still go to the trap."""
-        self._update(self.plan.set_route(destination, hop, RELEASE_TABLE))
-        try:
-            yield
-        finally:
-            self._update(self.plan.remove_route(destination, RELEASE_TABLE))
+        self._update([self.plan.set_release_route(destination, hop)])
 
     def set_flow(self, flow: Flow, hop: Link | None, dscp: int | None) -> None:
         marked = self.plan.marked_flows()
-        self._update(self.plan.set_flow(flow, hop, dscp))
+        self._update([self.plan.set_flow(flow, hop, dscp)])
         self._update_rules()
         if self.plan.marked_flows() != marked:
             self._dirty.set()
@@ -122,7 +145,7 @@ class Datapath:
     def remove_flow(self, flow: Flow) -> None:
         if target := self.plan.remove_flow(flow):
             self._update_rules()
-            self._update(target)
+            self._update([target])
             self._dirty.set()
 
     def meter(self, flows: frozenset[Flow]) -> None:
@@ -131,29 +154,31 @@ class Datapath:
             self._metered = tuple(sorted(flows, key=precedence))
             self._dirty.set()
 
-    def _update(self, target: Target) -> None:
-        if not self._routes.update(target):
-            self.counters["kernel_refusals"] += 1
+    def _update(self, targets: Iterable[Target]) -> None:
+        if refusals := self._routes.update(targets):
+            self.counters["kernel_refusals"] += len(refusals)
             self._dirty.set()
 
     def _update_rules(self) -> None:
         try:
             self._rules.update(self.plan.rules())
-        except OSError:
+        except (OSError, UserError):
             self.counters["kernel_refusals"] += 1
             self._dirty.set()
 
-    # What the host is like.
+    # What the traffic is like.
 
-    @property
-    def uplink_faults(self) -> dict[IPv4Network, str | None]:
-        return self._uplinks.faults()
+    def read_usage(self) -> Usage:
+        usage = Usage(Counter(), Counter(), set(), set())
+        for table in self._traffic.values():
+            table.add_usage(usage)
+        return usage
 
-    def read_usage(self) -> nftables.Usage:
-        return self._nft.read_usage()
-
-    def read_load(self) -> nftables.Load:
-        return self._nft.read_load()
+    def read_load(self) -> Load:
+        load = Load(Counter(), Counter())
+        for table in self._traffic.values():
+            table.add_load(load)
+        return load
 
     @property
     def netlink_overflows(self) -> int:
@@ -164,7 +189,12 @@ class Datapath:
     async def start(self) -> None:
         """The first pass. What the operator has to put right ends the daemon now, and only now."""
         await self._reconcile(strict=True)
+        if self._wishes.announce or self._wishes.redistribute:
+            # The first pass found the uplinks. This one turns on their forwarding.
+            await self._uplinks.first_answers()
+            await self._reconcile(strict=True)
         self._started = True
+        self._listener.host_changed()
 
     async def reconfigure(self, wishes: Wishes) -> None:
         async with self._one_pass:
@@ -172,27 +202,25 @@ class Datapath:
         await self._reconcile()
 
     async def keep_reconciling(self) -> None:
+        loop, rest_s = asyncio.get_running_loop(), 0.0
         while True:
+            await asyncio.sleep(rest_s)
             with suppress(TimeoutError):
-                async with asyncio.timeout(RETRY_S if self._problems else AUDIT_S):
+                async with asyncio.timeout(RETRY_S if self.problems.texts else AUDIT_S):
                     await self._dirty.wait()
             await asyncio.sleep(SETTLE_S)
+            began = loop.time()
             await self._reconcile()
+            rest_s = min(REST_FACTOR * (loop.time() - began - SETTLE_S), RETRY_S)
 
     async def _reconcile(self, strict: bool = False) -> None:
         async with self._one_pass:
             self._dirty.clear()
-            known = {str(problem) for problem in self._problems}
-            self._problems = []
             with self._step("read the interfaces"):
                 await self._compare_and_repair(strict)
-            for problem in self._problems:
-                if isinstance(problem, UserError) and strict:
-                    raise problem
-                # A kernel error counts only if it lasts: a device may have gone mid-pass.
-                if isinstance(problem, UserError) != (str(problem) in known):
-                    log.error("%s; trying again", problem)
-            self._listener.host_changed()
+            self.problems.end_pass(strict)
+            if self._started:
+                self._listener.host_changed()
 
     @contextmanager
     def _step(self, purpose: str) -> Iterator[None]:
@@ -201,59 +229,113 @@ class Datapath:
             yield
         except netlink.DumpInterrupted:
             self._dirty.set()
-        except UserError as problem:
-            self._problems.append(problem)
-        except OSError as error:
-            self._problems.append(OSError(f"cannot {purpose}: {error.strerror or error}"))
+        except (UserError, OSError) as error:
+            self.problems.add(purpose, error)
 
     async def _compare_and_repair(self, strict: bool) -> None:
         wishes, undone = self._wishes, Counter[str]()
-        self._watch.main_table_matters = bool(wishes.announce)
+        self._watch.set_scope(wishes.ipv6, all_tables=bool(wishes.announce))
         host = await read_host()
         layout = survey(host, wishes.interfaces, wishes.prefix, self.layout)
-        for interface in layout.interfaces.values():
-            if strict and interface.state == NEEDS_PREFIX:
-                raise UserError(f"{interface.name} {interface.state}")
-        mesh = tuple(link.index for link in layout.links)
-        with self._step("check the uplinks"):
-            await self._uplinks.reconcile(host, mesh, wishes.announce, wishes.uplink_probes)
+        if strict:
+            check_prefix_is_known(layout, wishes.interfaces)
+        trap_mtu = max(layout.mtu, MIN_MTU if wishes.ipv6 else 0)
         with self._step("set up the trap device"):
-            undone["the trap device"] = self.trap.reconcile(host, layout.mtu)
+            undone["the trap device"] = self.trap.reconcile(host, trap_mtu)
+        layout = replace(layout, trap_index=self.trap.index)
         with self._step("open the UDP sockets"):
             self.ports.reconcile({link.name: link.index for link in layout.links})
-
         # The kernel drops an interface's routes when it goes down: that is nobody's tampering.
         host_is_same = layout == self.layout
-        alive = {network: not fault for network, fault in self.uplink_faults.items()}
+        with self._step("set up the way to the trap"):
+            undone["the nftables table"] = await self._diversion.prepare(layout, wishes.families)
+        await self._repair_settings(host, layout, undone)
+        with self._step("set the IPv6 addresses"):
+            changed = self._addresses.reconcile(host, layout if wishes.ipv6 else Layout())
+            undone["IPv6 addresses"] = changed * host_is_same
+        self.plan.adopt(await self._survey_site(host, layout, trap_mtu))
         self.layout = layout
         self._arp.reconcile(layout)
-        self.plan.adopt(layout, self.trap.index, alive, wishes.uplink_probes)
-        await self._repair_settings(host, mesh, undone)
         with self._step("set the routes"):
             undone["routes"] = await self._routes.reconcile(self.plan.targets) * host_is_same
+            await self._diversion.tidy()
         with self._step("set the rules"):
             undone["rules"] = self._rules.reconcile(self.plan.rules())
         if names := [name for name, count in undone.items() if count]:
             self.counters["kernel_repairs"] += 1
             log.warning("put back what something else had changed: %s", ", ".join(names))
 
-    async def _repair_settings(
-        self, host: Host, mesh: tuple[int, ...], undone: Counter[str]
-    ) -> None:
+    async def _repair_settings(self, host: Host, layout: Layout, undone: Counter[str]) -> None:
         """The table goes first: it holds the notes from which sysctls can be restored."""
-        changes = self._sysctls.prepare(host, wanted_settings(host, mesh, self._uplinks.indexes))
-        ruleset = Ruleset(
-            mesh,
-            self.layout.prefixes,
-            self._port,
-            notes=tuple(self._sysctls.notes),
-            marked=self.plan.marked_flows(),
-            metered=self._metered if self._wishes.measure else None,
-        )
-        with self._step("load the nftables table"):
-            undone["the nftables table"] = await self._nft.reconcile(ruleset)
+        wishes, mesh = self._wishes, tuple(link.index for link in layout.links)
+        settings = wanted_settings(host, mesh, self._forwarders & host.links.keys())
+        if wishes.ipv6:
+            with self._step("turn on IPv6"):
+                settings += self._sysctls.ipv6_settings(host, mesh, layout.trap_index)
+        if wishes.accept_default_route:
+            settings += [REFLECT_MARKS[ipv6] for ipv6 in wishes.families]
+        changes = self._sysctls.prepare(host, settings)
+        for ipv6, table in self._traffic.items():
+            with self._step("load the nftables table"):
+                wanted = self._ruleset(layout, ipv6) if ipv6 in wishes.families else None
+                undone["the nftables table"] += await table.reconcile(wanted)
         with self._step("set the sysctls"):
             undone["sysctls"] = self._sysctls.apply(host, changes)
+
+    def _ruleset(self, layout: Layout, ipv6: bool) -> Ruleset:
+        wishes = self._wishes
+        common = Ruleset(
+            tuple(link.index for link in layout.links),
+            ipv6=ipv6,
+            accepted=tuple(prefix for prefix in wishes.accept if prefix.is_ipv6 == ipv6),
+            metered=() if wishes.measure else None,
+            marks_relayed=wishes.accept_default_route,
+            diverted_hop=NEXT_HOPS[ipv6] if self._diversion.link else 0,
+        )
+        if ipv6:
+            return common
+        return replace(
+            common,
+            prefixes=tuple(map(Prefix.of, layout.prefixes)),
+            port=self._port,
+            notes=tuple(self._sysctls.notes),
+            marked=self.plan.marked_flows(),
+            metered=self._metered if wishes.measure else None,
+        )
+
+    async def _survey_site(self, host: Host, layout: Layout, trap_mtu: int) -> Site:
+        """Also finds out which networks there are to announce."""
+        wishes, mesh = self._wishes, tuple(map(Prefix.of, layout.prefixes))
+        announce = [each for each in wishes.announce if each.is_ipv6 in wishes.families]
+        routes = [route for ipv6 in wishes.families for route in await read_main_table(ipv6)]
+        networks = HostNetworks(host, layout, routes, wishes.ipv6)
+        self._uplinks.reconcile(host, layout, networks, announce, wishes.uplink_probes)
+        redistributed = networks.redistributed(wishes.redistribute)
+        faults = self._uplinks.faults()
+        self.offers = faults | {prefix: None for prefix in redistributed if prefix not in faults}
+        self.local_networks, self.local_addresses = networks.local, host.all_addresses()
+        forwarders = self._uplinks.indexes | {i for p, i in redistributed.items() if not p.is_ipv6}
+        if forwarders != self._forwarders:
+            self._forwarders = forwarders
+            self._dirty.set()
+
+        dead = {prefix for prefix, fault in faults.items() if fault}
+        rules = policy.RulePlan(
+            self._table,
+            mesh,
+            tuple(link.name for link in layout.links),
+            {ipv6: policy.lead_over(read_rules(ipv6)[1], mesh) for ipv6 in wishes.families},
+            announces=bool(announce),
+            dead_defaults=frozenset(prefix for prefix in dead if not prefix.length),
+            probes=wishes.uplink_probes,
+        )
+        by = self._diversion.link
+        traps = {
+            ipv6: Way(by.index, NEXT_HOPS[ipv6], mtu=trap_mtu) if by else Way(layout.trap_index)
+            for ipv6 in wishes.families
+        }
+        kept = (networks.in_reach(wishes.accept) | self.offers.keys()) - dead
+        return Site(rules, layout, traps, frozenset(kept))
 
     async def close(self) -> None:
         """Leave the kernel as it was before this daemon, and before any that was killed."""
@@ -265,15 +347,18 @@ class Datapath:
         async def remove_rules() -> None:
             self._rules.reconcile(set())
 
-        async def restore_sysctls() -> None:
-            self._sysctls.restore(await read_host())
+        async def restore_interfaces() -> None:
+            host = await read_host()
+            self._addresses.reconcile(host, Layout())
+            self._sysctls.restore(host)
+            self._diversion.remove_neighbours()
 
         async with self._one_pass:
             with self._resources:
                 await self._insist(remove_rules)
-                await self._insist(lambda: self._routes.reconcile(set))
-                await self._insist(restore_sysctls)
-                await self._insist(self._nft.remove)
+                await self._insist(lambda: self._routes.reconcile(tuple))
+                await self._insist(restore_interfaces)
+                await self._insist(self._nft.remove_all)
 
     async def _insist(self, step: Callable[[], Awaitable[object]]) -> None:
         while True:

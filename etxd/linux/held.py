@@ -14,6 +14,9 @@ class HeldPackets:
         self._queues: dict[Address, list[bytes]] = {}
         self._bytes = 0
 
+    def __bool__(self) -> bool:
+        return bool(self._queues)
+
     def __contains__(self, destination: Address) -> bool:
         return destination in self._queues
 

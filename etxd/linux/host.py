@@ -1,17 +1,23 @@
 """The host's links and addresses, as the kernel has them now."""
 
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP, ifinfmsg
 
 from etxd.linux import netlink
+from etxd.linux.families import prefix_around
+from etxd.linux.radio import wireless_indexes
+from etxd.protocol.addresses import Prefix, address_of
 
 ARPHRD_ETHER = 1
+CABLES = (None, "dsa", "veth")  # kinds of link; a network card has none
+UPON_ANOTHER = ("vlan", "macvlan", "ipvlan")
+MADE_OF_PORTS = ("bridge", "bond", "team")
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,9 @@ class Link:
     up: bool
     carrier: bool
     ethernet: bytes  # the hardware address, if it is of that kind
+    kind: str | None = None
+    lower: int = 0  # the index of the link that it rests on
+    master: int = 0  # of the bridge or bond that it is a port of
 
 
 @dataclass(frozen=True)
@@ -31,10 +40,32 @@ class Address:
     network: IPv4Network
 
 
+class Ipv6Address(NamedTuple):
+    interface: int
+    local: int
+    network: Prefix
+    flags: int
+
+
 @dataclass(frozen=True)
 class Host:
     links: dict[int, Link]
     addresses: list[Address]
+    ipv6_addresses: list[Ipv6Address] = field(default_factory=list)
+    radios: frozenset[int] = frozenset()
+
+    def all_addresses(self) -> frozenset[int]:
+        ipv4 = (int(address.local) for address in self.addresses)
+        return frozenset([*ipv4, *(address.local for address in self.ipv6_addresses)])
+
+    def is_wired(self, link: Link) -> bool:
+        """Whether it is Ethernet all the way down. A tunnel may cross anything, so it is not."""
+        if link.kind in UPON_ANOTHER:
+            return link.lower in self.links and self.is_wired(self.links[link.lower])
+        if link.kind in MADE_OF_PORTS:
+            ports = [port for port in self.links.values() if port.master == link.index]
+            return bool(ports) and all(map(self.is_wired, ports))
+        return bool(link.ethernet) and link.kind in CABLES and link.index not in self.radios
 
     def link_named(self, name: str) -> Link | None:
         return next((link for link in self.links.values() if link.name == name), None)
@@ -50,11 +81,16 @@ async def read_host() -> Host:
     links = await netlink.read(RTM_GETLINK, ifinfmsg, netlink.encode(ifinfmsg), _link)
     request = netlink.encode(ifaddrmsg, family=socket.AF_INET)
     addresses = await netlink.read(RTM_GETADDR, ifaddrmsg, request, _address)
-    return Host({link.index: link for link in links}, addresses)
+    request = netlink.encode(ifaddrmsg, family=socket.AF_INET6)
+    ipv6 = await netlink.read(RTM_GETADDR, ifaddrmsg, request, _ipv6_address)
+    cards = any(link.ethernet and link.kind is None for link in links)
+    radios = wireless_indexes() if cards else frozenset()
+    return Host({link.index: link for link in links}, addresses, ipv6, radios)
 
 
 def _link(message: Any) -> Link:
     hardware = message.get_attr("IFLA_ADDRESS") if message["ifi_type"] == ARPHRD_ETHER else ""
+    elsewhere = message.get_attr("IFLA_LINK_NETNSID") is not None  # then the index is not ours
     return Link(
         index=message["index"],
         name=str(message.get_attr("IFLA_IFNAME")),
@@ -62,6 +98,9 @@ def _link(message: Any) -> Link:
         up=bool(message["flags"] & IFF_UP),
         carrier=bool(message["flags"] & IFF_LOWER_UP),
         ethernet=bytes.fromhex(hardware.replace(":", "")),
+        kind=message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND"),
+        lower=0 if elsewhere else message.get_attr("IFLA_LINK") or 0,
+        master=message.get_attr("IFLA_MASTER") or 0,
     )
 
 
@@ -69,3 +108,12 @@ def _address(message: Any) -> Address:
     # On a point-to-point link IFA_ADDRESS is the peer's, and the connected network is around that.
     network = IPv4Network((message.get_attr("IFA_ADDRESS"), message["prefixlen"]), strict=False)
     return Address(message["index"], IPv4Address(message.get_attr("IFA_LOCAL")), network)
+
+
+def _ipv6_address(message: Any) -> Ipv6Address | None:
+    if message["family"] != socket.AF_INET6:  # a kernel without IPv6 lists its other families
+        return None
+    far = message.get_attr("IFA_ADDRESS")
+    local = address_of(message.get_attr("IFA_LOCAL") or far)
+    network = prefix_around(address_of(far), message["prefixlen"])
+    return Ipv6Address(message["index"], local, network, message["flags"])

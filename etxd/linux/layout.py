@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network
 
+from etxd.config.patterns import is_pattern, matches
+from etxd.errors import UserError
+from etxd.linux import trap
 from etxd.linux.host import Address, Host, Link
 
 LIMITED_BROADCAST = IPv4Address("255.255.255.255")
 ETHERNET_MTU = 1500
+MAX_MATCHES = 128  # for one pattern; the older interfaces are taken
 
 UP = "up"
 NEEDS_PREFIX = "has only a /32 address, so the mesh's range is unknown: give --prefix"
@@ -21,13 +25,14 @@ class MeshInterface:
     address: IPv4Address | None = None
     broadcast: IPv4Address = LIMITED_BROADCAST
     subnet: IPv4Network | None = None
+    wired: bool = False
 
 
 @dataclass(frozen=True)
 class Layout:
     interfaces: dict[str, MeshInterface] = field(default_factory=dict)
     prefixes: tuple[IPv4Network, ...] = ()
-    own_networks: frozenset[IPv4Network] = frozenset()  # on the host's other interfaces
+    trap_index: int = 0
 
     @property
     def links(self) -> list[Link]:
@@ -42,20 +47,43 @@ class Layout:
         return next((address for address in addresses if address and address in prefix), None)
 
 
-def survey(host: Host, names: Sequence[str], prefix: IPv4Network | None, last: Layout) -> Layout:
+def survey(host: Host, wanted: Sequence[str], prefix: IPv4Network | None, last: Layout) -> Layout:
     """The last layout lends what a passing fault has taken away, so the mesh keeps its shape."""
+    names = list(dict.fromkeys(name for each in wanted for name in _expand(host, each)))
     chosen = {
         name: _choose_address(host, name, prefix, last.interfaces.get(name)) for name in names
     }
     subnets = {name: _subnet(chosen[name], last.interfaces.get(name)) for name in names}
-    prefixes = (prefix,) if prefix else _outermost({s for s in subnets.values() if s})
+    prefixes = (
+        (prefix,) if prefix else _outermost({s for s in subnets.values() if s}) or last.prefixes
+    )
     interfaces = {
-        name: _describe(name, host.link_named(name), chosen[name], subnets[name], prefix, prefixes)
-        for name in names
+        name: _describe(host, name, chosen[name], subnets[name], prefix, prefixes) for name in names
     }
-    indexes = {interface.link.index for interface in interfaces.values() if interface.link}
-    others = frozenset(a.network for a in host.addresses if a.index not in indexes)
-    return Layout(interfaces, prefixes, others)
+    return Layout(interfaces, prefixes)
+
+
+def _expand(host: Host, name: str) -> list[str]:
+    """A pattern that matches nothing stands for itself, so that it shows as waiting."""
+    if not is_pattern(name):
+        return [name]
+    # A bridge's ports have no address: the bridge speaks for them.
+    ports = {
+        link.index for link in host.links.values() if link.master and not host.addresses_on(link)
+    }
+    found = [
+        link.name
+        for index, link in sorted(host.links.items())
+        if matches(name, link.name) and link.name not in ("lo", trap.NAME) and index not in ports
+    ]
+    return found[:MAX_MATCHES] or [name]
+
+
+def check_prefix_is_known(layout: Layout, wanted: Sequence[str]) -> None:
+    """A pattern's match may come and go, so it stops no start."""
+    for name, interface in layout.interfaces.items():
+        if interface.state == NEEDS_PREFIX and name in wanted:
+            raise UserError(f"{name} {interface.state}")
 
 
 def _choose_address(
@@ -79,15 +107,16 @@ def _outermost(networks: set[IPv4Network]) -> tuple[IPv4Network, ...]:
 
 
 def _describe(
+    host: Host,
     name: str,
-    link: Link | None,
     address: Address | None,
     subnet: IPv4Network | None,
     prefix: IPv4Network | None,
     prefixes: tuple[IPv4Network, ...],
 ) -> MeshInterface:
-    if link is None:
-        return MeshInterface(name, "does not exist", subnet=subnet)
+    if (link := host.link_named(name)) is None:
+        lack = "matches no interface" if is_pattern(name) else "does not exist"
+        return MeshInterface(name, lack, subnet=subnet)
     if address is None:
         lack = f"has no address in {prefix}" if prefix else "has no IPv4 address"
         return MeshInterface(name, lack, link, subnet=subnet)
@@ -99,4 +128,4 @@ def _describe(
     broadcast = LIMITED_BROADCAST
     if subnet and subnet.prefixlen < 31 and prefix in (None, subnet):
         broadcast = subnet.broadcast_address
-    return MeshInterface(name, state, link, address.local, broadcast, subnet)
+    return MeshInterface(name, state, link, address.local, broadcast, subnet, host.is_wired(link))

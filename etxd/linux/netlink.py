@@ -9,9 +9,11 @@ import errno
 import os
 import socket
 import struct
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
-from typing import Any, NamedTuple, TypeVar
+from itertools import islice
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from pyroute2.netlink import (
     NLM_F_ACK,
@@ -35,8 +37,10 @@ ATTRIBUTE = struct.Struct("=HH")  # length, type
 RECEIVE_BYTES = 65536
 DECODE_BATCH = 32  # messages decoded between turns of the event loop: about 3 ms
 NOTIFICATION_BATCH = 256
+REQUEST_BATCH = 64  # requests in one send(): few enough that all their refusals fit in the socket
 
 T = TypeVar("T")
+Request: TypeAlias = tuple[int, int, bytes]  # type, flags, payload
 
 
 class Message(NamedTuple):
@@ -74,6 +78,19 @@ def attribute(kind: int, value: bytes) -> bytes:
     return ATTRIBUTE.pack(ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
 
 
+def number_bytes(value: int) -> bytes:
+    return value.to_bytes(4, sys.byteorder)
+
+
+def number_attribute(kind: int, value: int) -> bytes:
+    return attribute(kind, number_bytes(value))
+
+
+def number(value: bytes) -> int:
+    """0 for an absent attribute."""
+    return int.from_bytes(value, sys.byteorder)
+
+
 def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
     offset = 0
     while offset + ATTRIBUTE.size <= len(data):
@@ -108,8 +125,13 @@ def _open(family: int) -> socket.socket:
     return sock
 
 
+def _frame(kind: int, flags: int, payload: bytes, sequence: int = 1) -> bytes:
+    size = HEADER.size + len(payload)
+    return HEADER.pack(size, kind, NLM_F_REQUEST | flags, sequence, 0) + payload
+
+
 def _send(sock: socket.socket, kind: int, flags: int, payload: bytes) -> None:
-    sock.send(HEADER.pack(HEADER.size + len(payload), kind, NLM_F_REQUEST | flags, 1, 0) + payload)
+    sock.send(_frame(kind, flags, payload))
 
 
 class Commands:
@@ -122,6 +144,26 @@ class Commands:
     def request(self, kind: int, payload: bytes, flags: int = 0) -> None:
         _send(self._socket, kind, NLM_F_ACK | flags, payload)
         _raise_if_failed(next(_split(self._socket.recv(RECEIVE_BYTES))))
+
+    def query(self, kind: int, payload: bytes) -> bytes:
+        """The payload of the one message that answers."""
+        _send(self._socket, kind, 0, payload)
+        answer = next(_split(self._socket.recv(RECEIVE_BYTES)))
+        if answer.kind == NLMSG_ERROR:
+            _raise_if_failed(answer)
+        return answer.payload
+
+    def request_all(self, requests: Iterable[Request]) -> list[tuple[int, int]]:
+        """Carry out many, in order. Returns the position and the errno of each that failed."""
+        frames = (_frame(*request, position) for position, request in enumerate(requests))
+        failures = []
+        while batch := b"".join(islice(frames, REQUEST_BATCH)):
+            self._socket.send(batch)
+            with suppress(BlockingIOError):  # only a failure is answered
+                while data := self._socket.recv(RECEIVE_BYTES):
+                    (code,) = struct.unpack_from("=i", data, HEADER.size)
+                    failures.append((HEADER.unpack_from(data)[3], -code))
+        return failures
 
     def close(self) -> None:
         self._socket.close()

@@ -1,40 +1,49 @@
-"""The routes and rules that the kernel should have. Nothing here touches the kernel."""
+"""The routes that the kernel should have. Nothing here touches the kernel.
 
-from collections.abc import Sequence
-from dataclasses import replace
-from ipaddress import IPv4Address, IPv4Network
+One table holds the mesh, the learned networks and, as `throw` routes, the host's own networks
+among them. So the kernel's longest match decides between all three.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+from etxd.linux.families import DEFAULT_ROUTES, PrefixLengths
 from etxd.linux.layout import UP, Layout
-from etxd.linux.routes import BLACKHOLE, MAIN_TABLE, THROW, Target, Way
+from etxd.linux.policy import RELEASE_TABLE, RulePlan
+from etxd.linux.routes import BLACKHOLE, THROW, Target, Way
 from etxd.linux.rules import Rule
-from etxd.linux.ruleset import RELEASED_MARK, precedence
-from etxd.protocol.addresses import Address, Flow, Link, Prefix
+from etxd.protocol.addresses import Address, Flow, Link, Prefix, link_local
 
-# Rule priorities. The kernel's own rules are local at 0, main at 32766 and default at 32767.
-# Each kind has its own, since a request to delete a rule matches any that has more selectors.
-RELEASED = 649
-RESERVED_FLOW = 650  # to 653, by precedence
-MESH = 654
-UPLINK_PROBE = 32760
-DEAD_NETWORK = 32761
-HOST_NETWORKS = 32762
-LEARNED = 32763
-TRANSIT = 32764
-DEAD_DEFAULT = 32765
-LEARNED_DEFAULT = 32768
-
-RELEASE_TABLE = 654000
-FIRST_FLOW_TABLE = 654001
+FIRST_FLOW_TABLE = RELEASE_TABLE + 1
 
 
-def as_prefix(network: IPv4Network) -> Prefix:
-    return Prefix(int(network.network_address), network.prefixlen)
+class NoHop(Enum):
+    """Why a route leads to the trap."""
+
+    SEARCH = auto()
+    REFUSE = auto()
+
+
+#: A link whose address is 0 leads straight to the destination, which is on that segment.
+Hop: TypeAlias = Link | NoHop
+
+
+@dataclass(frozen=True)
+class Site:
+    """What the routes and rules depend on in the host."""
+
+    rules: RulePlan
+    layout: Layout = field(default_factory=Layout)
+    traps: Mapping[bool, Way] = field(default_factory=dict)  # for each family in use
+    host_networks: frozenset[Prefix] = frozenset()  # left to the host's own routes
 
 
 class _FlowRoute(NamedTuple):
-    target: Target
+    table: int
     dscp: int | None
 
 
@@ -43,156 +52,142 @@ class Plan:
 
     def __init__(self, table: int) -> None:
         self._table = table
-        self._layout = Layout()
-        self._trap_index = 0
-        self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
-        self._exits: dict[str, Way] = {}  # the interfaces that are up
-        self._fixed: dict[Target, Way] = {}
-        self._dead: list[IPv4Network] = []
-        self._probes: Sequence[IPv4Address] = ()
-        self._hops: dict[Target, Link | None] = {}  # None: unreachable
-        self._learned: set[Target] = set()  # those of _hops that lie outside the mesh
+        self._hops: dict[Prefix, Hop] = {}
+        self._lengths = PrefixLengths()
+        self._outside = Counter[bool]()  # of `_hops`, the networks outside the mesh, by family
+        self._others: dict[Target, Link | None] = {}  # in the tables for flows and releases
         self._flows: dict[Flow, _FlowRoute] = {}
+        self._fixed: dict[Prefix, Way] = {}
+        self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
+        self.adopt(Site(RulePlan(table)))
 
-    def adopt(
-        self,
-        layout: Layout,
-        trap_index: int,
-        announced: dict[IPv4Network, bool],
-        probes: Sequence[IPv4Address],
-    ) -> None:
-        """Take in the host's present state. `announced` says which networks are within reach."""
-        self._layout, self._trap_index, self._probes = layout, trap_index, probes
-        self._sources = {as_prefix(p): int(layout.address_in(p) or 0) for p in layout.prefixes}
+    def adopt(self, site: Site) -> None:
+        """Take in the host's present state."""
+        self._site, layout = site, site.layout
+        old_mesh = self._sources.keys()
+        self._sources = {Prefix.of(p): int(layout.address_in(p) or 0) for p in layout.prefixes}
+        if old_mesh != self._sources.keys():
+            self._outside = Counter(p.is_ipv6 for p in self._hops if self._is_outside(p))
         self._exits = {
             name: Way(interface.link.index, source=int(interface.address))
             for name, interface in layout.interfaces.items()
             if interface.state == UP and interface.link and interface.address
         }
-        self._dead = [network for network, alive in announced.items() if not alive]
-        # Neither the trap nor a shorter learned prefix may capture a network that is attached here.
-        attached = [network for network, alive in announced.items() if alive]
-        attached += [
-            network
-            for network in layout.own_networks - {*self._dead}
-            if any(network.subnet_of(prefix) for prefix in layout.prefixes)
-        ]
-        self._fixed = {Target(self._table, as_prefix(network)): THROW for network in attached}
+        self._ways: dict[tuple[Hop, bool, Address], Way] = {}  # many routes share each
+        for prefix in self._fixed:
+            self._lengths.remove(prefix)
+        self._fixed = dict.fromkeys(site.host_networks, THROW)
         for prefix, source in self._sources.items():
-            self._fixed[Target(self._table, prefix)] = Way(trap_index, source=source)
-        self._learned = {target for target in self._hops if self._is_learned(target)}
+            self._fixed[prefix] = self._way_by(NoHop.SEARCH, False, source)
+        for prefix in self._fixed:
+            self._lengths.add(prefix)
 
-    def _is_learned(self, target: Target) -> bool:
-        inside = any(prefix.covers(target.prefix) for prefix in self._sources)
-        return target.table == self._table and not inside
+    def _is_outside(self, prefix: Prefix) -> bool:
+        return prefix.length > 0 and not any(mesh.covers(prefix) for mesh in self._sources)
 
     def own_address(self, destination: Prefix) -> Address:
         """The address to speak from, whichever interface a packet leaves by; 0 if there is none."""
-        covering = (source for mesh, source in self._sources.items() if mesh.covers(destination))
-        return next(covering, 0)
+        for mesh, source in self._sources.items():
+            if mesh.covers(destination):
+                return source
+        return 0
 
-    def set_route(self, destination: Prefix, hop: Link | None, table: int = 0) -> Target:
-        target = Target(table or self._table, destination)
-        self._hops[target] = hop
-        if self._is_learned(target):
-            self._learned.add(target)
-        return target
+    def set_route(self, destination: Prefix, hop: Hop | None) -> Target:
+        """None removes it."""
+        if hop is not None:
+            if destination not in self._hops:
+                self._lengths.add(destination)
+                self._outside[destination.is_ipv6] += self._is_outside(destination)
+            self._hops[destination] = hop
+        elif self._hops.pop(destination, None) is not None:
+            self._lengths.remove(destination)
+            self._outside[destination.is_ipv6] -= self._is_outside(destination)
+        return Target(self._table, destination)
 
-    def remove_route(self, destination: Prefix, table: int = 0) -> Target:
-        target = Target(table or self._table, destination)
-        self._hops.pop(target, None)
-        self._learned.discard(target)
+    def set_release_route(self, destination: Address, hop: Link | None) -> Target:
+        """None removes it."""
+        target = Target(RELEASE_TABLE, Prefix.host(destination))
+        if hop:
+            self._others[target] = hop
+        else:
+            self._others.pop(target, None)
         return target
 
     def set_flow(self, flow: Flow, hop: Link | None, dscp: int | None) -> Target:
         """Each flow has a table of its own, so that a new next hop is one replacement."""
         if flow in self._flows:
-            target = self._flows[flow].target
+            table = self._flows[flow].table
         else:
-            taken = {route.target.table for route in self._flows.values()} | {self._table}
+            taken = {route.table for route in self._flows.values()} | {self._table}
             table = next(table for table in count(FIRST_FLOW_TABLE) if table not in taken)
-            target = Target(table, Prefix(flow.destination, 32))
-        self._flows[flow] = _FlowRoute(target, dscp)
-        self._hops[target] = hop
+        self._flows[flow] = _FlowRoute(table, dscp)
+        target = Target(table, Prefix.host(flow.destination))
+        self._others[target] = hop
         return target
 
     def remove_flow(self, flow: Flow) -> Target | None:
         if flow not in self._flows:
             return None
-        target = self._flows.pop(flow).target
-        del self._hops[target]
+        target = Target(self._flows.pop(flow).table, Prefix.host(flow.destination))
+        del self._others[target]
         return target
 
     @property
     def has_routes(self) -> bool:
-        return bool(self._hops)
+        return bool(self._hops or self._others)
 
-    @property
-    def has_learned_routes(self) -> bool:
-        return bool(self._learned)
+    def hop_to(self, address: Address) -> Hop | None:
+        """What the protocol asked for the longest match. None if that is the mesh or the host's."""
+        for prefix in self._lengths.around(Prefix.host(address)):
+            if prefix in self._fixed:
+                return None
+            if prefix in self._hops:
+                return self._hops[prefix]
+        return None
 
-    def is_unreachable(self, address: Address) -> bool:
-        """Whether the longest match is a route that the protocol has marked unreachable."""
-        own = Target(self._table, Prefix(address, 32))
-        if own in self._hops or any(prefix.holds(address) for prefix in self._sources):
-            return self._hops.get(own, True) is None
-        matches = [target for target in self._learned if target.prefix.holds(address)]
-        return bool(matches) and self._hops[max(matches, key=lambda t: t.prefix.length)] is None
-
-    def targets(self) -> set[Target]:
-        return self._fixed.keys() | self._hops.keys()
+    def targets(self) -> Iterator[Target]:
+        yield from (Target(self._table, prefix) for prefix in (*self._fixed, *self._hops))
+        yield from self._others
 
     def way(self, target: Target) -> Way | None:
-        if target in self._fixed or target not in self._hops:
-            return self._fixed.get(target)
-        hop, source = self._hops[target], self.own_address(target.prefix)
-        if hop and (way := self._exits.get(hop.interface)):
-            return Way(way.device, hop.address, source or way.source)
-        if target.table != self._table:
-            return BLACKHOLE
-        # Not the kernel's own unreachable route: rp_filter would then drop all that comes from
-        # that address, a returning neighbour's probes included.
-        return Way(self._trap_index, source=source or next(iter(self._sources.values()), 0))
+        table, prefix = target
+        if table != self._table:
+            if target not in self._others:
+                return None
+            link = self._others[target]
+            if link is None or link.interface not in self._exits:
+                return BLACKHOLE
+            return self._way_by(link, prefix.is_ipv6, self.own_address(prefix))
+        hop = self._hops.get(prefix)
+        if hop is None or prefix in self._fixed or prefix.is_ipv6 not in self._site.traps:
+            return self._fixed.get(prefix)
+        return self._way_by(hop, prefix.is_ipv6, self.own_address(prefix))
+
+    def _way_by(self, hop: Hop, ipv6: bool, source: Address) -> Way:
+        if way := self._ways.get((hop, ipv6, source)):
+            return way
+        if isinstance(hop, Link) and (way := self._exits.get(hop.interface)):
+            way = way._replace(gateway=link_local(hop.address) if ipv6 else hop.address)
+        else:
+            # Not the kernel's own unreachable route: rp_filter would then drop all that comes
+            # from that address, a returning neighbour's probes included.
+            way = self._site.traps.get(ipv6, BLACKHOLE)
+        # With IPv6 the kernel chooses: a node has no one address that speaks for it.
+        fallback = way.source or next(iter(self._sources.values()), 0)
+        way = self._ways[hop, ipv6, source] = way._replace(source=0 if ipv6 else source or fallback)
+        return way
+
+    def learned_families(self) -> tuple[list[bool], list[bool]]:
+        """Those with networks outside the mesh, and those with a default route."""
+        networks = [ipv6 for ipv6 in DEFAULT_ROUTES if self._outside[ipv6]]
+        return networks, [ipv6 for ipv6, default in DEFAULT_ROUTES.items() if default in self._hops]
 
     def rules(self) -> set[Rule]:
-        rules = {Rule(MESH, self._table, prefix) for prefix in self._layout.prefixes}
-        rules.add(Rule(RELEASED, RELEASE_TABLE, mark=RELEASED_MARK))
-        for flow, route in self._flows.items():
-            rules.add(rule := _flow_rule(flow, route.target.table))
-            # An unbound UDP socket's packet is routed once, before it has a source address.
-            if flow.source == self.own_address(route.target.prefix):
-                rules.add(replace(rule, source=IPv4Network("0.0.0.0/32")))
-        return rules | self._gateway_rules() if self._learned else rules
+        return self._site.rules.rules(*self.learned_families(), self._flow_tables())
 
-    def _gateway_rules(self) -> set[Rule]:
-        """The host's own routes come first, then learned ones; and likewise for default routes."""
-        rules = {
-            Rule(HOST_NETWORKS, MAIN_TABLE, skip_default_route=True),
-            Rule(LEARNED, self._table, skip_default_route=True),
-            Rule(LEARNED_DEFAULT, self._table),
-        }
-        # What a relay passes on is meant for the gateway, not for the relay's own default route.
-        rules |= {Rule(TRANSIT, self._table, arrived_on=name) for name in self._layout.interfaces}
-        # A gateway whose uplink has died still has its route there, and must prefer the mesh.
-        for network in self._dead:
-            if network.prefixlen:
-                rules.add(Rule(DEAD_NETWORK, self._table, network, skip_default_route=True))
-            else:
-                rules.add(Rule(DEAD_DEFAULT, self._table))
-                rules |= {Rule(UPLINK_PROBE, MAIN_TABLE, IPv4Network(a)) for a in self._probes}
-        return rules
+    def _flow_tables(self) -> Iterable[tuple[Flow, int, bool]]:
+        for flow, route in self._flows.items():
+            yield flow, route.table, flow.source == self.own_address(Prefix.host(flow.destination))
 
     def marked_flows(self) -> tuple[tuple[Flow, int], ...]:
         return tuple((f, route.dscp) for f, route in self._flows.items() if route.dscp is not None)
-
-
-def _flow_rule(flow: Flow, table: int) -> Rule:
-    return Rule(
-        RESERVED_FLOW + precedence(flow),
-        table,
-        destination=IPv4Network(flow.destination),
-        source=IPv4Network(flow.source),
-        ip_protocol=flow.protocol,
-        source_port=flow.source_port or None,
-        destination_port=flow.destination_port or None,
-    )

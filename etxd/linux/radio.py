@@ -101,7 +101,7 @@ class RadioWatch:
         if (family := find_nl80211()) is None:
             return
         self._family, events_group = family
-        wireless = {_number(each, ATTR_IFINDEX) for each in _dump(self._family, CMD_GET_INTERFACE)}
+        wireless = wireless_indexes()
         self._radios = {
             index: name for name, index in self._interfaces.items() if index in wireless
         }
@@ -156,6 +156,14 @@ class RadioWatch:
         if self._rated and (units := _number(info, STA_TX_BITRATE, RATE_BITRATE32)):
             for link in station.links:
                 self._rated(link, units * BITRATE_UNIT_BPS)
+
+
+def wireless_indexes() -> frozenset[int]:
+    with suppress(OSError):
+        if family := find_nl80211():
+            radios = _dump(family[0], CMD_GET_INTERFACE)
+            return frozenset(_number(radio, ATTR_IFINDEX) for radio in radios)
+    return frozenset()
 
 
 def _dump(family: int, command: int, selector: bytes = b"") -> Iterator[bytes]:

@@ -1,30 +1,39 @@
 """Kernel routes: the ones that etxd wants, and the difference from those that the kernel has."""
 
 import asyncio
+import errno
 import logging
+import os
 import socket
-from collections.abc import Callable
-from contextlib import suppress
+import struct
+from collections.abc import AsyncIterator, Callable, Iterable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from etxd.linux import netlink
-from etxd.protocol.addresses import Prefix
+from etxd.linux.families import DEFAULT_ROUTES, pack, socket_family, unpack
+from etxd.linux.netlink import attribute, attributes, number, number_attribute
+from etxd.protocol.addresses import Address, Prefix
 
 log = logging.getLogger("etxd")
 
 PROTOCOL = 65  # marks etxd's routes and rules; iproute2's rt_protos gives it to nobody
 MAIN_TABLE = 254
-RTN_UNICAST = 1
-RTN_BLACKHOLE = 6
-RTN_THROW = 9
+BATCH = 256  # routes read or written between turns of the event loop: about 3 ms
+MAX_HOST_ROUTES = 32_768  # of each family
+
+# linux/rtnetlink.h. pyroute2 takes twenty times as long to decode a route, and there may be many.
+HEADER = struct.Struct("=BBBBBBBBI")  # family, lengths, TOS, table, protocol, scope, type, flags
+NEXT_HOP = struct.Struct("=HBBi")  # length, flags, weight, interface
+RTA_DST, RTA_SRC, RTA_IIF, RTA_OIF, RTA_GATEWAY, RTA_PREFSRC = 1, 2, 3, 4, 5, 7
+RTA_METRICS, RTA_MULTIPATH, RTA_TABLE, RTA_MARK = 8, 9, 15, 16
+RTAX_MTU = 2
+RTN_UNICAST, RTN_BLACKHOLE, RTN_THROW = 1, 6, 9
 RT_SCOPE_NOWHERE = 255
-RTNH_F_ONLINK = 4
-WRITE_BATCH = 64  # routes written between turns of the event loop
+RTNH_F_ONLINK, RTM_F_CLONED, RTM_F_FIB_MATCH = 4, 0x200, 0x2000
 
 
 class Target(NamedTuple):
@@ -38,131 +47,181 @@ class Way(NamedTuple):
     """Where a route sends packets. Zero stands for an absent field."""
 
     device: int = 0  # an interface index
-    gateway: int = 0
-    source: int = 0
+    gateway: Address = 0
+    source: Address = 0
+    mtu: int = 0
     kind: int = RTN_UNICAST
+
+
+class KernelRoute(NamedTuple):
+    target: Target
+    protocol: int
+    ways: tuple[Way, ...]  # several for a multipath route
 
 
 BLACKHOLE = Way(kind=RTN_BLACKHOLE)
 THROW = Way(kind=RTN_THROW)  # as if the table had no route: the next rule decides
 
 
-def _dotted(address: int) -> str | None:
-    return socket.inet_ntoa(address.to_bytes(4)) if address else None
-
-
-def _number(address: str | None) -> int:
-    return int.from_bytes(socket.inet_aton(address)) if address else 0
-
-
-def _target(message: Any) -> Target:
-    network = _number(message.get_attr("RTA_DST"))
-    return Target(message.get_attr("RTA_TABLE"), Prefix(network, message["dst_len"]))
-
-
-def _way(message: Any, hop: Any = None) -> Way:
-    if message["type"] != RTN_UNICAST:
-        return Way(kind=message["type"])
-    return Way(
-        device=hop["oif"] if hop else message.get_attr("RTA_OIF") or 0,
-        gateway=_number((hop or message).get_attr("RTA_GATEWAY")),
-        source=_number(message.get_attr("RTA_PREFSRC")),
+def _decode(payload: bytes) -> KernelRoute:
+    family, length, _, _, _, protocol, _, kind, _ = HEADER.unpack_from(payload)
+    found = dict(attributes(payload[HEADER.size :]))
+    prefix = DEFAULT_ROUTES[family == socket.AF_INET6]
+    if length:
+        prefix = Prefix(unpack(found[RTA_DST]), length)
+    target = Target(number(found[RTA_TABLE]), prefix)
+    if kind != RTN_UNICAST:
+        return KernelRoute(target, protocol, (Way(kind=kind),))
+    ways, hops = [], found.get(RTA_MULTIPATH, b"")
+    while hops:
+        size, _, _, device = NEXT_HOP.unpack_from(hops)
+        ways.append(Way(device, unpack(netlink.field(hops[NEXT_HOP.size : size], RTA_GATEWAY))))
+        hops = hops[size:]
+    only = Way(
+        number(found.get(RTA_OIF, b"")),
+        unpack(found.get(RTA_GATEWAY, b"")),
+        unpack(found.get(RTA_PREFSRC, b"")),
+        number(netlink.field(found[RTA_METRICS], RTAX_MTU)) if RTA_METRICS in found else 0,
     )
+    return KernelRoute(target, protocol, tuple(ways) or (only,))
 
 
-async def read_main_table() -> list[tuple[Target, Way]]:
-    """The host's own routes, those for one target in order of preference."""
-
-    def convert(message: Any) -> list[tuple[Target, Way]] | None:
-        target = _target(message)
-        hops = message.get_attr("RTA_MULTIPATH") or [None]
-        return [(target, _way(message, hop)) for hop in hops if target.table == MAIN_TABLE]
-
-    request = netlink.encode(rtmsg, family=socket.AF_INET, table=MAIN_TABLE)
-    found = await netlink.read(RTM_GETROUTE, rtmsg, request, convert)
-    return [route for routes in found for route in routes]
-
-
-async def read_own_routes() -> dict[Target, Way]:
-    def convert(message: Any) -> tuple[Target, Way] | None:
-        return (_target(message), _way(message)) if message["proto"] == PROTOCOL else None
-
-    request = netlink.encode(rtmsg, family=socket.AF_INET, proto=PROTOCOL)
-    return dict(await netlink.read(RTM_GETROUTE, rtmsg, request, convert))
+async def _read(ipv6: bool, table: int = 0, protocol: int = 0) -> AsyncIterator[KernelRoute]:
+    family = socket_family(ipv6)
+    request = HEADER.pack(family, 0, 0, 0, table, protocol, 0, 0, 0)
+    for count, message in enumerate(netlink.dump(RTM_GETROUTE, request), 1):
+        # A kernel without IPv6 answers with its other families, and an old one does not filter.
+        its_family, _, source_length, _, its_table, its_protocol, *_, flags = HEADER.unpack_from(
+            payload := message.payload
+        )
+        plain = its_family == family and not source_length and not flags & RTM_F_CLONED
+        if plain and table in (0, its_table) and protocol in (0, its_protocol):
+            yield _decode(payload)
+        if count % BATCH == 0:
+            await asyncio.sleep(0)
 
 
-class Routes:
+async def read_main_table(ipv6: bool) -> list[KernelRoute]:
+    """The host's own routes, those for one prefix in order of preference."""
+    routes = []
+    async for route in _read(ipv6, table=MAIN_TABLE):
+        if route.protocol != PROTOCOL:
+            routes.append(route)
+        if len(routes) == MAX_HOST_ROUTES:
+            log.warning("the main table is too large; only %d routes of it count", len(routes))
+            break
+    return routes
+
+
+def look_up(
+    commands: netlink.Commands, destination: Address, source: Address, arrived_on: int, mark: int
+) -> KernelRoute | None:
+    """The route that the kernel would choose for such a packet, by all its rules and tables."""
+    target = Prefix.host(destination)
+    lengths = (target.length, target.length if source else 0)
+    request = HEADER.pack(socket_family(target.is_ipv6), *lengths, 0, 0, 0, 0, 0, RTM_F_FIB_MATCH)
+    request += attribute(RTA_DST, pack(destination)) + number_attribute(RTA_MARK, mark)
+    if source:
+        request += attribute(RTA_SRC, pack(source)) + number_attribute(RTA_IIF, arrived_on)
+    try:
+        return _decode(commands.query(RTM_GETROUTE, request))
+    except OSError:  # the kernel's way to say that there is none
+        return None
+
+
+class KernelRoutes:
     """Keeps the kernel's routes equal to what `wanted` says of each target."""
 
     def __init__(self, commands: netlink.Commands, wanted: Callable[[Target], Way | None]) -> None:
         self._commands = commands
         self._wanted = wanted
         self._written: dict[Target, Way] = {}
+        self._writes = 0
 
-    def update(self, target: Target) -> bool:
-        """Bring one target up to date, in one step. False if the kernel refused."""
-        way = self._wanted(target)
-        if way == self._written.get(target):
-            return True
-        return self._write(target, way)
+    def update(self, targets: Iterable[Target]) -> list[OSError]:
+        """Bring these up to date, in order and each in one step. Returns the kernel's refusals."""
+        ways = ((target, self._wanted(target)) for target in targets)
+        return self._write([each for each in ways if each[1] != self._written.get(each[0])])
 
-    async def reconcile(self, targets: Callable[[], set[Target]]) -> int:
+    async def reconcile(self, targets: Callable[[], Iterable[Target]]) -> int:
         """Put every difference right. Returns how many of them another program had made."""
-        before = dict(self._written)
-        actual = await read_own_routes()
-        tampered = 0
-        for count, target in enumerate(targets() | actual.keys() | self._written.keys(), 1):
-            way, written = self._wanted(target), self._written.get(target)
-            if way != actual.get(target) or way != written:
-                # A route that changed during the dump differs through nobody's fault.
-                untouched = way == written == before.get(target)
-                tampered += self._write(target, way) and untouched and way is not None
-            if count % WRITE_BATCH == 0:
+        tampered, refusals = 0, []
+        for ipv6 in (False, True):
+            wrong, by_others = await self._audit(ipv6)
+            tampered += by_others
+            for start in range(0, len(wrong), BATCH):
+                batch = wrong[start : start + BATCH]
+                refusals += self._write([(target, self._wanted(target)) for target in batch])
                 await asyncio.sleep(0)
+        every = [*self._written, *(each for each in targets() if each not in self._written)]
+        for start in range(0, len(every), BATCH):
+            refusals += self.update(every[start : start + BATCH])
+            await asyncio.sleep(0)
+        if refusals:
+            raise refusals[0]
         return tampered
 
-    def _write(self, target: Target, way: Way | None) -> bool:
-        self._written.pop(target, None)
-        try:
+    async def _audit(self, ipv6: bool) -> tuple[list[Target], int]:
+        """The routes that are not as written, and how many of those were tampered with."""
+        before, writes = dict(self._written), self._writes
+        unseen = {target for target in before if target.prefix.is_ipv6 == ipv6}
+        wrong = set()
+        async for target, _, ways in _read(ipv6, protocol=PROTOCOL):
+            unseen.discard(target)
+            if ways != (before.get(target),):
+                wrong.add(target)
+        wrong |= unseen
+        # What changed during the dump differs through nobody's fault. With IPv6, one change also
+        # makes the dump skip other routes.
+        if ipv6 and writes != self._writes:
+            return list(wrong), 0
+        same = (t for t in wrong & before.keys() if before[t] == self._written.get(t))
+        return list(wrong), sum(before[target] == self._wanted(target) for target in same)
+
+    def _write(self, changes: list[tuple[Target, Way | None]]) -> list[OSError]:
+        self._writes += len(changes)
+        for target, way in changes:
             if way is None:
-                self._delete(target)
+                self._written.pop(target, None)
             else:
-                self._replace(target, way)
                 self._written[target] = way
-        except OSError as error:
+        refusals = []
+        for position, code in self._commands.request_all(_request(*each) for each in changes):
+            target, way = changes[position]
+            if way is None and code in (errno.ESRCH, errno.ENOENT):  # it has gone already
+                continue
             # Usually a link or an address has just gone, and the next pass will know.
-            log.debug("the kernel refused the route to %s: %s", target.prefix, error)
-            return False
-        return True
-
-    def _replace(self, target: Target, way: Way) -> None:
-        self._commands.request(RTM_NEWROUTE, _encode(target, way), NLM_F_CREATE | NLM_F_REPLACE)
-
-    def _delete(self, target: Target) -> None:
-        with suppress(ProcessLookupError):  # ESRCH: it has gone already
-            self._commands.request(RTM_DELROUTE, _encode(target, None))
+            log.debug("the kernel refused the route to %s: %s", target.prefix, os.strerror(code))
+            refusals.append(OSError(code, os.strerror(code)))
+            self._written.pop(target, None)
+        return refusals
 
 
-def _encode(target: Target, way: Way | None) -> bytes:
-    return _template(target.table, target.prefix.length, way) + target.prefix.address.to_bytes(4)
+def _request(target: Target, way: Way | None) -> netlink.Request:
+    table, prefix = target
+    payload = _template(table, prefix.is_ipv6, prefix.length, way) + pack(prefix.address)
+    if way is None:
+        return RTM_DELROUTE, 0, payload
+    return RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, payload
 
 
 @lru_cache(maxsize=512)
-def _template(table: int, length: int, way: Way | None) -> bytes:
+def _template(table: int, ipv6: bool, length: int, way: Way | None) -> bytes:
     """A request, but for the destination that ends it.
 
-    Encoding costs far more than the kernel's work, and one broken link may change thousands
-    of routes while the neighbours wait for answers.
+    Encoding costs more than the kernel's work, and one broken link may change thousands of
+    routes while the neighbours wait for answers.
     """
-    fields = {"family": socket.AF_INET, "dst_len": length, "proto": PROTOCOL}
-    attributes: dict[str, object] = {"RTA_TABLE": table}
-    if way is None:
-        fields["scope"] = RT_SCOPE_NOWHERE  # matches any
-    else:
-        fields |= {"type": way.kind, "flags": RTNH_F_ONLINK if way.gateway else 0}
-        attributes |= {
-            "RTA_OIF": way.device or None,
-            "RTA_GATEWAY": _dotted(way.gateway),
-            "RTA_PREFSRC": _dotted(way.source),
-        }
-    return netlink.encode(rtmsg, attributes | {"RTA_DST": "0.0.0.0"}, **fields)[:-4]
+    scope = 0 if way else RT_SCOPE_NOWHERE  # which matches any
+    way = way or Way(kind=0)
+    flags = RTNH_F_ONLINK if way.gateway and not ipv6 else 0
+    parts = [
+        HEADER.pack(socket_family(ipv6), length, 0, 0, 0, PROTOCOL, scope, way.kind, flags),
+        number_attribute(RTA_TABLE, table),
+        number_attribute(RTA_OIF, way.device) if way.device else b"",
+        attribute(RTA_GATEWAY, pack(way.gateway)) if way.gateway else b"",
+        attribute(RTA_PREFSRC, pack(way.source)) if way.source else b"",
+        attribute(RTA_METRICS, number_attribute(RTAX_MTU, way.mtu)) if way.mtu else b"",
+    ]
+    blank = pack(DEFAULT_ROUTES[ipv6].address)
+    return b"".join(parts) + attribute(RTA_DST, blank)[: -len(blank)]

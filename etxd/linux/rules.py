@@ -1,57 +1,101 @@
-"""Policy rules, which lead packets to etxd's routing table."""
+"""Policy rules in the kernel: etxd's own, and what it needs to know of the others."""
 
+import errno
 import socket
+import struct
 from contextlib import suppress
 from dataclasses import dataclass
-from ipaddress import IPv4Network
-from typing import Any
+from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_CREATE
 from pyroute2.netlink.rtnl import RTM_DELRULE, RTM_GETRULE, RTM_NEWRULE
-from pyroute2.netlink.rtnl.fibmsg import FR_ACT_TO_TBL, fibmsg
 
+from etxd.errors import UserError
 from etxd.linux import netlink
-from etxd.linux.routes import PROTOCOL
+from etxd.linux.families import pack, socket_family, unpack
+from etxd.linux.netlink import attribute, attributes, number, number_attribute
+from etxd.linux.routes import HEADER, PROTOCOL
+from etxd.protocol.addresses import Prefix
 
-ANYWHERE = IPv4Network("0.0.0.0/0")
+# linux/fib_rules.h. A rule's header has a route's layout, with the action in place of the type.
+FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_PRIORITY, FRA_FWMARK = 1, 2, 3, 6, 10
+FRA_SUPPRESS_PREFIXLEN, FRA_TABLE, FRA_FWMASK, FRA_PROTOCOL = 14, 15, 16, 21
+FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 22, 23, 24
+FR_ACT_TO_TBL, FIB_RULE_INVERT = 1, 2
+UNSET = 0xFFFFFFFF
+PORT_RANGE = struct.Struct("=HH")
+NO_SUPPORT = (errno.EOPNOTSUPP, errno.EAFNOSUPPORT)
+
+
+class Mark(NamedTuple):
+    value: int
+    mask: int = UNSET
 
 
 @dataclass(frozen=True)
 class Rule:
     priority: int
     table: int
-    destination: IPv4Network = ANYWHERE
-    source: IPv4Network = ANYWHERE
+    ipv6: bool = False
+    destination: Prefix | None = None
+    source: Prefix | None = None
     arrived_on: str | None = None
-    mark: int | None = None
-    skip_default_route: bool = False
+    mark: Mark | None = None
+    shortest: int = 0  # the table's routes count from this length up
     ip_protocol: int | None = None
     source_port: int | None = None
     destination_port: int | None = None
+    action: int = FR_ACT_TO_TBL
+    inverted: bool = False
 
 
-class Rules:
+def read_rules(ipv6: bool) -> tuple[set[Rule], list[Rule]]:
+    """etxd's rules, and the others. A kernel without policy routing has none."""
+    own, foreign = set(), []
+    request = HEADER.pack(socket_family(ipv6), *bytes(8))
+    try:
+        for message in netlink.dump(RTM_GETRULE, request):
+            found = dict(attributes(message.payload[HEADER.size :]))
+            if number(found.get(FRA_PROTOCOL, b"")) == PROTOCOL:
+                own.add(_decode(message.payload, found))
+            else:
+                foreign.append(_decode(message.payload, found))
+    except OSError as error:
+        if error.errno not in NO_SUPPORT:
+            raise
+    return own, foreign
+
+
+class KernelRules:
     def __init__(self, commands: netlink.Commands) -> None:
         self._commands = commands
         self._written: set[Rule] = set()
 
     def update(self, wanted: set[Rule]) -> None:
         """Change from what was last written, without asking the kernel what it has."""
-        for rule in sorted(wanted - self._written, key=lambda rule: rule.priority):
-            self._commands.request(RTM_NEWRULE, _encode(rule), NLM_F_CREATE)
+        for rule in sorted(wanted - self._written, key=lambda rule: (rule.ipv6, rule.priority)):
+            self._add(rule)
             self._written.add(rule)
         for rule in sorted(self._written - wanted, key=lambda rule: -rule.priority):
             with suppress(FileNotFoundError):
                 self._commands.request(RTM_DELRULE, _encode(rule))
             self._written.remove(rule)
 
+    def _add(self, rule: Rule) -> None:
+        try:
+            self._commands.request(RTM_NEWRULE, _encode(rule), NLM_F_CREATE)
+        except OSError as error:
+            if error.errno not in NO_SUPPORT:
+                raise
+            family = "IPV6" if rule.ipv6 else "IP"
+            raise UserError(
+                f"this kernel has no policy routing{' for IPv6' * rule.ipv6}; "
+                f"use one built with CONFIG_{family}_MULTIPLE_TABLES"
+            ) from None
+
     def reconcile(self, wanted: set[Rule]) -> int:
         """Put every difference right. Returns how many rules another program had removed."""
-        actual = set()
-        for message in netlink.dump(RTM_GETRULE, netlink.encode(fibmsg, family=socket.AF_INET)):
-            decoded = message.decode(fibmsg)
-            if decoded.get_attr("FRA_PROTOCOL") == PROTOCOL:
-                actual.add(_decode(decoded))
+        actual = read_rules(ipv6=False)[0] | read_rules(ipv6=True)[0]
         tampered = len((self._written & wanted) - actual)
         self._written = actual
         self.update(wanted)
@@ -59,48 +103,56 @@ class Rules:
 
 
 def _encode(rule: Rule) -> bytes:
-    def address(network: IPv4Network) -> str | None:
-        return str(network.network_address) if network.prefixlen else None
+    lengths = (prefix.length if prefix else 0 for prefix in (rule.destination, rule.source))
+    parts = [
+        HEADER.pack(socket_family(rule.ipv6), *lengths, 0, 0, 0, 0, rule.action, 0),
+        number_attribute(FRA_PRIORITY, rule.priority),
+        number_attribute(FRA_TABLE, rule.table),
+        attribute(FRA_PROTOCOL, bytes([PROTOCOL])),
+    ]
+    for kind, prefix in ((FRA_DST, rule.destination), (FRA_SRC, rule.source)):
+        if prefix:
+            parts.append(attribute(kind, pack(prefix.address)))
+    for kind, port in (
+        (FRA_SPORT_RANGE, rule.source_port),
+        (FRA_DPORT_RANGE, rule.destination_port),
+    ):
+        if port:
+            parts.append(attribute(kind, PORT_RANGE.pack(port, port)))
+    if rule.arrived_on:
+        name = rule.arrived_on.encode(errors="surrogateescape")
+        parts.append(attribute(FRA_IIFNAME, name + b"\0"))
+    if rule.mark:
+        parts.append(number_attribute(FRA_FWMARK, rule.mark.value))
+        parts.append(number_attribute(FRA_FWMASK, rule.mark.mask))
+    if rule.shortest:
+        parts.append(number_attribute(FRA_SUPPRESS_PREFIXLEN, rule.shortest - 1))
+    if rule.ip_protocol:
+        parts.append(attribute(FRA_IP_PROTO, bytes([rule.ip_protocol])))
+    return b"".join(parts)
 
-    def ports(port: int | None) -> str | None:
-        return f"{port}:{port}" if port else None
 
-    return netlink.encode(
-        fibmsg,
-        {
-            "FRA_PRIORITY": rule.priority,
-            "FRA_TABLE": rule.table,
-            "FRA_PROTOCOL": PROTOCOL,
-            "FRA_DST": address(rule.destination),
-            "FRA_SRC": address(rule.source),
-            "FRA_IIFNAME": rule.arrived_on,
-            "FRA_FWMARK": rule.mark,
-            "FRA_SUPPRESS_PREFIXLEN": 0 if rule.skip_default_route else None,
-            "FRA_IP_PROTO": rule.ip_protocol,
-            "FRA_SPORT_RANGE": ports(rule.source_port),
-            "FRA_DPORT_RANGE": ports(rule.destination_port),
-        },
-        family=socket.AF_INET,
-        action=FR_ACT_TO_TBL,
-        dst_len=rule.destination.prefixlen,
-        src_len=rule.source.prefixlen,
-    )
+def _decode(payload: bytes, found: dict[int, bytes]) -> Rule:
+    def value(kind: int) -> int:
+        return number(found.get(kind, b""))
 
+    def port(kind: int) -> int | None:
+        return PORT_RANGE.unpack(found[kind])[0] if kind in found else None
 
-def _decode(message: Any) -> Rule:
-    def port(name: str) -> int | None:
-        ports = message.get_attr(name)
-        return int(ports.partition(":")[0]) if ports else None
-
+    family, to_length, from_length, *_, action, flags = HEADER.unpack_from(payload)
+    suppressed = value(FRA_SUPPRESS_PREFIXLEN) if FRA_SUPPRESS_PREFIXLEN in found else UNSET
     return Rule(
-        priority=message.get_attr("FRA_PRIORITY") or 0,
-        table=message.get_attr("FRA_TABLE"),
-        destination=IPv4Network((message.get_attr("FRA_DST") or 0, message["dst_len"]), False),
-        source=IPv4Network((message.get_attr("FRA_SRC") or 0, message["src_len"]), False),
-        arrived_on=message.get_attr("FRA_IIFNAME"),
-        mark=message.get_attr("FRA_FWMARK"),
-        skip_default_route=message.get_attr("FRA_SUPPRESS_PREFIXLEN") == 0,
-        ip_protocol=message.get_attr("FRA_IP_PROTO"),
-        source_port=port("FRA_SPORT_RANGE"),
-        destination_port=port("FRA_DPORT_RANGE"),
+        priority=value(FRA_PRIORITY),
+        table=value(FRA_TABLE),
+        ipv6=family == socket.AF_INET6,
+        destination=Prefix(unpack(found[FRA_DST]), to_length) if to_length else None,
+        source=Prefix(unpack(found[FRA_SRC]), from_length) if from_length else None,
+        arrived_on=found.get(FRA_IIFNAME, b"")[:-1].decode(errors="surrogateescape") or None,
+        mark=Mark(value(FRA_FWMARK), value(FRA_FWMASK)) if value(FRA_FWMASK) else None,
+        shortest=0 if suppressed == UNSET else suppressed + 1,
+        ip_protocol=value(FRA_IP_PROTO) or None,
+        source_port=port(FRA_SPORT_RANGE),
+        destination_port=port(FRA_DPORT_RANGE),
+        action=action,
+        inverted=bool(flags & FIB_RULE_INVERT),
     )

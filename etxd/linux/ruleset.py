@@ -1,29 +1,31 @@
-"""The text of etxd's nftables table. Only numbers reach it, never a user's words.
+"""The text of etxd's IPv4 and IPv6 nftables tables. Only numbers reach it, never a user's words.
 
-It records the addresses that traffic uses and, for ETT, its volume. It also keeps the sysctls'
-earlier values: there they outlive a killed daemon, belong to one network namespace, and vanish at
-a reboot together with the changes.
+They record the addresses that traffic uses and, for ETT, its volume. The IPv4 table also keeps the
+sysctls' earlier values: there they outlive a killed daemon, belong to one network namespace, and
+vanish at a reboot together with the changes.
 """
 
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from etxd.linux import trap
-from etxd.protocol.addresses import Flow
+from etxd.linux.families import outermost
+from etxd.linux.marks import DIVERTED_MARK, RELAYED_MARK, RELEASED_MARK
+from etxd.protocol.addresses import Address, Flow, Prefix, format_address
 
 TABLE = "etxd"
-RELEASED_MARK = 654  # on packets that the daemon held and now sends on
 
-USE_SETS = ("sent_to", "forwarded_to", "came_from")
+SENT_TO, DELIVERED_FROM = "sent_to", "delivered_from"
 RELAYED, RELAYED_SET_SIZE = "relayed", 1024  # source and destination together
+FORWARDED_TO, CAME_FROM = "forwarded_to", "came_from"  # take what that set has no room for
 USE_WINDOW_MS = 1200  # a little over the time between two readings
 BYTES_TO, BYTES_OF_FLOW = "bytes_to", "bytes_of_flow"
 COUNT_WINDOW_MS = 5000  # long enough that a count is read before it expires
-MESH_SET_SIZE = 16384
-OUTSIDE_SET_SIZE = 1024  # apart from the mesh's sets, so that a scan of the outside crowds out none
+#: Each of those sets has a part for the mesh, one for accepted networks and one for the rest, so
+#: that a scan of the outside crowds out no LAN, and a scan of a LAN no node.
+MESH_PART, NETWORKS_PART, OUTSIDE_PART = "", "_networks", "_outside"
+PART_SIZES = {MESH_PART: 16384, NETWORKS_PART: 4096, OUTSIDE_PART: 1024}
 
-REMOVE = f"add table ip {TABLE}\ndelete table ip {TABLE}\n"  # works whether or not it exists
 _RELEASED = [
     # Its route has been taken away again. Trapped anew, it would go round for ever.
     f'meta mark {RELEASED_MARK} oifname "{trap.NAME}" drop',
@@ -43,59 +45,97 @@ class Chain(NamedTuple):
     hook: str = ""
 
 
+def removal(family: str) -> str:
+    """It works whether or not the table exists."""
+    return f"add table {family} {TABLE}\ndelete table {family} {TABLE}\n"
+
+
+def table_script(family: str, sets: list[str], chains: dict[str, Chain]) -> str:
+    """Replaces the table in one step."""
+    lines = [removal(family), f"table {family} {TABLE} {{", *sets]
+    for name, (rules, hook) in chains.items():
+        lines += [f"chain {name} {{", hook and f"type filter hook {hook};", *rules, "}"]
+    return "\n".join([*lines, "}", ""])
+
+
 @dataclass(frozen=True)
 class Ruleset:
-    interfaces: tuple[int, ...]
-    prefixes: tuple[IPv4Network, ...]
-    port: int
-    notes: tuple[str, ...]
-    marked: tuple[tuple[Flow, int], ...]  # each with its DSCP
-    metered: tuple[Flow, ...] | None  # in order of precedence; None if bytes are not counted
+    interfaces: tuple[int, ...] = ()
+    prefixes: tuple[Prefix, ...] = ()
+    port: int = 0
+    notes: tuple[str, ...] = ()
+    marked: tuple[tuple[Flow, int], ...] = ()  # each with its DSCP
+    metered: tuple[Flow, ...] | None = None  # in order of precedence; None if bytes are not counted
+    ipv6: bool = False
+    accepted: tuple[Prefix, ...] = ()  # the ranges that learned networks lie in
+    marks_relayed: bool = False
+    diverted_hop: Address = 0  # the next hop that stands for the trap: see `diversion`
+
+    @property
+    def family(self) -> str:
+        return "ip6" if self.ipv6 else "ip"
+
+    @property
+    def parts(self) -> dict[str, tuple[Prefix, ...]]:
+        """Each part of a set that this table has, with its ranges."""
+        ranges = {MESH_PART: self.prefixes, NETWORKS_PART: outermost(self.accepted)}
+        return {part: each for part, each in ranges.items() if each} | {OUTSIDE_PART: ()}
 
     def script(self) -> str:
-        lines = [REMOVE, f"table ip {TABLE} {{"]
-        for name in USE_SETS:
-            lines += _set_pair(name, USE_WINDOW_MS)
-        lines.append(_set(RELAYED, USE_WINDOW_MS, RELAYED_SET_SIZE, key="ipv4_addr . ipv4_addr"))
+        key = "ipv6_addr" if self.ipv6 else "ipv4_addr"
+        windows = dict.fromkeys((SENT_TO, DELIVERED_FROM, FORWARDED_TO, CAME_FROM), USE_WINDOW_MS)
+        sets = [_set(RELAYED, f"{key} . {key}", USE_WINDOW_MS, RELAYED_SET_SIZE)]
         if self.metered is not None:
-            lines += _set_pair(BYTES_TO, COUNT_WINDOW_MS)
-            lines.append(_set(BYTES_OF_FLOW, COUNT_WINDOW_MS, MESH_SET_SIZE, key="mark"))
-        for name, (rules, hook) in self.chains().items():
-            lines += [f"chain {name} {{", hook and f"type filter hook {hook};", *rules, "}"]
-        return "\n".join([*lines, "}", ""])
+            windows[BYTES_TO] = COUNT_WINDOW_MS
+            sets.append(_set(BYTES_OF_FLOW, "mark", COUNT_WINDOW_MS, PART_SIZES[MESH_PART]))
+        for name, window_ms in windows.items():
+            sets += [_set(name + part, key, window_ms, PART_SIZES[part]) for part in self.parts]
+        return table_script(self.family, sets, self.chains())
 
     def chains(self) -> dict[str, Chain]:
         chains = {
             "notes": Chain([f'continue comment "{note}"' for note in self.notes]),
             "released": Chain(_RELEASED, "output priority raw"),
         }
-        if not self.interfaces or not self.prefixes:
+        if not self.interfaces:
             return chains
-        mesh = ", ".join(map(str, self.interfaces))
-        if len(self.interfaces) > 1:  # a set of one would cost each packet a lookup
-            mesh = f"{{ {mesh} }}"
+        mesh, ip = _one_of(self.interfaces), self.family
         control = f"udp sport {self.port} udp dport {self.port} return"
+        if self.ipv6:  # neighbour discovery and the like, which no route carries
+            control = "ip6 daddr { fe80::/10, ff00::/8 } return"
         flow_chains = self._flow_chains(mesh, control)
         leaving = [
+            *self._diverting(),
             *([f"oif {mesh} jump flows"] if flow_chains else []),
             # A relay's throughput rests on this rule: one hook and one update for each packet.
-            f"iif {mesh} update @{RELAYED} {{ ip saddr . ip daddr }} return",
-            f"iif {mesh} jump sources",  # only if that set is full
+            f"iif {mesh} oif {mesh} update @{RELAYED} {{ {ip} saddr . {ip} daddr counter }} return",
+            f"iif {mesh} oif {mesh} goto overflow",
+            f'iif {mesh} oifname != "{trap.NAME}" goto delivered',
             f"oif != {mesh} return",
-            f"iif {mesh} goto destinations",
             control,
             f"meta mark {RELEASED_MARK} return",
-            *self._record("sent_to", "daddr"),
+            *self._record(SENT_TO, "daddr", " counter"),
         ]
-        arriving = [f"iif != {mesh} return", control, "goto sources"]
+        arriving = [f"iif != {mesh} return", control, "goto delivered"]
+        if self.marks_relayed:
+            marking = f"iif {mesh} meta mark 0 meta mark set {RELAYED_MARK}"
+            chains["marking"] = Chain([marking], "prerouting priority 300")
         return {
             **chains,
             **flow_chains,
-            "sources": Chain(self._record("came_from", "saddr")),
-            "destinations": Chain(self._record("forwarded_to", "daddr")),
+            "delivered": Chain(self._record(DELIVERED_FROM, "saddr")),
+            "sources": Chain(self._record(CAME_FROM, "saddr")),
+            "overflow": Chain(["jump sources", *self._record(FORWARDED_TO, "daddr", " counter")]),
             "leaving": Chain(leaving, "postrouting priority 300"),
             "arriving": Chain(arriving, "input priority 300"),
         }
+
+    def _diverting(self) -> list[str]:
+        if not self.diverted_hop:
+            return []
+        match = f"rt {self.family} nexthop {format_address(self.diverted_hop)}"
+        released = f"meta mark {RELEASED_MARK} {match} drop"
+        return [released, f"{match} meta mark set {DIVERTED_MARK} return"]
 
     def _flow_chains(self, mesh: str, control: str) -> dict[str, Chain]:
         """What ETT and reservations add: DSCP marks and byte counts."""
@@ -109,33 +149,34 @@ class Ruleset:
             ]
             rules += [*counts, *self._record(BYTES_TO, "daddr", " counter")]
             if counts:
-                chains["delivered"] = Chain(
+                chains["flow_ends"] = Chain(
                     [f"iif != {mesh} return", *counts], "input priority 300"
                 )
         return chains | {"flows": Chain([control, *rules])} if rules else {}
 
     def _record(self, name: str, field: str, more: str = "") -> list[str]:
-        element = f"{{ ip {field}{more} }}"
-        inside = [f"ip {field} {p} update @{name} {element} return" for p in self.prefixes]
-        return [*inside, f"update @{name}_outside {element}"]
+        address = f"{self.family} {field}"
+        rules = []
+        for part, ranges in self.parts.items():
+            match = f"{address} {_one_of(ranges)} " if ranges else ""
+            rules.append(f"{match}update @{name}{part} {{ {address}{more} }} return")
+        return rules
 
 
-def _set_pair(name: str, timeout_ms: int) -> list[str]:
-    return [
-        _set(name, timeout_ms, MESH_SET_SIZE),
-        _set(f"{name}_outside", timeout_ms, OUTSIDE_SET_SIZE),
-    ]
+def _one_of(values: tuple[object, ...]) -> str:
+    """A set of one would cost each packet a lookup."""
+    return str(values[0]) if len(values) == 1 else f"{{ {', '.join(map(str, values))} }}"
 
 
-def _set(name: str, timeout_ms: int, size: int, key: str = "ipv4_addr") -> str:
+def _set(name: str, key: str, timeout_ms: int, size: int) -> str:
     flags = f"flags dynamic, timeout; timeout {timeout_ms}ms; size {size};"
     return f"set {name} {{ type {key}; {flags} }}"
 
 
 def _match(flow: Flow) -> str:
     fields = {
-        "ip saddr": IPv4Address(flow.source),
-        "ip daddr": IPv4Address(flow.destination),
+        "ip saddr": format_address(flow.source),
+        "ip daddr": format_address(flow.destination),
         "ip protocol": flow.protocol,
         "th sport": flow.source_port,
         "th dport": flow.destination_port,

@@ -1,11 +1,37 @@
 """Socket options that Python has no call for."""
 
 import array
+import os
 import socket
 import struct
 from contextlib import suppress
+from typing import NamedTuple
 
-SO_ATTACH_FILTER, SO_SNDBUFFORCE, SO_RCVBUFFORCE = 26, 32, 33
+
+class OptionNumbers(NamedTuple):
+    """From asm/socket.h. A few architectures kept the numbers of the Unix that they came from."""
+
+    attach_filter: int = 26
+    send_buffer_force: int = 32
+    receive_buffer_force: int = 33
+    timestamp_ns: int = 35
+
+
+def option_numbers(machine: str) -> OptionNumbers:
+    others = {
+        "mips": OptionNumbers(send_buffer_force=31),
+        "alpha": OptionNumbers(26, 0x100A, 0x100B, 35),
+        "sparc": OptionNumbers(0x1A, 0x100A, 0x100B, 0x21),
+        "parisc": OptionNumbers(0x401A, 0x100A, 0x100B, 0x4013),
+    }
+    return next(
+        (each for name, each in others.items() if machine.startswith(name)), OptionNumbers()
+    )
+
+
+SO_ATTACH_FILTER, SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS = option_numbers(
+    os.uname().machine
+)
 BUFFER_BYTES = 1 << 20
 
 # Classic BPF, from linux/filter.h.

@@ -11,8 +11,18 @@ from etxd.linux.host import Host
 
 log = logging.getLogger("etxd")
 
-ROOT = Path("/proc/sys/net/ipv4")
-ALL = 0  # stands for an interface index in conf/all
+ROOT = Path("/proc/sys/net")
+#: Each group's folder. A note names the group, so these words must stay.
+GROUPS = {
+    "ip": "ipv4",
+    "conf": "ipv4/conf",
+    "neigh": "ipv4/neigh",
+    "ip6": "ipv6",
+    "conf6": "ipv6/conf",
+    "neigh6": "ipv6/neigh",
+}
+ALL, DEFAULT = 0, -1  # stand for an interface index in conf/all and conf/default
+ALWAYS = 2  # the accept_ra that holds while forwarding
 STRICT, LOOSE = 1, 2  # values of rp_filter
 
 # ARP's defaults, three tries a second apart, would stall the first packet on a lossy link and now
@@ -29,14 +39,25 @@ class Key(NamedTuple):
     name: str
 
     def path(self, host: Host) -> Path:
-        device = "all" if self.interface == ALL else host.links[self.interface].name
-        return ROOT / self.group / device / self.name
+        if self.group in ("ip", "ip6"):
+            return ROOT / GROUPS[self.group] / self.name
+        special = {ALL: "all", DEFAULT: "default"}
+        device = special.get(self.interface) or host.links[self.interface].name
+        return ROOT / GROUPS[self.group] / device / self.name
 
 
 class Change(NamedTuple):
     key: Key
     value: int
     required: bool
+
+
+IPV6_FORWARDING = Key(ALL, "conf6", "forwarding")
+#: An ICMP error takes the mark of the packet that it is about. By `is_ipv6`.
+REFLECT_MARKS = {
+    False: Change(Key(ALL, "ip", "fwmark_reflect"), 1, required=False),
+    True: Change(Key(ALL, "ip6", "fwmark_reflect"), 1, required=False),
+}
 
 
 def _read(key: Key, host: Host) -> int:
@@ -61,9 +82,13 @@ def _mesh_settings(index: int, host: Host) -> Iterable[Change]:
     yield conf("rp_filter", LOOSE if everywhere else 0, required=strict)
     # Local repair may lead a packet back through its source; and an address clash must be heard.
     yield conf("accept_local", 1, required=False)
-    yield Change(Key(index, "neigh", "retrans_time_ms"), ARP_RETRY_MS, required=False)
-    yield Change(Key(index, "neigh", "mcast_solicit"), ARP_TRIES, required=False)
-    yield Change(Key(index, "neigh", "ucast_solicit"), ARP_TRIES, required=False)
+    yield from _neighbour_settings(index, "neigh")
+
+
+def _neighbour_settings(index: int, group: str) -> Iterable[Change]:
+    yield Change(Key(index, group, "retrans_time_ms"), ARP_RETRY_MS, required=False)
+    yield Change(Key(index, group, "mcast_solicit"), ARP_TRIES, required=False)
+    yield Change(Key(index, group, "ucast_solicit"), ARP_TRIES, required=False)
 
 
 def wanted_settings(host: Host, mesh: Iterable[int], uplinks: Iterable[int]) -> list[Change]:
@@ -83,8 +108,11 @@ class Sysctls:
         self._refused: set[Key] = set()
         for note in notes:
             match note.split():
-                case ["sysctl", index, "conf" | "neigh" as group, name, "was", value] if (
-                    index.isdecimal() and name.isidentifier() and value.isdecimal()
+                case ["sysctl", index, group, name, "was", value] if (
+                    index.removeprefix("-").isdecimal()
+                    and group in GROUPS
+                    and name.isidentifier()
+                    and value.isdecimal()
                 ):
                     self._originals[Key(int(index), group, name)] = int(value)
 
@@ -95,6 +123,39 @@ class Sysctls:
             f"sysctl {key.interface} {key.group} {key.name} was {value}"
             for key, value in sorted(self._originals.items())
         ]
+
+    def ipv6_settings(self, host: Host, mesh: Iterable[int], trap: int) -> list[Change]:
+        """IPv6 forwards on all interfaces or on none, and then ignores router advertisements.
+
+        So each interface that took them is first told to go on taking them.
+        """
+        if not IPV6_FORWARDING.path(host).exists():
+            raise UserError("this kernel has no IPv6; load the ipv6 module, or unset ipv6")
+        wanted = []
+        forwarded = self._original(IPV6_FORWARDING, host)
+        for index in () if forwarded else (DEFAULT, *host.links.keys() - {trap}):
+            with suppress(FileNotFoundError):  # it has no IPv6, or has just gone
+                wanted += self._keep_role(index, host)
+        for index in host.links.keys() & {*mesh, trap}:
+            wanted.append(Change(Key(index, "conf6", "disable_ipv6"), 0, required=True))
+        for index in mesh:
+            wanted += _neighbour_settings(index, "neigh6")
+            # Tells the neighbours of a new hardware address, as gratuitous ARP does.
+            wanted.append(Change(Key(index, "conf6", "ndisc_notify"), 1, required=False))
+        return [*wanted, Change(IPV6_FORWARDING, 1, required=True)]
+
+    def _keep_role(self, index: int, host: Host) -> list[Change]:
+        forwarding, accept_ra = Key(index, "conf6", "forwarding"), Key(index, "conf6", "accept_ra")
+        if not _read(IPV6_FORWARDING, host) and _read(forwarding, host):
+            self._originals[forwarding] = 1  # restoring `all` will overwrite it
+        if forwarding in self._originals:
+            return [Change(forwarding, 1, required=False)]
+        if index != DEFAULT and self._original(accept_ra, host) == 1:
+            return [Change(accept_ra, ALWAYS, required=True)]
+        return []
+
+    def _original(self, key: Key, host: Host) -> int:
+        return self._originals[key] if key in self._originals else _read(key, host)
 
     def prepare(self, host: Host, wanted: list[Change]) -> list[Change]:
         """Restore what is no longer wanted, note present values, and return what has to change."""
@@ -130,10 +191,15 @@ class Sysctls:
             log.debug("carrying on without setting %s", what)
 
     def restore(self, host: Host, keep: Iterable[Key] = ()) -> None:
-        for key in self._originals.keys() - keep:
+        # Forwarding goes first: while it is on, restoring accept_ra would cost the default route.
+        for key in sorted(self._originals.keys() - keep, key=_restoring_order):
             value = self._originals.pop(key)
             self._written.pop(key, None)
             self._refused.discard(key)
-            if key.interface == ALL or key.interface in host.links:
+            if key.interface in (ALL, DEFAULT) or key.interface in host.links:
                 with suppress(OSError):  # then it could not be changed in the first place
                     key.path(host).write_text(str(value))
+
+
+def _restoring_order(key: Key) -> tuple[bool, bool]:
+    return key != IPV6_FORWARDING, key.name != "forwarding"

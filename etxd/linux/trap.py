@@ -13,7 +13,7 @@ from pyroute2.netlink.rtnl import RTM_NEWLINK
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP, ifinfmsg
 
 from etxd.errors import UserError
-from etxd.linux import netlink
+from etxd.linux import netlink, packets
 from etxd.linux.host import Host
 
 NAME = "etxd0"
@@ -23,7 +23,9 @@ IFF_TUN, IFF_NO_PI, IFF_TUN_EXCL = 0x0001, 0x1000, 0x8000
 _OTHER_IOCTLS = os.uname().machine.startswith(("mips", "ppc", "sparc", "alpha", "parisc"))
 TUNSETIFF = 0x800454CA if _OTHER_IOCTLS else 0x400454CA
 
-IP_HEADER_BYTES = 20
+#: Where frames for the trap are addressed, when they come by way of a mesh interface.
+HARDWARE_ADDRESS = b"\x02etxd\x00"
+ETHERNET_HEADER_BYTES = 14
 MAX_PACKET_BYTES = 65535
 # At most 64 packets every 10 ms. Past that the kernel drops them, at no cost to the daemon.
 READ_BATCH = 64
@@ -107,9 +109,10 @@ class Trap:
     def take_unread(self, destination: int) -> list[bytes]:
         """One destination's packets, ahead of their turn."""
         self._fetch(QUEUE_PACKETS - len(self._fetched))
-        address = destination.to_bytes(4)
-        taken = [packet for packet in self._fetched if packet[16:20] == address]
-        self._fetched = deque(packet for packet in self._fetched if packet[16:20] != address)
+        taken, others = list[bytes](), deque[bytes]()
+        for packet in self._fetched:
+            (taken if packets.addresses(packet)[1] == destination else others).append(packet)
+        self._fetched = others
         self._loop.call_soon(self._deliver)
         return taken
 
@@ -118,14 +121,16 @@ class Trap:
             return 0
         for count in range(most):
             try:
-                packet = os.read(self._descriptor, MAX_PACKET_BYTES)
+                packet = os.read(self._descriptor, ETHERNET_HEADER_BYTES + MAX_PACKET_BYTES)
             except BlockingIOError:
                 return count
             except OSError:  # the device was deleted
                 self.close()
                 self._lost()
                 return count
-            if len(packet) >= IP_HEADER_BYTES and packet[0] >> 4 == 4:
+            if packet.startswith(HARDWARE_ADDRESS):
+                packet = packet[ETHERNET_HEADER_BYTES:]
+            if packets.is_routable(packet):
                 self._fetched.append(packet)
         return most
 

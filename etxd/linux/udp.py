@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import os
 import socket
 import struct
 from collections import deque
@@ -13,13 +14,14 @@ from typing import Any, NamedTuple, cast
 import asyncio_dgram
 
 from etxd.errors import UserError
-from etxd.linux.sockets import PACKET_TYPE, enlarge_buffers, ignore_packets
+from etxd.linux.clock import Arrivals
+from etxd.linux.sockets import PACKET_TYPE, SO_TIMESTAMPNS, enlarge_buffers, ignore_packets
 from etxd.linux.tasks import in_background
 
 IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
 PKTINFO = struct.Struct("=i4s4s")  # interface, source to send from, the header's destination
 TTL = struct.Struct("=i")
-SO_TIMESTAMPNS, TIMESPEC = 35, struct.Struct("ll")
+TIMESPEC = struct.Struct("ll")
 ANCILLARY_BYTES = sum(socket.CMSG_SPACE(each.size) for each in (PKTINFO, TTL, TIMESPEC))
 
 NETWORK_CONTROL = 0xC0  # DSCP CS6, which 802.11 sends from its voice queue
@@ -34,7 +36,8 @@ class Datagram(NamedTuple):
     source: int
     destination: int
     ttl: int
-    arrived_at: float | None = None  # by the wall clock, so only gaps mean anything
+    stamp: float = 0.0  # exact, but by the wall clock, so only gaps mean anything
+    arrived_at: float = 0.0  # by the daemon's clock
 
 
 class _BatchSocket(socket.socket):
@@ -44,39 +47,48 @@ class _BatchSocket(socket.socket):
     so that a timer does not take a neighbour for silent while its answer waits here.
     """
 
+    def __init__(self) -> None:
+        self._arrivals = Arrivals()
+        super().__init__(socket.AF_INET, socket.SOCK_DGRAM)
+
     def recvfrom(self, *_: Any) -> tuple[bytes, list[Datagram]]:
         batch: list[Datagram] = []
-        with suppress(OSError):  # nothing more to read, or the late report of a failed send
-            while len(batch) < READ_BATCH:
-                batch.append(self._receive())
+        self._arrivals.start_reading()
+        with suppress(OSError):  # the late report of a failed send
+            try:
+                while len(batch) < READ_BATCH:
+                    batch.append(self._receive())
+            except BlockingIOError:
+                self._arrivals.found_empty()
         return b"", batch
 
     def _receive(self) -> Datagram:
         data, ancillary, _, (source, _) = self.recvmsg(MAX_DATAGRAM_BYTES, ANCILLARY_BYTES)
         extras = {kind: value for _, kind, value in ancillary}
-        stamp = TIMESPEC.unpack(extras[SO_TIMESTAMPNS]) if SO_TIMESTAMPNS in extras else None
+        seconds, nanoseconds = TIMESPEC.unpack(extras[SO_TIMESTAMPNS])
         return Datagram(
             data,
             source=int.from_bytes(socket.inet_aton(source)),
             destination=int.from_bytes(PKTINFO.unpack(extras[IP_PKTINFO])[2]),
             ttl=TTL.unpack(extras[socket.IP_TTL])[0],
-            arrived_at=stamp[0] % STAMP_WRAP_S + stamp[1] / 1e9 if stamp else None,
+            stamp=seconds % STAMP_WRAP_S + nanoseconds / 1e9,
+            arrived_at=self._arrivals.time_of(seconds + nanoseconds / 1e9),
         )
 
 
 class _Port:
-    def __init__(self, interface: str, port: int, stamped: bool) -> None:
+    def __init__(self, interface: str, port: int) -> None:
         self._port = port
-        self._socket = sock = _BatchSocket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket = sock = _BatchSocket()
         try:
             sock.setblocking(False)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(interface))
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
             sock.setsockopt(socket.IPPROTO_IP, IP_RECVTTL, 1)
             sock.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
-            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, stamped)
+            sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
             enlarge_buffers(sock)
             ignore_packets(sock, PACKET_TYPE, socket.PACKET_LOOPBACK)  # our own broadcasts
             sock.bind(("0.0.0.0", port))  # hears the subnet's broadcasts and 255.255.255.255
@@ -119,12 +131,10 @@ class ControlPorts:
     def __init__(
         self,
         port: int,
-        stamped: bool,
         received: Callable[[str, Datagram], None],
         failed: Callable[[BaseException], None],
     ) -> None:
         self._number = port
-        self._stamped = stamped
         self._received = received
         self._failed = failed
         self._open: dict[str, tuple[int, _Port, asyncio.Task[None]]] = {}
@@ -142,7 +152,7 @@ class ControlPorts:
         refusal = None
         for name in indexes.keys() - self._open.keys():
             try:
-                port = _Port(name, self._number, self._stamped)
+                port = _Port(name, self._number)
             except (OSError, UserError) as error:
                 refusal = error
                 continue
@@ -163,7 +173,7 @@ class ControlPorts:
         return True
 
     def _receive(self, interface: str, datagram: Datagram) -> None:
-        unstamped = datagram._replace(arrived_at=None) if self._sent else None
+        unstamped = Datagram(*datagram[:4]) if self._sent else None
         if not any(sent == unstamped and way != interface for way, sent in self._sent):
             self._received(interface, datagram)
 

@@ -1,116 +1,101 @@
 """Whether a gateway can still reach the networks that it announces."""
 
 import asyncio
-import socket
-import struct
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple
+from functools import partial
 
+from etxd.linux import netlink
+from etxd.linux.attached import HostNetworks
+from etxd.linux.families import SHORTEST_NETWORK
 from etxd.linux.host import Host
-from etxd.linux.packets import icmp_message
-from etxd.linux.routes import RTN_UNICAST, Target, Way, read_main_table
+from etxd.linux.layout import UP, Layout
+from etxd.linux.marks import QUESTION_BIT
+from etxd.linux.pings import Pinger, PingTarget
+from etxd.linux.routes import KernelRoute, Way, look_up
+from etxd.protocol.addresses import IPV6, Address, Prefix, address_of, format_address
 
 PING_INTERVAL_S = 1.0
-PINGS_MISSED = 4  # in a row, before an uplink counts as dead
-SOL_RAW, ICMP_FILTER = 255, 1
-ICMP_ECHO_REPLY, ICMP_ECHO = 0, 8
-MAX_REPLIES_READ = 256
-
-
-class Check(NamedTuple):
-    """An address to ping, and the interface to ping it through."""
-
-    interface: str
-    device: int  # its index, so that an interface made anew gets a new socket
-    address: IPv4Address
-    chosen: bool  # by the operator, so it is known to answer
-
-
-class _Pinger:
-    def __init__(self, check: Check) -> None:
-        self._check = check
-        self._socket: socket.socket | None = None
-        self._must_answer = check.chosen  # a router may ignore pings; it is judged once it answers
-        self._missed = PINGS_MISSED
-
-    @property
-    def alive(self) -> bool:
-        return self._missed < PINGS_MISSED or not self._must_answer
-
-    def ping(self) -> None:
-        """Count the answer to the last ping, and send the next."""
-        self._missed += 1
-        try:
-            sock = self._socket = self._socket or self._open()
-            with suppress(BlockingIOError):
-                for _ in range(MAX_REPLIES_READ):
-                    sock.recv(1)
-                    self._missed, self._must_answer = 0, True
-            sock.send(icmp_message(ICMP_ECHO, 0, b"etxd"))
-        except OSError:
-            self.close()
-
-    def _open(self) -> socket.socket:
-        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-        sock = socket.socket(socket.AF_INET, kind, socket.IPPROTO_ICMP)
-        try:
-            sock.setsockopt(SOL_RAW, ICMP_FILTER, struct.pack("=i", ~(1 << ICMP_ECHO_REPLY)))
-            device = self._check.interface.encode()
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
-            sock.connect((str(self._check.address), 0))
-        except OSError:
-            sock.close()
-            raise
-        return sock
-
-    def close(self) -> None:
-        if self._socket:
-            self._socket.close()
-            self._socket = None
+FIRST_ANSWER_S = 0.3
+PRIVATE = tuple(map(Prefix.parse, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")))
+#: Stand for the outside, in questions to the kernel only: no packet is sent to them. There is one
+#: in each of the halves that VPN clients make of a default route.
+SOMEWHERE = {
+    False: (address_of("11.0.0.1"), address_of("129.0.0.1")),
+    True: (address_of("2600::1"),),
+}
+SOME_IPV6_CLIENT = address_of("fd00::1")
 
 
 class Uplinks:
-    def __init__(self, changed: Callable[[], None]) -> None:
-        self._changed = changed
-        self._checks: dict[IPv4Network, list[Check] | None] = {}  # None: there is no route
-        self._pingers: dict[Check, _Pinger] = {}
+    def __init__(self, commands: netlink.Commands, changed: Callable[[], None]) -> None:
+        self._commands, self._changed = commands, changed
+        self._checks: dict[Prefix, list[PingTarget] | None] = {}  # None: there is no route
+        self._pingers: dict[PingTarget, Pinger] = {}
         self._timer: asyncio.TimerHandle | None = None
-        self.indexes: set[int] = set()  # of the interfaces that lead to announced networks
+        self._answered = asyncio.Event()
+        self.indexes: set[int] = set()  # of the interfaces that lead to announced IPv4 networks
 
-    def faults(self) -> dict[IPv4Network, str | None]:
+    def faults(self) -> dict[Prefix, str | None]:
         """Why each announced network is out of reach, or None where it is not."""
         return {prefix: self._fault(checks) for prefix, checks in self._checks.items()}
 
-    def _fault(self, checks: list[Check] | None) -> str | None:
+    def _fault(self, checks: list[PingTarget] | None) -> str | None:
         if checks is None:
             return "the host has no route to it through a working interface outside the mesh"
         if not checks or any(self._pingers[check].alive for check in checks):
             return None
-        return f"no answer to pings from {', '.join(str(check.address) for check in checks)}"
+        return f"no answer to pings from {', '.join(format_address(c.address) for c in checks)}"
 
-    async def reconcile(
+    def reconcile(
         self,
         host: Host,
-        mesh: Collection[int],
-        announce: Sequence[IPv4Network],
-        probes: Sequence[IPv4Address],
+        layout: Layout,
+        networks: HostNetworks,
+        announce: Sequence[Prefix],
+        probes: Sequence[Address],
     ) -> None:
-        routes = await read_main_table() if announce else []
-        ways = {prefix: _ways_to(prefix, host, routes, mesh) for prefix in announce}
-        self.indexes = {way.device for found in ways.values() for way in found}
+        ask = partial(self._ask_kernel, layout)
+        outside = host.links.keys() - {link.index for link in layout.links} - {layout.trap_index}
+        ways = {prefix: _ways_to(prefix, networks, ask, outside) for prefix in announce}
+        self.indexes = {way.device for p, found in ways.items() if not p.is_ipv6 for way in found}
         self._checks = {
-            prefix: _checks(host, found, probes if prefix.prefixlen == 0 else ())
+            prefix: _checks(
+                host, found, [a for a in probes if not prefix.length and prefix.holds(a)]
+            )
             for prefix, found in ways.items()
         }
         wanted = {check for checks in self._checks.values() for check in checks or ()}
         for check in self._pingers.keys() - wanted:
             self._pingers.pop(check).close()
         for check in wanted - self._pingers.keys():
-            self._pingers[check] = _Pinger(check)
+            self._pingers[check] = Pinger(check, self._revived)
             self._pingers[check].ping()
         self._schedule()
+
+    def _ask_kernel(self, layout: Layout, destination: Address) -> KernelRoute | None:
+        """Where a packet from the mesh would go; while there is no mesh, one of the host's own."""
+        source = arrived_on = 0
+        for each in reversed(layout.interfaces.values()):
+            if each.state == UP and each.link and each.address:
+                mesh = next(prefix for prefix in layout.prefixes if each.address in prefix)
+                other = next(address for address in mesh.hosts() if address != each.address)
+                source = SOME_IPV6_CLIENT if destination >= IPV6 else int(other)
+                arrived_on = each.link.index
+        return look_up(self._commands, destination, source, arrived_on, QUESTION_BIT)
+
+    async def first_answers(self) -> None:
+        """Wait a moment, or a gateway that restarts would withdraw its route for no reason."""
+        if not all(pinger.alive for pinger in self._pingers.values()):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(FIRST_ANSWER_S):
+                    while any(checks and self._fault(checks) for checks in self._checks.values()):
+                        self._answered.clear()
+                        await self._answered.wait()
+
+    def _revived(self) -> None:
+        self._answered.set()
+        self._changed()
 
     def _schedule(self) -> None:
         if self._pingers and self._timer is None:
@@ -118,10 +103,10 @@ class Uplinks:
 
     def _ping(self) -> None:
         self._timer = None
-        before = self.faults()
+        before = [pinger.alive for pinger in self._pingers.values()]
         for pinger in self._pingers.values():
             pinger.ping()
-        if self.faults() != before:
+        if before != [pinger.alive for pinger in self._pingers.values()]:
             self._changed()
         self._schedule()
 
@@ -133,38 +118,36 @@ class Uplinks:
 
 
 def _ways_to(
-    prefix: IPv4Network, host: Host, routes: list[tuple[Target, Way]], mesh: Collection[int]
+    prefix: Prefix,
+    networks: HostNetworks,
+    ask: Callable[[Address], KernelRoute | None],
+    outside: set[int],
 ) -> list[Way]:
     """The host's own ways into a network."""
-    outside = [
-        (IPv4Network(target.prefix), way)
-        for target, way in routes
-        if way.kind == RTN_UNICAST and way.device in host.links and way.device not in mesh
-    ]
-    # The kernel takes the first default route, even if it has no carrier and the second has.
-    default = [way for network, way in outside if network.prefixlen == 0][:1]
-    if prefix.prefixlen == 0:
-        return default
-    # An address on the loopback interface has no route in the main table.
-    outside += [(a.network, Way(a.index)) for a in host.addresses if a.index not in mesh]
-    specific = [way for network, way in outside if network.prefixlen and network.overlaps(prefix)]
+    if prefix.length and (ways := networks.ways_into(prefix)):
+        return ways
     # A LAN that has gone is not behind the default route; a public network may well be.
-    return specific or ([] if _is_private(prefix) else default)
+    shortest = SHORTEST_NETWORK if any(each.covers(prefix) for each in PRIVATE) else 0
+    samples = (prefix.address or 1,) if prefix.length else SOMEWHERE[prefix.is_ipv6]
+    ways = []
+    for route in map(ask, samples):
+        if route is None or route.target.prefix.length < shortest:
+            return []
+        if not (found := [way for way in route.ways if way.device in outside]):
+            return []
+        ways += found
+    return ways
 
 
-def _is_private(prefix: IPv4Network) -> bool:
-    ranges = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")
-    return any(prefix.subnet_of(IPv4Network(private)) for private in ranges)
-
-
-def _checks(host: Host, ways: list[Way], probes: Sequence[IPv4Address]) -> list[Check] | None:
+def _checks(host: Host, ways: list[Way], probes: Sequence[Address]) -> list[PingTarget] | None:
     working = [way for way in ways if host.has_carrier(way.device)]
     if not working:
         return None
     if not probes and not all(way.gateway for way in working):
         return []  # attached directly: there is no router to ask
-    return [
-        Check(host.links[way.device].name, way.device, address, chosen=bool(probes))
+    targets = (
+        PingTarget(host.links[way.device].name, way.device, address, chosen=bool(probes))
         for way in working
-        for address in probes or [IPv4Address(way.gateway)]
-    ]
+        for address in probes or [way.gateway]
+    )
+    return list(dict.fromkeys(targets))

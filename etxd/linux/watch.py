@@ -3,50 +3,49 @@
 import socket
 from collections.abc import Callable
 
-from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWLINK, RTM_NEWROUTE
 
 from etxd.linux import netlink, nftables
 from etxd.linux.routes import MAIN_TABLE, PROTOCOL
 
-RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE = 1, 5, 7, 8
-RTNLGRP_IPV4_NETCONF = 24
-GROUPS = (
-    RTNLGRP_LINK,
-    RTNLGRP_IPV4_IFADDR,
-    RTNLGRP_IPV4_ROUTE,
-    RTNLGRP_IPV4_RULE,
-    RTNLGRP_IPV4_NETCONF,
-)
+RTNLGRP_LINK = 1
+IPV4_GROUPS = (5, 7, 8, 24)  # addresses, routes, rules, netconf
+IPV6_GROUPS = (9, 11, 19, 25)
 RT_TABLE_COMPAT = 252  # stands in a route's header for any table above 255
+IFLA_WIRELESS, LINK_HEADER_BYTES = 11, 16
 
 
-class Watch:
+class KernelWatch:
     def __init__(self, commands: netlink.Commands, table: int, changed: Callable[[], None]) -> None:
-        self._table = table if table < 256 else RT_TABLE_COMPAT
-        self.main_table_matters = False
-        routing = netlink.Monitor(socket.NETLINK_ROUTE, GROUPS, self._matters, changed)
+        self._tables = (MAIN_TABLE, table if table < 256 else RT_TABLE_COMPAT)
+        self._ipv6 = self._all_tables = False
+        groups = (RTNLGRP_LINK, *IPV4_GROUPS, *IPV6_GROUPS)
+        routing = netlink.Monitor(socket.NETLINK_ROUTE, groups, self._matters, changed)
         routing.ignore_changes_by(commands)
+        filtering = [nftables.NFNLGRP_NFTABLES]
         self._monitors = [
             routing,
-            netlink.Monitor(
-                netlink.NETLINK_NETFILTER,
-                [nftables.NFNLGRP_NFTABLES],
-                nftables.concerns_table,
-                changed,
-            ),
+            netlink.Monitor(netlink.NETLINK_NETFILTER, filtering, nftables.matters, changed),
         ]
+
+    def set_scope(self, ipv6: bool, all_tables: bool) -> None:
+        """A gateway's uplink may be in any table."""
+        self._ipv6, self._all_tables = ipv6, all_tables
 
     @property
     def overflows(self) -> int:
         return sum(monitor.overflows for monitor in self._monitors)
 
     def _matters(self, message: netlink.Message) -> bool:
+        payload = message.payload  # undecoded, as another daemon may send thousands
+        if payload[0] == socket.AF_INET6 and not self._ipv6:
+            return False
+        if message.kind == RTM_NEWLINK:  # a radio's news of scans and stations changes nothing
+            return not netlink.field(payload[LINK_HEADER_BYTES:], IFLA_WIRELESS)
         if message.kind not in (RTM_NEWROUTE, RTM_DELROUTE):
             return True
-        table, protocol = message.payload[4:6]  # undecoded, as another daemon may send thousands
-        if table == MAIN_TABLE and self.main_table_matters:
-            return True
-        return table == self._table or protocol == PROTOCOL
+        table, protocol = payload[4:6]
+        return self._all_tables or table in self._tables or protocol == PROTOCOL
 
     def close(self) -> None:
         for monitor in self._monitors:

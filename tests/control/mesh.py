@@ -64,6 +64,7 @@ class Clock:
 
 class MemoryNode:
     prefixes = (IPv4Network(MESH),)
+    problems = ()
 
     def __init__(self, number, folder, settings, clock):
         self.address = f"10.9.0.{number}"
@@ -87,6 +88,10 @@ class MemoryNode:
         config = load_config(self.file, self.flags)
         refuse_restart_keys(self.config, config)
         return config
+
+    @property
+    def offers(self):
+        return dict.fromkeys(self.config.settings.announce)
 
     def now(self):
         return self.clock.now

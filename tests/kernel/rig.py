@@ -7,18 +7,21 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
 from etxd.control import client
 from etxd.errors import UserError
+from etxd.linux.diversion import NEXT_HOPS
+from etxd.protocol.addresses import format_address
 from etxlab.live.namespace import Namespace, Sandbox
 
 DEADLINE_S = 45
 ETXD = [sys.executable, "-m", "etxd"]
 CONTROL = "/run/etxd.sock"  # each namespace has a /run of its own
 SO_RCVBUFFORCE = 33
+NOWHERE = (None, *map(format_address, NEXT_HOPS.values()))
 
 
 def eventually(condition, what, deadline_s=DEADLINE_S):
@@ -28,6 +31,33 @@ def eventually(condition, what, deadline_s=DEADLINE_S):
         assert time.monotonic() < end, f"still waiting for {what}"
         time.sleep(0.1)
     return value
+
+
+def family_of(address):
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+@contextmanager
+def connection(client, server, address, port=5000):
+    """Both ends of a TCP connection."""
+    family = family_of(address)
+    with (
+        server.socket(socket.SOCK_STREAM, bind=("", port), family=family) as listener,
+        client.socket(socket.SOCK_STREAM, family=family) as near,
+    ):
+        listener.listen()
+        near.connect((address, port))
+        with listener.accept()[0] as far:
+            far.settimeout(DEADLINE_S)
+            yield near, far
+
+
+def transfer(sender, receiver, size=50_000):
+    sender.sendall(bytes(size))
+    while size:
+        chunk = receiver.recv(size)
+        assert chunk
+        size -= len(chunk)
 
 
 class Box(Namespace):
@@ -93,8 +123,8 @@ class Box(Namespace):
     def log(self):
         return self._log.read_text()
 
-    def ask(self, request):
-        return client.ask(self.directory / "etxd.sock", request)
+    def ask(self, request, **arguments):
+        return client.ask(self.directory / "etxd.sock", request, **arguments)
 
     def neighbours(self):
         return {entry["address"] for entry in self.ask("neighbors") if entry["etx"]}
@@ -132,23 +162,27 @@ class Box(Namespace):
         """Destination and next hop of each route that the daemon has given the kernel."""
         self._let_finish()
         routes = json.loads(self.run("ip", "-j", "route", "show", "table", "all", "proto", "65"))
-        return {route["dst"]: route["gateway"] for route in routes if "gateway" in route}
+        hops = {route["dst"]: route.get("gateway") for route in routes}
+        return {destination: hop for destination, hop in hops.items() if hop not in NOWHERE}
 
     def read_sysctl(self, key):
         return int(self.run("cat", f"/proc/sys/net/ipv4/{key}"))
 
     def kernel_state(self):
-        settings = "cd /proc/sys/net/ipv4 && grep -r . ip_forward conf neigh | sort"
+        keys = "ipv4/ip_forward ipv?/fwmark_reflect ipv?/conf ipv?/neigh"
+        settings = f"cd /proc/sys/net && grep -rs . {keys} | sort"
         return {
             "routes": self.run("ip", "route", "show", "table", "all"),
-            "rules": self.run("ip", "rule"),
+            "rules": self.run("ip", "rule") + self.run("ip", "-6", "rule"),
+            "addresses": self.run("ip", "-br", "address"),
+            "neighbours": self.run("ip", "neighbour", "show", "nud", "permanent"),
             "links": self.run("ip", "-o", "link"),
             "nftables": self.run("nft", "--terse", "list", "ruleset"),  # set elements come and go
             "sysctls": self.run("sh", "-c", settings).splitlines(),
         }
 
-    def socket(self, kind=socket.SOCK_DGRAM, protocol=0, bind=None):
-        sock = self.call(socket.socket, socket.AF_INET, kind, protocol)
+    def socket(self, kind=socket.SOCK_DGRAM, protocol=0, bind=None, family=socket.AF_INET):
+        sock = self.call(socket.socket, family, kind, protocol)
         sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
         sock.settimeout(DEADLINE_S)
         if bind:
@@ -257,8 +291,9 @@ class Stream:
     def __init__(self, source, sink, address=None, per_second=50):
         self.port = next(self._ports)
         self._target = (address or sink.address, self.port)
-        self._sender = source.socket()
-        self._receiver = sink.socket(bind=("", self.port))
+        family = family_of(self._target[0])
+        self._sender = source.socket(family=family)
+        self._receiver = sink.socket(bind=("", self.port), family=family)
         self._receiver.setblocking(False)
         self._interval_s = 1 / per_second
         self._done = threading.Event()

@@ -29,7 +29,7 @@ class Deaf:
     def failed(self, error): ...
 
 
-WISHES = Wishes(("mesh0",), IPv4Network("10.0.0.0/24"), (), (), measure=True)
+WISHES = Wishes(("mesh0",), IPv4Network("10.0.0.0/24"), measure=True)
 
 
 def drive(box, trial):
@@ -37,7 +37,7 @@ def drive(box, trial):
         kernel = Datapath(WISHES, 654, 654, Deaf())
         try:
             await kernel.start()
-            kernel.set_route(Prefix(B, 32), Link("mesh0", B))
+            kernel.set_routes({Prefix(B, 32): Link("mesh0", B)})
             await trial(kernel)
         finally:
             await kernel.close()
@@ -90,7 +90,7 @@ def test_flows_are_marked_and_counted_apart(rig):
         assert [capture.recv(2000)[1] >> 2 for _ in range(3)] == [0, 46, 46]
         flows = {outward: 2 * (1000 + HEADERS), inward: 500 + HEADERS}
         assert kernel.read_load() == ({B: 100 + HEADERS}, flows)
-        assert kernel.read_usage().sent_to == {B}
+        assert kernel.read_usage().sent_to == {B: 2}
 
         sender.sendto(bytes(10), (b.address, 80))
         assert kernel.read_load() == ({}, {outward: 10 + HEADERS})
@@ -115,7 +115,7 @@ def test_a_relay_records_both_ends_even_of_more_pairs_than_it_has_room_for(rig):
 
     async def trial(kernel):
         for destination in (far, farther):
-            kernel.set_route(Prefix(destination, 32), Link("mesh0", B))
+            kernel.set_routes({Prefix(destination, 32): Link("mesh0", B)})
 
         def seen(sources, destination):
             for source in sources:

@@ -5,12 +5,19 @@ import socket
 import pytest
 
 from tests.kernel.rig import Stream, eventually
-from tests.kernel.world import CLIENT, GATEWAY, SERVER, gateway_of, lan_of, outside_of, silence
+from tests.kernel.world import (
+    CLIENT,
+    GATEWAY,
+    QUICK,
+    SERVER,
+    gateway_of,
+    lan_of,
+    outside_of,
+    silence,
+)
 
 pytestmark = pytest.mark.kernel
 
-# A node takes no gateway in the time of its first nine probes.
-QUICK = "probe_interval = 0.3"
 QUICK_CLIENT = f"{QUICK}\n{CLIENT}"
 
 
@@ -132,7 +139,7 @@ def test_uplink_probes_see_past_a_router_that_still_answers(rig):
     gateway = rig.box()
     outside = outside_of(rig, gateway)
     gateway.start(*GATEWAY, settings=f'uplink_probes = ["{SERVER}"]')
-    eventually(lambda: gateway.log.endswith(" announcing 0.0.0.0/0\n"), "the first answer")
+    eventually(lambda: gateway.ask("status")["announcing"], "the first answer")
     outside.ip("route del local 198.18.0.0/16 dev lo")
     eventually(lambda: gateway.log.endswith(f"pings from {SERVER}\n"), "the silence to be noticed")
     assert gateway.pings("100.64.0.1")

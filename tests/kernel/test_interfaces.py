@@ -1,10 +1,15 @@
 """Several interfaces on one node."""
 
+import asyncio
 import signal
+import subprocess
+from dataclasses import replace
 
 import pytest
 
-from tests.kernel.rig import Stream, eventually
+from etxd.linux.host import read_host
+from tests.kernel.rig import Stream, connection, eventually, transfer
+from tests.kernel.world import source_nat
 
 pytestmark = pytest.mark.kernel
 
@@ -72,3 +77,95 @@ def test_a_reload_adds_and_removes_an_interface(rig):
     box.write("etxd.toml", 'interfaces = ["mesh0"]')
     box.daemon.send_signal(signal.SIGHUP)
     eventually(lambda: box.kernel_state() == before, "the second interface to be given back")
+
+
+def test_row_35_interfaces_that_match_a_pattern_join_and_leave(rig):
+    hub, near = rig.box(radio=False), rig.box()
+    far = rig.box(radio=False)
+    rig.link(hub, near)
+    before = hub.kernel_state()
+    hub.start("mesh*", "wg?", settings='[interface."wg*"]\ncost_factor = 2')
+    assert "mesh* matches no interface; waiting" in hub.log
+    assert hub.ask("status")["state"] == "waiting"
+
+    rig.add_radio(hub, f"{hub.address}/24", name="mesh7")
+    near.launch()
+    far.launch("eth0")
+    for _ in range(2):
+        rig.cable(hub, "wg1", f"{hub.address}/24", far, "eth0", f"{far.address}/24")
+        near.reaches(far.address)
+        assert [each["name"] for each in hub.ask("status")["interfaces"]] == ["mesh7", "wg1"]
+        hub.ip("link del wg1")
+        eventually(lambda: hub.neighbours() == {near.address}, "the interface to leave")
+    assert "no longer routing on wg1" in hub.log
+
+    rig.add_radio(hub, "10.1.0.1/24", name="wg10")
+    hub.ip("link del mesh7")
+    eventually(lambda: hub.ask("status")["state"] == "waiting", "the last interface to leave")
+    assert hub.read_sysctl("conf/wg10/forwarding") == 0
+    assert hub.stop() == 0
+    hub.ip("link del wg10")
+    assert hub.kernel_state() == before
+
+
+def wireguard(one, other):
+    """As the manual has it. The program stands in for the module, which not every kernel has."""
+    secrets = {box: box.run("wg", "genkey") for box in (one, other)}
+    for box, peer in ((one, other), (other, one)):
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        box.spawn(["wireguard-go", "--foreground", "tunnel0"], **quiet)
+        eventually((box.directory / "wireguard/tunnel0.sock").exists, "WireGuard to start")
+        box.run(
+            *("wg", "set", "tunnel0", "private-key", box.write("secret", secrets[box])),
+            *("listen-port", "51820", "peer", box.run("wg", "pubkey", stdin=secrets[peer]).strip()),
+            *("endpoint", f"{far_end(peer)}:51820", "allowed-ips", "0.0.0.0/0,::/0"),
+        )
+
+
+def vxlan(one, other):
+    for box, peer in ((one, other), (other, one)):
+        box.ip(f"link add tunnel0 mtu 1450 type vxlan id 7 remote {far_end(peer)} dstport 4789")
+
+
+def far_end(box):
+    return box.address.replace("10.0.0.", "192.0.2.")
+
+
+@pytest.mark.parametrize("tunnel", [wireguard, vxlan])
+def test_a_tunnel_joins_two_parts_of_a_mesh(rig, tunnel):
+    (a, b), (c, d) = rig.chain(2), rig.chain(2)
+    rig.cable(b, "wan0", f"{far_end(b)}/24", c, "wan0", f"{far_end(c)}/24")
+    c.nft(source_nat('oifname "wan0"'))
+    a.launch()
+    b.launch("mesh0", "tunnel*")
+    c.launch("tunnel*", "mesh0")
+    d.launch()
+    tunnel(b, c)
+    for box in (b, c):
+        box.ip(f"addr add {box.address}/32 dev tunnel0", "link set tunnel0 up")
+    for box in (a, d):
+        box.wait_until_ready()
+    c.reaches(a.address)
+    with connection(a, d, d.address) as (near, far):
+        transfer(near, far)
+        transfer(far, near)
+    assert b.way_to(d.address) == (c.address, "tunnel0")
+
+
+def test_only_ethernet_all_the_way_down_counts_as_a_cable(rig):
+    box = rig.box()
+    box.ip(
+        "link add tunnel type vxlan id 7 dstport 4789",
+        "tuntap add tap mode tap",
+        "link add upon link mesh0 type macvlan",
+        "link add one type veth peer name two",
+        *(f"link add {name} type bridge" for name in ("cables", "mixed", "empty")),
+        "link set one master cables",
+        "link set two master mixed",
+        "link set tunnel master mixed",
+    )
+    host = box.call(lambda: asyncio.run(read_host()))
+    wired = {link.name for link in host.links.values() if host.is_wired(link)}
+    assert wired == {"mesh0", "upon", "one", "two", "cables"}
+    radio = replace(host, radios=frozenset({host.link_named("mesh0").index}))
+    assert not radio.is_wired(host.link_named("upon"))

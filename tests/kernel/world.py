@@ -2,6 +2,7 @@
 
 SERVER = "198.18.0.1"
 CLIENT = "accept_default_route = true"
+QUICK = "probe_interval = 0.3"  # a node takes no gateway in the time of its first nine probes
 GATEWAY = ("mesh0", "--announce", "0.0.0.0/0")
 NAT = """
 add table ip nat
@@ -40,4 +41,19 @@ def silence(outside, gateway):
         "add table ip dead\n"
         "add chain ip dead in { type filter hook input priority 0; }\n"
         f'add rule ip dead in iifname "to-{gateway.name}" drop\n'
+    )
+
+
+def source_nat(match, how="masquerade", family="ip"):
+    chain = "chain out { type nat hook postrouting priority srcnat;"
+    return f"table {family} nat {{\n{chain}\n{match} {how}\n}}\n}}\n"
+
+
+def add_vpn(rig, box):
+    """A full tunnel, with the route and the rules that wg-quick makes."""
+    lan_of(rig, box, "203.0.113", name="vpn0")
+    box.ip(
+        "route add default dev vpn0 table 51820",
+        "rule add not fwmark 51820 table 51820",
+        "rule add table main suppress_prefixlength 0",
     )

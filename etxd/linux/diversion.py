@@ -1,0 +1,115 @@
+"""The way to the trap on a host that does source NAT.
+
+NAT is decided by a connection's first packet, from the interface that it is about to leave by, and
+masquerade kills a connection whose interface changes. So here a packet without a route must seem to
+leave by the mesh. Its route names a next hop that does not exist, on the first mesh interface, and
+at the last moment an egress rule hands it to the trap.
+"""
+
+import logging
+import re
+import struct
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
+from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
+
+from etxd.linux import netlink, trap
+from etxd.linux.families import pack, socket_family, unpack
+from etxd.linux.host import Link
+from etxd.linux.layout import UP, Layout
+from etxd.linux.marks import DIVERTED_MARK
+from etxd.linux.netlink import attribute, field
+from etxd.linux.nftables import Nftables, NftRefused, NftTable
+from etxd.linux.ruleset import Chain, table_script
+from etxd.protocol.addresses import IPV6, Address, link_local, parse_address
+
+log = logging.getLogger("etxd")
+
+_DUMMY = parse_address("192.0.0.8")  # RFC 7600: it stands where there is no real address
+NEXT_HOPS = {False: _DUMMY, True: link_local(_DUMMY)}
+
+# linux/neighbour.h
+NEIGHBOUR = struct.Struct("=B3xiHBB")  # family, interface, state, flags, type
+NDA_DST, NDA_LLADDR, NUD_PERMANENT = 1, 2, 0x80
+
+
+@dataclass(frozen=True)
+class _Egress:
+    interface: str
+    index: int  # so that an interface made anew gets the rule again
+    trap_index: int
+
+    def chains(self) -> dict[str, Chain]:
+        rule = f'meta mark {DIVERTED_MARK} fwd to "{trap.NAME}"'
+        return {"divert": Chain([rule], f'egress device "{self.interface}" priority -500')}
+
+    def script(self) -> str:
+        return table_script("netdev", [], self.chains())
+
+
+class Diversion:
+    def __init__(self, nft: Nftables, commands: netlink.Commands) -> None:
+        self.link: Link | None = None  # the interface to route to the trap by, if any
+        self._nft, self._commands = nft, commands
+        self._table = NftTable(nft, "netdev")
+        self._refused: _Egress | None = None
+        self._swept = False
+
+    async def prepare(self, layout: Layout, families: Collection[bool]) -> int:
+        """Call before the routes are set. Returns 1 if another program had changed the table."""
+        link = _first_link(layout) if self._nft.host_has_source_nat() else None
+        self.link = None
+        wanted = _Egress(link.name, link.index, layout.trap_index) if link else None
+        if link is None or wanted == self._refused:
+            return 0
+        try:
+            tampered = 0 if self._table.is_as(wanted) else await self._table.load(wanted)
+        except NftRefused:
+            self._refused = wanted
+            log.warning(
+                "cannot add an egress rule on %s (it needs Linux 5.16 and nft_fwd_netdev), so "
+                "masquerading into the mesh will not work; use `snat to` the node's address, "
+                "with no interface named",
+                link.name,
+            )
+            return 0
+        self._swept = False
+        for ipv6 in families if link.ethernet else ():
+            request = _neighbour(link.index, NEXT_HOPS[ipv6])
+            request += attribute(NDA_LLADDR, trap.HARDWARE_ADDRESS)
+            self._commands.request(RTM_NEWNEIGH, request, NLM_F_CREATE | NLM_F_REPLACE)
+        self.link = link
+        return tampered
+
+    async def tidy(self) -> None:
+        """Call after the routes are set: removes what none of them uses now."""
+        if not self._swept:
+            self.remove_neighbours(keep=self.link.index if self.link else 0)
+            self._swept = True
+        if self.link is None and not self._table.is_as(None):
+            await self._table.load(None)
+
+    def remove_neighbours(self, keep: int = 0) -> None:
+        for message in list(netlink.dump(RTM_GETNEIGH, bytes(NEIGHBOUR.size))):
+            index, body = (
+                NEIGHBOUR.unpack_from(message.payload)[1],
+                message.payload[NEIGHBOUR.size :],
+            )
+            address = unpack(field(body, NDA_DST))
+            if index != keep and field(body, NDA_LLADDR) == trap.HARDWARE_ADDRESS:
+                with suppress(OSError):  # its interface has just gone
+                    self._commands.request(RTM_DELNEIGH, _neighbour(index, address))
+
+
+def _first_link(layout: Layout) -> Link | None:
+    """Its name goes into the table's text, so it must be a plain one."""
+    working = (each.link for each in layout.interfaces.values() if each.link and each.state == UP)
+    return next((link for link in working if re.fullmatch(r"[\w.-]+", link.name, re.ASCII)), None)
+
+
+def _neighbour(index: int, address: Address) -> bytes:
+    header = NEIGHBOUR.pack(socket_family(bool(address & IPV6)), index, NUD_PERMANENT, 0, 0)
+    return header + attribute(NDA_DST, pack(address))

@@ -1,0 +1,68 @@
+"""Addresses of both families in the kernel's form, and a set of prefixes that can be searched."""
+
+import socket
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from etxd.protocol.addresses import IPV6, Address, Prefix
+
+DEFAULT_ROUTES = {False: Prefix(0, 0), True: Prefix(IPV6, 0)}  # by `is_ipv6`
+#: VPN clients replace the default route with halves or eighths of the address space. So a route
+#: shorter than this counts as a way out, and not as a network of the host's.
+SHORTEST_NETWORK = 8
+
+
+def socket_family(ipv6: bool) -> socket.AddressFamily:
+    return socket.AF_INET6 if ipv6 else socket.AF_INET
+
+
+def pack(address: Address) -> bytes:
+    return (address ^ IPV6).to_bytes(16) if address & IPV6 else address.to_bytes(4)
+
+
+def unpack(data: bytes) -> Address:
+    """0 for no bytes."""
+    return int.from_bytes(data) | IPV6 if len(data) == 16 else int.from_bytes(data)
+
+
+def prefix_around(address: Address, length: int) -> Prefix:
+    host_bits = (128 if address & IPV6 else 32) - length
+    return Prefix(address >> host_bits << host_bits, length)
+
+
+def outermost(prefixes: Iterable[Prefix]) -> tuple[Prefix, ...]:
+    """Those that no other covers, in order."""
+    kept: list[Prefix] = []
+    for prefix in sorted(prefixes):
+        if not kept or not kept[-1].covers(prefix):
+            kept.append(prefix)
+    return tuple(kept)
+
+
+def within(ordered: Sequence[Prefix], outer: Prefix) -> Sequence[Prefix]:
+    """Those of a sorted list that `outer` covers."""
+    return ordered[bisect_left(ordered, outer) : bisect_left(ordered, (outer.last + 1, 0))]
+
+
+class PrefixLengths:
+    """The lengths in use in a table of prefixes. A longest match is one lookup for each."""
+
+    def __init__(self, prefixes: Iterable[Prefix] = ()) -> None:
+        self._counts = Counter((prefix.is_ipv6, prefix.length) for prefix in prefixes)
+
+    def add(self, prefix: Prefix) -> None:
+        self._counts[prefix.is_ipv6, prefix.length] += 1
+
+    def remove(self, prefix: Prefix) -> None:
+        key = (prefix.is_ipv6, prefix.length)
+        self._counts[key] -= 1
+        if not self._counts[key]:
+            del self._counts[key]
+
+    def around(self, inner: Prefix) -> Iterator[Prefix]:
+        """What the table could hold that covers `inner`, longest first."""
+        family = inner.is_ipv6
+        for ipv6, length in sorted(self._counts, reverse=True):
+            if ipv6 == family and length <= inner.length:
+                yield prefix_around(inner.address, length)

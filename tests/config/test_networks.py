@@ -1,0 +1,78 @@
+"""Settings that name networks and interfaces: filters, patterns and both families."""
+
+import pytest
+
+from etxd.config.file import load_config
+from etxd.config.filters import permits
+from etxd.errors import UserError
+from etxd.protocol.addresses import Prefix
+from tests.control.mesh import etxd
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text):
+        (tmp_path / "etxd.toml").write_text(text)
+        return load_config(tmp_path / "etxd.toml")
+
+    return load
+
+
+FILTERS = """redistribute = [
+  "DENY 192.168.1.0/24", "192.168.0.0/16  le 24", "10.0.0.0/8 ge 32", "FD00:0::/16 dev lan*",
+]"""
+
+
+@pytest.mark.parametrize(
+    ("prefix", "interface", "passes"),
+    [
+        ("192.168.1.0/24", "lan0", False),
+        ("192.168.2.0/24", "lan0", True),
+        ("192.168.2.0/25", "lan0", False),
+        ("192.168.0.0/15", "lan0", False),
+        ("10.1.2.3/32", "lo", True),
+        ("10.1.2.0/24", "lo", False),
+        ("fd00:1::/64", "lan7", True),
+        ("fd00:1::/64", "wan0", False),
+    ],
+)
+def test_the_first_filter_that_matches_decides(load, prefix, interface, passes):
+    assert permits(load(FILTERS).redistribute, Prefix.parse(prefix), interface) == passes
+
+
+def test_check_prints_filters_and_sections_as_it_reads_them(load, tmp_path):
+    config = load(f'interfaces = "wg*"\n{FILTERS}\n[interface."wg*"]\ncost_factor = 2.5')
+    again = load(etxd("check", tmp_path / "etxd.toml").out)
+    assert (again.redistribute, again.per_interface) == (config.redistribute, config.per_interface)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ('redistribute = "connected"', "must be an IPv4 network"),
+        ('redistribute = ""', "must be an IPv4 network"),
+        ('redistribute = "10.0.0.0/8 le"', "must have the form"),
+        ('redistribute = "10.0.0.0/8 le 24 le 25"', "must have the form"),
+        ('redistribute = "10.0.0.0/8 le 7"', "needs le from 8 to 32"),
+        ('redistribute = "10.0.0.0/8 ge 24 le 16"', "needs le from 24 to 32"),
+        ('accept = "fd00::1/64"', "did you mean fd00::/64"),
+        ('accept = "fd00::"', "such as /64"),
+        ('accept = "fe80::/64"', "ordinary hosts"),
+        ('accept = "fd00::%eth0/64"', "must be an IPv6 network"),
+        ('prefix = "fd00::/16"', "must be IPv4"),
+        ("[interface.mesh0]\ncost_factor = 0", "cost_factor"),
+        ('interfaces = "wg*"\n[interface.mesh0]\ncost_factor = 2', "not among the interfaces"),
+    ],
+)
+def test_a_mistake_is_named(load, text, complaint):
+    with pytest.raises(UserError, match=complaint):
+        load(text)
+
+
+def test_an_interfaces_own_section_overrides_a_patterns(load):
+    sections = (
+        '[interface.wg1]\ncost_factor = 2\n[interface."wg*"]\ncost_factor = 3\nprobe_size = 9'
+    )
+    config = load(f'interfaces = ["wg*", "mesh0"]\n{sections}')
+    found = [config.interface(name, 1) for name in ("wg1", "wg2", "mesh0")]
+    assert [(each.cost_factor, each.probe_size) for each in found] == [(2, 9), (3, 9), (1, None)]
