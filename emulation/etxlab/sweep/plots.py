@@ -79,7 +79,7 @@ class _Chart:
         down = math.ceil(len(figures) / across)
         legend_columns = 4 if across > 1 else 2
         if self.x:
-            height = down * 2.1 + 0.18 * math.ceil(len(self.series) / legend_columns)
+            height = down * 2.4 + 0.18 * math.ceil(len(self.series) / legend_columns)
         else:
             height = down * (0.8 + 0.25 * len(self.series))
         sheet = Sheet(figsize=(inches, min(height, MAX_INCHES)), layout="constrained")
