@@ -5,6 +5,7 @@ import json
 import time
 from dataclasses import replace
 from ipaddress import ip_network
+from pathlib import Path
 from statistics import fmean
 
 import pytest
@@ -142,6 +143,20 @@ def test_clients_in_lans_reach_each_other(router, lan, host):
     assert arrivals[-1][0] < now_s + 4 + result.details["worst_lag_s"]  # C passes nothing on
     assert result.router == router and result.router_version
     assert ("Babel" in result.control_by_type) == (router != "etxd")
+
+
+@kernel
+def test_the_manuals_router_file_routes_to_a_lan(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/routers.md").read_text()
+    (tmp_path / "mine.toml").write_text(page.split("```toml")[1].split("```")[0])
+    nodes = 'nodes = [{ name = "C", lans = ["192.168.3.0/24"] }]\n'
+    flows = 'flows = [{ source = "A", destination = "192.168.3.1" }]\n'
+    mesh = scenario_from_text(f"duration = 600\n{nodes}{LINE}{flows}", "s.toml")
+    routing = routing_of(load_router(str(tmp_path / "mine.toml")))
+    with open_session(mesh, RunOptions(), routing) as session:
+        session.start()
+        assert session.advance_until(lambda: session.flows[0].samples.arrivals, PATIENCE_S)
+        assert session.result("veth").router_version.startswith("babeld")
 
 
 @kernel
