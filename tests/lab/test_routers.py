@@ -160,6 +160,35 @@ def test_the_manuals_router_file_routes_to_a_lan(tmp_path):
 
 
 @kernel
+def test_what_befalls_a_running_node():
+    def befall(action, then):
+        session.add_event(NodeEvent(session.clock.now_s, "B", action))
+        assert session.advance_until(then, session.clock.now_s + PATIENCE_S), action
+
+    def state():
+        return Path(f"/proc/{daemon.process.pid}/stat").read_text().rpartition(") ")[2][0]
+
+    text = """
+        duration = 1000
+        nodes = [{ name = "B", lans = ["192.168.3.0/24"] }]
+        links = [{ between = ["A", "B"] }]
+        flows = [{ source = "A", destination = "192.168.3.1" }]
+    """
+    mesh, routing = scenario_from_text(text, "s.toml"), routing_of(load_router("babeld-1s"))
+    with open_session(mesh, RunOptions(), routing) as session:
+        session.start()
+        daemon = session.daemons["B"]
+        first = daemon.process
+        befall("pause", lambda: state() == "T")
+        befall("resume", session.path)
+        for harm, cure in (("withdraw", "announce"), ("unplug", "plug")):
+            befall(harm, lambda: not session.path())
+            befall(cure, session.path)
+        befall("upgrade", lambda: daemon.process not in (None, first))
+        assert first.returncode == 0 and not session.failures()
+
+
+@kernel
 def test_programs_run_only_when_asked_and_their_output_is_kept(tmp_path):
     text = f"""
         duration = 6

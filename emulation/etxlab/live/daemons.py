@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import threading
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from etxlab.live.routing import STATE_DIRECTORY, Routing
 
 START_TIMEOUT_S = 300.0  # generous: the wifi medium's machine is emulated
 START_POLL_S = 0.02
+EXIT_TIMEOUT_S = 10.0
 CORES = len(os.sched_getaffinity(0))
 # Shared by all networks: a crowd of interpreters starting at once would starve running daemons.
 _starting = threading.BoundedSemaphore(CORES)
@@ -61,7 +63,7 @@ class Daemon:
         if self.process:
             return
         if not self._powered:
-            self.node.ip(f"address replace {self._address}")
+            self.node.ip(f"link set {INTERFACE} up", f"address replace {self._address}")
             self._isolate(False)
             self._powered = True
         with self.log.open("ab") as log:
@@ -91,6 +93,16 @@ class Daemon:
         self.node.run("ip", "-4", "address", "flush", "dev", INTERFACE)
         self._isolate(self._ipv6 or self._has_networks)
         self._powered = False
+
+    def restart_cleanly(self) -> None:
+        process, self.process = self.process, None
+        if process:
+            process.terminate()
+            process.send_signal(signal.SIGCONT)  # it may have been paused
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(EXIT_TIMEOUT_S)
+            process.kill()
+            self.start()
 
     def reconfigure(self, settings: Mapping[str, Any]) -> None:
         self._has_networks = True

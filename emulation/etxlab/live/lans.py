@@ -21,15 +21,20 @@ class Lans:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._lans: dict[str, set[IpNetwork]] = {}
+        self._uplinks: dict[str, set[IpNetwork]] = {}
         self._clients: dict[str, Namespace] = {}
         self._hosts: dict[tuple[str, IpAddress], Namespace] = {}
 
     def add_uplink(self, name: str, prefixes: Iterable[IpNetwork]) -> None:
+        self._uplinks[name] = set(prefixes)
         self._network.nodes[name].ip(
             f"link add {UPLINK} type veth peer name outside0",
             "link set outside0 up",
             f"link set {UPLINK} up",
-            *(f"route replace {prefix} dev {UPLINK} proto static" for prefix in prefixes),
+            *(
+                f"route replace {prefix} dev {UPLINK} proto static"
+                for prefix in self._uplinks[name]
+            ),
         )
 
     def add(self, name: str, *prefixes: IpNetwork) -> None:
@@ -42,6 +47,16 @@ class Lans:
     def remove(self, name: str, prefix: IpNetwork) -> None:
         self._lans[name].remove(prefix)
         self._network.nodes[name].ip(f"route del {prefix} dev {LAN}")
+
+    def set_reachable(self, name: str, reachable: bool) -> None:
+        """Give a node its routes to all that lies behind it, or take them away."""
+        commands = []
+        for interface, known in ((LAN, self._lans), (UPLINK, self._uplinks)):
+            for prefix in known.get(name, ()):
+                commands.append(f"route replace {prefix} dev {interface} proto static")
+                if not reachable:  # after the line above, so that a second withdrawal is harmless
+                    commands.append(f"route del {prefix} dev {interface}")
+        self._network.nodes[name].ip(*commands)
 
     def clients(self, name: str) -> Namespace:
         return self._clients[name]

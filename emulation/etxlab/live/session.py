@@ -10,13 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, Self
 
+from etxd.errors import UserError
 from etxlab.live import registry, reservations
 from etxlab.live.clock import Clock
 from etxlab.live.counters import OTHER, Counters, Counts
 from etxlab.live.daemons import CORES, Daemon
 from etxlab.live.ends import Ends
 from etxlab.live.lans import Lans
-from etxlab.live.network import Network, require
+from etxlab.live.network import INTERFACE, Network, require
 from etxlab.live.paths import PathFinder, Probe
 from etxlab.live.programs import ProgramRun
 from etxlab.live.recorder import Recorder
@@ -28,6 +29,7 @@ from etxlab.options import RunOptions
 from etxlab.result import PathSample, Result
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
+    POWER_ACTIONS,
     Flow,
     IpNetwork,
     Link,
@@ -63,6 +65,8 @@ class Session:
         cancel: threading.Event | None = None,
     ) -> None:
         require(*routing.programs, *("iperf3" for f in scenario.flows if f.protocol == "tcp"))
+        if any(isinstance(e, NodeEvent) and e.action == "misreport" for e in scenario.events):
+            raise UserError("only the simulator has a driver that can misreport; use --medium sim")
         self.scenario, self.options, self.network = scenario, options, network
         self.loops: list[tuple[float, tuple[str, ...]]] = []  # (when, the nodes walked)
         self.flows: list[UdpFlow | TcpFlow] = []
@@ -302,7 +306,7 @@ class Session:
             for link in self._world.apply(event):
                 self._links.change(link)
             if isinstance(event, NodeEvent):
-                self._switch(event)
+                (self._switch if event.action in POWER_ACTIONS else self._undergo)(event)
         getattr(self._links, "commit", lambda: None)()
         lag_s = self.clock.now_s - events[0].at_s
         self.clock.worst_lag_s = max(self.clock.worst_lag_s, lag_s)
@@ -318,6 +322,21 @@ class Session:
             daemon.forget_state()
         if event.action != "stop":
             daemon.start()
+
+    def _undergo(self, event: NodeEvent) -> None:
+        daemon = self.daemons[event.node]
+        if daemon.process is None:
+            return
+        if event.action in ("pause", "resume"):
+            daemon.process.send_signal(
+                signal.SIGSTOP if event.action == "pause" else signal.SIGCONT
+            )
+        elif event.action in ("unplug", "plug"):
+            daemon.node.ip(f"link set {INTERFACE} {'up' if event.action == 'plug' else 'down'}")
+        elif event.action in ("withdraw", "announce"):
+            self.lans.set_reachable(event.node, event.action == "announce")
+        elif event.action == "upgrade":
+            daemon.restart_cleanly()
 
     def _tick(self) -> None:
         self.options.progress(self.clock.now_s)

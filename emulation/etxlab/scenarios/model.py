@@ -27,6 +27,21 @@ IpAddress = IPv4Address | IPv6Address
 IpNetwork = IPv4Network | IPv6Network
 DaemonSettings = Mapping[str, Any]  # keys and values as in etxd.toml
 
+POWER_ACTIONS = ("stop", "start", "restart")
+NodeAction = Literal[
+    "stop",
+    "start",
+    "restart",
+    "pause",  # the daemon stands still, and its kernel goes on forwarding
+    "resume",
+    "upgrade",  # the daemon exits cleanly, and starts again at once
+    "unplug",  # its interface goes down
+    "plug",
+    "withdraw",  # it loses the networks that it announces
+    "announce",
+    "misreport",  # its driver says that every link has failed
+]
+
 
 def node_address(index: int) -> IPv4Address:
     """10.0.0.1 for the first node, 10.0.0.2 for the second, and so on."""
@@ -108,11 +123,14 @@ class LinkEvent:
 
 @dataclass(frozen=True)
 class NodeEvent:
-    """A node loses power (stop), boots (start), or does both at once (restart)."""
+    """A node loses power (stop), boots (start), or does both at once (restart).
+
+    The other actions befall a node that is on, and leave it on.
+    """
 
     at_s: float
     node: str
-    action: Literal["stop", "start", "restart"]
+    action: NodeAction
     keep_state: bool = True  # False: its state directory is emptied
 
 

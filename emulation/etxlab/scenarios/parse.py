@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import pairwise
-from typing import Any, Literal, cast
+from typing import Any, Literal, cast, get_args
 
 from etxd.config.textfile import Table, as_rate, suggest
 from etxlab.scenarios import values
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
+    POWER_ACTIONS,
     Channel,
     Event,
     Flow,
@@ -19,6 +20,7 @@ from etxlab.scenarios.model import (
     MoveEvent,
     Movement,
     Node,
+    NodeAction,
     NodeEvent,
     Program,
     Radio,
@@ -338,7 +340,9 @@ def _event(table: Table, scenario: Scenario) -> Event:
             raise table.error("position", f"changes nothing, since {node!r} follows a track")
         return MoveEvent(at_s, node, table.get("position", as_position))
     _allow_only(table, "action", ("at", "node", "keep_state"))
-    action: Any = table.choice("action", ("stop", "start", "restart"))
+    action: Any = table.choice("action", get_args(NodeAction))
+    if "keep_state" in table and action not in POWER_ACTIONS:
+        raise table.error("keep_state", f"does not go with {action}")
     return NodeEvent(at_s, node, action, table.boolean("keep_state", True))
 
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from etxlab.scenarios.model import (
+    POWER_ACTIONS,
     Event,
     Link,
     LinkEvent,
@@ -104,7 +105,7 @@ class World:
             return self.move(event.node, event.position)
         if event.action == "stop":
             self.stopped.add(event.node)
-        else:
+        elif event.action in POWER_ACTIONS:
             self.stopped.discard(event.node)
         return []
 

@@ -34,6 +34,7 @@ from etxlab.options import RunOptions
 from etxlab.packets import NodePath
 from etxlab.result import Overhead, PathSample
 from etxlab.scenarios.model import (
+    POWER_ACTIONS,
     Event,
     Flow,
     LinkEvent,
@@ -168,6 +169,9 @@ class Network:
             return
         elif isinstance(event, MoveEvent):
             self.move(event.node, event.position)
+        elif event.action not in POWER_ACTIONS:
+            self.checker.note(f"{event.node}: {event.action}")
+            self.nodes[event.node].undergo(event.action)
         else:
             if event.action != "start":
                 self.stop_node(event.node)

@@ -5,6 +5,7 @@ import random
 from typing import TYPE_CHECKING
 
 from etxd.config.file import Config
+from etxd.errors import UserError
 from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Prefix
@@ -85,6 +86,9 @@ class SimNode:
             self.table.attached = self.settings.announce if alive else ()
             self.router.set_attached(self._clock.now, self.table.attached, ())
             self.act("uplink")
+
+    def undergo(self, action: str) -> None:
+        raise UserError(f"the simulator cannot {action} a node")
 
     def reserve(self, demand: Demand) -> None:
         self._demands.append(demand)
