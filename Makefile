@@ -1,20 +1,26 @@
-# `make demo` and `make test` install what they lack. Both need root, and ask sudo for it.
+# Each target installs what it lacks, and asks sudo for that. Only `demo` and `test` run as root.
 
 BIN := .venv/bin
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env PYTHONDONTWRITEBYTECODE=1)
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo env PYTHONDONTWRITEBYTECODE=1)
+PYTEST := env PATH="$(CURDIR)/$(BIN):$$PATH:/usr/sbin:/sbin" $(BIN)/pytest --dist worksteal -ra
 # Most tests on real kernels wait for protocol timers, so there are more workers than cores.
 WORKERS ?= 5
 
-.PHONY: demo test lint clean
+.PHONY: demo check test lint deb clean
 
 demo:
 	@scripts/prepare demo
-	$(AS_ROOT) $(BIN)/etxlab demo
+	$(SUDO) $(BIN)/etxlab demo
+
+check:
+	@scripts/prepare check
+	@$(MAKE) --no-print-directory lint
+	$(PYTEST) -n auto -m "not kernel" $(TESTS)
 
 test:
 	@scripts/prepare test
 	@$(MAKE) --no-print-directory lint
-	$(AS_ROOT) $(BIN)/pytest -n $(WORKERS) --dist worksteal -ra $(TESTS)
+	$(SUDO) $(PYTEST) -n $(WORKERS) $(TESTS)
 
 lint:
 	@scripts/prepare lint
@@ -23,5 +29,9 @@ lint:
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+deb:
+	@scripts/prepare deb
+	$(BIN)/python packaging/build
+
 clean:
-	$(AS_ROOT) rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	$(SUDO) rm -rf .venv dist .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache

@@ -20,11 +20,15 @@ UNIT_FILE = Path("/etc/systemd/system/etxd.service")
 SYSUSERS_FILE = Path("/etc/sysusers.d/etxd.conf")
 EXAMPLES_DIR = CONFIG_FILE.parent / "examples"
 PLACEHOLDER_PROGRAM = "/usr/bin/etxd"
+DEBIAN_TEMPLATES = Path("/usr/share/etxd/systemd")
+FROM_APT = PACKAGE.is_relative_to("/usr/lib/python3/dist-packages")
 HIDDEN_FROM_SERVICE = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
 
 
 def templates() -> Path:
     """Inside the package when it came from a wheel; beside it in a checkout."""
+    if FROM_APT:
+        return DEBIAN_TEMPLATES
     packaged = PACKAGE / "systemd"
     return packaged if packaged.is_dir() else PACKAGE.parent / "systemd"
 
@@ -33,6 +37,10 @@ def install_service(interfaces: Sequence[str], root: Path | None) -> Iterator[st
     """Do each step and describe it. With `root`, only write files, under that folder."""
     if root is None:
         _check_host()
+        if FROM_APT:  # a unit in /etc would hide the package's, and outlive it
+            yield "The package has installed the service"
+            yield _name_interfaces(interfaces)
+            return
     source, top = templates(), root or Path("/")
     unit = unit_text(_program(), _hidden_folders())
     yield _write(top, UNIT_FILE, unit)
@@ -49,6 +57,16 @@ def install_service(interfaces: Sequence[str], root: Path | None) -> Iterator[st
         _call("systemctl", "daemon-reload")
 
 
+def _name_interfaces(interfaces: Sequence[str]) -> str:
+    """The package's file names none. One that the operator has changed stays as it is."""
+    shipped = config_text(()).replace("\ninterfaces =", "\n#interfaces =")
+    if os.path.lexists(CONFIG_FILE):
+        if CONFIG_FILE.read_bytes() != shipped.encode():
+            return f"Kept {CONFIG_FILE}" + (": set the interfaces there" if interfaces else "")
+        CONFIG_FILE.unlink()
+    return _write(Path("/"), CONFIG_FILE, config_text(interfaces))
+
+
 def unit_text(program: Sequence[str], hidden_folders: Sequence[Path]) -> str:
     command = " ".join(map(_quoted, program))
     text = (templates() / "etxd.service").read_text("utf-8").replace(PLACEHOLDER_PROGRAM, command)
@@ -63,7 +81,7 @@ def config_text(interfaces: Sequence[str]) -> str:
 
 
 def _program() -> list[str]:
-    script = Path(sysconfig.get_path("scripts"), "etxd")
+    script = Path("/usr/bin" if FROM_APT else sysconfig.get_path("scripts"), "etxd")
     return [str(script)] if script.exists() else [sys.executable, "-m", "etxd"]
 
 

@@ -1,7 +1,10 @@
+import re
 import tomllib
 
 from etxd.config import paths
+from etxd.doctor.diagnosis import SEVERITIES
 from tests.control.mesh import etxd
+from tests.helpers import REPOSITORY
 
 
 def test_a_bare_check_shows_the_defaults_until_there_is_a_file(monkeypatch, tmp_path):
@@ -13,3 +16,8 @@ def test_a_bare_check_shows_the_defaults_until_there_is_a_file(monkeypatch, tmp_
 
     file.write_text('metric = "hops"')
     assert tomllib.loads(etxd("check").out)["metric"] == "hops"
+
+
+def test_the_manual_lists_every_finding_with_its_severity():
+    manual = (REPOSITORY / "docs/doctor.md").read_text()
+    assert dict(re.findall(r"(?m)^\| `([\w-]+)` \| (error|warning) \|", manual)) == SEVERITIES

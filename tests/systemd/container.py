@@ -22,7 +22,7 @@ class Container:
         return [*enter, "sh", "-ec", script]
 
     def attempt(self, script):
-        return subprocess.run(self.command(script), capture_output=True, text=True, timeout=120)
+        return subprocess.run(self.command(script), capture_output=True, text=True, timeout=280)
 
     def run(self, script):
         done = self.attempt(script)
@@ -56,8 +56,10 @@ def _own_cgroup():
 
 
 @contextmanager
-def booted(folder):
-    shared = sorted({str(REPOSITORY), sys.prefix, sys.base_prefix} - {"/usr"})
+def booted(folder, debian=None, shared=()):
+    """With the host's programs and this etxd, or else on the unpacked system `debian`."""
+    if not debian:
+        shared = sorted({str(REPOSITORY), sys.prefix, sys.base_prefix} - {"/usr"})
     script = Path(__file__).with_name("container.sh")
     with ExitStack() as stack:
         cgroup = stack.enter_context(_own_cgroup())
@@ -65,7 +67,9 @@ def booted(folder):
         unshare = "unshare --mount --pid --net --ipc --uts --cgroup --fork --kill-child"
         command = ["sh", "-ec", enter, "sh", "setpriv", "--pdeathsig=KILL", *unshare.split()]
         parent = subprocess.Popen(
-            [*command, "sh", script, folder, *shared], stdin=subprocess.DEVNULL
+            [*command, "sh", script, folder, *shared],
+            stdin=subprocess.DEVNULL,
+            env=os.environ | {"DEBIAN": str(debian or ""), "WHOLE": ""},
         )
         stack.callback(parent.wait)
         stack.callback(parent.kill)

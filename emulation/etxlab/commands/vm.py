@@ -26,6 +26,7 @@ def register(subparsers: Any) -> None:
     add("--cpus", type=int, default=1, metavar="N", help="the guest's processors (default 1)")
     add("--timeout", type=float, metavar="SECONDS", help="stop the guest after this long")
     add("--no-kvm", action="store_true", help="emulate the processor without trying KVM first")
+    add("--steady", action="store_true", help="emulate, with a clock that ignores the host's load")
     add("--systemd", action="store_true", help="boot systemd, and run COMMAND as a service")
     add("words", nargs="*", metavar="COMMAND", help="after `--`; without one, a shell")
     parser.set_defaults(handler=_run)
@@ -41,12 +42,15 @@ def _run(args: argparse.Namespace) -> int:
         raise UserError(
             f"the guest needs --memory of {MIN_MEMORY_MB} or more, and --cpus of 1 or more"
         )
+    if args.steady and args.cpus > 1:
+        raise UserError("--steady emulates one processor; leave out --cpus")
     here = [] if Path.cwd() == Path("/") else [Path.cwd()]
     machine = Machine(
         shares=(*here, *args.share),
         memory_mb=args.memory,
         cpus=args.cpus,
         kvm=not args.no_kvm,
+        steady=args.steady,
         systemd=args.systemd,
         timeout_s=args.timeout,
     )

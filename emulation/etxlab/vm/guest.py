@@ -19,9 +19,12 @@ ExecStart=/bin/sh {JOB}/job.sh
 """
 
 
-def boot_script(shares: Sequence[Path], systemd: bool) -> str:
+def boot_script(shares: Sequence[Path], modules: Path, systemd: bool) -> str:
     """Mounts the writable folders, then starts the job, as PID 1 or as systemd's only service."""
     lines = ["set -e", "export PATH=/usr/sbin:/usr/bin:/sbin:/bin", f"{BUSYBOX} ip link set lo up"]
+    if modules.parent != Path("/lib/modules").resolve():  # an unpacked kernel
+        usual, actual = shlex.quote(f"/lib/modules/{modules.name}"), shlex.quote(str(modules))
+        lines += [f"mkdir -p {usual}", f"{BUSYBOX} mount --bind {actual} {usual}"]
     # Uncached, a Python that lives in a share takes minutes to import. Writes leave in a second.
     options = "trans=virtio,version=9p2000.L,msize=512000,cache=loose"
     lines += [f"echo 100 >/proc/sys/vm/dirty_{key}_centisecs" for key in ("expire", "writeback")]
@@ -47,12 +50,14 @@ def boot_script(shares: Sequence[Path], systemd: bool) -> str:
 _NOT_IN_GUEST = ("systemd-tmpfiles-setup.service", "systemd-firstboot.service", "timers.target")
 
 
-def job_script(command: Sequence[str], cwd: Path, env: Mapping[str, str], terminal: bool) -> str:
-    """Runs the command, on the serial line if `terminal`, else with its output sent to files."""
+def job_script(
+    command: Sequence[str], cwd: Path, env: Mapping[str, str], terminal: str | None
+) -> str:
+    """Runs the command, on the serial line `terminal`, or else with its output sent to files."""
     words = ["env", "-i", "-C", str(cwd), *(f"{key}={value}" for key, value in env.items())]
     run = shlex.join([*words, *command])
     if terminal:
-        lines = [f"setsid -w -c {run} <>/dev/ttyS1 >&0 2>&0", "status=$?"]
+        lines = [f"setsid -w -c {run} <>/dev/{terminal} >&0 2>&0", "status=$?"]
     else:
         lines = [
             # Pipes, so that a command which reopens /dev/stderr does not truncate the file.

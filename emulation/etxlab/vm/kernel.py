@@ -4,14 +4,17 @@ import lzma
 import re
 import shutil
 import stat
+import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 from etxd.errors import UserError
 
-BOOT = Path("/boot")
-MODULES = Path("/lib/modules")
-#: What it takes to mount the root. The guest loads the rest from the host's /lib/modules.
+#: Where `scripts/prepare` unpacks Debian's kernel, and the tests' Debian systems.
+UNPACKED = Path(sys.prefix, "share/etxlab")
+ROOTS = (UNPACKED / "kernel", Path("/"))
+#: What it takes to mount the root. The guest loads the rest from `Kernel.modules`.
 ROOT_MODULES = ("virtio_pci", "9pnet_virtio", "9p", "overlay")
 
 
@@ -22,12 +25,16 @@ class Kernel:
 
 
 def find_kernel() -> Kernel:
-    """The newest installed kernel that has mac80211_hwsim."""
-    for image in sorted(BOOT.glob("vmlinuz-*"), key=_version, reverse=True):
-        modules = MODULES / image.name.removeprefix("vmlinuz-")
-        if (modules / "modules.dep").exists() and "mac80211_hwsim" in _dependencies(modules):
-            return Kernel(image, modules)
-    raise UserError(f"no kernel in {BOOT} has mac80211_hwsim; install linux-image-amd64")
+    """The newest kernel that has mac80211_hwsim: an unpacked one, or else an installed one."""
+    for root in ROOTS:
+        for image in sorted(root.glob("boot/vmlinuz-*"), key=_version, reverse=True):
+            modules = root / "lib/modules" / image.name.removeprefix("vmlinuz-")
+            if (modules / "modules.dep").exists() and "mac80211_hwsim" in _dependencies(modules):
+                return Kernel(image, modules)
+    raise UserError(
+        "found no kernel that has mac80211_hwsim; unpack Debian's with "
+        f"`scripts/unpack-debian kernel {UNPACKED}`, from etxd's source"
+    )
 
 
 def initramfs(kernel: Kernel, init_script: str) -> bytes:
@@ -39,11 +46,22 @@ def initramfs(kernel: Kernel, init_script: str) -> bytes:
         ("modules", folder, b""),
     ]
     for number, path in enumerate(_load_order(kernel.modules)):
-        code = path.read_bytes()
-        code = lzma.decompress(code) if path.suffix == ".xz" else code
-        entries.append((f"modules/{number:02}-{_module_name(path)}.ko", program, code))
+        entries.append((f"modules/{number:02}-{_module_name(path)}.ko", program, _code(path)))
     entries.append(("TRAILER!!!", 0, b""))
     return b"".join(_cpio_entry(inode, *entry) for inode, entry in enumerate(entries, 1))
+
+
+def _code(module: Path) -> bytes:
+    """Debian 13 compresses its modules with xz, and Ubuntu 24.04 with zstd."""
+    if module.suffix != ".zst":
+        code = module.read_bytes()
+        return lzma.decompress(code) if module.suffix == ".xz" else code
+    if not shutil.which("zstd"):
+        raise UserError(f"cannot unpack {module}; install zstd")
+    done = subprocess.run(["zstd", "-dcq", module], capture_output=True, check=False)
+    if done.returncode:
+        raise UserError(f"cannot unpack {module}: {done.stderr.decode(errors='replace').strip()}")
+    return done.stdout
 
 
 def _version(image: Path) -> list[int]:

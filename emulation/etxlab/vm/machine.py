@@ -11,15 +11,44 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from etxd.errors import UserError
 from etxlab.vm import guest
 from etxlab.vm.kernel import Kernel, find_kernel, initramfs
 
-QEMU = "qemu-system-x86_64"
+
+class Processor(NamedTuple):
+    """How QEMU runs a guest of this host's architecture, whose programs the guest borrows."""
+
+    package: str
+    board: tuple[str, ...]
+    emulated: str
+    console: str
+    terminal: str  # the second serial line, and how to attach it
+    terminal_option: tuple[str, ...]
+
+
+PROCESSORS = {
+    # NumPy needs x86-64-v2, which QEMU's default processor lacks. Later ones emulate slowly.
+    "x86_64": Processor(
+        "qemu-system-x86", (), "Nehalem", "ttyS0", "ttyS1", ("-serial", "chardev:terminal")
+    ),
+    "aarch64": Processor(
+        "qemu-system-arm",
+        ("-machine", "virt,gic-version=max"),
+        "cortex-a72",
+        "ttyAMA0",
+        "ttyS0",
+        ("-device", "pci-serial,chardev=terminal"),
+    ),
+}
+ARCHITECTURE = os.uname().machine
+QEMU = f"qemu-system-{ARCHITECTURE}"
 #: A nested /dev/kvm may open and yet never run a guest. A working one boots in about a second.
 KVM_BOOT_LIMIT_S = 8.0
+#: Marks that KVM has failed, until the next boot empties /run.
+KVM_FAILED = Path(os.environ.get("XDG_RUNTIME_DIR", "/run"), "etxlab-kvm-failed")
 POLL_S = 0.1
 #: The guest is not this user's session, so it gets no more of the environment than programs need.
 PASSED_VARIABLES = ("PATH", "HOME", "LANG", "LC_ALL", "TERM", "PYTHONPATH", "VIRTUAL_ENV")
@@ -33,6 +62,9 @@ class Machine:
     memory_mb: int = 2048
     cpus: int = 1
     kvm: bool = True  # try it first
+    #: Emulate one processor whose clock counts its instructions. Timers in the guest then
+    #: behave alike however busy the host is.
+    steady: bool = False
     systemd: bool = False  # as PID 1, with the command as its one service
     timeout_s: float | None = None
 
@@ -48,8 +80,10 @@ def run_in_vm(
 
     With `terminal`, the command has this process's terminal instead.
     """
+    if ARCHITECTURE not in PROCESSORS:
+        raise UserError(f"the virtual machine runs on {' and '.join(PROCESSORS)} only")
     if not shutil.which(QEMU):
-        raise UserError(f"{QEMU} is not installed; install qemu-system-x86")
+        raise UserError(f"{QEMU} is not installed; install {PROCESSORS[ARCHITECTURE].package}")
     kernel = find_kernel()
     if not os.access(kernel.image, os.R_OK):
         raise UserError(f"cannot read {kernel.image}; run as root")
@@ -57,11 +91,19 @@ def run_in_vm(
     with tempfile.TemporaryDirectory(prefix="etxlab-vm-") as folder:
         job = Path(folder)
         _prepare(job, command, machine, kernel, terminal)
-        for kvm in (True, False) if machine.kvm and os.access("/dev/kvm", os.W_OK) else (False,):
+        for kvm in (True, False) if _worth_trying_kvm(machine) else (False,):
             _boot(_qemu_command(job, machine, kernel, kvm, terminal), job, machine, kvm, outputs)
             if (job / "booted").exists():
                 break
+        if not kvm and (job / "booted").exists() and _worth_trying_kvm(machine):
+            with suppress(OSError):
+                KVM_FAILED.touch()
         return _exit_status(job)
+
+
+def _worth_trying_kvm(machine: Machine) -> bool:
+    usable = os.access("/dev/kvm", os.W_OK) and not os.path.lexists(KVM_FAILED)
+    return usable and machine.kvm and not machine.steady
 
 
 def _prepare(
@@ -77,8 +119,11 @@ def _prepare(
     env["PATH"] = ":".join(filter(None, [str(own), env.get("PATH"), system]))
     init = resources.files("etxlab.vm").joinpath("init.sh").read_text()
     (job / "initramfs").write_bytes(initramfs(kernel, init))
-    (job / "boot.sh").write_text(guest.boot_script(shares, machine.systemd))
-    (job / "job.sh").write_text(guest.job_script(command, Path.cwd(), env, terminal))
+    (job / "boot.sh").write_text(
+        guest.boot_script(shares, kernel.modules.resolve(), machine.systemd)
+    )
+    line = PROCESSORS[ARCHITECTURE].terminal if terminal else None
+    (job / "job.sh").write_text(guest.job_script(command, Path.cwd(), env, line))
     for name in ("stdout", "stderr", "console"):
         (job / name).touch()
 
@@ -92,16 +137,27 @@ def _qemu_command(
         return ["-virtfs", f"local,path={quoted},mount_tag={tag},{fixed}{options}"]
 
     # Without the kernel's hardening against other tenants, an emulated processor is much faster.
-    arguments = "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests"
+    arguments = "quiet panic=-1 mitigations=off init_on_alloc=0 cryptomgr.notests"
     arguments += " no_timer_check"  # on a busy host the check fails, and the kernel panics
-    words = [QEMU, "-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]
-    # NumPy needs x86-64-v2, which QEMU's default processor lacks. Later ones emulate slowly.
-    words += ["-accel", "kvm", "-cpu", "host"] if kvm else ["-accel", "tcg", "-cpu", "Nehalem"]
+    processor = PROCESSORS[ARCHITECTURE]
+    arguments += f" console={processor.console}"
+    words = [
+        QEMU,
+        *processor.board,
+        "-nodefaults",
+        "-no-reboot",
+        "-display",
+        "none",
+        "-nic",
+        "none",
+    ]
+    words += ["-accel", "kvm" if kvm else "tcg", "-cpu", "host" if kvm else processor.emulated]
+    words += ["-icount", "shift=0"] * machine.steady  # an instruction takes a nanosecond
     words += ["-m", str(machine.memory_mb), "-smp", str(machine.cpus)]
     words += ["-kernel", str(kernel.image), "-initrd", str(job / "initramfs"), "-append", arguments]
     words += ["-serial", f"file:{job / 'console'}"]
     if terminal:
-        words += ["-chardev", "stdio,id=terminal,signal=off", "-serial", "chardev:terminal"]
+        words += ["-chardev", "stdio,id=terminal,signal=off", *processor.terminal_option]
     words += export("host", Path("/"), ",readonly=on") + export("job", job)
     for number, share in enumerate(machine.shares):
         words += export(f"share{number}", share)

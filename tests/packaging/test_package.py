@@ -1,0 +1,150 @@
+"""The package's life on Debian, under the real systemd, with no network and no pip."""
+
+import json
+import re
+import shutil
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from etxd import __version__
+from etxd.cli import build_parser
+from tests.helpers import REPOSITORY, wait_for
+from tests.packaging.debian import build_package, unpack_system
+from tests.systemd.container import booted
+from tests.systemd.test_systemd import KERNEL_STATE, NETWORK, PEER, answers, start_by_hand
+
+pytestmark = [pytest.mark.kernel, pytest.mark.timeout(900)]
+
+NEXT = f"{__version__}+next"
+APT = "DEBIAN_FRONTEND=noninteractive apt-get -y"
+KEPT = "sha256sum /etc/etxd/etxd.toml /etc/etxd/keys; stat -c '%a %G' /etc/etxd/keys"
+#: The licence and the maintainer's address are the owner's to give.
+OWNERS_TO_GIVE = {"malformed-contact", "bogus-mail-host-in-debian-changelog"}
+
+
+@pytest.fixture(scope="module")
+def package(tmp_path_factory):
+    return build_package(tmp_path_factory.mktemp("dist"))
+
+
+@contextmanager
+def debian(number, folder, package):
+    system = unpack_system(number, folder / "debian")
+    (folder / "root").mkdir()
+    with booted(folder / "root", system, [package.parent]) as box:
+        assert box.run(". /etc/os-release; echo $VERSION_ID") == str(number)
+        box.run("PATH=/usr/bin; ! command -v pip && ! command -v etxd")
+        box.run(NETWORK)
+        yield box
+    shutil.rmtree(system)
+
+
+def next_version(box, package):
+    """The same files, but for the version that the package and the program give."""
+    box.run(f"""
+        dpkg-deb -R {package} /tmp/next; cd /tmp/next
+        sed -i 's/^Version: .*/Version: {NEXT}/' DEBIAN/control
+        echo '__version__ = "{NEXT}"' >>usr/lib/python3/dist-packages/etxd/__init__.py
+        dpkg-deb -Znone -b . /tmp/next.deb""")
+    return "/tmp/next.deb"
+
+
+def status(box):
+    return json.loads(box.run("etxd status --json"))
+
+
+@pytest.mark.parametrize("number", [12, 13])
+def test_install_route_upgrade_and_purge(number, package, tmp_path):
+    with debian(number, tmp_path, package) as box:
+        box.run(f"{APT} install {package}")
+        assert (box.show("UnitFileState"), box.show("ActiveState")) == ("disabled", "inactive")
+        assert json.loads(box.run("etxd check --json"))["interfaces"] == []
+        before = box.run(KERNEL_STATE)
+        assert "etxd" not in before
+
+        box.run("etxd install-service radio0; etxd keygen /etc/etxd/keys")
+        box.run("sed -i 's/^#key_file/key_file/' /etc/etxd/etxd.toml")
+        assert not box.show("FragmentPath").startswith("/etc")
+        box.run("chmod 600 /etc/etxd/keys")
+        (finding,) = json.loads(box.attempt("etxd doctor --json").stdout)["findings"]
+        assert finding["problem"] == "the service's user cannot read /etc/etxd/keys"
+        box.run(finding["command"])
+        start_by_hand(box, "relay", "left right")
+        start_by_hand(box, "peer", "radio0")
+        box.run("systemctl enable --now etxd")
+        wait_for(lambda: answers(box))
+        assert box.run("etxd doctor").startswith("No findings")
+        assert "via 10.77.0.2" in box.run(f"ip route get {PEER}")
+
+        old, kept = status(box), box.run(KEPT)
+        box.run("echo mark >/var/lib/etxd/mark")
+        box.run(f"{APT} install {next_version(box, package)}")
+        new = status(box)
+        assert (new["version"], new["keys"], box.run(KEPT)) == (NEXT, 1, kept)
+        assert box.show("UnitFileState") == "enabled"
+        assert box.run("cat /var/lib/etxd/mark") == "mark"
+        wait_for(lambda: answers(box))
+        assert status(box)["sequence"] >= old["sequence"] > 0
+        assert box.journal("-u etxd -p warning") == ""
+
+        # The sandboxed daemon reads the firewall in a process of its own.
+        box.run("nft 'table inet fw { chain c { type filter hook forward priority 0; drop; }; }'")
+        wait_for(lambda: "the firewall drops what is relayed" in box.journal("-u etxd -p err"))
+        box.run("nft delete table inet fw")
+
+        box.run("kill $(ip netns pids relay) $(ip netns pids peer)")
+        box.run(f"{APT} remove etxd")
+        assert (box.show("ActiveState"), box.run(KEPT)) == ("inactive", kept)
+        assert box.run(KERNEL_STATE) == before
+        box.run(f"{APT} purge etxd")
+        assert box.run("find /etc /usr /var -name '*etxd*'") == ""
+
+
+def test_from_pip_to_the_package_as_the_guide_says(package, tmp_path):
+    guide = (REPOSITORY / "docs/getting-started.md").read_text()
+    steps = re.search(r"### From pip to the package.*?```sh\n(.*?)```", guide, re.S)[1]
+    with debian(12, tmp_path, package) as box:
+        # What `etxd install-service` leaves, around a copy of etxd in /opt.
+        box.run(f"""
+            {APT} install nftables python3-pyroute2; dpkg-deb -x {package} /opt/etxd; cd /opt/etxd
+            mv usr/lib/python3/dist-packages/etxd usr/share/etxd/vendor/* usr/share/etxd/systemd .
+            mkdir -p /usr/local/bin; cp usr/bin/etxd /usr/local/bin/
+            sed -i s,/usr/share/etxd/vendor,/opt/etxd, /usr/local/bin/etxd
+            etxd=/usr/local/bin/etxd; $etxd install-service radio0; $etxd keygen /etc/etxd/keys
+            sed -i 's/^#key_file/key_file/' /etc/etxd/etxd.toml; systemctl enable --now etxd""")
+        kept, pid = box.run(KEPT), box.show("MainPID")
+        done = box.attempt(f"cd {package.parent}; {steps}")
+        assert done.returncode == 0, done.stderr
+        assert "From pip to the package" in done.stdout + done.stderr
+        assert (box.run(KEPT), box.show("UnitFileState")) == (kept, "enabled")
+        assert status(box)["pid"] != int(pid)
+        assert "/usr/bin/etxd" in box.run(f"cat /proc/{status(box)['pid']}/cmdline")
+
+
+def test_lintian_finds_only_what_the_owner_must_give(package):
+    assert package.name == f"etxd_{__version__}_all.deb"
+    done = subprocess.run(["lintian", package], capture_output=True, text=True)
+    assert {line.split()[2] for line in done.stdout.splitlines()} == OWNERS_TO_GIVE, done.stdout
+
+
+def test_the_manual_pages_and_the_completion_know_every_command(package, tmp_path):
+    subprocess.run(["dpkg-deb", "-x", package, tmp_path], check=True)
+    share = tmp_path / "usr/share"
+    commands = set(build_parser()._subparsers._group_actions[0].choices)
+
+    def page(name):
+        return subprocess.check_output(["zcat", share / f"man/{name}.gz"], text=True)
+
+    def completed(*words):
+        script = f"""source {share}/bash-completion/completions/etxd
+            COMP_WORDS=(etxd {" ".join(map(repr, words))}); COMP_CWORD={len(words)}
+            _shtab_etxd; echo "${{COMPREPLY[@]}}" """
+        return set(subprocess.check_output(["bash", "-c", script], text=True).split())
+
+    assert completed("") >= commands
+    assert completed("run", "--key") == {"--key-file"}
+    assert [name for name in commands if f"etxd {name}" not in page("man8/etxd.8")] == []
+    assert "probe_interval" in page("man5/etxd.toml.5")
+    assert "mesh_fwding" in page("man8/etxd-doctor.8")
