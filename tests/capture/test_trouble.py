@@ -167,7 +167,9 @@ def test_mixed_metrics(story):
     story.probe(1, 2, {}, extensions=(Ett(0),))
     assert kinds(story.summary()) == []
     story.probe(2, 3, {})
-    assert "ETX at 10.0.0.3, and ETT at 10.0.0.1 and 10.0.0.2" in story.summary()["trouble"][0]["text"]
+    assert (
+        "ETX at 10.0.0.3, and ETT at 10.0.0.1 and 10.0.0.2" in story.summary()["trouble"][0]["text"]
+    )
 
 
 def test_what_does_not_decode_is_named_once_for_each_sender(story):

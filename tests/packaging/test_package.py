@@ -1,5 +1,6 @@
 """The package's life on Debian, under the real systemd, with no network and no pip."""
 
+import gzip
 import json
 import re
 import shutil
@@ -18,6 +19,7 @@ from tests.systemd.test_systemd import KERNEL_STATE, NETWORK, PEER, answers, sta
 pytestmark = [pytest.mark.kernel, pytest.mark.timeout(900)]
 
 NEXT = f"{__version__}+next"
+CAPTURES = REPOSITORY / "tests/capture/data"
 APT = "DEBIAN_FRONTEND=noninteractive apt-get -y"
 KEPT = "sha256sum /etc/etxd/etxd.toml /etc/etxd/keys; stat -c '%a %G' /etc/etxd/keys"
 #: The licence and the maintainer's address are the owner's to give.
@@ -33,7 +35,7 @@ def package(tmp_path_factory):
 def debian(number, folder, package):
     system = unpack_system(number, folder / "debian")
     (folder / "root").mkdir()
-    with booted(folder / "root", system, [package.parent]) as box:
+    with booted(folder / "root", system, [package.parent, CAPTURES]) as box:
         assert box.run(". /etc/os-release; echo $VERSION_ID") == str(number)
         box.run("PATH=/usr/bin; ! command -v pip && ! command -v etxd")
         box.run(NETWORK)
@@ -61,6 +63,7 @@ def test_install_route_upgrade_and_purge(number, package, tmp_path):
         box.run(f"{APT} install {package}")
         assert (box.show("UnitFileState"), box.show("ActiveState")) == ("disabled", "inactive")
         assert json.loads(box.run("etxd check --json"))["interfaces"] == []
+        assert "RREQ" in box.run(f"etxd inspect {CAPTURES}/paper-live-ethernet.pcap")
         before = box.run(KERNEL_STATE)
         assert "etxd" not in before
 
@@ -115,7 +118,7 @@ def test_from_pip_to_the_package_as_the_guide_says(package, tmp_path):
             etxd=/usr/local/bin/etxd; $etxd install-service radio0; $etxd keygen /etc/etxd/keys
             sed -i 's/^#key_file/key_file/' /etc/etxd/etxd.toml; systemctl enable --now etxd""")
         kept, pid = box.run(KEPT), box.show("MainPID")
-        done = box.attempt(f"cd {package.parent}; {steps}")
+        done = box.attempt(f"cd {package.parent}; echo y | {{ {steps} }}")
         assert done.returncode == 0, done.stderr
         assert "From pip to the package" in done.stdout + done.stderr
         assert (box.run(KEPT), box.show("UnitFileState")) == (kept, "enabled")
@@ -132,10 +135,11 @@ def test_lintian_finds_only_what_the_owner_must_give(package):
 def test_the_manual_pages_and_the_completion_know_every_command(package, tmp_path):
     subprocess.run(["dpkg-deb", "-x", package, tmp_path], check=True)
     share = tmp_path / "usr/share"
-    commands = set(build_parser()._subparsers._group_actions[0].choices)
+    parsers = build_parser()._subparsers._group_actions[0].choices.values()
+    commands = {parser.prog.removeprefix("etxd ") for parser in parsers}
 
     def page(name):
-        return subprocess.check_output(["zcat", share / f"man/{name}.gz"], text=True)
+        return gzip.decompress((share / f"man/{name}.gz").read_bytes()).decode().replace("\\-", "-")
 
     def completed(*words):
         script = f"""source {share}/bash-completion/completions/etxd
