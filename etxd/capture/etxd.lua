@@ -289,6 +289,48 @@ local EXTENSIONS = {
       { "code", "bytes", 16 },
     },
   },
+  [26] = {
+    name = "features",
+    fields = {
+      { "ipv6", "boolean", 1 },
+      { "mtu", "number", 2 },
+      { "digest", "number", 4 },
+    },
+  },
+  [27] = {
+    name = "older_node",
+    fields = {
+      { "address", "address", 4 },
+      { "hops", "number", 1 },
+    },
+  },
+  [28] = {
+    name = "kept",
+    fields = {
+      { "ipv6", "boolean", 1 },
+      { "period_s", "number", 1 },
+    },
+  },
+  [29] = {
+    name = "attempt",
+    fields = {
+      { "number", "number", 1 },
+      { "ipv6", "boolean", 1 },
+    },
+  },
+  [30] = {
+    name = "target",
+    fields = {
+      { "address", "address", 4 },
+      { "sequence", "number", 4 },
+    },
+  },
+  [31] = {
+    name = "leaving",
+    fields = {
+      { "within_ms", "number", 2 },
+    },
+  },
   [32] = {
     name = "ett",
     fields = {
@@ -302,6 +344,60 @@ local EXTENSIONS = {
       { "near", "address", 4 },
       { "far", "address", 4 },
       { "room_kbit", "number", 4 },
+    },
+  },
+  [34] = {
+    name = "owner",
+    fields = {
+      { "owner", "number", 4 },
+      { "version", "number", 4 },
+      { "checksum", "number", 4 },
+      { "base", "number", 4 },
+      { "size", "number", 2 },
+      { "lifetime_s", "number", 4 },
+    },
+  },
+  [35] = {
+    name = "owned",
+    fields = {
+      { "prefix", "address", 4 },
+      { "length", "number", 1 },
+      { "withdrawn", "boolean", 1 },
+    },
+  },
+  [36] = {
+    name = "owned6",
+    fields = {
+      { "prefix", "bytes", 16 },
+      { "length", "number", 1 },
+      { "withdrawn", "boolean", 1 },
+    },
+  },
+  [37] = {
+    name = "buckets",
+    fields = {
+      { "digests", "bytes", 128 },
+    },
+  },
+  [38] = {
+    name = "network6",
+    fields = {
+      { "prefix", "bytes", 16 },
+      { "length", "number", 1 },
+      { "gateway", "address", 4 },
+      { "sequence", "number", 4 },
+      { "cost", "cost", 4 },
+      { "etx", "cost", 4 },
+      { "hop_count", "number", 1 },
+    },
+  },
+  [39] = {
+    name = "network_wanted6",
+    fields = {
+      { "prefix", "bytes", 16 },
+      { "length", "number", 1 },
+      { "sequence", "number", 4 },
+      { "hops_left", "number", 1 },
     },
   },
 }

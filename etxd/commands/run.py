@@ -144,7 +144,7 @@ def _resolved(config: Config) -> Config:
     rules = Policy.of(config.settings)
     settings = replace(
         config.settings,
-        route_timeout=rules.route_timeout_s,
+        route_timeout=rules.kept_timeout_s,
         net_diameter=rules.net_diameter,
         expanding_ring=rules.expanding_ring,
         destination_only=rules.destination_only,

@@ -27,6 +27,13 @@ class InstallRoute:
 
 
 @dataclass(frozen=True, slots=True)
+class TrapRoute:
+    """Add or replace a route that leads to the trap: its packets are held, for `need_route`."""
+
+    destination: Prefix
+
+
+@dataclass(frozen=True, slots=True)
 class RemoveRoute:
     destination: Prefix
 
@@ -73,6 +80,7 @@ class SaveSequence:
 Action: TypeAlias = (
     Send
     | InstallRoute
+    | TrapRoute
     | RemoveRoute
     | InstallFlow
     | RemoveFlow

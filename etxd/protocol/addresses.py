@@ -109,6 +109,7 @@ class Interface:
     capacity_bps: int | None = None
     cost_factor: float = 1.0
     wired: bool = False
+    mtu: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

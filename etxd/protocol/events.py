@@ -63,6 +63,7 @@ class Cause(Enum):
     EVICTED = "the neighbour table is full"
     ROUTE_ERROR = "the next hop lost its route"
     IDLE = "it was not used"
+    WORSENED = "it was not in use, and its link has got worse"
     SETTINGS = "the settings changed"
 
 
@@ -85,6 +86,7 @@ class Fault(Enum):
     TABLE_FULL = "a table is full"
     UNAUTHENTICATED = "no key verifies it"
     UNCHALLENGED = "the sender has not yet answered a challenge"
+    STALE = "it waited too long in this host"
     REPLAYED = "it is a replay"
 
 
@@ -126,7 +128,7 @@ class Event:
         return self.TEXT
 
 
-_ADDRESSES = {"address", "destination", "gateway", "originator", "source"}
+_ADDRESSES = {"address", "destination", "gateway", "originator", "owner", "source"}
 _COSTS = {"cost", "etx", "rival_cost"}
 
 
@@ -208,6 +210,11 @@ class SearchFailed(Event):
     destination: Address
     purpose: Purpose
     attempts: int
+
+
+@dataclass(frozen=True, slots=True)
+class Advertised(Event):
+    TEXT = "is in demand, and floods a route to itself"
 
 
 @dataclass(frozen=True, slots=True)
@@ -293,6 +300,39 @@ class GatewayLost(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class NetworksChanged(Event):
+    LEVEL, TEXT = (
+        Level.INFO,
+        "learns that {owner} announces {added} more networks and {removed} fewer",
+    )
+    owner: Address
+    added: int
+    removed: int
+
+
+@dataclass(frozen=True, slots=True)
+class NetworksRefused(Event):
+    LEVEL = Level.WARNING
+    TEXT = (
+        "does not announce {count} networks, from {network} on: there is room for {room} of this "
+        "node's; announce fewer and shorter prefixes"
+    )
+    network: Prefix
+    count: int
+    room: int
+
+
+@dataclass(frozen=True, slots=True)
+class OlderNodeInTheWay(Event):
+    LEVEL = Level.WARNING
+    TEXT = (
+        "cannot route every announced network through {address}, which carries 16 IPv4 networks "
+        "from outside the mesh prefix: upgrade that node, and run it with the default behaviour"
+    )
+    address: Address
+
+
+@dataclass(frozen=True, slots=True)
 class TraceFinished(Event):
     """`path` pairs each node after this one with the ETX of the link to it."""
 
@@ -329,6 +369,13 @@ class OtherMetricHeard(Event):
     neighbour: Link
     theirs: str
     ours: str
+
+
+@dataclass(frozen=True, slots=True)
+class MetricRefused(Event):
+    LEVEL, TEXT = Level.WARNING, "does not use the link to {neighbor}: {reason}"
+    neighbour: Link
+    reason: str
 
 
 @dataclass(frozen=True, slots=True)

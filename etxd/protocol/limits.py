@@ -34,14 +34,17 @@ class PerSecond:
     def __init__(self) -> None:
         self._free_at: deque[float] = deque()
 
-    def take(self, now: float, limit: int) -> float:
-        """Return 0 and count one more, or else the seconds to wait."""
+    def wait_s(self, now: float, limit: int) -> float:
         while self._free_at and self._free_at[0] <= now:
             self._free_at.popleft()
-        if len(self._free_at) >= limit:
-            return max(self._free_at[-limit] - now, 0.001)
-        self._free_at.append(now + 1)
-        return 0.0
+        return max(self._free_at[-limit] - now, 0.001) if len(self._free_at) >= limit else 0.0
+
+    def take(self, now: float, limit: int) -> bool:
+        """Count one more, if the limit allows."""
+        allowed = not self.wait_s(now, limit)
+        if allowed:
+            self._free_at.append(now + 1)
+        return allowed
 
 
 class Recent(Generic[Key, Value]):
@@ -54,6 +57,9 @@ class Recent(Generic[Key, Value]):
     def get(self, key: Key, now: float) -> Value | None:
         item = self._items.get(key)
         return item[1] if item is not None and item[0] > now else None
+
+    def discard(self, key: Key) -> None:
+        self._items.pop(key, None)
 
     def put(self, key: Key, value: Value, now: float, lifetime_s: float) -> None:
         items = self._items

@@ -1,12 +1,12 @@
 """This node as every layer sees it: its clock, addresses and policy. It holds no layer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from random import Random
 
 from etxd.protocol.actions import Action
 from etxd.protocol.addresses import Address, Interface, Link, Prefix, is_unicast
 from etxd.protocol.events import Dropped, Event, Fault
-from etxd.protocol.limits import Buckets, Recent
+from etxd.protocol.limits import BURST_S, Buckets, Recent
 from etxd.protocol.policy import Policy
 from etxd.protocol.settings import Settings
 from etxd.protocol.timers import Timer, Timers
@@ -14,6 +14,7 @@ from etxd.protocol.timers import Timer, Timers
 MAX_BUCKETS = 4096
 MAX_WARNINGS = 256
 WARNING_MEMORY_S = 3600.0
+RADIO_FACTOR = 1.125  # on a node with a cable too: just over the margin that keeps a path in use
 
 
 class LocalNode:
@@ -30,14 +31,16 @@ class LocalNode:
         self.random = random
         self.interfaces: dict[str, Interface] = {}
         self.addresses: frozenset[Address] = frozenset()
-        self.address: Address | None = None  # the one that this node's searches name
+        self.address: Address | None = None  # the one that this node's RREQs name
+        self.cost_factors: dict[str, float] = {}  # by interface, where it is not 1
+        self.waited_s = 0.0  # how long the datagram in hand waited in this host
         self.actions: list[Action] = []
         self.emit = self.actions.append
         self.timers = Timers()
         self.buckets = Buckets(MAX_BUCKETS)
         self._broadcasts: frozenset[Address] = frozenset()
         self._given_up_at: dict[Address, float] = {}
-        self._warnings: Recent[Event, bool] = Recent(MAX_WARNINGS)
+        self._warnings: Recent[Hashable, bool] = Recent(MAX_WARNINGS)
         # RFC 3561 §6.13. With probes, the ages of offers do the same job in two seconds.
         self._ready_at = now if self.policy.probes else now + self.policy.delete_period_s
 
@@ -74,6 +77,11 @@ class LocalNode:
         if self.waiting:
             self._ready_at = self.now + self.policy.delete_period_s
 
+    @property
+    def complete_since(self) -> float:
+        """Since when the route table has seen all that this node advertised, for any address."""
+        return max([self.started_at, *self._given_up_at.values()])
+
     def memory_s(self, destination: Address) -> float:
         """For how long past the route table has an entry for all that this node advertised."""
         if self._quiet_s > 0:
@@ -97,7 +105,10 @@ class LocalNode:
 
     def set_interfaces(self, interfaces: Sequence[Interface]) -> set[str]:
         """Return the names of those that have not changed."""
-        old, new = self.interfaces, {interface.name: interface for interface in interfaces}
+        old, new = (
+            self.interfaces,
+            {each.name: each for each in sorted(interfaces, key=lambda each: not each.wired)},
+        )
         kept = {name for name in old if name in new and old[name].address == new[name].address}
         addresses = frozenset(interface.address for interface in interfaces)
         horizon = self.now - self.policy.delete_period_s
@@ -106,14 +117,15 @@ class LocalNode:
         self.interfaces, self.addresses = new, addresses
         self._broadcasts = frozenset(i.broadcast for i in interfaces if i.broadcast != i.address)
         self.address = next((i.address for i in interfaces if self.in_mesh(i.address)), None)
+        self.cost_factors = _cost_factors(interfaces)
         return kept
 
     # Refusals
 
-    def allow_new_route(self, link: Link, *, active: bool) -> bool:
+    def allow_new_route(self, link: Link, *, active: bool, burst_s: float = BURST_S) -> bool:
         """Nodes whose traffic passes here have a limit of their own, which no flood uses up."""
         rate = self.policy.settings.new_route_rate
-        allowed = self.buckets.allow(("new route", link, active), self.now, rate)
+        allowed = self.buckets.allow(("new route", link, active, burst_s), self.now, rate, burst_s)
         if not allowed:
             self.drop(link.address, Fault.RATE_LIMIT)
         return allowed
@@ -121,8 +133,15 @@ class LocalNode:
     def drop(self, source: Address, fault: Fault, detail: str = "") -> None:
         self.emit(Dropped(source, fault, detail))
 
-    def warn_once(self, event: Event) -> None:
+    def warn_once(self, event: Event, key: Hashable = None) -> None:
         """Say nothing more while the cause lasts."""
-        if not self._warnings.get(event, self.now):
+        if not self._warnings.get(key or event, self.now):
             self.emit(event)
-        self._warnings.put(event, True, self.now, WARNING_MEMORY_S)
+        self._warnings.put(key or event, True, self.now, WARNING_MEMORY_S)
+
+
+def _cost_factors(interfaces: Sequence[Interface]) -> dict[str, float]:
+    """A cable wins a tie with a radio."""
+    radio = RADIO_FACTOR if any(each.wired for each in interfaces) else 1.0
+    factors = {each.name: each.cost_factor * (1.0 if each.wired else radio) for each in interfaces}
+    return {name: factor for name, factor in factors.items() if factor != 1}

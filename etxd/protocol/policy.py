@@ -1,6 +1,6 @@
-"""Settings resolved into the switches and times that the handlers use."""
+"""The three behaviours (RFC 3561's, the paper's and etxd's), chosen once from the settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Self
 
 from etxd.protocol.settings import Settings
@@ -17,9 +17,10 @@ TTL_INCREMENT = 2
 TTL_START = 1
 TTL_THRESHOLD = 7
 
-# A path with the least ETX has more hops than the shortest, and a new search costs a flood.
-DEFAULT_NET_DIAMETER = 64
-DEFAULT_ROUTE_TIMEOUT_S = 10.0
+# A path with the least ETX has more hops than the shortest, and a discovery costs a flood.
+ETXD_NET_DIAMETER = 64
+KEPT_ROUTE_TIMEOUT_S = 300.0
+PLAIN_ROUTE_TIMEOUT_S = 10.0  # of a route through a node that keeps none, as that node's is
 
 IN_USE_S = 2.5  # the host reports traffic about once a second
 LEASE_S = 4.0  # of a reserved flow's route
@@ -30,15 +31,33 @@ QUIET_START_S = TRANSIT_ALLOWANCE_S + AGE_TOLERANCE_S
 
 
 @dataclass(frozen=True, slots=True)
+class Mechanisms:
+    """What etxd adds to the paper. docs/protocol.md says what each one buys."""
+
+    long_memory: bool = False  # a link is rated over a long history
+    trend: bool = False  # a link that has just worsened is priced as if it will go on
+    watch: bool = False  # links that carry traffic are checked when they fall silent
+    loss_alarm: bool = False  # and their checks show when they worsen
+    acks: bool = False  # unicast messages are repeated until acknowledged
+    ordered_floods: bool = False  # rebroadcasts are timed by cost, and repeated on lossy links
+    pruning: bool = False  # and left out where neighbours are served by others
+    quick_retries: bool = False  # a discovery does not wait for the worst case
+    refresh: bool = False  # routes in use are renewed
+    kept_routes: bool = False  # what a flood teaches is kept for minutes
+    gathering: bool = False  # one RREQ asks for many destinations
+    self_adverts: bool = False  # a node in demand advertises itself
+    directory: bool = False  # nodes tell of their features, and of any number of networks
+
+
+PAPER = Mechanisms()
+ETXD = Mechanisms(*(True for _ in fields(Mechanisms)))
+
+
+@dataclass(frozen=True, slots=True)
 class Policy:
     settings: Settings
+    uses: Mechanisms
     probes: bool  # links are measured, and every offer of a route carries its age
-    long_memory: bool  # a link is rated over a long history, and greeted early
-    watch: bool  # links that carry traffic are watched closely
-    acks: bool  # unicast messages are repeated until acknowledged
-    ordered_floods: bool  # rebroadcasts are timed by cost, pruned and repeated
-    quick_retries: bool  # a discovery does not wait for the worst case
-    refresh: bool  # routes in use are renewed
     start_s: float  # for this long after its start a node measures links, but takes no route
     expanding_ring: bool
     destination_only: bool
@@ -47,6 +66,7 @@ class Policy:
     node_traversal_s: float
     net_traversal_s: float
     route_timeout_s: float
+    kept_timeout_s: float
     my_route_timeout_s: float
     delete_period_s: float
     transit_allowance_s: float
@@ -54,34 +74,36 @@ class Policy:
     @classmethod
     def of(cls, settings: Settings) -> Self:
         probes = settings.metric != "hops"
-        default = probes and settings.behaviour == "default"
-        diameter = settings.net_diameter or (DEFAULT_NET_DIAMETER if default else NET_DIAMETER)
-        timeout_s = settings.route_timeout or (
-            DEFAULT_ROUTE_TIMEOUT_S if default else ACTIVE_ROUTE_TIMEOUT_S
-        )
+        etxd = probes and settings.behaviour == "default"
+        diameter = settings.net_diameter or (ETXD_NET_DIAMETER if etxd else NET_DIAMETER)
         traversal_s = 2 * settings.node_traversal_time * diameter
-        # The RFC gives both 2 × ACTIVE_ROUTE_TIMEOUT and at least 2 × PATH_DISCOVERY_TIME.
-        my_timeout_s = timeout_s if default else max(2 * timeout_s, 4 * traversal_s)
-        # An entry must outlast the copies of a search and, where offers have no age, a reply.
+        if etxd:
+            kept_s = settings.route_timeout or KEPT_ROUTE_TIMEOUT_S
+            timeout_s = my_timeout_s = min(kept_s, PLAIN_ROUTE_TIMEOUT_S)
+        else:
+            # RFC 3561 §10: a route must outlast the HELLOs that may be lost.
+            hellos_s = 0 if probes else (ALLOWED_HELLO_LOSS + 1) * settings.probe_interval
+            kept_s = timeout_s = settings.route_timeout or max(ACTIVE_ROUTE_TIMEOUT_S, hellos_s)
+            # The RFC gives both 2 × ACTIVE_ROUTE_TIMEOUT and at least 2 × PATH_DISCOVERY_TIME.
+            my_timeout_s = max(2 * timeout_s, 4 * traversal_s)
+        # An entry must outlast the copies of a RREQ and, where offers have no age, a RREP.
         outlast_s = 2 * traversal_s if probes else my_timeout_s + traversal_s
         delete_s = DELETE_PERIOD_FACTOR * max(ACTIVE_ROUTE_TIMEOUT_S, settings.probe_interval)
         return cls(
             settings=settings,
+            uses=ETXD if etxd else PAPER,
             probes=probes,
-            long_memory=default,
-            watch=default,
-            acks=default,
-            ordered_floods=default,
-            quick_retries=default,
-            refresh=default,
+            # With ETT a neighbour may still send a reserved flow to the node that ran here
+            # before. Until its lease ends, any route of this node's might lead that flow back.
             start_s={"hops": 0.0, "ett": LEASE_S}.get(settings.metric, QUIET_START_S),
-            expanding_ring=_or(settings.expanding_ring, not default),
-            destination_only=_or(settings.destination_only, default),
-            local_repair=_or(settings.local_repair, default),
+            expanding_ring=_or(settings.expanding_ring, not etxd),
+            destination_only=_or(settings.destination_only, etxd),
+            local_repair=_or(settings.local_repair, etxd),
             net_diameter=diameter,
             node_traversal_s=settings.node_traversal_time,
             net_traversal_s=traversal_s,
             route_timeout_s=timeout_s,
+            kept_timeout_s=kept_s,
             my_route_timeout_s=my_timeout_s,
             delete_period_s=max(delete_s, outlast_s),
             transit_allowance_s=TRANSIT_ALLOWANCE_S,
@@ -101,6 +123,17 @@ class Policy:
 
     def ring_traversal_s(self, ttl: int) -> float:
         return 2 * self.node_traversal_s * (ttl + TIMEOUT_BUFFER)
+
+
+def departures(settings: Settings) -> list[str]:
+    """Settings that are allowed, but that RFC 3561 §10 warns against."""
+    least_s = ALLOWED_HELLO_LOSS * settings.probe_interval
+    if settings.metric == "hops" and Policy.of(settings).route_timeout_s <= least_s:
+        return [
+            f"route_timeout should be over {least_s:g} s, twice probe_interval (RFC 3561 §10): "
+            "routes may expire between HELLOs"
+        ]
+    return []
 
 
 def _or(chosen: bool | None, default: bool) -> bool:

@@ -11,8 +11,16 @@ from etxd.protocol.addresses import Prefix
 
 METRICS = ("etx", "hops", "ett")
 BEHAVIOURS = ("default", "paper")
-MAX_NETWORKS = 16  # announced prefixes that a node holds: their adverts must fit in one probe
+MAX_NETWORKS = 16  # of a family that ride on probes, besides the default route
+MAX_OWN_NETWORKS = 4096
+MAX_MESH_NETWORKS = 16_384
 PRIVATE_RANGES = tuple(map(Prefix.parse, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")))
+UNIQUE_LOCAL = Prefix.parse("fc00::/7")
+
+
+def accepted_ranges(accept: tuple[Prefix, ...], ipv6: bool) -> tuple[Prefix, ...]:
+    """With IPv6, the default gains that family's private range."""
+    return (*accept, UNIQUE_LOCAL) if ipv6 and accept == PRIVATE_RANGES else accept
 
 
 def _setting(default: Any, text: str, *limits: float, **more: Any) -> Any:
@@ -39,7 +47,7 @@ class Settings:
     )
 
     route_timeout: float | None = _setting(
-        None, "Seconds that an idle route stays: 10, or 3 for `hops` and `paper`.", 3, 3600
+        None, "Seconds that an idle route stays: 300, or 3 for `hops` and `paper`.", 3, 3600
     )
     renewal_interval: float = _setting(
         24.0, "Most seconds between searches for a better route, while a route is in use.", 1, 3600
@@ -71,7 +79,9 @@ class Settings:
     accept: tuple[Prefix, ...] = _setting(
         PRIVATE_RANGES, "Take announced networks that lie within these ranges."
     )
-    accept_default_route: bool = _setting(False, "Take an announced 0.0.0.0/0.")
+    accept_default_route: bool = _setting(False, "Take an announced 0.0.0.0/0 or ::/0.")
+
+    ipv6: bool = _setting(False, "Route IPv6 too.")
 
     reservation_timeout: float = _setting(
         60.0, "Seconds without traffic after which a reservation lapses.", 3, 86_400
@@ -87,4 +97,4 @@ class Settings:
     )
     max_neighbors: int = _setting(128, "Links in the neighbour table.", 1, 255)
     max_routes: int = _setting(16_384, "Entries in the route table.", 16, 1_000_000)
-    max_searches: int = _setting(64, "Unknown destinations searched for at once.", 1, 4096)
+    max_searches: int = _setting(1024, "Unknown destinations searched for at once.", 1, 4096)

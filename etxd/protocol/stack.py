@@ -2,24 +2,38 @@
 
 from collections.abc import Sequence
 
-from etxd.protocol.addresses import Address, Interface, Link
+from etxd.protocol.addresses import Address, Link
+from etxd.protocol.aodv.audience import Audience
+from etxd.protocol.aodv.demand import Demand
 from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.aodv.flooding import Flooding
+from etxd.protocol.aodv.queue import RreqQueue
 from etxd.protocol.aodv.refresh import Refresh
-from etxd.protocol.aodv.repair import Upkeep
+from etxd.protocol.aodv.repair import Repair
 from etxd.protocol.aodv.rerr import RerrSender
 from etxd.protocol.aodv.rrep import RrepHandler
 from etxd.protocol.aodv.rreq import RreqHandler
 from etxd.protocol.aodv.trace import Tracer
-from etxd.protocol.events import Cause, Fault
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.aodv.traffic import Traffic
+from etxd.protocol.events import Cause
+from etxd.protocol.link.features import MeshFeatures
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.probes import Probes
+from etxd.protocol.link.pulses import Pulses
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
-from etxd.protocol.metric.base import Etx, Hops, Metric
+from etxd.protocol.metric.base import CustomMetric, Etx, Hops, Metric
+from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.metric.ett.metric import EttMetric
+from etxd.protocol.networks.acceptance import Acceptance
+from etxd.protocol.networks.agreement import Agreement
+from etxd.protocol.networks.attached import Attached
+from etxd.protocol.networks.directory import Directory
+from etxd.protocol.networks.exchange import Exchange
 from etxd.protocol.networks.gateways import Gateways
+from etxd.protocol.networks.routing import PrefixRoutes
+from etxd.protocol.networks.updates import Updates
 from etxd.protocol.node import LocalNode
 from etxd.protocol.reservations.dispatch import Reservations
 from etxd.protocol.reservations.leases import Leases
@@ -32,185 +46,175 @@ from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.inbox import Inbox
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.transport.signer import Signer
-from etxd.protocol.wire.extensions import Age, Extension, find
-from etxd.protocol.wire.messages import (
-    Ack,
-    Check,
-    Message,
-    Notice,
-    Probe,
-    RouteError,
-    RouteReply,
-    RouteRequest,
-    Trace,
-)
-from etxd.protocol.wire.reservations import FlowMessage
+from etxd.protocol.wire.extensions import Extension
 
 
 class Stack:
-    def __init__(self, node: LocalNode, sequence: int | None, keys: Sequence[bytes]) -> None:
+    """No part holds the stack. A part that needs a fact from above is given a function."""
+
+    def __init__(
+        self,
+        node: LocalNode,
+        sequence: int | None,
+        keys: Sequence[bytes],
+        link_cost: LinkCost | None,
+    ) -> None:
         self.node = node
-        self.own = own = OwnSequence(node, sequence)
-        self.signer = signer = Signer(node, keys)
-        self.outbox = outbox = Outbox(node, signer)
-        verifier = Verifier(node, outbox)
-        self.acks = acks = Acks(node, outbox)
-        self.neighbours = neighbours = Neighbours(node, lambda link: self.routes.through(link))
-        self.inbox = Inbox(node, signer, verifier, outbox, neighbours.get)
-        self.unicast = unicast = Unicast(node, outbox, acks, neighbours)
-        self.probes = probes = Probes(node, outbox, neighbours, lambda: own.sequence, self._riders)
-        self.watch = watch = Watch(node, outbox, neighbours, unicast, probes)
+        self.own = OwnSequence(node, sequence)
+        self.directory = Directory(node)
         self.reservations: Reservations | None = None
-        metric: Metric
-        if node.policy.settings.metric == "ett":
-            links = LinkBandwidths(node, outbox, neighbours, unicast)
-            leases = Leases(node, unicast, watch, links)
-            self.reservations = Reservations(node, neighbours, outbox, unicast, links, leases)
-            metric = EttMetric(node, neighbours, links, leases.reserved_kbit)
-        else:
-            metric = (Etx if node.policy.probes else Hops)(node, neighbours)
-        self.metric = metric
-        self.routes: RouteTable = RouteTable(node, neighbours, metric)
-        routes = self.routes
+        self._build_links(node, keys)
+        self.metric = self._build_metric(node, link_cost)
+        self._build_aodv(node)
+        self._build_networks(node)
+        self.neighbours.went_down.connect(self._link_went_down)
+
+    def _build_links(self, node: LocalNode, keys: Sequence[bytes]) -> None:
+        self.signer = Signer(node, keys)
+        self.outbox = outbox = Outbox(node, self.signer)
+        verifier = Verifier(node, outbox)
+        self.acks = Acks(node, outbox)
+        self.neighbours = neighbours = Neighbours(node)
+        self.inbox = Inbox(node, self.signer, verifier, outbox, neighbours.get)
+        self.unicast = Unicast(node, outbox, self.acks, neighbours)
+        self.features = MeshFeatures(node, lambda: self.directory.digest)
+        self.probes = probes = Probes(
+            node, outbox, neighbours, self.features, lambda: self.own.sequence, self._riders
+        )
+        self.watch = Watch(node, outbox, neighbours, self.unicast, Pulses(node, outbox, probes))
+
+        verifier.peer_verified.connect(lambda link: probes.probe_early(link.interface))
+        self.acks.answered.connect(neighbours.record_round_trip)
+        self.acks.gave_up.connect(self.watch.check_now)
+        self.features.changed.connect(probes.probe_early)
+
+    def _build_metric(self, node: LocalNode, link_cost: LinkCost | None) -> Metric:
+        neighbours, outbox, unicast = self.neighbours, self.outbox, self.unicast
+        if not node.policy.probes:
+            return Hops(node, neighbours)
+        if node.policy.settings.metric != "ett":
+            return CustomMetric(node, neighbours, link_cost) if link_cost else Etx(node, neighbours)
+        links = LinkBandwidths(node, outbox, neighbours, unicast)
+        leases = Leases(node, unicast, self.watch, links)
+        self.reservations = Reservations(node, neighbours, outbox, unicast, links, leases)
+
+        neighbours.suspected.connect(leases.link_suspected)
+        neighbours.went_down.connect(lambda link, _: leases.link_went_down(link))
+        neighbours.went_down.connect(lambda link, _: links.forget(link))
+        leases.link_filled.connect(lambda link: self.refresh.link_filled(link))
+        return EttMetric(node, neighbours, links, leases.reserved_kbit)
+
+    def _build_aodv(self, node: LocalNode) -> None:
+        outbox, unicast, watch, own = self.outbox, self.unicast, self.watch, self.own
+        neighbours, features, metric = self.neighbours, self.features, self.metric
+        self.routes = routes = RouteTable(node, neighbours, metric)
         self.offers = offers = Offers(node, metric)
         self.adverts = adverts = Adverts(node, metric, routes, own)
         self.rerr = rerr = RerrSender(node, outbox, neighbours, unicast, watch, routes)
-        flooding = Flooding(node, outbox, neighbours, unicast, watch, metric, routes, adverts)
-        discoveries = Discoveries(node, neighbours, routes, own, rerr, flooding)
-        refresh = Refresh(node, neighbours, metric, routes, rerr, discoveries)
-        self.upkeep = upkeep = Upkeep(
-            node, watch, routes, own, rerr, discoveries, refresh, self.originates
+        audience = Audience(node, neighbours, metric)
+        flooding = Flooding(
+            node, outbox, neighbours, features, unicast, watch, routes, adverts, audience
         )
-        self.rrep = rrep = RrepHandler(
-            node, unicast, watch, routes, own, offers, adverts, flooding, refresh
+        self.queue = queue = RreqQueue(node, features, routes, own, flooding)
+        self.discoveries = discoveries = Discoveries(node, neighbours, routes, queue)
+        self.rrep = rrep = RrepHandler(node, unicast, watch, routes, own, offers, adverts, flooding)
+        self.rreq = RreqHandler(node, routes, own, offers, flooding, queue, rrep)
+        self.refresh: Refresh = Refresh(
+            node, neighbours, metric, routes, own, rerr, queue, discoveries
         )
-        self.rreq = RreqHandler(node, metric, routes, own, offers, flooding, discoveries, rrep)
-        self.gateways = gateways = Gateways(
-            node, outbox, neighbours, unicast, watch, probes, metric, routes, own
-        )
-        self.tracer = Tracer(node, unicast, routes, discoveries, self._next_hop, self.originates)
+        refresh = self.refresh
+        self.demand = demand = Demand(node, routes, own, queue, rrep)
+        self.repair = repair = Repair(node, routes, own, rerr, discoveries, refresh)
+        self.traffic = Traffic(node, neighbours, watch, routes, discoveries, refresh, repair)
 
-        verifier.peer_verified.connect(lambda link: probes.probe_early(link.interface))
-        acks.answered.connect(neighbours.record_round_trip)
-        acks.gave_up.connect(watch.use)
-        neighbours.came_up.connect(discoveries.retry_soon)
-        neighbours.doubted.connect(watch.verify)
-        neighbours.went_down.connect(
-            lambda link, _: watch.forget(link),
-            upkeep.link_went_down,
-            lambda link, _: gateways.link_went_down(link),
+        self.probes.beacon_heard.connect(rerr.remind)
+        neighbours.came_up.connect(flooding.link_came_up, demand.links_changed)
+        neighbours.suspected.connect(repair.link_suspected)
+        neighbours.cleared.connect(repair.link_cleared)
+        neighbours.worsened.connect(refresh.link_worsened)
+        routes.taken.connect(
+            self.traffic.route_was_taken, repair.route_was_taken, discoveries.found
         )
-        probes.beacon_heard.connect(rerr.remind)
-        watch.suspected.connect(upkeep.link_suspected)
-        watch.cleared.connect(upkeep.link_cleared)
-        watch.worsened.connect(upkeep.link_worsened)
-        routes.taken.connect(upkeep.route_was_taken, discoveries.found)
         routes.starved.connect(refresh.seek_better_route)
-        discoveries.ended.connect(upkeep.search_ended, self.tracer.search_ended)
-        discoveries.detour_missed.connect(refresh.seek_better_route)
-        if self.reservations:
-            leases = self.reservations.leases
-            watch.suspected.connect(leases.link_suspected)
-            neighbours.went_down.connect(
-                lambda link, _: leases.link_went_down(link), lambda link, _: links.forget(link)
-            )
-            leases.link_filled.connect(upkeep.link_filled)
+        queue.sent.connect(demand.request_sent)
+        self.rreq.handled.connect(refresh.request_handled, demand.request_handled)
+        discoveries.failed.connect(repair.discovery_failed)
+        discoveries.ended.connect(repair.discovery_ended)
 
-    def set_interfaces(self, interfaces: Sequence[Interface]) -> None:
-        node, old = self.node, list(self.node.interfaces)
-        kept = node.set_interfaces(interfaces)
-        for name in set(old) - kept:
-            self.probes.stop(name)
-        for neighbour in self.neighbours:
-            if neighbour.link.interface not in kept:
-                self.neighbours.remove(neighbour, Cause.INTERFACE)
-        for route in self.routes:
-            if route.destination in node.addresses or not node.in_mesh(route.destination):
-                if route.valid:
-                    self.routes.invalidate(route, Cause.SETTINGS)
-                    self.rerr.report([route])
-                if route.destination in node.addresses:
-                    self.own.raise_to(route.sequence)
-        for name in node.interfaces:
-            if name not in kept:
-                self.probes.start(name)
-
-    def receive(
-        self, data: bytes, link: Link, destination: Address, ttl: int, arrived_at: float
-    ) -> None:
-        message = self.inbox.screen(data, link, destination)
-        if message is None:
-            return
-        if isinstance(message, Probe):
-            if neighbour := self.probes.receive_probe(message, link):
-                self.gateways.receive(message, neighbour)
-                self.metric.receive(message, neighbour, arrived_at)
-            else:
-                self.node.drop(link.address, Fault.TABLE_FULL, "neighbours")
-        elif neighbour := self._sender(link):
-            if not neighbour.extended:
-                neighbour.extended = isinstance(message, Check) or bool(
-                    find(message.extensions, Age)
-                )
-            self.neighbours.heard(neighbour)
-            if isinstance(message, Ack):
-                self.unicast.receive_ack(message, neighbour)
-            elif self.acks.acknowledge(message, link):
-                self.metric.receive(message, neighbour, arrived_at)
-                self._dispatch(message, neighbour, ttl)
-
-    def _sender(self, link: Link) -> Neighbour | None:
-        """With probes, only they make a neighbour: before them its link has no cost."""
-        neighbour = self.neighbours.get(link)
-        if neighbour is None and not self.node.policy.probes:
-            neighbour = self.neighbours.add(link)
-            if neighbour is None:
-                self.node.drop(link.address, Fault.TABLE_FULL, "neighbours")
-        return neighbour
-
-    def _dispatch(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
-        match message:
-            case RouteRequest():
-                self.rreq.receive(message, neighbour, ttl)
-            case Check():
-                self.watch.receive(message, neighbour)
-            case RouteReply() if message.is_hello or not message.originator:
-                self.probes.receive_hello(message, neighbour)
-                if not self.node.waiting and not self.node.policy.probes:
-                    self.routes.consider(self.offers.in_reply(message, neighbour))
-                self.gateways.receive(message, neighbour)
-            case RouteReply():
-                self.rrep.receive(message, neighbour)
-            case RouteError():
-                self.upkeep.receive_rerr(message, neighbour)
-            case Notice():
-                self.gateways.receive(message, neighbour)
-            case Trace():
-                self.tracer.receive(message, neighbour)
-            case FlowMessage() if self.reservations:
-                self.reservations.receive(message, neighbour)
-
-    def originates(self, source: Address) -> bool:
-        if source in self.node.addresses or self.node.in_mesh(source):
-            return source in self.node.addresses
-        entry = self.gateways.match(source)
-        return entry is not None and entry.own
-
-    def way(self, destination: Address) -> tuple[Link, Address] | None:
-        """The next hop towards an address, and the node at the route's end."""
-        if self.node.in_mesh(destination):
-            route = self.routes.valid(destination)
-            return (route.link, destination) if route else None
-        entry = self.gateways.match(destination)
-        return (
-            (entry.selected.link, entry.selected.advert.gateway)
-            if entry and entry.selected
-            else None
+    def _build_networks(self, node: LocalNode) -> None:
+        outbox, unicast, neighbours, features = (
+            self.outbox,
+            self.unicast,
+            self.neighbours,
+            self.features,
         )
+        routes, discoveries, directory = self.routes, self.discoveries, self.directory
+        self.acceptance = acceptance = Acceptance(node)
+        self.gateways: Gateways = Gateways(
+            node,
+            outbox,
+            neighbours,
+            unicast,
+            self.watch,
+            self.probes,
+            self.metric,
+            routes,
+            self.own,
+            acceptance,
+        )
+        gateways = self.gateways
+        self.agreement = agreement = Agreement(node, neighbours)
+        updates = Updates(node, outbox, neighbours, features, unicast)
+        self.exchange = exchange = Exchange(node, directory, agreement, updates)
+        self.attached = attached = Attached(
+            node, features, routes, discoveries, directory, gateways
+        )
+        self.prefixes = prefixes = PrefixRoutes(
+            node,
+            neighbours,
+            routes,
+            discoveries,
+            self.traffic,
+            acceptance,
+            directory,
+            agreement,
+            gateways,
+            attached,
+        )
+        self.tracer = Tracer(node, unicast, routes, discoveries, self._next_hop, prefixes.ends_here)
+
+        neighbours.suspected.connect(gateways.link_changed)
+        neighbours.cleared.connect(gateways.link_changed)
+        features.heard.connect(exchange.digest_heard)
+        features.neighbour_changed.connect(prefixes.link_changed)
+        features.changed.connect(attached.review_soon)
+        routes.moved.connect(prefixes.route_moved)
+        discoveries.ended.connect(
+            prefixes.discovery_ended, attached.discovery_ended, self.tracer.discovery_ended
+        )
+        directory.changed.connect(
+            agreement.directory_changed,
+            prefixes.directory_changed,
+            exchange.directory_changed,
+            attached.directory_changed,
+        )
+        agreement.link_synced.connect(prefixes.link_changed)
+        agreement.confirmed.connect(prefixes.review)
+        exchange.outdone.connect(attached.reassert)
+        gateways.changed.connect(prefixes.review)
+        attached.changed.connect(prefixes.review)
+
+    def _link_went_down(self, link: Link, cause: Cause) -> None:
+        self.watch.forget(link)
+        self.features.link_went_down(link)
+        self.repair.link_went_down(link, cause)
+        self.gateways.link_went_down(link)
+        self.agreement.link_went_down(link)
+        self.exchange.link_went_down(link)
 
     def _next_hop(self, destination: Address) -> Link | None:
-        way = self.way(destination)
-        return way[0] if way else None
+        way = self.prefixes.way(destination)
+        return way.link if way else None
 
     def _riders(self) -> tuple[Extension, ...]:
         self.gateways.review_all()

@@ -34,6 +34,9 @@ class Timers:
         heappush(self._heap, (due, next(self._order), timer))
         return timer
 
+    def clear(self) -> None:
+        self._heap.clear()
+
     def next_deadline(self) -> float | None:
         while self._heap and self._heap[0][2].callback is None:
             heappop(self._heap)

@@ -7,7 +7,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from etxd.protocol import actions
-from etxd.protocol.addresses import Interface, Link, Prefix, parse_address
+from etxd.protocol.addresses import Interface, Link, Prefix, address_of
 from etxd.protocol.events import Event
 from etxd.protocol.router import Router
 from etxd.protocol.settings import Settings
@@ -16,6 +16,7 @@ from etxd.protocol.wire.messages import Ack, Check, Message, Notice, Probe, Rout
 
 MESH = Prefix.parse("10.0.0.0/16")
 HOP_S = 0.001
+TRAP = "trap"
 WARM_UP_S = 20
 FIG1 = "S-A A-B B-C C-D A-C"
 
@@ -54,13 +55,13 @@ class Mesh:
         self.routers, self.tables, self.saved = {}, {}, {}
         self.sent, self.actions = [], []
         self.drop = lambda sent: False
-        self.flows = set()
+        self.flows, self.attached = set(), {}
         self._queue, self._order, self._wake = [], itertools.count(), {}
         for name in self.address:
             self.start(name)
         self._at(0.5, self._report_traffic)
 
-    def start(self, name, *, state=True, sequence=None):
+    def start(self, name, *, state=True, sequence=None, **more):
         sequence = sequence or (self.saved.get(name) if state else None)
         generator = random.Random(self.random.random())
         self.routers[name] = Router(
@@ -70,6 +71,7 @@ class Mesh:
             generator,
             sequence=sequence,
             keys=self.keys.get(name, ()),
+            **more,
         )
         self.tables[name] = {}
         self.call(name, "set_interfaces", self.interfaces(name))
@@ -80,6 +82,11 @@ class Mesh:
     def stop(self, name):
         del self.routers[name]
         self.tables[name] = {}
+
+    def attach(self, name, *prefixes):
+        """What the node announces from now on."""
+        self.attached[name] = [Prefix.parse(p) if isinstance(p, str) else p for p in prefixes]
+        self.call(name, "set_attached", self.attached[name], [])
 
     def set_loss(self, pair, share):
         """ "A-B" is both ways, and "A>B" one way."""
@@ -124,21 +131,26 @@ class Mesh:
             self._wake[name] = due
             self._at(due, lambda: self._wake.get(name) == due and self._time_out(name))
 
-    def send(self, source, destination):
-        """One packet: it goes as far as there are routes, and is trapped there."""
-        path, target = self.path(source, destination), self.resolve(destination)
+    def send(self, source, destination, packets=50):
+        """A second's packets: they go as far as there are routes, and are trapped there."""
+        path, target, origin = (
+            self.path(source, destination),
+            self.resolve(destination),
+            self.address[source],
+        )
         for name in path[:-1]:
             way = "sent_to" if name == source else "relayed_to"
-            self.call(name, "note_traffic", **{way: [target]})
+            self.call(name, "note_traffic", **{way: {target: packets}})
         for name in path[1:]:
-            self.call(name, "note_traffic", heard_from=[self.address[source]])
-        if MESH.holds(target) and path[-1] != destination:
-            self.call(path[-1], "need_route", self.address[source], target)
+            arrived = [origin] * (name == destination)
+            self.call(name, "note_traffic", heard_from=[origin], delivered_from=arrived)
+        if path[-1] != destination and self._way(path[-1], target) is TRAP:
+            self.call(path[-1], "need_route", origin, target)
 
-    def flow(self, source, destination):
-        """A packet now, and one every second."""
-        self.flows.add((source, destination))
-        self.send(source, destination)
+    def flow(self, source, destination, packets=50):
+        """So many packets now, and every second."""
+        self.flows.add((source, destination, packets))
+        self.send(source, destination, packets)
 
     def inject(self, receiver, sender, message, *, ttl=64, unicast=True):
         data = message if isinstance(message, bytes) else encode(message)
@@ -151,7 +163,7 @@ class Mesh:
     def resolve(self, destination):
         if isinstance(destination, int):
             return destination
-        return self.address.get(destination) or parse_address(destination)
+        return self.address.get(destination) or address_of(destination)
 
     def path(self, source, destination):
         """The nodes that a packet visits. A loop fails the test."""
@@ -193,13 +205,18 @@ class Mesh:
         """The events or actions of one kind."""
         return [a for _, who, a in self.actions if isinstance(a, kind) and name in (None, who)]
 
-    def _next_hop(self, name, target):
-        table = dict.fromkeys(self.settings[name].announce) | self.tables[name]
+    def _way(self, name, target):
+        """A link, TRAP, or None where the packet is delivered or refused."""
+        own = self.attached.get(name, self.settings[name].announce)
+        table = {MESH: TRAP} | dict.fromkeys(own) | self.tables[name]
         prefixes = [prefix for prefix in table if prefix.holds(target)]
         if not prefixes or target == self.address[name]:
             return None
-        link = table[max(prefixes, key=lambda prefix: prefix.length)]
-        return link and self.name.get(link.address)
+        return table[max(prefixes, key=lambda prefix: prefix.length)]
+
+    def _next_hop(self, name, target):
+        link = self._way(name, target)
+        return self.name.get(link.address) if isinstance(link, Link) else None
 
     def _at(self, when, callback):
         heapq.heappush(self._queue, (max(when, self.now), next(self._order), callback))
@@ -209,8 +226,8 @@ class Mesh:
         self.call(name, "handle_timer")
 
     def _report_traffic(self):
-        for source, destination in sorted(self.flows):
-            self.send(source, destination)
+        for flow in sorted(self.flows):
+            self.send(*flow)
         self._at(self.now + 1, self._report_traffic)
 
     def _carry_out(self, name, action):
@@ -221,8 +238,11 @@ class Mesh:
             case actions.InstallRoute(destination, next_hop):
                 self.tables[name][destination] = next_hop
                 self.path(name, destination.address)
+            case actions.TrapRoute(destination):
+                self.tables[name][destination] = TRAP
             case actions.RemoveRoute(destination):
                 del self.tables[name][destination]
+                self.path(name, destination.address)
             case actions.SaveSequence(sequence):
                 self.saved[name] = sequence
 

@@ -36,13 +36,13 @@ def test_a_reply_from_outside_makes_the_gateway_search():
 
 
 def test_the_longest_prefix_wins():
-    mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM})
+    mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM}, behaviour="paper")
     assert (mesh.way("S", IN_ROOM), mesh.way("S", "192.168.6.1")) == ("S-A-B-H", "S-G")
 
 
 def test_a_lost_prefix_is_refused_before_a_shorter_one_takes_over():
-    mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM})
-    mesh.call("H", "set_attached", [], [])
+    mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM}, behaviour="paper")
+    mesh.attach("H")
     mesh.run(1)
     assert InstallRoute(ROOM, None) in mesh.done(InstallRoute, "B")
     mesh.run_until(lambda: mesh.way("B", IN_ROOM) == "B-A-S-G", 12)
@@ -57,15 +57,18 @@ def test_a_lost_prefix_is_refused_before_a_shorter_one_takes_over():
         ("0.0.0.0/0", {"accept_default_route": True}, [LAN], True),
         ("198.51.100.0/24", {}, [], False),
         ("198.51.100.0/24", {"accept": (Prefix.parse("198.51.0.0/16"),)}, [], True),
-        ("10.0.4.0/24", {}, [], False),
-        ("10.0.0.0/8", {}, [], False),
+        ("10.0.4.0/24", {}, [], True),
+        ("10.0.0.0/8", {}, [], True),
+        ("10.0.0.0/16", {}, [], False),
+        ("10.0.4.0/24", {"behaviour": "paper"}, [], False),
+        ("10.0.0.0/8", {"behaviour": "paper"}, [], False),
         ("224.0.0.0/4", {"accept": (DEFAULT,)}, [], False),
     ],
 )
 def test_only_allowed_prefixes_are_taken(prefix, settings, local, taken):
     mesh = Mesh("G-S", each={"G": {"announce": (Prefix.parse(prefix),)}, "S": settings})
     mesh.call("S", "set_attached", [], local)
-    mesh.run(12)
+    mesh.run(15)
     assert list(mesh.tables["S"]) == [Prefix.parse(prefix)] * taken
 
 
@@ -81,7 +84,7 @@ def test_clients_move_within_10_s_to_a_gateway_with_a_lower_number(fault, busy):
     if fault == "power":
         mesh.stop("G")
     else:
-        mesh.call("G", "set_attached", [], [])
+        mesh.attach("G")
     mesh.run_until(lambda: mesh.way("S", OUTSIDE) == "S-A-B-C-H", 10)
 
 
@@ -109,11 +112,14 @@ def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s):
     each = {"G": {"announce": (DEFAULT,), "probe_interval": interval_s}, "A": {"probe_interval": 3}}
     mesh = Mesh("G-A", each=each, accept_default_route=True).warm(40)
     heard_at = inf
-    mesh.drop = lambda sent: sent.sender == "G" and mesh.now > heard_at
+    mesh.flow("A", OUTSIDE, packets=1)
+    mesh.drop = lambda sent: (
+        sent.sender == "G" and sent.message.NAME != "CHECK" and mesh.now > heard_at
+    )
     mesh.run_until(lambda: mesh.messages(Probe, "G"), 4)
     heard_at = mesh.messages(Probe, "G")[-1].at
     assert mesh.way("A", OUTSIDE) == "A-G"
-    mesh.run(heard_at + 7.5 * interval_s + 0.01 - mesh.now)
+    mesh.run(heard_at + 11.5 * interval_s + 0.01 - mesh.now)
     assert mesh.way("A", OUTSIDE) == "A"
 
 
@@ -128,7 +134,7 @@ def test_a_restarted_relay_outwaits_an_advert_of_its_own_that_was_held_up(interv
     mesh.run(1.45)
     mesh.inject("B", "A", Notice(extensions=held_up), unicast=False)
     ways = set()
-    for _ in range(1200):
+    for _ in range(1600):
         mesh.run(0.01)
         ways.add(mesh.way("B", OUTSIDE))
     assert ways == {"B-A", "B"}

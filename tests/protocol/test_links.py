@@ -28,7 +28,8 @@ def test_an_idle_node_sends_one_plain_probe_a_second_with_jitter():
     sent = [each for each in mesh.sent if each.sender == "A"]
     gaps = [b.at - a.at for a, b in itertools.pairwise(sent)]
     assert 0.9 <= min(gaps) < 0.92 and 1.08 < max(gaps) <= 1.1
-    assert {len(each.data) for each in sent} == {11 + 5 * 2}
+    for each in sent:  # every fourth tells the node's features
+        assert len(each.data) == 11 + 5 * 2 + 9 * (each.message.probe_id % 4 == 0)
     assert sent[0].message.neighbours == ((mesh.address["B"], 10), (mesh.address["C"], 10))
     ids = [each.message.probe_id for each in sent]
     assert all((b - a) % 256 == 1 for a, b in itertools.pairwise(ids)) and 255 in ids
@@ -86,8 +87,11 @@ def test_an_idle_link_that_dies_is_lost_and_heals_in_seconds():
     mesh.run_until(lambda: (mesh.neighbour("A", "B").etx or 9) < 1.3, 12)
 
 
-def test_a_link_whose_broadcasts_are_jammed_is_kept_while_unicast_passes():
+def test_a_link_in_use_whose_broadcasts_are_jammed_is_kept_while_unicast_passes():
     mesh = Mesh("A-B").warm()
+    mesh.flow("A", "B")
+    mesh.flow("B", "A")
+    mesh.run(3)
     mesh.drop = lambda sent: sent.receiver is None
     mesh.run(30)
     assert mesh.messages(Check)
@@ -96,6 +100,9 @@ def test_a_link_whose_broadcasts_are_jammed_is_kept_while_unicast_passes():
 
 def test_a_jammed_link_is_kept_although_its_answers_wait_in_a_queue():
     mesh = Mesh("A-B").warm()
+    mesh.flow("A", "B")
+    mesh.flow("B", "A")
+    mesh.run(3)
     mesh.drop = lambda sent: sent.receiver is None
     mesh.delay["A", "B"] = mesh.delay["B", "A"] = 0.5
     mesh.run(30)

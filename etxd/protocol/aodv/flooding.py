@@ -1,59 +1,41 @@
-"""Sending and passing on route requests: when, how often, and to whom (RFC 3561 §6.5)."""
+"""Sending and passing on RREQs: when, how often, and to whom (RFC 3561 §6.5)."""
 
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 
 from etxd.protocol.addresses import Address, Link
+from etxd.protocol.aodv.audience import LEAST_GAIN, Audience, may_have_missed
+from etxd.protocol.aodv.entries import MAX_PASSES, RreqEntry
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.features import MeshFeatures
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
-from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
+from etxd.protocol.numbers import UNIT, newest, successor
 from etxd.protocol.table.adverts import Advert, Adverts
 from etxd.protocol.table.routes import RouteTable
-from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.timers import Timer
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Renewal
+from etxd.protocol.wire.extensions import Extension, Renewal, Target
 from etxd.protocol.wire.messages import RouteRequest
 
-MAX_FLOODS = 4096
-MAX_PASSES = 6  # of one request, each time with a better way back
-LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
+MAX_ENTRIES = 4096
 PLAIN_JITTER_S = 0.010  # neighbours that rebroadcast together would collide
-TUNED_JITTER_S = 0.003
-DELAY_PER_ETX_S = 0.006  # for each expected retransmission, so that the best copy comes first
-MOST_DELAY_S = 0.1
+JITTER_PER_NEIGHBOUR_S = 0.00075
+# For each expected retransmission, so that the best copy comes first; and the most.
+DELAY_S = (0.006, 0.1)
 # No packet waits for a renewal, so it can go slowly enough for costs alone to set the order.
-RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
+RENEWAL_DELAY_S = (0.02, 0.25)
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
-MISS_RISK = 0.12  # that a neighbour hears none of them
 COPY_GAP_S = 0.025
-TENTH = UNIT // 10
-
-
-def renewal_to_beat(cost: int) -> Renewal:
-    tenths = -(-cost // TENTH)
-    return Renewal(on_path=False, to_beat=tenths if tenths <= 0xFFFF else 0)
-
-
-@dataclass(slots=True, eq=False)
-class RreqEntry:
-    """What this node knows of one request."""
-
-    request: RouteRequest
-    renewal: Renewal | None
-    ttl: int = 0  # for the copies that leave here
-    heard: dict[Link, int] = field(default_factory=dict)  # each neighbour's cost to the originator
-    favoured: Link | None = None  # where the path in use comes from
-    on_path: bool = False
-    handled: bool = False
-    passes: int = 0
-    passed_cost: int = INFINITY  # in the last broadcast
-    routed_cost: int = INFINITY  # in the last copies along routes
-    timer: Timer = IDLE
+ASKERS = 2  # a destination that so many ask for advertises itself, which answers all the rest
+SHARING_S = 0.5
+RETRIES_KEPT, RETRY_KEPT_S = 4, 5.5
+NEW_LINK_WAIT_S = 0.15  # for the link to come up at its other end too
 
 
 class Flooding:
@@ -62,162 +44,185 @@ class Flooding:
         node: LocalNode,
         outbox: Outbox,
         neighbours: Neighbours,
+        features: MeshFeatures,
         unicast: Unicast,
         watch: Watch,
-        metric: Metric,
         routes: RouteTable,
         adverts: Adverts,
+        audience: Audience,
     ) -> None:
         self._node = node
         self._outbox = outbox
         self._neighbours = neighbours
+        self._features = features
         self._unicast = unicast
         self._watch = watch
-        self._metric = metric
         self._routes = routes
         self._adverts = adverts
-        self._recent: Recent[tuple[Address, int], RreqEntry] = Recent(MAX_FLOODS)
+        self._audience = audience
+        self._entries: Recent[tuple[Address, int], RreqEntry] = Recent(MAX_ENTRIES)
+        self._askers: Recent[Address, set[Address]] = Recent(MAX_ENTRIES)
+        self._retries: deque[tuple[float, RreqEntry]] = deque(maxlen=RETRIES_KEPT)
 
     def get(self, request: RouteRequest) -> RreqEntry | None:
-        return self._recent.get((request.originator, request.request_id), self._node.now)
+        return self._entries.get((request.originator, request.request_id), self._node.now)
 
-    def open(self, request: RouteRequest, renewal: Renewal | None) -> RreqEntry:
-        node, flood = self._node, RreqEntry(request, renewal)
+    def open(self, request: RouteRequest) -> RreqEntry:
+        node, entry = self._node, RreqEntry.of(request)
         key = (request.originator, request.request_id)
-        self._recent.put(key, flood, node.now, node.policy.path_discovery_s)
-        return flood
+        self._entries.put(key, entry, node.now, node.policy.path_discovery_s)
+        if entry.is_retry and not entry.targets:
+            self._retries.append((node.now + RETRY_KEPT_S, entry))
+        return entry
 
-    def originate(self, request: RouteRequest, ttl: int, renewal: Renewal | None) -> None:
-        flood = self.open(request, renewal)
-        flood.ttl, flood.on_path = ttl, renewal is not None
-        self.send_along_routes(flood)
-        if renewal and (lag_s := self._neighbours.queueing_s):
-            # Or the flood would overtake the copy that waits behind the flow's own packets.
-            self.defer(flood, lag_s, lambda: self._broadcast(flood, copy=0))
-        else:
-            self._broadcast(flood, copy=0)
-
-    def pass_on(self, flood: RreqEntry, link: Link, *, at_once: bool) -> None:
-        """`at_once`: the copies that follow routes in use must stay ahead of the flood."""
-        if at_once:
-            self.send_along_routes(flood)
-        if flood.passes < MAX_PASSES:
-            self.defer(flood, self.delay_s(flood, link), lambda: self._broadcast(flood, copy=0))
-
-    def delay_s(self, flood: RreqEntry, link: Link) -> float:
-        """How long a copy that came over `link` waits here."""
-        node = self._node
-        neighbour = self._neighbours.get(link)
-        if not node.policy.ordered_floods or neighbour is None:
-            return node.random.uniform(0, PLAIN_JITTER_S)
-        if flood.renewal:
-            delay_s = min(RENEWAL_DELAY_PER_ETX_S * neighbour.etx / UNIT, MOST_RENEWAL_DELAY_S)
-        else:
-            delay_s = min(DELAY_PER_ETX_S * (neighbour.etx - UNIT) / UNIT, MOST_DELAY_S)
-        return delay_s + node.random.uniform(0, TUNED_JITTER_S)
-
-    def defer(self, flood: RreqEntry, delay_s: float, action: Callable[[], object]) -> None:
-        """Replace what the flood is waiting to do, but never put it off."""
-        due = self._node.now + delay_s
-        if flood.timer.pending:
-            due = min(due, flood.timer.due)
-            flood.timer.cancel()
-        flood.timer = self._node.timers.at(due, action)
-
-    def send_along_routes(self, flood: RreqEntry) -> None:
-        """Unicast where traffic flows, or one lost broadcast would displace a good route."""
-        node, request = self._node, flood.request
-        if not node.policy.ordered_floods:
+    def originate(self, request: RouteRequest, ttl: int) -> None:
+        entry = self.open(request)
+        entry.ttl, entry.on_path = ttl, entry.renewal is not None
+        if self._is_asked_by_others(entry):
             return
-        onward = self._routes.valid(request.destination) if flood.on_path else None
-        back = self._routes.valid(request.originator)
-        flood.routed_cost = self._routes.cost(back) if back else 0
-        if back is None:
-            links = self._watch.users()
+        self._send_along_routes(entry)
+        if entry.renewal and (lag_s := self._neighbours.queueing_s):
+            # Or the flood would overtake the copy that waits behind the flow's own packets.
+            entry.timer = self._node.after(lag_s, lambda: self._broadcast(entry, copy=0))
         else:
-            links = sorted(link for link in back.precursors if self._watch.is_busy(link))
+            self._broadcast(entry, copy=0)
+
+    def pass_on(self, entry: RreqEntry, link: Link, *, at_once: bool) -> None:
+        """`at_once`: the copies that follow routes in use must stay ahead of the flood."""
+        if self._is_asked_by_others(entry):
+            return
+        if at_once:
+            self._send_along_routes(entry)
+        if entry.passes < MAX_PASSES:
+            delay_s = self.delay_s(entry, link)
+            entry.timer = self.defer(entry.timer, delay_s, lambda: self._broadcast(entry, copy=0))
+
+    def link_came_up(self, link: Link) -> None:
+        """A new link may lead where unanswered RREQs did not, so their retries can be seldom."""
+        latest = {
+            each.request.destination: each
+            for until, each in self._retries
+            if self._node.now < until
+        }
+        for destination, entry in latest.items():
+            if entry.ttl > 0 and self._routes.valid(destination) is None:
+                self._node.after(NEW_LINK_WAIT_S, partial(self._send_copy, entry, link))
+
+    def delay_s(self, entry: RreqEntry, link: Link) -> float:
+        """How long a copy that came over `link` waits here."""
+        node, neighbour = self._node, self._neighbours.get(link)
+        if not node.policy.uses.ordered_floods or neighbour is None:
+            return node.random.uniform(0, PLAIN_JITTER_S)
+        unhurried = entry.renewal is not None
+        each_s, most_s = RENEWAL_DELAY_S if unhurried else DELAY_S
+        transmissions = min(neighbour.etx, 100 * UNIT) / UNIT - (not unhurried)
+        jitter_s = JITTER_PER_NEIGHBOUR_S * max(len(neighbour.measure.counts), 4)
+        return min(each_s * transmissions, most_s) + node.random.uniform(0, jitter_s)
+
+    def defer(self, timer: Timer, delay_s: float, action: Callable[[], object]) -> Timer:
+        """Replace what a timer is waiting to do, but never put it off."""
+        due = (
+            min(self._node.now + delay_s, timer.due) if timer.pending else self._node.now + delay_s
+        )
+        timer.cancel()
+        return self._node.timers.at(due, action)
+
+    def _is_asked_by_others(self, entry: RreqEntry) -> bool:
+        """Or a thousand nodes that want one gateway at once would flood a thousand times."""
+        node, request = self._node, entry.request
+        shareable = entry.attempt and entry.attempt.number and not entry.attempt.ipv6
+        if not shareable or entry.targets or self._features.older_node:
+            return False
+        askers = self._askers.get(request.destination, node.now)
+        if askers is None:
+            askers = set()
+            self._askers.put(request.destination, askers, node.now, SHARING_S)
+        if len(askers) < ASKERS or entry.is_advert:
+            askers.add(request.originator)
+        return node.policy.uses.self_adverts and request.originator not in askers
+
+    def _send_along_routes(self, entry: RreqEntry) -> None:
+        """Unicast where traffic flows, or one lost broadcast would displace a good route."""
+        request = entry.request
+        if not self._node.policy.uses.ordered_floods:
+            return
+        onward = self._routes.valid(request.destination) if entry.on_path else None
+        back = self._routes.valid(request.originator)
+        entry.routed_cost = self._routes.cost(back) if back else 0
+        users = self._watch.users()
+        links = users if back is None else [link for link in users if link in back.precursors]
         if onward and onward.link not in links:
             links.append(onward.link)
         for link in links:
             if back is None or link != back.link:
-                self._send_copy(flood, link, on_path=onward is not None and link == onward.link)
+                self._send_copy(entry, link, on_path=onward is not None and link == onward.link)
 
-    def _send_copy(self, flood: RreqEntry, link: Link, *, on_path: bool) -> None:
-        if advert := self._adverts.advertise(flood.request.originator):
-            self._unicast.send(self._copy(flood, advert, on_path=on_path), link, flood.ttl)
+    def _send_copy(self, entry: RreqEntry, link: Link, *, on_path: bool = False) -> None:
+        if advert := self._adverts.advertise(entry.request.originator):
+            self._unicast.send(self._copy(entry, advert, on_path=on_path), link, entry.ttl)
 
-    def _broadcast(self, flood: RreqEntry, copy: int) -> None:
-        node = self._node
-        advert = self._adverts.advertise(flood.request.originator)
+    def _broadcast(self, entry: RreqEntry, copy: int) -> None:
+        advert = self._adverts.advertise(entry.request.originator)
         if advert is None:
             return
         names = None
-        if node.policy.ordered_floods:
-            if advert.cost < flood.routed_cost * (1 - LEAST_GAIN):
-                self.send_along_routes(flood)
-            if copy == 0 and advert.cost > flood.passed_cost * (1 - LEAST_GAIN) and flood.passes:
+        if self._node.policy.uses.ordered_floods:
+            if advert.cost < entry.routed_cost * (1 - LEAST_GAIN):
+                self._send_along_routes(entry)
+            if copy == 0 and advert.cost > entry.passed_cost * (1 - LEAST_GAIN) and entry.passes:
                 copy = 1  # no news, but someone may still lack the last
-            waiting = self._waiting_for(flood, advert, copy)
-            if not waiting:
+            audience = self._audience.of(entry, advert.cost, copy)
+            if not audience:
                 return
-            names = sorted({neighbour.link.interface for neighbour in waiting})
-            self._plan_next_copy(flood, waiting, copy + 1)
-        flood.passes += copy == 0
-        flood.passed_cost = advert.cost
-        self._outbox.broadcast(self._copy(flood, advert, on_path=False), names, flood.ttl)
+            wanted = {neighbour.link.interface for neighbour in audience}
+            names = [name for name in self._node.interfaces if name in wanted]
+            self._plan_next_copy(entry, audience, copy + 1)
+        entry.passes += copy == 0
+        entry.passed_cost = advert.cost
+        self._outbox.broadcast(self._copy(entry, advert, on_path=False), names, entry.ttl)
 
-    def _waiting_for(self, flood: RreqEntry, advert: Advert, copies_sent: int) -> list[Neighbour]:
-        """Neighbours that may have no better way back, and may have missed the copies so far."""
-        _node, request, waiting = self._node, flood.request, []
-        to_beat = (flood.renewal and flood.renewal.to_beat * TENTH) or INFINITY
-        for neighbour in self._neighbours:
-            link = neighbour.link
-            if not neighbour.up or link.address == request.originator:
-                continue
-            cost = advert.cost + self._metric.link_cost(neighbour, request.originator)
-            least_rest = 0 if link.address == request.destination else self._metric.LEAST_LINK_COST
-            if (
-                cost + least_rest <= to_beat
-                and cost < flood.heard.get(link, INFINITY) * (1 - LEAST_GAIN)
-                and (1 - neighbour.measure.forward.ratio) ** copies_sent > MISS_RISK
-            ):
-                waiting.append(neighbour)
-        return waiting
-
-    def _plan_next_copy(self, flood: RreqEntry, waiting: list[Neighbour], copy: int) -> None:
-        node = self._node
-        doubtful = [
-            each for each in waiting if (1 - each.measure.forward.ratio) ** copy > MISS_RISK
-        ]
-        if self._neighbours.congested:
+    def _plan_next_copy(self, entry: RreqEntry, audience: list[Neighbour], copy: int) -> None:
+        node, doubtful = self._node, [each for each in audience if may_have_missed(each, copy)]
+        if not doubtful or self._neighbours.queueing_s:
             return
-        if doubtful and copy < (MAX_RENEWAL_COPIES if flood.renewal else MAX_COPIES):
+        if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)
-            flood.timer = node.after(delay_s, lambda: self._broadcast(flood, copy))
+            entry.timer = node.after(delay_s, lambda: self._broadcast(entry, copy))
         for neighbour in doubtful if copy == MAX_COPIES else ():
-            if neighbour.link.address == flood.request.destination:
-                self._send_copy(flood, neighbour.link, on_path=False)
+            if neighbour.link.address == entry.request.destination:
+                self._send_copy(entry, neighbour.link)
 
-    def _copy(self, flood: RreqEntry, advert: Advert, *, on_path: bool) -> RouteRequest:
-        node, request = self._node, flood.request
-        wanted = None if request.unknown_sequence else request.destination_sequence
-        if route := self._routes.get(request.destination):
-            # A reply at the stored number would get no further than a route too old to pass on.
-            outworn = route.valid and not self._adverts.is_fresh_enough_to_advertise(
-                route.issued_at
-            )
-            needed = successor(route.sequence, outworn)
-            wanted = needed if wanted is None else newest(wanted, needed)
-        # A young node takes only a fresh number, which only the destination can issue.
-        young = node.policy.probes and node.uptime_s < node.policy.delete_period_s
-        renewal = (Renewal(on_path, flood.renewal.to_beat),) if flood.renewal else ()
+    def _copy(self, entry: RreqEntry, advert: Advert, *, on_path: bool) -> RouteRequest:
+        node, request = self._node, entry.request
+        asked = None if request.unknown_sequence else request.destination_sequence
+        wanted = self._number_to_ask(request.destination, asked)
+        extensions: list[Extension] = list(advert.extensions)
+        if entry.renewal:
+            extensions.append(Renewal(on_path, entry.renewal.to_beat))
+        if entry.attempt and node.policy.uses.gathering:
+            extensions.append(entry.attempt)
+            for target in entry.targets:
+                number = self._number_to_ask(target.address, target.sequence or None)
+                extensions.append(Target(target.address, number or 0))
+        # A node that has just started takes only a fresh number, which only the destination issues.
+        starting = node.policy.probes and node.uptime_s < node.policy.delete_period_s
         return replace(
             request,
-            destination_only=request.destination_only or young,
+            destination_only=request.destination_only or starting,
             unknown_sequence=wanted is None,
             destination_sequence=wanted or 0,
             originator_sequence=advert.sequence,
             hop_count=advert.hops,
             etx=advert.etx,
-            extensions=advert.extensions + renewal,
+            extensions=tuple(extensions),
         )
+
+    def _number_to_ask(self, destination: Address, asked: int | None) -> int | None:
+        """RFC 3561 §6.5: the greater of the RREQ's number and the one stored here."""
+        route = self._routes.get(destination)
+        if route is None:
+            return asked
+        # A RREP at the stored number would get no further than a route too old to pass on.
+        too_old = route.valid and not self._adverts.is_fresh_enough_to_advertise(route.issued_at)
+        needed = successor(route.sequence, too_old)
+        return needed if asked is None else newest(asked, needed)

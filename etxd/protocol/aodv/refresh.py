@@ -2,40 +2,39 @@
 
 from dataclasses import dataclass
 
-from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import Address, Link
+from etxd.protocol.aodv.audience import renewal_to_beat
 from etxd.protocol.aodv.discovery import Discoveries
+from etxd.protocol.aodv.entries import RreqEntry
+from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.aodv.rerr import RerrSender
-from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.events import Cause, Purpose, SearchStarted
+from etxd.protocol.limits import Recent
+from etxd.protocol.link.neighbours import WORSE, Neighbours
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.table.routes import Route, RouteTable
-from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.table.sequence import OwnSequence
 
-ONE_REPORT_S = 1.5  # a single packet can show in reports this far apart
 FIRST_RENEWAL_S = 1.0
-RENEWAL_BACKOFF = 3
+BACKOFF = 3
+JITTER = 0.2
+LASTING_S = 1.9  # one packet can show in two reports of traffic, but not in three
 DETOUR = 1.15  # a route this much dearer than it lately was may heal, so it is renewed more often
 DETOUR_MEMORY_S = 300.0
-RENEWAL_JITTER = 0.2
-# Floods of one originator share the reverse route, so a renewal is best made on its own.
-QUIET_S = 0.3
-MOST_QUIET_WAITS = 8
-COST_RISE = 1.5  # a link this much dearer than when it was chosen is worth a new search
-LOOK_AGAIN_RATE = 2.0  # a second for each destination
+URGENT_RATE = 2.0  # a second for each destination
+RENEWAL_RATE = 2.0  # floods of one originator share the reverse route, so they keep apart
+MAX_RENEWALS, RENEWAL_MEMORY_S = 4096, 10.0
 
 
 @dataclass(slots=True)
 class _Renewal:
-    interval_s: float
-    first_use_until: float  # one packet alone is not worth a second flood
-    last_sequence: int | None = None  # when the last one left; a reply changes it
+    due: float
+    interval_s: float = FIRST_RENEWAL_S
+    last_sequence: int | None = None  # when the last one left; a RREP changes it
     best_cost: int = INFINITY
     best_cost_at: float = 0.0
-    urgent: bool = False
-    waits: int = 0
-    timer: Timer = IDLE
 
 
 class Refresh:
@@ -45,93 +44,119 @@ class Refresh:
         neighbours: Neighbours,
         metric: Metric,
         routes: RouteTable,
+        own: OwnSequence,
         rerr: RerrSender,
+        queue: RreqQueue,
         discoveries: Discoveries,
     ) -> None:
         self._node = node
         self._neighbours = neighbours
         self._metric = metric
         self._routes = routes
+        self._own = own
         self._rerr = rerr
+        self._queue = queue
         self._discoveries = discoveries
-        self._renewals: dict[Address, _Renewal] = {}
+        self._renewals: Recent[Address, _Renewal] = Recent(MAX_RENEWALS)
 
-    def note_sending(self, route: Route) -> None:
-        if route.destination not in self._renewals:
-            self.restart(route.destination, FIRST_RENEWAL_S)
+    def note_use(self, route: Route, *, sent: bool) -> None:
+        """Called about once a second for each route that carries packets."""
+        node = self._node
+        if not node.policy.uses.refresh:
+            return
+        self._check_cost(route)
+        if not sent:
+            return
+        if node.now < route.used_since + LASTING_S:
+            if node.now > route.issued_at + node.policy.kept_timeout_s:
+                self._ask(route, INFINITY)
+            return
+        renewal = self._renewal_of(route)
+        # Adverts of either end do the same job, for all of its flows at once.
+        advertised = node.now < route.advertised_until or (self._own.period_s and route.kept)
+        due = node.now >= renewal.due and not advertised
+        if due and node.buckets.allow("renewal", node.now, RENEWAL_RATE, 1 / RENEWAL_RATE):
+            self._renew(route, renewal)
+
+    def restart(self, route: Route) -> None:
+        """The route is about to change, and the first one found may not be the best."""
+        renewal = self._renewal_of(route)
+        renewal.due, renewal.interval_s = self._node.now + FIRST_RENEWAL_S, FIRST_RENEWAL_S
+
+    def request_handled(self, entry: RreqEntry) -> None:
+        """The other end has renewed the path, which serves both directions."""
+        renewal = self._renewals.get(entry.request.originator, self._node.now)
+        if renewal and entry.renewal and entry.asked_address is not None:
+            renewal.due = self._node.now + renewal.interval_s * (1 + JITTER)
+
+    def link_worsened(self, link: Link) -> None:
+        """A route that is kept only in case it is needed must be a good one."""
+        for route in self._routes.through(link):
+            if self._node.now < route.used_until:
+                self._check_cost(route)
+            elif (
+                route.kept and self._metric.cost(link, route.destination) > WORSE * route.link_cost
+            ):
+                self._routes.invalidate(route, Cause.WORSENED)
+
+    def link_filled(self, link: Link) -> None:
+        """A reservation has taken part of the link: other traffic may do better elsewhere."""
+        for route in self._routes.through(link):
+            if self._node.now < route.used_until:
+                self.seek_better_route(route)
 
     def seek_better_route(self, route: Route) -> None:
         """The route has got worse, or a better one is in sight: have its sources search again."""
         node = self._node
-        key = ("look again", route.destination)
-        if not node.buckets.allow(key, node.now, LOOK_AGAIN_RATE, 0.5):
+        if not node.buckets.allow(("seek", route.destination), node.now, URGENT_RATE, 0.5):
             return
-        self._rerr.report([route], no_delete=True)
-        if node.now < route.sent_until and node.policy.refresh:
-            self.restart(route.destination, 0).urgent = True
+        # The sources of a destination in demand are too many to search: this node does it for them.
+        for_all = node.now < min(route.advertised_until, route.used_until)
+        if not for_all:
+            self._rerr.report([route], no_delete=True)
+        if node.policy.uses.refresh and (for_all or node.now < route.sent_until):
+            self._ask(route, INFINITY)
+            self.restart(route)
+            self._renewal_of(route).due += (BACKOFF - 1) * FIRST_RENEWAL_S
 
-    def postpone(self, destination: Address) -> None:
-        """The other end has renewed the path, which serves both directions."""
-        if renewal := self._renewals.get(destination):
-            self._schedule(destination, renewal, renewal.interval_s * (1 + RENEWAL_JITTER))
-
-    def check_cost(self, route: Route) -> None:
-        cost = self._metric.cost(route.link, route.destination)
-        if COST_RISE * route.link_cost < cost < INFINITY and not self._neighbours.congested:
+    def _check_cost(self, route: Route) -> None:
+        cost, neighbour = (
+            self._metric.cost(route.link, route.destination),
+            self._neighbours.get(route.link),
+        )
+        congested = neighbour and neighbour.round_trip.is_congested(self._node.now)
+        if WORSE * route.link_cost < cost < INFINITY and not congested:
             route.link_cost = cost
             self.seek_better_route(route)
 
-    def restart(self, destination: Address, delay_s: float) -> _Renewal:
-        first_use_until = self._node.now + (IN_USE_S + ONE_REPORT_S)
-        renewal = self._renewals.setdefault(destination, _Renewal(0, first_use_until))
-        renewal.interval_s = FIRST_RENEWAL_S
-        self._schedule(destination, renewal, delay_s)
+    def _renewal_of(self, route: Route) -> _Renewal:
+        now = self._node.now
+        renewal = self._renewals.get(route.destination, now) or _Renewal(now)
+        self._renewals.put(route.destination, renewal, now, RENEWAL_MEMORY_S)
         return renewal
 
-    def _schedule(self, destination: Address, renewal: _Renewal, delay_s: float) -> None:
-        renewal.timer.cancel()
-        renewal.timer = self._node.after(delay_s, lambda: self._renew(destination, renewal))
-
-    def _renew(self, destination: Address, renewal: _Renewal) -> None:
-        node, policy = self._node, self._node.policy
-        route = self._routes.valid(destination)
-        if route is None or not policy.refresh:
-            del self._renewals[destination]
-            return
-        quiet_s = QUIET_S
-        lasting = renewal.urgent or route.sent_until > renewal.first_use_until
-        if node.now >= route.sent_until or not lasting or destination in self._discoveries:
-            self._schedule(destination, renewal, 1.0)
-        elif self._should_wait(renewal, quiet_s) or not self._discoveries.renew(
-            route, self._to_beat(route, renewal)
-        ):
-            renewal.waits += 1
-            self._schedule(destination, renewal, quiet_s * node.random.uniform(0.3, 1))
+    def _renew(self, route: Route, renewal: _Renewal) -> None:
+        """Flood only as far as a clearly cheaper path could go, unless the cost is in doubt."""
+        node, routes = self._node, self._routes
+        cost, most_s = routes.cost(route), node.policy.settings.renewal_interval
+        if renewal.last_sequence == route.sequence or cost == INFINITY:
+            self._ask(route, INFINITY)
         else:
-            renewal.last_sequence, renewal.urgent, renewal.waits = route.sequence, False, 0
-            most_s = self._longest_interval_s(route, renewal)
-            renewal.interval_s = min(RENEWAL_BACKOFF * renewal.interval_s, most_s)
-            delay_s = renewal.interval_s * node.random.uniform(1 - RENEWAL_JITTER, 1)
-            self._schedule(destination, renewal, delay_s)
-
-    def _longest_interval_s(self, route: Route, renewal: _Renewal) -> float:
-        node, cost = self._node, self._routes.cost(route)
+            self._ask(route, cost - round(routes.margin(cost, routes.etx(route), route.hops) / 2))
         if cost < renewal.best_cost or node.now > renewal.best_cost_at + DETOUR_MEMORY_S:
             renewal.best_cost, renewal.best_cost_at = cost, node.now
-        most_s = node.policy.settings.renewal_interval
-        if self._neighbours.congested:
+        if self._neighbours.queueing_s:
             renewal.interval_s = most_s
-            return most_s
-        return most_s / RENEWAL_BACKOFF if cost > DETOUR * renewal.best_cost else most_s
+        elif cost > DETOUR * renewal.best_cost:
+            most_s /= BACKOFF
+        renewal.last_sequence = route.sequence
+        renewal.interval_s = min(BACKOFF * renewal.interval_s, most_s)
+        renewal.due = node.now + renewal.interval_s * node.random.uniform(1 - JITTER, 1) - 0.5
 
-    def _should_wait(self, renewal: _Renewal, quiet_s: float) -> bool:
-        busy = self._node.now < self._discoveries.last_request_at + quiet_s
-        return busy and renewal.waits < MOST_QUIET_WAITS
-
-    def _to_beat(self, route: Route, renewal: _Renewal) -> int:
-        """Flood only as far as a clearly cheaper path could go, unless the cost is in doubt."""
-        routes = self._routes
-        cost = routes.cost(route)
-        if renewal.urgent or renewal.last_sequence == route.sequence or cost == INFINITY:
-            return INFINITY
-        return cost - round(routes.margin(cost, routes.etx(route), route.hops) / 2)
+    def _ask(self, route: Route, to_beat: int) -> None:
+        node = self._node
+        if route.valid and route.destination not in self._discoveries:
+            ttl, ipv6 = node.policy.net_diameter, node.now < route.ipv6_until
+            node.emit(SearchStarted(route.destination, Purpose.RENEWAL, 1, ttl))
+            renewal = renewal_to_beat(to_beat)
+            self._queue.add(Wanted(route.destination, ipv6=ipv6, ttl=ttl, renewal=renewal))

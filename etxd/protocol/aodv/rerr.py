@@ -1,4 +1,4 @@
-"""Route errors, sent and received (RFC 3561 §6.11)."""
+"""Sending RERRs (RFC 3561 §6.11). `repair` decides when, and handles those that arrive."""
 
 from collections.abc import Iterable, Sequence
 
@@ -16,6 +16,7 @@ from etxd.protocol.wire.messages import RouteError
 
 MAX_DESTINATIONS = 160  # in one message, which must fit a 1,500-byte frame with its extensions
 MAX_UNICASTS = 4  # more precursors than this share one broadcast
+LATELY_S = 2.0  # a failed repair takes up to this long to report
 NO_ROUTE_RATE = 4.0  # a second for each destination, so that one cannot use up RERR_RATELIMIT
 
 
@@ -40,26 +41,34 @@ class RerrSender:
     def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> None:
         """Cases (i) and (iii): tell the neighbours that may use these routes."""
         node = self._node
-        unreachable, links = [], set[Link]()
+        unreachable, links, to_all = [], set[Link](), False
         for route in routes:
-            users = set(route.precursors)
-            if node.now < route.used_until:  # a route learned from a flood has no precursors
+            in_use = node.now < route.used_until + LATELY_S
+            # The users of a kept route are told only if they use it: a later packet gets a repair.
+            users = set(route.precursors if in_use or not route.kept else ())
+            if in_use:  # a route learned from a flood has no precursors
                 users.update(self._watch.users())
             users = {link for link in users if link != route.link and self._neighbours.get(link)}
-            if users:
+            unknown_users = (
+                not users and node.policy.uses.watch and node.now < route.relayed_until + LATELY_S
+            )
+            if users or unknown_users:
                 unreachable.append((route.destination, route.sequence))
                 links |= users
+                to_all |= unknown_users
             if not no_delete:
                 route.precursors = frozenset()
         for start in range(0, len(unreachable), MAX_DESTINATIONS):
             part = tuple(unreachable[start : start + MAX_DESTINATIONS])
-            self._send(RouteError(no_delete=no_delete, unreachable=part), sorted(links))
+            self._send(
+                RouteError(no_delete=no_delete, unreachable=part), [] if to_all else sorted(links)
+            )
 
     def report_no_route(self, destination: Address) -> None:
         """Case (ii). The kernel does not say which neighbour sent the packet, so all are told."""
         node = self._node
         route = self._routes.get(destination)
-        if route:
+        if route and not route.valid:
             self._routes.extend(route, node.policy.delete_period_s)
         if node.buckets.allow(("no route", destination), node.now, NO_ROUTE_RATE, 0.25):
             unreachable = ((destination, route.sequence if route else 0),)
@@ -72,16 +81,16 @@ class RerrSender:
         # Invalidation accounts for a lead of one.
         if route is None or not is_newer(route.sequence, successor(sequence)):
             return
-        if not self._rate.take(node.now, node.policy.settings.error_rate):
+        if self._rate.take(node.now, node.policy.settings.error_rate):
             reminder = RouteError(no_delete=True, unreachable=((address, route.sequence),))
             self._outbox.unicast(reminder, neighbour.link)
 
     def _send(self, error: RouteError, links: Sequence[Link]) -> None:
         """With no `links`, send to all."""
         node = self._node
-        if self._rate.take(node.now, node.policy.settings.error_rate):
+        if not self._rate.take(node.now, node.policy.settings.error_rate):
             return  # the next packet that finds no route brings another
-        if 0 < len(links) <= (MAX_UNICASTS if node.policy.acks else 1):
+        if 0 < len(links) <= (MAX_UNICASTS if node.policy.uses.acks else 1):
             for link in links:
                 self._unicast.send(error, link)
         else:

@@ -1,8 +1,8 @@
-"""Generating, receiving and passing on route replies (RFC 3561 §6.6 and §6.7)."""
+"""Generating, receiving and forwarding RREPs (RFC 3561 §6.6 and §6.7)."""
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.aodv.flooding import MAX_PASSES, Flooding, RreqEntry
-from etxd.protocol.aodv.refresh import Refresh
+from etxd.protocol.aodv.entries import MAX_PASSES, RreqEntry
+from etxd.protocol.aodv.flooding import Flooding
 from etxd.protocol.events import Replied
 from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.link.unicast import Unicast
@@ -16,6 +16,9 @@ from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.wire.messages import RouteReply
 
 PATH_IN_USE_WAIT_S = 0.4  # for the copy of a renewal that follows the route, retries included
+NEW_ROUTE_BURST_S = 20.0  # one RREQ may draw a hundred RREPs
+# For each pair of ends. An older node renews a RREP's TTL, so that alone would not stop a circle.
+FORWARD_RATE, FORWARD_BURST_S = 10.0, 2.0
 
 
 class RrepHandler:
@@ -29,7 +32,6 @@ class RrepHandler:
         offers: Offers,
         adverts: Adverts,
         flooding: Flooding,
-        refresh: Refresh,
     ) -> None:
         self._node = node
         self._unicast = unicast
@@ -39,70 +41,65 @@ class RrepHandler:
         self._offers = offers
         self._adverts = adverts
         self._flooding = flooding
-        self._refresh = refresh
 
-    def answer_as_destination(self, flood: RreqEntry, link: Link, *, first: bool) -> None:
-        """RFC 3561 §6.6.1. With probes each request gets a new number, which any node may take."""
-        node = self._node
-        if first and node.policy.probes:
+    def answer_as_destination(self, entry: RreqEntry, link: Link, *, first: bool) -> None:
+        """RFC 3561 §6.6.1. With probes each RREQ gets a new number, which any node may take."""
+        policy = self._node.policy
+        if first and policy.probes:
             self._own.advance()
-        if not node.policy.ordered_floods:
-            self._answer(flood)
+        if not policy.uses.ordered_floods:
+            self._answer(entry)
             return
-        delay_s = self._flooding.delay_s(flood, link)
-        if flood.renewal:
-            self._refresh.postpone(flood.request.originator)
-            if not flood.on_path and not flood.passes:
-                delay_s = PATH_IN_USE_WAIT_S
-        self._flooding.defer(flood, delay_s, lambda: self._answer(flood))
+        delay_s = self._flooding.delay_s(entry, link)
+        if entry.renewal and not entry.on_path and not entry.replies:
+            delay_s = PATH_IN_USE_WAIT_S
+        entry.reply_timer = self._flooding.defer(
+            entry.reply_timer, delay_s, lambda: self._answer(entry)
+        )
 
-    def answer_as_intermediate(self, flood: RreqEntry) -> bool:
-        """RFC 3561 §6.6.2 and §6.6.3. False if the request must go on instead."""
-        _node, request = self._node, flood.request
+    def answer_as_intermediate(self, entry: RreqEntry) -> bool:
+        """RFC 3561 §6.6.2 and §6.6.3. False if the RREQ must go on instead."""
+        request = entry.request
+        if request.destination_only:
+            return False
         route = self._routes.valid(request.destination)
         back = self._routes.valid(request.originator)
-        if request.destination_only or route is None or back is None:
+        if route is None or back is None:
             return False
         if not request.unknown_sequence and lead(route.sequence, request.destination_sequence) < 0:
             return False
         # The neighbour that asks has no use for a route that leads through itself.
-        if route.link == back.link or not self._answer(flood):
+        if route.link == back.link or not self._answer(entry):
             return False
         if request.gratuitous:
-            self._send(request.originator, request.destination)
+            self.send(request.originator, request.destination)
         return True
 
-    def receive(self, reply: RouteReply, neighbour: Neighbour) -> None:
-        """RFC 3561 §6.7, but a reply goes on even if it improved nothing here.
+    def receive(self, reply: RouteReply, neighbour: Neighbour, ttl: int) -> None:
+        """RFC 3561 §6.7: make the forward route, and pass the RREP on towards its originator.
 
-        Otherwise a second source would get no answer, and a better way back would carry none.
+        Unlike the RFC's, it goes on even if it improved nothing here. Otherwise a second source
+        would get no answer, and a better reverse route would carry none.
         """
         node = self._node
-        if node.waiting:
+        if node.waiting:  # §6.13
             return
-        known = self._routes.get(reply.destination) is not None
-        if not known and not node.allow_new_route(neighbour.link, active=False):
+        if self._routes.get(reply.destination) is None and not node.allow_new_route(
+            neighbour.link, active=False, burst_s=NEW_ROUTE_BURST_S
+        ):
             return
         self._routes.consider(self._offers.in_reply(reply, neighbour), "reply")
-        if reply.originator not in node.addresses:
-            self._send(reply.destination, reply.originator)
+        back, ends = self._routes.valid(reply.originator), (reply.destination, reply.originator)
+        if back is None:  # this node is the originator, or has lost the way there
+            return
+        # ns-3 gives a RREP just enough TTL for the reverse route, which may have lengthened since.
+        ttl = ttl - 1 if neighbour.extended else max(ttl - 1, back.hops)
+        if ttl > 0 and node.buckets.allow(ends, node.now, FORWARD_RATE, FORWARD_BURST_S):
+            self.send(*ends, ttl)
 
-    def _answer(self, flood: RreqEntry) -> bool:
-        request = flood.request
-        if flood.passes >= MAX_PASSES:
-            return True
-        link = self._send(request.destination, request.originator)
-        if link is None:
-            return False
-        flood.passes += 1
-        intermediate = request.destination not in self._node.addresses
-        self._node.emit(Replied(request.originator, request.destination, link, intermediate))
-        return True
-
-    def _send(self, destination: Address, originator: Address) -> Link | None:
+    def send(self, destination: Address, originator: Address, ttl: int = 0) -> Link | None:
         """Tell the next hop towards `originator` of this node's route to `destination`."""
-        node = self._node
-        back = self._routes.valid(originator)
+        node, back = self._node, self._routes.valid(originator)
         advert = self._adverts.advertise(destination) if back else None
         if back is None or advert is None:
             return None
@@ -120,6 +117,16 @@ class RrepHandler:
             etx=advert.etx,
             extensions=advert.extensions,
         )
-        # ns-3 drops a reply whose TTL runs out, and the way back can lengthen while it travels.
-        self._unicast.send(reply, back.link, ttl=max(node.policy.net_diameter, back.hops))
+        self._unicast.send(reply, back.link, ttl or max(node.policy.net_diameter, back.hops))
         return back.link
+
+    def _answer(self, entry: RreqEntry) -> bool:
+        request, own = entry.request, entry.asked_address
+        if entry.replies >= MAX_PASSES:
+            return True
+        destination = own or request.destination
+        link = self.send(destination, request.originator)
+        if link is not None:
+            entry.replies += 1
+            self._node.emit(Replied(request.originator, destination, link, own is None))
+        return link is not None

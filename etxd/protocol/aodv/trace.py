@@ -49,13 +49,13 @@ class Tracer:
         if destination in self._timers or destination in self._searching:
             return
         searchable = node.in_mesh(destination) and destination not in node.addresses
-        if searchable and self._routes.valid(destination) is None:
+        if searchable and self._next_hop(destination) is None:
             self._searching.add(destination)
             self._discoveries.start(destination, Purpose.TRAFFIC)
         else:
             self._send(destination, TRIES)
 
-    def search_ended(self, destination: Address) -> None:
+    def discovery_ended(self, destination: Address) -> None:
         if destination in self._searching:
             self._searching.remove(destination)
             self._send(destination, TRIES)

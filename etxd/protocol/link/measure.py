@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from etxd.protocol.addresses import Address
 from etxd.protocol.link.delivery import HISTORY, Delivery
 from etxd.protocol.numbers import PROBE_WINDOW, link_etx, tries_needed
 
@@ -14,11 +15,13 @@ DOUBT = 0.85  # a measured ratio may flatter the link by this much
 
 
 class LinkMeasure:
-    def __init__(self, now: float, interval_s: float) -> None:
-        self.interval_s = interval_s  # the neighbour's
+    def __init__(self, now: float) -> None:
+        self.interval_s = 1.0  # the neighbour's
         self.probed_at = now
         self.window: deque[int] = deque(maxlen=PROBE_WINDOW)  # 1 for each probe heard, else 0
         self.reported = 0  # the neighbour's count of our probes
+        self.unheard = 0  # our probes in a row that its count shows to be lost
+        self.counts: dict[Address, int] = {}  # all that its last probe listed
         self.reverse = Delivery()
         self.forward = Delivery()
         self.silence_limit = MOST_SILENT_PROBES
@@ -42,12 +45,31 @@ class LinkMeasure:
         self.silence_limit = _silence_limit(self.reverse.ratio)
         self._record_report(min(reported, PROBE_WINDOW), min(steps, PROBE_WINDOW))
 
-    def record_silence(self, now: float) -> None:
-        """Count the probes that should have come by now."""
+    def record_silence(self, now: float) -> bool:
+        """Count the probes that should have come by now. False if none is missing."""
         due = int((now - self.probed_at) / (self.interval_s * (1 + JITTER)) - 0.2)
         while self._overdue < min(due, HISTORY):
             self._overdue += 1
             self._record_slot(0)
+        return due > 0
+
+    def skip(self, seconds: float) -> None:
+        """Probes missed in that time say nothing of the link."""
+        self.probed_at, self._last_id = self.probed_at + seconds, None
+
+    def restore(
+        self, interval_s: float, reported: int, window: list[int], history: list[tuple[float, int]]
+    ) -> None:
+        """`history`: each direction's ratio, and the probes that it rests on."""
+        self.interval_s, self.reported = float(interval_s), int(reported)
+        self.window.extend(map(int, window))
+        for direction, (ratio, size) in zip((self.forward, self.reverse), history, strict=True):
+            direction.restart(float(ratio), min(size, HISTORY))
+        self._fresh, self.silence_limit = len(self.window), _silence_limit(self.reverse.ratio)
+
+    @property
+    def is_new(self) -> bool:
+        return sum(self.window) < 2
 
     def count(self, *, scaled: bool) -> int:
         """What to tell the neighbour: its probes heard, out of ten."""
@@ -89,6 +111,7 @@ class LinkMeasure:
         if count and count >= self.reported:  # a falling count may be a link that has died
             self._unreported_limit = _silence_limit(self.forward.ratio)
         self._unreported = 0 if count else self._unreported + probes
+        self.unheard = self.unheard + 1 if count < self.reported or not count else 0
         self.reported = count
 
     def _steps_to(self, probe_id: int, now: float) -> int:

@@ -1,28 +1,34 @@
-"""The neighbour table: which links exist, whether they work, and what they cost.
+"""The neighbour table: which links exist, their states and their ETX. Only it changes a state.
 
 It is apart from the route table: hearing a neighbour does not make the direct link the route.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import inf, sqrt
 
-from etxd.protocol.addresses import Link
-from etxd.protocol.events import Cause, LinkDegraded, NeighbourLost, NeighbourUp
+from etxd.protocol.addresses import Link, Prefix
+from etxd.protocol.events import Cause, LinkDegraded, LinkSuspected, NeighbourLost, NeighbourUp
+from etxd.protocol.limits import Recent
 from etxd.protocol.link.measure import JITTER, LinkMeasure
 from etxd.protocol.link.roundtrip import RoundTrip
+from etxd.protocol.link.state import CARRYING, TRANSITIONS, LinkNews, LinkState
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT, link_etx
 from etxd.protocol.policy import ALLOWED_HELLO_LOSS
+from etxd.protocol.settings import PRIVATE_RANGES
 from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Features
 
 FORGET_AFTER_PROBES = 45
-# For a check to be answered, when probes say that a link is gone. It may wait in two full queues.
-DOUBT_GRACE_S = 2.5
-URGENT_GRACE_S = 0.4  # traffic depends on the link, and nothing at all is heard from it
-ANSWER_HOLDS_PROBES = 5
-DOUBTED_ETX = 100 * UNIT
+LAST_RESORT_ETX = 100 * UNIT  # of a link that passes unicast while its probes are drowned
+WORSE = 1.5  # a link this much dearer than it lately was has worsened
+USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
+MOST_TREND = 2.0
+POOR_ETX = 2 * UNIT
+PROVING_PROBES = 5  # in a row, before a newcomer may displace a poor neighbour
+MAX_NEWCOMERS = 256
 
 
 @dataclass(slots=True, eq=False)
@@ -30,21 +36,21 @@ class Neighbour:
     link: Link
     heard_at: float
     measure: LinkMeasure
-    round_trip: RoundTrip
-    up: bool = False
+    round_trip: RoundTrip = field(default_factory=RoundTrip)
+    state: LinkState = LinkState.DOWN
+    up: bool = False  # the state is one of CARRYING
     etx: int = INFINITY
+    usual_etx: float = inf
+    least_etx: int = 0  # after a worsening, until probes have caught up
+    worsened_at: float = -inf
+    watched: bool = False  # traffic depends on it, so checks decide whether it works
     boot_id: int | None = None
     beacons: bool = False  # it sends probes or HELLOs, so its silence means something
     extended: bool = False  # it has used etxd's extensions, so it answers checks and tokens
-    broken: bool = False  # until it answers a check: its probes alone prove only one direction
-    suspect_until: float = -inf  # takes no new route, but keeps those it has
+    features: Features | None = None
+    accept: tuple[Prefix, ...] = PRIVATE_RANGES  # the announced networks that it routes
     blacklisted_until: float = -inf
-    answered_at: float = -inf  # a check: the link works both ways, whatever probes say
-    doubted_at: float = -inf
-    least_etx: int = 0  # what checks measured, until probes have caught up
-    least_etx_until: float = -inf
-    watched: bool = False
-    timer: Timer = field(default=IDLE)
+    timer: Timer = IDLE
 
     @property
     def delivery(self) -> float:
@@ -53,15 +59,17 @@ class Neighbour:
 
 
 class Neighbours:
-    def __init__(self, node: LocalNode, carries_routes: Callable[[Link], object]) -> None:
+    def __init__(self, node: LocalNode) -> None:
         self._node = node
-        self._carries_routes = carries_routes
         self._table: dict[Link, Neighbour] = {}
-        self._round_trip = RoundTrip()  # over all links
+        self._newcomers: Recent[Link, int] = Recent(MAX_NEWCOMERS)
+        self._queueing = RoundTrip()  # of all links, each over its own least round trip
         self.get = self._table.get
-        self.came_up: Signal[[]] = Signal()
+        self.came_up: Signal[[Link]] = Signal()
+        self.suspected: Signal[[Link]] = Signal()
+        self.cleared: Signal[[Link]] = Signal()
+        self.worsened: Signal[[Link]] = Signal()
         self.went_down: Signal[[Link, Cause]] = Signal()
-        self.doubted: Signal[[Neighbour, float]] = Signal()
 
     def __iter__(self) -> Iterator[Neighbour]:
         return iter(list(self._table.values()))
@@ -69,117 +77,133 @@ class Neighbours:
     def add(self, link: Link) -> Neighbour | None:
         """None if the table is full of neighbours that have a better claim."""
         node = self._node
-        if len(self._table) >= node.policy.settings.max_neighbors and not self._evict():
+        if len(self._table) >= node.policy.settings.max_neighbors and not self._evict_for(link):
             return None
-        measure = LinkMeasure(node.now, 1.0)
-        neighbour = Neighbour(link, node.now, measure, RoundTrip())
-        self._table[link] = neighbour
+        neighbour = self._table[link] = Neighbour(link, node.now, LinkMeasure(node.now))
         return neighbour
 
-    def heard(self, neighbour: Neighbour) -> None:
-        neighbour.heard_at = self._node.now
-        if not neighbour.up:
-            self.review(neighbour)
-
-    def review(self, neighbour: Neighbour) -> None:
-        """Derive the link's state and ETX from all that is known, and act on a change."""
-        node = self._node
-        etx = (
-            neighbour.measure.etx(smoothed=node.policy.long_memory) if node.policy.probes else UNIT
-        )
-        due = self._silent_at(neighbour)
-        gone = Cause.SILENT if node.now >= due else Cause.ONE_WAY if etx == INFINITY else None
-        if gone and self._may_only_be_jammed(neighbour, gone):
-            gone, etx, due = None, DOUBTED_ETX, node.now + URGENT_GRACE_S
-        if gone or neighbour.broken:
-            self._lose(neighbour, gone or Cause.UNANSWERED)
-        else:
-            # A flow that fills a link also collides with its probes, and would chase itself off.
-            if neighbour.round_trip.is_loaded(node.now) and neighbour.watched:
-                etx = min(etx, neighbour.etx)
-            neighbour.etx = max(etx, neighbour.least_etx * (node.now < neighbour.least_etx_until))
-            if not neighbour.up:
-                neighbour.up = True
-                node.emit(NeighbourUp(neighbour.link))
-                self.came_up()
-        due = due if neighbour.up else self._forget_at(neighbour)
-        if not neighbour.timer.pending or neighbour.timer.due > due:
-            neighbour.timer.cancel()
-            neighbour.timer = node.timers.at(due, lambda: self._time_out(neighbour))
-
-    def fail(self, neighbour: Neighbour, cause: Cause) -> None:
-        neighbour.broken = self._node.policy.long_memory and neighbour.extended
-        self._lose(neighbour, cause)
+    def restore(self, neighbour: Neighbour) -> None:
+        """One from the run before."""
+        self._table[neighbour.link] = neighbour
+        self.review(neighbour)
 
     def remove(self, neighbour: Neighbour, cause: Cause) -> None:
-        self._lose(neighbour, cause)
+        self.change(neighbour, LinkNews.SILENT, cause)
         neighbour.timer.cancel()
         del self._table[neighbour.link]
 
+    def change(self, neighbour: Neighbour, news: LinkNews, cause: Cause = Cause.UNANSWERED) -> None:
+        before, link = neighbour.state, neighbour.link
+        state = TRANSITIONS.get((before, news))
+        if state is None:
+            return
+        neighbour.state, neighbour.up = state, state in CARRYING
+        if not neighbour.up:
+            neighbour.etx, neighbour.usual_etx = INFINITY, inf
+            self._node.emit(NeighbourLost(link, cause))
+            self.went_down(link, cause)
+        elif before not in CARRYING:
+            self._rate(neighbour)
+            self._node.emit(NeighbourUp(link))
+            self.came_up(link)
+        elif state is LinkState.SUSPECT:
+            self._node.emit(LinkSuspected(link))
+            self.suspected(link)
+        elif before is LinkState.SUSPECT:
+            self.cleared(link)
+
+    def heard(self, neighbour: Neighbour) -> None:
+        neighbour.heard_at = self._node.now
+        if neighbour.state is LinkState.DOWN:
+            self.review(neighbour)
+
+    def review(self, neighbour: Neighbour) -> None:
+        """Act on what probes or HELLOs say of the link."""
+        now, due = self._node.now, self._silent_at(neighbour)
+        etx = self._measured_etx(neighbour)
+        if now < due and etx != INFINITY:
+            if not neighbour.up:
+                self.change(neighbour, LinkNews.PROBED)
+        elif not neighbour.watched:
+            self.change(neighbour, LinkNews.SILENT, Cause.ONE_WAY if now < due else Cause.SILENT)
+        if neighbour.up:
+            self._rate(neighbour, etx)
+        if not neighbour.up or due <= now:
+            due = self._forget_at(neighbour)
+        if not neighbour.timer.pending or neighbour.timer.due > due:
+            neighbour.timer.cancel()
+            neighbour.timer = self._node.timers.at(due, lambda: self._time_out(neighbour))
+
     def degrade(self, neighbour: Neighbour, delivery: float) -> None:
         """Checks show that only this share of round trips succeeds: the probes' history is void."""
-        node, measure = self._node, neighbour.measure
         etx = link_etx(delivery, 1.0)
-        if not neighbour.etx < etx < INFINITY:
-            return
-        for direction in (measure.forward, measure.reverse):
-            direction.restart(sqrt(delivery), PROBE_WINDOW)
-        neighbour.least_etx = etx
-        neighbour.least_etx_until = node.now + PROBE_WINDOW * measure.interval_s
-        self.review(neighbour)
-        node.emit(LinkDegraded(neighbour.link, neighbour.etx))
+        if neighbour.up and neighbour.usual_etx < etx < INFINITY:
+            for direction in (neighbour.measure.forward, neighbour.measure.reverse):
+                direction.restart(sqrt(delivery), PROBE_WINDOW)
+            self._worsen(neighbour, etx)
+            self._node.emit(LinkDegraded(neighbour.link, etx))
+
+    def has_lately_worsened(self, neighbour: Neighbour) -> bool:
+        return self._node.now < neighbour.worsened_at + PROBE_WINDOW * neighbour.measure.interval_s
+
+    def excuse_silence(self, stalled_s: float) -> None:
+        """This node heard nothing for so long, through no fault of its links."""
+        for neighbour in self._table.values():
+            neighbour.heard_at += stalled_s
+            neighbour.measure.skip(stalled_s)
 
     def record_round_trip(self, link: Link, sent_at: float) -> None:
         now, neighbour = self._node.now, self._table.get(link)
-        for round_trip in (
-            (neighbour.round_trip, self._round_trip) if neighbour else (self._round_trip,)
-        ):
-            round_trip.record(now, now - sent_at)
+        if neighbour:
+            sample_s = max(now - self._node.waited_s - sent_at, 0)
+            neighbour.round_trip.record(now, sample_s)
+            self._queueing.record(now, sample_s - neighbour.round_trip.least_s)
 
     def timeout_s(self, neighbour: Neighbour) -> float:
-        """How long an answer may take. All links share this node's queue and its channel."""
+        """How long an answer may take. Without news of the link, this node's queue is the guide."""
         now, own = self._node.now, neighbour.round_trip
-        if self.congested or (self._round_trip.is_fresh(now) and not own.is_fresh(now)):
-            return max(own.timeout_s, self._round_trip.timeout_s)
-        return own.timeout_s
-
-    @property
-    def congested(self) -> bool:
-        """Then frames are lost to collisions and full queues, and more messages make it worse."""
-        return self._round_trip.is_congested(self._node.now)
+        if own.is_fresh(now) or not self._queueing.is_fresh(now):
+            return own.timeout_s
+        return max(own.timeout_s, self._queueing.timeout_s)
 
     @property
     def queueing_s(self) -> float:
-        """How long a message may wait in this node's queue, if that is congested."""
-        return self._round_trip.timeout_s if self.congested else 0.0
+        """How long a message may wait in this node's queue if that is congested, or else 0."""
+        return self._queueing.timeout_s if self._queueing.is_congested(self._node.now) else 0.0
 
-    def _may_only_be_jammed(self, neighbour: Neighbour, cause: Cause) -> bool:
-        """Hidden senders can drown every broadcast, while unicast with its retries still passes."""
-        node = self._node
-        if not (node.policy.long_memory and neighbour.up and neighbour.extended):
-            return False
-        holds_s = ANSWER_HOLDS_PROBES * neighbour.measure.interval_s
-        if node.now < neighbour.answered_at + holds_s:
-            return True
-        urgent = cause is Cause.SILENT and neighbour.watched
-        grace_s = URGENT_GRACE_S if urgent else DOUBT_GRACE_S
-        if node.now > neighbour.doubted_at + holds_s:
-            neighbour.doubted_at = node.now
-            self.doubted(neighbour, grace_s / 2)
-        return node.now < neighbour.doubted_at + grace_s
+    def _measured_etx(self, neighbour: Neighbour) -> int:
+        policy = self._node.policy
+        return neighbour.measure.etx(smoothed=policy.uses.long_memory) if policy.probes else UNIT
 
-    def _lose(self, neighbour: Neighbour, cause: Cause) -> None:
-        if neighbour.up:
-            neighbour.up, neighbour.etx = False, INFINITY
-            self._node.emit(NeighbourLost(neighbour.link, cause))
-            self.went_down(neighbour.link, cause)
+    def _rate(self, neighbour: Neighbour, measured: int | None = None) -> None:
+        etx = measured or self._measured_etx(neighbour)
+        if not self._node.policy.uses.long_memory:
+            neighbour.etx = etx
+            return
+        # A flow that fills a link also collides with its probes, and would chase itself off.
+        if neighbour.watched and neighbour.round_trip.is_loaded(self._node.now):
+            etx = min(etx, neighbour.etx)
+        etx, usual = min(etx, LAST_RESORT_ETX), neighbour.usual_etx
+        if etx > WORSE * usual:
+            self._worsen(neighbour, etx)
+            return
+        neighbour.usual_etx = etx if etx < usual else usual + USUAL_GAIN * (etx - usual)
+        if etx < neighbour.least_etx and self.has_lately_worsened(neighbour):
+            etx = neighbour.least_etx
+        neighbour.etx = etx
+
+    def _worsen(self, neighbour: Neighbour, etx: int) -> None:
+        trend = min(etx / neighbour.usual_etx, MOST_TREND) if self._node.policy.uses.trend else 1
+        neighbour.etx = neighbour.least_etx = min(round(etx * trend), LAST_RESORT_ETX)
+        neighbour.usual_etx, neighbour.worsened_at = etx, self._node.now
+        self.worsened(neighbour.link)
 
     def _silent_at(self, neighbour: Neighbour) -> float:
-        """RFC 3561 §6.9; with the quality rules, a lossy link may be silent for longer."""
+        """RFC 3561 §6.9; with a long memory, a lossy link may be silent for longer."""
         if not neighbour.beacons:
             return self._forget_at(neighbour)
         measure = neighbour.measure
-        probes = measure.silence_limit if self._node.policy.long_memory else ALLOWED_HELLO_LOSS
+        probes = measure.silence_limit if self._node.policy.uses.long_memory else ALLOWED_HELLO_LOSS
         return neighbour.heard_at + (probes * (1 + JITTER) + JITTER) * measure.interval_s
 
     def _forget_at(self, neighbour: Neighbour) -> float:
@@ -191,11 +215,17 @@ class Neighbours:
         else:
             self.review(neighbour)
 
-    def _evict(self) -> bool:
-        """Make room at the cost of a link that is down or heard once, and carries no route."""
-        for neighbour in self._table.values():
-            passing = not neighbour.up or sum(neighbour.measure.window) < 2
-            if passing and not self._carries_routes(neighbour.link):
-                self.remove(neighbour, Cause.EVICTED)
-                return True
-        return False
+    def _evict_for(self, link: Link) -> bool:
+        """Make room at the cost of a link that is down, heard once, or poor; never one in use."""
+        now = self._node.now
+        run = (self._newcomers.get(link, now) or 0) + 1
+        interval_s = self._node.policy.settings.probe_interval
+        self._newcomers.put(link, run, now, (1 + 5 * JITTER) * interval_s)
+        spare = [each for each in self._table.values() if not each.watched]
+        passing = (e for e in spare if not e.up or (self._node.policy.probes and e.measure.is_new))
+        victim = next(passing, None)
+        if victim is None and run >= PROVING_PROBES:
+            victim = max((e for e in spare if e.etx > POOR_ETX), key=lambda e: e.etx, default=None)
+        if victim:
+            self.remove(victim, Cause.EVICTED)
+        return victim is not None

@@ -30,9 +30,9 @@ class Unicast:
         neighbour = self._neighbours.get(link)
         if neighbour is None:
             return
-        if node.policy.acks and neighbour.extended and self._acks.has_room(link):
+        if node.policy.uses.acks and neighbour.extended and self._acks.has_room(link):
             tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
-            if self._neighbours.congested:
+            if neighbour.round_trip.is_congested(node.now):
                 tries = CONGESTED_TRIES
             self._acks.send(message, neighbour, ttl, tries, self._neighbours.timeout_s(neighbour))
         elif isinstance(message, RouteReply) and not node.policy.probes:

@@ -1,47 +1,45 @@
-"""The close watch on links that carry traffic: finds a break or a worsening in under a second.
+"""The watch on links that carry traffic: it alone decides that such a link has failed.
 
-Both ends of such a link broadcast something a few times a second, which serves all their links at
-once. An end that hears nothing sends checks, in a run whose length depends on the link's loss. If
-none is answered the link is first suspect, and later broken.
+A node listens for the neighbour's probes, and on a heavily used link for its pulses too. When it
+misses them it sends checks, in a run whose length depends on the link's loss. If none is answered
+the link is suspect. Misses are counted, not timed, so a stall of this node's condemns no link.
 """
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
-from math import ceil, inf
+from math import inf
 
 from etxd.protocol.addresses import Link
-from etxd.protocol.events import Cause, LinkSuspected
 from etxd.protocol.link.alarm import LossAlarm
+from etxd.protocol.link.measure import JITTER
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
-from etxd.protocol.link.probes import Probes
+from etxd.protocol.link.pulses import Pulses
+from etxd.protocol.link.state import LinkNews, LinkState
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import tries_needed
 from etxd.protocol.policy import IN_USE_S
-from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.messages import Check, Notice
+from etxd.protocol.wire.messages import Check
 
+HEAVY_PACKETS = 12  # a second; a lighter flow loses under a dozen in the wait for a probe
 # A neighbour's word that it uses the link holds for as long as the use has lasted, within these.
 LEASE_RANGE_S = (6.0, 18.0)
 LEASE_MARGIN_S = 1.5
-SLACK_S = 0.001  # so that a probe which is due goes first
 SILENCE_RISK = 0.03  # of starting a run of checks for ordinary losses
-MOST_SILENT_PULSES = 8
-SUSPICION_RISK = 1e-7  # of a run of ordinary losses looking like a break
+MOST_SILENT_PULSES, MOST_SILENT_PROBES = 8, 2
+SUSPICION_RISK = 1e-6  # of a run of ordinary losses looking like a break
 DOUBT = 0.8  # the measured delivery may flatter the link by this much
-MOST_MISSES = 200
+MOST_MISSES = 40
 RUN_GAP_S = 0.020
 GAPS_IN_TIMEOUT = 5
+BACKOFF, LONGEST_GAP_S = 2.0, 0.8  # between checks, once a run has failed
+QUEUE_PATIENCE_S = 2.5  # a check and its answer may each wait in a full queue
+HOLD_S = 12.0  # a suspect neighbour's daemon may only be paused, while its kernel forwards
+FADED_HOLD_S = 1.0
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
-BREAK_FACTOR = 2  # a link is broken after this many times the misses that made it suspect
-SUSPECT_GAPS = 3  # and meanwhile the checks are this much further apart
-QUEUE_PATIENCE_S = 2.5
-SUSPICION_S = 0.5  # how long a neighbour's word that it gets no answer is believed
-VERIFY_CHECKS = 3
-WARNING_HEAD_START_S = 0.06  # so that the neighbour knows the new cost before a search arrives
 MAX_UNANSWERED = 128  # half of the IDs
 
 
@@ -50,15 +48,17 @@ class _Watched:
     neighbour: Neighbour
     alarm: LossAlarm
     since: float
-    using_until: float = -inf  # this node sends data over the link
-    leased_until: float = -inf  # the neighbour believes that
-    used_until: float = -inf  # the neighbour sends data over it
+    needed_until: float = -inf  # this node sends data over the link
+    heavy_until: float = -inf  # and much of it
+    leased_until: float = -inf  # the neighbour believes that, and pulses
+    used_until: float = -inf  # the neighbour sends much data over it, and pulses
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
+    answered_at: float = -inf
     misses: int = 0  # checks sent since the last answer
     run_began_at: float = -inf
-    patient: bool = False  # the run is long enough, but its checks may be waiting in a queue
-    suspected_at_miss: int = 0
+    gap_s: float = RUN_GAP_S
+    hold_s: float = HOLD_S
     timer: Timer = IDLE
 
 
@@ -69,226 +69,196 @@ class Watch:
         outbox: Outbox,
         neighbours: Neighbours,
         unicast: Unicast,
-        probes: Probes,
+        pulses: Pulses,
     ) -> None:
         self._node = node
         self._outbox = outbox
         self._neighbours = neighbours
         self._unicast = unicast
-        self._probes = probes
+        self._pulses = pulses
         self._watched: dict[Link, _Watched] = {}
-        self._pulses: dict[str, Timer] = {}
-        self.suspected: Signal[[Link]] = Signal()
-        self.cleared: Signal[[Link]] = Signal()
-        self.worsened: Signal[[Link]] = Signal()
 
-    def use(self, link: Link) -> None:
-        """Data goes over the link: watch it for the next few seconds."""
-        node = self._node
+    def use(self, link: Link, packets: float = 0) -> None:
+        """Data goes over the link, so many packets a second: watch it for the next few seconds."""
         neighbour = self._neighbours.get(link)
         if neighbour and (watched := self._watch(neighbour)):
-            watched.using_until = node.now + IN_USE_S
+            watched.needed_until = self._node.now + IN_USE_S
+            if packets >= HEAVY_PACKETS:
+                watched.heavy_until = watched.needed_until
             self._plan(watched)
+
+    def check_now(self, link: Link) -> None:
+        """Something hints that the link has failed. Only the checks can say so."""
+        self.use(link)
+        if (watched := self._watched.get(link)) and not watched.misses:
+            self._send_check(watched)
+
+    def suspect(self, neighbour: Neighbour) -> None:
+        """The neighbour is stopping, and may be back at once."""
+        self.check_now(neighbour.link)
+        self._neighbours.change(neighbour, LinkNews.UNANSWERED)
 
     def forget(self, link: Link) -> None:
         if watched := self._watched.pop(link, None):
             watched.neighbour.watched = False
             watched.timer.cancel()
 
-    def verify(self, neighbour: Neighbour, span_s: float = RUN_GAP_S) -> None:
-        """See whether a link works both ways, where probes alone cannot tell.
-
-        The checks are spread over `span_s`, since a full queue would drop them together.
-        """
-        node, asked_at = self._node, self._node.now
-
-        def ask() -> None:
-            if neighbour.answered_at < asked_at:
-                self._outbox.unicast(Check(check_id=0), neighbour.link)
-
-        ask()
-        for number in range(1, VERIFY_CHECKS):
-            node.after(span_s * number / (VERIFY_CHECKS - 1), ask)
-
     def users(self) -> list[Link]:
-        """The neighbours that send traffic through this node."""
+        """The neighbours that say that they send traffic through this node."""
         return [link for link, each in self._watched.items() if self._node.now < each.used_until]
 
-    def is_busy(self, link: Link) -> bool:
-        return link in self._watched
+    def probe_heard(self, neighbour: Neighbour) -> None:
+        """Its counts show what its probes cannot: that this node's frames no longer arrive."""
+        measure, watched = neighbour.measure, self._watched.get(neighbour.link)
+        if watched and measure.unheard >= self._silent_beats(measure.forward.ratio, False):
+            if not watched.misses:
+                self._send_check(watched)
+        elif neighbour.state is LinkState.BROKEN and measure.reported:
+            self._outbox.unicast(Check(check_id=0), neighbour.link)
 
     def receive(self, check: Check, neighbour: Neighbour) -> None:
-        node = self._node
         if check.reply:
             self._receive_answer(check, neighbour)
             return
         self._outbox.unicast(Check(reply=True, check_id=check.check_id), neighbour.link)
-        if check.delivery and node.policy.watch:
+        if check.delivery and self._node.policy.uses.loss_alarm:
             self._neighbours.degrade(neighbour, check.delivery / 255)
-            self.worsened(neighbour.link)
-        watched = self._watch(neighbour) if check.using else self._watched.get(neighbour.link)
-        if watched is None:
-            return
-        if check.using:
-            watched.used_until = node.now + self._lease_s(watched)
+        if check.using and (watched := self._watch(neighbour)):
+            watched.used_until = self._node.now + self._lease_s(watched)
+            self._pulses.keep_up(neighbour.link.interface, watched.used_until)
             self._plan(watched)
-        if check.unanswered and not watched.suspected_at_miss:
+        if check.unanswered and self._watch(neighbour):
             # This end may pick the way back, and must not pick a link that fails the other way.
-            neighbour.suspect_until = node.now + SUSPICION_S
-            if not watched.misses:
-                self._send_check(watched)
+            self._neighbours.change(neighbour, LinkNews.COMPLAINT)
+            self.check_now(neighbour.link)
 
     def _watch(self, neighbour: Neighbour) -> _Watched | None:
-        if not (self._node.policy.watch and neighbour.up and neighbour.extended):
-            return None
-        link = neighbour.link
-        if link not in self._watched:
+        answers = neighbour.up and neighbour.extended
+        if answers and not neighbour.watched and self._node.policy.uses.watch:
             neighbour.watched = True
-            self._watched[link] = _Watched(neighbour, LossAlarm(neighbour.delivery), self._node.now)
-            if link.interface not in self._pulses:
-                self._pulses[link.interface] = self._node.after(
-                    self._interval_s / 2, lambda: self._pulse(link.interface)
-                )
-        return self._watched[link]
-
-    @property
-    def _interval_s(self) -> float:
-        return self._node.policy.settings.check_interval
+            alarm = LossAlarm(neighbour.delivery)
+            self._watched[neighbour.link] = _Watched(neighbour, alarm, self._node.now)
+        return self._watched.get(neighbour.link)
 
     def _lease_s(self, watched: _Watched) -> float:
-        node, (least_s, most_s) = self._node, LEASE_RANGE_S
-        return min(max(node.now - watched.since, least_s), most_s)
+        least_s, most_s = LEASE_RANGE_S
+        return min(max(self._node.now - watched.since, least_s), most_s)
 
-    def _pulse(self, name: str, silent_since: float = -inf) -> None:
-        """Broadcast a sign of life, unless a probe or a request has just done so."""
-        node = self._node
-        if not any(link.interface == name for link in self._watched):
-            del self._pulses[name]
-            return
-        if self._outbox.broadcast_at(name) <= max(silent_since, node.now - self._interval_s):
-            self._outbox.broadcast(Notice(), (name,))
-        last_at = self._outbox.broadcast_at(name)
-        # Even gaps up to the next probe take the fewest pulses, and share the probe's jitter.
-        span_s = max(self._probes.due_at(name) - last_at, SLACK_S)
-        due = last_at + span_s / ceil(span_s / self._interval_s) + SLACK_S
-        self._pulses[name] = node.timers.at(due, lambda: self._pulse(name, last_at))
+    def _is_pulsed(self, watched: _Watched) -> bool:
+        return self._node.now < max(watched.leased_until, watched.used_until)
 
-    def _silent_pulses(self, neighbour: Neighbour) -> int:
-        return tries_needed(neighbour.measure.reverse.ratio, SILENCE_RISK, MOST_SILENT_PULSES)
+    def _silent_beats(self, ratio: float, pulsed: bool) -> int:
+        most = MOST_SILENT_PULSES if pulsed else MOST_SILENT_PROBES
+        return tries_needed(ratio, SILENCE_RISK, most)
 
-    def _silent_at(self, neighbour: Neighbour) -> float:
-        lateness_s = self._neighbours.timeout_s(neighbour)
-        return neighbour.heard_at + self._silent_pulses(neighbour) * self._interval_s + lateness_s
+    def _silent_at(self, watched: _Watched) -> float:
+        neighbour, pulsed = watched.neighbour, self._is_pulsed(watched)
+        beat_s = (1 + JITTER) * neighbour.measure.interval_s
+        if pulsed:
+            beat_s = min(beat_s, self._node.policy.settings.check_interval)
+        beats = self._silent_beats(neighbour.measure.reverse.ratio, pulsed)
+        return neighbour.heard_at + beats * beat_s + self._neighbours.timeout_s(neighbour)
 
     def _next_check_at(self, watched: _Watched) -> float:
-        node, neighbour = self._node, watched.neighbour
-        due, timeout_s = self._silent_at(neighbour), self._neighbours.timeout_s(neighbour)
-        if watched.alarm.needs_more_checks and not self._neighbours.congested:
-            due = min(due, neighbour.answered_at + timeout_s)
+        now, neighbour = self._node.now, watched.neighbour
+        due, timeout_s = self._silent_at(watched), self._neighbours.timeout_s(neighbour)
+        if not self._is_pulsed(watched):
+            return now if now < watched.heavy_until else due
+        if watched.alarm.needs_more_checks and not neighbour.round_trip.is_congested(now):
+            due = min(due, watched.answered_at + timeout_s)
         elif timeout_s > SLOW_TIMEOUT_S:
-            due = min(due, neighbour.answered_at + SLOW_CHECK_S)
-        if node.now < watched.using_until:
+            due = min(due, watched.answered_at + SLOW_CHECK_S)
+        if now < watched.heavy_until:
             due = min(due, watched.leased_until - LEASE_MARGIN_S)
         return due
 
     def _plan(self, watched: _Watched) -> None:
         """Not at once: the message that set up the route is more urgent."""
-        node = self._node
-        due = max(self._next_check_at(watched), node.now + RUN_GAP_S)
-        if not watched.misses and (not watched.timer.pending or due < watched.timer.due):
+        if watched.misses:
+            return
+        due = max(self._next_check_at(watched), self._node.now + RUN_GAP_S)
+        if not watched.timer.pending or due < watched.timer.due:
             watched.timer.cancel()
-            watched.timer = node.timers.at(due, lambda: self._look(watched))
+            watched.timer = self._node.timers.at(due, lambda: self._look(watched))
 
     def _look(self, watched: _Watched) -> None:
-        node, neighbour = self._node, watched.neighbour
-        leased_until = watched.leased_until  # the neighbour listens for this node until then
-        if node.now >= max(watched.using_until, watched.used_until, leased_until):
+        now, neighbour = self._node.now, watched.neighbour
+        if now >= watched.needed_until and not self._is_pulsed(watched):
             self.forget(neighbour.link)
-        elif node.now < self._next_check_at(watched):
+        elif now < self._next_check_at(watched):
             self._plan(watched)
         else:
-            leased = node.now < max(leased_until, watched.used_until)
-            silent = leased and node.now >= self._silent_at(neighbour)
-            if silent and self._silent_pulses(neighbour) == 1:
+            seldom_silent = self._silent_beats(neighbour.measure.reverse.ratio, True) == 1
+            if now >= self._silent_at(watched) and seldom_silent:
                 watched.alarm.note_silence()
             self._send_check(watched)
 
     def _miss(self, watched: _Watched) -> None:
-        """Misses are counted, not timed: a stall of this node's own must not condemn a link."""
-        node, neighbour = self._node, watched.neighbour
-        if watched.misses >= BREAK_FACTOR * watched.suspected_at_miss > 0:
-            neighbour.suspect_until = node.now
-            self._neighbours.fail(neighbour, Cause.UNANSWERED)
-            return
+        now, neighbour = self._node.now, watched.neighbour
         delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
-        limit = tries_needed(delivery, SUSPICION_RISK, MOST_MISSES)
-        # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
-        queued = neighbour.suspect_until <= node.now < self._silent_at(neighbour)
-        patience_s = QUEUE_PATIENCE_S if queued else 0
-        overdue = watched.misses >= limit and node.now >= watched.run_began_at + patience_s
-        watched.patient = watched.misses >= limit and not overdue
-        newly_suspect = overdue and not watched.suspected_at_miss
-        if newly_suspect:
-            watched.suspected_at_miss = watched.misses
-        self._send_check(watched)
-        if newly_suspect:
-            neighbour.suspect_until = inf
-            node.emit(LinkSuspected(neighbour.link))
-            self.suspected(neighbour.link)
+        if neighbour.state is LinkState.SUSPECT:
+            if now >= min(watched.run_began_at + watched.hold_s, watched.needed_until):
+                self._neighbours.change(neighbour, LinkNews.ABANDONED)
+                return
+        elif watched.misses < tries_needed(delivery, SUSPICION_RISK, MOST_MISSES):
+            self._send_check(watched)
+            return
+        else:
+            # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
+            queued = neighbour.state is LinkState.UP and now < self._silent_at(watched)
+            if not queued or now >= watched.run_began_at + QUEUE_PATIENCE_S:
+                self._neighbours.change(neighbour, LinkNews.UNANSWERED)
+        self._send_check(watched, min(BACKOFF * watched.gap_s, LONGEST_GAP_S))
 
-    def _send_check(self, watched: _Watched) -> None:
-        node, neighbour = self._node, watched.neighbour
+    def _send_check(self, watched: _Watched, gap_s: float = 0.0) -> None:
+        now, neighbour = self._node.now, watched.neighbour
         check = Check(
             check_id=watched.next_id,
-            unanswered=watched.suspected_at_miss > 0,
-            using=node.now < watched.using_until,
+            unanswered=neighbour.state is LinkState.SUSPECT,
+            using=now < watched.heavy_until,
         )
         self._outbox.unicast(check, neighbour.link)
+        if check.using:
+            self._pulses.keep_up(neighbour.link.interface, now + self._lease_s(watched))
         watched.next_id = (check.check_id + 1) % 256
-        watched.unanswered[check.check_id] = node.now
+        watched.unanswered[check.check_id] = now
         if len(watched.unanswered) > MAX_UNANSWERED:
             watched.unanswered.popitem(last=False)
         wait_s = self._neighbours.timeout_s(neighbour)
         if watched.misses:
-            wait_s = max(wait_s / GAPS_IN_TIMEOUT, RUN_GAP_S)
+            wait_s = max(wait_s / GAPS_IN_TIMEOUT, RUN_GAP_S, gap_s)
         else:
-            watched.run_began_at = node.now
-        if watched.suspected_at_miss or (watched.patient and watched.misses):
-            wait_s *= SUSPECT_GAPS
-        watched.misses += 1
+            watched.run_began_at = now
+            # A pause is sudden. A link that was fading has gone for good.
+            watched.hold_s = (
+                FADED_HOLD_S if self._neighbours.has_lately_worsened(neighbour) else HOLD_S
+            )
+        watched.misses, watched.gap_s = watched.misses + 1, wait_s
         watched.timer.cancel()
-        watched.timer = node.after(wait_s, lambda: self._miss(watched))
+        watched.timer = self._node.after(wait_s, lambda: self._miss(watched))
 
     def _receive_answer(self, check: Check, neighbour: Neighbour) -> None:
-        node = self._node
-        neighbour.answered_at = node.now
-        if neighbour.broken:
-            neighbour.broken = False
-            self._neighbours.review(neighbour)
-        watched = self._watched.get(neighbour.link)
+        now, watched = self._node.now, self._watched.get(neighbour.link)
         if watched is None or check.check_id not in watched.unanswered:
+            if watched is None:
+                self._neighbours.change(neighbour, LinkNews.ANSWERED)
             return
         lost = 0  # answers keep their order, so an earlier check is lost and not merely late
         while (oldest := watched.unanswered.popitem(last=False))[0] != check.check_id:
             lost += 1
         sent_at = oldest[1]
         self._neighbours.record_round_trip(neighbour.link, sent_at)
-        watched.misses = 0
-        if sent_at < watched.using_until:
+        watched.misses, watched.answered_at = 0, now
+        if sent_at < watched.heavy_until:
             watched.leased_until = sent_at + self._lease_s(watched)
-        neighbour.suspect_until = node.now
-        delivery = watched.alarm.record(lost, neighbour.delivery)
+            self._pulses.keep_up(neighbour.link.interface, watched.leased_until)
+        self._neighbours.change(neighbour, LinkNews.ANSWERED)
+        if self._node.policy.uses.loss_alarm:
+            delivery = watched.alarm.record(lost, neighbour.delivery)
+            if delivery and not neighbour.round_trip.has_queued(now):
+                # The neighbour must know the new cost before a RREQ arrives.
+                warning = Check(check_id=check.check_id, delivery=round(255 * delivery) or 1)
+                self._unicast.send(warning, neighbour.link)
+                self._neighbours.degrade(neighbour, delivery)
         watched.timer.cancel()
         self._plan(watched)
-        if watched.suspected_at_miss:
-            watched.suspected_at_miss = 0
-            self.cleared(neighbour.link)
-        if delivery and not self._neighbours.congested:
-            self._sound_alarm(watched, delivery)
-
-    def _sound_alarm(self, watched: _Watched, delivery: float) -> None:
-        node, link = self._node, watched.neighbour.link
-        self._neighbours.degrade(watched.neighbour, delivery)
-        answered_id = (watched.next_id - 1) % 256
-        self._unicast.send(Check(check_id=answered_id, delivery=round(255 * delivery) or 1), link)
-        node.after(WARNING_HEAD_START_S, lambda: self.worsened(link))

@@ -1,4 +1,4 @@
-"""Routes to announced networks outside the mesh, through their gateways.
+"""Routes by adverts: for default routes, prefixes with several owners, and older nodes.
 
 These are not found on demand: every node adds its route for each prefix to its probes, and the
 neighbours choose as in Babel (RFC 8966). All gateways of a prefix count as one destination with one
@@ -12,28 +12,34 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from etxd.protocol.actions import InstallRoute, RemoveRoute
-from etxd.protocol.addresses import BROADCAST, Address, Link, Prefix, is_unicast
+from etxd.protocol.addresses import Link, Prefix
 from etxd.protocol.events import Fault, Forgotten, GatewayChosen, GatewayLost
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.probes import Probes
+from etxd.protocol.link.state import LinkState
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.metric.base import Metric
+from etxd.protocol.networks.acceptance import Acceptance
+from etxd.protocol.networks.prefixes import is_network
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, add_costs, lead, newest, successor
 from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.settings import MAX_NETWORKS
+from etxd.protocol.signals import Signal
 from etxd.protocol.table import feasibility
 from etxd.protocol.table.offers import MAX_HOPS
 from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Extension, Network, NetworkWanted
+from etxd.protocol.wire.extensions import Extension, Network, NetworkWanted, from_wire, to_wire
 from etxd.protocol.wire.messages import Message, Notice
 
-OFFER_PROBES = 7.5  # an advert lasts this many of its sender's probe intervals
+# An advert lasts this many of its sender's probe intervals. The first outlasts a pause of ten
+# seconds; the second is for senders that tell no features, and that count on it after a restart.
+OFFER_PROBES, PLAIN_OFFER_PROBES = 11.5, 7.5
+SUSPECT_FACTOR = 100  # on a suspect link's cost: it is kept only while there is no other way
 NOTICE_DELAY_S = (0.02, 0.06)
 NOTICE_RATE = 5.0
 WANTED_RATE = 2.0
@@ -60,7 +66,6 @@ class Entry:
     own: bool = False
     selected: Candidate | None = None
     refused_until: float = -inf
-    installed: InstallRoute | None = None
     used_until: float = -inf
     outdone_at: float = inf  # since when another gateway has been clearly better
     lapse: Timer = IDLE
@@ -78,6 +83,7 @@ class Gateways:
         metric: Metric,
         routes: RouteTable,
         own: OwnSequence,
+        acceptance: Acceptance,
     ) -> None:
         self._node = node
         self._outbox = outbox
@@ -89,8 +95,9 @@ class Gateways:
         self._routes = routes
         self._own = own
         self._entries: dict[Prefix, Entry] = {}
-        self._dead: frozenset[Prefix] = frozenset()
-        self._local: tuple[Prefix, ...] = ()
+        self._acceptance = acceptance
+        self._announced: set[Prefix] = set()
+        self.changed: Signal[[Iterable[Prefix]]] = Signal()
         self._notice = IDLE
 
     def __iter__(self) -> Iterator[Entry]:
@@ -99,28 +106,52 @@ class Gateways:
     def get(self, prefix: Prefix) -> Entry | None:
         return self._entries.get(prefix)
 
-    def match(self, address: Address) -> Entry | None:
-        """The longest prefix that holds `address` and has a route or is attached here."""
-        entries = [e for e in self if (e.own or e.selected) and e.prefix.holds(address)]
-        return max(entries, key=lambda entry: entry.prefix.length, default=None)
+    def is_own(self, prefix: Prefix) -> bool:
+        entry = self._entries.get(prefix)
+        return entry is not None and entry.own
 
-    def set_attached(self, alive: Iterable[Prefix], local: Iterable[Prefix]) -> None:
-        self._dead = frozenset(self._node.policy.settings.announce) - frozenset(alive)
-        self._local = tuple(local)
+    def set_own(self, prefixes: Iterable[Prefix], if_room: Iterable[Prefix] = ()) -> None:
+        self._announced = set(prefixes)
+        for prefix in sorted(self._announced):
+            self._entries.setdefault(prefix, Entry(prefix))
+        for prefix in if_room:
+            if prefix in self._entries or self._has_room(prefix):
+                self._announced.add(prefix)
+                self._entries.setdefault(prefix, Entry(prefix))
         self.review_all()
 
-    def note_use(self, address: Address) -> None:
-        node = self._node
-        if (entry := self.match(address)) and entry.selected:
-            entry.used_until = node.now + IN_USE_S
-            self._watch.use(entry.selected.link)
+    def restore(self, entry: Entry, link: Link | None) -> None:
+        """An entry from the run before, and its next hop."""
+        self._entries[entry.prefix] = entry
+        entry.selected = next((each for each in self._candidates(entry) if each.link == link), None)
+        if entry.own:
+            self._announced.add(entry.prefix)
+        self._review(entry)
+
+    def may_be_routed_here(self, entry: Entry, *, listed: bool) -> bool:
+        """Whether a neighbour may follow an old advert of this node's. Then packets are refused,
+        or a shorter prefix, or the route to an owner that is `listed`, might lead them back."""
+        starting = feasibility.may_still_be_used(self._node.uptime_s, self._hold_s())
+        return self._node.now < entry.refused_until or (listed and starting)
+
+    def note_use(self, prefix: Prefix) -> None:
+        self._entries[prefix].used_until = self._node.now + IN_USE_S
+
+    def carries_traffic(self) -> bool:
+        return any(self._node.now < entry.used_until for entry in self)
 
     def receive(self, message: Message, neighbour: Neighbour) -> None:
-        for extension in message.extensions:
+        for extension in map(from_wire, message.extensions):
             if isinstance(extension, Network):
                 self._receive_advert(extension, neighbour)
             elif isinstance(extension, NetworkWanted):
                 self._receive_wanted(extension, neighbour.link)
+
+    def link_changed(self, link: Link) -> None:
+        for entry in self:
+            if entry.selected and entry.selected.link == link:
+                self._review(entry)
+                self._give_notice()
 
     def link_went_down(self, link: Link) -> None:
         for entry in self:
@@ -128,15 +159,13 @@ class Gateways:
                 self._review(entry)
 
     def review_all(self) -> None:
-        for prefix in self._node.policy.settings.announce:
-            self._entries.setdefault(prefix, Entry(prefix))
         for entry in self:
             self._review(entry)
 
     def adverts(self) -> tuple[Extension, ...]:
         """Only the gateway in use is advertised, and a lost route is retracted."""
         node, adverts = self._node, []
-        for entry in self:
+        for entry in sorted(self, key=lambda entry: entry.prefix.length > 0):
             if entry.own and node.address is not None:
                 gateway, cost, etx, hops = node.address, 0, 0, 0
             elif chosen := entry.selected:
@@ -148,30 +177,25 @@ class Gateways:
                 continue
             entry.feasibility_distance = min(entry.feasibility_distance, cost)
             adverts.append(Network(*entry.prefix, gateway, entry.sequence or 0, cost, etx, hops))
-        return tuple(adverts)
+        return tuple(map(to_wire, adverts))
 
-    def _accepts(self, prefix: Prefix) -> bool:
-        node, settings = self._node, self._node.policy.settings
-        if prefix.length == 0:
-            return settings.accept_default_route
-        allowed = any(allowed.covers(prefix) for allowed in settings.accept)
-        return allowed and not any(prefix.overlaps(own) for own in (*node.mesh, *self._local))
+    def _has_room(self, prefix: Prefix) -> bool:
+        held = sum(each.length > 0 and each.is_ipv6 == prefix.is_ipv6 for each in self._entries)
+        return not prefix.length or held < MAX_NETWORKS
 
     def _receive_advert(self, advert: Network, neighbour: Neighbour) -> None:
         node, prefix = self._node, Prefix(advert.prefix, advert.length)
-        if not _is_network(prefix) or (
-            advert.cost != INFINITY and not node.in_mesh(advert.gateway)
-        ):
+        if not is_network(prefix) or (advert.cost != INFINITY and not node.in_mesh(advert.gateway)):
             node.drop(neighbour.link.address, Fault.BAD_ADDRESS, "an announced network")
             return
         entry = self._entries.get(prefix)
-        if entry is None and advert.cost != INFINITY and self._accepts(prefix):
-            if len(self._entries) >= MAX_NETWORKS:
+        if entry is None and advert.cost != INFINITY and self._acceptance.allows(prefix):
+            if not self._has_room(prefix):
                 node.drop(neighbour.link.address, Fault.TABLE_FULL, "announced networks")
                 return
             entry = self._entries[prefix] = Entry(prefix)
         if entry is not None:
-            expires_at = node.now + OFFER_PROBES * neighbour.measure.interval_s
+            expires_at = node.now - node.waited_s + self._lifetime_s(neighbour)
             entry.offers[neighbour.link] = (advert, expires_at)
             self._review(entry)
 
@@ -191,7 +215,7 @@ class Gateways:
         node = self._node
         entry.offers = {link: kept for link, kept in entry.offers.items() if kept[1] > node.now}
         before, was_own = entry.selected, entry.own
-        entry.own = entry.prefix in node.policy.settings.announce and entry.prefix not in self._dead
+        entry.own = entry.prefix in self._announced
         entry.selected = None if entry.own else self._select(entry)
         if entry.own and entry.sequence is None:
             entry.sequence = self._own.sequence
@@ -199,7 +223,6 @@ class Gateways:
             self._set_sequence(entry, entry.selected.advert.sequence)
         if entry.own or entry.selected or was_own or before:
             entry.refused_until = node.now + self._hold_s()
-        self._install(entry)
         old, new = (
             chosen.advert.gateway if chosen else None for chosen in (before, entry.selected)
         )
@@ -215,6 +238,7 @@ class Gateways:
             del self._entries[entry.prefix]
             if entry.sequence is not None:
                 node.emit(Forgotten(entry.prefix))
+        self.changed((entry.prefix,))
 
     def _keep_alive(self, entry: Entry, selected: Candidate) -> None:
         """A run of lost probes must not cost the gateway: ask for the advert before it expires."""
@@ -223,7 +247,7 @@ class Gateways:
             self._watch.use(link)
         neighbour = self._neighbours.get(link)
         left_s = entry.offers[link][1] - node.now
-        if neighbour and left_s < OFFER_PROBES / 2 * neighbour.measure.interval_s:
+        if neighbour and left_s < self._lifetime_s(neighbour) / 2:
             self._ask(entry, link, selected.advert.sequence, hops_left=1)
 
     def _await_lapse(self, entry: Entry) -> None:
@@ -241,7 +265,9 @@ class Gateways:
         # Until then a neighbour may still use a route that this node gave it before a restart.
         if feasibility.may_still_be_used(node.uptime_s, self._hold_s()) or node.waiting:
             return None
-        candidates = sorted(self._candidates(entry)) if self._accepts(entry.prefix) else []
+        candidates = (
+            sorted(self._candidates(entry)) if self._acceptance.allows(entry.prefix) else []
+        )
         link = entry.selected.link if entry.selected else None
         current = next((c for c in candidates if c.link == link and self._keeps(entry, c)), None)
         if current:
@@ -278,7 +304,9 @@ class Gateways:
         for link, (advert, _) in entry.offers.items():
             neighbour = self._neighbours.get(link)
             if neighbour and neighbour.up and advert.gateway not in node.addresses:
-                cost = add_costs(advert.cost, self._metric.link_cost(neighbour, advert.gateway))
+                factor = SUSPECT_FACTOR if neighbour.state is LinkState.SUSPECT else 1
+                link_cost = factor * self._metric.link_cost(neighbour, advert.gateway)
+                cost = add_costs(advert.cost, link_cost)
                 if cost != INFINITY and advert.hop_count + 1 < MAX_HOPS:
                     yield Candidate(cost, add_costs(advert.etx, neighbour.etx), link, advert)
 
@@ -305,29 +333,23 @@ class Gateways:
             entry.sequence, entry.feasibility_distance = sequence, INFINITY
             self._give_notice()
 
-    def _install(self, entry: Entry) -> None:
-        """A lost prefix is refused for a while, or a shorter one might lead its packets back."""
-        wanted = None
-        if entry.selected:
-            wanted = InstallRoute(entry.prefix, entry.selected.link)
-        elif not entry.own and entry.prefix.length and self._node.now < entry.refused_until:
-            wanted = InstallRoute(entry.prefix, None)
-        if wanted != entry.installed:
-            entry.installed = wanted
-            self._node.emit(wanted or RemoveRoute(entry.prefix))
+    def _lifetime_s(self, sender: Neighbour) -> float:
+        patient = sender.features and self._node.policy.uses.directory
+        return (OFFER_PROBES if patient else PLAIN_OFFER_PROBES) * sender.measure.interval_s
 
     def _hold_s(self) -> float:
         """By when every neighbour has dropped this node's last advert, even one that came late."""
         node = self._node
         intervals_s = map(self._probes.interval_s, node.interfaces.values())
-        lifetime_s = OFFER_PROBES * max(intervals_s, default=1.0)
+        probes = OFFER_PROBES if node.policy.uses.directory else PLAIN_OFFER_PROBES
+        lifetime_s = probes * max(intervals_s, default=1.0)
         return node.policy.transit_allowance_s + lifetime_s
 
     def _ask(self, entry: Entry, link: Link, sequence: int, hops_left: int) -> None:
         node = self._node
         if node.buckets.allow(("wanted", entry.prefix), node.now, WANTED_RATE, 1.0):
             wanted = NetworkWanted(*entry.prefix, sequence, hops_left)
-            self._unicast.send(Notice(extensions=(wanted,)), link)
+            self._unicast.send(Notice(extensions=(to_wire(wanted),)), link)
 
     def _give_notice(self) -> None:
         node = self._node
@@ -341,9 +363,3 @@ class Gateways:
             return  # the next probe carries the news
         if adverts := self.adverts():
             self._outbox.broadcast(Notice(extensions=adverts))
-
-
-def _is_network(prefix: Prefix) -> bool:
-    if prefix.length > 32 or prefix.address & BROADCAST >> prefix.length:
-        return False
-    return prefix.length == 0 or (is_unicast(prefix.address) and is_unicast(prefix.last))

@@ -7,6 +7,7 @@ a node keeps a flow route, if only one that drops, for as long as a neighbour ma
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import count
+from math import inf
 
 from etxd.protocol.actions import InstallFlow, RemoveFlow
 from etxd.protocol.addresses import Address, Flow, Link
@@ -155,7 +156,7 @@ class Leases:
         if left and left != link:
             self._send(lease.flow, left, left_round)
         if link:
-            self._watch.use(link)
+            self._watch.use(link, packets=inf)
             if not admitted:
                 self._displace(link, terms.priority)
 

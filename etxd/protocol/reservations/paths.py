@@ -2,6 +2,7 @@
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.link.state import LinkState
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.metric.ett.cost import link_ett, residual_kbit
 from etxd.protocol.node import LocalNode
@@ -58,8 +59,8 @@ class Paths:
 
     def cost(self, link: Link, terms: Terms) -> int:
         """Earlier reservations count. Other traffic does not: it is the one that must move."""
-        node, neighbour = self._node, self._neighbours.get(link)
-        if neighbour is None or not neighbour.up or node.now < neighbour.suspect_until:
+        neighbour = self._neighbours.get(link)
+        if neighbour is None or neighbour.state is not LinkState.UP:
             return INFINITY
         reserved_kbit = max(self._leases.reserved_kbit(link, terms))
         residual = residual_kbit(self._links.capacity_kbit(link), reserved_kbit)

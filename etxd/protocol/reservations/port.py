@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from etxd.protocol.addresses import Address, Flow, Link
 from etxd.protocol.metric.ett.load import UNNAMED
 from etxd.protocol.metric.ett.metric import EttMetric
+from etxd.protocol.networks.routing import Way
 from etxd.protocol.node import LocalNode
 from etxd.protocol.reservations.dispatch import Reservations
 from etxd.protocol.reservations.model import Demand, ReservationView
@@ -27,10 +28,10 @@ class EttPort:
         self,
         metric: EttMetric,
         reservations: Reservations,
-        way: Callable[[Address], tuple[Link, Address] | None],
+        way: Callable[[Address], Way | None],
         at: Callable[[float], LocalNode],
     ) -> None:
-        self._way = way  # the next hop towards an address, and the node at the route's end
+        self._way = way
         self._metric = metric
         self._reservations = reservations
         self._at = at
@@ -76,7 +77,7 @@ class EttPort:
                 sent[lease.link][UNNAMED] += max(size - covered, 0)
         for destination, size in unreserved.items():
             if way := self._way(destination):
-                sent[way[0]][way[1]] += size
+                sent[way.link][way.end] += size
         self._metric.links.record_load(elapsed_s, sent)
 
     def bandwidth(self, now: float, link: Link) -> BandwidthView:

@@ -1,4 +1,4 @@
-"""Routes as they travel: the offer in a neighbour's message, and the advert in this node's."""
+"""The route that a neighbour's RREQ or RREP offers to this node."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.wire.extensions import Age, find
+from etxd.protocol.wire.extensions import Age, Kept, find
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 MAX_HOPS = 255
@@ -26,6 +26,11 @@ class Offer:
     issued_at: float  # or earlier, by the time that its messages spent in transit
     dated: bool  # `issued_at` comes from an Age extension
     expires_at: float
+    kept: Kept | None  # as this node would pass it on
+
+    @property
+    def carries_ipv6(self) -> bool:
+        return self.kept is not None and self.kept.ipv6
 
 
 class Offers:
@@ -72,7 +77,13 @@ class Offers:
     ) -> Offer:
         node = self._node
         age = find(message.extensions, Age)
-        hops = message.hop_count + 1
+        hops, policy = message.hop_count + 1, node.policy
+        kept = find(message.extensions, Kept) if policy.uses.kept_routes else None
+        if kept and kept.ipv6 and not policy.settings.ipv6:
+            kept = Kept(False, kept.period_s)
+        age_s = age.age_ms / 1000 if age else assumed_age_s
+        # What the Age cannot know: the time on the link, and in this host's socket.
+        age_s += node.waited_s + neighbour.round_trip.delay_s
         return Offer(
             destination,
             neighbour.link,
@@ -80,7 +91,8 @@ class Offers:
             self._metric.advertised(message) if hops < MAX_HOPS else INFINITY,
             message.etx or 0,
             hops,
-            node.now - (age.age_ms / 1000 if age else assumed_age_s),
+            node.now - age_s,
             age is not None,
             node.now + lifetime_s,
+            kept,
         )

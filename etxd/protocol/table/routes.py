@@ -1,7 +1,7 @@
 """The route table (RFC 3561 §6.2): which offers it takes, and how entries age."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
 
 from etxd.protocol.actions import InstallRoute, RemoveRoute
@@ -16,6 +16,9 @@ from etxd.protocol.signals import Signal
 from etxd.protocol.table import feasibility
 from etxd.protocol.table.offers import Offer
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Kept
+
+MISSED_ADVERTS = 2.5
 
 
 @dataclass(slots=True, eq=False)
@@ -35,11 +38,19 @@ class Route:
     expires_at: float = -inf  # when invalid: the time of deletion
     precursors: frozenset[Link] = frozenset()
     used_until: float = -inf  # packets go to the destination
+    used_since: float = -inf
     sent_until: float = -inf  # and some of them start here
+    relayed_until: float = -inf  # or elsewhere
+    ipv6_until: float = -inf  # or are IPv6, for a network of the destination's
     heard_until: float = -inf  # packets come from the destination
     repairable_until: float = -inf
-    repair_tried: bool = False
-    timer: Timer = field(default=IDLE)
+    kept: Kept | None = None
+    advertised_until: float = -inf  # the destination advertises itself
+    timer: Timer = IDLE
+
+    @property
+    def carries_ipv6(self) -> bool:
+        return self.kept is not None and self.kept.ipv6
 
 
 class RouteTable:
@@ -50,6 +61,7 @@ class RouteTable:
         self._table: dict[Address, Route] = {}
         self._through: dict[Link, dict[Address, Route]] = {}
         self.get = self._table.get
+        self.moved: Signal[[Route]] = Signal()  # the kernel's route has changed, or gone
         self.taken: Signal[[Route]] = Signal()
         self.starved: Signal[[Route]] = Signal()  # a better offer was not feasible
 
@@ -74,7 +86,6 @@ class RouteTable:
 
     def consider(self, offer: Offer, message: str = "", favoured: Link | None = None) -> Verdict:
         """Take the offer if it is safe and better. Only a clear gain displaces `favoured`."""
-        node = self._node
         route = self._table.get(offer.destination)
         link_cost = self._metric.cost(offer.link, offer.destination)
         cost = add_costs(offer.advertised, link_cost)
@@ -87,13 +98,24 @@ class RouteTable:
                 verdict = self._compare(offer, cost, route, rival_cost, favoured)
         if message:
             rival = route.link if route and route.valid else None
-            about = (message, offer.link, offer.destination, verdict, self._metric.LABEL)
-            node.emit(OfferJudged(*about, cost, rival, rival_cost))
+            self.report(offer, message, verdict, cost, rival, rival_cost)
         if verdict.accepted:
             self._take(offer, route, link_cost)
         elif route and route.valid and route.sequence == offer.sequence:
             self._confirm(route, offer, verdict, cost)
         return verdict
+
+    def report(
+        self,
+        offer: Offer,
+        message: str,
+        verdict: Verdict,
+        cost: int = INFINITY,
+        rival: Link | None = None,
+        rival_cost: int | None = None,
+    ) -> None:
+        about = (message, offer.link, offer.destination, verdict, self._metric.LABEL)
+        self._node.emit(OfferJudged(*about, cost, rival, rival_cost))
 
     def margin(self, cost: int, etx: int, hops: int) -> float:
         """The least gain that is more than noise. Only lossy links are measured with noise."""
@@ -102,6 +124,19 @@ class RouteTable:
 
     def extend(self, route: Route, lifetime_s: float) -> None:
         route.expires_at = max(route.expires_at, self._node.now + lifetime_s)
+
+    def keep_alive(self, route: Route) -> None:
+        """Routes are kept for long only while the table has room, so a new one always fits."""
+        policy = self._node.policy
+        keeps = route.kept and 2 * len(self._table) < policy.settings.max_routes
+        self.extend(route, policy.kept_timeout_s if keeps else policy.route_timeout_s)
+
+    def excuse_stall(self, stalled_s: float) -> None:
+        """The kernel has gone on forwarding, unreported."""
+        for route in self._table.values():
+            if route.valid and route.used_until > self._node.now - stalled_s:
+                route.used_until += stalled_s
+                route.expires_at += stalled_s
 
     def invalidate(self, route: Route, cause: Cause, reported: int | None = None) -> None:
         """RFC 3561 §6.11. This is the only place where a stored number goes up by itself."""
@@ -117,6 +152,19 @@ class RouteTable:
         self._arm(route)
         node.emit(RemoveRoute(Prefix(route.destination, 32)))
         node.emit(RouteLost(route.destination, cause))
+        self.moved(route)
+
+    def restore(self, route: Route) -> None:
+        """An entry from the run before."""
+        self._table[route.destination] = route
+        self._arm(route)
+        if route.valid:
+            self._through.setdefault(route.link, {})[route.destination] = route
+            self._node.emit(InstallRoute(Prefix(route.destination, 32), route.link))
+            if self._metric.cost(route.link, route.destination) == INFINITY:
+                self.invalidate(route, Cause.SILENT)
+            else:
+                self.moved(route)
 
     def _objection(self, offer: Offer, route: Route | None) -> Verdict | None:
         node, policy = self._node, self._node.policy
@@ -178,7 +226,15 @@ class RouteTable:
                 offer.destination, offer.sequence, offer.link
             )
         moved = not route.valid or route.link != offer.link
-        route.expires_at = max(route.expires_at if route.valid else -inf, offer.expires_at)
+        carried_ipv6 = route.carries_ipv6
+        outlasts = route.valid and (offer.kept or not route.kept)
+        route.expires_at = max(route.expires_at if outlasts else -inf, offer.expires_at)
+        route.kept = offer.kept
+        if offer.kept:
+            self.keep_alive(route)
+        route.advertised_until = node.now + MISSED_ADVERTS * (
+            offer.kept.period_s if offer.kept else 0
+        )
         if offer.sequence != route.sequence:
             route.sequence, route.feasibility_distance = offer.sequence, INFINITY
         if moved:
@@ -186,12 +242,14 @@ class RouteTable:
             self._through.setdefault(offer.link, {})[route.destination] = route
         route.valid, route.link, route.link_cost = True, offer.link, link_cost
         route.advertised, route.advertised_etx = offer.advertised, offer.advertised_etx
-        route.hops, route.issued_at, route.repair_tried = offer.hops, offer.issued_at, False
+        route.hops, route.issued_at = offer.hops, offer.issued_at
         self._arm(route)
         if moved:
             etx = self.etx(route) if node.policy.probes else None
             node.emit(InstallRoute(Prefix(route.destination, 32), route.link))
             node.emit(RouteChanged(route.destination, route.link, route.hops, etx))
+        if moved or route.carries_ipv6 != carried_ipv6:
+            self.moved(route)
         self.taken(route)
 
     def _unlink(self, route: Route) -> None:

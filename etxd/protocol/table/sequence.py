@@ -13,6 +13,7 @@ class OwnSequence:
         self._node = node
         self.sequence = self._reserved = saved or 0
         self.issued_at = node.now
+        self.period_s = 0  # if the node advertises itself: the seconds until it next does
         # A write to flash can take longer than a whole search, so it is made before the first.
         node.after(FIRST_RESERVE_S, lambda: self._reserve(successor(self.sequence)))
 
@@ -23,6 +24,11 @@ class OwnSequence:
         if not is_newer(sequence, self.sequence):
             return
         self.sequence, self.issued_at = sequence, self._node.now
+        self._reserve(sequence)
+
+    def resume(self, sequence: int, issued_at: float) -> None:
+        """Carry on from the run before, which had reserved this number."""
+        self.sequence, self.issued_at = sequence, issued_at
         self._reserve(sequence)
 
     def _reserve(self, sequence: int) -> None:

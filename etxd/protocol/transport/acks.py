@@ -67,7 +67,6 @@ class Acks:
         return True
 
     def receive_ack(self, ack: Ack, neighbour: Peer) -> None:
-
         token = find(ack.extensions, Token)
         if token is None:
             return
@@ -101,11 +100,12 @@ class Acks:
 
     def _try_again(self, waiting: _Unacknowledged) -> None:
         node = self._node
-        if not waiting.tries_left or not waiting.neighbour.up:
+        waited_s = node.now - waiting.first_sent_at
+        # After TOKEN_MEMORY_S the neighbour would take a repeat for a new message.
+        if not waiting.tries_left or not waiting.neighbour.up or waited_s >= TOKEN_MEMORY_S:
             self._settle(waiting)
             self.gave_up(waiting.neighbour.link)
             return
-        waited_s = node.now - waiting.first_sent_at
         extensions = tuple(
             age_of(each.age_ms / 1000 + waited_s) if isinstance(each, Age) else each
             for each in waiting.message.extensions
@@ -117,8 +117,7 @@ class Acks:
         node, link = self._node, waiting.neighbour.link
         waiting.timer.cancel()
         if waiting.repeated:
-            memory_s = TOKEN_MEMORY_S
-            self._settled.put((link, waiting.token), waiting, node.now, memory_s)
+            self._settled.put((link, waiting.token), waiting, node.now, TOKEN_MEMORY_S)
         self._waiting.pop((link, waiting.token), None)
         self._load[link] -= 1
         if not self._load[link]:

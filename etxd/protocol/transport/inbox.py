@@ -18,6 +18,7 @@ from etxd.protocol.wire.messages import (
     RouteRequest,
 )
 
+MAX_WAIT_S = 1.0  # in the socket. A shorter wait is added to the age of what the message offers
 NEW_NEIGHBOUR_RATE = 20.0  # a second on each interface
 NEW_NEIGHBOUR_BURST_S = 10.0
 
@@ -43,6 +44,9 @@ class Inbox:
         if link.interface not in node.interfaces:
             return None
         if link.address in node.addresses and data in self._outbox.own_broadcasts:
+            return None
+        if node.waited_s > MAX_WAIT_S:
+            node.drop(link.address, Fault.STALE)
             return None
         message = self._screen(data, link, destination)
         return None if isinstance(message, Challenge) else message

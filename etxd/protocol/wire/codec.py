@@ -185,6 +185,10 @@ def encode_extension(extension: Extension) -> bytes:
     return bytes((extension.TYPE, layout.size)) + value
 
 
+def extension_bytes(extension: Extension) -> int:
+    return 2 + _EXTENSIONS[extension.TYPE][1].size
+
+
 def padding(size: int) -> bytes:
     """Extensions that fill `size` bytes, or one more: the smallest takes two."""
     parts = []

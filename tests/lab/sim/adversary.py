@@ -1,6 +1,7 @@
 """What may happen to a node at any time, made to happen at the worst one."""
 
 from etxd.protocol.addresses import Link
+from etxd.protocol.link.state import LinkNews
 from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.messages import RouteReply
 from etxlab.media.sim.frames import Datagram, Frame
@@ -29,7 +30,10 @@ def tell(network, speaker, listener, about, delay_s=0):
 
 
 def lose_neighbour(network, name, neighbour):
-    """A node's radio reports that a link has failed."""
+    """A node gives up on a link at once, whatever its checks say."""
     node = network.nodes[name]
-    node.router.link_failed(network.now, Link(INTERFACE, network.address_of(neighbour)))
-    node.act("the radio reports a failed link")
+    neighbours = node.router._at(network.now).neighbours
+    lost = neighbours.get(Link(INTERFACE, network.address_of(neighbour)))
+    for news in (LinkNews.UNANSWERED, LinkNews.ABANDONED):
+        neighbours.change(lost, news)
+    node.act("a link is given up")

@@ -41,7 +41,7 @@ def line(sequence=None, d_announces=(), h_announces=(), d_to_b=(0, 0), more_link
     )
     links = (Link("D", "B", d_to_b), Link("B", "A"), Link("A", "H"), *more_links)
     network = Network(Scenario("line", 1000, nodes, links), RunOptions(settings=settings))
-    network.run_until(20)
+    network.run_until(30)
     return network
 
 
@@ -193,7 +193,7 @@ def a_relay_forgets_a_route_that_is_still_in_use():
 
 
 def a_gateway_is_lost(**more):
-    network = routed(line(d_announces=["192.168.1.0/24"], **more), OUTSIDE)
+    network = routed(line(d_announces=["192.168.1.0/24"], behaviour="paper", **more), OUTSIDE)
     lose_neighbour(network, "B", "D")
     return network
 
@@ -203,7 +203,9 @@ def a_gateway_is_lost_beside_a_wider_one():
 
 
 def two_gateways_are_lost_at_once():
-    network = line(d_announces=["192.168.1.0/24"], h_announces=["192.168.1.0/24"])
+    network = line(
+        d_announces=["192.168.1.0/24"], h_announces=["192.168.1.0/24"], behaviour="paper"
+    )
     assert (network.path("B", OUTSIDE), network.path("A", OUTSIDE)) == (("B", "D"), ("A", "H"))
     lose_neighbour(network, "B", "D")
     lose_neighbour(network, "A", "H")
@@ -211,7 +213,7 @@ def two_gateways_are_lost_at_once():
 
 
 def a_relay_to_a_gateway_restarts():
-    network = line(d_announces=["192.168.1.0/24"])
+    network = line(d_announces=["0.0.0.0/0"], accept_default_route=True)
     network.set_loss("B", "D", CUT)
     restart_b_unheard(network)
     return network
@@ -264,12 +266,6 @@ def feasible_if_another_gateway(networks, entry, advert, is_feasible=Gateways._i
     return changes or is_feasible(networks, entry, advert)
 
 
-def never_refusing(networks, entry, install=Gateways._install):
-    hold, entry.refused_until = entry.refused_until, 0
-    install(networks, entry)
-    entry.refused_until = hold
-
-
 def ending_at_once(leases, lease, end=Leases._end_if_unfed):
     lease.feeders = {}
     end(leases, lease)
@@ -280,7 +276,7 @@ def ignoring_the_mark(probes, probe, link, sender_of=Probes._sender_of):
 
 
 def always(answer):
-    return lambda *_: answer
+    return lambda *_, **__: answer
 
 
 GUARDS = {
@@ -351,8 +347,8 @@ GUARDS = {
     "a lost prefix is refused for a while": (
         a_gateway_is_lost_beside_a_wider_one,
         Gateways,
-        "_install",
-        never_refusing,
+        "may_be_routed_here",
+        always(False),
     ),
     "no gateway is taken just after a start": (
         a_relay_to_a_gateway_restarts,

@@ -7,6 +7,7 @@ from etxd.protocol.reservations.leases import Leases
 from etxd.protocol.reservations.model import MAX_OWN, reverse
 from etxlab.media.sim.frames import Datagram, Transmission
 from etxlab.scenarios.model import NodeEvent
+from tests.lab.sim.adversary import lose_neighbour
 from tests.protocol.ett.mesh import CUT, MBIT, PAPER, Mesh
 
 FIG_3 = ["SD1", "S42", "143", "12S", "2D4", "23S", "321", "4S2", "41D", "DS3", "D24"]
@@ -307,6 +308,7 @@ def loops_after_a_break():
     mesh.send("2D")
     mesh.wait(2)
     mesh.set_loss("2", "D", CUT)
+    lose_neighbour(mesh, "2", "D")
     mesh.run_until(mesh.now + 10)
     return mesh.checker.loops
 

@@ -1,11 +1,12 @@
 """Watches every node's forwarding table for loops, and its sequence numbers for a step back."""
 
+from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute
+from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute, TrapRoute
 from etxd.protocol.addresses import Address, Flow, Prefix
 from etxd.protocol.numbers import as_decimal, lead
 from etxd.protocol.router import Router
@@ -54,6 +55,7 @@ class Checker:
         self._name = name
         self._changes: deque[_Change] = deque(maxlen=REMEMBERED_CHANGES)
         self._networks: dict[Prefix, None] = {}
+        self._edges: list[Address] = []  # in order: where each of them begins, and ends
         self._flows: dict[Address, dict[Flow, None]] = defaultdict(dict)  # by destination
         self._sequences: dict[Address, dict[Prefix, int]] = defaultdict(dict)
 
@@ -69,6 +71,9 @@ class Checker:
     ) -> None:
         self.checks += 1
         self._changes.append(_Change(self._clock.now, node, cause, action))
+        if isinstance(action, TrapRoute):  # it ends a packet's way, so it closes no ring
+            self._learn_network(action.destination)
+            return
         for destination, flow in self._affected(action):
             path, end = follow(self._tables, node, destination, flow)
             if end is None and path[-1] == node:  # otherwise it is an older loop, counted then
@@ -112,8 +117,10 @@ class Checker:
         if isinstance(action, InstallFlow | RemoveFlow):
             self._learn(action.flow)
             addresses: Iterable[Address] = [action.flow.destination]
-        elif action.destination.length == 32:
+        elif action.destination.is_host:
             addresses = [action.destination.address]
+            if action.destination.address not in self._tables:
+                self._learn_network(action.destination)
         else:
             addresses = self._samples_of(action.destination)
         for address in addresses:
@@ -132,11 +139,17 @@ class Checker:
 
     def _samples_of(self, network: Prefix) -> list[Address]:
         """The first address of each stretch into which routes cut a network."""
-        self._networks[network] = None
-        hosts = (a for table in self._tables.values() for a in table.hosts if a not in self._tables)
-        cuts = [*self._networks, *(Prefix(a, 32) for a in {*hosts, *self._flows})]
-        edges = {edge for prefix in cuts for edge in (prefix.address, prefix.last + 1)}
-        return sorted(edge for edge in edges if network.address <= edge <= network.last)
+        self._learn_network(network)
+        edges = self._edges
+        inside = edges[bisect_left(edges, network.address) : bisect_right(edges, network.last)]
+        hosts = (edge for host in self._flows for edge in (host, host + 1))
+        return sorted({*inside, *filter(network.holds, hosts)})
+
+    def _learn_network(self, network: Prefix) -> None:
+        if network not in self._networks:
+            self._networks[network] = None
+            insort(self._edges, network.address)
+            insort(self._edges, network.last + 1)
 
     def _report(self, kind: Literal["loop", "sequence"], problem: str, about: Address) -> None:
         if len(self.violations) < KEPT_VIOLATIONS:
@@ -159,6 +172,8 @@ class Checker:
             what = self._prefix(action.destination)
         if isinstance(action, RemoveRoute | RemoveFlow):
             return f"drops its route for {what}"
+        if isinstance(action, TrapRoute):
+            return f"traps {what}"
         hop = action.next_hop
         return f"routes {what} by {self._name(hop.address)}" if hop else f"refuses {what}"
 

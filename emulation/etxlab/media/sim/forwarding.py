@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from enum import Enum
 from typing import TypeAlias
 
-from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute
+from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute, TrapRoute
 from etxd.protocol.addresses import Address, Flow, Prefix
 
-RouteAction: TypeAlias = InstallRoute | RemoveRoute | InstallFlow | RemoveFlow
+RouteAction: TypeAlias = InstallRoute | TrapRoute | RemoveRoute | InstallFlow | RemoveFlow
 
 IPV4_BITS, IPV6_BITS = 32, 128
 
@@ -42,18 +42,25 @@ class ForwardingTable:
         for network in self._attached:
             self._note_length(network)
 
+    def clear(self) -> None:
+        """As a daemon does when it stops."""
+        for routes in (self.hosts, self.networks, self.flows):
+            routes.clear()
+
     def apply(self, action: RouteAction) -> None:
         if isinstance(action, RemoveFlow):
             self.flows.pop(action.flow, None)
         elif isinstance(action, RemoveRoute):
             self.networks.pop(action.destination, None)
-            if _is_host(action.destination):
+            if action.destination.is_host:
                 self.hosts.pop(action.destination.address, None)
         else:
-            way = action.next_hop.address if action.next_hop else Stop.REFUSE
+            way: Address | Stop = Stop.TRAP
+            if not isinstance(action, TrapRoute):
+                way = action.next_hop.address if action.next_hop else Stop.REFUSE
             if isinstance(action, InstallFlow):
                 self.flows[action.flow] = way
-            elif _is_host(action.destination):
+            elif action.destination.is_host:
                 self.hosts[action.destination.address] = way
             else:
                 self.networks[action.destination] = way
@@ -89,10 +96,6 @@ class ForwardingTable:
 
 def _bits(address: Address) -> int:
     return IPV6_BITS if address >> IPV4_BITS else IPV4_BITS
-
-
-def _is_host(prefix: Prefix) -> bool:
-    return prefix.length == _bits(prefix.address)
 
 
 def best_match(flows: Iterable[Flow], packet: Flow) -> Flow | None:

@@ -2,7 +2,10 @@
 
 import math
 import random
-from typing import TYPE_CHECKING
+from collections import Counter, deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
 
 from etxd.config.file import Config
 from etxd.errors import UserError
@@ -10,36 +13,60 @@ from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Prefix
 from etxd.protocol.events import Event, Forgotten
+from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.router import Router
+from etxlab.media.sim.air import Air
 from etxlab.media.sim.bandwidth import Bandwidth
-from etxlab.media.sim.forwarding import ForwardingTable, Stop
+from etxlab.media.sim.checker import Checker
+from etxlab.media.sim.clock import Clock
+from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, Stop
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
     MAX_HOPS,
     CoreEvent,
     Datagram,
+    DropReason,
     Frame,
+    Observation,
     Packet,
     PacketDelivered,
 )
 from etxlab.packets import NodePath
 from etxlab.scenarios.model import MESH_PREFIX
 
-if TYPE_CHECKING:
-    from etxlab.media.sim.network import Network
-
 MESH = Prefix.parse(str(MESH_PREFIX))
 INTERFACE = "mesh0"
 TRAFFIC_REPORT_S = 1.0
 TIMER = "a timer"
 TIMER_GRAIN_S = 0.001  # a deadline that has already passed is served this much later
+SOCKET_DATAGRAMS = 256  # that wait for a paused daemon
+UPGRADE_S = 0.6  # from a daemon's exit until the next one runs
+
+
+class Surroundings(Protocol):
+    """What a node needs of its network."""
+
+    seed: int
+    clock: Clock
+    air: Air
+    checker: Checker
+    thorough: bool
+    watch: Callable[[Observation], None] | None
+
+    def name_of(self, address: Address) -> str: ...
+
+    def count_control(self, datagram: Datagram) -> None: ...
+
+    def route_changed(self, node: Address, action: RouteAction | None) -> None: ...
+
+    def drop(self, path: NodePath, packet: Packet, reason: DropReason) -> None: ...
 
 
 class SimNode:
     """While the node is off, `router` is None."""
 
-    def __init__(self, network: "Network", name: str, address: Address, config: Config) -> None:
+    def __init__(self, network: Surroundings, name: str, address: Address, config: Config) -> None:
         self.name = name
         self.address = address
         self.config = config
@@ -49,18 +76,35 @@ class SimNode:
         self.saved_sequence: int | None = None  # the state file
         self.held: dict[Address, list[tuple[Packet, NodePath]]] = {}  # each with its path so far
         self.bandwidth: Bandwidth | None = None  # with ETT, while the node is on
+        self.keys: tuple[bytes, ...] = ()
+        self.link_cost: LinkCost | None = None
         self._demands: list[Demand] = []  # asked for again after a restart
         self._network = network
         self._clock = network.clock
         self._random = random.Random(f"{network.seed} core {name}")
         self._wake_s = math.inf
-        self._carried: dict[tuple[Address, Address], None] = {}  # source and destination
+        self._carried: Counter[tuple[Address, Address]] = Counter()  # by source and destination
+        self._backlog: deque[Callable[[], None]] | None = None  # while the daemon is paused
+        self._exited: Router | None = None
+        self._plugged = True
 
-    def start(self) -> None:
+    def start(self, snapshot: dict[str, Any] | None = None) -> None:
         now = self._clock.now
-        self.table.attached = self.settings.announce
-        self.router = Router(now, self.settings, [MESH], self._random, sequence=self.saved_sequence)
-        self.router.set_interfaces(now, [self.config.interface(INTERFACE, self.address)])
+        if snapshot is None:
+            self.table.attached, self._plugged = self.settings.announce, True
+        self.router = Router(
+            now,
+            self.settings,
+            [MESH],
+            self._random,
+            sequence=self.saved_sequence,
+            keys=self.keys,
+            link_cost=self.link_cost,
+            snapshot=snapshot,
+        )
+        self._wake_s = math.inf
+        self.router.set_attached(now, self.table.attached, ())
+        self._tell_interfaces()
         if self.router.ett:
             self.bandwidth = Bandwidth(self.router.ett, self.config, now)
             for demand in self._demands:
@@ -70,15 +114,77 @@ class SimNode:
         first_s = TRAFFIC_REPORT_S * self._random.random()
         self._clock.after(first_s, self._report_traffic, self.router)
 
+    def undergo(self, action: str) -> None:
+        """One of a scenario's events that leave the box's power on."""
+        router = self.router
+        if router is None or router is self._exited:
+            return
+        if action == "pause":
+            self._backlog = self._backlog or deque()
+        elif action == "resume":
+            self._resume(router)
+        elif self._backlog is not None:
+            self._backlog.append(partial(self.undergo, action))
+        elif action == "upgrade":
+            router.stop(self._clock.now)
+            self.act("the daemon is told to stop")
+        elif action in ("unplug", "plug"):
+            self._plugged = action == "plug"
+            self._tell_interfaces()
+        elif action in ("withdraw", "announce"):
+            self.set_uplink(action == "announce")
+        else:
+            for neighbour in router.neighbours(self._clock.now):
+                router.link_failed(self._clock.now, neighbour.link)
+            self.act("the driver reports failures")
+
+    def _tell_interfaces(self) -> None:
+        assert self.router is not None
+        interface = self.config.interface(INTERFACE, self.address)
+        self.router.set_interfaces(self._clock.now, [interface] * self._plugged)
+        self.act("its interface comes or goes")
+
+    def _resume(self, router: Router) -> None:
+        """A real daemon may find its timers or its socket first."""
+        backlog, self._backlog = self._backlog or deque(), None
+        if self._random.random() < 0.5:
+            router.handle_timer(self._clock.now)
+            self.act(TIMER)
+        for work in backlog:
+            work()
+        self._wake_s = math.inf
+        self.act("the daemon resumes")
+
+    def _exit(self, router: Router) -> None:
+        """The daemon has stopped cleanly, and the next one is starting."""
+        snapshot = router.snapshot(self._clock.now)
+        self._backlog = deque()
+        self.table.clear()
+        self._network.route_changed(self.address, None)
+
+        def start() -> None:
+            if self.router is router:
+                self._drop_held("no route")
+                self._backlog = None
+                self._network.checker.forget(self.address)
+                self.start(snapshot)
+
+        self._wake_s, self._exited = math.inf, router
+        self._clock.after(UPGRADE_S, start)
+
+    def _drop_held(self, reason: DropReason) -> None:
+        while self.held:
+            for packet, path in self.held.popitem()[1]:
+                self._network.drop(path, packet, reason)
+
     def stop(self) -> None:
         """Lose power: nothing is said, and only the state file is left."""
         self.router = self.bandwidth = None
         self.table = ForwardingTable(self.address, MESH)
         self._wake_s = math.inf
         self._carried.clear()
-        while self.held:
-            for packet, path in self.held.popitem()[1]:
-                self._network.drop(path, packet, "node off")
+        self._backlog = None
+        self._drop_held("node off")
 
     def set_uplink(self, alive: bool) -> None:
         """Let a gateway lose or regain the networks that it announces."""
@@ -87,35 +193,43 @@ class SimNode:
             self.router.set_attached(self._clock.now, self.table.attached, ())
             self.act("uplink")
 
-    def undergo(self, action: str) -> None:
-        raise UserError(f"the simulator cannot {action} a node")
-
     def reserve(self, demand: Demand) -> None:
         self._demands.append(demand)
-        if self.bandwidth:
+        if self.bandwidth and self._backlog is None:
             self.bandwidth.reserve(self._clock.now, demand)
             self.act("a reservation is made")
 
     def release(self, demand: Demand) -> None:
         self._demands.remove(demand)
-        if self.bandwidth:
+        if self.bandwidth and self._backlog is None:
             self.bandwidth.release(self._clock.now, demand)
             self.act("a reservation is released")
 
     def receive(self, frame: Frame) -> None:
         payload = frame.payload
         if isinstance(payload, Packet):
-            self.forward(payload, frame.path)
-        elif self.router:
+            if self._plugged:
+                self.forward(payload, frame.path)
+            else:
+                self._network.drop((*frame.path, self.name), payload, "node off")
+        elif self._backlog is None:
+            self._read(payload, self._clock.now)
+        elif len(self._backlog) < SOCKET_DATAGRAMS:
+            self._backlog.append(partial(self._read, payload, self._clock.now))
+
+    def _read(self, datagram: Datagram, arrived_s: float) -> None:
+        if self.router:
+            now = self._clock.now
             self.router.receive(
-                self._clock.now,
-                payload.data,
+                now,
+                datagram.data,
                 interface=INTERFACE,
-                source=payload.source,
-                destination=payload.destination,
-                ttl=payload.ttl,
+                source=datagram.source,
+                destination=datagram.destination,
+                ttl=datagram.ttl,
+                waited_s=now - arrived_s,
             )
-            self.act(payload)
+            self.act(datagram)
 
     def forward(self, packet: Packet, came_by: NodePath = (), released: bool = False) -> None:
         network, destination = self._network, packet.destination
@@ -129,7 +243,7 @@ class SimNode:
         if way is Stop.TRAP and not released:
             self._hold(self.router, packet, path)
         elif way is Stop.HERE:
-            self._carried[packet.source, self.address] = None
+            self._carried[packet.source, self.address] += 1
             if self.bandwidth:
                 self.bandwidth.count(five_tuple(packet), packet.size, arrived=True)
             if packet.record:
@@ -143,7 +257,7 @@ class SimNode:
         elif len(came_by) >= MAX_HOPS:
             network.drop(path, packet, "hop limit")
         else:
-            self._carried[packet.source, destination] = None
+            self._carried[packet.source, destination] += 1
             if self.bandwidth:
                 self.bandwidth.count(five_tuple(packet), packet.size)
             network.air.send(Frame(self.name, network.name_of(way), packet, packet.size, path))
@@ -174,7 +288,9 @@ class SimNode:
         if network.thorough:
             network.checker.audit(self.address, router)
         deadline_s = router.next_deadline()
-        if deadline_s is not None and deadline_s < self._wake_s:
+        if deadline_s is None and router.stopped:
+            self._exit(router)
+        elif deadline_s is not None and deadline_s < self._wake_s:
             self._set_timer(router, deadline_s, overdue=cause is TIMER)
 
     def _set_timer(self, router: Router, deadline_s: float, overdue: bool = False) -> None:
@@ -184,6 +300,8 @@ class SimNode:
 
     def _wake(self, router: Router, wake_s: float) -> None:
         if router is not self.router or wake_s != self._wake_s:  # set before a newer one
+            return
+        if self._backlog is not None:
             return
         self._wake_s = math.inf
         deadline_s = router.next_deadline()
@@ -207,6 +325,12 @@ class SimNode:
             self._network.drop(path, packet, "queue full")
             return
         self.held.setdefault(packet.destination, []).append((packet, path))
+        if self._backlog is None:
+            self._ask_for_route(router, packet)
+        else:
+            self._backlog.append(partial(self._ask_for_route, router, packet))
+
+    def _ask_for_route(self, router: Router, packet: Packet) -> None:
         router.need_route(self._clock.now, packet.source, packet.destination)
         self.act("a packet with no route")
 
@@ -220,16 +344,23 @@ class SimNode:
     def _report_traffic(self, router: Router) -> None:
         if router is not self.router:
             return
-        if self._carried or self.table.hosts or self.table.networks or self.table.flows:
+        routed = self._carried or self.table.hosts or self.table.networks or self.table.flows
+        if routed and self._backlog is None:
             if self.bandwidth:
                 self.bandwidth.report(self._clock.now)
-            carried, self._carried = self._carried, {}
-            onward = [(router.originates(s), d) for s, d in carried if d != self.address]
+            carried, self._carried = self._carried, Counter()
+            sent, relayed, delivered = Counter[Address](), Counter[Address](), []
+            for (source, destination), packets in carried.items():
+                if destination == self.address:
+                    delivered.append(source)
+                else:
+                    (sent if router.originates(source) else relayed)[destination] += packets
             router.note_traffic(
                 self._clock.now,
-                sent_to=[destination for own, destination in onward if own],
-                relayed_to=[destination for own, destination in onward if not own],
+                sent_to=sent,
+                relayed_to=relayed,
                 heard_from=[source for source, _ in carried if source != self.address],
+                delivered_from=delivered,
             )
             self.act("traffic")
         self._network.checker.audit(self.address, router)

@@ -19,8 +19,7 @@ END_MEMORY_S = 60.0
 
 
 class EttMetric(Metric):
-    NAME, LABEL = "ett", "ETT"
-    LEAST_LINK_COST = 0  # a fast link is as good as free
+    LABEL = "ETT"
 
     def __init__(
         self,
@@ -35,7 +34,7 @@ class EttMetric(Metric):
         # A request's cost chooses the path for traffic in both directions.
         self._other_ends: Recent[Address, Address] = Recent(MAX_ENDS)
 
-    def link_cost(self, neighbour: Neighbour, destination: Address) -> int:
+    def _measured_cost(self, neighbour: Neighbour, destination: Address) -> int:
         ends = (destination, self._other_ends.get(destination, self._node.now) or destination)
         return link_ett(neighbour.etx, self.residual_kbit(neighbour.link, ends))
 
@@ -50,8 +49,8 @@ class EttMetric(Metric):
         ett = find(message.extensions, Ett)
         return ett.cost if ett else INFINITY
 
-    def cost_extensions(self, cost: int) -> tuple[Extension, ...]:
-        return (Ett(cost),)
+    def on_wire(self, cost: int, etx: int) -> tuple[int, tuple[Extension, ...]]:
+        return etx, (Ett(cost),)
 
     def receive(self, message: Message, neighbour: Neighbour, arrived_at: float) -> None:
         match message:
@@ -63,7 +62,8 @@ class EttMetric(Metric):
             case Train():
                 self.links.receive_train(message, neighbour, arrived_at)
             case RouteRequest():
-                self._note_ends(message.originator, message.destination)
+                if message.destination != message.originator:
+                    self._note_ends(message.originator, message.destination)
             case RouteReply():
                 self._note_ends(message.destination, message.originator)
 

@@ -1,0 +1,63 @@
+"""Which neighbours still need this node's copy of a RREQ. With none, it is not rebroadcast."""
+
+from etxd.protocol.aodv.entries import RreqEntry
+from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.state import LinkState
+from etxd.protocol.metric.base import Metric
+from etxd.protocol.node import LocalNode
+from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
+from etxd.protocol.wire.extensions import Renewal
+
+LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
+MISS_RISK = 0.12  # that a neighbour hears no copy
+TENTH = UNIT // 10
+
+
+def renewal_to_beat(cost: int) -> Renewal:
+    tenths = -(-cost // TENTH)
+    return Renewal(on_path=False, to_beat=tenths if tenths <= 0xFFFF else 0)
+
+
+def may_have_missed(neighbour: Neighbour, copies: int) -> bool:
+    return (1 - neighbour.measure.forward.ratio) ** copies > MISS_RISK
+
+
+class Audience:
+    def __init__(self, node: LocalNode, neighbours: Neighbours, metric: Metric) -> None:
+        self._node = node
+        self._neighbours = neighbours
+        self._metric = metric
+
+    def of(self, entry: RreqEntry, own_cost: int, copies_sent: int) -> list[Neighbour]:
+        """Those who may have no better way back, and may have missed the copies so far."""
+        request, metric, waiting = entry.request, self._metric, []
+        to_beat = (entry.renewal and entry.renewal.to_beat * TENTH) or INFINITY
+        # Counts of probes tell a third link's cost only with ETX, and a retry takes no chances.
+        prunes = self._node.policy.uses.pruning and metric.LEAST_LINK_COST and not entry.is_retry
+        for neighbour in self._neighbours:
+            link = neighbour.link
+            if neighbour.state is not LinkState.UP or link.address == request.originator:
+                continue
+            cost = own_cost + metric.link_cost(neighbour, request.originator)
+            least_rest = 0 if link.address == request.destination else metric.LEAST_LINK_COST
+            if (
+                cost + least_rest <= to_beat
+                and cost < entry.heard.get(link, INFINITY) * (1 - LEAST_GAIN)
+                and may_have_missed(neighbour, copies_sent)
+                and not (prunes and self._is_served(neighbour, entry, cost))
+            ):
+                waiting.append(neighbour)
+        return waiting
+
+    def _is_served(self, neighbour: Neighbour, entry: RreqEntry, cost: int) -> bool:
+        """Whether it has very likely heard as good a way back from others that this node heard."""
+        heard_by_it, link, missed = neighbour.measure.counts, neighbour.link, 1.0
+        for other, other_cost in entry.heard.items():
+            there = heard_by_it.get(other.address)
+            sender = self._neighbours.get(other) if there else None
+            back = sender.measure.counts.get(link.address) if sender else None
+            if there and back and other.interface == link.interface:
+                etx = UNIT * PROBE_WINDOW**2 / (there * back)
+                if (other_cost + etx) * (1 - LEAST_GAIN) <= cost:
+                    missed *= 1 - there / PROBE_WINDOW
+        return missed < MISS_RISK / 2

@@ -1,0 +1,129 @@
+"""The directory: each owner's record of its prefixes. Every node comes to hold the same one.
+
+Of two records of an owner, the one with the newer version wins, or else the greater checksum.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from math import inf
+from zlib import crc32
+
+from etxd.protocol.addresses import Address, Prefix
+from etxd.protocol.events import NetworksChanged
+from etxd.protocol.node import LocalNode
+from etxd.protocol.numbers import is_newer
+from etxd.protocol.signals import Signal
+from etxd.protocol.timers import IDLE
+from etxd.protocol.wire.extensions import BUCKETS, Owner
+
+MAX_OWNERS = 4096
+_SUMMARY = struct.Struct("!III")
+_MIXER = 0x9E3779B97F4A7C15  # a CRC is linear, so XORs of plain ones would often cancel
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    owner: Address
+    version: int
+    checksum: int
+    prefixes: frozenset[Prefix]
+    expires_at: float
+
+    def yields_to(self, other: Owner) -> bool:
+        if other.version == self.version:
+            return other.checksum > self.checksum
+        return is_newer(other.version, self.version)
+
+    def matches(self, other: Owner) -> bool:
+        return other.version == self.version and other.checksum == self.checksum
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    record: Record
+    base: int  # the version that it replaced, or 0
+    added: frozenset[Prefix]
+    removed: frozenset[Prefix]
+
+
+def checksum_of(prefixes: Iterable[Prefix], checksum: int = 0) -> int:
+    """Adding a prefix and removing one change it alike."""
+    for prefix in prefixes:
+        checksum ^= _hash((prefix.address << 8 | prefix.length).to_bytes(18))
+    return checksum
+
+
+class Directory:
+    def __init__(self, node: LocalNode) -> None:
+        self._node = node
+        self._records: dict[Address, Record] = {}
+        self._owners: dict[Prefix, tuple[Address, ...]] = {}
+        self._lapse = IDLE
+        self.get = self._records.get
+        self.buckets = [0] * BUCKETS  # each sums up the records of some owners
+        self.digest = 0
+        self.size = 0  # prefixes, counted for each owner
+        self.changed: Signal[[Change]] = Signal()
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(list(self._records.values()))
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def prefixes(self) -> list[Prefix]:
+        return list(self._owners)
+
+    def owners(self, prefix: Prefix) -> tuple[Address, ...]:
+        """In order. The first is the one that all nodes route to."""
+        return self._owners.get(prefix, ())
+
+    def put(self, record: Record) -> None:
+        old = self._records.get(record.owner)
+        if old:
+            self._toggle(old)
+        self._records[record.owner] = record
+        self._toggle(record)
+        self._await_lapse(record.expires_at)
+        self._index(record, old.prefixes if old else frozenset(), old.version if old else 0)
+
+    def _index(self, record: Record, before: frozenset[Prefix], base: int) -> None:
+        owner, owners, alone = record.owner, self._owners, (record.owner,)
+        added, removed = (
+            record.prefixes - before if before else record.prefixes,
+            before - record.prefixes,
+        )
+        for prefix in added:
+            others = owners.get(prefix)
+            owners[prefix] = tuple(sorted((*others, owner))) if others else alone
+        for prefix in removed:
+            if others := tuple(each for each in owners.pop(prefix) if each != owner):
+                owners[prefix] = others
+        self.size += len(added) - len(removed)
+        if (added or removed) and owner not in self._node.addresses:
+            self._node.emit(NetworksChanged(owner, len(added), len(removed)))
+        self.changed(Change(record, base, added, removed))
+
+    def _toggle(self, record: Record) -> None:
+        summary = _hash(_SUMMARY.pack(record.owner, record.version, record.checksum))
+        self.buckets[record.owner % BUCKETS] ^= summary
+        self.digest ^= summary
+
+    def _await_lapse(self, at: float) -> None:
+        if at < (self._lapse.due if self._lapse.pending else inf):
+            self._lapse.cancel()
+            self._lapse = self._node.timers.at(at, self._drop_lapsed)
+
+    def _drop_lapsed(self) -> None:
+        now = self._node.now
+        for record in self:
+            if record.expires_at <= now:
+                del self._records[record.owner]
+                self._toggle(record)
+                self._index(Record(record.owner, 0, 0, frozenset(), now), record.prefixes, 0)
+        self._await_lapse(min((record.expires_at for record in self), default=inf))
+
+
+def _hash(data: bytes) -> int:
+    return crc32(data) * _MIXER >> 24 & 0xFFFFFFFF
