@@ -159,7 +159,8 @@ class Editor:
             for event in self._base.events
             if name not in ((event.a, event.b) if isinstance(event, LinkEvent) else (event.node,))
         ]
-        self._base = replace(self._base, events=tuple(events))
+        programs = [p for p in self._base.programs if name not in (p.node, *p.mentions)]
+        self._base = replace(self._base, events=tuple(events), programs=tuple(programs))
         left = self._draft()
         for number, flow in list(self.flows.items()):
             if name in (flow.source, flow.destination) or not left.flow_ends(flow):
@@ -169,6 +170,8 @@ class Editor:
 
     def _move(self, request: Table) -> None:
         name, (x, y) = self._node(request), request.get("position", as_position)
+        if self._nodes[name].track:
+            raise UserError(f"{name} follows a track; click it and choose “Stop moving” first")
         if name in self.world.movers:
             width, height = self.world.area_m
             x, y = min(max(x, 0), width), min(max(y, 0), height)
@@ -193,13 +196,15 @@ class Editor:
         if request.boolean("on"):
             if self.world.radio is None:
                 raise UserError("moving changes nothing here; first let links follow distance")
+            if any(node.track for node in self._nodes.values()):
+                raise UserError("some nodes follow tracks; untick “Nodes move” first")
             range_m = self.world.radio.range_m
             speeds = (round(WANDER[0] * range_m, 2), round(WANDER[1] * range_m, 2))
             movement = Movement("bounce", (min(speeds[0], 1000), min(speeds[1], 1000)))
             self._fence_in(range_m)
         for name in names:
             self._place(name, self.world.positions[name])
-            self._amend(name, movement=movement)
+            self._amend(name, movement=movement, track=())
             for world in self._worlds():
                 world.set_movement(name, movement)
 

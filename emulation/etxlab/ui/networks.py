@@ -7,7 +7,9 @@ from statistics import median
 
 from etxd.config.textfile import Table
 from etxd.errors import UserError
+from etxlab.options import RunOptions
 from etxlab.scenarios import generate
+from etxlab.scenarios.check import problems
 from etxlab.scenarios.model import Node, Radio, Scenario
 from etxlab.scenarios.parse import DEFAULT_DURATION_S
 from etxlab.scenarios.world import World
@@ -15,6 +17,8 @@ from etxlab.ui.layout import SCREEN_SHAPE, place
 
 MAX_NODES = 400
 MAX_LINKS = 8000
+MAX_WARNINGS = 2
+MAX_CHECKED_NODE_S = 10_000  # the check plays all movement through, and the page would wait
 LAYOUTS = ("line", "grid", "random")
 # In link lengths: neighbours in a square grid hear each other well, and diagonals not at all.
 CLEAR, RANGE = 1.05, 1.4
@@ -33,6 +37,15 @@ def watchable(scenario: Scenario) -> Scenario:
     places = place([node.name for node in scenario.nodes], [(link.a, link.b) for link in links])
     nodes = tuple(replace(node, position=places[node.name]) for node in scenario.nodes)
     return replace(scenario, nodes=nodes)
+
+
+def warnings(scenario: Scenario, options: RunOptions) -> list[str]:
+    """What the viewer should know as a scenario starts, in at most one notice."""
+    found = ["the workbench does not run this scenario’s programs"] if scenario.programs else []
+    moving = any(node.movement or node.track for node in scenario.nodes)
+    if not moving or len(scenario.nodes) * scenario.duration_s <= MAX_CHECKED_NODE_S:
+        found += problems(scenario, options)[:MAX_WARNINGS]
+    return [" ".join(f"{text[0].upper()}{text[1:]}." for text in found)] if found else []
 
 
 def generated(request: Table, seed: int) -> Scenario:

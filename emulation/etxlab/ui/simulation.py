@@ -9,8 +9,10 @@ from pathlib import Path
 from etxd.config.textfile import Table
 from etxd.config.units import format_rate
 from etxd.protocol.addresses import format_address
+from etxlab.options import RunOptions
 from etxlab.scenarios.model import Flow, Link, Scenario
 from etxlab.ui.editor import WARM_UP_S, Editor
+from etxlab.ui.networks import warnings
 from etxlab.ui.player import Player
 from etxlab.ui.undo import Edits
 from etxlab.ui.view import METRIC_NAMES, Json, News, Options
@@ -35,6 +37,10 @@ class Simulation:
         self._editor = Editor(scenario, metrics, seed)
         self._player = Player(self._editor.lanes, options)
         self._preparation = deque(preparation)
+        self._warnings = warnings(scenario, RunOptions(metrics[0], seed=seed))
+        points = [point[1:] for node in scenario.nodes for point in node.track]
+        axes = list(zip(*points, strict=True))
+        self._track_corners = [tuple(map(min, axes)), tuple(map(max, axes))]
         firsts = [flow.start_s for flow in scenario.flows] + [e.at_s for e in scenario.events]
         self._skip_until_s: float | None = min([WARM_UP_S, *(t - LEAD_IN_S for t in firsts)])
 
@@ -61,6 +67,7 @@ class Simulation:
                 self._editor.edits = Edits()  # the preparation is not the viewer's to undo
                 for lane in self._editor.lanes:
                     lane.start_scoring()
+                return News(notices=self._warnings)
         return News()
 
     def obey(self, request: Table) -> None:
@@ -138,7 +145,9 @@ class Simulation:
             }
             for name, (x, y) in world.positions.items()
         ]
-        area = world.area_m if world.movers else None
+        random = any(mover.movement for mover in world.movers.values())
+        # The corners of the ground that moving nodes may cover.
+        area = [(0, 0), world.area_m] if random else self._track_corners if world.movers else None
         return {"nodes": nodes, "links": [self._link(link) for link in world.links()], "area": area}
 
     def _ready_in_s(self, name: str) -> list[int]:

@@ -10,10 +10,12 @@ from typing import Any, TypeAlias
 
 from etxd.errors import UserError
 from etxlab.media.sim.network import Network
-from etxlab.scenarios.model import Flow, Radio, Scenario
-from etxlab.scenarios.world import World
+from etxlab.scenarios.model import Flow, Node, Radio, Scenario
+from etxlab.scenarios.movement import Follower
+from etxlab.scenarios.world import MOVE_STEP_S, World
 
 MAX_EDITS = 100
+ON_TRACK = "on its track"  # in place of a node's Movement
 
 #: By a word and the nodes concerned, such as ("position", "A"). None: there is no such thing.
 Facts: TypeAlias = dict[tuple[str, ...], Any]
@@ -80,7 +82,7 @@ def facts_of(world: World) -> Facts:
     for name, position in world.positions.items():
         facts["position", name] = position
         facts["on", name] = name not in world.stopped
-    facts |= {("movement", name): mover.movement for name, mover in world.movers.items()}
+    facts |= {("movement", name): m.movement or ON_TRACK for name, m in world.movers.items()}
     return facts | {("link", k.a, k.b): k for k in world.links() if world.is_listed(k.a, k.b)}
 
 
@@ -102,7 +104,7 @@ def impose(version: Version, network: Network) -> None:
                 world.unset_link(link.a, link.b)
     for (kind, *names), value in sorted(facts.items(), key=lambda fact: fact[0]):
         if all(name in nodes for name in names):
-            _impose_fact(network, kind, names, value)
+            _impose_fact(network, kind, [nodes[name] for name in names], value)
     if ("radio",) in facts:
         set_radio(world, facts["radio",])
 
@@ -110,7 +112,8 @@ def impose(version: Version, network: Network) -> None:
 def resize(world: World, area_m: tuple[float, float]) -> None:
     world.area_m = area_m
     for name, mover in list(world.movers.items()):
-        world.set_movement(name, mover.movement)
+        if mover.movement:
+            world.set_movement(name, mover.movement)
 
 
 def set_radio(world: World, radio: Radio | None) -> None:
@@ -119,11 +122,16 @@ def set_radio(world: World, radio: Radio | None) -> None:
         world.move(name, position)
 
 
-def _impose_fact(network: Network, kind: str, names: list[str], value: Any) -> None:
+def _impose_fact(network: Network, kind: str, nodes: list[Node], value: Any) -> None:
+    names = [node.name for node in nodes]
     if kind == "position":
         network.move(names[0], value)
     elif kind == "on":
         (network.start_node if value else network.stop_node)(names[0])
+    elif kind == "movement" and value == ON_TRACK:
+        start = nodes[0].position or (0, 0)
+        follower = network.world.movers[names[0]] = Follower(start, nodes[0].track)
+        follower.advance(start, network.now // MOVE_STEP_S * MOVE_STEP_S)
     elif kind == "movement":
         network.world.set_movement(names[0], value)
     elif kind == "link" and value:

@@ -252,6 +252,25 @@ def test_a_file_from_the_page_cannot_load_a_metric(page, tmp_path, text):
     assert not trace.exists()
 
 
+def test_a_scenarios_programs_are_kept_but_never_run(page, tmp_path):
+    trace = tmp_path / "ran"
+    programs = f"""programs = [
+        {{ node = "S", command = "touch {trace}" }},
+        {{ node = "S", command = "echo {{address:D}}" }},
+    ]"""
+    page.open(DIAMOND + programs.encode())
+    page.run(1)
+    assert page.all("notices") == ["The workbench does not run this scenario’s programs."]
+    assert not trace.exists()
+    page.do("remove_node", node="D")
+    assert [program.command for program in saved(page).programs] == [f"touch {trace}"]
+
+
+def test_a_scenario_that_cannot_work_says_why(page):
+    page.open(DIAMOND.replace(b"radio = ", b"# "))
+    assert "positions make links only with `radio`" in page.all("notices")[0]
+
+
 def test_a_file_from_a_windows_editor_gives_the_same_network(page):
     before = page.bench.saved()
     page.open(DIAMOND.decode().replace("\n", "\r\n").encode("utf-16"))

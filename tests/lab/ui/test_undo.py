@@ -131,3 +131,18 @@ def test_a_description_is_saved_only_with_the_network_that_it_describes(page):
     page.do("redo")
     page.do("restart")
     assert descriptions() == {"paper-fig1, as changed in the workbench"}
+
+
+@pytest.mark.parametrize("edit", [{"command": "remove_node"}, {"command": "wander", "on": False}])
+def test_a_node_returns_to_where_its_track_has_got_to(page, edit):
+    page.open(DIAMOND.replace(b"[170, 0] }", b"[170, 0], track = [[100, 270, 0]] }"))
+    before = page.bench.saved()
+    with pytest.raises(UserError, match="A follows a track"):
+        page.do("move", node="A", position=[0, 0])
+    page.do(node="A", **edit)
+    assert "track" not in page.bench.saved()[1]
+    page.run(3)
+    page.do("undo")
+    page.run(1)
+    assert everything(page)[1]["A"][0] == pytest.approx(170 + page.page["clock"]["now"], abs=0.3)
+    assert page.bench.saved() == before

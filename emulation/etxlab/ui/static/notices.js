@@ -3,6 +3,7 @@
 import { byId } from "./dom.js";
 
 const NOTICE_MS = 7000;
+const READING_MS = 80; // for one letter
 const box = byId("notice");
 let timer;
 
@@ -18,7 +19,7 @@ export function complain(text) {
 
 export function inform(text) {
   complain(text);
-  timer = setTimeout(dismiss, NOTICE_MS);
+  timer = setTimeout(dismiss, Math.max(NOTICE_MS, text.length * READING_MS));
 }
 
 box.lastElementChild.onclick = dismiss;

@@ -27,7 +27,7 @@ function measure() {
 function fit() {
   const { nodes, links, area } = state.world;
   measure();
-  camera.fit(area ? [...nodes, { x: 0, y: 0 }, { x: area[0], y: area[1] }] : nodes);
+  camera.fit([...nodes, ...(area ?? []).map(([x, y]) => ({ x, y }))]);
   const at = new Map(nodes.map((node) => [node.name, node]));
   const length = ({ a, b }) => Math.hypot(at.get(a).x - at.get(b).x, at.get(a).y - at.get(b).y);
   const lengths = links.map(length).sort((a, b) => a - b);
