@@ -1,32 +1,11 @@
-"""The routing programs that etxd is measured against, set up as their manuals say for a mesh."""
+"""What the trials set up for comparison: a peer's IPv6 at boot, and a line with no daemon."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from etxlab.live.network import INTERFACE, Node
-from etxlab.live.routing import NO_IPV6, ROUTER_SYSCTLS, OtherDaemon, Routing
-from etxlab.routers import RouterFile, load_router
+from etxlab.live.routing import NO_IPV6, ROUTER_SYSCTLS, Routing
 from etxlab.scenarios.model import node_address
-
-
-def _built_in(name: str) -> RouterFile:
-    file = load_router(name)
-    assert file is not None
-    return file
-
-
-class Babeld(OtherDaemon):
-    """As `--router babeld`, with further flags."""
-
-    def __init__(self, *flags: str) -> None:
-        file = _built_in("babeld")
-        super().__init__(replace(file, command=(file.command[0], *flags, *file.command[1:])))
-
-
-class Bird(OtherDaemon):
-    def __init__(self) -> None:
-        super().__init__(_built_in("bird"))
 
 
 def restart_ipv6(node: Node) -> None:

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from etxd.errors import UserError
-from etxlab.bench.peers import Babeld, Bird
 from etxlab.bench.questions import play_live
 from etxlab.bench.workload import Tally, Workload
-from etxlab.live.routing import Etxd, Routing
+from etxlab.live.routing import Etxd, Routing, routing_of
 from etxlab.live.session import Session
 from etxlab.media.veth import open_session
 from etxlab.options import RunOptions
+from etxlab.routers import load_router
 from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
 
 WARM_UP_S = 60.0
@@ -45,9 +45,7 @@ CONTENDERS = (
     Contender(SUBJECT, Etxd()),
     Contender("etxd-paper", Etxd(), {"behaviour": "paper"}),
     Contender("etxd-hops", Etxd(), {"metric": "hops"}),
-    Contender("babeld", Babeld()),
-    Contender("babeld-1s", Babeld("-h", "1")),
-    Contender("bird", Bird()),
+    *(Contender(name, routing_of(load_router(name))) for name in ("babeld", "babeld-1s", "bird")),
 )
 PEERS = tuple(contender.name for contender in CONTENDERS if not contender.is_etxd)
 BEHAVIOURS = tuple(contender.name for contender in CONTENDERS if contender.is_etxd)
