@@ -1,7 +1,6 @@
 """One examination of this host, as `etxd doctor` makes it, with or without a daemon."""
 
 import asyncio
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network
@@ -24,7 +23,7 @@ from etxd.protocol.addresses import Prefix
 from etxd.protocol.wire.messages import PORT
 
 #: Of a daemon's findings, those that this process can look for afresh.
-FOUND_AFRESH = ("rule-ahead", "mesh-forwarding", "power-save", "prefix-overlap")
+FOUND_AFRESH = ("rule-ahead", "mesh-forwarding", "power-save")
 
 
 @dataclass
@@ -64,12 +63,15 @@ def _examine_beside(checkup: Checkup, status: dict[str, Any]) -> None:
     """The daemon's own settings count, since flags may have changed the file's."""
     prefixes = [IPv4Network(prefix) for prefix in status["prefixes"]]
     names = [each["name"] for each in status["interfaces"]]
-    prefix = prefixes[0] if len(prefixes) == 1 else None
-    site = asyncio.run(Site.read(names, prefix, status["announce"]))
+    site = asyncio.run(Site.read(names, Config(prefix=prefixes[0] if len(prefixes) == 1 else None)))
     _examine_site(checkup, site)
+    # Only the daemon knows which networks it offers.
+    checkup.findings = [each for each in checkup.findings if each.code != "prefix-overlap"]
+    for problem in status.get("problems", []):
+        checkup.findings.append(Diagnosis.from_error("daemon", "kernel", problem))
     privileged = not any(features.missing_rights())
     read_firewall = privileged and _examine_firewall(checkup, site)
-    if privileged and status["config"] and os.path.isfile(status["config"]):  # noqa: PTH113
+    if privileged and status["config"] and Path(status["config"]).is_file():
         _load(checkup, Path(status["config"]), {"interfaces": tuple(names)})  # for the next start
     if "findings" not in status:
         lacking = "the neighbors" if privileged else "the neighbors and the firewall"
@@ -86,7 +88,7 @@ def _examine_alone(
     checkup.findings += no_rights + no_features
     loaded = _load(checkup, file, flags)
     config = loaded or Config(interfaces=flags.get("interfaces", ()), prefix=flags.get("prefix"))
-    site = asyncio.run(Site.read(config.interfaces, config.prefix, config.settings.announce))
+    site = asyncio.run(Site.read(config.interfaces, config))
     if running := site.host.link_named(trap.NAME):
         problem = f"a daemon has the device {trap.NAME}, but does not answer"
         checkup.findings.append(Diagnosis("daemon", trap.NAME, problem, str(silence)))
@@ -117,7 +119,7 @@ def _examine_site(checkup: Checkup, site: Site) -> None:
     checkup.interfaces = list(site.layout.interfaces)
     checkup.findings += site.interface_faults()
     try:
-        checkup.findings += site.faults()
+        checkup.findings += asyncio.run(site.faults())
     except OSError as error:
         checkup.not_checked.append(f"rules, radios and prefixes: {error.strerror}")
 

@@ -50,10 +50,12 @@ class Diagnosis:
         return cls(**{key: value for key, value in document.items() if key != "severity"})
 
     @classmethod
-    def from_error(cls, code: str, subject: str, error: Exception) -> "Diagnosis":
+    def from_error(cls, code: str, subject: str, error: Exception | str) -> "Diagnosis":
         """A UserError's text is the cause, then the remedy."""
         problem, _, remedy = str(error).partition("; ")
-        return cls(code, subject, problem, remedy or "put that right")
+        return cls(
+            code, subject, problem, remedy or "see whether another finding or the log says why"
+        )
 
     def __str__(self) -> str:
         return f"{self.problem}; {self.remedy}" + (f": {self.command}" if self.command else "")

@@ -84,8 +84,8 @@ class Examiner:
 
     async def _examine_host(self) -> None:
         config, names = self._config(), [each.name for each in self._node.interfaces()]
-        site = await Site.read(names, config.prefix, config.settings.announce)
-        self._host_faults = site.faults()
+        site = await Site.read(names, config)
+        self._host_faults = await site.faults()
         attachments, legacy = site.attachments(), presence.legacy_tables()
         state = (attachments, presence.generation())
         # iptables-legacy does not say when it changes.

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from ipaddress import IPv4Network
 
+from etxd.config.file import Config
+from etxd.config.filters import RouteFilter, permits
+from etxd.config.patterns import is_pattern
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.doctor.firewall.presence import Attachment
 from etxd.doctor.policy import rules_ahead
@@ -11,21 +13,21 @@ from etxd.doctor.radios import radio_faults
 from etxd.linux import trap
 from etxd.linux.host import Host, read_host
 from etxd.linux.layout import UP, Layout, survey
+from etxd.protocol.addresses import Prefix
 
 
 @dataclass(frozen=True)
 class Site:
     host: Host
     layout: Layout
-    announced: tuple[IPv4Network, ...]
+    announced: tuple[Prefix, ...]
+    redistributed: tuple[RouteFilter, ...]
 
     @classmethod
-    async def read(
-        cls, names: Sequence[str], prefix: IPv4Network | None, announce: Sequence[object]
-    ) -> "Site":
+    async def read(cls, names: Sequence[str], config: Config) -> "Site":
         host = await read_host()
-        networks = tuple(IPv4Network(str(each)) for each in announce if ":" not in str(each))
-        return cls(host, survey(host, names, prefix, Layout()), networks)
+        layout = survey(host, names, config.prefix, Layout())
+        return cls(host, layout, tuple(config.settings.announce), config.redistribute)
 
     def attachments(self) -> list[Attachment]:
         return [
@@ -35,16 +37,20 @@ class Site:
             if each.address and each.address in prefix
         ]
 
-    def faults(self) -> list[Diagnosis]:
+    async def faults(self) -> list[Diagnosis]:
+        mesh = [Prefix.of(prefix) for prefix in self.layout.prefixes]
         return [
-            *rules_ahead(self.layout.prefixes, list(self.layout.interfaces)),
+            *await rules_ahead(mesh, self.layout.interfaces),
             *radio_faults(self.layout.links),
             *self._overlaps(),
         ]
 
     def interface_faults(self) -> Iterator[Diagnosis]:
-        for name, each in self.layout.interfaces.items():
-            if each.state == UP:
+        """A pattern may match nothing for a while, which counts only if no interface works."""
+        interfaces = self.layout.interfaces
+        works = any(each.state == UP for each in interfaces.values())
+        for name, each in interfaces.items():
+            if each.state == UP or (works and is_pattern(name)):
                 continue
             problem, _, remedy = f"{name} {each.state}".partition(": ")
             if each.link is None:
@@ -56,6 +62,10 @@ class Site:
                     "plug it in, or join the radio to a network" if each.link.up else "set it up"
                 )
             yield Diagnosis("interface", name, problem, remedy)
+
+    def _offers(self, network: Prefix, interface: str) -> bool:
+        announced = any(each.length and each.covers(network) for each in self.announced)
+        return announced or permits(self.redistributed, network, interface)
 
     def _overlaps(self) -> Iterator[Diagnosis]:
         """A single address, or an announced network, is a part of the mesh on purpose."""
@@ -72,7 +82,7 @@ class Site:
                 remedy = "renumber one of them, or name the interface as one of the mesh's"
                 if prefix.subnet_of(network):
                     lost = f"hosts on {name} with addresses in the mesh's range are out of reach"
-                elif not any(network.subnet_of(n) for n in self.announced if n.prefixlen):
+                elif not self._offers(Prefix.of(network), name):
                     lost = "other nodes cannot reach it, and this one cannot reach nodes in it"
                     remedy = "renumber it, or `announce` it and give no node an address in it"
                 else:

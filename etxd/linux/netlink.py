@@ -134,6 +134,14 @@ def _send(sock: socket.socket, kind: int, flags: int, payload: bytes) -> None:
     sock.send(_frame(kind, flags, payload))
 
 
+def _ask(sock: socket.socket, kind: int, payload: bytes) -> Message:
+    _send(sock, kind, 0, payload)
+    answer = next(_split(sock.recv(RECEIVE_BYTES)))
+    if answer.kind == NLMSG_ERROR:
+        _raise_if_failed(answer)
+    return answer
+
+
 class Commands:
     """Asks the kernel for changes. Notifications of those changes carry `port`."""
 
@@ -147,11 +155,7 @@ class Commands:
 
     def query(self, kind: int, payload: bytes) -> bytes:
         """The payload of the one message that answers."""
-        _send(self._socket, kind, 0, payload)
-        answer = next(_split(self._socket.recv(RECEIVE_BYTES)))
-        if answer.kind == NLMSG_ERROR:
-            _raise_if_failed(answer)
-        return answer.payload
+        return _ask(self._socket, kind, payload).payload
 
     def request_all(self, requests: Iterable[Request]) -> list[tuple[int, int]]:
         """Carry out many, in order. Returns the position and the errno of each that failed."""
@@ -179,11 +183,7 @@ class Reader:
 
     def get(self, kind: int, payload: bytes) -> Message:
         """Ask for one object."""
-        _send(self._socket, kind, 0, payload)
-        message = next(_split(self._socket.recv(RECEIVE_BYTES)))
-        if message.kind == NLMSG_ERROR:
-            _raise_if_failed(message)
-        return message
+        return _ask(self._socket, kind, payload)
 
     def dump(self, kind: int, payload: bytes) -> Iterator[Message]:
         """Read to the end before asking for another."""

@@ -86,17 +86,21 @@ def _decode(payload: bytes) -> KernelRoute:
     return KernelRoute(target, protocol, tuple(ways) or (only,))
 
 
-async def _read(ipv6: bool, table: int = 0, protocol: int = 0) -> AsyncIterator[KernelRoute]:
+async def read_table(ipv6: bool, table: int = 0, protocol: int = 0) -> AsyncIterator[KernelRoute]:
+    """Zero stands for any."""
     family = socket_family(ipv6)
-    request = HEADER.pack(family, 0, 0, 0, table, protocol, 0, 0, 0)
+    request = HEADER.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0)
+    request += number_attribute(RTA_TABLE, table) if table else b""
     for count, message in enumerate(netlink.dump(RTM_GETROUTE, request), 1):
         # A kernel without IPv6 answers with its other families, and an old one does not filter.
-        its_family, _, source_length, _, its_table, its_protocol, *_, flags = HEADER.unpack_from(
+        its_family, _, source_length, _, _, its_protocol, *_, flags = HEADER.unpack_from(
             payload := message.payload
         )
         plain = its_family == family and not source_length and not flags & RTM_F_CLONED
-        if plain and table in (0, its_table) and protocol in (0, its_protocol):
-            yield _decode(payload)
+        if plain and protocol in (0, its_protocol):
+            route = _decode(payload)
+            if table in (0, route.target.table):
+                yield route
         if count % BATCH == 0:
             await asyncio.sleep(0)
 
@@ -104,7 +108,7 @@ async def _read(ipv6: bool, table: int = 0, protocol: int = 0) -> AsyncIterator[
 async def read_main_table(ipv6: bool) -> list[KernelRoute]:
     """The host's own routes, those for one prefix in order of preference."""
     routes = []
-    async for route in _read(ipv6, table=MAIN_TABLE):
+    async for route in read_table(ipv6, table=MAIN_TABLE):
         if route.protocol != PROTOCOL:
             routes.append(route)
         if len(routes) == MAX_HOST_ROUTES:
@@ -166,7 +170,7 @@ class KernelRoutes:
         before, writes = dict(self._written), self._writes
         unseen = {target for target in before if target.prefix.is_ipv6 == ipv6}
         wrong = set()
-        async for target, _, ways in _read(ipv6, protocol=PROTOCOL):
+        async for target, _, ways in read_table(ipv6, protocol=PROTOCOL):
             unseen.discard(target)
             if ways != (before.get(target),):
                 wrong.add(target)

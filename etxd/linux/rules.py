@@ -21,6 +21,7 @@ from etxd.protocol.addresses import Prefix
 FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_PRIORITY, FRA_FWMARK = 1, 2, 3, 6, 10
 FRA_SUPPRESS_PREFIXLEN, FRA_TABLE, FRA_FWMASK, FRA_PROTOCOL = 14, 15, 16, 21
 FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 22, 23, 24
+FRA_OIFNAME, FRA_UID_RANGE = 17, 20
 FR_ACT_TO_TBL, FIB_RULE_INVERT = 1, 2
 UNSET = 0xFFFFFFFF
 PORT_RANGE = struct.Struct("=HH")
@@ -47,6 +48,7 @@ class Rule:
     destination_port: int | None = None
     action: int = FR_ACT_TO_TBL
     inverted: bool = False
+    other_selectors: bool = False  # a TOS, a way out or a user; never in one of etxd's
 
 
 def read_rules(ipv6: bool) -> tuple[set[Rule], list[Rule]]:
@@ -139,7 +141,7 @@ def _decode(payload: bytes, found: dict[int, bytes]) -> Rule:
     def port(kind: int) -> int | None:
         return PORT_RANGE.unpack(found[kind])[0] if kind in found else None
 
-    family, to_length, from_length, *_, action, flags = HEADER.unpack_from(payload)
+    family, to_length, from_length, tos, *_, action, flags = HEADER.unpack_from(payload)
     suppressed = value(FRA_SUPPRESS_PREFIXLEN) if FRA_SUPPRESS_PREFIXLEN in found else UNSET
     return Rule(
         priority=value(FRA_PRIORITY),
@@ -155,4 +157,5 @@ def _decode(payload: bytes, found: dict[int, bytes]) -> Rule:
         destination_port=port(FRA_DPORT_RANGE),
         action=action,
         inverted=bool(flags & FIB_RULE_INVERT),
+        other_selectors=bool(tos or found.keys() & {FRA_OIFNAME, FRA_UID_RANGE}),
     )

@@ -161,3 +161,12 @@ def test_a_firewall_that_lets_out_only_by_the_mesh_interface_starves_the_trap(ri
     assert not a.pings(c.address)
     a.run("sh", "-ec", finding["command"])
     a.reaches(c.address)
+
+
+def test_with_source_nat_the_trap_needs_no_rule(rig):
+    a, b, c = rig.chain(3)
+    a.run("sh", "-ec", nft("output", 'oifname { "lo", "mesh0" } accept', policy="drop"))
+    a.run("sh", "-ec", iptables("-t nat -A POSTROUTING -o eth0 -j MASQUERADE"))
+    rig.start([a, b, c])
+    assert found(a) == []
+    a.reaches(c.address)

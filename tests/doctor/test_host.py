@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+import socket
 
 import pytest
 
@@ -116,22 +117,26 @@ def test_a_daemon_that_does_not_answer_and_one_whose_file_is_now_broken(rig):
 
 @kernel
 @pytest.mark.parametrize(
-    ("lan", "flags", "overlaps"),
+    ("lan", "settings", "overlaps"),
     [
-        ("10.0.0.129/25", [], True),
-        ("10.0.0.200/24", [], True),
-        ("10.9.0.1/8", [], True),
-        ("10.0.0.129/25", ["--announce", "10.0.0.128/25"], False),
-        ("10.0.0.129/25", ["--announce", "0.0.0.0/0"], True),
+        ("10.0.0.129/25", "", True),
+        ("10.0.0.200/24", "", True),
+        ("10.9.0.1/8", "", True),
+        ("10.0.0.129/25", 'announce = "10.0.0.128/25"', False),
+        ("10.0.0.129/25", 'redistribute = "10.0.0.0/8 dev lan*"', False),
+        ("10.0.0.129/25", 'announce = "0.0.0.0/0"', True),
     ],
 )
-def test_overlapping_prefixes(rig, lan, flags, overlaps):
+def test_overlapping_prefixes(rig, lan, settings, overlaps):
     box = rig.box()
     rig.add_radio(box, lan, "lan0")
-    box.start("mesh0", *flags)
-    assert found(box) == [("prefix-overlap", "lan0")] * overlaps
+    box.ip("link set mesh0 down")  # so that the doctor does not stop to listen
+    expected = [("prefix-overlap", "lan0")] * overlaps
+    assert found(box, settings=settings) == [("interface", "mesh0"), *expected]
     if overlaps:
+        box.start(settings=settings)
         assert "overlaps the mesh, 10.0.0.0/24" in logged(box, "prefix-overlap")["problem"]
+        assert found(box) == [("interface", "mesh0"), *expected]
 
 
 VPN = "route add default dev vpn0 table 9"
@@ -143,6 +148,7 @@ RULES = [
     [VPN, "rule add table 9", "route add throw 10.0.0.0/8 table 9"],
     [VPN, "rule add to 192.168.0.0/16 table 9"],
     [VPN, "rule add not to 10.0.0.0/8 table 9"],
+    [VPN, "rule add uidrange 1000-1000 table 9"],
     [VPN, "rule add iif vpn0 table 9"],
     [VPN, "rule add ipproto tcp dport 80 table 9"],
     ["route add 10.0.0.8/29 dev vpn0 table 9", "rule add table 9"],
@@ -168,3 +174,34 @@ def test_a_rule_is_named_exactly_when_the_kernel_lets_it_take_the_meshs_packets(
         box.ip(*(x.replace("rule add", "rule add priority 0").replace("add", "del") for x in lines))
     assert verdicts.count(True) == 5
     eventually(lambda: "no longer so: policy rule 0" in box.log, "the daemon to see it gone")
+
+
+@kernel
+def test_a_rule_that_the_daemon_will_pass_is_no_finding(rig):
+    box = rig.box()
+    rig.add_radio(box, "172.16.0.1/24", "vpn0")
+    box.ip(
+        "route add default dev vpn0 table 51820",
+        "rule add priority 100 not fwmark 51820 table 51820",
+        "rule add priority 50 to 10.0.0.8/29 table 51820",
+    )
+    assert found(box) == [("rule-ahead", "rule 50")]
+    box.start()
+    assert found(box) == [("rule-ahead", "rule 50")]
+    assert [box.way_to(node)[1] for node in ("10.0.0.9", "10.0.0.99")] == ["vpn0", "etxd0"]
+
+
+@kernel
+def test_a_daemon_that_cannot_set_up_the_kernel_says_why(rig):
+    box = rig.box()
+    box.start("mesh0", "wg*")
+    assert found(box) == []
+    with box.socket() as squatter:
+        rig.add_radio(box, None, "other")
+        squatter.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"other")
+        squatter.bind(("", 654))
+        box.ip("link set other down", "link set other name wg0", "link set wg0 up")
+        box.ip("address add 10.0.0.1/24 dev wg0")
+        eventually(lambda: box.ask("status")["problems"], "the daemon to fail")
+        (finding,) = doctor(box)["findings"]
+    assert (finding["code"], finding["problem"]) == ("daemon", "UDP port 654 is in use on wg0")

@@ -8,6 +8,7 @@ import json
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from etxd.doctor.firewall.presence import Attachment
 from etxd.doctor.firewall.tables import read_tables
 from etxd.doctor.firewall.walk import BaseChain, Drop, FilterTable, Span, Specimen, Walk
 from etxd.errors import UserError
+from etxd.linux.nftables import Nftables
 from etxd.linux.trap import NAME as TRAP
 from etxd.protocol.wire.messages import PORT
 
@@ -30,29 +32,32 @@ class Need(NamedTuple):
 
 def firewall_faults(attachments: Sequence[Attachment]) -> list[Diagnosis]:
     """Raises UserError if a table cannot be read."""
+    needs = [(own.name, need) for own in attachments for need in _needs(own, attachments)]
+    with closing(Nftables()) as nft:
+        if nft.host_has_source_nat():  # then packets reach the trap by way of a mesh interface
+            needs = [(name, need) for name, need in needs if need.code != "firewall-trap"]
     found: list[Diagnosis] = []
     for table in read_tables():
         for chain in table.base_chains:
-            found += _faults_in(table, chain, attachments)
+            found += _faults_in(table, chain, needs)
     return found
 
 
 def _faults_in(
-    table: FilterTable, chain: BaseChain, attachments: Sequence[Attachment]
+    table: FilterTable, chain: BaseChain, needs: list[tuple[str, Need]]
 ) -> Iterator[Diagnosis]:
-    for own in attachments:
-        for need in _needs(own, attachments):
-            for specimen in need.specimens:
-                seen = _as_seen_by(chain, specimen)
-                if seen and (drop := Walk(table, seen).certain_drop(chain)):
-                    yield Diagnosis(
-                        need.code,
-                        own.name,
-                        f"the firewall drops {need.what} ({_place(table, drop)})",
-                        "allow that in the firewall's own settings, or until they are next loaded",
-                        _allow(table, chain, seen),
-                    )
-                    break
+    for name, need in needs:
+        for specimen in need.specimens:
+            seen = _as_seen_by(chain, specimen)
+            if seen and (drop := Walk(table, seen).certain_drop(chain)):
+                yield Diagnosis(
+                    need.code,
+                    name,
+                    f"the firewall drops {need.what} ({_place(table, drop)})",
+                    "allow that in the firewall's own settings, or until they are next loaded",
+                    _allow(table, chain, seen),
+                )
+                break
 
 
 def _needs(own: Attachment, every: Sequence[Attachment]) -> Iterator[Need]:

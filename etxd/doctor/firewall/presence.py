@@ -1,24 +1,27 @@
 """Which other programs' tables can drop IPv4 packets. It is cheap, so the daemon asks often."""
 
-import socket
-import struct
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from etxd.linux import netlink
 from etxd.linux.netlink import attributes, field
-from etxd.linux.nftables import GET_TABLE, NFTA_TABLE, NFTA_TABLE_FLAGS
+from etxd.linux.nftables import (
+    GET_CHAIN,
+    GET_TABLE,
+    LEGACY_TABLES,
+    NFGEN,
+    NFTA_CHAIN_TYPE,
+    NFTA_TABLE,
+    NFTA_TABLE_FLAGS,
+)
 from etxd.linux.ruleset import TABLE
 
 # linux/netfilter/nf_tables.h
-GET_CHAIN, GET_GENERATION = 0xA04, 0xA10
-NFTA_CHAIN_NAME, NFTA_CHAIN_HOOK, NFTA_CHAIN_TYPE, NFTA_GENERATION = 3, 4, 7, 1
+GET_GENERATION = 0xA10
+NFTA_CHAIN_NAME, NFTA_CHAIN_HOOK, NFTA_GENERATION = 3, 4, 1
 NFTA_HOOK_DEVICE, NFTA_HOOK_DEVICES = 3, 4
 TABLE_DORMANT = 1
 FAMILIES = {1: "inet", 2: "ip", 5: "netdev"}
-ANY_FAMILY = struct.pack("=BBH", socket.AF_UNSPEC, 0, 0)
-LEGACY_TABLES = Path("/proc/self/net/ip_tables_names")
 
 
 class Attachment(NamedTuple):
@@ -35,12 +38,12 @@ def nftables_tables() -> list[tuple[str, str]]:
     with closing(netlink.Reader(netlink.NETLINK_NETFILTER)) as reader:
         hooked = {
             _table_of(chain)
-            for chain in reader.dump(GET_CHAIN, ANY_FAMILY)
+            for chain in reader.dump(GET_CHAIN, NFGEN)
             if _field(chain, NFTA_CHAIN_TYPE) in (b"filter\0", b"route\0")
         }
         awake = {
             _table_of(table)
-            for table in reader.dump(GET_TABLE, ANY_FAMILY)
+            for table in reader.dump(GET_TABLE, NFGEN)
             if not int.from_bytes(_field(table, NFTA_TABLE_FLAGS)) & TABLE_DORMANT
         }
     return sorted((family, name) for family, name in hooked & awake if family and name != TABLE)
@@ -51,7 +54,7 @@ def hooked_devices(family: str, table: str, name: str) -> tuple[str, ...]:
     with closing(netlink.Reader(netlink.NETLINK_NETFILTER)) as reader:
         hooks = [
             _field(chain, NFTA_CHAIN_HOOK)
-            for chain in reader.dump(GET_CHAIN, ANY_FAMILY)
+            for chain in reader.dump(GET_CHAIN, NFGEN)
             if (*_table_of(chain), _text(_field(chain, NFTA_CHAIN_NAME))) == (family, table, name)
         ]
     several = (device for hook in hooks for _, device in attributes(field(hook, NFTA_HOOK_DEVICES)))
@@ -61,7 +64,7 @@ def hooked_devices(family: str, table: str, name: str) -> tuple[str, ...]:
 def generation() -> bytes:
     """It differs after any change to any nftables table."""
     with closing(netlink.Reader(netlink.NETLINK_NETFILTER)) as reader:
-        return _field(reader.get(GET_GENERATION, ANY_FAMILY), NFTA_GENERATION)
+        return _field(reader.get(GET_GENERATION, NFGEN), NFTA_GENERATION)
 
 
 def legacy_tables() -> list[str]:
@@ -72,7 +75,7 @@ def legacy_tables() -> list[str]:
 
 
 def _field(message: netlink.Message, kind: int) -> bytes:
-    return field(message.payload[len(ANY_FAMILY) :], kind)
+    return field(message.payload[len(NFGEN) :], kind)
 
 
 def _table_of(message: netlink.Message) -> tuple[str, str]:
