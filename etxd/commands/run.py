@@ -14,6 +14,7 @@ from etxd.commands.console import Subparsers
 from etxd.config import paths
 from etxd.config.bandwidth import NEIGHBOR_SECTION, RESERVATION_SECTION
 from etxd.config.file import Config, load_config, refuse_restart_keys
+from etxd.config.metric import load_metric
 from etxd.config.settings import INTERFACE_SECTION, KEYS, LOG_LEVELS
 from etxd.config.textfile import Table
 from etxd.control.log import set_up_logging
@@ -22,13 +23,16 @@ from etxd.protocol.policy import Policy
 from etxd.protocol.settings import METRICS
 
 FLAGS = {
-    "metric": ("|".join(METRICS), "what a path costs; all nodes must agree (default: etx)"),
+    "metric": (
+        "|".join((*METRICS, "FILE.py")),
+        "what a path costs; all nodes must agree (default: etx)",
+    ),
     "prefix": ("CIDR", "the mesh's addresses (default: each interface's subnet)"),
-    "announce": ("CIDR", "offer an attached network, or 0.0.0.0/0; may be repeated"),
+    "announce": ("CIDR", "offer an attached network, 0.0.0.0/0 or ::/0; may be repeated"),
     "key_file": ("FILE", "keep out nodes that have no key from this file"),
     "capacity": ("RATE", "what a link can carry, such as 5mbit, where the radio does not say"),
     "control": ("SOCKET", f"the control socket (default: {paths.CONTROL_SOCKET})"),
-    "state_dir": ("DIR", f"where the sequence number is kept (default: {paths.STATE_DIR})"),
+    "state_dir": ("DIR", f"where the node's state is kept (default: {paths.STATE_DIR})"),
     "log_level": ("|".join(LOG_LEVELS), "the least level that is logged (default: info)"),
 }
 
@@ -73,6 +77,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
             metavar=metavar,
             help=text,
         )
+    parser.add_argument("--ipv6", action="store_true", help="route IPv6 too")
 
 
 def read_settings(args: argparse.Namespace) -> tuple[Path | None, dict[str, Any]]:
@@ -103,7 +108,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _flags(args: argparse.Namespace) -> dict[str, Any]:
     flags = {}
-    for name in ("interfaces", *FLAGS):
+    for name in ("interfaces", "ipv6", *FLAGS):
         value = getattr(args, name)
         if isinstance(value, list):
             spelled = Table({name: [str(item) for item in value]}, "the command line")
@@ -126,6 +131,8 @@ def _runnable(file: Path | None, flags: dict[str, Any]) -> Config:
 def check(args: argparse.Namespace) -> None:
     file = args.file or _usual_file()
     config = _resolved(load_config(file))
+    if config.metric_file:
+        load_metric(config.metric_file)
     warnings = config.warnings()
     if file is None:
         print(f"etxd: there is no {paths.CONFIG_FILE}, so these are the defaults", file=sys.stderr)

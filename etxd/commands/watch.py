@@ -8,7 +8,7 @@ from typing import Any
 
 from etxd.commands.common import add_query, argument, control_socket, print_json
 from etxd.commands.console import Subparsers
-from etxd.config.settings import as_address
+from etxd.config.settings import as_any_address
 from etxd.control import client, display, netjson
 from etxd.control.tables import printable
 from etxd.errors import UserError
@@ -22,6 +22,7 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument("--netjson", action="store_true", help="print a NetJSON NetworkGraph")
     parser = add_query(subparsers, "routes", routes, "list the routes that the node holds")
     parser.add_argument("--netjson", action="store_true", help="print NetJSON NetworkRoutes")
+    add_query(subparsers, "networks", networks, "list the announced networks and their owners")
     add_query(subparsers, "monitor", monitor, "print events as they happen, until Ctrl-C")
     for name, handler, summary in (
         ("discover", discover, "find a route to an address"),
@@ -30,8 +31,8 @@ def register(subparsers: Subparsers) -> None:
         add_query(subparsers, name, handler, summary).add_argument(
             "address",
             metavar="ADDRESS",
-            type=argument(as_address),
-            help="a node, or a host behind a gateway",
+            type=argument(as_any_address),
+            help="a node, or a host in an announced network",
         )
     add_query(subparsers, "reload", reload, "have the daemon read its settings and keys again")
 
@@ -70,6 +71,16 @@ def routes(args: argparse.Namespace) -> None:
         print(display.routes(report))
         if not report:
             print("No route is held now: one is found when a packet needs it.", file=sys.stderr)
+
+
+def networks(args: argparse.Namespace) -> None:
+    report = _ask(args, "networks")
+    if args.json:
+        print_json(report)
+    else:
+        print(display.networks(report))
+        if not report:
+            print("No network is announced. `announce` or `redistribute` does it.", file=sys.stderr)
 
 
 def discover(args: argparse.Namespace) -> None:

@@ -22,11 +22,11 @@ from etxd.config.settings import (
 from etxd.config.textfile import Table, read_toml, suggest
 from etxd.config.units import format_rate, parse_rate
 from etxd.errors import UserError
-from etxd.protocol.addresses import BROADCAST, Address, Interface
+from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix
 from etxd.protocol.reservations.model import Demand
-from etxd.protocol.settings import Settings
+from etxd.protocol.settings import Settings, accepted_ranges
 
-MAX_CONFIG_BYTES = 64 << 10
+MAX_CONFIG_BYTES = 512 << 10
 RESTART_KEYS = ("metric", "table", "control", "state_dir")
 
 
@@ -37,6 +37,7 @@ class Config:
     interfaces: tuple[str, ...] = ()
     prefix: IPv4Network | None = None
     key_file: Path | None = None
+    metric_file: Path | None = None  # `metric`, where it names a file; nothing here runs it
     capacity: int | None = None
     redistribute: tuple[RouteFilter, ...] = ()
     uplink_probes: tuple[IPv4Address | IPv6Address, ...] = ()
@@ -53,7 +54,12 @@ class Config:
     file: Path | None = None
 
     def interface(
-        self, name: str, address: Address, broadcast: Address = BROADCAST, wired: bool = False
+        self,
+        name: str,
+        address: Address,
+        broadcast: Address = BROADCAST,
+        wired: bool = False,
+        mtu: int | None = None,
     ) -> Interface:
         """An interface as the core wants it, with the settings of the sections that match it.
 
@@ -72,9 +78,14 @@ class Config:
             capacity_bps=own.get("capacity", self.capacity),
             cost_factor=own.get("cost_factor", 1.0),
             wired=wired,
+            mtu=mtu,
         )
 
     def value(self, key: str) -> Any:
+        if key == "metric" and self.metric_file:
+            return self.metric_file
+        if key == "accept":
+            return accepted_ranges(self.settings.accept, self.settings.ipv6)
         return getattr(self.settings if key in PROTOCOL_KEYS else self, key)
 
     def document(self) -> dict[str, Any]:
@@ -93,7 +104,13 @@ class Config:
         found = weaknesses(self.key_file, self.keys) if self.key_file else []
         if self.reservations and self.settings.metric != "ett":
             found.append(bandwidth.NEEDS_ETT)
+        if not self.settings.ipv6 and (ignored := self._ipv6_items()):
+            found.append(f"{ignored[0]} is ignored while IPv6 is off: set ipv6 = true, or --ipv6")
         return found
+
+    def _ipv6_items(self) -> list[Prefix]:
+        prefixes = (*self.settings.announce, *(each.range for each in self.redistribute))
+        return [prefix for prefix in prefixes if prefix.is_ipv6]
 
 
 def _spelled(key: str, value: Any) -> Any:
@@ -116,7 +133,10 @@ def load_config(file: Path | None, flags: Mapping[str, Any] | None = None) -> Co
 
 def parse_config(table: Table) -> Config:
     """Check settings that come from elsewhere, such as a scenario. The key file is not read."""
-    return _build(_read_all(table, {}, Path.cwd()))
+    config = _build(_read_all(table, {}, Path.cwd()))
+    if config.metric_file:
+        raise table.error("metric", "cannot name a file here; give it with --metric")
+    return config
 
 
 def changed_keys(old: Config, new: Config) -> list[str]:
@@ -131,6 +151,8 @@ def refuse_restart_keys(old: Config, new: Config) -> None:
 
 
 def _build(values: dict[str, Any], **more: Any) -> Config:
+    if isinstance(values.get("metric"), Path):
+        values["metric_file"] = values.pop("metric")  # it takes the place of ETX
     settings = Settings(**{key: values.pop(key) for key in PROTOCOL_KEYS if key in values})
     return Config(settings=settings, **values, **more)
 

@@ -13,7 +13,7 @@ from etxd.config import textfile
 from etxd.config.filters import RouteFilter
 from etxd.config.textfile import Table, as_choice, as_integer, as_rate, as_text, describe
 from etxd.protocol.addresses import Prefix, address_of, is_unicast
-from etxd.protocol.settings import MAX_NETWORKS, Settings
+from etxd.protocol.settings import MAX_OWN_NETWORKS, METRICS, Settings
 
 MAX_INTERFACES = 32
 MAX_LIST_ITEMS = 64
@@ -140,6 +140,16 @@ def as_path(value: object) -> Path:
     return Path(text)
 
 
+def as_metric(value: object) -> str | Path:
+    """One of etxd's, or a Python file with the user's own."""
+    if isinstance(value, str) and value.strip().lower().endswith(".py"):
+        return as_path(value)
+    try:
+        return as_choice(value, choices=METRICS)
+    except ValueError as error:
+        raise ValueError(f"{error} (or name a FILE.py)") from None
+
+
 def as_table_number(value: object) -> int:
     number = as_integer(value, 1, 2**31 - 1)
     if number in KERNEL_TABLES:
@@ -163,8 +173,10 @@ def as_endpoint(value: object) -> Endpoint | None:
 def _protocol_key(setting: Field[Any]) -> Key:
     name, about = setting.name, setting.metadata
     types = get_args(setting.type) or (setting.type,)
+    if name == "metric":
+        return Key(name, about["help"], as_metric)
     if Prefix in types:
-        limit = MAX_NETWORKS if name == "announce" else MAX_LIST_ITEMS
+        limit = MAX_OWN_NETWORKS if name == "announce" else MAX_LIST_ITEMS
         return Key(name, about["help"], as_prefix, limit)
     if bool in types:
         return Key(name, about["help"], textfile.as_boolean)
@@ -204,7 +216,7 @@ HOST_KEYS = _by_name(
     ),
     Key("table", "The kernel routing table that etxd owns.", as_table_number),
     Key("control", "The control socket.", as_path),
-    Key("state_dir", "Where the node's sequence number is kept.", as_path),
+    Key("state_dir", "Where the node's state is kept between runs.", as_path),
     Key("log_level", "The least level that is logged.", partial(as_choice, choices=LOG_LEVELS)),
     Key("prometheus", "Serve metrics on this port of loopback, or at ADDRESS:PORT.", as_endpoint),
 )

@@ -20,10 +20,12 @@ def status(report: Report) -> str:
         *(("Interface", _interface(each)) for each in report["interfaces"]),
         ("Mesh", ", ".join(report["prefixes"]) or "not known yet"),
         *_announced(report),
-        ("Metric", report["metric"] + (", as the paper" if report["behaviour"] == "paper" else "")),
+        ("Metric", _metric(report)),
+        ("IPv6", "on" if report.get("ipv6") else "off"),
         ("Keys", report["keys"] or "none: any node in range can join"),
         ("Neighbors", report["neighbors"]),
         ("Routes", report["routes"]),
+        ("Networks", _tally(report.get("networks", {}))),
     ]
     counts = report["counters"] | {f"dropped: {why}": n for why, n in report["dropped"].items()}
     totals = [(name.replace("_", " "), count) for name, count in counts.items() if count]
@@ -43,6 +45,15 @@ def _announced(report: Report) -> list[tuple[str, object]]:
         if len(items) > MOST_LISTED:
             rows.append((label, f"and {len(items) - MOST_LISTED} more"))
     return rows
+
+
+def _metric(report: Report) -> str:
+    name = report.get("metric_file") or report["metric"]
+    return f"{name}, as the paper" if report["behaviour"] == "paper" else str(name)
+
+
+def _tally(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count} {what}" for what, count in counts.items() if count) or "none"
 
 
 def _state(report: Report) -> str:
@@ -85,6 +96,11 @@ def routes(report: list[Report]) -> str:
         **({"GATEWAY": gateways} if any(gateways) else {}),
     }
     return _table(columns)
+
+
+def networks(report: list[Report]) -> str:
+    keys = ("prefix", "owner", "state", "next_hop", "interface", "hops", "cost")
+    return _table({key.upper().replace("_", " "): [each[key] for each in report] for key in keys})
 
 
 def trace(report: Report) -> str:

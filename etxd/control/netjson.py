@@ -3,6 +3,7 @@
 from typing import Any
 
 from etxd.errors import UserError
+from etxd.protocol.addresses import format_address, link_local, parse_address
 
 Report = dict[str, Any]
 
@@ -33,7 +34,7 @@ def network_routes(status: Report, routes: list[Report]) -> Report:
     listed = [
         {
             "destination": each["destination"] + ("" if "/" in each["destination"] else "/32"),
-            "next": each["next_hop"],
+            "next": _next_hop(each),
             "device": each["interface"],
             "cost": _cost(status, each),
         }
@@ -41,6 +42,12 @@ def network_routes(status: Report, routes: list[Report]) -> Report:
         if _cost(status, each) is not None
     ]
     return _head("NetworkRoutes", status) | {"routes": listed}
+
+
+def _next_hop(route: Report) -> str:
+    """In the destination's family, as the kernel has it."""
+    address = parse_address(route["next_hop"])
+    return format_address(link_local(address) if ":" in route["destination"] else address)
 
 
 def _head(kind: str, status: Report) -> Report:

@@ -33,9 +33,12 @@ def _node_families(status: Report) -> Iterator[str]:
         ("uptime_seconds", "Time since the daemon started.", status["uptime_s"]),
         ("neighbors", "Links that can carry routes.", status["neighbors"]),
         ("routes", "Valid routes.", status["routes"]),
+        ("networks_withheld", "Own networks that are out of reach.", len(status["withheld"])),
         ("keys", "Authentication keys in use.", status["keys"]),
     ):
         yield _family(name, text, [({}, value)])
+    networks = [({"state": state}, count) for state, count in status["networks"].items()]
+    yield _family("networks", "Announced networks, for each prefix and owner.", networks)
     working = [
         ({"interface": each["name"]}, each["state"] == "up") for each in status["interfaces"]
     ]

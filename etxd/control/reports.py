@@ -1,6 +1,7 @@
 """The router's tables as JSON values. These keys are public: add to them, never change them."""
 
 import os
+from collections import Counter
 from dataclasses import asdict
 from typing import Any, TypeAlias
 
@@ -11,9 +12,11 @@ from etxd.control.node import Node
 from etxd.protocol.addresses import format_address
 from etxd.protocol.events import TraceFinished
 from etxd.protocol.numbers import add_costs, as_decimal
-from etxd.protocol.views import NeighbourView, RouteView
+from etxd.protocol.views import NeighbourView, NetworkView, RouteView
 
 Report: TypeAlias = dict[str, Any]
+
+NETWORK_STATES = ("own", "routed", "on demand", "standby", "refused", "not accepted")
 
 
 def state(node: Node) -> str:
@@ -26,6 +29,7 @@ def state(node: Node) -> str:
 
 def status(node: Node, config: Config, feed: Feed, uptime_s: float) -> Report:
     router, now, interfaces = node.router, node.now(), node.interfaces()
+    networks = router.networks(now) if router else []
     return {
         "version": __version__,
         "pid": os.getpid(),
@@ -37,18 +41,39 @@ def status(node: Node, config: Config, feed: Feed, uptime_s: float) -> Report:
         "interfaces": [each._asdict() for each in interfaces],
         "prefixes": [str(prefix) for prefix in node.prefixes],
         "announce": [str(prefix) for prefix in config.settings.announce],
-        "announcing": [str(prefix) for prefix, fault in node.offers.items() if not fault],
+        "announcing": [str(view.prefix) for view in networks if view.own],
         "withheld": {str(prefix): fault for prefix, fault in node.offers.items() if fault},
         "metric": config.settings.metric,
+        "metric_file": str(config.metric_file) if config.metric_file else None,
+        "ipv6": config.settings.ipv6,
         "behaviour": config.settings.behaviour,
         "keys": len(config.keys),
         "config": str(config.file) if config.file else None,
         "sequence": router.sequence if router else None,
         "neighbors": sum(each.usable for each in router.neighbours(now)) if router else 0,
         "routes": len(router.routes(now)) if router else 0,
+        "networks": _count_networks(networks),
         "counters": dict(sorted(node.counters.items())),
         "dropped": dict(feed.dropped),
         "events": dict(sorted(feed.events.items())),
+    }
+
+
+def _count_networks(views: list[NetworkView]) -> dict[str, int]:
+    counts = Counter(view.state for view in views)
+    return dict.fromkeys(NETWORK_STATES, 0) | counts
+
+
+def network(view: NetworkView) -> Report:
+    return {
+        "prefix": str(view.prefix),
+        "owner": format_address(view.owner),
+        "own": view.own,
+        "state": view.state,
+        "next_hop": format_address(view.next_hop.address) if view.next_hop else None,
+        "interface": view.next_hop.interface if view.next_hop else None,
+        "hops": view.hops,
+        "cost": _rounded(view.cost),
     }
 
 

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from etxd.config.settings import as_address
+from etxd.config.settings import as_any_address
 from etxd.config.textfile import Table
 from etxd.control import reports
 from etxd.control.reports import Report
 from etxd.errors import UserError
 from etxd.protocol.actions import Refuse, Release
-from etxd.protocol.addresses import Address, format_address
+from etxd.protocol.addresses import IPV6, Address, address_of, format_address
 from etxd.protocol.events import TraceFinished
 from etxd.protocol.router import Router
 
@@ -34,25 +34,28 @@ async def routes(plane: "ControlPlane", request: Table) -> Iterator[Report]:
     return map(reports.route, sorted(views, key=lambda view: view.destination))
 
 
+async def networks(plane: "ControlPlane", request: Table) -> Iterator[Report]:
+    router = plane.node.router
+    return map(reports.network, router.networks(plane.node.now()) if router else [])
+
+
 async def discover(plane: "ControlPlane", request: Table) -> Report:
     router, address = await _target(plane, request)
-    in_mesh = router.in_mesh(address)
-    if in_mesh:  # gateways announce their networks, so only nodes are searched for
-        await _outcome(plane, router.discover, address, (Release, Refuse))
-    covering = [
-        view
-        for view in router.routes(plane.node.now())
-        if view.destination.holds(address) and (view.gateway is None) == in_mesh
-    ]
+    outcome = await _outcome(plane, router.discover, address, (Release, Refuse))
+    views = router.routes(plane.node.now()) if isinstance(outcome, Release) else []
+    covering = [view for view in views if view.destination.holds(address)]
     if not covering:
         raise UserError(f"found no route to {format_address(address)}; {_why_not(plane, address)}")
     return reports.route(max(covering, key=lambda view: view.destination.length))
 
 
 async def trace(plane: "ControlPlane", request: Table) -> Report:
-    await discover(plane, request)  # for its account of why there is no route
+    route = await discover(plane, request)  # also for its account of why there is none
     router, address = await _target(plane, request)
-    return reports.trace(await _outcome(plane, router.trace, address, (TraceFinished,)))
+    # A trace message has no room for an IPv6 address, so it goes to the network's owner.
+    target = address_of(route["gateway"]) if address >= IPV6 else address
+    report = reports.trace(await _outcome(plane, router.trace, target, (TraceFinished,)))
+    return report | {"destination": format_address(address)}
 
 
 async def reload(plane: "ControlPlane", request: Table) -> Report:
@@ -61,7 +64,8 @@ async def reload(plane: "ControlPlane", request: Table) -> Report:
 
 
 HANDLERS: dict[str, Callable[["ControlPlane", Table], Awaitable[Any]]] = {
-    handler.__name__: handler for handler in (status, neighbors, routes, discover, trace, reload)
+    handler.__name__: handler
+    for handler in (status, neighbors, routes, networks, discover, trace, reload)
 }
 
 
@@ -75,10 +79,10 @@ async def working_router(plane: "ControlPlane") -> Router:
 
 
 async def _target(plane: "ControlPlane", request: Table) -> tuple[Router, Address]:
-    address = request.get("address", as_address)
+    address = request.get("address", as_any_address)
     if any(each.address == str(address) for each in plane.node.interfaces()):
         raise UserError(f"{address} is this node's own address; name another node")
-    return await working_router(plane), int(address)
+    return await working_router(plane), address_of(address)
 
 
 async def _outcome(
@@ -99,9 +103,22 @@ async def _outcome(
 
 def _why_not(plane: "ControlPlane", address: Address) -> str:
     router = plane.node.router
-    if router and not router.in_mesh(address):
-        if any(network.holds(address) for network in plane.config.settings.announce):
+    views = router.networks(plane.node.now()) if router else []
+    holding = [view for view in views if view.prefix.holds(address) and view.state != "standby"]
+    best = max(holding, key=lambda view: view.prefix.length, default=None)
+    in_mesh = router is not None and router.in_mesh(address)
+    if best and (
+        not in_mesh or any(mesh.prefixlen < best.prefix.length for mesh in plane.node.prefixes)
+    ):
+        if best.own:
             return "this node is itself its gateway, so the host's own routes lead there"
+        owner = format_address(best.owner)
+        if best.state == "not accepted":
+            return f"{owner} announces {best.prefix}, which this node does not accept: see `accept`"
+        return (
+            f"{owner} announces {best.prefix}; check that it and each relay are up and accept that"
+        )
+    if not in_mesh:
         mesh = ", ".join(map(str, plane.node.prefixes))
         return f"it is no host of the mesh ({mesh}), and no accepted gateway leads to it"
     if not any(each["usable"] for each in reports.neighbors(plane.node)):

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from etxd.control.feed import News
+from etxd.daemon.sequence import SequenceStore
 from etxd.linux import packets
+from etxd.linux.clock import since_boot
 from etxd.linux.datapath import Datapath
 from etxd.linux.held import HeldPackets
 from etxd.linux.onlink import PlainHosts
 from etxd.linux.plan import Hop, NoHop
-from etxd.linux.sequence import SequenceStore
 from etxd.linux.udp import Datagram
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
@@ -19,7 +20,7 @@ from etxd.protocol.router import Router
 CATCH_UP_ROUNDS = 4  # a sender that is quicker than the daemon must not keep the route out
 COUNTERS = (
     *("datagrams_received", "bytes_received", "datagrams_sent", "bytes_sent", "send_failures"),
-    *("packets_held", "packets_released", "packets_refused", "packets_dropped"),
+    *("sends_too_late", "packets_held", "packets_released", "packets_refused", "packets_dropped"),
 )
 
 
@@ -56,16 +57,24 @@ class Effects:
     def enters_here(self, router: Router, source: Address) -> bool:
         return source in self._kernel.local_addresses or router.originates(source)
 
-    def carry_out(self, batch: Sequence[actions.Action], router: Router) -> None:
-        """Route changes that follow each other go to the kernel together."""
+    def carry_out(self, batch: Sequence[actions.Action], router: Router, send_by: float) -> None:
+        """Route changes that follow each other go to the kernel together.
+
+        A datagram that a stall has delayed past `send_by` might carry stale news, and is dropped.
+        """
         for action in batch:
             match action:
                 case Event():
                     self.publish(action)
                 case actions.InstallRoute(destination, next_hop):
                     self._change(destination, next_hop or NoHop.REFUSE)
+                case actions.TrapRoute(destination):
+                    self._change(destination, NoHop.SEARCH)
                 case actions.RemoveRoute(destination):
                     self._change(destination, None)
+                case actions.Send():
+                    self._commit(batch)
+                    self._send(action, send_by)
                 case _:
                     self._commit(batch)
                     self._act(action, router)
@@ -73,8 +82,6 @@ class Effects:
 
     def _act(self, action: actions.Action, router: Router) -> None:
         match action:
-            case actions.Send():
-                self._send(action)
             case actions.InstallFlow(flow, next_hop, dscp):
                 self._kernel.set_flow(flow, next_hop, dscp)
             case actions.RemoveFlow(flow):
@@ -93,10 +100,12 @@ class Effects:
                 self._sequence = sequence
                 self.store.save({*self._addresses.values()}, sequence)
 
-    def _send(self, send: actions.Send) -> None:
+    def _send(self, send: actions.Send, send_by: float) -> None:
         source = self._addresses.get(send.interface, 0)
         datagram = Datagram(send.data, source, send.destination, send.ttl)
-        if source and self._kernel.ports.send(send.interface, datagram):
+        if since_boot() > send_by:
+            self.counters["sends_too_late"] += 1
+        elif source and self._kernel.ports.send(send.interface, datagram):
             self.counters["datagrams_sent"] += 1
             self.counters["bytes_sent"] += len(send.data)
         else:

@@ -7,9 +7,11 @@ from contextlib import contextmanager, suppress
 from ipaddress import IPv4Network
 
 from etxd.config.file import Config
+from etxd.config.metric import load_metric
 from etxd.control.node import InterfaceState
 from etxd.daemon.changes import ChangeLog
 from etxd.daemon.effects import Effects
+from etxd.daemon.handover import Handover
 from etxd.linux import packets
 from etxd.linux.datapath import Datapath, Wishes
 from etxd.linux.layout import UP
@@ -17,10 +19,12 @@ from etxd.linux.plan import NoHop
 from etxd.linux.radio import RadioWatch
 from etxd.linux.udp import Datagram
 from etxd.protocol.addresses import Interface, Link, Prefix, address_of
-from etxd.protocol.router import Router
+from etxd.protocol.router import MAX_HOLD_S, Router
+from etxd.protocol.settings import accepted_ranges
 from etxd.protocol.wire.messages import PORT
 
 USAGE_INTERVAL_S = 1.0
+LEAVE_POLL_S = 0.01
 
 
 def wishes(config: Config) -> Wishes:
@@ -31,8 +35,9 @@ def wishes(config: Config) -> Wishes:
         settings.announce,
         config.redistribute,
         tuple(map(address_of, config.uplink_probes)),
-        settings.accept,
+        accepted_ranges(settings.accept, settings.ipv6),
         settings.accept_default_route,
+        settings.ipv6,
         measure=settings.metric == "ett",
     )
 
@@ -48,6 +53,10 @@ class Node:
         self._timer: asyncio.TimerHandle | None = None
         self._usage_timer: asyncio.TimerHandle | None = None
         self._changes = ChangeLog()
+        self._link_cost = load_metric(config.metric_file) if config.metric_file else None
+        self._handover = Handover(config.state_dir)
+        self._leaving = False
+        self._told_time = 0.0  # the last reading of the clock that can have gone to the router
         # What the router was last told.
         self._interfaces: dict[str, Interface] = {}
         self._indexes: dict[str, int] = {}
@@ -58,6 +67,21 @@ class Node:
         self.kernel = Datapath(wishes(config), config.table, PORT, self)
         self.effects = Effects(self.kernel, config.state_dir)
 
+    async def leave(self) -> None:
+        """Keep forwarding while the neighbours move away, then hand over to the next daemon."""
+        self._leaving = True
+        if (router := self.router) is None:
+            return
+        with self._driving() as now:
+            router.stop(now)
+        while not router.stopped and not self._ended.done():
+            await asyncio.sleep(LEAVE_POLL_S)
+        if not self._ended.done():
+            self._ended.set_result(None)
+            if addresses := [each.address for each in self._interfaces.values()]:
+                sequence = self.effects.store.load(addresses)
+                self._handover.leave(addresses[0], sequence, router.snapshot(self.now()))
+
     async def close(self) -> None:
         self._radios.close()
         self.effects.plain_hosts.close()
@@ -66,7 +90,8 @@ class Node:
     # For the control plane.
 
     def now(self) -> float:
-        return self._loop.time()  # since boot: setting the date has no effect
+        self._told_time = self._loop.time()  # since boot: setting the date has no effect
+        return self._told_time
 
     @property
     def prefixes(self) -> tuple[IPv4Network, ...]:
@@ -96,7 +121,7 @@ class Node:
         await self.kernel.reconfigure(wishes(config))
 
     def flush(self) -> None:
-        with self._driving():
+        with self._driving(self._told_time):
             pass
 
     # From the kernel.
@@ -120,6 +145,7 @@ class Node:
                 destination=datagram.destination,
                 ttl=datagram.ttl,
                 arrived_at=datagram.stamp,
+                waited_s=max(now - datagram.arrived_at, 0),
             )
 
     def packet_trapped(self, packet: bytes) -> None:
@@ -148,6 +174,8 @@ class Node:
                 self.router.ett.note_bit_rate(now, link, bit_rate_bps)
 
     def host_changed(self) -> None:
+        if self._leaving:
+            return
         self._changes.report(self.kernel.layout, self.kernel.offers)
         self.effects.plain_hosts.set_layout(self.kernel.layout)
         indexes, interfaces = self._working_interfaces()
@@ -155,17 +183,18 @@ class Node:
             return
         with self._driving() as now:
             router = self._configured_router(now, interfaces)
+            # First, so that a restart does not withdraw for a moment what it goes on to announce.
+            alive = {prefix for prefix, fault in self.kernel.offers.items() if not fault}
+            local = self.kernel.local_networks
+            if self._attached != (alive, local):
+                self._attached = (alive, local)
+                router.set_attached(now, alive, local)
             # An interface that was deleted and made again between two looks has lost its links.
             kept = {n: i for n, i in self._interfaces.items() if indexes.get(n) == self._indexes[n]}
             self._set_interfaces(router, now, kept)
             self._set_interfaces(router, now, interfaces)
             self._indexes = indexes
             self._radios.set_interfaces(indexes)
-            alive = {prefix for prefix, fault in self.kernel.offers.items() if not fault}
-            local = self.kernel.local_networks
-            if self._attached != (alive, local):
-                self._attached = (alive, local)
-                router.set_attached(now, alive, local)
             bandwidth = (self._config.neighbor_capacities, self._config.reservations)
             if router.ett and interfaces and self._ett_setup != (bandwidth, interfaces):
                 self._ett_setup = (bandwidth, interfaces)
@@ -177,7 +206,7 @@ class Node:
             if each.state == UP and each.link and each.address and name in self.kernel.ports:
                 indexes[name] = each.link.index
                 interfaces[name] = self._config.interface(
-                    name, int(each.address), int(each.broadcast), wired=each.wired
+                    name, int(each.address), int(each.broadcast), each.wired, each.link.mtu
                 )
         return indexes, interfaces
 
@@ -185,10 +214,18 @@ class Node:
         settings, keys = self._config.settings, self._config.keys
         mesh = [Prefix.of(prefix) for prefix in self.prefixes]
         if self.router is None:
-            sequence = self.effects.store.load(each.address for each in interfaces.values())
-            # Unpredictable even without keys, since a reload may bring some.
-            chance = random.SystemRandom()
-            self.router = Router(now, settings, mesh, chance, sequence=sequence, keys=keys)
+            addresses = [each.address for each in interfaces.values()]
+            sequence = self.effects.store.load(addresses)
+            self.router = Router(
+                now,
+                settings,
+                mesh,
+                random.SystemRandom(),  # unpredictable even without keys: a reload may bring some
+                sequence=sequence,
+                keys=keys,
+                link_cost=self._link_cost,
+                snapshot=self._handover.take(addresses[0], sequence),
+            )
         elif self._setup != (settings, mesh, keys):
             self.router.reconfigure(now, settings, mesh, keys)
             self._attached = None
@@ -220,10 +257,7 @@ class Node:
         if self.router is None:
             return
         with self._driving() as now, suppress(OSError):  # the table is being replaced
-            sent_to, relayed_to, heard_from, _ = self.kernel.read_usage()
-            self.router.note_traffic(
-                now, sent_to=sent_to, relayed_to=relayed_to, heard_from=heard_from
-            )
+            self.router.note_traffic(now, **self.kernel.read_usage()._asdict())
             if self.router.ett:
                 self.router.ett.note_load(now, *self.kernel.read_load())
                 self.kernel.meter(self.router.ett.metered_flows())
@@ -239,12 +273,14 @@ class Node:
             self._usage_timer = self._loop.call_later(USAGE_INTERVAL_S, self._report_usage)
 
     @contextmanager
-    def _driving(self) -> Iterator[float]:
+    def _driving(self, now: float | None = None) -> Iterator[float]:
         """Give the time for calls to the router, then do what it asks, in order."""
         try:
-            yield self.now()
+            now = self.now() if now is None else now
+            yield now
             if self.router and not self._ended.done():
-                self.effects.carry_out(self.router.take_actions(), self.router)
+                send_by = now + MAX_HOLD_S * self._config.settings.time_scale
+                self.effects.carry_out(self.router.take_actions(), self.router, send_by)
                 self._arm_timers(self.router)
         except Exception as error:  # asyncio would log it and go on, with the router half-way
             self.failed(error)

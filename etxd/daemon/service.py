@@ -27,10 +27,11 @@ def run(config: Config, reload: Callable[[], Config]) -> int:
 async def _serve(config: Config, reload: Callable[[], Config]) -> None:
     loop = asyncio.get_running_loop()
     ended: asyncio.Future[None] = loop.create_future()
-    hangup = asyncio.Event()
+    hangup, stop = asyncio.Event(), asyncio.Event()
+    ended.add_done_callback(lambda _: stop.set())
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
     for number in STOP_SIGNALS:
-        loop.add_signal_handler(number, _stop, ended)
+        loop.add_signal_handler(number, stop.set)
 
     async with AsyncExitStack() as stack:
         node = Node(config, ended)
@@ -47,14 +48,13 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
             plane.examiner.run(),
         ):
             stack.callback(in_background(work, node.failed).cancel)
-        await ended
+        await stop.wait()
+        if not ended.done():
+            await node.leave()
+        if ended.done():
+            ended.result()  # raises what failed
     # The loop's handlers go with the loop, and an impatient second signal would spoil the status.
     signal.pthread_sigmask(signal.SIG_BLOCK, (*STOP_SIGNALS, signal.SIGHUP))
-
-
-def _stop(ended: asyncio.Future[None]) -> None:
-    if not ended.done():
-        ended.set_result(None)
 
 
 async def _reload_on(hangup: asyncio.Event, plane: ControlPlane) -> None:

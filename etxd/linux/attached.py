@@ -28,8 +28,12 @@ class HostNetworks:
         for network, index in self._addresses:
             self._ways.setdefault(network, []).append(Way(index))
         self._ordered, self._lengths = sorted(self._ways), PrefixLengths(self._ways)
-        #: Those on the host's other interfaces.
-        self.local = frozenset(n for n, index in self._addresses if index not in self._mesh_devices)
+        #: Those on the host's other interfaces. One without a carrier may have moved elsewhere.
+        self.local = frozenset(
+            network
+            for network, index in self._addresses
+            if index not in self._mesh_devices and host.has_carrier(index)
+        )
 
     def _connected(self, layout: Layout, ipv6: bool) -> Iterable[tuple[Prefix, int]]:
         """On a mesh interface, a second address or a second subnet counts too."""

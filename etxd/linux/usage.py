@@ -24,8 +24,8 @@ class Usage(NamedTuple):
     """The addresses in the data packets of the last second. Destinations have packet counts."""
 
     sent_to: Counter[Address]  # of packets that entered the mesh at this node
-    forwarded_to: Counter[Address]
-    came_from: set[Address]
+    relayed_to: Counter[Address]
+    heard_from: set[Address]
     delivered_from: set[Address]  # of packets that left the mesh at this node
 
 
@@ -79,16 +79,16 @@ class TrafficTable:
         self._packets.start_reading()
         self._add_destinations(ruleset.SENT_TO, usage.sent_to)
         usage.delivered_from.update(address for address, _ in self._read(ruleset.DELIVERED_FROM))
-        usage.came_from.update(usage.delivered_from)
+        usage.heard_from.update(usage.delivered_from)
         relayed = list(self._table.elements(ruleset.RELAYED))
         for element in relayed:
             key = field(element, *ELEMENT_KEY)
             half = len(key) // 2
-            usage.came_from.add(unpack(key[:half]))
-            usage.forwarded_to[unpack(key[half:])] += self._packets.of(key, element, PACKETS) or 1
+            usage.heard_from.add(unpack(key[:half]))
+            usage.relayed_to[unpack(key[half:])] += self._packets.of(key, element, PACKETS) or 1
         if relayed:  # otherwise it cannot have overflowed
-            self._add_destinations(ruleset.FORWARDED_TO, usage.forwarded_to)
-            usage.came_from.update(address for address, _ in self._read(ruleset.CAME_FROM))
+            self._add_destinations(ruleset.FORWARDED_TO, usage.relayed_to)
+            usage.heard_from.update(address for address, _ in self._read(ruleset.CAME_FROM))
 
     def _add_destinations(self, name: str, counts: Counter[Address]) -> None:
         for address, element in self._read(name):

@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 
 from etxd.protocol.addresses import format_address, parse_address
+from etxd.protocol.settings import MAX_MESH_NETWORKS
 from etxd.protocol.wire import codec
 from etxd.protocol.wire.messages import PORT, Probe, RouteError, RouteReply, RouteRequest
 from tests.kernel.rig import eventually
@@ -13,6 +14,7 @@ from tests.kernel.rig import eventually
 MESH = parse_address("10.0.0.0")  # a /16, in which the boxes have the first few addresses
 FIRST_UNUSED = MESH + 256
 BURST = 20
+REDISTRIBUTE = 'ipv6 = true\nredistribute = ["10.64.0.0/10 le 24", "fd00::/16"]'
 UNLIMITED = "message_rate = 100_000\nnew_route_rate = 100_000\nroute_timeout = 3600"
 
 
@@ -99,3 +101,23 @@ def fill_table(node, neighbour, routes):
         return not missing
 
     eventually(full, f"{routes} routes", deadline_s=120)
+
+
+def networks(count):
+    """Every second one is IPv6."""
+    pairs = ((f"10.{64 + n // 256}.{n % 256}.0/24", f"fd00:{n + 1:x}::/64") for n in range(count))
+    return [prefix for pair in pairs for prefix in pair][:count]
+
+
+def attach(box, prefixes):
+    """As static routes, for `REDISTRIBUTE` to announce."""
+    box.ip(*(f"route add blackhole {prefix}" for prefix in prefixes))
+
+
+def routed_networks(box):
+    """The learned networks in the kernel's table."""
+    lines = box.run("ip", "route", "show", "table", "all", "proto", "65").splitlines()
+    return {line.split()[0] for line in lines if line.startswith(("10.", "fd00"))} & NETWORKS
+
+
+NETWORKS = set(networks(MAX_MESH_NETWORKS))

@@ -38,15 +38,15 @@ def family_of(address):
 
 
 @contextmanager
-def connection(client, server, address, port=5000):
+def connection(client, server, address):
     """Both ends of a TCP connection."""
     family = family_of(address)
     with (
-        server.socket(socket.SOCK_STREAM, bind=("", port), family=family) as listener,
+        server.socket(socket.SOCK_STREAM, bind=("", 0), family=family) as listener,
         client.socket(socket.SOCK_STREAM, family=family) as near,
     ):
         listener.listen()
-        near.connect((address, port))
+        near.connect((address, listener.getsockname()[1]))
         with listener.accept()[0] as far:
             far.settimeout(DEADLINE_S)
             yield near, far
@@ -125,6 +125,9 @@ class Box(Namespace):
 
     def ask(self, request, **arguments):
         return client.ask(self.directory / "etxd.sock", request, **arguments)
+
+    def etxd(self, *words):
+        return self.run(*ETXD, *words, "--control", CONTROL)
 
     def neighbours(self):
         return {entry["address"] for entry in self.ask("neighbors") if entry["etx"]}
@@ -234,7 +237,8 @@ class Rig:
             f"addr add {address} dev {name}",
             pass_fds=[other.net_fd],
         )
-        other.ip(f"addr add {other_address} dev {other_name}", f"link set {other_name} up")
+        addressing = [f"addr add {other_address} dev {other_name}"] if other_address else []
+        other.ip(*addressing, f"link set {other_name} up")
 
     def chain(self, length, **options):
         boxes = [self.box(**options) for _ in range(length)]

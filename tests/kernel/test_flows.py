@@ -121,7 +121,7 @@ def test_a_relay_records_both_ends_even_of_more_pairs_than_it_has_room_for(rig):
             for source in sources:
                 send(source, destination)
             usage = kernel.read_usage()
-            return sources[-1] in usage.came_from and destination in usage.forwarded_to
+            return sources[-1] in usage.heard_from and destination in usage.relayed_to
 
         eventually(lambda: seen([B], far), "one pair")
         eventually(lambda: seen([*crowd, A + 30], farther), "a pair past the limit")

@@ -9,7 +9,7 @@ import pytest
 
 from etxd.linux.host import read_host
 from tests.kernel.rig import Stream, connection, eventually, transfer
-from tests.kernel.world import source_nat
+from tests.kernel.world import QUICK, source_nat
 
 pytestmark = pytest.mark.kernel
 
@@ -169,3 +169,23 @@ def test_only_ethernet_all_the_way_down_counts_as_a_cable(rig):
     assert wired == {"mesh0", "upon", "one", "two", "cables"}
     radio = replace(host, radios=frozenset({host.link_named("mesh0").index}))
     assert not radio.is_wired(host.link_named("upon"))
+
+
+def test_row_32_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(rig):
+    """VXLAN stands in for the radio: like one, it is no cable, and here it loses nothing."""
+    a, b = boxes = rig.box(radio=False), rig.box(radio=False)
+    rig.cable(a, "wan0", f"{far_end(a)}/24", b, "wan0", f"{far_end(b)}/24")
+    vxlan(a, b)
+    settings = f"{QUICK}\nrenewal_interval = 1"
+    for box in boxes:
+        box.ip(f"addr add {box.address}/24 dev tunnel0", "link set tunnel0 up")
+        box.start("tunnel0", "eth0", settings=settings)
+    with Stream(a, b) as stream:
+        stream.flows()
+        rig.cable(a, "eth0", f"{a.address}/24", b, "eth0", f"{b.address}/24")
+        eventually(lambda: a.way_to(b.address)[1] == "eth0", "the cable to be chosen")
+        for box in boxes:
+            box.write("etxd.toml", f"{settings}\n[interface.eth0]\ncost_factor = 3")
+            box.ask("reload")
+        eventually(lambda: a.way_to(b.address)[1] == "tunnel0", "the cheaper link to be chosen")
+        assert stream.lost() == 0

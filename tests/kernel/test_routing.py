@@ -125,3 +125,20 @@ def test_a_sender_that_does_not_pause_cannot_overtake_its_held_packets(rig):
         rig.link(b, c)
         stream.flows(100)
         assert stream.received[:100] == list(range(100))
+
+
+def test_a_users_own_metric_chooses_the_path(rig):
+    a, b, c = boxes = rig.chain(3)
+    rig.cable(a, "eth0", f"{a.address}/24", c, "eth0", f"{c.address}/24")
+    for box in (a, c):  # the direct link is a tunnel, which ETX would find perfect
+        box.ip("addr flush dev eth0", "link add mesh1 up type vxlan id 1 group 239.1.1.1 dev eth0")
+        box.ip(f"addr add 192.0.2.{box.address[-1]}/24 dev eth0")
+        box.ip(f"addr add {box.address}/24 dev mesh1")
+    for box in boxes:
+        metric = box.write("cables.py", "def link_cost(link):\n    return 1 if link.wired else 9")
+        box.launch("mesh*", "--metric", metric, settings="renewal_interval = 1")
+    rig.settle(boxes)
+    eventually(lambda: {n["cost"] for n in a.ask("neighbors")} == {1, 9}, "both links")
+    with Stream(a, c):
+        eventually(lambda: a.way_to(c.address)[0] == b.address, "the way by cables")
+    assert a.ask("status")["metric_file"] == "/run/cables.py"

@@ -1,6 +1,6 @@
 """What lies beyond a gateway. The "outside" is one more namespace."""
 
-SERVER = "198.18.0.1"
+SERVER, SERVER6 = "198.18.0.1", "2001:db8:ffff::1"
 CLIENT = "accept_default_route = true"
 QUICK = "probe_interval = 0.3"  # a node takes no gateway in the time of its first nine probes
 GATEWAY = ("mesh0", "--announce", "0.0.0.0/0")
@@ -11,16 +11,25 @@ add rule ip nat out oifname "wan0" masquerade
 """
 
 
-def outside_of(rig, *gateways):
+def outside_of(rig, *gateways, ipv6=False):
     """A host that answers for all of 198.18.0.0/16, and is each gateway's default router."""
     outside = rig.box(radio=False)
     outside.ip("route add local 198.18.0.0/16 dev lo")
+    if ipv6:
+        enable_ipv6(outside, *gateways)
+        outside.ip(f"addr add {SERVER6}/128 dev lo")
     for n, gateway in enumerate(gateways):
         rig.cable(
             gateway, "wan0", f"100.64.{n}.2/24", outside, f"to-{gateway.name}", f"100.64.{n}.1/24"
         )
         gateway.ip(f"route add default via 100.64.{n}.1")
         gateway.nft(NAT)
+        if ipv6:
+            outside.ip(f"addr add 2001:db8:{n}::1/64 dev to-{gateway.name}")
+            gateway.ip(
+                f"addr add 2001:db8:{n}::2/64 dev wan0", f"route add ::/0 via 2001:db8:{n}::1"
+            )
+            gateway.nft(source_nat('oifname "wan0"', family="ip6"))
     return outside
 
 
@@ -57,3 +66,17 @@ def add_vpn(rig, box):
         "rule add not fwmark 51820 table 51820",
         "rule add table main suppress_prefixlength 0",
     )
+
+
+def enable_ipv6(*boxes):
+    """On the interfaces that are made from now on, with no wait for duplicate address detection."""
+    for box in boxes:
+        box.sysctl({"ipv6/conf/default/disable_ipv6": 0, "ipv6/conf/default/accept_dad": 0})
+
+
+def lan6_of(rig, gateway, network, name="lan0"):
+    host = rig.box(radio=False)
+    enable_ipv6(gateway, host)
+    rig.cable(gateway, name, f"{network}::1/64", host, "eth0", f"{network}::2/64")
+    host.ip(f"route add ::/0 via {network}::1")
+    return host
