@@ -23,6 +23,7 @@ from etxd.config.textfile import Table, read_toml, suggest
 from etxd.config.units import format_rate, parse_rate
 from etxd.errors import UserError
 from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix
+from etxd.protocol.policy import departures
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings, accepted_ranges
 
@@ -102,6 +103,7 @@ class Config:
 
     def warnings(self) -> list[str]:
         found = weaknesses(self.key_file, self.keys) if self.key_file else []
+        found += departures(self.settings)
         if self.reservations and self.settings.metric != "ett":
             found.append(bandwidth.NEEDS_ETT)
         if not self.settings.ipv6 and (ignored := self._ipv6_items()):

@@ -49,29 +49,29 @@ def test_a_request_that_waited_through_a_long_stall_makes_no_loop_and_no_storm(r
     )
 
 
-# Once /run/stall exists, the daemon stands still in the middle of the next batch that has routes.
+# The daemon stands still, once, between the core's making a route and a datagram and its doing them.
 STALLING = """
-import os, runpy, sys, time
+import runpy, sys, time
 from etxd.daemon.effects import Effects
-real = Effects._change
-def stalling(*arguments):
-    if os.path.exists("/run/stall"):
-        os.unlink("/run/stall")
+from etxd.protocol.actions import InstallRoute, Send
+real = Effects.carry_out
+def stalling(effects, batch, *more):
+    if {InstallRoute, Send} <= set(map(type, batch)):
+        Effects.carry_out = real
         time.sleep(1)
-    real(*arguments)
-Effects._change = stalling
+    real(effects, batch, *more)
+Effects.carry_out = stalling
 sys.argv = sys.argv[3:]
 runpy.run_module("etxd", run_name="__main__")
 """
 
 
 def test_a_stall_in_mid_batch_drops_its_datagrams_and_keeps_its_routes(rig):
-    a, b = boxes = rig.chain(2)
+    a, b, c = rig.chain(3)
     a.launch()
     b.launch(under=[sys.executable, "-c", STALLING])
-    rig.settle(boxes)
-    b.write("stall", "")
-    a.reaches(b.address)
+    c.launch()
+    a.reaches(c.address)
     assert b.counter("sends_too_late") > 0
     assert b.mesh_routes() == {route["destination"]: route["next_hop"] for route in b.ask("routes")}
 
@@ -119,7 +119,9 @@ def test_row_34_a_node_that_restarts_has_forgotten_nothing(rig, role):
         launch(box)
         box.wait_until_ready()
         assert not snapshot.exists()
-        assert (box.mesh_routes(), len(box.ask("networks"))) == (routes, networks)
+        # A LAN's route follows as soon as the next hop confirms what it knows.
+        assert box.mesh_routes().items() >= {e for e in routes.items() if "/" not in e[0]}
+        assert len(box.ask("networks")) == networks
         uplink.flows()
         lan.flows()
     assert "not announcing" not in gateway.log

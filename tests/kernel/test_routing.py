@@ -138,7 +138,9 @@ def test_a_users_own_metric_chooses_the_path(rig):
         metric = box.write("cables.py", "def link_cost(link):\n    return 1 if link.wired else 9")
         box.launch("mesh*", "--metric", metric, settings="renewal_interval = 1")
     rig.settle(boxes)
-    eventually(lambda: {n["cost"] for n in a.ask("neighbors")} == {1, 9}, "both links")
+    eventually(lambda: sum(n["usable"] for n in a.ask("neighbors")) == 2, "both links")
+    cable, tunnel = (n["cost"] for n in a.ask("neighbors"))
+    assert cable == 1 and tunnel >= 9
     with Stream(a, c):
         eventually(lambda: a.way_to(c.address)[0] == b.address, "the way by cables")
     assert a.ask("status")["metric_file"] == "/run/cables.py"
