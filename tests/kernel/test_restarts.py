@@ -49,7 +49,7 @@ def test_a_request_that_waited_through_a_long_stall_makes_no_loop_and_no_storm(r
     )
 
 
-# The daemon stands still, once, between the core's making a route and a datagram and its doing them.
+# The daemon stands still, once, before it carries out a batch with a route and a datagram in it.
 STALLING = """
 import runpy, sys, time
 from etxd.daemon.effects import Effects
