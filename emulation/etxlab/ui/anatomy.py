@@ -16,8 +16,9 @@ Namer = Callable[[Address], str]
 
 MAX_ITEMS = 24  # of a list, or of a message's extensions
 MAX_BYTES = 16
+IPV6_BYTES = 16
 _COSTS = ("etx", "cost")
-_ADDRESSES = ("prefix", "destination")  # which may be no node's
+_ADDRESSES = ("address", "destination", "prefix")  # which may be no node's
 
 
 def dissect(message: Message, name: Namer) -> list[Json]:
@@ -42,6 +43,8 @@ def _part(title: str, item: Any, name: Namer) -> Json:
 
 
 def _text(key: str, value: Any, name: Namer) -> str:
+    if isinstance(value, bytes) and key in _ADDRESSES and len(value) == IPV6_BYTES:
+        value = IPV6 | int.from_bytes(value)
     if isinstance(value, bytes):
         return value.hex() if 0 < len(value) <= MAX_BYTES else f"{len(value)} bytes"
     if is_dataclass(value):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from etxd.protocol import events
 from etxd.protocol.addresses import Address
 from etxd.protocol.wire.codec import decode
+from etxd.protocol.wire.extensions import Target
 from etxd.protocol.wire.messages import Dialect, RouteError, RouteReply, RouteRequest
 from etxlab.media.sim.frames import (
     CoreEvent,
@@ -127,6 +128,9 @@ class Narrator:
             return Sighting("reply", notable, message.hop_count, what)
         whose = "a" if datagram.source == message.originator else f"{asker}’s"
         purpose = f"that advertises {asker}" if asker == wanted else f"for a route to {wanted}"
+        if more := [each.address for each in message.extensions if isinstance(each, Target)]:
+            purpose += f" and to {len(more)} more"
+            notable |= any(self._awaited.get((message.originator, each)) for each in more)
         return Sighting("request", notable, message.hop_count, f"{whose} request {purpose}")
 
     def _explain(self, packet: Packet, frame: Frame) -> Remark | None:
@@ -165,7 +169,7 @@ class Narrator:
 
     def _is_routine(self, seen: CoreEvent) -> bool:
         match seen.event:
-            case events.NeighbourUp() | events.Forgotten():
+            case events.NeighbourUp() | events.Forgotten() | events.Advertised():
                 return True
             case events.OfferJudged(verdict=events.Verdict.ECHO):
                 return True

@@ -92,7 +92,7 @@ class Comparison:
         if self.metric == "hops":
             return "1 hop" if cost == 1 else f"{cost:.0f} hops"
         unit = " ms" if self.metric == "ett" else ""
-        return f"{METRIC_NAMES.get(self.metric, 'cost')} {cost:.1f}{unit}"
+        return f"{METRIC_NAMES[self.metric]} {cost:.1f}{unit}"
 
     def _flaw(self, rival: Candidate) -> str:
         """The rival's link that costs more than any of the winner's, else its length."""

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from etxd.config.textfile import Table
 from etxd.config.units import format_rate
@@ -112,7 +111,7 @@ class Simulation:
             "description": self._editor.description,
             "edits": self._editor.edits.on_offer(),
             "metrics": self.metrics,
-            "titles": [METRIC_NAMES.get(metric, Path(metric).name) for metric in self.metrics],
+            "titles": [METRIC_NAMES[metric] for metric in self.metrics],
             "seed": self.seed,
             "radio": radio and {"range": radio.range_m, "clear": radio.clear_m},
             "flows": [self._flow(number, flow) for number, flow in self._editor.flows.items()],

@@ -18,7 +18,7 @@ from etxlab.ui.guides import Guide, guides
 from etxlab.ui.networks import MAX_NODES, generated, watchable
 from etxlab.ui.real import Daemon, RealMesh
 from etxlab.ui.simulation import Simulation
-from etxlab.ui.view import MAX_LINES, METRIC_NAMES, SINGLE, Json, Line, Options, Source
+from etxlab.ui.view import MAX_LINES, SINGLE, Json, Line, Options, Source
 
 SPEEDS = (0.1, 20.0)
 MAX_SEED = 2**31
@@ -60,15 +60,8 @@ class Workbench:
         self._replace(Simulation(watchable(scenario), metrics, seed, self.options))
 
     def open_file(self, name: str, data: bytes) -> None:
-        """A file from the page. Any user of this computer can send one, so it may name no code."""
-        scenario = scenario_from_text(decode(data, name), name)
-        for settings in (scenario.settings, *(node.settings for node in scenario.nodes)):
-            if settings.get("metric", "etx") not in METRIC_NAMES:
-                raise UserError(
-                    f"{name} names a metric that is a program, which the page may not load; "
-                    "open the file with `etxlab ui SCENARIO`"
-                )
-        self.open(scenario)
+        """Any user of this computer can send one, so it may name no other file, and no code."""
+        self.open(scenario_from_text(decode(data, name), name))
 
     def open_example(self, key: str, seed: int | None = None) -> None:
         guide = guides()[key]

@@ -1,14 +1,15 @@
 """Any message of the codec's is shown, whether or not the workbench has heard of it."""
 
 import json
+import struct
 from dataclasses import dataclass, fields
 
 import pytest
 
-from etxd.protocol.addresses import format_address, parse_address
+from etxd.protocol.addresses import Prefix, format_address, parse_address
 from etxd.protocol.wire.codec import LAYOUTS, decode
-from etxd.protocol.wire.extensions import Extension
-from etxd.protocol.wire.messages import Message
+from etxd.protocol.wire.extensions import EXTENSIONS, Extension, owned
+from etxd.protocol.wire.messages import Message, Notice
 from etxlab.ui.anatomy import dissect
 from tests.lab.ui.driver import DIAMOND, Driver
 
@@ -54,6 +55,18 @@ def test_every_field_of_every_type_is_shown(layout):
     for field in fields(message):
         if field.name != "extensions" and getattr(message, field.name) not in (None, False):
             assert field.name.replace("_", " ") in shown
+
+
+@pytest.mark.parametrize("kind", EXTENSIONS, ids=lambda kind: kind.__name__)
+def test_every_field_of_every_extension_is_shown(kind):
+    extension = kind(*struct.unpack(kind.FORMAT, b"\1" * struct.calcsize(kind.FORMAT)))
+    shown = json.dumps(dissect(Notice(extensions=(extension,)), name)[1]["fields"])
+    assert [f.name for f in fields(kind) if f.name.replace("_", " ") not in shown] == []
+
+
+def test_an_ipv6_prefix_is_written_as_one():
+    notice = Notice(extensions=(owned(Prefix.parse("fd00:7::/48")),))
+    assert dissect(notice, name)[1]["fields"] == [["prefix", "fd00:7::"], ["length", "48"]]
 
 
 def test_a_step_lays_its_message_open_until_time_runs_again():

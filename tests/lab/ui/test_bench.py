@@ -245,7 +245,7 @@ def test_a_bad_file_is_explained_and_the_network_is_kept(page, data, message):
 def test_a_file_from_the_page_cannot_load_a_metric(page, tmp_path, text):
     code, trace = tmp_path / "mine.py", tmp_path / "ran"
     code.write_text(f"open({str(trace)!r}, 'w').close()")
-    with pytest.raises(UserError, match="metric"):
+    with pytest.raises(UserError, match="metric cannot name a file"):
         page.open(('links = [{ between = ["A", "B"] }]\n' + text.format(code)).encode())
     with pytest.raises(UserError, match="metrics"):
         page.do("restart", metrics=[str(code)])
