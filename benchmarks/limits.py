@@ -13,14 +13,17 @@ from functools import partial
 from pathlib import Path
 
 from etxd.errors import UserError
+from etxd.linux.datapath import AUDIT_S
+from etxd.protocol.settings import MAX_MESH_NETWORKS
 from tests.kernel import loads
-from tests.kernel.rig import Box, Rig, Stream
+from tests.kernel.rig import Box, Rig, Stream, eventually
 from tests.kernel.world import CLIENT, GATEWAY, SERVER, gateway_of, outside_of, silence
 
 LOAD_S = 20
 FLOOD_PER_SECOND = 2000
 TIMED_MESSAGES = 5000
 ROUNDS = 3
+PER_SECOND = 50  # a stream's packets
 
 
 @contextmanager
@@ -87,6 +90,63 @@ def _message_cost_s(node: Box, neighbour: Box, size: int, turn: int) -> float:
     return busy_s / (node.counter("datagrams_received") - received)
 
 
+def networks() -> None:
+    """What many networks cost a node that joins a mesh which has them."""
+    for count in (0, 1000, MAX_MESH_NETWORKS):
+        with network() as rig:
+            node, *owners = [rig.box() for _ in range(5)]
+            prefixes = loads.networks(count)
+            rig.link(node, *owners)
+            for n, owner in enumerate(owners):
+                loads.attach(owner, prefixes[n :: len(owners)])
+            rig.start(owners, settings=loads.REDISTRIBUTE)
+            _await_networks(owners[0], prefixes[1 :: len(owners)] + prefixes[3 :: len(owners)])
+            node.start(settings=loads.REDISTRIBUTE)
+            start_s, start_cpu_s = time.monotonic(), cpu_s(node)
+            _await_networks(node, prefixes)
+            took_s, busy_s = time.monotonic() - start_s, cpu_s(node) - start_cpu_s
+            start_cpu_s = cpu_s(node)
+            time.sleep(AUDIT_S)
+            idle, resident_kb = (cpu_s(node) - start_cpu_s) / AUDIT_S, node.resident_kb()
+            start_cpu_s = cpu_s(node)
+            node.ask("status")
+            print(
+                f"{count} networks: in the kernel after {took_s:.1f} s ({busy_s:.2f} s of "
+                f"processor time), {resident_kb / 1000:.1f} MB resident, {idle:.2%} of a core when idle, "
+                f"{1000 * (cpu_s(node) - start_cpu_s):.0f} ms for a status"
+            )
+
+
+def _await_networks(box: Box, prefixes: list[str]) -> None:
+    eventually(lambda: loads.routed_networks(box) >= set(prefixes), "the networks", deadline_s=180)
+
+
+def restarts() -> None:
+    """The time for which a flow loses packets, when a node is stopped and at once started."""
+    with network() as rig:
+        client, relay, gateway = rig.chain(3)
+        outside = outside_of(rig, gateway)
+
+        def launch(box: Box) -> None:
+            box.launch(*(GATEWAY if box is gateway else ()), settings=CLIENT)
+
+        for box in (client, relay, gateway):
+            launch(box)
+        client.reaches(SERVER)
+        with Stream(client, outside, SERVER) as uplink, Stream(gateway, client) as down:
+            for name, box in {"client": client, "relay": relay, "gateway": gateway}.items():
+                gaps_s = []
+                for _ in range(ROUNDS):
+                    uplink.flows(150)
+                    firsts = uplink.sent, down.sent
+                    box.stop()
+                    launch(box)
+                    box.wait_until_ready()
+                    uplink.flows(150)
+                    gaps_s.append(max(uplink.lost(firsts[0]), down.lost(firsts[1])) / PER_SECOND)
+                print(f"{name} stopped and started: {max(gaps_s):.1f} s at worst, of {gaps_s}")
+
+
 def _until_flowing(stream: Stream, disturb: Callable[[], object]) -> float:
     """Seconds from the start of a disturbance until a packet sent after its end arrives."""
     stream.flows(150)
@@ -144,7 +204,7 @@ def gateways() -> None:
                 print(f"{name}: {_until_flowing(stream, partial(disturb, outside, used)):.1f} s")
 
 
-TRIALS = {trial.__name__: trial for trial in (floods, table, faults, gateways)}
+TRIALS = {trial.__name__: trial for trial in (floods, table, networks, faults, restarts, gateways)}
 
 
 def main() -> None:

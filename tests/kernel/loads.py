@@ -8,6 +8,7 @@ from contextlib import suppress
 from etxd.protocol.addresses import format_address, parse_address
 from etxd.protocol.settings import MAX_MESH_NETWORKS
 from etxd.protocol.wire import codec
+from etxd.protocol.wire.extensions import Kept
 from etxd.protocol.wire.messages import PORT, Probe, RouteError, RouteReply, RouteRequest
 from tests.kernel.rig import eventually
 
@@ -15,7 +16,11 @@ MESH = parse_address("10.0.0.0")  # a /16, in which the boxes have the first few
 FIRST_UNUSED = MESH + 256
 BURST = 20
 REDISTRIBUTE = 'ipv6 = true\nredistribute = ["10.64.0.0/10 le 24", "fd00::/16"]'
-UNLIMITED = "message_rate = 100_000\nnew_route_rate = 100_000\nroute_timeout = 3600"
+UNLIMITED = """message_rate = 100_000
+new_route_rate = 100_000
+route_timeout = 3600
+max_routes = 30_000"""  # routes are kept for long only while the table is under half full
+FILL_STEP = 250  # replies sent before the daemon is waited for: it drops those that get old
 
 
 def send_as_neighbour(box, target, datagrams, per_second=2000, ttl=30):
@@ -63,6 +68,7 @@ def replies_from(numbers, asker, sequence=1):
                 lifetime_ms=7_200_000,
                 hop_count=1,
                 etx=10_000,
+                extensions=(Kept(ipv6=False, period_s=0),),
             )
         )
 
@@ -96,8 +102,11 @@ def ready_for_many_routes(rig):
 def fill_table(node, neighbour, routes):
     def full():
         present = {parse_address(address) - FIRST_UNUSED for address in node.mesh_routes()}
-        missing = set(range(routes)) - present
-        send_as_neighbour(neighbour, node, replies_from(missing, node), per_second=5000)
+        missing = sorted(set(range(routes)) - present)
+        for start in range(0, len(missing), FILL_STEP):
+            replies = replies_from(missing[start : start + FILL_STEP], node)
+            send_as_neighbour(neighbour, node, replies, per_second=5000)
+            node.ask("neighbors")
         return not missing
 
     eventually(full, f"{routes} routes", deadline_s=120)

@@ -46,7 +46,7 @@ def test_a_recording_played_back_creates_nothing(rig):
         rig.settle(boxes)
         b.reaches(a.address)
         b.stop(signal.SIGKILL)
-        a.stop()
+        a.stop(signal.SIGKILL)  # after a clean stop it would remember its neighbour
         tape.setblocking(False)
         frames = []
         with pytest.raises(BlockingIOError):

@@ -7,7 +7,7 @@ from tests.kernel.rig import Stream, eventually
 
 pytestmark = pytest.mark.kernel
 
-MAX_GROWTH_KB = 5000
+MAX_GROWTH_KB = 7000  # 2 MiB of held packets, 1,024 searches, and the tables of what was heard
 MAX_LOG_LINES = 75  # one for each thousand packets of the three loads
 
 
