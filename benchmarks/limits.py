@@ -112,7 +112,8 @@ def networks() -> None:
             node.ask("status")
             print(
                 f"{count} networks: in the kernel after {took_s:.1f} s ({busy_s:.2f} s of "
-                f"processor time), {resident_kb / 1000:.1f} MB resident, {idle:.2%} of a core when idle, "
+                f"processor time), {resident_kb / 1000:.1f} MB resident, "
+                f"{idle:.2%} of a core when idle, "
                 f"{1000 * (cpu_s(node) - start_cpu_s):.0f} ms for a status"
             )
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Network
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from etxd.config.file import Config
+from etxd.control.feed import Feed
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.router import Router
 
@@ -15,7 +16,7 @@ class InterfaceState(NamedTuple):
     state: str  # "up", or the rest of a sentence that says why not: "has no IPv4 address"
 
 
-class Node(Protocol):
+class RunningNode(Protocol):
     @property
     def router(self) -> Router | None:
         """None until an interface works."""
@@ -44,3 +45,15 @@ class Node(Protocol):
         """Carry out what the router asks for, after a call to it."""
 
     async def apply(self, config: Config) -> None: ...
+
+
+class Plane(Protocol):
+    """What a request on the control socket can use."""
+
+    config: Config
+    node: RunningNode
+    feed: Feed
+
+    def status(self) -> dict[str, Any]: ...
+
+    async def reload_or_raise(self) -> list[str]: ...

@@ -13,7 +13,7 @@ from etxd.control import reports, requests, reservations
 from etxd.control.feed import Feed, News
 from etxd.control.listener import Listener
 from etxd.control.log import set_level
-from etxd.control.node import Node
+from etxd.control.node import RunningNode
 from etxd.control.notify import notify, watchdog_interval_s
 from etxd.control.prometheus import MetricsServer, exposition
 from etxd.control.server import MAX_CLIENTS, ControlServer
@@ -27,7 +27,7 @@ log = logging.getLogger("etxd")
 class ControlPlane:
     """Enter it before touching the kernel: it refuses to be a second daemon on one socket."""
 
-    def __init__(self, config: Config, node: Node, reload: Callable[[], Config]) -> None:
+    def __init__(self, config: Config, node: RunningNode, reload: Callable[[], Config]) -> None:
         self.config = config
         self.node = node
         self.feed = Feed()

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from etxd import __version__
 from etxd.config.file import Config
 from etxd.control.feed import Feed
-from etxd.control.node import Node
+from etxd.control.node import RunningNode
 from etxd.protocol.addresses import format_address
 from etxd.protocol.events import TraceFinished
 from etxd.protocol.numbers import add_costs, as_decimal
@@ -19,7 +19,7 @@ Report: TypeAlias = dict[str, Any]
 NETWORK_STATES = ("own", "routed", "on demand", "standby", "refused", "not accepted")
 
 
-def state(node: Node) -> str:
+def state(node: RunningNode) -> str:
     if node.router is None or all(each.state != "up" for each in node.interfaces()):
         return "waiting"
     if node.problems:
@@ -27,7 +27,7 @@ def state(node: Node) -> str:
     return "starting" if node.router.ready_in_s(node.now()) > 0 else "routing"
 
 
-def status(node: Node, config: Config, feed: Feed, uptime_s: float) -> Report:
+def status(node: RunningNode, config: Config, feed: Feed, uptime_s: float) -> Report:
     router, now, interfaces = node.router, node.now(), node.interfaces()
     networks = router.networks(now) if router else []
     return {
@@ -77,13 +77,13 @@ def network(view: NetworkView) -> Report:
     }
 
 
-def neighbors(node: Node) -> list[Report]:
+def neighbors(node: RunningNode) -> list[Report]:
     views = node.router.neighbours(node.now()) if node.router else []
     views.sort(key=lambda view: view.link)
     return [_neighbor(view) | _bandwidth(node, view) for view in views]
 
 
-def _bandwidth(node: Node, view: NeighbourView) -> Report:
+def _bandwidth(node: RunningNode, view: NeighbourView) -> Report:
     if node.router is None or node.router.ett is None:
         return {}
     figures = asdict(node.router.ett.bandwidth(node.now(), view.link))

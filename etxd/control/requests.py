@@ -2,11 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from etxd.config.settings import as_any_address
 from etxd.config.textfile import Table
 from etxd.control import reports
+from etxd.control.node import Plane
 from etxd.control.reports import Report
 from etxd.errors import UserError
 from etxd.protocol.actions import Refuse, Release
@@ -14,32 +15,29 @@ from etxd.protocol.addresses import IPV6, Address, address_of, format_address
 from etxd.protocol.events import TraceFinished
 from etxd.protocol.router import Router
 
-if TYPE_CHECKING:
-    from etxd.control.plane import ControlPlane
-
 ANSWER_TIMEOUT_S = 120.0  # a backstop: the router ends every search and trace well before
 
 
-async def status(plane: "ControlPlane", request: Table) -> Report:
+async def status(plane: Plane, request: Table) -> Report:
     return plane.status()
 
 
-async def neighbors(plane: "ControlPlane", request: Table) -> list[Report]:
+async def neighbors(plane: Plane, request: Table) -> list[Report]:
     return reports.neighbors(plane.node)
 
 
-async def routes(plane: "ControlPlane", request: Table) -> Iterator[Report]:
+async def routes(plane: Plane, request: Table) -> Iterator[Report]:
     router = plane.node.router
     views = router.routes(plane.node.now()) if router else []
     return map(reports.route, sorted(views, key=lambda view: view.destination))
 
 
-async def networks(plane: "ControlPlane", request: Table) -> Iterator[Report]:
+async def networks(plane: Plane, request: Table) -> Iterator[Report]:
     router = plane.node.router
     return map(reports.network, router.networks(plane.node.now()) if router else [])
 
 
-async def discover(plane: "ControlPlane", request: Table) -> Report:
+async def discover(plane: Plane, request: Table) -> Report:
     router, address = await _target(plane, request)
     outcome = await _outcome(plane, router.discover, address, (Release, Refuse))
     views = router.routes(plane.node.now()) if isinstance(outcome, Release) else []
@@ -49,7 +47,7 @@ async def discover(plane: "ControlPlane", request: Table) -> Report:
     return reports.route(max(covering, key=lambda view: view.destination.length))
 
 
-async def trace(plane: "ControlPlane", request: Table) -> Report:
+async def trace(plane: Plane, request: Table) -> Report:
     route = await discover(plane, request)  # also for its account of why there is none
     router, address = await _target(plane, request)
     # A trace message has no room for an IPv6 address, so it goes to the network's owner.
@@ -58,18 +56,18 @@ async def trace(plane: "ControlPlane", request: Table) -> Report:
     return report | {"destination": format_address(address)}
 
 
-async def reload(plane: "ControlPlane", request: Table) -> Report:
+async def reload(plane: Plane, request: Table) -> Report:
     # Shielded, so that a client that leaves cannot stop it half-way.
     return {"changed": await asyncio.shield(plane.reload_or_raise())}
 
 
-HANDLERS: dict[str, Callable[["ControlPlane", Table], Awaitable[Any]]] = {
+HANDLERS: dict[str, Callable[[Plane, Table], Awaitable[Any]]] = {
     handler.__name__: handler
     for handler in (status, neighbors, routes, networks, discover, trace, reload)
 }
 
 
-async def working_router(plane: "ControlPlane") -> Router:
+async def working_router(plane: Plane) -> Router:
     """The router, once its wait after a start is over."""
     router = plane.node.router
     if router is None or reports.state(plane.node) == "waiting":
@@ -78,7 +76,7 @@ async def working_router(plane: "ControlPlane") -> Router:
     return router
 
 
-async def _target(plane: "ControlPlane", request: Table) -> tuple[Router, Address]:
+async def _target(plane: Plane, request: Table) -> tuple[Router, Address]:
     address = request.get("address", as_any_address)
     if any(each.address == str(address) for each in plane.node.interfaces()):
         raise UserError(f"{address} is this node's own address; name another node")
@@ -86,7 +84,7 @@ async def _target(plane: "ControlPlane", request: Table) -> tuple[Router, Addres
 
 
 async def _outcome(
-    plane: "ControlPlane",
+    plane: Plane,
     start: Callable[[float, Address], None],
     address: Address,
     kinds: tuple[type[Release | Refuse | TraceFinished], ...],
@@ -101,7 +99,7 @@ async def _outcome(
             raise UserError(f"no answer about {format_address(address)}; try again") from None
 
 
-def _why_not(plane: "ControlPlane", address: Address) -> str:
+def _why_not(plane: Plane, address: Address) -> str:
     router = plane.node.router
     views = router.networks(plane.node.now()) if router else []
     holding = [view for view in views if view.prefix.holds(address) and view.state != "standby"]

@@ -2,21 +2,19 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from etxd.config.bandwidth import NEEDS_ETT, read_demand
 from etxd.config.textfile import Table
 from etxd.control.feed import News
+from etxd.control.node import Plane
 from etxd.control.reports import Report
 from etxd.control.requests import ANSWER_TIMEOUT_S, working_router
 from etxd.errors import UserError
 from etxd.protocol.reservations.model import ReservationChanged
 
-if TYPE_CHECKING:
-    from etxd.control.plane import ControlPlane
 
-
-async def reserve(plane: "ControlPlane", request: Table) -> Report:
+async def reserve(plane: Plane, request: Table) -> Report:
     """Answers once the path has confirmed or refused. A client that leaves takes it back."""
     demand = read_demand(Table(request.table("reservation").values, ""))
     if plane.config.settings.metric != "ett":
@@ -45,12 +43,12 @@ async def reserve(plane: "ControlPlane", request: Table) -> Report:
     return event.details()
 
 
-async def reservations(plane: "ControlPlane", request: Table) -> list[Report]:
+async def reservations(plane: Plane, request: Table) -> list[Report]:
     ett = plane.node.router.ett if plane.node.router else None
     return [view.details() for view in ett.reservations(plane.node.now())] if ett else []
 
 
-async def release(plane: "ControlPlane", request: Table) -> Report:
+async def release(plane: Plane, request: Table) -> Report:
     node, number = plane.node, request.integer("id")
     found = next(
         (each for each in await reservations(plane, request) if each["id"] == number), None
@@ -66,6 +64,6 @@ async def release(plane: "ControlPlane", request: Table) -> Report:
     return {"id": number, "state": "released"}
 
 
-HANDLERS: dict[str, Callable[["ControlPlane", Table], Awaitable[Any]]] = {
+HANDLERS: dict[str, Callable[[Plane, Table], Awaitable[Any]]] = {
     handler.__name__: handler for handler in (reserve, reservations, release)
 }

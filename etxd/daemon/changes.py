@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 
-from etxd.linux.layout import UP, Layout
+from etxd.linux.layout import UP, HostLayout
 from etxd.protocol.addresses import Prefix
 
 log = logging.getLogger("etxd")
@@ -16,7 +16,7 @@ class ChangeLog:
         self._states: dict[str, tuple[str, object]] = {}
         self._offers: Mapping[Prefix, str | None] = {}
 
-    def report(self, layout: Layout, offers: Mapping[Prefix, str | None]) -> None:
+    def report(self, layout: HostLayout, offers: Mapping[Prefix, str | None]) -> None:
         self._report_interfaces(layout)
         changed: dict[str | None, list[Prefix]] = {}
         for prefix, fault in offers.items():
@@ -31,7 +31,7 @@ class ChangeLog:
             log.info("no longer announcing %s", _listed(gone))
         self._offers = offers
 
-    def _report_interfaces(self, layout: Layout) -> None:
+    def _report_interfaces(self, layout: HostLayout) -> None:
         states = {name: (each.state, each.address) for name, each in layout.interfaces.items()}
         for name, (state, _) in self._states.items():
             if state == UP and name not in states:

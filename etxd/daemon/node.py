@@ -42,7 +42,7 @@ def wishes(config: Config) -> Wishes:
     )
 
 
-class Node:
+class Daemon:
     """`ended` completes with an exception if anything here fails."""
 
     def __init__(self, config: Config, ended: asyncio.Future[None]) -> None:

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 
 from etxd.config.file import Config
 from etxd.control.plane import ControlPlane
-from etxd.daemon.node import Node
+from etxd.daemon.node import Daemon
 from etxd.doctor.features import require_features
 from etxd.linux.clock import BootClockLoop
 from etxd.linux.tasks import in_background
@@ -34,7 +34,7 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
         loop.add_signal_handler(number, stop.set)
 
     async with AsyncExitStack() as stack:
-        node = Node(config, ended)
+        node = Daemon(config, ended)
         stack.push_async_callback(node.close)
         plane = await stack.enter_async_context(ControlPlane(config, node, reload))
         node.effects.publish = plane.publish

@@ -11,7 +11,7 @@ from math import inf
 from typing import Any
 
 from etxd.config.file import Config
-from etxd.control.node import Node
+from etxd.control.node import RunningNode
 from etxd.doctor.diagnosis import ERROR, Diagnosis
 from etxd.doctor.firewall import presence
 from etxd.doctor.firewall.presence import Attachment
@@ -28,7 +28,7 @@ BURST_LINES = 5
 
 
 class Examiner:
-    def __init__(self, node: Node, config: Callable[[], Config]) -> None:
+    def __init__(self, node: RunningNode, config: Callable[[], Config]) -> None:
         self._node, self._config = node, config
         self._neighbours = NeighbourRecord()
         self._host_faults: list[Diagnosis] = []

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from etxd.config.file import Config
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.doctor.neighbours import NeighbourRecord
-from etxd.linux.layout import UP, Layout
+from etxd.linux.layout import UP, HostLayout
 from etxd.protocol.addresses import Address, Prefix, format_address
 from etxd.protocol.events import Dropped, Fault
 from etxd.protocol.router import Router
@@ -39,7 +39,7 @@ class Overheard(NamedTuple):
     data: bytes
 
 
-def overhear(layout: Layout, config: Config) -> tuple[list[str], list[Diagnosis]]:
+def overhear(layout: HostLayout, config: Config) -> tuple[list[str], list[Diagnosis]]:
     """The addresses of the nodes that were heard, and what is wrong with them."""
     interfaces = [
         config.interface(name, int(each.address), int(each.broadcast))

@@ -9,7 +9,7 @@ from pyroute2.netlink import NETLINK_GENERIC
 
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.linux import netlink
-from etxd.linux.host import Link
+from etxd.linux.host import Device
 from etxd.linux.netlink import attribute, field
 from etxd.linux.radio import ATTR_IFINDEX, GENERIC_HEADER_BYTES, find_nl80211
 
@@ -20,7 +20,7 @@ MESH_FORWARDING, MESH_POWER_MODE = 19, 26
 MESH_POWER_ACTIVE = 1
 
 
-def radio_faults(links: list[Link]) -> Iterator[Diagnosis]:
+def radio_faults(links: list[Device]) -> Iterator[Diagnosis]:
     if not links or (found := find_nl80211()) is None:
         return
     family, _ = found
@@ -48,7 +48,7 @@ def radio_faults(links: list[Link]) -> Iterator[Diagnosis]:
             yield Diagnosis("power-save", name, problem, "keep the radio awake", command)
 
 
-def _ask(family: int, command: int, link: Link) -> bytes:
+def _ask(family: int, command: int, link: Device) -> bytes:
     """The answer's attributes; none if the interface is not of a kind that has the setting."""
     request = bytes([command]).ljust(GENERIC_HEADER_BYTES, b"\0")
     request += attribute(ATTR_IFINDEX, link.index.to_bytes(4, sys.byteorder))

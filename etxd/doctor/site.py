@@ -12,21 +12,21 @@ from etxd.doctor.policy import rules_ahead
 from etxd.doctor.radios import radio_faults
 from etxd.linux import trap
 from etxd.linux.host import Host, read_host
-from etxd.linux.layout import UP, Layout, survey
+from etxd.linux.layout import UP, HostLayout, survey
 from etxd.protocol.addresses import Prefix
 
 
 @dataclass(frozen=True)
 class Site:
     host: Host
-    layout: Layout
+    layout: HostLayout
     announced: tuple[Prefix, ...]
     redistributed: tuple[RouteFilter, ...]
 
     @classmethod
     async def read(cls, names: Sequence[str], config: Config) -> "Site":
         host = await read_host()
-        layout = survey(host, names, config.prefix, Layout())
+        layout = survey(host, names, config.prefix, HostLayout())
         return cls(host, layout, tuple(config.settings.announce), config.redistribute)
 
     def attachments(self) -> list[Attachment]:

@@ -10,7 +10,7 @@ import socket
 import struct
 from ipaddress import IPv4Address
 
-from etxd.linux.layout import UP, Layout, MeshInterface
+from etxd.linux.layout import UP, HostLayout, MeshInterface
 
 log = logging.getLogger("etxd")
 
@@ -35,7 +35,7 @@ class Announcer:
         self._announced: set[MeshInterface] = set()
         self._socket: socket.socket | None = None
 
-    def reconcile(self, layout: Layout) -> None:
+    def reconcile(self, layout: HostLayout) -> None:
         working = {interface for interface in layout.interfaces.values() if interface.state == UP}
         for interface in working - self._announced:
             for delay_s in DELAYS_S:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from etxd.config.filters import RouteFilter, permits
 from etxd.linux.families import SHORTEST_NETWORK, PrefixLengths, within
 from etxd.linux.host import Host
-from etxd.linux.layout import Layout
-from etxd.linux.routes import RTN_THROW, RTN_UNICAST, KernelRoute, Way
+from etxd.linux.layout import HostLayout
+from etxd.linux.routes import RTN_THROW, RTN_UNICAST, KernelRoute, KernelWay
 from etxd.protocol.addresses import Address, Prefix, is_unicast
 
 CONNECTED_OR_STATIC = (2, 3, 4)  # the protocols kernel, boot (as `ip route add` has it) and static
@@ -15,18 +15,18 @@ CONNECTED_OR_STATIC = (2, 3, 4)  # the protocols kernel, boot (as `ip route add`
 class HostNetworks:
     """From the main table and the addresses, since one on `lo` has no route there."""
 
-    def __init__(self, host: Host, layout: Layout, routes: Iterable[KernelRoute], ipv6: bool):
+    def __init__(self, host: Host, layout: HostLayout, routes: Iterable[KernelRoute], ipv6: bool):
         self._host = host
         self._mesh = [Prefix.of(prefix) for prefix in layout.prefixes]
         self._mesh_devices = {link.index for link in layout.links}
         self._routes = [route for route in routes if _is_network(route.target.prefix)]
         self._addresses = list(self._connected(layout, ipv6))
-        self._ways: dict[Prefix, list[Way]] = {}
+        self._ways: dict[Prefix, list[KernelWay]] = {}
         for route in self._routes:
             if ways := [way for way in route.ways if self._leads_outside(way)]:
                 self._ways.setdefault(route.target.prefix, []).extend(ways)
         for network, index in self._addresses:
-            self._ways.setdefault(network, []).append(Way(index))
+            self._ways.setdefault(network, []).append(KernelWay(index))
         self._ordered, self._lengths = sorted(self._ways), PrefixLengths(self._ways)
         #: Those on the host's other interfaces. One without a carrier may have moved elsewhere.
         self.local = frozenset(
@@ -35,7 +35,7 @@ class HostNetworks:
             if index not in self._mesh_devices and host.has_carrier(index)
         )
 
-    def _connected(self, layout: Layout, ipv6: bool) -> Iterable[tuple[Prefix, int]]:
+    def _connected(self, layout: HostLayout, ipv6: bool) -> Iterable[tuple[Prefix, int]]:
         """On a mesh interface, a second address or a second subnet counts too."""
         names: set[Address] = {int(e.address) for e in layout.interfaces.values() if e.address}
         assigned = [(a.index, int(a.local), Prefix.of(a.network)) for a in self._host.addresses]
@@ -48,10 +48,10 @@ class HostNetworks:
             if _is_network(network) and index != layout.trap_index:
                 yield network, index
 
-    def _leads_outside(self, way: Way) -> bool:
+    def _leads_outside(self, way: KernelWay) -> bool:
         return way.device in self._host.links and way.device not in self._mesh_devices
 
-    def ways_into(self, prefix: Prefix) -> list[Way]:
+    def ways_into(self, prefix: Prefix) -> list[KernelWay]:
         """The ways to any part of it."""
         overlapping = dict.fromkeys([*within(self._ordered, prefix), *self._lengths.around(prefix)])
         return [way for network in overlapping for way in self._ways.get(network, ())]
@@ -66,7 +66,7 @@ class HostNetworks:
         outside = {p for p in routed if _covered(p, ranges) and not _covered(p, self._mesh)}
         return outside | {network for network in self.local if _covered(network, self._mesh)}
 
-    def _works(self, way: Way) -> bool:
+    def _works(self, way: KernelWay) -> bool:
         return self._host.has_carrier(way.device)
 
     def redistributed(self, filters: Sequence[RouteFilter]) -> dict[Prefix, int]:

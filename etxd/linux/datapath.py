@@ -17,19 +17,19 @@ from etxd.linux.attached import HostNetworks
 from etxd.linux.diversion import NEXT_HOPS, Diversion
 from etxd.linux.host import Host, read_host
 from etxd.linux.ipv6 import MIN_MTU, Ipv6Addresses
-from etxd.linux.layout import Layout, check_prefix_is_known, survey
+from etxd.linux.layout import HostLayout, check_prefix_is_known, survey
 from etxd.linux.nftables import Nftables, NftTable
 from etxd.linux.packets import RawSender
-from etxd.linux.plan import Hop, Plan, Site
+from etxd.linux.plan import Hop, Plan, Surroundings
 from etxd.linux.problems import Problems
 from etxd.linux.rights import check_rights
-from etxd.linux.routes import KernelRoutes, Target, Way, read_main_table
+from etxd.linux.routes import KernelRoutes, KernelWay, RouteKey, read_main_table
 from etxd.linux.rules import KernelRules, read_rules
 from etxd.linux.ruleset import Ruleset, precedence
 from etxd.linux.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
 from etxd.linux.udp import ControlPorts, Datagram
 from etxd.linux.uplinks import Uplinks
-from etxd.linux.usage import Load, TrafficTable, Usage
+from etxd.linux.usage import ByteCounts, TrafficTable, Usage
 from etxd.linux.watch import KernelWatch
 from etxd.protocol.addresses import Address, Flow, Link, Prefix
 
@@ -77,7 +77,7 @@ class Datapath:
 
     def __init__(self, wishes: Wishes, table: int, port: int, listener: KernelListener) -> None:
         check_rights(port)
-        self.layout = Layout()
+        self.layout = HostLayout()
         self.plan = Plan(table)
         #: Each network to announce, with the reason why it is out of reach, or None.
         self.offers: dict[Prefix, str | None] = {}
@@ -154,7 +154,7 @@ class Datapath:
             self._metered = tuple(sorted(flows, key=precedence))
             self._dirty.set()
 
-    def _update(self, targets: Iterable[Target]) -> None:
+    def _update(self, targets: Iterable[RouteKey]) -> None:
         if refusals := self._routes.update(targets):
             self.counters["kernel_refusals"] += len(refusals)
             self._dirty.set()
@@ -174,8 +174,8 @@ class Datapath:
             table.add_usage(usage)
         return usage
 
-    def read_load(self) -> Load:
-        load = Load(Counter(), Counter())
+    def read_load(self) -> ByteCounts:
+        load = ByteCounts(Counter(), Counter())
         for table in self._traffic.values():
             table.add_load(load)
         return load
@@ -251,7 +251,7 @@ class Datapath:
             undone["the nftables table"] = await self._diversion.prepare(layout, wishes.families)
         await self._repair_settings(host, layout, undone)
         with self._step("set the IPv6 addresses"):
-            changed = self._addresses.reconcile(host, layout if wishes.ipv6 else Layout())
+            changed = self._addresses.reconcile(host, layout if wishes.ipv6 else HostLayout())
             undone["IPv6 addresses"] = changed * host_is_same
         self.plan.adopt(await self._survey_site(host, layout, trap_mtu))
         self.layout = layout
@@ -265,7 +265,7 @@ class Datapath:
             self.counters["kernel_repairs"] += 1
             log.warning("put back what something else had changed: %s", ", ".join(names))
 
-    async def _repair_settings(self, host: Host, layout: Layout, undone: Counter[str]) -> None:
+    async def _repair_settings(self, host: Host, layout: HostLayout, undone: Counter[str]) -> None:
         """The table goes first: it holds the notes from which sysctls can be restored."""
         wishes, mesh = self._wishes, tuple(link.index for link in layout.links)
         settings = wanted_settings(host, mesh, self._forwarders & host.links.keys())
@@ -282,7 +282,7 @@ class Datapath:
         with self._step("set the sysctls"):
             undone["sysctls"] = self._sysctls.apply(host, changes)
 
-    def _ruleset(self, layout: Layout, ipv6: bool) -> Ruleset:
+    def _ruleset(self, layout: HostLayout, ipv6: bool) -> Ruleset:
         wishes = self._wishes
         common = Ruleset(
             tuple(link.index for link in layout.links),
@@ -303,7 +303,7 @@ class Datapath:
             metered=self._metered if wishes.measure else None,
         )
 
-    async def _survey_site(self, host: Host, layout: Layout, trap_mtu: int) -> Site:
+    async def _survey_site(self, host: Host, layout: HostLayout, trap_mtu: int) -> Surroundings:
         """Also finds out which networks there are to announce."""
         wishes, mesh = self._wishes, tuple(map(Prefix.of, layout.prefixes))
         announce = [each for each in wishes.announce if each.is_ipv6 in wishes.families]
@@ -331,11 +331,13 @@ class Datapath:
         )
         by = self._diversion.link
         traps = {
-            ipv6: Way(by.index, NEXT_HOPS[ipv6], mtu=trap_mtu) if by else Way(layout.trap_index)
+            ipv6: KernelWay(by.index, NEXT_HOPS[ipv6], mtu=trap_mtu)
+            if by
+            else KernelWay(layout.trap_index)
             for ipv6 in wishes.families
         }
         kept = (networks.in_reach(wishes.accept) | self.offers.keys()) - dead
-        return Site(rules, layout, traps, frozenset(kept))
+        return Surroundings(rules, layout, traps, frozenset(kept))
 
     async def close(self) -> None:
         """Leave the kernel as it was before this daemon, and before any that was killed."""
@@ -349,7 +351,7 @@ class Datapath:
 
         async def restore_interfaces() -> None:
             host = await read_host()
-            self._addresses.reconcile(host, Layout())
+            self._addresses.reconcile(host, HostLayout())
             self._sysctls.restore(host)
             self._diversion.remove_neighbours()
 

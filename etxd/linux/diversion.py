@@ -18,8 +18,8 @@ from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
 
 from etxd.linux import netlink, trap
 from etxd.linux.families import pack, socket_family, unpack
-from etxd.linux.host import Link
-from etxd.linux.layout import UP, Layout
+from etxd.linux.host import Device
+from etxd.linux.layout import UP, HostLayout
 from etxd.linux.marks import DIVERTED_MARK
 from etxd.linux.netlink import attribute, field
 from etxd.linux.nftables import Nftables, NftRefused, NftTable
@@ -52,13 +52,13 @@ class _Egress:
 
 class Diversion:
     def __init__(self, nft: Nftables, commands: netlink.Commands) -> None:
-        self.link: Link | None = None  # the interface to route to the trap by, if any
+        self.link: Device | None = None  # the interface to route to the trap by, if any
         self._nft, self._commands = nft, commands
         self._table = NftTable(nft, "netdev")
         self._refused: _Egress | None = None
         self._swept = False
 
-    async def prepare(self, layout: Layout, families: Collection[bool]) -> int:
+    async def prepare(self, layout: HostLayout, families: Collection[bool]) -> int:
         """Call before the routes are set. Returns 1 if another program had changed the table."""
         link = _first_link(layout) if self._nft.host_has_source_nat() else None
         self.link = None
@@ -104,7 +104,7 @@ class Diversion:
                     self._commands.request(RTM_DELNEIGH, _neighbour(index, address))
 
 
-def _first_link(layout: Layout) -> Link | None:
+def _first_link(layout: HostLayout) -> Device | None:
     """Its name goes into the table's text, so it must be a plain one."""
     working = (each.link for each in layout.interfaces.values() if each.link and each.state == UP)
     return next((link for link in working if re.fullmatch(r"[\w.-]+", link.name, re.ASCII)), None)

@@ -21,7 +21,7 @@ MADE_OF_PORTS = ("bridge", "bond", "team")
 
 
 @dataclass(frozen=True)
-class Link:
+class Device:
     index: int
     name: str
     mtu: int
@@ -34,13 +34,13 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Address:
+class Ipv4Assignment:
     index: int
     local: IPv4Address
     network: IPv4Network
 
 
-class Ipv6Address(NamedTuple):
+class Ipv6Assignment(NamedTuple):
     interface: int
     local: int
     network: Prefix
@@ -49,16 +49,16 @@ class Ipv6Address(NamedTuple):
 
 @dataclass(frozen=True)
 class Host:
-    links: dict[int, Link]
-    addresses: list[Address]
-    ipv6_addresses: list[Ipv6Address] = field(default_factory=list)
+    links: dict[int, Device]
+    addresses: list[Ipv4Assignment]
+    ipv6_addresses: list[Ipv6Assignment] = field(default_factory=list)
     radios: frozenset[int] = frozenset()
 
     def all_addresses(self) -> frozenset[int]:
         ipv4 = (int(address.local) for address in self.addresses)
         return frozenset([*ipv4, *(address.local for address in self.ipv6_addresses)])
 
-    def is_wired(self, link: Link) -> bool:
+    def is_wired(self, link: Device) -> bool:
         """Whether it is Ethernet all the way down. A tunnel may cross anything, so it is not."""
         if link.kind in UPON_ANOTHER:
             return link.lower in self.links and self.is_wired(self.links[link.lower])
@@ -67,10 +67,10 @@ class Host:
             return bool(ports) and all(map(self.is_wired, ports))
         return bool(link.ethernet) and link.kind in CABLES and link.index not in self.radios
 
-    def link_named(self, name: str) -> Link | None:
+    def link_named(self, name: str) -> Device | None:
         return next((link for link in self.links.values() if link.name == name), None)
 
-    def addresses_on(self, link: Link) -> list[Address]:
+    def addresses_on(self, link: Device) -> list[Ipv4Assignment]:
         return [address for address in self.addresses if address.index == link.index]
 
     def has_carrier(self, index: int) -> bool:
@@ -88,10 +88,10 @@ async def read_host() -> Host:
     return Host({link.index: link for link in links}, addresses, ipv6, radios)
 
 
-def _link(message: Any) -> Link:
+def _link(message: Any) -> Device:
     hardware = message.get_attr("IFLA_ADDRESS") if message["ifi_type"] == ARPHRD_ETHER else ""
     elsewhere = message.get_attr("IFLA_LINK_NETNSID") is not None  # then the index is not ours
-    return Link(
+    return Device(
         index=message["index"],
         name=str(message.get_attr("IFLA_IFNAME")),
         mtu=message.get_attr("IFLA_MTU"),
@@ -104,16 +104,16 @@ def _link(message: Any) -> Link:
     )
 
 
-def _address(message: Any) -> Address:
+def _address(message: Any) -> Ipv4Assignment:
     # On a point-to-point link IFA_ADDRESS is the peer's, and the connected network is around that.
     network = IPv4Network((message.get_attr("IFA_ADDRESS"), message["prefixlen"]), strict=False)
-    return Address(message["index"], IPv4Address(message.get_attr("IFA_LOCAL")), network)
+    return Ipv4Assignment(message["index"], IPv4Address(message.get_attr("IFA_LOCAL")), network)
 
 
-def _ipv6_address(message: Any) -> Ipv6Address | None:
+def _ipv6_address(message: Any) -> Ipv6Assignment | None:
     if message["family"] != socket.AF_INET6:  # a kernel without IPv6 lists its other families
         return None
     far = message.get_attr("IFA_ADDRESS")
     local = address_of(message.get_attr("IFA_LOCAL") or far)
     network = prefix_around(address_of(far), message["prefixlen"])
-    return Ipv6Address(message["index"], local, network, message["flags"])
+    return Ipv6Assignment(message["index"], local, network, message["flags"])

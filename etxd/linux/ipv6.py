@@ -10,7 +10,7 @@ from etxd.errors import UserError
 from etxd.linux import netlink
 from etxd.linux.families import pack, socket_family
 from etxd.linux.host import Host
-from etxd.linux.layout import UP, Layout
+from etxd.linux.layout import UP, HostLayout
 from etxd.linux.netlink import attribute, number_bytes
 from etxd.protocol.addresses import Address, Prefix, link_local
 
@@ -31,7 +31,7 @@ class Ipv6Addresses:
         self._commands = commands
         self._written: set[tuple[int, Address]] = set()
 
-    def reconcile(self, host: Host, layout: Layout) -> int:
+    def reconcile(self, host: Host, layout: HostLayout) -> int:
         """An empty layout removes them all. Returns how many another program had removed."""
         wanted, small = set[tuple[int, Address]](), []
         for each in layout.interfaces.values():

@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv4Network
 from etxd.config.patterns import is_pattern, matches
 from etxd.errors import UserError
 from etxd.linux import trap
-from etxd.linux.host import Address, Host, Link
+from etxd.linux.host import Device, Host, Ipv4Assignment
 
 LIMITED_BROADCAST = IPv4Address("255.255.255.255")
 ETHERNET_MTU = 1500
@@ -21,7 +21,7 @@ NEEDS_PREFIX = "has only a /32 address, so the mesh's range is unknown: give --p
 class MeshInterface:
     name: str
     state: str  # UP, or what is lacking, worded to follow the name
-    link: Link | None = None
+    link: Device | None = None
     address: IPv4Address | None = None
     broadcast: IPv4Address = LIMITED_BROADCAST
     subnet: IPv4Network | None = None
@@ -29,13 +29,13 @@ class MeshInterface:
 
 
 @dataclass(frozen=True)
-class Layout:
+class HostLayout:
     interfaces: dict[str, MeshInterface] = field(default_factory=dict)
     prefixes: tuple[IPv4Network, ...] = ()
     trap_index: int = 0
 
     @property
-    def links(self) -> list[Link]:
+    def links(self) -> list[Device]:
         return [interface.link for interface in self.interfaces.values() if interface.link]
 
     @property
@@ -47,7 +47,9 @@ class Layout:
         return next((address for address in addresses if address and address in prefix), None)
 
 
-def survey(host: Host, wanted: Sequence[str], prefix: IPv4Network | None, last: Layout) -> Layout:
+def survey(
+    host: Host, wanted: Sequence[str], prefix: IPv4Network | None, last: HostLayout
+) -> HostLayout:
     """The last layout lends what a passing fault has taken away, so the mesh keeps its shape."""
     names = list(dict.fromkeys(name for each in wanted for name in _expand(host, each)))
     chosen = {
@@ -60,7 +62,7 @@ def survey(host: Host, wanted: Sequence[str], prefix: IPv4Network | None, last: 
     interfaces = {
         name: _describe(host, name, chosen[name], subnets[name], prefix, prefixes) for name in names
     }
-    return Layout(interfaces, prefixes)
+    return HostLayout(interfaces, prefixes)
 
 
 def _expand(host: Host, name: str) -> list[str]:
@@ -79,7 +81,7 @@ def _expand(host: Host, name: str) -> list[str]:
     return found[:MAX_MATCHES] or [name]
 
 
-def check_prefix_is_known(layout: Layout, wanted: Sequence[str]) -> None:
+def check_prefix_is_known(layout: HostLayout, wanted: Sequence[str]) -> None:
     """A pattern's match may come and go, so it stops no start."""
     for name, interface in layout.interfaces.items():
         if interface.state == NEEDS_PREFIX and name in wanted:
@@ -88,7 +90,7 @@ def check_prefix_is_known(layout: Layout, wanted: Sequence[str]) -> None:
 
 def _choose_address(
     host: Host, name: str, prefix: IPv4Network | None, last: MeshInterface | None
-) -> Address | None:
+) -> Ipv4Assignment | None:
     link, current = host.link_named(name), last.address if last else None
     found = [a for a in (host.addresses_on(link) if link else []) if not a.local.is_loopback]
     found = [a for a in found if not prefix or a.local in prefix]
@@ -96,7 +98,7 @@ def _choose_address(
     return min(found, key=lambda a: (a.local.is_link_local, a.local != current), default=None)
 
 
-def _subnet(address: Address | None, last: MeshInterface | None) -> IPv4Network | None:
+def _subnet(address: Ipv4Assignment | None, last: MeshInterface | None) -> IPv4Network | None:
     if address is None:
         return last.subnet if last else None
     return address.network if address.network.prefixlen < 32 else None
@@ -109,7 +111,7 @@ def _outermost(networks: set[IPv4Network]) -> tuple[IPv4Network, ...]:
 def _describe(
     host: Host,
     name: str,
-    address: Address | None,
+    address: Ipv4Assignment | None,
     subnet: IPv4Network | None,
     prefix: IPv4Network | None,
     prefixes: tuple[IPv4Network, ...],

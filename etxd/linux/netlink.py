@@ -43,7 +43,7 @@ T = TypeVar("T")
 Request: TypeAlias = tuple[int, int, bytes]  # type, flags, payload
 
 
-class Message(NamedTuple):
+class NetlinkMessage(NamedTuple):
     kind: int
     flags: int
     data: bytes  # header included
@@ -105,15 +105,15 @@ def field(data: bytes, *path: int) -> bytes:
     return data
 
 
-def _split(data: bytes) -> Iterator[Message]:
+def _split(data: bytes) -> Iterator[NetlinkMessage]:
     offset = 0
     while offset < len(data):
         length, kind, flags, _, _ = HEADER.unpack_from(data, offset)
-        yield Message(kind, flags, data[offset : offset + length])
+        yield NetlinkMessage(kind, flags, data[offset : offset + length])
         offset += (length + 3) & ~3
 
 
-def _raise_if_failed(message: Message) -> None:
+def _raise_if_failed(message: NetlinkMessage) -> None:
     (code,) = struct.unpack_from("=i", message.payload)
     if code < 0:
         raise OSError(-code, os.strerror(-code))
@@ -134,7 +134,7 @@ def _send(sock: socket.socket, kind: int, flags: int, payload: bytes) -> None:
     sock.send(_frame(kind, flags, payload))
 
 
-def _ask(sock: socket.socket, kind: int, payload: bytes) -> Message:
+def _ask(sock: socket.socket, kind: int, payload: bytes) -> NetlinkMessage:
     _send(sock, kind, 0, payload)
     answer = next(_split(sock.recv(RECEIVE_BYTES)))
     if answer.kind == NLMSG_ERROR:
@@ -181,11 +181,11 @@ class Reader:
         with suppress(OSError):  # before Linux 4.20 the kernel does not filter; callers do too
             self._socket.setsockopt(SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1)
 
-    def get(self, kind: int, payload: bytes) -> Message:
+    def get(self, kind: int, payload: bytes) -> NetlinkMessage:
         """Ask for one object."""
         return _ask(self._socket, kind, payload)
 
-    def dump(self, kind: int, payload: bytes) -> Iterator[Message]:
+    def dump(self, kind: int, payload: bytes) -> Iterator[NetlinkMessage]:
         """Read to the end before asking for another."""
         _send(self._socket, kind, NLM_F_DUMP, payload)
         flags = 0
@@ -205,7 +205,7 @@ class Reader:
         self._socket.close()
 
 
-def dump(kind: int, payload: bytes) -> Iterator[Message]:
+def dump(kind: int, payload: bytes) -> Iterator[NetlinkMessage]:
     with closing(Reader()) as reader:
         yield from reader.dump(kind, payload)
 
@@ -230,7 +230,7 @@ class Monitor:
         self,
         family: int,
         groups: Iterable[int],
-        matters: Callable[[Message], bool],
+        matters: Callable[[NetlinkMessage], bool],
         changed: Callable[[], None],
     ) -> None:
         self._socket = _open(family)

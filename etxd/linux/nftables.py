@@ -135,18 +135,18 @@ class NftTable:
         return flags + self._nft.dump(GET_RULE, self._family) if tables else []
 
 
-def matters(message: netlink.Message) -> bool:
+def matters(message: netlink.NetlinkMessage) -> bool:
     """Whether a notification is about etxd's tables, or about NAT coming or going."""
     return _is_own(message) or (
         message.kind in (NEW_CHAIN, DELETE_CHAIN) and _is_source_nat(message)
     )
 
 
-def _is_own(message: netlink.Message) -> bool:
+def _is_own(message: netlink.NetlinkMessage) -> bool:
     return (NFTA_TABLE, _text(TABLE)) in attributes(message.payload[len(NFGEN) :])
 
 
-def _is_source_nat(chain: netlink.Message) -> bool:
+def _is_source_nat(chain: netlink.NetlinkMessage) -> bool:
     body = chain.payload[len(NFGEN) :]
     hook = int.from_bytes(field(body, *CHAIN_HOOK))
     return field(body, NFTA_CHAIN_TYPE) == _text("nat") and hook == POSTROUTING

@@ -14,7 +14,7 @@ from contextlib import suppress
 from ipaddress import IPv4Address
 
 from etxd.linux import arp
-from etxd.linux.layout import UP, Layout, MeshInterface
+from etxd.linux.layout import UP, HostLayout, MeshInterface
 from etxd.linux.sockets import ignore_packets
 from etxd.protocol.addresses import IPV6, Address, Link
 
@@ -45,7 +45,7 @@ class PlainHosts:
         self._timer: asyncio.TimerHandle | None = None
         self._socket: socket.socket | None = None
 
-    def set_layout(self, layout: Layout) -> None:
+    def set_layout(self, layout: HostLayout) -> None:
         working = (each for each in layout.interfaces.values() if each.state == UP)
         self._segments = [
             each for each in working if each.subnet and each.link and each.link.ethernet

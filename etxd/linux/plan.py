@@ -12,9 +12,9 @@ from itertools import count
 from typing import NamedTuple, TypeAlias
 
 from etxd.linux.families import DEFAULT_ROUTES, PrefixLengths
-from etxd.linux.layout import UP, Layout
+from etxd.linux.layout import UP, HostLayout
 from etxd.linux.policy import RELEASE_TABLE, RulePlan
-from etxd.linux.routes import BLACKHOLE, THROW, Target, Way
+from etxd.linux.routes import BLACKHOLE, THROW, KernelWay, RouteKey
 from etxd.linux.rules import Rule
 from etxd.protocol.addresses import Address, Flow, Link, Prefix, link_local
 
@@ -33,12 +33,12 @@ Hop: TypeAlias = Link | NoHop
 
 
 @dataclass(frozen=True)
-class Site:
+class Surroundings:
     """What the routes and rules depend on in the host."""
 
     rules: RulePlan
-    layout: Layout = field(default_factory=Layout)
-    traps: Mapping[bool, Way] = field(default_factory=dict)  # for each family in use
+    layout: HostLayout = field(default_factory=HostLayout)
+    traps: Mapping[bool, KernelWay] = field(default_factory=dict)  # for each family in use
     host_networks: frozenset[Prefix] = frozenset()  # left to the host's own routes
 
 
@@ -55,13 +55,13 @@ class Plan:
         self._hops: dict[Prefix, Hop] = {}
         self._lengths = PrefixLengths()
         self._outside = Counter[bool]()  # of `_hops`, the networks outside the mesh, by family
-        self._others: dict[Target, Link | None] = {}  # in the tables for flows and releases
+        self._others: dict[RouteKey, Link | None] = {}  # in the tables for flows and releases
         self._flows: dict[Flow, _FlowRoute] = {}
-        self._fixed: dict[Prefix, Way] = {}
+        self._fixed: dict[Prefix, KernelWay] = {}
         self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
-        self.adopt(Site(RulePlan(table)))
+        self.adopt(Surroundings(RulePlan(table)))
 
-    def adopt(self, site: Site) -> None:
+    def adopt(self, site: Surroundings) -> None:
         """Take in the host's present state."""
         self._site, layout = site, site.layout
         old_mesh = self._sources.keys()
@@ -69,11 +69,11 @@ class Plan:
         if old_mesh != self._sources.keys():
             self._outside = Counter(p.is_ipv6 for p in self._hops if self._is_outside(p))
         self._exits = {
-            name: Way(interface.link.index, source=int(interface.address))
+            name: KernelWay(interface.link.index, source=int(interface.address))
             for name, interface in layout.interfaces.items()
             if interface.state == UP and interface.link and interface.address
         }
-        self._ways: dict[tuple[Hop, bool, Address], Way] = {}  # many routes share each
+        self._ways: dict[tuple[Hop, bool, Address], KernelWay] = {}  # many routes share each
         for prefix in self._fixed:
             self._lengths.remove(prefix)
         self._fixed = dict.fromkeys(site.host_networks, THROW)
@@ -92,7 +92,7 @@ class Plan:
                 return source
         return 0
 
-    def set_route(self, destination: Prefix, hop: Hop | None) -> Target:
+    def set_route(self, destination: Prefix, hop: Hop | None) -> RouteKey:
         """None removes it."""
         if hop is not None:
             if destination not in self._hops:
@@ -102,18 +102,18 @@ class Plan:
         elif self._hops.pop(destination, None) is not None:
             self._lengths.remove(destination)
             self._outside[destination.is_ipv6] -= self._is_outside(destination)
-        return Target(self._table, destination)
+        return RouteKey(self._table, destination)
 
-    def set_release_route(self, destination: Address, hop: Link | None) -> Target:
+    def set_release_route(self, destination: Address, hop: Link | None) -> RouteKey:
         """None removes it."""
-        target = Target(RELEASE_TABLE, Prefix.host(destination))
+        target = RouteKey(RELEASE_TABLE, Prefix.host(destination))
         if hop:
             self._others[target] = hop
         else:
             self._others.pop(target, None)
         return target
 
-    def set_flow(self, flow: Flow, hop: Link | None, dscp: int | None) -> Target:
+    def set_flow(self, flow: Flow, hop: Link | None, dscp: int | None) -> RouteKey:
         """Each flow has a table of its own, so that a new next hop is one replacement."""
         if flow in self._flows:
             table = self._flows[flow].table
@@ -121,14 +121,14 @@ class Plan:
             taken = {route.table for route in self._flows.values()} | {self._table}
             table = next(table for table in count(FIRST_FLOW_TABLE) if table not in taken)
         self._flows[flow] = _FlowRoute(table, dscp)
-        target = Target(table, Prefix.host(flow.destination))
+        target = RouteKey(table, Prefix.host(flow.destination))
         self._others[target] = hop
         return target
 
-    def remove_flow(self, flow: Flow) -> Target | None:
+    def remove_flow(self, flow: Flow) -> RouteKey | None:
         if flow not in self._flows:
             return None
-        target = Target(self._flows.pop(flow).table, Prefix.host(flow.destination))
+        target = RouteKey(self._flows.pop(flow).table, Prefix.host(flow.destination))
         del self._others[target]
         return target
 
@@ -145,11 +145,11 @@ class Plan:
                 return self._hops[prefix]
         return None
 
-    def targets(self) -> Iterator[Target]:
-        yield from (Target(self._table, prefix) for prefix in (*self._fixed, *self._hops))
+    def targets(self) -> Iterator[RouteKey]:
+        yield from (RouteKey(self._table, prefix) for prefix in (*self._fixed, *self._hops))
         yield from self._others
 
-    def way(self, target: Target) -> Way | None:
+    def way(self, target: RouteKey) -> KernelWay | None:
         table, prefix = target
         if table != self._table:
             if target not in self._others:
@@ -163,7 +163,7 @@ class Plan:
             return self._fixed.get(prefix)
         return self._way_by(hop, prefix.is_ipv6, self.own_address(prefix))
 
-    def _way_by(self, hop: Hop, ipv6: bool, source: Address) -> Way:
+    def _way_by(self, hop: Hop, ipv6: bool, source: Address) -> KernelWay:
         if way := self._ways.get((hop, ipv6, source)):
             return way
         if isinstance(hop, Link) and (way := self._exits.get(hop.interface)):

@@ -111,7 +111,7 @@ class RadioWatch:
             )
             self._timer = asyncio.get_running_loop().call_later(0, self._poll)
 
-    def _note_event(self, message: netlink.Message) -> bool:
+    def _note_event(self, message: netlink.NetlinkMessage) -> bool:
         if message.payload[0] == CMD_DEL_STATION:
             event = message.payload[GENERIC_HEADER_BYTES:]
             if name := self._radios.get(_number(event, ATTR_IFINDEX)):

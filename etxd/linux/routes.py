@@ -36,14 +36,14 @@ RT_SCOPE_NOWHERE = 255
 RTNH_F_ONLINK, RTM_F_CLONED, RTM_F_FIB_MATCH = 4, 0x200, 0x2000
 
 
-class Target(NamedTuple):
+class RouteKey(NamedTuple):
     """What a route is for. The kernel holds one of etxd's routes for each."""
 
     table: int
     prefix: Prefix
 
 
-class Way(NamedTuple):
+class KernelWay(NamedTuple):
     """Where a route sends packets. Zero stands for an absent field."""
 
     device: int = 0  # an interface index
@@ -54,13 +54,13 @@ class Way(NamedTuple):
 
 
 class KernelRoute(NamedTuple):
-    target: Target
+    target: RouteKey
     protocol: int
-    ways: tuple[Way, ...]  # several for a multipath route
+    ways: tuple[KernelWay, ...]  # several for a multipath route
 
 
-BLACKHOLE = Way(kind=RTN_BLACKHOLE)
-THROW = Way(kind=RTN_THROW)  # as if the table had no route: the next rule decides
+BLACKHOLE = KernelWay(kind=RTN_BLACKHOLE)
+THROW = KernelWay(kind=RTN_THROW)  # as if the table had no route: the next rule decides
 
 
 def _decode(payload: bytes) -> KernelRoute:
@@ -69,15 +69,17 @@ def _decode(payload: bytes) -> KernelRoute:
     prefix = DEFAULT_ROUTES[family == socket.AF_INET6]
     if length:
         prefix = Prefix(unpack(found[RTA_DST]), length)
-    target = Target(number(found[RTA_TABLE]), prefix)
+    target = RouteKey(number(found[RTA_TABLE]), prefix)
     if kind != RTN_UNICAST:
-        return KernelRoute(target, protocol, (Way(kind=kind),))
+        return KernelRoute(target, protocol, (KernelWay(kind=kind),))
     ways, hops = [], found.get(RTA_MULTIPATH, b"")
     while hops:
         size, _, _, device = NEXT_HOP.unpack_from(hops)
-        ways.append(Way(device, unpack(netlink.field(hops[NEXT_HOP.size : size], RTA_GATEWAY))))
+        ways.append(
+            KernelWay(device, unpack(netlink.field(hops[NEXT_HOP.size : size], RTA_GATEWAY)))
+        )
         hops = hops[size:]
-    only = Way(
+    only = KernelWay(
         number(found.get(RTA_OIF, b"")),
         unpack(found.get(RTA_GATEWAY, b"")),
         unpack(found.get(RTA_PREFSRC, b"")),
@@ -136,18 +138,20 @@ def look_up(
 class KernelRoutes:
     """Keeps the kernel's routes equal to what `wanted` says of each target."""
 
-    def __init__(self, commands: netlink.Commands, wanted: Callable[[Target], Way | None]) -> None:
+    def __init__(
+        self, commands: netlink.Commands, wanted: Callable[[RouteKey], KernelWay | None]
+    ) -> None:
         self._commands = commands
         self._wanted = wanted
-        self._written: dict[Target, Way] = {}
+        self._written: dict[RouteKey, KernelWay] = {}
         self._writes = 0
 
-    def update(self, targets: Iterable[Target]) -> list[OSError]:
+    def update(self, targets: Iterable[RouteKey]) -> list[OSError]:
         """Bring these up to date, in order and each in one step. Returns the kernel's refusals."""
         ways = ((target, self._wanted(target)) for target in targets)
         return self._write([each for each in ways if each[1] != self._written.get(each[0])])
 
-    async def reconcile(self, targets: Callable[[], Iterable[Target]]) -> int:
+    async def reconcile(self, targets: Callable[[], Iterable[RouteKey]]) -> int:
         """Put every difference right. Returns how many of them another program had made."""
         tampered, refusals = 0, []
         for ipv6 in (False, True):
@@ -165,7 +169,7 @@ class KernelRoutes:
             raise refusals[0]
         return tampered
 
-    async def _audit(self, ipv6: bool) -> tuple[list[Target], int]:
+    async def _audit(self, ipv6: bool) -> tuple[list[RouteKey], int]:
         """The routes that are not as written, and how many of those were tampered with."""
         before, writes = dict(self._written), self._writes
         unseen = {target for target in before if target.prefix.is_ipv6 == ipv6}
@@ -182,7 +186,7 @@ class KernelRoutes:
         same = (t for t in wrong & before.keys() if before[t] == self._written.get(t))
         return list(wrong), sum(before[target] == self._wanted(target) for target in same)
 
-    def _write(self, changes: list[tuple[Target, Way | None]]) -> list[OSError]:
+    def _write(self, changes: list[tuple[RouteKey, KernelWay | None]]) -> list[OSError]:
         self._writes += len(changes)
         for target, way in changes:
             if way is None:
@@ -201,7 +205,7 @@ class KernelRoutes:
         return refusals
 
 
-def _request(target: Target, way: Way | None) -> netlink.Request:
+def _request(target: RouteKey, way: KernelWay | None) -> netlink.Request:
     table, prefix = target
     payload = _template(table, prefix.is_ipv6, prefix.length, way) + pack(prefix.address)
     if way is None:
@@ -210,14 +214,14 @@ def _request(target: Target, way: Way | None) -> netlink.Request:
 
 
 @lru_cache(maxsize=512)
-def _template(table: int, ipv6: bool, length: int, way: Way | None) -> bytes:
+def _template(table: int, ipv6: bool, length: int, way: KernelWay | None) -> bytes:
     """A request, but for the destination that ends it.
 
     Encoding costs more than the kernel's work, and one broken link may change thousands of
     routes while the neighbours wait for answers.
     """
     scope = 0 if way else RT_SCOPE_NOWHERE  # which matches any
-    way = way or Way(kind=0)
+    way = way or KernelWay(kind=0)
     flags = RTNH_F_ONLINK if way.gateway and not ipv6 else 0
     parts = [
         HEADER.pack(socket_family(ipv6), length, 0, 0, 0, PROTOCOL, scope, way.kind, flags),

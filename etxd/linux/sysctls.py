@@ -31,7 +31,7 @@ ARP_RETRY_MS = 40
 ARP_TRIES = 40
 
 
-class Key(NamedTuple):
+class Sysctl(NamedTuple):
     """A sysctl of one interface. The index, unlike the name, tells a new device from the old."""
 
     interface: int
@@ -46,30 +46,30 @@ class Key(NamedTuple):
         return ROOT / GROUPS[self.group] / device / self.name
 
 
-class Change(NamedTuple):
-    key: Key
+class SysctlChange(NamedTuple):
+    key: Sysctl
     value: int
     required: bool
 
 
-IPV6_FORWARDING = Key(ALL, "conf6", "forwarding")
+IPV6_FORWARDING = Sysctl(ALL, "conf6", "forwarding")
 #: An ICMP error takes the mark of the packet that it is about. By `is_ipv6`.
 REFLECT_MARKS = {
-    False: Change(Key(ALL, "ip", "fwmark_reflect"), 1, required=False),
-    True: Change(Key(ALL, "ip6", "fwmark_reflect"), 1, required=False),
+    False: SysctlChange(Sysctl(ALL, "ip", "fwmark_reflect"), 1, required=False),
+    True: SysctlChange(Sysctl(ALL, "ip6", "fwmark_reflect"), 1, required=False),
 }
 
 
-def _read(key: Key, host: Host) -> int:
+def _read(key: Sysctl, host: Host) -> int:
     return int(key.path(host).read_text())
 
 
-def _mesh_settings(index: int, host: Host) -> Iterable[Change]:
-    def conf(name: str, value: int, required: bool = True, on: int = index) -> Change:
-        return Change(Key(on, "conf", name), value, required)
+def _mesh_settings(index: int, host: Host) -> Iterable[SysctlChange]:
+    def conf(name: str, value: int, required: bool = True, on: int = index) -> SysctlChange:
+        return SysctlChange(Sysctl(on, "conf", name), value, required)
 
     def current(name: str, on: int) -> int:
-        return _read(Key(on, "conf", name), host)
+        return _read(Sysctl(on, "conf", name), host)
 
     yield conf("forwarding", 1)
     # A relay forwards out of the interface that the packet came in by.
@@ -85,14 +85,16 @@ def _mesh_settings(index: int, host: Host) -> Iterable[Change]:
     yield from _neighbour_settings(index, "neigh")
 
 
-def _neighbour_settings(index: int, group: str) -> Iterable[Change]:
-    yield Change(Key(index, group, "retrans_time_ms"), ARP_RETRY_MS, required=False)
-    yield Change(Key(index, group, "mcast_solicit"), ARP_TRIES, required=False)
-    yield Change(Key(index, group, "ucast_solicit"), ARP_TRIES, required=False)
+def _neighbour_settings(index: int, group: str) -> Iterable[SysctlChange]:
+    yield SysctlChange(Sysctl(index, group, "retrans_time_ms"), ARP_RETRY_MS, required=False)
+    yield SysctlChange(Sysctl(index, group, "mcast_solicit"), ARP_TRIES, required=False)
+    yield SysctlChange(Sysctl(index, group, "ucast_solicit"), ARP_TRIES, required=False)
 
 
-def wanted_settings(host: Host, mesh: Iterable[int], uplinks: Iterable[int]) -> list[Change]:
-    wanted = [Change(Key(index, "conf", "forwarding"), 1, required=True) for index in uplinks]
+def wanted_settings(host: Host, mesh: Iterable[int], uplinks: Iterable[int]) -> list[SysctlChange]:
+    wanted = [
+        SysctlChange(Sysctl(index, "conf", "forwarding"), 1, required=True) for index in uplinks
+    ]
     for index in mesh:
         with suppress(FileNotFoundError):  # the interface has just gone
             wanted += list(_mesh_settings(index, host))
@@ -103,9 +105,9 @@ class Sysctls:
     """Changes settings in two steps, so that `notes` can be made safe in between."""
 
     def __init__(self, notes: Iterable[str]) -> None:
-        self._originals: dict[Key, int] = {}
-        self._written: dict[Key, int] = {}
-        self._refused: set[Key] = set()
+        self._originals: dict[Sysctl, int] = {}
+        self._written: dict[Sysctl, int] = {}
+        self._refused: set[Sysctl] = set()
         for note in notes:
             match note.split():
                 case ["sysctl", index, group, name, "was", value] if (
@@ -114,7 +116,7 @@ class Sysctls:
                     and name.isidentifier()
                     and value.isdecimal()
                 ):
-                    self._originals[Key(int(index), group, name)] = int(value)
+                    self._originals[Sysctl(int(index), group, name)] = int(value)
 
     @property
     def notes(self) -> list[str]:
@@ -124,7 +126,7 @@ class Sysctls:
             for key, value in sorted(self._originals.items())
         ]
 
-    def ipv6_settings(self, host: Host, mesh: Iterable[int], trap: int) -> list[Change]:
+    def ipv6_settings(self, host: Host, mesh: Iterable[int], trap: int) -> list[SysctlChange]:
         """IPv6 forwards on all interfaces or on none, and then ignores router advertisements.
 
         So each interface that took them is first told to go on taking them.
@@ -137,27 +139,30 @@ class Sysctls:
             with suppress(FileNotFoundError):  # it has no IPv6, or has just gone
                 wanted += self._keep_role(index, host)
         for index in host.links.keys() & {*mesh, trap}:
-            wanted.append(Change(Key(index, "conf6", "disable_ipv6"), 0, required=True))
+            wanted.append(SysctlChange(Sysctl(index, "conf6", "disable_ipv6"), 0, required=True))
         for index in mesh:
             wanted += _neighbour_settings(index, "neigh6")
             # Tells the neighbours of a new hardware address, as gratuitous ARP does.
-            wanted.append(Change(Key(index, "conf6", "ndisc_notify"), 1, required=False))
-        return [*wanted, Change(IPV6_FORWARDING, 1, required=True)]
+            wanted.append(SysctlChange(Sysctl(index, "conf6", "ndisc_notify"), 1, required=False))
+        return [*wanted, SysctlChange(IPV6_FORWARDING, 1, required=True)]
 
-    def _keep_role(self, index: int, host: Host) -> list[Change]:
-        forwarding, accept_ra = Key(index, "conf6", "forwarding"), Key(index, "conf6", "accept_ra")
+    def _keep_role(self, index: int, host: Host) -> list[SysctlChange]:
+        forwarding, accept_ra = (
+            Sysctl(index, "conf6", "forwarding"),
+            Sysctl(index, "conf6", "accept_ra"),
+        )
         if not _read(IPV6_FORWARDING, host) and _read(forwarding, host):
             self._originals[forwarding] = 1  # restoring `all` will overwrite it
         if forwarding in self._originals:
-            return [Change(forwarding, 1, required=False)]
+            return [SysctlChange(forwarding, 1, required=False)]
         if index != DEFAULT and self._original(accept_ra, host) == 1:
-            return [Change(accept_ra, ALWAYS, required=True)]
+            return [SysctlChange(accept_ra, ALWAYS, required=True)]
         return []
 
-    def _original(self, key: Key, host: Host) -> int:
+    def _original(self, key: Sysctl, host: Host) -> int:
         return self._originals[key] if key in self._originals else _read(key, host)
 
-    def prepare(self, host: Host, wanted: list[Change]) -> list[Change]:
+    def prepare(self, host: Host, wanted: list[SysctlChange]) -> list[SysctlChange]:
         """Restore what is no longer wanted, note present values, and return what has to change."""
         self.restore(host, keep={change.key for change in wanted})
         changes = {}
@@ -168,7 +173,7 @@ class Sysctls:
                     changes[change.key] = change
         return list(changes.values())
 
-    def apply(self, host: Host, changes: list[Change]) -> int:
+    def apply(self, host: Host, changes: list[SysctlChange]) -> int:
         """Returns how many of the settings another program had undone."""
         tampered = 0
         for key, value, required in changes:
@@ -183,14 +188,14 @@ class Sysctls:
             self._written[key] = value
         return tampered
 
-    def _report(self, key: Key, what: str, required: bool) -> None:
+    def _report(self, key: Sysctl, what: str, required: bool) -> None:
         if required:
             raise UserError(f"cannot set {what}; set it beforehand, or let etxd write to {ROOT}")
         if key not in self._refused:
             self._refused.add(key)
             log.debug("carrying on without setting %s", what)
 
-    def restore(self, host: Host, keep: Iterable[Key] = ()) -> None:
+    def restore(self, host: Host, keep: Iterable[Sysctl] = ()) -> None:
         # Forwarding goes first: while it is on, restoring accept_ra would cost the default route.
         for key in sorted(self._originals.keys() - keep, key=_restoring_order):
             value = self._originals.pop(key)
@@ -201,5 +206,5 @@ class Sysctls:
                     key.path(host).write_text(str(value))
 
 
-def _restoring_order(key: Key) -> tuple[bool, bool]:
+def _restoring_order(key: Sysctl) -> tuple[bool, bool]:
     return key != IPV6_FORWARDING, key.name != "forwarding"

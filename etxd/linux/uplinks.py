@@ -9,10 +9,10 @@ from etxd.linux import netlink
 from etxd.linux.attached import HostNetworks
 from etxd.linux.families import SHORTEST_NETWORK
 from etxd.linux.host import Host
-from etxd.linux.layout import UP, Layout
+from etxd.linux.layout import UP, HostLayout
 from etxd.linux.marks import QUESTION_BIT
 from etxd.linux.pings import Pinger, PingTarget
-from etxd.linux.routes import KernelRoute, Way, look_up
+from etxd.linux.routes import KernelRoute, KernelWay, look_up
 from etxd.protocol.addresses import IPV6, Address, Prefix, address_of, format_address
 
 PING_INTERVAL_S = 1.0
@@ -50,7 +50,7 @@ class Uplinks:
     def reconcile(
         self,
         host: Host,
-        layout: Layout,
+        layout: HostLayout,
         networks: HostNetworks,
         announce: Sequence[Prefix],
         probes: Sequence[Address],
@@ -73,7 +73,7 @@ class Uplinks:
             self._pingers[check].ping()
         self._schedule()
 
-    def _ask_kernel(self, layout: Layout, destination: Address) -> KernelRoute | None:
+    def _ask_kernel(self, layout: HostLayout, destination: Address) -> KernelRoute | None:
         """Where a packet from the mesh would go; while there is no mesh, one of the host's own."""
         source = arrived_on = 0
         for each in reversed(layout.interfaces.values()):
@@ -122,7 +122,7 @@ def _ways_to(
     networks: HostNetworks,
     ask: Callable[[Address], KernelRoute | None],
     outside: set[int],
-) -> list[Way]:
+) -> list[KernelWay]:
     """The host's own ways into a network."""
     if prefix.length and (ways := networks.ways_into(prefix)):
         return ways
@@ -139,7 +139,9 @@ def _ways_to(
     return ways
 
 
-def _checks(host: Host, ways: list[Way], probes: Sequence[Address]) -> list[PingTarget] | None:
+def _checks(
+    host: Host, ways: list[KernelWay], probes: Sequence[Address]
+) -> list[PingTarget] | None:
     working = [way for way in ways if host.has_carrier(way.device)]
     if not working:
         return None

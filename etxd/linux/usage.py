@@ -29,7 +29,7 @@ class Usage(NamedTuple):
     delivered_from: set[Address]  # of packets that left the mesh at this node
 
 
-class Load(NamedTuple):
+class ByteCounts(NamedTuple):
     """Bytes since the last reading. A metered flow's are not among those of its destination."""
 
     routed: Counter[Address]
@@ -59,7 +59,7 @@ class TrafficTable:
         self._table = table
         self._ruleset: Ruleset | None = None  # None also while it is being replaced
         self._packets, self._bytes = _Growth(), _Growth()
-        self._load = Load(Counter(), Counter())
+        self._load = ByteCounts(Counter(), Counter())
 
     async def reconcile(self, wanted: Ruleset | None) -> int:
         """Load the table if it is not as wanted. Returns 1 if another program had changed it."""
@@ -95,11 +95,11 @@ class TrafficTable:
             # It is in the set, so it saw a packet, even if its count began again and is the same.
             counts[address] += self._packets.of((name, address), element, PACKETS) or 1
 
-    def add_load(self, load: Load) -> None:
+    def add_load(self, load: ByteCounts) -> None:
         self._count_bytes()
         load.routed.update(+self._load.routed)
         load.flows.update(+self._load.flows)
-        self._load = Load(Counter(), Counter())
+        self._load = ByteCounts(Counter(), Counter())
 
     def _count_bytes(self) -> None:
         if self._ruleset is None or self._ruleset.metered is None:

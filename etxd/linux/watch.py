@@ -36,7 +36,7 @@ class KernelWatch:
     def overflows(self) -> int:
         return sum(monitor.overflows for monitor in self._monitors)
 
-    def _matters(self, message: netlink.Message) -> bool:
+    def _matters(self, message: netlink.NetlinkMessage) -> bool:
         payload = message.payload  # undecoded, as another daemon may send thousands
         if payload[0] == socket.AF_INET6 and not self._ipv6:
             return False

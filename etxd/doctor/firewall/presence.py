@@ -74,11 +74,11 @@ def legacy_tables() -> list[str]:
     return []
 
 
-def _field(message: netlink.Message, kind: int) -> bytes:
+def _field(message: netlink.NetlinkMessage, kind: int) -> bytes:
     return field(message.payload[len(NFGEN) :], kind)
 
 
-def _table_of(message: netlink.Message) -> tuple[str, str]:
+def _table_of(message: netlink.NetlinkMessage) -> tuple[str, str]:
     return FAMILIES.get(message.payload[0], ""), _text(_field(message, NFTA_TABLE))
 
 
