@@ -1,10 +1,9 @@
-"""`etxd inspect` beside tshark, on captures that are mostly data: the figures of docs/capture.md.
+"""`etxd inspect` beside tshark: the speed and memory figures of docs/capture.md.
 
 From the repository's root, on a quiet machine:  python -m benchmarks.capture
 """
 
 import argparse
-import os
 import random
 import shutil
 import statistics
@@ -14,71 +13,85 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 
+from etxd.tables import format_table
+
 from etxd.capture.reading.pcap import read_frames
-from etxd.control.tables import format_table
+from etxlab.media import sim
+from etxlab.options import RunOptions
+from etxlab.scenarios import generate
+from etxlab.scenarios.load import load_scenario
 from tests.capture.frames import ethernet, pcap, udp
 
 INSPECT = (sys.executable, "-m", "etxd", "inspect")
-CONTROL_SHARE = 0.02  # of the frames
+CONTROL_SHARE = 0.02  # of the frames, where they are mostly data
 FLOWS = 20
 PAYLOAD_BYTES = {"mixed": (32, 512, 1400, 1400), "small": (64,)}
+MESHES = {
+    "grid": lambda: load_scenario("paper-grid"),
+    "busy": lambda: replace(
+        generate.random_flows(generate.random_field(30), 30, packets_per_s=1), duration_s=60
+    ),
+}
 
 
-def control_packets(folder: Path) -> Iterator[tuple[float, bytes]]:
-    """The routing messages of the paper's grid, simulated once and repeated."""
-    command = [sys.executable, "-m", "etxlab", "run", "paper-grid", "--medium", "sim"]
-    subprocess.run([*command, "--out", folder / "grid"], check=True, capture_output=True)
-    with (folder / "grid" / "control.pcap").open("rb") as stream:
-        frames = list(read_frames(stream))
-    for lap in range(sys.maxsize):
-        yield from ((frame[1] + lap * frames[-1][1], frame[4]) for frame in frames)
+def control_frames(mesh: str, folder: Path) -> Iterator[tuple[float, bytes]]:
+    """The routing messages of a mesh, simulated once and repeated."""
+    sim.run(MESHES[mesh](), RunOptions(out=folder))
+    with (folder / "control.pcap").open("rb") as stream:
+        frames = [(time_s, data) for _, time_s, _, _, data, _ in read_frames(stream)]
+    framed = [(time_s, ethernet(data, sender=b"\x02\0" + data[12:16])) for time_s, data in frames]
+    for lap in count():
+        yield from ((time_s + lap * frames[-1][0], frame) for time_s, frame in framed)
 
 
-def write_capture(path: Path, megabytes: int, sizes: tuple[int, ...], scratch: Path) -> int:
-    """Returns the number of AODV messages."""
-    dice, control = random.Random(1), control_packets(scratch)
-    messages, time_s = 0, 0.0
+def with_data(
+    control: Iterator[tuple[float, bytes]], sizes: tuple[int, ...]
+) -> Iterator[tuple[float, bytes]]:
+    dice = random.Random(1)
+    for time_s, frame in control:
+        yield time_s, frame
+        while dice.random() >= CONTROL_SHARE:
+            source = dice.randrange(FLOWS) + 2
+            payload, ip_id = dice.randbytes(dice.choice(sizes)), dice.getrandbits(16)
+            packet = udp(payload, f"10.0.0.{source}", "10.0.0.1", port=40_200, ip_id=ip_id)
+            sender, to = (b"\x02\0\x0a\0\0" + bytes([node]) for node in (source, 1))
+            yield time_s, ethernet(packet, sender=sender, to=to)
+
+
+def write_capture(path: Path, frames: Iterator[tuple[float, bytes]]) -> None:
     with path.open("wb") as file:
         file.write(pcap([]))
-        while file.tell() < megabytes * 10**6:
-            if dice.random() < CONTROL_SHARE:
-                time_s, packet = next(control)
-                messages += 1
-            else:
-                flow = dice.randrange(FLOWS)
-                payload, ip_id = dice.randbytes(dice.choice(sizes)), dice.getrandbits(16)
-                packet = udp(payload, f"10.0.0.{flow + 2}", "10.0.0.1", port=40_200, ip_id=ip_id)
-            frame = ethernet(packet, to=b"\x02\0\0\0\0\x09")
+        for time_s, frame in frames:
             stamp = divmod(round(time_s * 10**6), 10**6)
             file.write(struct.pack("<4I", *stamp, len(frame), len(frame)) + frame)
-    return messages
 
 
-def measure(command: list[str], output: Path) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak resident megabytes."""
-    with output.open("wb") as file:
+def measure(command: list[str]) -> tuple[float, float, float, int]:
+    """Wall seconds, CPU seconds, peak resident megabytes, and lines printed."""
+    with tempfile.TemporaryFile() as output, tempfile.NamedTemporaryFile("r") as usage:
+        # A child's peak includes its parent's size at the fork, so a small program starts it.
+        timed = ["time", "-f", "%U %S %M", "-o", usage.name, *command]
         started_s = time.monotonic()
-        process = subprocess.Popen(command, stdout=file, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"failed: {' '.join(command)}")
-    return time.monotonic() - started_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024e-6
+        subprocess.run(timed, stdout=output, stderr=subprocess.DEVNULL, check=True)
+        wall_s = time.monotonic() - started_s
+        user_s, system_s, kilobytes = map(float, usage.read().split())
+        output.seek(0)
+        return wall_s, user_s + system_s, kilobytes * 1024e-6, sum(1 for _ in output)
 
 
-def compare(capture: Path, messages: int, rounds: int) -> list[list[object]]:
-    commands = {
-        "tshark -n -Y udp.port==654": ["tshark", "-n", "-Y", "udp.port==654", "-r"],
-        "etxd inspect": [*INSPECT],
-        "etxd inspect --summary": [*INSPECT, "--summary"],
-    }
-    output = capture.with_suffix(".txt")
-    results: dict[str, list[tuple[float, ...]]] = {name: [] for name in commands}
+def compare(capture: Path, messages: int, rounds: int, peer: bool) -> list[list[object]]:
+    commands = {"etxd inspect": [*INSPECT], "etxd inspect --summary": [*INSPECT, "--summary"]}
+    if peer:
+        commands["tshark -n -Y udp.port==654"] = ["tshark", "-n", "-Y", "udp.port==654", "-r"]
+    results: dict[str, list[list[float]]] = {name: [] for name in commands}
     for _ in range(rounds):
         for name, command in commands.items():
-            results[name].append(measure([*command, str(capture)], output))
-            lines = output.read_bytes().count(b"\n")
+            *figures, lines = measure([*command, str(capture)])
+            results[name].append(figures)
             if "--summary" not in command and lines != messages:
                 sys.exit(f"{name} listed {lines} messages of {messages}")
     return [
@@ -88,17 +101,22 @@ def compare(capture: Path, messages: int, rounds: int) -> list[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time etxd inspect and tshark on one capture.")
-    parser.add_argument("--megabytes", type=int, default=200)
-    parser.add_argument("--rounds", type=int, default=3, help="medians are shown")
-    parser.add_argument("--packets", choices=PAYLOAD_BYTES, default="mixed", help="their sizes")
+    add = parser.add_argument
+    add("--messages", type=int, help="500,000 routing messages, or 4,600 among data")
+    add("--mesh", choices=MESHES, default="grid", help="whose routing messages")
+    add("--data", choices=PAYLOAD_BYTES, help="add 49 data packets of these sizes to each")
+    add("--rounds", type=int, default=3, help="medians are shown")
+    add("--alone", action="store_true", help="leave tshark out")
     args = parser.parse_args()
-    if not shutil.which("tshark"):
-        sys.exit("cannot find tshark; on Debian or Ubuntu: apt install tshark")
+    if missing := [program for program in ("tshark", "time") if not shutil.which(program)]:
+        sys.exit(f"cannot find {missing[0]}; on Debian or Ubuntu: apt install {missing[0]}")
+    messages = args.messages or (4600 if args.data else 500_000)
     with tempfile.TemporaryDirectory() as name:
-        capture = Path(name, "mostly-data.pcap")
-        messages = write_capture(capture, args.megabytes, PAYLOAD_BYTES[args.packets], Path(name))
-        print(f"{args.megabytes} MB, {args.packets} packets, {messages} AODV messages")
-        rows = compare(capture, messages, args.rounds)
+        capture, frames = Path(name, "capture.pcap"), control_frames(args.mesh, Path(name))
+        frames = islice(frames, messages)
+        write_capture(capture, with_data(frames, PAYLOAD_BYTES[args.data]) if args.data else frames)
+        print(f"{capture.stat().st_size / 1e6:.0f} MB, {messages} routing messages")
+        rows = compare(capture, messages, args.rounds, not args.alone)
     print(format_table(["Command", "Wall s", "CPU s", "Peak MB"], rows))
 
 

@@ -10,8 +10,8 @@ from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.extensions import Interval, Renewal, Restarted, Token
 from etxd.protocol.wire.messages import Check, Probe, RouteError, RouteReply, RouteRequest
 from tests.capture import frames
+from tests.capture.reading.test_reader import FRAMINGS
 from tests.capture.story import Story, address, inspect
-from tests.capture.test_reader import FRAMINGS
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "120"))
 LIVE = (frames.DATA / "paper-live-ethernet.pcap").read_bytes()

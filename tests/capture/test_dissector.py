@@ -1,4 +1,5 @@
 import random
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ from etxd.protocol.wire.codec import encode
 from tests.capture.frames import DATA, tshark
 from tests.capture.story import ALL, listed
 from tests.capture.strategies import messages_of
-from tests.capture.wireshark import assert_agreement, complaints
+from tests.capture.wireshark import assert_agreement, complaints, dissected
 
 
 @pytest.fixture(scope="module")
@@ -65,3 +66,33 @@ def test_it_calls_malformed_just_what_the_daemon_would_drop(story, datagrams):
     dropped = [message["frame"] for message in listed(story.write()) if "error" in message]
     assert complaints(story.path) == dropped
     assert len(datagrams) < len(dropped) < 4 * len(datagrams)
+
+
+WIRESHARKS_FIELDS = "type flags hopcount rreq_id dest_ip dest_ipv6 dest_seqno orig_ip orig_seqno"
+WIRESHARKS_FIELDS += " orig_ipv6 lifetime unreach_dest_ip hello_interval timestamp"
+
+
+def test_all_that_wireshark_shows_without_it_stays(tmp_path):
+    names = "ipv6", "hello-ext", "healthy-snaplen-96", "firewall-node2", "ppi"
+    paths = [*DATA.glob("*.pcap"), *(DATA / "faults" / f"{name}.pcap" for name in names)]
+    subprocess.run(["mergecap", "-a", "-w", path := tmp_path / "all.pcapng", *paths], check=True)
+    fields = [
+        "-eframe.number",
+        "-e_ws.col.Protocol",
+        *(f"-eaodv.{n}" for n in WIRESHARKS_FIELDS.split()),
+    ]
+    arguments = "-Y", "aodv", "-Tfields", *fields, "-e_ws.col.Info"
+    before, after = (run(path, *arguments).splitlines() for run in (tshark, dissected))
+    assert len(before) > 300
+    for old, new in zip(before, after, strict=True):
+        assert new.startswith(old.partition("[")[0].rstrip())
+    assert complaints(path) == []
+
+
+def test_a_cut_message_shows_the_fields_that_are_there():
+    messages = assert_agreement(DATA / "faults/healthy-snaplen-96.pcap")
+    assert sum("cut" in message and "etx" in message for message in messages) > 20
+
+
+def test_it_reads_other_implementations_extensions():
+    assert len(assert_agreement(DATA / "faults/hello-ext.pcap")) == 3

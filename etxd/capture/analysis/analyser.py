@@ -16,6 +16,7 @@ from etxd.capture.analysis.journeys import Journeys
 from etxd.capture.analysis.links import Links
 from etxd.capture.analysis.losses import Losses
 from etxd.capture.analysis.obstacles import Obstacles
+from etxd.capture.analysis.outages import find_outages
 from etxd.capture.analysis.outcomes import Outcomes
 from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.analysis.vantage import Span, Vantages, is_group
@@ -214,6 +215,7 @@ class Analyser:
         findings, links, ways = self._findings, self._links, self._ways
         self._discoveries.finish()
         self._senders.finish()
+        links.finish()
         ways.finish()
         trails = self._journeys.finish()
         data_frames: Counter[Envelope] = Counter()
@@ -225,6 +227,7 @@ class Analyser:
         traffic = Traffic(trails, vantages, ways)
         obstacles = Obstacles(links, vantages, findings)
         Losses(traffic, obstacles, vantages, ways, findings).diagnose()
+        find_outages(links, obstacles, traffic, findings)
         self._outcomes.finish(end_s, self._breaks.all, Floods(links, vantages, obstacles), traffic)
         tables = findings, links, self._breaks, self._hearing, self._journeys, traffic
         return Analysis(

@@ -10,7 +10,7 @@ from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.capture.reading.records import PAPER, UNKNOWN, Authentication, Record
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
-from etxd.protocol.wire.extensions import Ett, find
+from etxd.protocol.wire.extensions import Age, Ett, find
 from etxd.protocol.wire.messages import Dialect, Probe, RouteReply, RouteRequest
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
@@ -53,7 +53,8 @@ class SequenceCheck:
         self._compare(packet, 0, request.originator, request.originator_sequence, _FLOOD_S)
 
     def add_reply(self, packet: Packet, reply: RouteReply, is_retried: bool) -> None:
-        late_s = _RETRIES_S if is_retried else _QUEUE_S
+        age = find(reply.extensions, Age)  # a reply may repeat a number that was issued earlier
+        late_s = (_RETRIES_S if is_retried else _QUEUE_S) + (age.age_ms / 1000 if age else 0)
         self._compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
 
     def add_own(self, packet: Packet, node: Address, sequence: int) -> None:

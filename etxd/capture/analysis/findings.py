@@ -55,6 +55,7 @@ class Finding:
     frames: list[FrameRef] = field(default_factory=list)
     count: int = 0
     cause: Trouble | None = None  # of a failed discovery
+    stops_traffic: bool = False  # though none may be seen to die
     lost: int = 0  # data packets
     flows: set[tuple[Address, ...]] = field(default_factory=set)  # that lost them
     capture_at: Address | None = None  # where one more capture would settle it

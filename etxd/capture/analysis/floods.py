@@ -36,10 +36,10 @@ class Floods:
 
         def broken(node: Address, other: Address) -> Obstacle | None:
             obstacle = self._obstacles.between(node, other, last_s)
-            return obstacle and (self._obstacles.poor(node, other, first_s, last_s) or obstacle)
+            return obstacle and weak(node, other)
 
         def weak(node: Address, other: Address) -> Obstacle | None:
-            return broken(node, other) or self._obstacles.poor(node, other, first_s, last_s)
+            return self._obstacles.during(node, other, first_s, last_s)
 
         # Requests may cross a link that is too poor, or too one-sided, for the route back.
         for nodes, block in ((start, broken), (start[:1], broken), (start[:1], weak)):

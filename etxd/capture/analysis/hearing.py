@@ -28,6 +28,7 @@ class Series:
     last: Packet
     seen: int = 0
     twice: int = 0  # copies of what this same file has shown, retries apart
+    twice_s: float = 0.0  # the last of those
     originals: int = 0  # not captured before, here or elsewhere
     original_bytes: int = 0
     authentication: Authentication | None = None
@@ -84,6 +85,7 @@ class Hearing:
             series.original_bytes += packet.ip_bytes
         elif not packet.retry and packet.copy_of.file == packet.envelope.place.file:
             series.twice += 1
+            series.twice_s = packet.time_s
         return series
 
     def add_arp(self, packet: Packet) -> None:

@@ -4,8 +4,10 @@ Nothing is interpreted here, because who took a capture is known only at its end
 same sightings share one `Tally` for each slot of time. When the table fills, the slots widen.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 from etxd.capture.reading.copies import is_same_transmission
@@ -18,6 +20,7 @@ SIZE_STEP = 64  # packets whose sizes differ by less may share a tally
 _FIRST_SLOT_S = 2.0
 # A journey stays open for one to two generations: longer than a relay holds a packet for a repair.
 _GENERATION_S, _GENERATION_SIGHTINGS = 6.0, 10_000
+_IN_FLIGHT_S = 1.0
 _MAX_SIGHTINGS = 160
 _LEAST_TRIES = 4  # of an 802.11 frame with no ACK in sight, to call it lost
 
@@ -89,23 +92,28 @@ class Journeys:
             journey.append(packet)
         self._room -= 1
         if not self._room or packet.time_s > self._turn_s:
-            self._turn()
+            self._turn(packet.time_s)
             self._turn_s = packet.time_s + _GENERATION_S
 
     def finish(self) -> list[tuple[Trail, Tally]]:
-        self._turn()
-        self._turn()
+        self._turn(math.inf)
+        self._turn(math.inf)
         return [(Trail._make(key), tally) for key, tally in self._tallies.items()]
 
-    def _turn(self) -> None:
+    def _turn(self, now_s: float) -> None:
         ended, self._older, self._recent = self._older, self._recent, {}
         self._room = _GENERATION_SIGHTINGS
-        for journey in ended.values():
-            if len(journey) == 1:
+        for key, journey in ended.items():
+            if len(journey) == 1 or journey[0].ip_id:
                 self._count(journey)
+                continue
+            *earlier, latest = _told_apart(journey)
+            for each in earlier:
+                self._count(each)
+            if earlier and latest[-1].time_s > now_s - _IN_FLIGHT_S:
+                self._older[key] = latest
             else:
-                for each in _told_apart(journey):
-                    self._count(each)
+                self._count(latest)
 
     def _count(self, journey: list[Packet]) -> None:
         first, protocol = journey[0], journey[0].protocol
@@ -148,11 +156,11 @@ class Journeys:
         if largest > first.ip_bytes:
             if len(self._coalesced) == _GENERATION_SIGHTINGS:
                 self._coalesced.clear()
-            self._coalesced[stream] = sequence + largest - first.ip_bytes, journey
+            self._coalesced[stream] = sequence + largest - first.ip_bytes, journey[1:]
         elif joined := self._coalesced.get(stream):
-            last_start, leader = joined
-            if 0 <= lead(last_start, sequence) < 1 << 16 and len(journey) < len(leader):
-                return [first, *leader[1:]]
+            last_start, onward = joined
+            if 0 <= lead(last_start, sequence) < 1 << 16 and len(journey) <= len(onward):
+                return [first, *onward]
         return journey
 
     def _widen_slots(self) -> None:
@@ -167,8 +175,6 @@ class Journeys:
 
 def _told_apart(journey: list[Packet]) -> list[list[Packet]]:
     """Without an IP ID, packets may be identical. The nth sighting in a place is of the nth."""
-    if journey[0].ip_id:
-        return [journey]
     journeys: list[list[Packet]] = [[]]
     latest: dict[Sighting, tuple[int, Packet]] = {}
     for packet in journey:
@@ -183,8 +189,8 @@ def _told_apart(journey: list[Packet]) -> list[list[Packet]]:
 
 def _outline(journey: list[Packet]) -> tuple[Packet, bool | None, tuple[Sighting, ...]]:
     """The last sighting, what 802.11 shows of it, and all of them in the order of the path."""
-    journey.sort(key=lambda packet: (-packet.ttl, id(packet.envelope)))
-    last = journey[-1]
+    last = min(reversed(journey), key=attrgetter("ttl"))
+    journey.sort(key=lambda packet: (-packet.ttl, packet.frame))
     if not last.envelope.place.is_radio:
         return last, None, tuple([(p.ttl, p.envelope) for p in journey[:_MAX_SIGHTINGS]])
     tries = Counter(packet.envelope for packet in journey if packet.ttl == last.ttl)

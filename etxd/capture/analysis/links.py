@@ -3,8 +3,8 @@
 import math
 from array import array
 from bisect import bisect_right
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ MAX_SAMPLES = 2_000_000  # over all links, at 10 bytes each
 _MIN_SAMPLES_OF_A_LINK = 16
 _UNKNOWN = 255
 _MEAN_STEPS = 16
+_SILENCES_KEPT = 32
 
 # After a clean break one end may reach zero first, but the other's count then only falls, and is
 # zero within a window. So a link is one-way if that count holds up, or outlasts the window.
@@ -47,50 +48,51 @@ def _etx(forward: float | None, reverse: float | None) -> int | None:
     return None if forward is None or reverse is None else link_etx(forward, reverse)
 
 
+# The ETX for each pair of counts, as a link's history stores them.
+_COUNTS = {**{count: count / PROBE_WINDOW for count in range(PROBE_WINDOW + 1)}, _UNKNOWN: None}
+_ETX_OF_COUNTS = {(a, b): _etx(_COUNTS[a], _COUNTS[b]) for a in _COUNTS for b in _COUNTS}
+
+
 @dataclass(slots=True)
 class _Direction:
     """What one end has said about the probes that reach it."""
 
     count: int | None = None
-    frame: FrameRef | None = None
-    said_s: float = 0.0
+    sampled: int | None = None  # as in the link's last sample
+    probe: Packet | None = None  # that said so
     stale_s: float = 0.0
-    up_since_s: float | None = None
+    steady_s: float = math.inf  # from when its counts go into the mean; infinite while it is down
     last_up_s: float = -math.inf
-    was_up: bool = False
     total: int = 0
     reports: int = 0
-    latest: bytes = b""  # the last window's reports, which are in `total` only if it stays up
+    # The last window's reports, which leave the mean again if it goes down.
+    latest: deque[int] = field(default_factory=lambda: deque(maxlen=PROBE_WINDOW))
     unanswered: list[tuple[int, float, FrameRef]] = field(default_factory=list)
 
-    def report(self, count: int, packet: Packet, window_s: float) -> None:
-        self.count, self.frame = count, packet.frame
-        self.said_s, self.stale_s = packet.time_s, packet.time_s + window_s
-        if not count:
-            self.up_since_s, self.latest = None, b""
-            return
-        self.last_up_s = packet.time_s
-        if self.up_since_s is None:
-            self.up_since_s, self.was_up = packet.time_s, True
-        # The paper's code counts up from zero, so its first window understates a link.
-        elif packet.time_s - self.up_since_s >= window_s:
-            if len(self.latest) == PROBE_WINDOW:
-                self.total += self.latest[0]
-                self.reports += 1
-            self.latest = self.latest[1 - PROBE_WINDOW :] + bytes([count])
+    @property
+    def said_s(self) -> float:
+        return self.probe.time_s if self.probe else 0.0
 
-    def current(self, now_s: float) -> int | None:
-        return self.count if now_s <= self.stale_s else None
+    @property
+    def is_poor(self) -> bool:
+        return (self.delivery or 0) < 0.5
+
+    def go_down(self) -> None:
+        self.total -= sum(self.latest)
+        self.reports -= len(self.latest)
+        self.latest.clear()
+        self.steady_s = math.inf
 
     @property
     def delivery(self) -> float | None:
         """The mean while it was up, or the last report if it was never up for long."""
-        if reports := self.reports + len(self.latest):
-            return (self.total + sum(self.latest)) / reports / PROBE_WINDOW
+        if self.reports:
+            return self.total / self.reports / PROBE_WINDOW
         return None if self.count is None else self.count / PROBE_WINDOW
 
 
-class Silence(NamedTuple):
+@dataclass(slots=True)
+class Silence:
     """A time in which one end said that its checks went unanswered."""
 
     checker: Address
@@ -107,7 +109,7 @@ class Link:
         self.forward, self.reverse = _Direction(), _Direction()
         self._times_s = array("d")
         self._counts = bytearray()
-        self.silence: Silence | None = None  # the latest
+        self.silences: list[Silence] = []  # the latest few
 
     @property
     def etx(self) -> int | None:
@@ -122,6 +124,13 @@ class Link:
         """When either end last said that it hears the other."""
         return max(self.forward.last_up_s, self.reverse.last_up_s)
 
+    @property
+    def both_up_s(self) -> float:
+        """When it last worked both ways, by the ends that were captured."""
+        return min(
+            (w.last_up_s for w in (self.forward, self.reverse) if w.probe), default=-math.inf
+        )
+
     def _towards(self, node: Address) -> _Direction:
         return self.forward if node == self.ends[1] else self.reverse
 
@@ -130,16 +139,21 @@ class Link:
 
     def steady_delivery_to(self, node: Address) -> float | None:
         """None unless the link has been up for long."""
-        return self.delivery_to(node) if self._towards(node).reports else None
+        return self.delivery_to(node) if self._towards(node).reports > PROBE_WINDOW else None
 
     def latest_count_at(self, node: Address) -> int | None:
         return self._towards(node).count
+
+    def last_reports(self) -> tuple[FrameRef, ...]:
+        return tuple(way.probe.frame for way in (self.forward, self.reverse) if way.probe)
 
     def mean_deliveries(
         self, sender: Address, first_s: float, last_s: float
     ) -> tuple[float, float] | None:
         """From the sender and back to it, over that time. None unless both ends reported."""
         last_s = min(last_s, self.forward.said_s, self.reverse.said_s)
+        if last_s < first_s:
+            return None
         times_s = (last_s - (last_s - first_s) * step / _MEAN_STEPS for step in range(_MEAN_STEPS))
         known = [s for s in map(self.at, times_s) if None not in s]
         if not known:
@@ -158,28 +172,45 @@ class Link:
             return Sample(time_s, None, None)
         return self._sample(index)
 
-    def is_silent(self, time_s: float) -> bool:
-        return self.silence is not None and self.silence.since_s <= time_s <= self.silence.until_s
+    def silence_at(self, time_s: float) -> Silence | None:
+        for silence in reversed(self.silences):
+            if silence.since_s <= time_s:
+                return silence if time_s <= silence.until_s else None
+        return None
 
     def cost(self, time_s: float) -> int | None:
         """Checks find a break long before the probes do."""
-        return INFINITY if self.is_silent(time_s) else self.at(time_s).etx
+        if self.silences and self.silence_at(time_s):
+            return INFINITY
+        at = 2 * bisect_right(self._times_s, time_s)
+        if not at or (time_s > self.forward.stale_s and time_s > self.reverse.stale_s):
+            return None
+        return _ETX_OF_COUNTS[self._counts[at - 2], self._counts[at - 1]]
 
     def _sample(self, index: int) -> Sample:
         counts = self._counts[2 * index : 2 * index + 2]
         return Sample(self._times_s[index], *(None if n == _UNKNOWN else n for n in counts))
 
     def take_sample(self, now_s: float, limit: int) -> None:
-        both = self.forward.current(now_s), self.reverse.current(now_s)
-        counts = bytes(_UNKNOWN if count is None else count for count in both)
-        if self._counts.endswith(counts):
-            return
-        if len(self._times_s) >= limit:
-            self._times_s = self._times_s[::2]
+        """Of what the two directions hold as `sampled`."""
+        times_s, forward, reverse = self._times_s, self.forward.sampled, self.reverse.sampled
+        if len(times_s) >= limit:
+            times_s = self._times_s = times_s[::2]
             pairs = zip(self._counts[::4], self._counts[1::4], strict=True)
             self._counts = bytearray(count for pair in pairs for count in pair)
-        self._times_s.append(max(now_s, self._times_s[-1]) if self._times_s else now_s)
-        self._counts += counts
+        times_s.append(times_s[-1] if times_s and times_s[-1] > now_s else now_s)
+        self._counts.append(_UNKNOWN if forward is None else forward)
+        self._counts.append(_UNKNOWN if reverse is None else reverse)
+
+
+_NO_LINKS: dict[Address, Link] = {}
+
+
+class _OneWay(NamedTuple):
+    time_s: float
+    heard: int
+    frames: list[FrameRef]
+    deaf_way: _Direction
 
 
 class Links:
@@ -187,6 +218,11 @@ class Links:
         self._findings = findings
         self._links: dict[tuple[Address, Address], Link] = {}
         self._of: defaultdict[Address, dict[Address, Link]] = defaultdict(dict)
+        # By node: each neighbour, the link, and its directions to the node and from it.
+        self._sides: defaultdict[Address, list[tuple[Address, Link, _Direction, _Direction]]]
+        self._sides = defaultdict(list)
+        self._sample_limit = MAX_SAMPLES
+        self._one_way: dict[tuple[Address, Address], _OneWay] = {}  # by hearer and deaf end
         self.overflowed = False
         self._components: dict[tuple[Address, int], set[Address]] = {}
 
@@ -197,11 +233,15 @@ class Links:
         return len(self._links)
 
     def of(self, node: Address) -> dict[Address, Link]:
-        return self._of.get(node, {})
+        return self._of.get(node, _NO_LINKS)
 
     def etx(self, node: Address, other: Address, time_s: float) -> int | None:
         link = self.of(node).get(other)
         return link.cost(time_s) if link else None
+
+    def all_report(self, nodes: Iterable[Address], time_s: float) -> bool:
+        """Whether each one's probes were captured at that time, so that all its links are known."""
+        return all(any(side[2].stale_s >= time_s for side in self._sides[node]) for node in nodes)
 
     def component(self, node: Address, time_s: float) -> set[Address]:
         """The nodes joined to this one by links that were up lately. For use at the end."""
@@ -210,7 +250,7 @@ class Links:
             reached, waiting = {node}, [node]
             while waiting:
                 for other, link in self.of(waiting.pop()).items():
-                    if other not in reached and link.last_up_s >= second - PROBE_WINDOW / 2:
+                    if other not in reached and link.both_up_s >= second - PROBE_WINDOW / 2:
                         reached.add(other)
                         waiting.append(other)
             self._components |= {(each, second): reached for each in reached}
@@ -218,68 +258,102 @@ class Links:
 
     def join(self, node: Address, other: Address) -> None:
         """Note that two nodes are neighbours, whatever is known of the link's quality."""
-        ends = (min(node, other), max(node, other))
-        if node == other or ends in self._links:
+        if node == other or other in self.of(node):
             return
         if len(self._links) == MAX_LINKS:
             self.overflowed = True
             return
-        self._links[ends] = self._of[node][other] = self._of[other][node] = Link(ends)
+        low, high = min(node, other), max(node, other)
+        link = self._links[low, high] = self._of[node][other] = self._of[other][node] = Link(
+            (low, high)
+        )
+        self._sides[low].append((high, link, link.reverse, link.forward))
+        self._sides[high].append((low, link, link.forward, link.reverse))
+        self._sample_limit = max(_MIN_SAMPLES_OF_A_LINK, MAX_SAMPLES // len(self._links))
 
     def add_check(self, packet: Packet, check: Check) -> None:
         link, now_s = self.of(packet.source).get(packet.destination), packet.time_s
         if link is None:
             return
-        silence = link.silence if link.is_silent(now_s) else None
-        if check.unanswered:
-            silence = silence or Silence(packet.source, packet.frame, now_s, now_s)
-            link.silence = silence._replace(until_s=now_s + PROBE_WINDOW)
+        silence = link.silence_at(now_s) if link.silences else None
+        if check.unanswered and silence is None:
+            silence = Silence(packet.source, packet.frame, now_s, now_s + PROBE_WINDOW)
+            link.silences = [*link.silences[-_SILENCES_KEPT:], silence]
+        elif silence and check.unanswered:
+            silence.until_s = now_s + PROBE_WINDOW
         elif silence and silence.checker == packet.source and not check.reply:
-            link.silence = silence._replace(until_s=now_s)
+            silence.until_s = now_s
 
     def add_probe(self, packet: Packet, probe: Probe) -> None:
-        node, heard = packet.source, dict(probe.neighbours)
-        for neighbour in heard.keys() - self.of(node).keys():
-            self.join(node, neighbour)
-        interval = find(probe.extensions, Interval)
-        window_s = PROBE_WINDOW * (interval.interval_ms / 1000 if interval else 1.0)
-        limit = max(_MIN_SAMPLES_OF_A_LINK, MAX_SAMPLES // (len(self._links) or 1))
-        for neighbour, link in self.of(node).items():
-            inward, outward = link.forward, link.reverse
-            if node < neighbour:
-                inward, outward = outward, inward
-            if packet.missing and neighbour > max(heard, default=0):
-                continue  # the list is in address order, and its end may have been cut
+        """One loop does it all, since it runs for each neighbour of each probe."""
+        now_s, heard = packet.time_s, dict(probe.neighbours)
+        interval = find(probe.extensions, Interval) if probe.extensions else None
+        stale_s = now_s + (PROBE_WINDOW * interval.interval_ms / 1000 if interval else PROBE_WINDOW)
+        for neighbour, link, inward, outward in self._reported_on(packet, heard):
             # A neighbour that is left out is not heard. The paper's code can count eleven.
-            inward.report(min(heard.get(neighbour, 0), PROBE_WINDOW), packet, window_s)
-            link.take_sample(packet.time_s, limit)
-            self._check_one_way(packet, neighbour, inward, outward)
+            count = heard.get(neighbour, 0)
+            if count > PROBE_WINDOW:
+                count = PROBE_WINDOW
+            inward.count, inward.probe, inward.stale_s = count, packet, stale_s
+            if count:
+                inward.last_up_s = now_s
+                if now_s >= inward.steady_s:
+                    inward.total += count
+                    inward.reports += 1
+                    inward.latest.append(count)
+                elif inward.steady_s == math.inf:
+                    # The paper's code counts up from zero, so its first window understates a link.
+                    inward.steady_s = stale_s
+            elif inward.steady_s != math.inf:
+                inward.go_down()
+            back = outward.count if now_s <= outward.stale_s else None
+            if count != inward.sampled or back != outward.sampled:
+                inward.sampled, outward.sampled = count, back
+                link.take_sample(now_s, self._sample_limit)
+            if back == 0 or inward.unanswered:
+                self._check_one_way(packet, neighbour, inward, outward)
+
+    def _reported_on(
+        self, packet: Packet, heard: dict[Address, int]
+    ) -> list[tuple[Address, Link, _Direction, _Direction]]:
+        node = packet.source
+        if not heard.keys() <= self._of[node].keys():
+            for neighbour in heard:
+                self.join(node, neighbour)
+        if packet.missing:  # the list is in address order, and its end may have been cut
+            return [side for side in self._sides[node] if side[0] <= max(heard, default=0)]
+        return self._sides[node]
 
     def _check_one_way(
         self, packet: Packet, neighbour: Address, inward: _Direction, outward: _Direction
     ) -> None:
         run, count = inward.unanswered, inward.count or 0
-        if count < _ONE_WAY_LEAST_COUNT or outward.current(packet.time_s) != 0:
+        if count < _ONE_WAY_LEAST_COUNT or outward.sampled != 0:
             run.clear()
             return
-        steady_count, long_run = _ONE_WAY_IF_ONCE_UP if outward.was_up else _ONE_WAY_IF_NEVER_UP
+        was_up = outward.last_up_s > -math.inf
+        steady_count, long_run = _ONE_WAY_IF_ONCE_UP if was_up else _ONE_WAY_IF_NEVER_UP
         if len(run) > long_run:  # named already
             return
         run.append((count, packet.time_s, packet.frame))
-        if len(run) < _ONE_WAY_STEADY_PROBES or outward.frame is None:
+        if len(run) < _ONE_WAY_STEADY_PROBES or outward.probe is None:
             return
         earlier_count, earlier_s, _ = run[-_ONE_WAY_STEADY_PROBES]
         steady = count >= max(earlier_count - 1, steady_count)
         if outward.said_s > earlier_s and (steady or len(run) >= long_run):
-            hearer, deaf = format_address(packet.source), format_address(neighbour)
-            self._findings.add(
-                Trouble.ONE_WAY_LINK,
-                (packet.source, neighbour),
-                run[0][1],
-                [run[0][2], outward.frame, packet.frame],
+            frames = [run[0][2], outward.probe.frame, packet.frame]
+            suspicion = _OneWay(run[0][1], count, frames, outward)
+            self._one_way.setdefault((packet.source, neighbour), suspicion)
+            run += run[-1:] * long_run
+
+    def finish(self) -> None:
+        for ends, (time_s, count, frames, deaf_way) in self._one_way.items():
+            if deaf_way.last_up_s > time_s and deaf_way.is_poor:
+                continue  # it was a long run of losses
+            hearer, deaf = map(format_address, ends)
+            text = (
                 f"{hearer} hears {count} in {PROBE_WINDOW} of {deaf}'s probes, but {deaf} reports "
                 f"none of {hearer}'s, so no route uses the link. Check {hearer}'s transmit power, "
-                f"and {deaf}'s firewall and keys.",
-                at=[(packet.source, neighbour)],
+                f"and {deaf}'s firewall and keys."
             )
-            run += run[-1:] * long_run
+            self._findings.add(Trouble.ONE_WAY_LINK, ends, time_s, frames, text, at=[ends])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
 from etxd.capture.analysis.journeys import ECHO_REPLY, ECHO_REQUEST
-from etxd.capture.analysis.obstacles import Obstacle, Obstacles
+from etxd.capture.analysis.obstacles import HOPELESS_ETX, Obstacle, Obstacles
 from etxd.capture.analysis.traffic import Fate, Flow, Spot, Traffic, Trial
 from etxd.capture.analysis.vantage import Vantages
 from etxd.capture.analysis.ways import Complaint, Ways
@@ -18,10 +18,11 @@ from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import TCP
 from etxd.protocol.addresses import Address
 
-ORDINARY_LOSS = 0.15
+ORDINARY_LOSS = 0.25
+ORDINARY_ON_A_HOPELESS_LINK = 0.05
 ORDINARY_UNSEEN = 0.5  # where a capture may itself have missed the packet
 LEAST_EXCESS = 4.0  # packets lost beyond the ordinary share
-LEAST_DURATION_S = 4.0
+LEAST_DURATION_S = 4.0  # if nearly all are lost, and else twice as long
 NEARLY_ALL = 0.9
 LEAST_LOOPING = 3
 _LARGER_THAN_A_PROBE = 256
@@ -73,10 +74,10 @@ def _share(trials: Sequence[Trial]) -> float:
     return lost / total if total else 0.0
 
 
-def _worst_spell(trials: Sequence[Trial]) -> Spell | None:
+def _worst_spell(trials: Sequence[Trial], ordinary: float = ORDINARY_LOSS) -> Spell | None:
     """The run of trials with the greatest excess of losses (Kadane's algorithm)."""
-    is_sure = all(trial.is_sure for trial in trials)
-    ordinary = ORDINARY_LOSS if is_sure else ORDINARY_UNSEEN
+    if not all(trial.is_sure for trial in trials):
+        ordinary = ORDINARY_UNSEEN
     best, excess, start = (0.0, 0, 0), 0.0, 0
     for index, trial in enumerate(trials):
         if excess <= 0:
@@ -86,7 +87,8 @@ def _worst_spell(trials: Sequence[Trial]) -> Spell | None:
     if best[0] < LEAST_EXCESS:
         return None
     spell = Spell(trials[best[1] : best[2]], best[0])
-    return spell if spell.last_s - spell.first_s >= LEAST_DURATION_S else None
+    least_s = LEAST_DURATION_S * (1 if _share(spell.trials) >= NEARLY_ALL else 2)
+    return spell if spell.last_s - spell.first_s >= least_s else None
 
 
 def _groups(trials: list[Trial]) -> Iterator[Sequence[Trial]]:
@@ -145,11 +147,20 @@ class Losses:
             if _count(trials)[0] < LEAST_EXCESS:
                 continue
             spells = filter(None, map(_worst_spell, _groups(trials)))
-            if spell := max(spells, key=lambda spell: spell.excess, default=None):
+            spell = max(spells, key=lambda spell: spell.excess, default=None)
+            if spell := spell or self._on_a_hopeless_link(spot, trials):
                 (self._diagnose_node if len(spot) == 1 else self._diagnose_link)(spot, spell)
         for flow in self._traffic.flows.values():
             if frozenset((flow.source, flow.destination)) not in self._explained:
                 self._check_answers(flow)
+
+    def _on_a_hopeless_link(self, spot: Spot, trials: list[Trial]) -> Spell | None:
+        """Retries hide most of such a link's losses, so fewer are needed to name it."""
+        spell = _worst_spell(trials, ORDINARY_ON_A_HOPELESS_LINK) if len(spot) == 2 else None
+        if spell is None or spell.last_s - spell.first_s < 4 * LEAST_DURATION_S:
+            return None
+        times_s = spell.first_s, spell.last_s
+        return spell if self._obstacles.poor(spot[0], spot[1], *times_s, HOPELESS_ETX) else None
 
     def _report(
         self, kind: Trouble, at: Spot, spell: Spell, text: str, capture_at: Address | None = None
@@ -224,10 +235,7 @@ class Losses:
         return self._obstacle(node, onward.most_common(1)[0][0], spell) if onward else None
 
     def _obstacle(self, node: Address, other: Address, spell: Spell) -> Obstacle | None:
-        broken = self._obstacles.between(node, other, spell.last_s)
-        if broken and _share(spell.trials) >= NEARLY_ALL:
-            return broken
-        return self._obstacles.poor(node, other, spell.first_s, spell.last_s) or broken
+        return self._obstacles.during(node, other, spell.first_s, spell.last_s)
 
     def _diagnose_link(self, spot: Spot, spell: Spell) -> None:
         (sender, receiver), (lost, total) = spot, _count(spell.trials)

@@ -14,9 +14,11 @@ from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 
-POOR_ETX = 5 * UNIT
+POOR_ETX, HOPELESS_ETX = 5 * UNIT, 12 * UNIT
 _SILENT_S = 3.0  # three probes, or one more HELLO than RFC 3561 §10 lets go missing
-_STILL_HEARD = 6  # probes in ten, on the good side of a one-way link
+_STILL_HEARD = 0.3  # of its probes, on the good side of a one-way link
+_WELL_HEARD = 0.6
+_BARELY = 0.06
 _KEY_ADVICE = "Give every node the same --key-file."
 
 
@@ -42,26 +44,39 @@ class Obstacles:
         if link is None:
             return None
         # A probe counts the last ten, so it tells of a moment up to ten seconds later.
-        later = link.at(min(time_s + PROBE_WINDOW, link.reported_until_s))
-        counts = sorted(count for count in later[1:] if count is not None)
-        if len(counts) == 2 and counts[0] == 0 and counts[1] >= _STILL_HEARD:
-            deaf, unheard = link.ends if later.reverse == 0 else link.ends[::-1]
+        later_s = min(time_s + PROBE_WINDOW, link.reported_until_s)
+        said_s = min(later_s, link.forward.said_s, link.reverse.said_s)
+        later, shares = link.at(later_s), link.mean_deliveries(node, said_s - _SILENT_S, said_s)
+        if shares and not min(shares) and max(shares) >= _STILL_HEARD:
+            deaf, unheard = (node, other) if shares[0] else (other, node)
             text = f"the link {ends} works one way only: {name(deaf)} cannot hear {name(unheard)}"
-            return Obstacle(Trouble.ONE_WAY_LINK, (node, other), text)
-        unheard_since = self._unheard_since(node, other, time_s)
-        if link.cost(time_s) == INFINITY or later.etx == INFINITY or unheard_since:
-            text, frames = f"the link {ends} is dead", ()
-            if last := unheard_since:
-                text += f": {name(node)} last heard {name(other)} at {last.time_s:.1f} s"
-                return Obstacle(Trouble.DEAD_LINK, (node, other), text, (last.frame,))
-            return Obstacle(Trouble.DEAD_LINK, (node, other), text, frames)
-        return None
+            return Obstacle(Trouble.ONE_WAY_LINK, (node, other), text, link.last_reports())
+        last = self._unheard_since(node, other, time_s)
+        if not (last or link.cost(time_s) == INFINITY or later.etx == INFINITY):
+            return None
+        text = f"the link {ends} is dead"
+        if self._vantages.last_heard.get(other, (0.0,))[0] <= time_s:
+            text += f", or {name(other)} is down"
+        if last:
+            text += f" ({name(node)} last heard it at {last.time_s:.1f} s)"
+        return Obstacle(
+            Trouble.DEAD_LINK, (node, other), text, (last.frame,) if last else link.last_reports()
+        )
 
-    def poor(self, node: Address, other: Address, first_s: float, last_s: float) -> Obstacle | None:
+    def during(
+        self, node: Address, other: Address, first_s: float, last_s: float
+    ) -> Obstacle | None:
+        """A poor link seems dead now and then, so that is asked first."""
+        return self.poor(node, other, first_s, last_s) or self.between(node, other, last_s)
+
+    def poor(
+        self, node: Address, other: Address, first_s: float, last_s: float, etx: int = POOR_ETX
+    ) -> Obstacle | None:
         """The link works now and then, and too seldom to route over."""
         link = self._links.of(node).get(other)
-        shares = link and link.mean_deliveries(node, first_s, last_s + PROBE_WINDOW)
-        if not shares or not all(shares) or shares[0] * shares[1] > UNIT / POOR_ETX:
+        # Earlier probes still count the time before, and would make a dead link seem poor.
+        shares = link and link.mean_deliveries(node, first_s + PROBE_WINDOW, last_s + PROBE_WINDOW)
+        if not shares or min(shares) < _BARELY or shares[0] * shares[1] > UNIT / etx:
             return None
         text = (
             f"the link {name(node)} - {name(other)} delivers {shares[0]:.0%} of its probes one way "
@@ -70,15 +85,25 @@ class Obstacles:
         return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
 
     def _silence(self, node: Address, time_s: float) -> Obstacle | None:
-        """One neighbour cannot tell a dead node from a dead link. Several, or all, can."""
+        """One neighbour cannot tell a dead node from a dead link. Several can, or its own capture."""
         last = self._vantages.last_heard.get(node)
-        if last is None or last[0] > time_s:
-            return None
-        listeners = [v for v in self._vantages.hearing(node) if v.span[1] > last[0] + _SILENT_S]
-        neighbours = self._links.of(node)
-        gave_up = sum(link.latest_count_at(other) == 0 for other, link in neighbours.items())
-        is_everywhere = any(v.owner == node or (v.owner is None and v.is_merged) for v in listeners)
-        if not listeners or not (is_everywhere or len(listeners) > 1 or gave_up > 1):
+        links = self._links.of(node)
+        gave_up = [k for other, k in links.items() if k.latest_count_at(other) == 0]
+        if last is None:
+            if len(gave_up) < max(2, len(links)):
+                return None
+            text = f"{name(node)} is silent, and its {len(gave_up)} neighbours have dropped it"
+            return Obstacle(Trouble.SILENT_NODE, (node,), text, gave_up[0].last_reports())
+        if all(link.latest_count_at(node) == 0 for link in links.values()):
+            return None  # it outlived its links
+        listeners = [
+            vantage
+            for vantage in self._vantages.hearing(node)
+            # If it went on after they lost it, it is the link that failed.
+            if vantage.voices[node].last.time_s + _SILENT_S > last[0] < vantage.span[1] - _SILENT_S
+        ]
+        is_everywhere = self._vantages.of(node) or any(v.is_merged for v in listeners)
+        if last[0] > time_s or not listeners or not (is_everywhere or listeners[1:] or gave_up[1:]):
             return None
         text = f"{name(node)} has been silent since {last[0]:.1f} s"
         return Obstacle(Trouble.SILENT_NODE, (node,), text, (last[1],))
@@ -133,7 +158,7 @@ class Obstacles:
         return tried_s is not None and tried_s >= _probes(voice)[PROBES_KEPT // 2].time_s
 
     def _report_one_way(self, hearer: Address, deaf: Address, voice: Voice) -> None:
-        if (voice.completeness or 0) * PROBE_WINDOW < _STILL_HEARD:
+        if (voice.completeness or 0) < _WELL_HEARD:
             return
         probes, ends = _probes(voice), (hearer, deaf)
         text = f"{name(hearer)} hears {name(deaf)}, which does not answer its challenges"
@@ -169,9 +194,11 @@ class Obstacles:
             for node, voice in signed.items()
             if all(k.last_up_s < _probes(voice)[0].time_s for k in self._links.of(node).values())
         ]
+        # In a merged file a probe appears once more for each captured node that received it.
+        if vantage.is_merged:
+            loners = [node for node in loners if _is_received(signed[node])]
         if not loners or len(signed) < 2:
             return
-        # In a merged file a probe appears once more for each captured node that received it.
         loners.sort(key=lambda node: -(signed[node].messages / (signed[node].originals or 1)))
         at = tuple(loners[:1] if vantage.is_merged else loners)
         frames = tuple(_probes(signed[node])[-1].frame for node in at)
@@ -186,6 +213,10 @@ class Obstacles:
 
 def _probes(voice: Voice) -> list[Packet]:
     return list(voice.probes.probes or ()) if voice.probes else []
+
+
+def _is_received(voice: Voice) -> bool:
+    return voice.probes is not None and voice.probes.twice_s >= _probes(voice)[0].time_s
 
 
 def _is_signed(voice: Voice) -> bool:

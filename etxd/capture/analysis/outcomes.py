@@ -10,7 +10,7 @@ from etxd.capture.analysis.discoveries import SETTLE_S, Discovery, Step
 from etxd.capture.analysis.findings import MAX_FRAMES_CITED, Findings, Trouble
 from etxd.capture.analysis.floods import Floods, Stop
 from etxd.capture.analysis.links import Links
-from etxd.capture.analysis.routes import Route, choose, format_path
+from etxd.capture.analysis.routes import Route, choose, format_path, reasons
 from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.names import name
@@ -31,11 +31,12 @@ _FLAP_BREAKS = 4
 class Outcome:
     discovery: Discovery
     route: Route | None
-    why: str
+    rival: Route | None
     changed: bool  # the route is not the one that this pair had before
     followed_by_renewal: bool = False
     relays: dict[Address, Step] | None = None  # if unanswered: each node's last request
     stop: Stop | None = None
+    why_no_reply: str = ""
 
     @property
     def is_routine(self) -> bool:
@@ -55,8 +56,8 @@ class Outcomes:
     def add(self, discovery: Discovery) -> None:
         defects.check(discovery, self._links, self._findings)
         ends = discovery.originator, discovery.destination
-        route, why = choose(discovery, self._links)
-        outcome = Outcome(discovery, route, why, bool(route and self._note_route(ends, route)))
+        route, rival = choose(discovery, self._links)
+        outcome = Outcome(discovery, route, rival, bool(route and self._note_route(ends, route)))
         before = self._latest.get(ends)
         if before and discovery.renewal:
             gap_s = discovery.start_s - before.discovery.last_s
@@ -76,6 +77,12 @@ class Outcomes:
         if self._steps_kept + len(discovery.steps) > MAX_STEPS_KEPT * share:
             discovery.steps = []
         self._steps_kept += len(discovery.steps)
+
+    def why(self, outcome: Outcome) -> str:
+        """Worked out only for those that are shown, since it searches the links of the time."""
+        if outcome.route is None:
+            return outcome.why_no_reply
+        return reasons(outcome.route, outcome.rival, self._links)
 
     def _note_route(self, ends: tuple[Address, Address], route: Route) -> bool:
         """Returns whether the route is a change."""
@@ -113,12 +120,14 @@ class Outcomes:
             if discovery.first_reply:
                 self._check_slow(discovery)
             elif why := _why_no_reply(outcome, end_s, traffic):
-                outcome.why = why
+                outcome.why_no_reply = why
             else:
                 if outcome.relays is not None:
                     outcome.stop = floods.explain(discovery, outcome.relays)
-                    outcome.why = outcome.stop.text
-                self._report(discovery, f"no reply was captured. {outcome.why}", outcome.stop)
+                    outcome.why_no_reply = outcome.stop.text
+                self._report(
+                    discovery, f"no reply was captured. {outcome.why_no_reply}", outcome.stop
+                )
         self._check_repeated_breaks(breaks)
 
     def _check_slow(self, discovery: Discovery) -> None:

@@ -1,11 +1,11 @@
 """Which route a discovery ended with, and why that one."""
 
 import heapq
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 
 from etxd.capture.analysis.discoveries import Discovery, Role, Step
 from etxd.capture.analysis.links import Links
@@ -50,12 +50,12 @@ def format_path(nodes: Nodes) -> str:
     return " > ".join("?" if node is None else name(node) for node in nodes)
 
 
-def choose(discovery: Discovery, links: Links) -> tuple[Route | None, str]:
-    """The route that won, and the reason in words."""
+def choose(discovery: Discovery, links: Links) -> tuple[Route | None, Route | None]:
+    """The route that won, and one that it beat."""
     replies = _Replies(discovery, links)
     ends = replies.last_hops()
     if not ends:
-        return None, ""
+        return None, None
     newest = max(ends, key=lambda step: lead(step.number, ends[0].number)).number
     # A neighbour's later offer replaces its earlier one.
     latest = {(step.sender, step.receiver): step for step in ends if step.number == newest}
@@ -67,11 +67,17 @@ def choose(discovery: Discovery, links: Links) -> tuple[Route | None, str]:
         return (route.cost if all_costed else route.replies[0].cost) or 0, len(route.nodes)
 
     winner = min(routes, key=rank)
-    rivals = [winner, *(replies.route(replies.chain(end)) for end in ends)]
+    rivals = itertools.chain(
+        [winner], (replies.route(replies.chain(end)) for end in ends if ends[1:])
+    )
     winner = replies.shortened(winner)
-    rival = next((route for route in rivals if route.differs_from(winner)), None)
-    reasons = [*_against_links(winner, links), _against_rival(winner, rival), _answerer(winner)]
-    return winner, " ".join(filter(None, reasons))
+    return winner, next((route for route in rivals if route.differs_from(winner)), None)
+
+
+def reasons(winner: Route, rival: Route | None, links: Links) -> str:
+    """Why that route won, in words."""
+    sentences = [*_against_links(winner, links), _against_rival(winner, rival), _answerer(winner)]
+    return " ".join(filter(None, sentences))
 
 
 class _Replies:
@@ -203,16 +209,18 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
     if end.receiver == winner.nodes[0] and links.etx(end.receiver, end.sender, end.time_s) is None:
         start = winner.etx - end.etx, (end.receiver, end.sender)  # the originator is out of earshot
     for neighbour, link in links.of(winner.nodes[0]).items():
-        if link.silence and link.is_silent(end.time_s) and neighbour != winner.nodes[1]:
+        if (silence := link.silence_at(end.time_s)) and neighbour != winner.nodes[1]:
             yield (
                 f"The link to {name(neighbour)} had stopped answering checks "
-                f"(frame {link.silence.frame})."
+                f"(frame {silence.frame})."
             )
     shortest = _best_path(links, start, target, end.time_s, by_hops=True)
     cheapest = _best_path(links, start, target, end.time_s, by_hops=False)
     if shortest and len(shortest[1]) < len(winner.nodes) and shortest[0] > winner.etx:
         cost, path = shortest
-        worst, ends = max((links.etx(*pair, end.time_s) or 0, pair) for pair in pairwise(path))
+        worst, ends = max(
+            (links.etx(*pair, end.time_s) or 0, pair) for pair in itertools.pairwise(path)
+        )
         yield (
             f"The shortest path, {format_path(path)}, costs {format_etx(cost)}, with "
             f"{format_etx(worst)} on the link {name(ends[0])} - {name(ends[1])}."

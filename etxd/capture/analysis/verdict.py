@@ -5,20 +5,21 @@ from collections.abc import Iterable
 from etxd.capture.analysis.findings import Finding, Trouble
 
 _ORDER = {kind: position for position, kind in enumerate(Trouble)}
-_SETTINGS = (Trouble.OTHER_KEY, Trouble.AUTHENTICATION, Trouble.MIXED_DIALECTS)
+# These cause other trouble: a loop fills queues, and a wrong setting looks like a dead link.
+_ROOTS = (Trouble.OTHER_KEY, Trouble.AUTHENTICATION, Trouble.MIXED_DIALECTS, Trouble.LOOP)
 # These follow from a fault further on, if there is one.
 _SYMPTOMS = (Trouble.NO_ROUTE, Trouble.CONGESTED_NODE, Trouble.UNLOCATED_LOSS, Trouble.NO_ANSWER)
 
 
 def _urgency(finding: Finding) -> tuple[int, int, int, float]:
-    if finding.kind in _SETTINGS:
+    if finding.kind in _ROOTS:
         tier = 0
     elif finding.kind in _SYMPTOMS:
         tier = 3
     elif finding.kind is Trouble.UNANSWERED_DISCOVERY:
         tier = 1 if finding.at else 2
     else:
-        tier = 1 if finding.lost else 4
+        tier = 1 if finding.lost or finding.stops_traffic else 4
     return tier, -finding.lost, _ORDER[finding.kind], finding.time_s
 
 

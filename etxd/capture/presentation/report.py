@@ -158,7 +158,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
             yield "<h3>Renewals that showed no change of route</h3>"
         is_open = index < min(_CHARTS_OPEN, len(news))
         yield f'<details class="discovery"{" open" * is_open}>{_discovery_heading(outcome)}'
-        yield f"<p>{escape(outcome.why.replace('>', '→'))}</p>"
+        yield f"<p>{escape(summary.analysis.outcomes.why(outcome).replace('>', '→'))}</p>"
         yield from _sequence(summary, outcome, index)
         yield "</details>\n"
     if len(summary.outcomes) > MAX_ROWS:

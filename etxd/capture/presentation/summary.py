@@ -78,12 +78,17 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
         [start for start in analysis.restarts if wanted([start.node])],
         [flow for flow in flows if wanted(in_flow(flow))],
         {node: sent for node, sent in sorted(analysis.overhead.items()) if wanted([node])},
-        list(_limits(analysis)),
+        list(_limits(capture, analysis)),
     )
 
 
-def _limits(analysis: Analysis) -> Iterator[str]:
+def _limits(capture: Capture, analysis: Analysis) -> Iterator[str]:
     """What this capture cannot show."""
+    if capture.unaligned:
+        yield (
+            f"No packet of {', '.join(source.name for source in capture.unaligned[:4])} is in the "
+            "files named before, so their clocks could not be compared, and are taken as they are."
+        )
     if any(not analysis.vantages.of(node) for node in analysis.overhead):
         yield (
             "A capture from one place shows only what was sent or heard there. Replies, route "

@@ -39,7 +39,7 @@ def to_json(summary: Summary) -> dict[str, Any]:
         "duplicates": analysis.duplicates,
         "trouble": [_finding(finding) for finding in summary.findings],
         "links": [_link(link) for link in summary.links],
-        "discoveries": [_discovery(outcome) for outcome in summary.outcomes],
+        "discoveries": [_discovery(summary, outcome) for outcome in summary.outcomes],
         "breaks": [_break(each) for each in summary.breaks],
         "restarts": [
             {"node": format_address(node), "time": _rounded(time_s), "frame": str(frame)}
@@ -94,7 +94,7 @@ def _link(link: Link) -> dict[str, Any]:
     }
 
 
-def _discovery(outcome: Outcome) -> dict[str, Any]:
+def _discovery(summary: Summary, outcome: Outcome) -> dict[str, Any]:
     discovery, route = outcome.discovery, outcome.route
     return {
         "originator": format_address(discovery.originator),
@@ -115,7 +115,7 @@ def _discovery(outcome: Outcome) -> dict[str, Any]:
             "frames": [str(step.frame) for step in reversed(route.replies)],
         },
         "stopped_at": outcome.stop and [format_address(node) for node in outcome.stop.nodes],
-        "why": outcome.why,
+        "why": summary.analysis.outcomes.why(outcome),
     }
 
 

@@ -10,6 +10,7 @@ from etxd.capture.presentation.summary import Summary
 from etxd.control.tables import format_table
 from etxd.protocol.numbers import INFINITY, UNIT
 
+MAX_DISCOVERIES_SHOWN = 500
 _WIDTH = 100
 _TIMELINE_COLUMNS = 30
 _ETX_MARKS = "123456789+"
@@ -86,15 +87,17 @@ def _timeline(link: Link, summary: Summary) -> str:
 
 
 def _discoveries(summary: Summary) -> Iterator[str]:
-    for outcome in summary.outcomes:
-        if not outcome.is_routine:
-            discovery = outcome.discovery
-            yield (
-                f"  {discovery.start_s:.3f} s, frame {discovery.frame}: "
-                f"{wording.discovery_title(outcome)}: {wording.discovery_effort(outcome)}"
-            )
-            yield _wrapped(wording.discovery_result(outcome), 4, 2)
-            yield _wrapped(outcome.why, 4)
+    news = [outcome for outcome in summary.outcomes if not outcome.is_routine]
+    for outcome in news[:MAX_DISCOVERIES_SHOWN]:
+        discovery = outcome.discovery
+        yield (
+            f"  {discovery.start_s:.3f} s, frame {discovery.frame}: "
+            f"{wording.discovery_title(outcome)}: {wording.discovery_effort(outcome)}"
+        )
+        yield _wrapped(wording.discovery_result(outcome), 4, 2)
+        yield _wrapped(summary.analysis.outcomes.why(outcome), 4)
+    if (more := len(news) - MAX_DISCOVERIES_SHOWN) > 0:
+        yield f"  {more} more are left out; --json has them, and --since or --node chooses others."
     if routine := sum(outcome.is_routine for outcome in summary.outcomes):
         rounds = wording.counted(routine, "renewal")
         yield f"  {rounds} showed no change of route; --json and --report have them."

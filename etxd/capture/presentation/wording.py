@@ -52,11 +52,22 @@ def verdict(summary: Summary) -> list[str]:
     delivered = sum(flow.delivered for flow in summary.flows)
     lost = sum(flow.lost for flow in summary.flows)
     fates = [f"{delivered} were seen to arrive"] * bool(delivered)
-    fates += [f"{lost} were lost, in no lasting way"] * bool(lost)
+    fates += [f"{lost} were lost"] * bool(lost)
     if unseen := packets - delivered - lost:
         fates.append(f"{unseen} went out of the capture's sight")
     total = f"{counted(packets, 'data packet')} in {counted(len(summary.flows), 'flow')}"
-    return [f"No fault found. Of {total}, {'; '.join(fates)}."]
+    return [f"No fault found. Of {total}, {'; '.join(fates)}.", *_worst_spot(summary)]
+
+
+def _worst_spot(summary: Summary) -> list[str]:
+    lost: Counter[tuple[int, ...]] = Counter()
+    for flow in summary.flows:
+        for (_, spot), loss in flow.losses.items():
+            lost[spot] += loss.packets
+    return [
+        f"The most, {packets}, were lost {'at' if len(spot) == 1 else 'on'} {format_path(spot)}."
+        for spot, packets in lost.most_common(1)
+    ]
 
 
 def file_facts(summary: Summary, source: Source) -> str:

@@ -83,8 +83,8 @@ class _Evidence:
             if other != file and len(gaps) < _MAX_GAPS:
                 gaps.append(time_s - other_s if file > other else other_s - time_s)
 
-    def offsets(self, files: Sequence[int]) -> tuple[dict[int, float], bool]:
-        """Each file's lead, in the order of their joining, and whether all were joined."""
+    def offsets(self, files: Sequence[int]) -> tuple[dict[int, float], list[int]]:
+        """How far each clock is ahead, and the files that share nothing with those before."""
         pairs = []
         for (low, high, same_frame), gaps in self.gaps.items():
             agreeing = _densest(gaps, _SAME_FRAME_S if same_frame else _SAME_PACKET_S)
@@ -92,7 +92,7 @@ class _Evidence:
                 pairs.append((same_frame, len(agreeing), low, high, _offset(agreeing, same_frame)))
         pairs.sort(reverse=True)
         leads: dict[int, float] = {}
-        groups = 0
+        apart: list[int] = []
         while len(leads) < len(files):
             for _, _, low, high, offset_s in pairs:
                 if (low in leads) != (high in leads):
@@ -100,9 +100,9 @@ class _Evidence:
                     leads.setdefault(low, leads[high] - offset_s)
                     break
             else:
-                leads[next(file for file in files if file not in leads)] = 0.0
-                groups += 1
-        return leads, groups == 1
+                apart.append(next(file for file in files if file not in leads))
+                leads[apart[-1]] = 0.0
+        return leads, apart[1:]
 
 
 def _densest(gaps: list[float], width_s: float) -> list[float]:
@@ -118,8 +118,8 @@ def _offset(gaps: list[float], same_frame: bool) -> float:
     return 0.0 if gaps[0] - slack_s <= 0 <= gaps[-1] + slack_s else gaps[len(gaps) // 2]
 
 
-def align(files: Mapping[int, Iterator[Packet]]) -> dict[int, float]:
-    """How far each file's clock is ahead of the first's. Reads no further than it must.
+def align(files: Mapping[int, Iterator[Packet]]) -> tuple[dict[int, float], list[int]]:
+    """As `_Evidence.offsets`. Reads no further than it must.
 
     Of two files that overlap, the one that starts later has its first packets within the other.
     """
@@ -127,13 +127,13 @@ def align(files: Mapping[int, Iterator[Packet]]) -> dict[int, float]:
     for file, packets in files.items():
         evidence.add_head(file, packets)
     unread = list(files)
-    leads, joined = evidence.offsets(unread)
-    while unread and not joined:
+    leads, apart = evidence.offsets(unread)
+    while unread and apart:
         known = sum(map(len, evidence.gaps.values()))
         unread = [file for file in unread if evidence.add_more(file, files[file])]
         if sum(map(len, evidence.gaps.values())) > known:
-            leads, joined = evidence.offsets(list(files))
-    return leads
+            leads, apart = evidence.offsets(list(files))
+    return leads, apart
 
 
 @dataclass(slots=True)

@@ -35,6 +35,7 @@ class Capture:
                 source.index = index
         self._on_disk = [source for source in self.sources if _is_regular(source.stream)]
         self._start_s: float | None = None
+        self.unaligned: list[Source] = []  # these have nothing in common with the files before
 
     def __enter__(self) -> "Capture":
         return self
@@ -98,7 +99,8 @@ class Capture:
             source.index: Source(source.name, source.stream).packets(True, lambda: None)
             for source in self._on_disk
         }
-        leads = clocks.align(previews)
+        leads, apart = clocks.align(previews)
+        self.unaligned = [self.sources[index - 1] for index in apart]
         for source, start in zip(self._on_disk, starts, strict=True):
             source.stream.seek(start)
             source.ahead_s = leads[source.index]

@@ -13,7 +13,7 @@ from etxlab.scenarios.load import load_scenario
 from tests.capture.frames import DATA
 from tests.capture.story import dotted, inspect, kinds, listed, summary
 
-NS3_TESTS = Path(__file__).parents[2].parent / "shared/data/ns3-captures"
+NS3_TESTS = Path(__file__).parents[3].parent / "shared/data/ns3-captures"
 AT_A, AT_C = DATA / "paper-fig1-nodeA-rawip.pcap", DATA / "paper-fig1-nodeC-radiotap.pcap"
 STOCK = DATA / "stock-fig1-nodeC-radiotap.pcap"
 S, A, B, C, D = (f"10.1.1.{n}" for n in range(1, 6))
@@ -232,7 +232,7 @@ def test_a_mesh_that_falls_apart(tmp_path):
         ]
     """)
     result, _ = simulate(tmp_path / "mesh.toml", tmp_path)
-    assert kinds(result) == ["one-way-link", "unanswered-discovery"]
+    assert kinds(result) == ["dead-link", "one-way-link", "unanswered-discovery"]
     first, last = (
         b for b in result["breaks"] if b["destination"] == "10.0.0.4" and b["silent_neighbor"]
     )

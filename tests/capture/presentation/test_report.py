@@ -65,3 +65,11 @@ def test_a_files_name_stays_text_even_when_the_capture_is_empty(report, tmp_path
     assert page.locator("h1").inner_text() == "<img src=x>?.pcap"
     assert "no AODV" in page.locator(".warning").inner_text()
     assert page.locator("img").count() == 0
+
+
+def test_the_page_opens_with_the_verdict(report):
+    page = report(*sorted((frames.DATA / "faults").glob("firewall-*.pcap")), width=390)
+    verdict = page.locator(".verdict.fault")
+    assert "10.77.0.2 does not forward" in verdict.inner_text()
+    assert verdict.bounding_box()["y"] < 200
+    assert "40 in 10.77.0.2 (frame 2:30)" in page.locator("table").first.inner_text()

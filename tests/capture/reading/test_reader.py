@@ -3,6 +3,7 @@ import gzip
 import lzma
 import struct
 import subprocess
+import sys
 import zlib
 
 import pytest
@@ -241,3 +242,17 @@ def test_a_retry_is_a_copy_only_if_an_earlier_attempt_was_captured(read):
     retry = f.wifi(BODY, flags=0x08)
     packets, _ = read(f.pcap([(0, retry), (0.02, retry)], f.WIFI))
     assert copies(packets) == [("1", None), ("2", "1")]
+
+
+def test_merged_captures_repeat_a_frame_that_has_no_ip_id(read):
+    again = f.wifi(BODY)[:22] + b"\x20\x00" + BODY  # the next in 802.11's sequence
+    packets, _ = read(f.pcap([(0, f.wifi(BODY)), (0.01, f.wifi(BODY)), (0.011, again)], f.WIFI))
+    assert copies(packets) == [("1", None), ("2", "1"), ("3", None)]
+    packets, _ = read(f.pcap([(0, PACKET), (0.0002, PACKET)], f.RAW_IP))
+    assert copies(packets) == [("1", None), ("2", "1")]
+
+
+def test_zstd_without_its_library_says_what_to_do(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zstandard", None)
+    with pytest.raises(UserError, match="zstd -dc"):
+        read(zstd(f.pcap(THREE, f.RAW_IP)))

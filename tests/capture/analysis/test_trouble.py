@@ -199,3 +199,32 @@ def test_a_forged_message_cannot_put_words_in_a_nodes_mouth(story, tmp_path):
     result = story.summary("--key-file", keys)
     assert kinds(result) == ["authentication"]
     assert [link["between"] for link in result["links"]] == [dotted(1, 2)]
+
+
+def test_requests_far_apart_are_separate_discoveries_though_their_replies_pass_unseen(story):
+    for number in range(3):
+        story.request(number * 10, 1, 1, 5, number, ttl=6)
+    story.reply(20.02, [1, 3, 5])
+    result = story.summary()
+    assert [(d["tries"], d["duration"]) for d in result["discoveries"]] == [
+        (1, None),
+        (1, None),
+        (1, 0.021),
+    ]
+    assert kinds(result) == []
+
+
+def test_a_request_that_advertises_its_originator_awaits_no_reply(story):
+    for number in range(6):
+        story.request(number * 2, 1, 1, 1, number)
+    result = story.summary()
+    assert (kinds(result), result["discoveries"]) == ([], [])
+
+
+def test_a_flood_that_leaves_the_captures_sight_asks_for_the_destinations(story):
+    for number in range(4):
+        story.request(number * 2, 1, 1, 9, number, etx=None)
+        story.request(number * 2 + 0.01, 2, 1, 9, number, hops=1, etx=None)
+    result = story.summary()
+    assert result["discoveries"][0]["stopped_at"] == dotted(2)
+    assert result["trouble"][0]["capture_at"] == "10.0.0.9"

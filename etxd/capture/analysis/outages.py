@@ -1,0 +1,58 @@
+"""Nodes and links that fail and stay down.
+
+These show even where no packet dies in sight: a source with no route may send nothing at all.
+"""
+
+from etxd.capture.analysis.findings import Findings, Trouble, some_of
+from etxd.capture.analysis.links import Link, Links
+from etxd.capture.analysis.obstacles import Obstacle, Obstacles
+from etxd.capture.analysis.traffic import Traffic
+from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
+
+_USABLE_ETX = 4 * UNIT
+_LEAST_DOWN_S = 5.0  # after its count reached zero, which itself takes ten lost probes
+
+
+def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings: Findings) -> None:
+    for link in links:
+        since_s = _down_since_s(link)
+        if since_s is None:
+            continue
+        # The far end is the one that no longer reports, if either has stopped.
+        near, far = link.ends if link.reverse.said_s > link.forward.said_s else link.ends[::-1]
+        obstacle = obstacles.between(near, far, link.reported_until_s - PROBE_WINDOW)
+        carried_data = any(ends in traffic.trials for ends in (link.ends, link.ends[::-1]))
+        if obstacle is None or obstacle.kind is Trouble.OTHER_KEY:
+            continue
+        sides = [links.component(end, since_s + PROBE_WINDOW) for end in link.ends]
+        is_cut = link.ends[1] not in sides[0]
+        if obstacle.kind is Trouble.SILENT_NODE:
+            _report(findings, obstacle, since_s, "", carried_data or is_cut)
+        elif is_cut and links.all_report(min(sides, key=len), since_s + _LEAST_DOWN_S):
+            cut_off = some_of(sorted(min(sides, key=len)))
+            _report(findings, obstacle, since_s, f" No other link leads to {cut_off}.", True)
+        elif obstacle.kind is Trouble.ONE_WAY_LINK and carried_data and _was_usable(link):
+            _report(findings, obstacle, since_s, " It carried data until then.", False)
+
+
+def _down_since_s(link: Link) -> float | None:
+    """When a link that had been listed last went down, if it then stayed down."""
+    since_s = None
+    for sample in link.samples():
+        since_s = (since_s or sample.time_s) if sample.etx == INFINITY else None
+    last_s = max(link.forward.said_s, link.reverse.said_s)
+    was_up = link.last_up_s > float("-inf")
+    return since_s if was_up and since_s is not None and last_s - since_s >= _LEAST_DOWN_S else None
+
+
+def _was_usable(link: Link) -> bool:
+    return any(sample.etx is not None and sample.etx <= _USABLE_ETX for sample in link.samples())
+
+
+def _report(
+    findings: Findings, obstacle: Obstacle, since_s: float, more: str, stops_traffic: bool
+) -> None:
+    text = f"{obstacle.text[0].upper()}{obstacle.text[1:]}.{more}"
+    time_s, at = max(0.0, since_s - PROBE_WINDOW), obstacle.at
+    if finding := findings.add(obstacle.kind, at, time_s, obstacle.frames, text, at=[at]):
+        finding.stops_traffic |= stops_traffic
