@@ -17,9 +17,8 @@ from dataclasses import replace
 from itertools import count, islice
 from pathlib import Path
 
-from etxd.tables import format_table
-
 from etxd.capture.reading.pcap import read_frames
+from etxd.control.tables import format_table
 from etxlab.media import sim
 from etxlab.options import RunOptions
 from etxlab.scenarios import generate

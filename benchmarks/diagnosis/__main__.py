@@ -6,11 +6,10 @@ from collections import Counter, defaultdict
 from itertools import product
 from pathlib import Path
 
-from etxd.tables import format_table
-
 from benchmarks.diagnosis.faults import FAULTS, HEALTHY, run
 from benchmarks.diagnosis.meshes import CONDITIONS
 from benchmarks.diagnosis.scoring import VIEWS, Score, score
+from etxd.control.tables import format_table
 
 HEALTHY_RUNS = 3  # for each run of a fault
 

@@ -40,7 +40,8 @@ class Site:
 
 def _set_key(network: Network, name: str, key: bytes) -> None:
     node = network.nodes[name]
-    node.router.reconfigure(network.now, node.settings, [MESH], [key])
+    node.keys = (key,)
+    node.router.reconfigure(network.now, node.settings, [MESH], node.keys)
     node.act("a new key")
 
 

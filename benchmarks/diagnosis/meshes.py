@@ -12,7 +12,7 @@ from etxlab.scenarios.world import World
 CONDITIONS = ("clean", "lossy", "busy")
 DURATION_S = 55.0
 SIZES = (64, 200, 512, 1200, 1400)
-FAMILIES = (4,)
+FAMILIES = (4, 6)
 _GOOD_ETX = 1.5
 
 

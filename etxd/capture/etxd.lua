@@ -349,7 +349,7 @@ local EXTENSIONS = {
   [34] = {
     name = "owner",
     fields = {
-      { "owner", "number", 4 },
+      { "owner", "address", 4 },
       { "version", "number", 4 },
       { "checksum", "number", 4 },
       { "base", "number", 4 },
@@ -368,7 +368,7 @@ local EXTENSIONS = {
   [36] = {
     name = "owned6",
     fields = {
-      { "prefix", "bytes", 16 },
+      { "prefix", "address6", 16 },
       { "length", "number", 1 },
       { "withdrawn", "boolean", 1 },
     },
@@ -382,7 +382,7 @@ local EXTENSIONS = {
   [38] = {
     name = "network6",
     fields = {
-      { "prefix", "bytes", 16 },
+      { "prefix", "address6", 16 },
       { "length", "number", 1 },
       { "gateway", "address", 4 },
       { "sequence", "number", 4 },
@@ -394,7 +394,7 @@ local EXTENSIONS = {
   [39] = {
     name = "network_wanted6",
     fields = {
-      { "prefix", "bytes", 16 },
+      { "prefix", "address6", 16 },
       { "length", "number", 1 },
       { "sequence", "number", 4 },
       { "hops_left", "number", 1 },
@@ -467,7 +467,8 @@ local function declare(prefix, list)
   for _, field in ipairs(list or {}) do
     local name, kind, size = field[1], field[2], field[3]
     local make = ({
-      address = size == 4 and ProtoField.ipv4 or ProtoField.ipv6,
+      address = ProtoField.ipv4,
+      address6 = ProtoField.ipv6,
       boolean = ProtoField.bool,
       bytes = ProtoField.bytes,
       cost = ProtoField.double,
@@ -517,7 +518,7 @@ local function add_field(tree, range, prefix, field, flags)
       item:add(fields[flag[1]], range, range:uint() % (2 * flag[2]) >= flag[2])
     end
   end
-  if kind == "address" then return tostring(range:len() == 4 and range:ipv4() or range:ipv6()) end
+  if kind == "address" then return tostring(range:ipv4()) end
   return range:len() <= 4 and tostring(range:uint()) or ""
 end
 

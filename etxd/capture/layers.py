@@ -79,6 +79,8 @@ class _OptionalEtx(sf.Field[int | None, int | None]):
 def _plain_field(field: Field) -> sf.AnyField:
     if field.kind is Kind.ADDRESS:
         return sf.IPField(field.name, "0.0.0.0")
+    if field.kind is Kind.ADDRESS6:
+        return sf.IP6Field(field.name, "::")
     if field.kind is Kind.BYTES:
         return sf.XStrFixedLenField(field.name, bytes(field.size), field.size)
     number: sf.AnyField = _NUMBERS[field.size](field.name, 0)
@@ -140,11 +142,13 @@ def _message(message: type[messages.Message], entry: type[Packet] | None = None)
 
 def _extension(extension: type[wire.Extension]) -> Any:
     size = struct.calcsize(extension.FORMAT)
+    own = KNOWN_EXTENSIONS[extension.TYPE].fields
+    length = "extension_size" if any(field.name == "size" for field in own) else "size"
     fields = [
         sf.ByteField("type", extension.TYPE),
-        sf.FieldLenField("size", None, length_of="more", fmt="B", adjust=lambda _, n: n + size),
-        *map(_plain_field, KNOWN_EXTENSIONS[extension.TYPE].fields),
-        sf.XStrLenField("more", b"", length_from=lambda packet: packet.size - size),
+        sf.FieldLenField(length, None, length_of="more", fmt="B", adjust=lambda _, n: n + size),
+        *map(_plain_field, own),
+        sf.XStrLenField("more", b"", length_from=lambda packet: getattr(packet, length) - size),
     ]
     name = extension.__name__
     _EXTENSION_LAYERS[extension.TYPE] = layer = _layer(name, _Item, fields, name)
@@ -172,17 +176,8 @@ RESV_SEARCH = _message(reservations.PathSearch, PathLink)
 RESV = _message(reservations.Reserve, PathLink)
 RESV_RELEASE = _message(reservations.PathRelease)
 
-Age = _extension(wire.Age)
-Token = _extension(wire.Token)
-Renewal = _extension(wire.Renewal)
-Restarted = _extension(wire.Restarted)
-Interval = _extension(wire.Interval)
-Network = _extension(wire.Network)
-NetworkWanted = _extension(wire.NetworkWanted)
-Counter = _extension(wire.Counter)
-Code = _extension(wire.Code)
-Ett = _extension(wire.Ett)
-Refusal = _extension(wire.Refusal)
+# Each extension's layer has the name of its class in the codec: Age, Token, Target and so on.
+globals().update({kind.__name__: _extension(kind) for kind in wire.EXTENSIONS})
 
 bind_top_down(UDP, AODV, sport=PORT, dport=PORT)
 bind_bottom_up(UDP, AODV, dport=PORT)

@@ -12,7 +12,7 @@ NOT_VALUES = (Kind.FLAGS, Kind.COUNT, Kind.RESERVED)
 def value(field):
     if field.kind is Kind.BOOLEAN:
         return st.booleans()
-    if field.kind is Kind.BYTES:
+    if field.kind in (Kind.BYTES, Kind.ADDRESS6):
         return st.binary(min_size=field.size, max_size=field.size)
     return st.integers(0, 31 if field.name == "prefix_size" else 256**field.size - 1)
 

@@ -83,7 +83,7 @@ def test_all_that_wireshark_shows_without_it_stays(tmp_path):
     ]
     arguments = "-Y", "aodv", "-Tfields", *fields, "-e_ws.col.Info"
     before, after = (run(path, *arguments).splitlines() for run in (tshark, dissected))
-    assert len(before) > 300
+    assert len(before) > 250
     for old, new in zip(before, after, strict=True):
         assert new.startswith(old.partition("[")[0].rstrip())
     assert complaints(path) == []

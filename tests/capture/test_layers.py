@@ -1,5 +1,6 @@
 import dataclasses
 import json
+from ipaddress import ip_address
 
 import pytest
 from hypothesis import given, settings
@@ -10,7 +11,7 @@ from scapy.utils import rdpcap
 
 from etxd.capture import layers
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
-from etxd.protocol.addresses import format_address, parse_address
+from etxd.protocol.addresses import parse_address
 from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.extensions import Opaque
 from tests.capture.frames import DATA, udp
@@ -34,7 +35,7 @@ def build(layer, values):
     packet = layer()
     for name, value in values.items():
         is_address = isinstance(packet.getfieldval(name), str)
-        packet.setfieldval(name, format_address(value) if is_address else value)
+        packet.setfieldval(name, str(ip_address(value)) if is_address else value)
     return packet
 
 
@@ -59,7 +60,9 @@ def to_scapy(message):
 
 
 def plain(value):
-    return parse_address(value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return ip_address(value).packed if ":" in value else parse_address(value)
 
 
 @settings(max_examples=200)

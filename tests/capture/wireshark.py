@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from ipaddress import ip_address
 
 from etxd.capture.dissector import PATH
 from tests.capture.frames import tshark
@@ -49,6 +50,8 @@ def _like(ours, text):
         return text in ("1", "True")
     if ours is None or isinstance(ours, float):
         return None if text == "inf" else round(float(text), 4)
+    if isinstance(ours, str) and ":" in ours:
+        return str(ip_address(text))
     return int(text) if isinstance(ours, int) else text.replace(":", "")
 
 
@@ -66,6 +69,7 @@ def assert_agreement(path):
         assert info.startswith(WIRESHARKS_NAMES.get(message["type"], message["type"]))
         assert theirs.keys() == ours.keys(), message
         for name, values in ours.items():
-            assert [_like(*pair) for pair in zip(values, theirs[name], strict=True)] == values, name
+            shown = [_like(*pair) for pair in zip(values, theirs[name], strict=True)]
+            assert shown == values, name
     assert complaints(path) == []
     return messages

@@ -4,11 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from etxd.capture.analysis.breaks import Break, Breaks
 from etxd.capture.analysis.checks import SenderCheck, SequenceCheck, StormCheck
-from etxd.capture.analysis.discoveries import Discoveries
+from etxd.capture.analysis.discoveries import Discoveries, request_step
 from etxd.capture.analysis.findings import Finding, Findings
 from etxd.capture.analysis.floods import Floods
 from etxd.capture.analysis.hearing import Hearing, Overhead, Series
@@ -24,10 +24,26 @@ from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
 from etxd.capture.reading.records import HELLO, Authentication, Record
-from etxd.protocol.addresses import Address, Prefix, is_unicast
-from etxd.protocol.wire.extensions import Network, Renewal, Restarted, Token, find
+from etxd.protocol.addresses import Address, is_unicast
+from etxd.protocol.wire.extensions import (
+    Age,
+    Ett,
+    Network,
+    Network6,
+    Owner,
+    Renewal,
+    Restarted,
+    Target,
+    Token,
+    find,
+)
 from etxd.protocol.wire.messages import Check, Dialect, Probe, RouteError, RouteReply, RouteRequest
 
+#: A message's extensions by type number, so that they are searched once.
+_Found: TypeAlias = Mapping[int, Any]
+_NO_EXTENSIONS: _Found = {}
+_AGE, _ETT, _RENEWAL, _TARGET, _TOKEN = (kind.TYPE for kind in (Age, Ett, Renewal, Target, Token))
+_ABOUT_PREFIXES = frozenset(kind.TYPE for kind in (Network, Network6, Owner))
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)
@@ -80,7 +96,7 @@ class Analyser:
         self._is_unicast: dict[Address, bool] = {}
         self._retries = self._duplicates = self._verified = 0
         self._sweep_s = 0.0
-        self._handlers: dict[str, Callable[[Packet, Any, Token | None], None]] = {
+        self._handlers: dict[str, Callable[[Packet, Any, _Found], None]] = {
             RouteRequest.NAME: self._add_request,
             RouteReply.NAME: self._add_reply,
             RouteError.NAME: self._add_error,
@@ -135,15 +151,14 @@ class Analyser:
         # A message that fails its check may be forged, and must not shape the story.
         if message is None or authentication is _FORGED:
             return
-        token = None
-        for extension in message.extensions:
-            if isinstance(extension, Token):
-                token = extension
-            elif isinstance(extension, Network):
-                self._ways.add_prefix(Prefix(extension.prefix, extension.length), extension.gateway)
-        handler = self._handlers.get(record.label)
+        found = _NO_EXTENSIONS
+        if message.extensions:
+            found = {getattr(each, "TYPE", 0): each for each in message.extensions}
+            if not _ABOUT_PREFIXES.isdisjoint(found):
+                self._ways.add_prefixes(message.extensions)
+        handler, token = self._handlers.get(record.label), found.get(_TOKEN)
         if handler and not (token and self._is_repeat(packet, message.TYPE, token)):
-            handler(packet, message, token)
+            handler(packet, message, found)
 
     def _is_repeat(self, packet: Packet, message_type: int, token: Token) -> bool:
         """etxd sends a unicast message again, with the same token, until it is acknowledged."""
@@ -166,47 +181,54 @@ class Analyser:
             self._senders.add(record)  # it may have come back with another metric
             self._restarts.store((node, mark.boot_id), Start(node, packet.time_s, packet.frame))
 
-    def _add_probe(self, packet: Packet, probe: Probe, token: Token | None) -> None:
-        self._judge(packet.destination, False)
+    def _add_probe(self, packet: Packet, probe: Probe, found: _Found) -> None:
+        if self._is_unicast.get(packet.destination, True):
+            self._judge(packet.destination, False)
         self._sequences.add_own(packet, probe.originator, probe.originator_sequence)
         self._links.add_probe(packet, probe)
 
-    def _add_hello(self, packet: Packet, hello: RouteReply, token: Token | None) -> None:
-        self._judge(packet.destination, False)
-        self._sequences.add_reply(packet, hello, token is not None)
+    def _add_hello(self, packet: Packet, hello: RouteReply, found: _Found) -> None:
+        if self._is_unicast.get(packet.destination, True):
+            self._judge(packet.destination, False)
+        self._sequences.add_reply(packet, hello, _TOKEN in found)
 
-    def _add_request(self, packet: Packet, request: RouteRequest, token: Token | None) -> None:
-        renewal = find(request.extensions, Renewal) is not None
-        self._ways.add_advert(packet.source, request.originator, request.hop_count)
+    def _add_request(self, packet: Packet, request: RouteRequest, found: _Found) -> None:
+        origin, renewal, ett = request.originator, _RENEWAL in found, found.get(_ETT)
+        self._ways.add_advert(packet.source, origin, request.hop_count)
         if self._storms.add(packet, request, renewal):
             self._sequences.add_request(packet, request)
-        if request.destination == request.originator:
-            return  # it advertises its originator, and seeks nothing
-        if not request.hop_count and not renewal:
-            self._ways.add_complaint(packet, Complaint.NO_ROUTE, request.destination)
-        self._breaks.add_request(packet, request)
-        self._discoveries.add_request(packet, request, renewal, self._is_broadcast(packet, token))
+        # A request for its own originator only advertises that node.
+        targets = [request.destination] if request.destination != origin else []
+        if _TARGET in found:
+            targets += [each.address for each in request.extensions if isinstance(each, Target)]
+        receiver = None if self._is_broadcast(packet, found) else packet.destination
+        step = request_step(packet, receiver, request, ett and ett.cost, _AGE in found)
+        for target in targets:
+            if not request.hop_count and not renewal:
+                self._ways.add_complaint(packet, Complaint.NO_ROUTE, target)
+            self._breaks.add_request(packet, request, target)
+            self._discoveries.add_request((origin, target), step, renewal)
 
-    def _is_broadcast(self, packet: Packet, token: Token | None) -> bool:
+    def _is_broadcast(self, packet: Packet, found: _Found) -> bool:
         """The subnet is not known, but only etxd sends a request to one node, with a token."""
         if self._is_unicast.get(packet.destination) is False or not is_unicast(packet.destination):
             return True
-        return token is None and packet.destination not in self._hearing.senders
+        return _TOKEN not in found and packet.destination not in self._hearing.senders
 
-    def _add_reply(self, packet: Packet, reply: RouteReply, token: Token | None) -> None:
-        self._sequences.add_reply(packet, reply, token is not None)
+    def _add_reply(self, packet: Packet, reply: RouteReply, found: _Found) -> None:
+        self._sequences.add_reply(packet, reply, _TOKEN in found)
         self._links.join(packet.source, packet.destination)
         self._ways.add_reply(packet, reply)
         self._breaks.add_reply(packet, reply)
         self._discoveries.add_reply(packet, reply)
 
-    def _add_error(self, packet: Packet, error: RouteError, token: Token | None) -> None:
+    def _add_error(self, packet: Packet, error: RouteError, found: _Found) -> None:
         for destination, _ in () if error.no_delete else error.unreachable:
             self._ways.add_complaint(packet, Complaint.NO_ROUTE, destination)
         for begun in self._breaks.add_error(packet, error):
             self._discoveries.route_lost(begun.destination, packet.time_s)
 
-    def _add_check(self, packet: Packet, check: Check, token: Token | None) -> None:
+    def _add_check(self, packet: Packet, check: Check, found: _Found) -> None:
         self._links.add_check(packet, check)
         self._breaks.add_check(packet, check)
 

@@ -68,10 +68,10 @@ class Breaks:
                 begun.append(self._begin(destination, packet, None, packet.time_s))
         return begun
 
-    def add_request(self, packet: Packet, request: RouteRequest) -> None:
-        known = self._current(request.destination, packet.time_s)
+    def add_request(self, packet: Packet, request: RouteRequest, destination: Address) -> None:
+        known = self._current(destination, packet.time_s) if destination in self._latest else None
         if not known and not request.hop_count and not request.unknown_sequence:
-            known = self._local_repair(packet, request.destination)
+            known = self._local_repair(packet, destination)
         if known and known.outcome is not Outcome.REPAIRED:
             known.outcome, known.active_s = Outcome.NOT_REPAIRED, packet.time_s
 
@@ -99,12 +99,15 @@ class Breaks:
         known = self._latest.get(destination)
         if known is None:
             return None
-        limit_s = {
-            Outcome.NOT_SOUGHT: 2 * SETTLE_S,
-            Outcome.NOT_REPAIRED: _GIVEN_UP_S,
-            Outcome.REPAIRED: _SAME_EVENT_S,
-        }[known.outcome]
-        return known if now_s - known.active_s <= limit_s else None
+        if known.outcome is Outcome.REPAIRED:
+            limit_s = _SAME_EVENT_S
+        else:
+            limit_s = _GIVEN_UP_S if known.outcome is Outcome.NOT_REPAIRED else 2 * SETTLE_S
+        if now_s - known.active_s <= limit_s:
+            return known
+        if now_s - known.active_s > _GIVEN_UP_S:
+            del self._latest[destination]
+        return None
 
     def _begin(
         self, destination: Address, packet: Packet, silent: Address | None, time_s: float

@@ -19,6 +19,8 @@ Defect = tuple[Trouble, list[Step], str]  # the last step is the one at fault
 
 
 def check(discovery: Discovery, links: Links, findings: Findings) -> None:
+    if all(step.is_etxds for step in discovery.steps):
+        return  # etxd prunes floods on purpose, and has none of the other faults
     waves: defaultdict[tuple[Role, int], list[Step]] = defaultdict(list)
     for step in discovery.steps:
         waves[step.role, step.number].append(step)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import NamedTuple
 
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.extensions import Ett, find
+from etxd.protocol.wire.extensions import Age, Ett, find
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 MAX_OPEN = 2000
@@ -30,7 +30,11 @@ class Role(Enum):
     GRATUITOUS = "gratuitous reply"  # tells the destination the way back (RFC 3561 §6.6.3)
 
 
-class Step(NamedTuple):
+_REQUEST, _REPLY = Role.REQUEST, Role.REPLY  # members are slow to look up
+
+
+@dataclass(slots=True, eq=False)
+class Step:
     """One transmission. `number` is a request's ID or a reply's sequence number."""
 
     role: Role
@@ -43,6 +47,7 @@ class Step(NamedTuple):
     ttl: int
     number: int
     ett: int | None
+    is_etxds: bool  # it has an Age, which only etxd sends
 
     @property
     def cost(self) -> int | None:
@@ -103,38 +108,47 @@ class Discoveries:
         self._lost_s: Recent[Address, float] = Recent()
         self._open_steps = 0
 
-    def add_request(
-        self, packet: Packet, request: RouteRequest, renewal: bool, broadcast: bool
-    ) -> None:
-        ends = request.originator, request.destination
-        ended_s = self._ended_requests.get((*ends, request.request_id))
-        if ended_s is not None and packet.time_s - ended_s < SETTLE_S:
-            return  # a straggler from the round before
-        discovery = self._current(ends, packet.time_s)
-        lost_s = self._lost_s.get(request.destination, -math.inf)
-        if discovery is None or not (
-            request.request_id in discovery.attempts or discovery.takes_another_try(renewal, lost_s)
+    def add_request(self, ends: tuple[Address, Address], step: Step, renewal: bool) -> None:
+        discovery = self._open.get(ends)
+        # Most are further copies of a flood that is under way.
+        if not (
+            discovery
+            and step.number in discovery.attempts
+            and step.time_s - discovery.last_s <= SETTLE_S
         ):
-            discovery = self._begin(ends, packet, renewal)
-        attempt = Attempt(packet.frame, packet.time_s, packet.ttl + request.hop_count)
-        discovery.attempts.setdefault(request.request_id, attempt)
-        discovery.requests += 1
-        receiver = None if broadcast else packet.destination
-        self._append(discovery, _step(Role.REQUEST, packet, receiver, request, request.request_id))
+            discovery = self._add_attempt(ends, step, renewal)
+        if discovery:
+            discovery.requests += 1
+            self._append(discovery, step, 1)
+
+    def _add_attempt(
+        self, ends: tuple[Address, Address], step: Step, renewal: bool
+    ) -> Discovery | None:
+        ended_s = self._ended_requests.get((*ends, step.number))
+        if ended_s is not None and step.time_s - ended_s < SETTLE_S:
+            return None  # a straggler from the round before
+        discovery = self._current(ends, step.time_s)
+        lost_s = self._lost_s.get(ends[1], -math.inf)
+        if discovery is None or not (
+            step.number in discovery.attempts or discovery.takes_another_try(renewal, lost_s)
+        ):
+            discovery = self._begin(ends, step, renewal)
+        attempt = Attempt(step.frame, step.time_s, step.ttl + step.hop_count)
+        discovery.attempts.setdefault(step.number, attempt)
+        return discovery
 
     def add_reply(self, packet: Packet, reply: RouteReply) -> None:
-        ends = reply.originator, reply.destination
-        step = _step(Role.REPLY, packet, packet.destination, reply, reply.destination_sequence)
+        ends, step = (reply.originator, reply.destination), _reply_step(packet, reply)
         discovery = self._current(ends, packet.time_s)
         if discovery is None and (opposite := self._current(ends[::-1], packet.time_s)):
-            self._append(opposite, step._replace(role=Role.GRATUITOUS))
+            self._append(opposite, replace(step, role=Role.GRATUITOUS), 2)
             return
-        discovery = discovery or self._begin(ends, packet, renewal=False)
+        discovery = discovery or self._begin(ends, step, renewal=False)
         discovery.replies += 1
         discovery.first_reply = discovery.first_reply or step
         if packet.destination == reply.originator:
             discovery.first_arrival = discovery.first_arrival or step
-        self._append(discovery, step)
+        self._append(discovery, step, 2)
 
     def route_lost(self, destination: Address, time_s: float) -> None:
         """The next request for this destination is a new search, not another try."""
@@ -153,18 +167,17 @@ class Discoveries:
             self._end(ends)
         return self._open.get(ends)
 
-    def _begin(self, ends: tuple[Address, Address], packet: Packet, renewal: bool) -> Discovery:
+    def _begin(self, ends: tuple[Address, Address], step: Step, renewal: bool) -> Discovery:
         if ends in self._open:
             self._end(ends)
         if len(self._open) == MAX_OPEN:
             self._end(next(iter(self._open)))
-        self._open[ends] = Discovery(*ends, renewal, packet.frame, packet.time_s, packet.time_s)
+        self._open[ends] = Discovery(*ends, renewal, step.frame, step.time_s, step.time_s)
         return self._open[ends]
 
-    def _append(self, discovery: Discovery, step: Step) -> None:
+    def _append(self, discovery: Discovery, step: Step, room: int) -> None:
+        """Replies are fewer and say more, so they are given room when requests no longer are."""
         discovery.last_s = step.time_s
-        # Replies are fewer and say more, so they are given room when requests no longer are.
-        room = 1 if step.role is Role.REQUEST else 2
         fits = len(discovery.steps) < room * MAX_STEPS_OF_A_DISCOVERY
         if fits and self._open_steps < room * MAX_OPEN_STEPS:
             discovery.steps.append(step)
@@ -178,23 +191,36 @@ class Discoveries:
         self._on_end(discovery)
 
 
-def _step(
-    role: Role,
-    packet: Packet,
-    receiver: Address | None,
-    message: RouteRequest | RouteReply,
-    number: int,
+def request_step(
+    packet: Packet, receiver: Address | None, request: RouteRequest, ett: int | None, has_age: bool
 ) -> Step:
-    ett = find(message.extensions, Ett)
     return Step(
-        role,
+        _REQUEST,
         packet.frame,
         packet.time_s,
         packet.source,
         receiver,
-        message.hop_count,
-        message.etx,
+        request.hop_count,
+        request.etx,
         packet.ttl,
-        number,
+        request.request_id,
+        ett,
+        has_age,
+    )
+
+
+def _reply_step(packet: Packet, reply: RouteReply) -> Step:
+    ett = find(reply.extensions, Ett)
+    return Step(
+        _REPLY,
+        packet.frame,
+        packet.time_s,
+        packet.source,
+        packet.destination,
+        reply.hop_count,
+        reply.etx,
+        packet.ttl,
+        reply.destination_sequence,
         ett.cost if ett else None,
+        find(reply.extensions, Age) is not None,
     )

@@ -12,7 +12,7 @@ from etxd.capture.analysis.findings import Findings, Trouble
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
-from etxd.protocol.wire.extensions import Interval, find
+from etxd.protocol.wire.extensions import interval_ms
 from etxd.protocol.wire.messages import Check, Probe
 
 MAX_LINKS = 5000
@@ -287,8 +287,7 @@ class Links:
     def add_probe(self, packet: Packet, probe: Probe) -> None:
         """One loop does it all, since it runs for each neighbour of each probe."""
         now_s, heard = packet.time_s, dict(probe.neighbours)
-        interval = find(probe.extensions, Interval) if probe.extensions else None
-        stale_s = now_s + (PROBE_WINDOW * interval.interval_ms / 1000 if interval else PROBE_WINDOW)
+        stale_s = now_s + PROBE_WINDOW * interval_ms(probe.extensions) / 1000
         for neighbour, link, inward, outward in self._reported_on(packet, heard):
             # A neighbour that is left out is not heard. The paper's code can count eleven.
             count = heard.get(neighbour, 0)

@@ -85,7 +85,7 @@ class Obstacles:
         return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
 
     def _silence(self, node: Address, time_s: float) -> Obstacle | None:
-        """One neighbour cannot tell a dead node from a dead link. Several can, or its own capture."""
+        """Only several neighbours, or its own capture, tell a dead node from a dead link."""
         last = self._vantages.last_heard.get(node)
         links = self._links.of(node)
         gave_up = [k for other, k in links.items() if k.latest_count_at(other) == 0]

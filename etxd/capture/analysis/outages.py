@@ -19,7 +19,7 @@ def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings:
         if since_s is None:
             continue
         # The far end is the one that no longer reports, if either has stopped.
-        near, far = link.ends if link.reverse.said_s > link.forward.said_s else link.ends[::-1]
+        near, far = link.ends if link.reverse.said_s > link.forward.said_s - 2 else link.ends[::-1]
         obstacle = obstacles.between(near, far, link.reported_until_s - PROBE_WINDOW)
         carried_data = any(ends in traffic.trials for ends in (link.ends, link.ends[::-1]))
         if obstacle is None or obstacle.kind is Trouble.OTHER_KEY:

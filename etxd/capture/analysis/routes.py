@@ -52,6 +52,8 @@ def format_path(nodes: Nodes) -> str:
 
 def choose(discovery: Discovery, links: Links) -> tuple[Route | None, Route | None]:
     """The route that won, and one that it beat."""
+    if not discovery.replies:
+        return None, None
     replies = _Replies(discovery, links)
     ends = replies.last_hops()
     if not ends:
@@ -88,11 +90,12 @@ class _Replies:
         self._received: defaultdict[Address | None, list[Step]] = defaultdict(list)
         self._first_sent_s: dict[tuple[Address, int, int, int | None], float] = {}
         self._requests: defaultdict[Address | None, list[Step]] = defaultdict(list)
+        request, reply = Role.REQUEST, Role.REPLY
         for step in discovery.steps:
-            if step.role is Role.REPLY:
+            if step.role is reply:
                 self._received[step.receiver].append(step)
                 self._first_sent_s.setdefault(_offer(step), step.time_s)
-            elif step.role is Role.REQUEST:
+            elif step.role is request:
                 self._requests[step.sender].append(step)
 
     def last_hops(self) -> list[Step]:

@@ -8,6 +8,7 @@ from etxd.capture.analysis.links import Links
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import ICMP, FrameRef, Packet
 from etxd.protocol.addresses import IPV6, Address, Prefix
+from etxd.protocol.wire.extensions import Extension, Network, Owned, Owned6, Owner, from_wire
 from etxd.protocol.wire.messages import RouteReply
 
 MAX_ADVERTS = 100_000
@@ -70,7 +71,18 @@ class Ways:
         if not known or known[-1][1] != neighbour:
             known[:] = [*known[-_KEPT:], (packet.time_s, neighbour)]
 
-    def add_prefix(self, prefix: Prefix, owner: Address) -> None:
+    def add_prefixes(self, extensions: tuple[Extension, ...]) -> None:
+        """A prefix that moves keeps both owners, since either may be right for a given packet."""
+        owner = None
+        for each in map(from_wire, extensions):
+            if isinstance(each, Owner):
+                owner = each.owner
+            elif isinstance(each, Network):
+                self._add_prefix(Prefix(each.prefix, each.length), each.gateway)
+            elif isinstance(each, Owned | Owned6) and owner is not None:
+                self._add_prefix(each.network, owner)
+
+    def _add_prefix(self, prefix: Prefix, owner: Address) -> None:
         if prefix in self._owners or len(self._owners) < MAX_PREFIXES:
             owners = self._owners.setdefault(prefix, set())
             if len(owners) < _KEPT:

@@ -8,7 +8,7 @@ from typing import Any
 from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.records import Authentication, Record
 from etxd.capture.reading.schema import FOREIGN_EXTENSIONS, KNOWN_EXTENSIONS, MESSAGES, Field, Kind
-from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import IPV6, Address
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
 from etxd.protocol.reservations.model import explain
 from etxd.protocol.wire.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
@@ -32,7 +32,8 @@ _AUTHENTICATION_MARKS: dict[Authentication | None, str] = {
     Authentication.MISSING: " [UNSIGNED]",
 }
 _UNSIGNED = Authentication.NONE
-_MAX_REMEMBERED = 1 << 14
+_MAX_REMEMBERED, _MAX_WORDED = 1 << 14, 1 << 11
+_worded: dict[int, tuple[tuple[Extension, ...], str]] = {}
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -66,6 +67,8 @@ def _plain(field: Field, value: Any) -> Any:
     match field.kind:
         case Kind.ADDRESS:
             return name(value)
+        case Kind.ADDRESS6:
+            return name(IPV6 | int.from_bytes(value))
         case Kind.COST:
             return as_decimal(value)
         case Kind.NONCE:
@@ -116,8 +119,9 @@ def to_line(record: Record) -> str:
         text = _DESCRIBERS.get(message.TYPE, _describe_any)(message, packet.ttl)
         if flags := _FLAGS_AT[message.TYPE]:
             text += _flag_words(message.TYPE, packet.payload[flags])
-        for extension in message.extensions:
-            text += _EXTENSION_WORDS.get(extension.__class__.__name__, _any_extension)(extension)
+        if extensions := message.extensions:
+            known = _worded.get(id(extensions))
+            text += known[1] if known else _extension_words(extensions)
     if record.authentication is not _UNSIGNED:
         text += _AUTHENTICATION_MARKS.get(record.authentication, "")
     if packet.copy_of:
@@ -142,6 +146,17 @@ def _flag_words(message_type: int, byte: int) -> str:
     letters = "".join(_FLAG_LETTERS.get(flag, "") for flag in flags)
     words = [f"flags {letters}"] * bool(letters) + [f for f in flags if f not in _FLAG_LETTERS]
     return "".join(" " + word for word in words)
+
+
+def _extension_words(extensions: tuple[Extension, ...]) -> str:
+    """The decoder gives the same tuple for the same bytes. Kept here, it keeps its id."""
+    text = ""
+    for extension in extensions:
+        text += _EXTENSION_WORDS.get(extension.__class__.__name__, _any_extension)(extension)
+    if len(_worded) == _MAX_WORDED:
+        _worded.clear()
+    _worded[id(extensions)] = extensions, text
+    return text
 
 
 def _any_extension(extension: Extension) -> str:

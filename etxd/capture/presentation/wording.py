@@ -130,6 +130,8 @@ def link_table(summary: Summary) -> Table:
 def discovery_title(outcome: Outcome) -> str:
     discovery = outcome.discovery
     verb = "renews its route to" if discovery.renewal else "seeks"
+    if not discovery.attempts:
+        verb = "is given a route to"
     return f"{name(discovery.originator)} {verb} {name(discovery.destination)}"
 
 

@@ -17,6 +17,7 @@ from etxd.protocol.wire.extensions import EXTENSIONS, Extension
 class Kind(Enum):
     NUMBER = "number"
     ADDRESS = "address"
+    ADDRESS6 = "address6"  # sixteen bytes
     COST = "cost"
     BOOLEAN = "boolean"
     NONCE = "nonce"  # a random number, shown in hexadecimal
@@ -29,7 +30,7 @@ class Kind(Enum):
 # The codec has all of these as plain integers, so only the name tells them apart.
 _KIND_BY_NAME = {
     **dict.fromkeys(("address", "destination", "gateway", "originator", "prefix"), Kind.ADDRESS),
-    **dict.fromkeys(("source", "near", "far"), Kind.ADDRESS),
+    **dict.fromkeys(("source", "near", "far", "owner"), Kind.ADDRESS),
     **dict.fromkeys(("cost", "etx"), Kind.COST),
     **dict.fromkeys(("index", "nonce"), Kind.NONCE),
     "flags": Kind.FLAGS,
@@ -93,6 +94,8 @@ def _fields(layout: str, names: Iterable[str]) -> tuple[Field, ...]:
         for size in sizes:
             name = next(unused)
             kind = _KIND_BY_CODE.get(code) or _KIND_BY_NAME.get(name, Kind.NUMBER)
+            if size == 16 and _KIND_BY_NAME.get(name) is Kind.ADDRESS:
+                kind = Kind.ADDRESS6
             result.append(Field(name, kind, size))
     return tuple(result)
 

@@ -5,8 +5,9 @@ import struct
 import pytest
 
 from etxd.capture.analysis import journeys
-from etxd.protocol.wire.extensions import Network
-from etxd.protocol.wire.messages import RouteError
+from etxd.protocol.addresses import Prefix
+from etxd.protocol.wire.extensions import Network, Owner, owned
+from etxd.protocol.wire.messages import Notice, RouteError
 from tests.capture import frames
 from tests.capture.line import ICMP, Line, datagram, echo, faults, ip, mac, segment
 from tests.capture.story import address, dotted, summary
@@ -106,6 +107,15 @@ def test_packets_leave_the_mesh_at_the_gateway(tmp_path, last, expected):
     line = Line(tmp_path, announce={4: (Network(0, 0, address(4), 1, 0, 0, 0),)})
     for time_s in TIMES:
         line.send(time_s, WHOLE[:last], datagram(), ("10.0.0.1", "198.51.100.1"))
+    assert faults(line.summary()) == expected
+
+
+@pytest.mark.parametrize(("last", "expected"), [(4, []), (3, [("not-forwarding", 3)])])
+def test_the_directory_says_which_node_a_lan_lies_behind(line, last, expected):
+    record = Owner(address(4), 1, 0, 0, 1, 600), owned(Prefix.parse("fd00:4::/64"))
+    line.message(1, 2, None, Notice(extensions=record), [1, 3])
+    for time_s in TIMES:
+        line.send(time_s, WHOLE[:last], datagram(), LAN_TO_LAN[1])
     assert faults(line.summary()) == expected
 
 

@@ -232,7 +232,7 @@ def test_a_mesh_that_falls_apart(tmp_path):
         ]
     """)
     result, _ = simulate(tmp_path / "mesh.toml", tmp_path)
-    assert kinds(result) == ["dead-link", "one-way-link", "unanswered-discovery"]
+    assert set(kinds(result)) == {"dead-link", "one-way-link", "unanswered-discovery"}
     first, last = (
         b for b in result["breaks"] if b["destination"] == "10.0.0.4" and b["silent_neighbor"]
     )

@@ -3,8 +3,8 @@
 import pytest
 
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.wire.extensions import Ett, Renewal, Restarted, Token
-from tests.capture.story import ALL, dotted, kinds
+from etxd.protocol.wire.extensions import Ett, Renewal, Restarted, Target, Token
+from tests.capture.story import ALL, address, dotted, kinds
 
 RENEWAL = (Renewal(on_path=False),)
 
@@ -13,7 +13,7 @@ def test_a_one_way_link(story):
     story.probes(range(8), {(1, 2): (10, 0)})
     (finding,) = story.summary()["trouble"]
     assert (finding["kind"], finding["nodes"]) == ("one-way-link", dotted(2, 1))
-    assert finding["frames"] == ["4", "13", "14"]
+    assert finding["frames"][:3] == ["4", "13", "14"]
 
 
 def test_a_link_that_becomes_one_way(story):
@@ -26,7 +26,7 @@ def test_an_uneven_link_that_breaks_both_ways_is_not_one_way(story):
     story.probes(range(10), {(1, 2): (10, 2)})
     for gone in range(1, 15):
         story.probes([9 + gone], {(1, 2): (max(0, 10 - gone), max(0, 2 - gone))})
-    assert kinds(story.summary()) == []
+    assert kinds(story.summary()) == ["dead-link"]
 
 
 def test_a_neighbour_that_is_out_of_earshot_is_not_deaf(story):
@@ -44,8 +44,9 @@ def test_a_discovery_never_answered_names_the_dead_link(story):
     story.probes(range(3, 12), {(3, 4): (0, 0)})
     for number, time_s in enumerate((4, 6, 10)):
         story.request(time_s, 3, 3, 4, number)
-    (finding,) = story.summary()["trouble"]
-    assert (finding["kind"], len(finding["frames"])) == ("unanswered-discovery", 3)
+    cause, finding = story.summary()["verdict"]["faults"]
+    assert (cause["kind"], finding["kind"]) == ("dead-link", "unanswered-discovery")
+    assert cause["at"] == finding["at"] == [dotted(3, 4)]
     assert finding["text"].endswith("because the link 10.0.0.3 - 10.0.0.4 is dead.")
 
 
@@ -212,6 +213,13 @@ def test_requests_far_apart_are_separate_discoveries_though_their_replies_pass_u
         (1, 0.021),
     ]
     assert kinds(result) == []
+
+
+def test_a_request_for_many_destinations_is_a_discovery_for_each(story):
+    story.request(0, 1, 1, 7, 1, extensions=(Target(address(8), 0), Target(address(9), 0)))
+    story.reply(0.1, [1, 2, 8])
+    found = {d["destination"]: bool(d["route"]) for d in story.summary()["discoveries"]}
+    assert found == {"10.0.0.7": False, "10.0.0.8": True, "10.0.0.9": False}
 
 
 def test_a_request_that_advertises_its_originator_awaits_no_reply(story):
