@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from etxd.config.file import Config, parse_config
+from etxd.config.textfile import Table
 from etxlab.result import Result
 from etxlab.routers import RouterFile
 from etxlab.scenarios.model import DaemonSettings, Node, Scenario
+from etxlab.scenarios.settings import is_program
 
 DEFAULT_METRIC = "etx"
 
@@ -18,7 +21,7 @@ def _silent(_: object) -> None:
 
 @dataclass(frozen=True)
 class RunOptions:
-    metric: str | None = None  # None: the scenario's, else etx
+    metric: str | None = None  # a name, or a FILE.py. None: the scenario's, else etx
     settings: DaemonSettings = field(default_factory=dict)  # override the scenario's
     seed: int = 1
     out: Path | None = None  # an existing directory for the medium's logs and captures
@@ -29,6 +32,17 @@ class RunOptions:
     router: RouterFile | None = None  # None: etxd
     run_programs: bool = False  # the scenario's own commands, whose output goes to `out`
 
+    @property
+    def metric_file(self) -> Path | None:
+        return Path(self.metric).absolute() if self.metric and is_program(self.metric) else None
+
+    def config(self, scenario: Scenario, node: Node) -> Config:
+        """One node's configuration, checked. A metric's file is left to the caller to load."""
+        settings = self.daemon_settings(scenario, node)
+        if self.metric_file:
+            settings["metric"] = DEFAULT_METRIC
+        return parse_config(Table(settings, "settings"))
+
     def daemon_settings(self, scenario: Scenario, node: Node) -> dict[str, Any]:
         """One node's configuration, with etxd.toml's keys. `metric` is always there."""
         settings = {"metric": DEFAULT_METRIC, **_needed_by_lans(scenario)}
@@ -36,9 +50,11 @@ class RunOptions:
         if node.lans:
             own = settings.get("announce", [])
             settings["announce"] = [*([own] if isinstance(own, str) else own), *map(str, node.lans)]
-        return settings | ({"metric": self.metric} if self.metric else {})
+        return settings | ({"metric": str(self.metric_file or self.metric)} if self.metric else {})
 
     def metric_of(self, scenario: Scenario) -> str:
+        if self.metric and self.metric_file:
+            return self.metric
         return str(self.daemon_settings(scenario, Node(""))["metric"]).lower()
 
 

@@ -114,7 +114,7 @@ def test_any_daemon_gives_the_same_result_and_records(tmp_path, medium):
     ("router", "lan", "host"),
     [
         *((router, "192.168.{}.0/24", "192.168.{}.10") for router in ROUTERS),
-        *((router, "fd00:{}::/64", "fd00:{}::10") for router in ROUTERS[1:]),
+        *((router, "fd00:{}::/64", "fd00:{}::10") for router in ROUTERS),
     ],
 )
 def test_clients_in_lans_reach_each_other(router, lan, host):

@@ -9,7 +9,6 @@ from typing import Any
 
 from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxd.protocol.settings import METRICS
 from etxlab.media import MEDIA, check_medium, run_on
 from etxlab.options import RunOptions
 from etxlab.progress import progress
@@ -19,7 +18,7 @@ from etxlab.routers import ETXD, load_router
 from etxlab.scenarios import vary
 from etxlab.scenarios.check import problems
 from etxlab.scenarios.model import Scenario
-from etxlab.scenarios.settings import parse_assignments
+from etxlab.scenarios.settings import METRIC_HELP, checked_metric, parse_assignments
 
 
 def register(subparsers: Any) -> None:
@@ -31,7 +30,7 @@ def register(subparsers: Any) -> None:
     add = parser.add_argument
     add("scenario", metavar="SCENARIO", help="a file, or a name from `etxlab scenarios`")
     add("--medium", choices=MEDIA, type=str.lower, default="veth", help="default: veth")
-    add("--metric", choices=METRICS, type=str.lower, help="default: the scenario's, else etx")
+    add("--metric", metavar="M", help=METRIC_HELP)
     add(
         "--router",
         default=ETXD,
@@ -58,7 +57,7 @@ def register(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     scenario = vary.load_varied(args.scenario, vary.parse_changes(args.vary), args.seed)
     options = RunOptions(
-        metric=args.metric,
+        metric=args.metric and checked_metric(args.metric),
         settings=parse_assignments(args.set),
         seed=args.seed,
         keep=args.keep,
@@ -68,6 +67,8 @@ def run(args: argparse.Namespace) -> int:
     )
     _check_flags(args, scenario, options)
     out = prepare_directory(args.out) if args.out else None
+    if out and options.metric_file:
+        (out / "as-run.py").write_bytes(options.metric_file.read_bytes())
     foreseen = problems(scenario, options)
     warn(foreseen)
     shown: list[Result] = []

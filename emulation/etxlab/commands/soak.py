@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING
 from etxd.commands.console import Subparsers
 from etxd.control.tables import format_table, printable
 from etxd.errors import UserError
-from etxd.protocol.settings import METRICS
 from etxlab.options import RunOptions
 from etxlab.progress import progress
 from etxlab.report import prepare_directory
 from etxlab.scenarios.load import load_scenario
-from etxlab.scenarios.settings import parse_assignments
+from etxlab.scenarios.settings import METRIC_HELP, checked_metric, parse_assignments
 
 if TYPE_CHECKING:
     from etxlab.bench.soak import SoakReport
@@ -32,7 +31,7 @@ def register(subparsers: Subparsers) -> None:
     add = parser.add_argument
     add("scenario", nargs="?", default="grid-4x4", help="the network; default: grid-4x4")
     add("--minutes", type=float, default=30, metavar="N", help="default: 30")
-    add("--metric", choices=METRICS, type=str.lower, help="default: the scenario's, else etx")
+    add("--metric", metavar="M", help=METRIC_HELP)
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting for every node")
     add("--seed", type=int, default=1, metavar="N", help="default: 1")
     add("--out", type=Path, metavar="DIR", help="keep the report and the logs here")
@@ -46,9 +45,10 @@ def run(args: argparse.Namespace) -> int:
     if not LEAST_MINUTES <= args.minutes <= MOST_MINUTES:
         raise UserError(f"--minutes is {args.minutes:g}; give {LEAST_MINUTES} to {MOST_MINUTES}")
     network, settings = load_scenario(args.scenario, args.seed), parse_assignments(args.set)
+    metric = args.metric and checked_metric(args.metric)
     out = prepare_directory(args.out) if args.out else None
     with progress(f"soaking {network.name}", args.minutes * 60) as show:
-        options = RunOptions(args.metric, settings, args.seed, out, progress=show)
+        options = RunOptions(metric, settings, args.seed, out, progress=show)
         report = soak(network, args.minutes * 60, options)
     faults = report.faults()
     document = json.dumps({"version": SOAK_VERSION, **asdict(report), "faults": faults})

@@ -1,6 +1,7 @@
 """Starting, stopping and watching the routing program on each node."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -121,6 +122,11 @@ class Daemon:
             return None
         reason = last_line(self.log.read_text(errors="replace"))
         return f"{self._title} ended with status {process.returncode}: {reason}"
+
+    def refused_cost(self) -> str | None:
+        """Why etxd first refused a cost from the user's own metric, if it has."""
+        found = re.search(r"link_cost (raised|returned) .*", self.log.read_text(errors="replace"))
+        return found[0] if found else None
 
     def usage(self) -> Usage | None:
         process = self.process

@@ -5,6 +5,7 @@ import socket
 import struct
 from dataclasses import dataclass
 
+from etxd.protocol.addresses import address_of, format_address, link_local
 from etxlab.live import netlink
 from etxlab.live.lans import LAN
 from etxlab.live.network import INTERFACE, Network
@@ -42,7 +43,9 @@ class PathFinder:
         nodes = network.nodes.values()
         self._packed = {node.name: socket.inet_aton(node.address) for node in nodes}
         self._names = {address: name for name, address in self._packed.items()}
-        self._names |= {_packed(node.link_local): node.name for node in nodes}
+        for node in nodes:  # etxd derives a link-local address of its own from the IPv4 one
+            for address in (node.link_local, format_address(link_local(address_of(node.address)))):
+                self._names[_packed(address)] = node.name
         self._lan_indexes: dict[str, bytes] = {}
         self._kernels = {node.name: node.call(_open_kernel) for node in nodes}
 

@@ -349,6 +349,9 @@ class Session:
                 f"the lab fell {self.clock.worst_lag_s:.1f} s behind its schedule; "
                 "use an idle machine, fewer nodes, less traffic, or --medium sim"
             )
+        refusals = (daemon.refused_cost() for daemon in self.daemons.values())
+        if self.options.metric_file and (refusal := next(filter(None, refusals), None)):
+            yield f"a link was not used: {refusal}"
         for program in self._programs:
             yield from program.warnings()
         if self._recorder and self._recorder.failure:

@@ -6,18 +6,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from etxd.config.file import parse_config
-from etxd.config.textfile import Table
 from etxd.protocol.addresses import Prefix
+from etxd.protocol.policy import Policy
 from etxd.protocol.router import Router
-from etxd.protocol.settings import Settings
+from etxd.protocol.settings import Settings, accepted_ranges
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import MESH_PREFIX, Flow, Link, LinkEvent, Node, Scenario
 from etxlab.scenarios.world import World, spans
 
 NAMES_SHOWN = 3
 FLOWS_SHOWN = 5
-NET_DIAMETER, RFC_NET_DIAMETER = 64, 35  # the daemon's defaults
 SLIGHT_SHARE = 0.2  # of a flow's time: a shorter wait at its start is not worth a warning
 
 
@@ -127,9 +125,7 @@ class _Daemons:
         source = next(node for node in self.scenario.nodes if node.name == flow.source)
         settings, name = self._settings(source), describe_flow(flow)
         yield from self._early_start(flow, settings)
-        plain = settings.metric == "hops" or settings.behaviour == "paper"
-        diameter = settings.net_diameter or (RFC_NET_DIAMETER if plain else NET_DIAMETER)
-        if hops > diameter:
+        if hops > (diameter := Policy.of(settings).net_diameter):
             yield f"{name} needs {hops} hops; a search goes at most {diameter}, by `net_diameter`"
         if flow.reservation and settings.metric != "ett":
             yield f"{name} asks for a reservation, which needs the metric ett"
@@ -157,7 +153,9 @@ class _Daemons:
             return
         prefix = Prefix.parse(str(max(offers, key=lambda offer: offer.prefixlen)))
         if prefix.length:
-            accepted, remedy = any(p.covers(prefix) for p in settings.accept), "add it to `accept`"
+            ranges = accepted_ranges(settings.accept, settings.ipv6)
+            accepted = any(allowed.covers(prefix) for allowed in ranges)
+            remedy = "add it to `accept`"
         else:
             accepted, remedy = settings.accept_default_route, "set accept_default_route = true"
         if not accepted:
@@ -165,5 +163,4 @@ class _Daemons:
             yield f"{describe_flow(flow)} can deliver nothing: {refusal}; {remedy} in `settings`"
 
     def _settings(self, node: Node) -> Settings:
-        values = self.options.daemon_settings(self.scenario, node)
-        return parse_config(Table(values, "settings")).settings
+        return self.options.config(self.scenario, node).settings

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from etxd.config.file import parse_config
+from etxd.config.metric import load_metric
 from etxd.config.textfile import Table
 from etxd.errors import UserError
 
+METRIC_HELP = "etx, hops, ett or your own FILE.py; default: the scenario's, else etx"
 SET_BY_THE_LAB = ("interfaces", "prefix", "control", "state_dir")
 
 
@@ -19,6 +21,18 @@ def checked_settings(table: Table) -> dict[str, Any]:
             raise table.error(spelling, "is set by the lab; leave it out")
     keys = {spelling.replace("-", "_"): value for spelling, value in table.values.items()}
     return {key: typed if document[key] is None else document[key] for key, typed in keys.items()}
+
+
+def is_program(metric: str) -> bool:
+    return metric.lower().endswith(".py")
+
+
+def checked_metric(text: str) -> str:
+    """What `--metric` names. A file is run here, so that a bad one is refused before any run."""
+    if is_program(text := text.strip()):
+        load_metric(text)
+        return text
+    return str(checked_settings(Table({"metric": text}, "--metric"))["metric"])
 
 
 def parse_value(text: str) -> Any:

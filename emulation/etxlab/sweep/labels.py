@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection, Sequence
-from pathlib import PurePath
 
 from etxlab.routers import ETXD
 from etxlab.sweep.plan import Case
@@ -36,10 +35,10 @@ def describe(case: Case) -> str:
 
 def legend(case: Case, keys: Collection[str]) -> str:
     """A short name, from those columns that tell it from the other cases."""
-    own, words = values(case), []
-    for key in filter(own.__contains__, keys):
-        if key == "metric":
-            words.append(PurePath(str(own[key])).stem)
-        else:
-            words.append(word(own[key]) if key in ("scenario", "router") else f"{key}={own[key]}")
+    own = values(case)
+    words = [
+        word(own[key]) if key in ("scenario", "router", "metric") else f"{key}={word(own[key])}"
+        for key in keys
+        if key in own
+    ]
     return " ".join(words) or case.router

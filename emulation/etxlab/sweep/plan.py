@@ -12,7 +12,12 @@ from etxlab.options import RunOptions
 from etxlab.routers import ETXD, RouterFile
 from etxlab.scenarios import vary
 from etxlab.scenarios.model import Scenario
-from etxlab.scenarios.settings import checked_settings, parse_value, split_assignment
+from etxlab.scenarios.settings import (
+    checked_metric,
+    checked_settings,
+    parse_value,
+    split_assignment,
+)
 
 MAX_RUNS = 100_000
 
@@ -65,7 +70,7 @@ def plan(
     protocols = sum(1 if router else _count(settings) for router in routers)
     if (runs := len(names) * _count(changes) * protocols * len(seeds)) > MAX_RUNS:
         raise UserError(f"that is {runs} runs, and the limit is {MAX_RUNS}; lower --seeds")
-    of_etxd = [checked_settings(Table(each, "--set")) for each in _combinations(settings)]
+    of_etxd = [_checked(each) for each in _combinations(settings)]
     contenders = [(router, each) for router in routers for each in ([{}] if router else of_etxd)]
     variants = list(itertools.product(names, map(vary.checked_changes, _combinations(changes))))
     jobs = []
@@ -76,9 +81,15 @@ def plan(
             title = vary.family_of(name) if "nodes" in varied else None
             for router, each in contenders:
                 case = Case(title or scenario.name, varied, router.name if router else ETXD, each)
-                options = RunOptions(settings=each, seed=seed, router=router)
+                others = {key: value for key, value in each.items() if key != "metric"}
+                options = RunOptions(each.get("metric"), others, seed, router=router)
                 jobs.append(Job(next(rows), case, scenario, medium, options))
     return jobs
+
+
+def _checked(settings: dict[str, Any]) -> dict[str, Any]:
+    own = {"metric": checked_metric(str(settings.pop("metric")))} if "metric" in settings else {}
+    return own | checked_settings(Table(settings, "--set"))
 
 
 def _count(axes: Axes) -> int:

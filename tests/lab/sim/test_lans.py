@@ -26,10 +26,13 @@ def mesh(source, destination, near='"192.168.1.0/24"', far='"192.168.3.0/24"'):
         ("192.168.1.10", "C", "192.168.3.0/24"),
         ("A", "192.168.3.10", "192.168.3.10/32"),
         ("192.168.1.10", "198.51.100.7", "198.51.100.0/24"),
+        ("192.168.1.10", "10.0.9.10", "10.0.9.0/24"),
+        ("fd00:1::10", "fd00:3::10", "fd00:3::/64"),
+        ("fd00:1::10", "2001:db8::7", "2001:db8::7/128"),
     ],
 )
 def test_a_flow_runs_between_lans(source, destination, far):
-    scenario = mesh(source, destination, far=f'"{far}"')
+    scenario = mesh(source, destination, '"192.168.1.0/24", "fd00:1::/64"', f'"{far}"')
     assert scenario_from_text(scenario_to_toml(scenario), "lans.toml") == scenario
     (flow,) = run_on("sim", scenario, RunOptions()).flows
     assert (flow.source, flow.delivery, flow.path) == (source, 1, ("A", "B", "C"))

@@ -46,6 +46,8 @@ def run(scenario: Scenario, options: RunOptions) -> Result:
 def _unhonoured(network: Network) -> Iterator[str]:
     if any(node.config.key_file for node in network.nodes.values()):
         yield "the sim medium ignores `key_file`: its messages are not authenticated"
+    if network.own_metric and network.own_metric.refusal:
+        yield f"a link was not used: {network.own_metric.refusal}"
     if network.scenario.programs:
         yield "the sim medium does not run the scenario's `programs`"
     for traffic in network.traffic:

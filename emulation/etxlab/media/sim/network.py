@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from etxd.config.file import Config, parse_config
-from etxd.config.textfile import Table
+from etxd.config.file import Config
 from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
-from etxd.protocol.addresses import Address, format_address, parse_address
+from etxd.protocol.addresses import Address, address_of, format_address
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.wire.codec import LAYOUTS
 from etxlab.measure import FRAME_HEADER_BYTES
@@ -28,6 +27,7 @@ from etxlab.media.sim.frames import (
     Packet,
     PacketDropped,
 )
+from etxlab.media.sim.metric import OwnMetric
 from etxlab.media.sim.node import SimNode, five_tuple
 from etxlab.media.sim.traffic import TcpTraffic, Traffic, UdpTraffic
 from etxlab.options import RunOptions
@@ -83,6 +83,7 @@ class Network:
         self._control = {number: [0, 0] for number in LAYOUTS}  # packets and bytes, by type
         self._reserved: dict[Traffic, tuple[SimNode, Demand]] = {}
         self._sent_singly = 0
+        self.own_metric = OwnMetric(options.metric_file) if options.metric_file else None
         self.checker = Checker(self.clock, self._tables, self.name_of)
         rng = random.Random(f"{options.seed} air")
         self.air = Air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
@@ -227,7 +228,7 @@ class Network:
 
     def address_of(self, destination: str) -> Address:
         node = self.nodes.get(destination)
-        return node.address if node else parse_address(destination)
+        return node.address if node else address_of(destination)
 
     # What nodes report.
 
@@ -276,13 +277,14 @@ class Network:
             node.release(demand)
 
     def _config(self, node: Node) -> Config:
-        return parse_config(Table(self.options.daemon_settings(self.scenario, node), "settings"))
+        return self.options.config(self.scenario, node)
 
     def _create(self, node: Node, config: Config) -> None:
         address = int(node_address(len(self._names)))
         self._names[address] = node.name
         self.nodes[node.name] = SimNode(self, node.name, address, config)
         self.nodes[node.name].saved_sequence = node.sequence
+        self.nodes[node.name].link_cost = self.own_metric
         if node.running:
             self.start_node(node.name)
 
