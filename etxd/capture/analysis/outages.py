@@ -19,17 +19,17 @@ def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings:
         if since_s is None:
             continue
         # The far end is the one that no longer reports, if either has stopped.
-        near, far = link.ends if link.reverse.said_s > link.forward.said_s - 2 else link.ends[::-1]
+        near, far = link.ends if link.reverse.said_s > link.forward.said_s else link.ends[::-1]
         obstacle = obstacles.between(near, far, link.reported_until_s - PROBE_WINDOW)
         carried_data = any(ends in traffic.trials for ends in (link.ends, link.ends[::-1]))
         if obstacle is None or obstacle.kind is Trouble.OTHER_KEY:
             continue
         sides = [links.component(end, since_s + PROBE_WINDOW) for end in link.ends]
-        is_cut = link.ends[1] not in sides[0]
+        is_cut, smaller = link.ends[1] not in sides[0], min(sides, key=len)
         if obstacle.kind is Trouble.SILENT_NODE:
             _report(findings, obstacle, since_s, "", carried_data or is_cut)
-        elif is_cut and links.all_report(min(sides, key=len), since_s + _LEAST_DOWN_S):
-            cut_off = some_of(sorted(min(sides, key=len)))
+        elif is_cut and links.all_report(smaller, since_s + _LEAST_DOWN_S):
+            cut_off = some_of(sorted(smaller))
             _report(findings, obstacle, since_s, f" No other link leads to {cut_off}.", True)
         elif obstacle.kind is Trouble.ONE_WAY_LINK and carried_data and _was_usable(link):
             _report(findings, obstacle, since_s, " It carried data until then.", False)

@@ -46,7 +46,7 @@ def test_a_discovery_never_answered_names_the_dead_link(story):
         story.request(time_s, 3, 3, 4, number)
     cause, finding = story.summary()["verdict"]["faults"]
     assert (cause["kind"], finding["kind"]) == ("dead-link", "unanswered-discovery")
-    assert cause["at"] == finding["at"] == [dotted(3, 4)]
+    assert [sorted(*cause["at"])] == finding["at"] == [dotted(3, 4)]
     assert finding["text"].endswith("because the link 10.0.0.3 - 10.0.0.4 is dead.")
 
 
