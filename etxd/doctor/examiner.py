@@ -15,8 +15,9 @@ from etxd.control.node import RunningNode
 from etxd.doctor.diagnosis import ERROR, Diagnosis
 from etxd.doctor.firewall import presence
 from etxd.doctor.firewall.presence import Attachment
-from etxd.doctor.neighbours import ONE_WAY_AFTER_S, NeighbourRecord
+from etxd.doctor.neighbours import ONE_WAY_AFTER_S, NeighbourRecord, other_mtus
 from etxd.doctor.site import Site
+from etxd.linux.host import Device
 from etxd.protocol.addresses import Prefix, parse_address
 
 log = logging.getLogger("etxd")
@@ -31,6 +32,7 @@ class Examiner:
     def __init__(self, node: RunningNode, config: Callable[[], Config]) -> None:
         self._node, self._config = node, config
         self._neighbours = NeighbourRecord()
+        self._links: list[Device] = []
         self._host_faults: list[Diagnosis] = []
         self._firewall_faults: list[Diagnosis] = []
         self._firewall_seen: object = None
@@ -66,6 +68,7 @@ class Examiner:
             own = [parse_address(each.address) for each in self._node.interfaces() if each.address]
             mesh = [Prefix.of(prefix) for prefix in self._node.prefixes]
             found += self._neighbours.faults(now, views, own, mesh, config.settings.metric)
+            found += other_mtus(views, self._links)
             # Until its wait after a start is over, this node is silent.
             speaking = views if router.ready_in_s(now) <= 0 else []
             found += self._neighbours.one_way(now, speaking, _one_way_patience_s(config))
@@ -85,7 +88,7 @@ class Examiner:
     async def _examine_host(self) -> None:
         config, names = self._config(), [each.name for each in self._node.interfaces()]
         site = await Site.read(names, config)
-        self._host_faults = await site.faults()
+        self._links, self._host_faults = site.layout.links, await site.faults()
         attachments, legacy = site.attachments(), presence.legacy_tables()
         state = (attachments, presence.generation())
         # iptables-legacy does not say when it changes.

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 from etxd.doctor.diagnosis import Diagnosis
+from etxd.linux.host import Device
 from etxd.protocol.addresses import Address, Link, Prefix, format_address
 from etxd.protocol.events import Dropped, Fault, OtherMetricHeard
 from etxd.protocol.views import NeighbourView
@@ -16,6 +17,7 @@ MEMORY_S = 60.0
 ONE_WAY_AFTER_S = 10.0
 #: Below this, the neighbour is merely at the edge of range.
 WELL_HEARD = 0.5
+LARGEST_TOLD_MTU = 0xFFFF
 
 T = TypeVar("T")
 _FAULTS = (Fault.UNAUTHENTICATED, Fault.OTHER_METRIC, Fault.BAD_ADDRESS)
@@ -84,6 +86,19 @@ class NeighbourRecord:
                     "run `etxd doctor` there, for its firewall and its key; if that finds "
                     "nothing, look at this radio's power and antenna",
                 )
+
+
+def other_mtus(views: Sequence[NeighbourView], links: Sequence[Device]) -> Iterator[Diagnosis]:
+    """Older nodes, and those that use `hops`, do not tell theirs."""
+    ours = {link.name: min(link.mtu, LARGEST_TOLD_MTU) for link in links}
+    for view in views:
+        interface, name = view.link.interface, format_address(view.link.address)
+        if view.mtu and view.mtu != ours.get(interface, view.mtu):
+            problem = (
+                f"{name} has an MTU of {view.mtu}, and {interface} has {ours[interface]}, so large "
+                "packets between them may be lost"
+            )
+            yield Diagnosis("other-mtu", name, problem, "give both the same MTU")
 
 
 def _remember(latest: dict[Address, T], sender: Address, value: T) -> None:

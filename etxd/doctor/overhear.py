@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from etxd.config.file import Config
 from etxd.doctor.diagnosis import Diagnosis
-from etxd.doctor.neighbours import NeighbourRecord
+from etxd.doctor.neighbours import NeighbourRecord, other_mtus
 from etxd.linux.layout import UP, HostLayout
 from etxd.protocol.addresses import Address, Prefix, format_address
 from etxd.protocol.events import Dropped, Fault
@@ -23,7 +23,7 @@ from etxd.protocol.wire.codec import DecodeError, decode
 from etxd.protocol.wire.extensions import Code, find
 from etxd.protocol.wire.messages import PORT
 
-LISTEN_PROBES = 3  # probe intervals
+LISTEN_PROBES = 4.5  # probe intervals; every fourth probe tells the MTU
 LONGEST_LISTEN_S = 10.0
 ETH_P_IP = 0x0800
 IP_HEADER = struct.Struct("!B5xHBB2xII")  # version and length, fragment, TTL, protocol, addresses
@@ -65,8 +65,10 @@ def overhear(layout: HostLayout, config: Config) -> tuple[list[str], list[Diagno
             for action in router.take_actions():
                 record.note(now, action)
     own = [each.address for each in interfaces]
-    faults = record.faults(listen_s, [], own, mesh, settings.metric)
-    return [format_address(sender) for sender in sorted(senders)], list(faults)
+    faults = list(record.faults(listen_s, [], own, mesh, settings.metric))
+    views = [view for router in routers for view in router.neighbours(listen_s)]
+    faults += dict.fromkeys(other_mtus(views, layout.links))
+    return [format_address(sender) for sender in sorted(senders)], faults
 
 
 def _listen(names: list[str], duration_s: float) -> Iterator[tuple[float, Overheard]]:

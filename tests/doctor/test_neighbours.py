@@ -57,6 +57,22 @@ def test_a_node_without_a_key_learns_that_its_neighbour_has_one(rig):
 
 
 @pytest.mark.kernel
+def test_a_neighbour_with_another_mtu_until_it_is_mended(rig):
+    a, b = rig.chain(2)
+    b.ip("link set mesh0 mtu 1400")
+    b.start()
+    (alone,) = eventually(lambda: doctor(a)["findings"], "a finding")
+    assert alone["problem"].startswith("10.0.0.2 has an MTU of 1400, and mesh0 has 1500")
+    a.start()
+    assert logged(a, "other-mtu") == alone
+    assert logged(b, "other-mtu")["subject"] == a.address
+    a.reaches(b.address)
+    assert not a.pings(b.address, "-s", "1450")
+    b.ip("link set mesh0 mtu 1500")
+    eventually(lambda: found(a) == found(b) == [], "both to see the change")
+
+
+@pytest.mark.kernel
 def test_a_link_that_is_heard_one_way_until_it_is_mended(rig):
     a, b = rig.chain(2)
     rig.link(a, b, lose=f"ip saddr {a.address}")
