@@ -2,3 +2,5 @@
 
 `etxd doctor` (`checkup`) and the running daemon (`examiner`) make the same checks.
 """
+
+import etxd.linux  # noqa: F401 (before any module here imports pyroute2, which it keeps small)

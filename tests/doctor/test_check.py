@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 import tomllib
 
 from etxd.config import paths
@@ -21,3 +23,8 @@ def test_a_bare_check_shows_the_defaults_until_there_is_a_file(monkeypatch, tmp_
 def test_the_manual_lists_every_finding_with_its_severity():
     manual = (REPOSITORY / "docs/doctor.md").read_text()
     assert dict(re.findall(r"(?m)^\| `([\w-]+)` \| (error|warning) \|", manual)) == SEVERITIES
+
+
+def test_the_doctor_does_not_bring_all_of_pyroute2_into_the_daemon():
+    code = "import sys, etxd.doctor.features; sys.exit('pyroute2.ndb' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
