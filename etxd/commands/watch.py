@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 
@@ -41,54 +42,47 @@ def _ask(args: argparse.Namespace, request: str, **arguments: object) -> Any:
     return client.ask(control_socket(args), request, **arguments)
 
 
-def status(args: argparse.Namespace) -> None:
-    report = _ask(args, "status")
+def _show(
+    args: argparse.Namespace, report: Any, text: Callable[[Any], str], empty: str = ""
+) -> None:
     if args.json:
         print_json(report)
-    else:
-        print(display.status(report))
+        return
+    print(text(report))
+    if not report:
+        print(empty, file=sys.stderr)
+
+
+def status(args: argparse.Namespace) -> None:
+    _show(args, _ask(args, "status"), display.status)
 
 
 def neighbors(args: argparse.Namespace) -> None:
     report = _ask(args, "neighbors")
     if args.netjson:
         print_json(netjson.network_graph(_ask(args, "status"), report))
-    elif args.json:
-        print_json(report)
     else:
-        print(display.neighbors(report))
-        if not report:
-            print("No neighbor is heard. `etxd status` shows what was dropped.", file=sys.stderr)
+        empty = "No neighbor is heard. `etxd status` shows what was dropped."
+        _show(args, report, display.neighbors, empty)
 
 
 def routes(args: argparse.Namespace) -> None:
     report = _ask(args, "routes")
     if args.netjson:
         print_json(netjson.network_routes(_ask(args, "status"), report))
-    elif args.json:
-        print_json(report)
     else:
-        print(display.routes(report))
-        if not report:
-            print("No route is held now: one is found when a packet needs it.", file=sys.stderr)
+        empty = "No route is held now: one is found when a packet needs it."
+        _show(args, report, display.routes, empty)
 
 
 def networks(args: argparse.Namespace) -> None:
-    report = _ask(args, "networks")
-    if args.json:
-        print_json(report)
-    else:
-        print(display.networks(report))
-        if not report:
-            print("No network is announced. `announce` or `redistribute` does it.", file=sys.stderr)
+    empty = "No network is known. A node offers one with `announce` or `redistribute`."
+    _show(args, _ask(args, "networks"), display.networks, empty)
 
 
 def discover(args: argparse.Namespace) -> None:
     route = _ask(args, "discover", address=str(args.address))
-    if args.json:
-        print_json(route)
-    else:
-        print(display.routes([route]))
+    _show(args, route, lambda route: display.routes([route]))
 
 
 def trace(args: argparse.Namespace) -> None:

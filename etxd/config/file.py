@@ -23,7 +23,7 @@ from etxd.config.textfile import Table, read_toml, suggest
 from etxd.config.units import format_rate, parse_rate
 from etxd.errors import UserError
 from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix
-from etxd.protocol.policy import departures
+from etxd.protocol.policy import Policy, departures
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings, accepted_ranges
 
@@ -108,6 +108,8 @@ class Config:
             found.append(bandwidth.NEEDS_ETT)
         if not self.settings.ipv6 and (ignored := self._ipv6_items()):
             found.append(f"{ignored[0]} is ignored while IPv6 is off: set ipv6 = true, or --ipv6")
+        if self.settings.ipv6 and not Policy.of(self.settings).uses.directory:
+            found.append("ipv6 has no effect with the metric hops or the paper's behaviour")
         return found
 
     def _ipv6_items(self) -> list[Prefix]:

@@ -38,7 +38,8 @@ def _selects(rule: Rule, prefix: Prefix, interfaces: Collection[str]) -> bool:
     Who asks for a mark, a port or a user has chosen those packets, and means to have them.
     """
     mark = rule.mark and rule.mark.value
-    chosen = mark or rule.ip_protocol or rule.source_port or rule.destination_port
+    ports = rule.source_port or rule.destination_port
+    chosen = mark or rule.ip_protocol or ports or rule.bound_to
     possible = not (chosen or rule.other_selectors) and rule.arrived_on in (None, "lo", *interfaces)
     ends = (rule.source or ANYWHERE, rule.destination or ANYWHERE)
     if rule.inverted:

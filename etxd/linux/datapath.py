@@ -210,14 +210,15 @@ class Datapath:
                     await self._dirty.wait()
             await asyncio.sleep(SETTLE_S)
             began = loop.time()
-            await self._reconcile()
+            await self._reconcile(disturbed=bool(self.problems.texts))
             rest_s = min(REST_FACTOR * (loop.time() - began - SETTLE_S), RETRY_S)
 
-    async def _reconcile(self, strict: bool = False) -> None:
+    async def _reconcile(self, strict: bool = False, disturbed: bool = True) -> None:
         async with self._one_pass:
+            disturbed |= self._dirty.is_set()
             self._dirty.clear()
             with self._step("read the interfaces"):
-                await self._compare_and_repair(strict)
+                await self._compare_and_repair(strict, disturbed)
             self.problems.end_pass(strict)
             if self._started:
                 self._listener.host_changed()
@@ -232,7 +233,7 @@ class Datapath:
         except (UserError, OSError) as error:
             self.problems.add(purpose, error)
 
-    async def _compare_and_repair(self, strict: bool) -> None:
+    async def _compare_and_repair(self, strict: bool, disturbed: bool) -> None:
         wishes, undone = self._wishes, Counter[str]()
         self._watch.set_scope(wishes.ipv6, all_tables=bool(wishes.announce))
         host = await read_host()
@@ -253,11 +254,12 @@ class Datapath:
         with self._step("set the IPv6 addresses"):
             changed = self._addresses.reconcile(host, layout if wishes.ipv6 else HostLayout())
             undone["IPv6 addresses"] = changed * host_is_same
-        self.plan.adopt(await self._survey_site(host, layout, trap_mtu))
+        disturbed |= self.plan.adopt(await self._survey_site(host, layout, trap_mtu))
         self.layout = layout
         self._arp.reconcile(layout)
         with self._step("set the routes"):
-            undone["routes"] = await self._routes.reconcile(self.plan.targets) * host_is_same
+            if disturbed:  # routes never change without a notification, and there may be many
+                undone["routes"] = await self._routes.reconcile(self.plan.targets) * host_is_same
             await self._diversion.tidy()
         with self._step("set the rules"):
             undone["rules"] = self._rules.reconcile(self.plan.rules())
@@ -320,6 +322,7 @@ class Datapath:
             self._dirty.set()
 
         dead = {prefix for prefix, fault in faults.items() if fault}
+        by = self._diversion.link
         rules = policy.RulePlan(
             self._table,
             mesh,
@@ -328,8 +331,8 @@ class Datapath:
             announces=bool(announce),
             dead_defaults=frozenset(prefix for prefix in dead if not prefix.length),
             probes=wishes.uplink_probes,
+            diverted_by=by.name if by else None,
         )
-        by = self._diversion.link
         traps = {
             ipv6: KernelWay(by.index, NEXT_HOPS[ipv6], mtu=trap_mtu)
             if by

@@ -59,10 +59,14 @@ class Plan:
         self._flows: dict[Flow, _FlowRoute] = {}
         self._fixed: dict[Prefix, KernelWay] = {}
         self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
-        self.adopt(Surroundings(RulePlan(table)))
+        self._site = Surroundings(RulePlan(table))
+        self._exits: dict[str, KernelWay] = {}  # the interfaces that are up
+        self._ways: dict[tuple[Hop, bool, Address], KernelWay] = {}  # many routes share each
 
-    def adopt(self, site: Surroundings) -> None:
-        """Take in the host's present state."""
+    def adopt(self, site: Surroundings) -> bool:
+        """Take in the host's present state. False if it is as before."""
+        if site == self._site:
+            return False
         self._site, layout = site, site.layout
         old_mesh = self._sources.keys()
         self._sources = {Prefix.of(p): int(layout.address_in(p) or 0) for p in layout.prefixes}
@@ -73,7 +77,7 @@ class Plan:
             for name, interface in layout.interfaces.items()
             if interface.state == UP and interface.link and interface.address
         }
-        self._ways: dict[tuple[Hop, bool, Address], KernelWay] = {}  # many routes share each
+        self._ways = {}
         for prefix in self._fixed:
             self._lengths.remove(prefix)
         self._fixed = dict.fromkeys(site.host_networks, THROW)
@@ -81,6 +85,7 @@ class Plan:
             self._fixed[prefix] = self._way_by(NoHop.SEARCH, False, source)
         for prefix in self._fixed:
             self._lengths.add(prefix)
+        return True
 
     def _is_outside(self, prefix: Prefix) -> bool:
         return prefix.length > 0 and not any(mesh.covers(prefix) for mesh in self._sources)

@@ -19,9 +19,10 @@ from etxd.protocol.addresses import Address, Flow, Prefix
 RELEASED = 649
 RESERVED_FLOW = 650  # to 653, by precedence
 MESH = 654
-NETWORKS = 655
-TRANSIT_TO_HOST = 656
-TRANSIT = 657
+BOUND_SOCKET = 655
+NETWORKS = 656
+TRANSIT_TO_HOST = 657
+TRANSIT = 658
 UPLINK_PROBE = 32760
 HOST_NETWORKS = 32762
 DEAD_DEFAULT = 32765
@@ -41,7 +42,7 @@ def takes_mesh_traffic(rule: Rule, mesh: Iterable[Prefix]) -> bool:
         return True
     if rule.action != FR_ACT_TO_TBL or rule.table in (0, LOCAL_TABLE):  # 0: a VRF's
         return False
-    if rule.mark and rule.mark.value:
+    if rule.bound_to or (rule.mark and rule.mark.value):
         return False
     wide = rule.destination
     return not wide or wide.length < SHORTEST_NETWORK or any(wide.covers(each) for each in mesh)
@@ -65,6 +66,7 @@ class RulePlan:
     announces: bool = False
     dead_defaults: frozenset[Prefix] = frozenset()
     probes: Sequence[Address] = ()
+    diverted_by: str | None = None  # the interface that routes to the trap name: see `diversion`
 
     def rules(
         self,
@@ -80,15 +82,26 @@ class RulePlan:
         for ipv6, lead in self.leads.items():
             early = [Rule(RELEASED, RELEASE_TABLE, mark=Mark(RELEASED_MARK))]
             if not ipv6:
-                early += [Rule(MESH, self.table, destination=prefix) for prefix in self.mesh]
+                early += [rule for prefix in self.mesh for rule in self._mesh_rules(prefix)]
                 early += [rule for flow in flows for rule in _flow_rules(*flow)]
-            if ipv6 in networks:
+            if ipv6 in networks or (self.diverted_by and not ipv6):
                 early.append(replace(self._learned(NETWORKS), shortest=1))
             if ipv6 in defaults:
                 early += self._transit_rules(ipv6)
                 rules |= {replace(rule, ipv6=ipv6) for rule in self._default_rules(ipv6)}
             rules |= {replace(rule, ipv6=ipv6, priority=rule.priority - lead) for rule in early}
         return rules
+
+    def _mesh_rules(self, prefix: Prefix) -> list[Rule]:
+        """A socket that is bound to the interface, as a DHCP server's is, passes the trap by.
+
+        The kernel sees to that by itself, unless the route to the trap names that very interface.
+        """
+        rule = Rule(MESH, self.table, destination=prefix)
+        if not self.diverted_by:
+            return [rule]
+        direct = Rule(BOUND_SOCKET, MAIN_TABLE, destination=prefix, bound_to=self.diverted_by)
+        return [replace(rule, shortest=prefix.length + 1), direct]
 
     def _learned(self, priority: int) -> Rule:
         """A gateway asks the kernel for its own way out, and that question must pass these by."""

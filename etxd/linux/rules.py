@@ -1,6 +1,7 @@
 """Policy rules in the kernel: etxd's own, and what it needs to know of the others."""
 
 import errno
+import os
 import socket
 import struct
 from contextlib import suppress
@@ -41,6 +42,7 @@ class Rule:
     destination: Prefix | None = None
     source: Prefix | None = None
     arrived_on: str | None = None
+    bound_to: str | None = None  # the interface that the sender insists on
     mark: Mark | None = None
     shortest: int = 0  # the table's routes count from this length up
     ip_protocol: int | None = None
@@ -48,7 +50,7 @@ class Rule:
     destination_port: int | None = None
     action: int = FR_ACT_TO_TBL
     inverted: bool = False
-    other_selectors: bool = False  # a TOS, a way out or a user; never in one of etxd's
+    other_selectors: bool = False  # a TOS or a user; never in one of etxd's
 
 
 def read_rules(ipv6: bool) -> tuple[set[Rule], list[Rule]]:
@@ -121,9 +123,9 @@ def _encode(rule: Rule) -> bytes:
     ):
         if port:
             parts.append(attribute(kind, PORT_RANGE.pack(port, port)))
-    if rule.arrived_on:
-        name = rule.arrived_on.encode(errors="surrogateescape")
-        parts.append(attribute(FRA_IIFNAME, name + b"\0"))
+    for kind, name in ((FRA_IIFNAME, rule.arrived_on), (FRA_OIFNAME, rule.bound_to)):
+        if name:
+            parts.append(attribute(kind, os.fsencode(name) + b"\0"))
     if rule.mark:
         parts.append(number_attribute(FRA_FWMARK, rule.mark.value))
         parts.append(number_attribute(FRA_FWMASK, rule.mark.mask))
@@ -149,7 +151,8 @@ def _decode(payload: bytes, found: dict[int, bytes]) -> Rule:
         ipv6=family == socket.AF_INET6,
         destination=Prefix(unpack(found[FRA_DST]), to_length) if to_length else None,
         source=Prefix(unpack(found[FRA_SRC]), from_length) if from_length else None,
-        arrived_on=found.get(FRA_IIFNAME, b"")[:-1].decode(errors="surrogateescape") or None,
+        arrived_on=os.fsdecode(found.get(FRA_IIFNAME, b"")[:-1]) or None,
+        bound_to=os.fsdecode(found.get(FRA_OIFNAME, b"")[:-1]) or None,
         mark=Mark(value(FRA_FWMARK), value(FRA_FWMASK)) if value(FRA_FWMASK) else None,
         shortest=0 if suppressed == UNSET else suppressed + 1,
         ip_protocol=value(FRA_IP_PROTO) or None,
@@ -157,5 +160,5 @@ def _decode(payload: bytes, found: dict[int, bytes]) -> Rule:
         destination_port=port(FRA_DPORT_RANGE),
         action=action,
         inverted=bool(flags & FIB_RULE_INVERT),
-        other_selectors=bool(tos or found.keys() & {FRA_OIFNAME, FRA_UID_RANGE}),
+        other_selectors=bool(tos or FRA_UID_RANGE in found),
     )

@@ -155,7 +155,8 @@ class Sysctls:
             self._originals[forwarding] = 1  # restoring `all` will overwrite it
         if forwarding in self._originals:
             return [SysctlChange(forwarding, 1, required=False)]
-        if index != DEFAULT and self._original(accept_ra, host) == 1:
+        disabled = self._original(Sysctl(index, "conf6", "disable_ipv6"), host)  # so it took none
+        if index != DEFAULT and not disabled and self._original(accept_ra, host) == 1:
             return [SysctlChange(accept_ra, ALWAYS, required=True)]
         return []
 

@@ -61,7 +61,7 @@ def test_json_reads_the_same_however_it_was_saved(save):
         (b"local_repair = True", "true or false, in lower case"),
         (b"probe_interval = 0,5", "a point for decimals"),
         (b"\x7fELF\x02\x01\x01\0\0\0", "not a text file"),
-        (b"#" * 70_000, "larger than the limit of 64 KiB"),
+        (b"#" * 530_000, "larger than the limit of 512 KiB"),
         (b"a = " + b"[" * 30_000, "nested too deeply"),
         (b"a" + b".a" * 30_000 + b" = 1", "nested too deeply"),
         (b"table = 0x" + b"f" * 9000, "not a huge number"),

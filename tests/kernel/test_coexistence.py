@@ -65,6 +65,29 @@ def test_row_29_a_host_without_a_daemon_keeps_its_reach_and_is_not_advertised(ri
     eventually(lambda: router.way_to(laptop.address) == (None, "etxd0"), "the host to be forgotten")
 
 
+@pytest.mark.parametrize("nat", [False, True])
+def test_row_29_a_dhcp_server_reaches_a_client_that_has_no_address_yet(rig, nat):
+    """It tells the kernel the hardware address, and names the interface to send by."""
+    router, peer, far = boxes = rig.chain(3)
+    client = rig.box(radio=False)
+    rig.add_radio(client, address=None)
+    rig.link(router, client)
+    if nat:
+        router.nft(source_nat('oifname "wan0"'))
+    rig.start(boxes)
+    hardware = client.run("cat", "/sys/class/net/mesh0/address").strip()
+    router.ip(f"neighbour add 10.0.0.50 dev mesh0 lladdr {hardware} nud stale")
+    with (
+        router.socket() as server,
+        client.socket(socket.SOCK_DGRAM, socket.htons(0x800), family=socket.AF_PACKET) as wire,
+    ):
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"mesh0")
+        server.sendto(b"an offer", ("10.0.0.50", 68))
+        eventually(lambda: wire.recv(2000).endswith(b"an offer"), "the offer", deadline_s=15)
+    router.reaches(far.address)
+    assert router.way_to(far.address, "oif", "mesh0") == (peer.address, "mesh0")
+
+
 @pytest.mark.parametrize(
     "match",
     [

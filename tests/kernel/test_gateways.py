@@ -6,9 +6,9 @@ import pytest
 
 from tests.kernel.rig import Stream, eventually
 from tests.kernel.world import (
-    CLIENT,
     GATEWAY,
     QUICK,
+    QUICK_CLIENT,
     SERVER,
     gateway_of,
     lan_of,
@@ -17,8 +17,6 @@ from tests.kernel.world import (
 )
 
 pytestmark = pytest.mark.kernel
-
-QUICK_CLIENT = f"{QUICK}\n{CLIENT}"
 
 
 def test_attached_networks_reach_each_other_and_the_longest_prefix_wins(rig):

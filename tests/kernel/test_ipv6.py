@@ -155,6 +155,7 @@ def test_a_host_keeps_the_default_route_that_router_advertisements_gave_it(rig):
     take_default_route("wan0", "2001:db8:1")
     box.start(settings=ON)
     assert "wan0" in defaults()
+    assert box.read_sysctl("../ipv6/conf/mesh0/accept_ra") == 1  # it had no IPv6, so took none
     take_default_route("wan1", "2001:db8:2")  # an interface that comes later
     assert box.stop() == 0
     assert "wan0" in defaults() and "wan1" in defaults()
@@ -177,7 +178,7 @@ def test_what_is_flushed_is_put_back_and_nothing_is_left_after_a_kill(rig, next_
     near.reaches(FAR)
     for accident in (
         "ip -6 route flush table 654",
-        "ip -6 rule del pref 655",
+        "ip -6 rule del pref 656",
         "ip -6 address flush dev mesh0",
         "nft delete table ip6 etxd",
         "echo 0 > /proc/sys/net/ipv6/conf/all/forwarding",

@@ -4,9 +4,8 @@ import pytest
 
 from tests.kernel.rig import connection, eventually, transfer
 from tests.kernel.world import (
-    CLIENT,
     GATEWAY,
-    QUICK,
+    QUICK_CLIENT,
     SERVER,
     gateway_of,
     lan_of,
@@ -16,7 +15,6 @@ from tests.kernel.world import (
 
 pytestmark = pytest.mark.kernel
 
-QUICK_CLIENT = f"{QUICK}\n{CLIENT}"
 VIA = "via 100.64.0.1"
 UPLINKS = {
     "two halves": [f"route add 0.0.0.0/1 {VIA}", f"route add 128.0.0.0/1 {VIA}"],

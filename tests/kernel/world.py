@@ -2,7 +2,8 @@
 
 SERVER, SERVER6 = "198.18.0.1", "2001:db8:ffff::1"
 CLIENT = "accept_default_route = true"
-QUICK = "probe_interval = 0.3"  # a node takes no gateway in the time of its first nine probes
+QUICK = "probe_interval = 0.3"  # a node takes no gateway in the time of its first probes
+QUICK_CLIENT = f"{QUICK}\n{CLIENT}"
 GATEWAY = ("mesh0", "--announce", "0.0.0.0/0")
 NAT = """
 add table ip nat

@@ -69,9 +69,9 @@ def test_which_rules_take_the_meshs_traffic(rule, takes):
     assert policy.takes_mesh_traffic(rule, MESH) == takes
 
 
-@pytest.mark.parametrize("priority", [0, 1, 10, 648, 657, 658, 32766])
+@pytest.mark.parametrize("priority", [0, 1, 11, 648, 658, 659, 32766])
 def test_the_early_rules_go_ahead_of_a_taker_but_never_of_the_local_table(priority):
     lead = policy.lead_over([Rule(priority, 100)], MESH)
     assert policy.RELEASED - lead >= 1
-    assert policy.TRANSIT - lead < priority or priority < 10
+    assert policy.TRANSIT - lead < priority or priority < 11
     assert lead == 0 or priority <= policy.TRANSIT
