@@ -64,9 +64,9 @@ class _Station:
 
 
 class RadioWatch:
-    """Calls `failed` for a neighbour that left or seems to keep failing, and `rated` with its bit/s.
+    """Calls `failed` for a neighbour that left or keeps failing, and `rated` with its bit/s.
 
-    That is only a hint to check the link: some drivers count every retry as a failure.
+    `failed` is only a hint to check the link: some drivers count every retry as a failure.
     Only neighbours that have exchanged unicast with this node are known: ARP names them.
     """
 

@@ -90,7 +90,7 @@ def test_row_33_a_relay_that_stops_loses_no_packet_where_there_is_a_detour(rig):
 
 @pytest.mark.parametrize("role", ["client", "relay", "gateway"])
 def test_row_34_a_node_that_restarts_has_forgotten_nothing(rig, role):
-    """A cold start waits for its links and a dozen probes. The gap itself is a benchmark's figure."""
+    """A cold start would have no routes yet. The gap itself is a benchmark's figure."""
     boxes = dict(zip(("client", "relay", "gateway"), rig.chain(3), strict=True))
     client, _, gateway = boxes.values()
     outside = outside_of(rig, gateway)
