@@ -195,6 +195,7 @@ class Datapath:
             await self._reconcile(strict=True)
         self._started = True
         self._listener.host_changed()
+        self.trap.start_reading()
 
     async def reconfigure(self, wishes: Wishes) -> None:
         async with self._one_pass:

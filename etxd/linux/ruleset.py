@@ -25,6 +25,11 @@ COUNT_WINDOW_MS = 5000  # long enough that a count is read before it expires
 #: that a scan of the outside crowds out no LAN, and a scan of a LAN no node.
 MESH_PART, NETWORKS_PART, OUTSIDE_PART = "", "_networks", "_outside"
 PART_SIZES = {MESH_PART: 16384, NETWORKS_PART: 4096, OUTSIDE_PART: 1024}
+#: The kernel walks a whole set to list it, even an empty one. So a small set holds the numbers of
+#: the parts that have seen a packet, and only those are read.
+PARTS_IN_USE = "parts_in_use"
+USE_SETS = (SENT_TO, DELIVERED_FROM, FORWARDED_TO, CAME_FROM)
+USE_PARTS = tuple((name, part) for name in USE_SETS for part in PART_SIZES)
 
 _RELEASED = [
     # Its route has been taken away again. Trapped anew, it would go round for ever.
@@ -83,8 +88,9 @@ class Ruleset:
 
     def script(self) -> str:
         key = "ipv6_addr" if self.ipv6 else "ipv4_addr"
-        windows = dict.fromkeys((SENT_TO, DELIVERED_FROM, FORWARDED_TO, CAME_FROM), USE_WINDOW_MS)
+        windows = dict.fromkeys(USE_SETS, USE_WINDOW_MS)
         sets = [_set(RELAYED, f"{key} . {key}", USE_WINDOW_MS, RELAYED_SET_SIZE)]
+        sets.append(_set(PARTS_IN_USE, "mark", USE_WINDOW_MS, 4 * len(USE_PARTS)))
         if self.metered is not None:
             windows[BYTES_TO] = COUNT_WINDOW_MS
             sets.append(_set(BYTES_OF_FLOW, "mark", COUNT_WINDOW_MS, PART_SIZES[MESH_PART]))
@@ -159,6 +165,8 @@ class Ruleset:
         rules = []
         for part, ranges in self.parts.items():
             match = f"{address} {_one_of(ranges)} " if ranges else ""
+            if name in USE_SETS:
+                match += f"update @{PARTS_IN_USE} {{ {USE_PARTS.index((name, part))} }} "
             rules.append(f"{match}update @{name}{part} {{ {address}{more} }} return")
         return rules
 

@@ -50,7 +50,7 @@ class Trap:
         self._batch_ends_at = 0.0
         self._batch_left = 0
         self._fetched: deque[bytes] = deque()
-        self._configured = False
+        self._configured = self._reading = False
         self.index = 0
         self._create()
 
@@ -92,8 +92,13 @@ class Trap:
         self._configured = True
         return tampered
 
+    def start_reading(self) -> None:
+        """Until then packets wait in the device's queue, where a restart need not refuse them."""
+        self._reading = True
+        self._listen()
+
     def _listen(self) -> None:
-        if self._descriptor is not None:
+        if self._descriptor is not None and self._reading:
             self._loop.add_reader(self._descriptor, self._read)
 
     def _read(self) -> None:

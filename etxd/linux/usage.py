@@ -77,23 +77,28 @@ class TrafficTable:
         if self._ruleset is None:
             return
         self._packets.start_reading()
-        self._add_destinations(ruleset.SENT_TO, usage.sent_to)
-        usage.delivered_from.update(address for address, _ in self._read(ruleset.DELIVERED_FROM))
-        usage.heard_from.update(usage.delivered_from)
-        relayed = list(self._table.elements(ruleset.RELAYED))
-        for element in relayed:
+        for element in self._table.elements(ruleset.RELAYED):
             key = field(element, *ELEMENT_KEY)
             half = len(key) // 2
             usage.heard_from.add(unpack(key[:half]))
-            usage.relayed_to[unpack(key[half:])] += self._packets.of(key, element, PACKETS) or 1
-        if relayed:  # otherwise it cannot have overflowed
-            self._add_destinations(ruleset.FORWARDED_TO, usage.relayed_to)
-            usage.heard_from.update(address for address, _ in self._read(ruleset.CAME_FROM))
+            usage.relayed_to[unpack(key[half:])] += self._count_packets(key, element)
+        destinations = {ruleset.SENT_TO: usage.sent_to, ruleset.FORWARDED_TO: usage.relayed_to}
+        sources = {
+            ruleset.DELIVERED_FROM: usage.delivered_from,
+            ruleset.CAME_FROM: usage.heard_from,
+        }
+        in_use = {_number_key(element) for element in self._table.elements(ruleset.PARTS_IN_USE)}
+        for name, part in (each for n, each in enumerate(ruleset.USE_PARTS) if n in in_use):
+            for address, element in self._read(name + part):
+                if name in sources:
+                    sources[name].add(address)
+                else:
+                    destinations[name][address] += self._count_packets((name, address), element)
+        usage.heard_from.update(usage.delivered_from)
 
-    def _add_destinations(self, name: str, counts: Counter[Address]) -> None:
-        for address, element in self._read(name):
-            # It is in the set, so it saw a packet, even if its count began again and is the same.
-            counts[address] += self._packets.of((name, address), element, PACKETS) or 1
+    def _count_packets(self, key: Hashable, element: bytes) -> int:
+        """It is in the set, so it saw a packet, even if its count began again and is the same."""
+        return self._packets.of(key, element, PACKETS) or 1
 
     def add_load(self, load: ByteCounts) -> None:
         self._count_bytes()
@@ -105,16 +110,21 @@ class TrafficTable:
         if self._ruleset is None or self._ruleset.metered is None:
             return
         flows = dict(enumerate(self._ruleset.metered))
-        routed = list(self._read(ruleset.BYTES_TO))
+        routed = [
+            each for part in self._ruleset.parts for each in self._read(ruleset.BYTES_TO + part)
+        ]
         metered = list(self._table.elements(ruleset.BYTES_OF_FLOW))
         self._bytes.start_reading()
         for address, element in routed:
             self._load.routed[address] += self._bytes.of(address, element, BYTES)
         for element in metered:
-            if flow := flows.get(number(field(element, *ELEMENT_KEY))):
+            if flow := flows.get(_number_key(element)):
                 self._load.flows[flow] += self._bytes.of(flow, element, BYTES)
 
     def _read(self, name: str) -> Iterator[tuple[Address, bytes]]:
-        for part in self._ruleset.parts if self._ruleset else ():
-            for element in self._table.elements(name + part):
-                yield unpack(field(element, *ELEMENT_KEY)), element
+        for element in self._table.elements(name):
+            yield unpack(field(element, *ELEMENT_KEY)), element
+
+
+def _number_key(element: bytes) -> int:
+    return number(field(element, *ELEMENT_KEY))

@@ -6,12 +6,13 @@ import socket
 import struct
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from ipaddress import IPv4Network
 
 import pytest
 
 from etxd.linux.datapath import Datapath, Wishes
-from etxd.linux.ruleset import RELAYED_SET_SIZE
+from etxd.linux.ruleset import OUTSIDE_PART, PART_SIZES, RELAYED_SET_SIZE
 from etxd.protocol.addresses import Flow, Link, Prefix, format_address, parse_address
 from tests.kernel.rig import eventually
 
@@ -128,4 +129,30 @@ def test_a_relay_records_both_ends_even_of_more_pairs_than_it_has_room_for(rig):
         assert not kernel.read_usage().sent_to
 
     with b.socket(socket.SOCK_RAW, socket.IPPROTO_RAW) as sender:
+        drive(a, trial)
+
+
+def test_packets_are_counted_by_destination_and_a_scan_of_the_outside_crowds_out_no_lan(rig):
+    a, b = rig.chain(2)
+    lan, host = Prefix.parse("192.168.5.0/24"), parse_address("192.168.5.2")
+    scanned = range(0xC6120000, 0xC6120000 + 2 * PART_SIZES[OUTSIDE_PART])
+
+    async def trial(kernel):
+        await kernel.reconfigure(replace(WISHES, accept=(lan,)))
+        kernel.set_routes(dict.fromkeys([lan, Prefix(0, 0)], Link("mesh0", B)))
+        assert not any(kernel.read_usage())
+
+        def counted():
+            kernel.read_usage()
+            for address in [*scanned, host, host, host]:
+                sender.sendto(b"", (format_address(address), 9))
+            peer.sendto(b"", (a.address, 81))
+            sender.recv(1)
+            usage = kernel.read_usage()
+            return (usage.sent_to[host], usage.delivered_from) == (3, {B})
+
+        for _ in range(2):  # the second reading has only what is new
+            eventually(counted, "the counts")
+
+    with a.socket(bind=("", 81)) as sender, b.socket() as peer:
         drive(a, trial)
