@@ -109,6 +109,7 @@ class Interface:
     capacity_bps: int | None = None
     cost_factor: float = 1.0
     wired: bool = False
+    retries: bool = False  # its link layer repeats a unicast frame until it is acknowledged
     mtu: int | None = None
 
 

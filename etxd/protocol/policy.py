@@ -35,6 +35,7 @@ class Mechanisms:
     """What etxd adds to the paper. docs/protocol.md says what each one buys."""
 
     long_memory: bool = False  # a link is rated over a long history
+    motion: bool = False  # but over a short one while the node's links come and go
     trend: bool = False  # a link that has just worsened is priced as if it will go on
     watch: bool = False  # links that carry traffic are checked when they fall silent
     loss_alarm: bool = False  # and their checks show when they worsen

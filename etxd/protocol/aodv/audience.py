@@ -1,5 +1,6 @@
 """Which neighbours still need this node's copy of a RREQ. With none, it is not rebroadcast."""
 
+from etxd.protocol.addresses import Link
 from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.state import LinkState
@@ -9,7 +10,9 @@ from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 from etxd.protocol.wire.extensions import Renewal
 
 LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
+MOVING_GAIN = 0.4  # costs that change by the second are not known so well
 MISS_RISK = 0.12  # that a neighbour hears no copy
+REPEAT_SLACK = UNIT
 TENTH = UNIT // 10
 
 
@@ -28,12 +31,17 @@ class Audience:
         self._neighbours = neighbours
         self._metric = metric
 
+    @property
+    def least_gain(self) -> float:
+        return MOVING_GAIN if self._neighbours.moving else LEAST_GAIN
+
     def of(self, entry: RreqEntry, own_cost: int, copies_sent: int) -> list[Neighbour]:
         """Those who may have no better way back, and may have missed the copies so far."""
         request, metric, waiting = entry.request, self._metric, []
         to_beat = (entry.renewal and entry.renewal.to_beat * TENTH) or INFINITY
         # Counts of probes tell a third link's cost only with ETX, and a retry takes no chances.
         prunes = self._node.policy.uses.pruning and metric.LEAST_LINK_COST and not entry.is_retry
+        gain = self.least_gain
         for neighbour in self._neighbours:
             link = neighbour.link
             if neighbour.state is not LinkState.UP or link.address == request.originator:
@@ -42,14 +50,32 @@ class Audience:
             least_rest = 0 if link.address == request.destination else metric.LEAST_LINK_COST
             if (
                 cost + least_rest <= to_beat
-                and cost < entry.heard.get(link, INFINITY) * (1 - LEAST_GAIN)
+                and cost < entry.heard.get(link, INFINITY) * (1 - gain)
                 and may_have_missed(neighbour, copies_sent)
-                and not (prunes and self._is_served(neighbour, entry, cost))
+                and not (prunes and self._is_served(neighbour, entry, cost / (1 - gain)))
+                and not (prunes and self._has_better_way(neighbour, copies_sent))
             ):
                 waiting.append(neighbour)
         return waiting
 
-    def _is_served(self, neighbour: Neighbour, entry: RreqEntry, cost: int) -> bool:
+    def _has_better_way(self, neighbour: Neighbour, copies_sent: int) -> bool:
+        """Whether two hops from here reach it more cheaply, or for a second copy nearly so."""
+        most_etx = neighbour.etx + (REPEAT_SLACK if copies_sent else 0)
+        link = neighbour.link
+        for address, there in neighbour.measure.counts.items() if most_etx > 2 * UNIT else ():
+            relay = self._neighbours.get(Link(link.interface, address))
+            back = relay.measure.counts.get(link.address) if relay else None
+            if (
+                relay
+                and there
+                and back
+                and relay.state is LinkState.UP
+                and relay.etx + UNIT * PROBE_WINDOW**2 / (there * back) < most_etx
+            ):
+                return True
+        return False
+
+    def _is_served(self, neighbour: Neighbour, entry: RreqEntry, cost: float) -> bool:
         """Whether it has very likely heard as good a way back from others that this node heard."""
         heard_by_it, link, missed = neighbour.measure.counts, neighbour.link, 1.0
         for other, other_cost in entry.heard.items():
@@ -58,6 +84,6 @@ class Audience:
             back = sender.measure.counts.get(link.address) if sender else None
             if there and back and other.interface == link.interface:
                 etx = UNIT * PROBE_WINDOW**2 / (there * back)
-                if (other_cost + etx) * (1 - LEAST_GAIN) <= cost:
+                if other_cost + etx <= cost:
                     missed *= 1 - there / PROBE_WINDOW
         return missed < MISS_RISK / 2

@@ -10,7 +10,7 @@ from math import ceil, inf
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.entries import RreqEntry
-from etxd.protocol.aodv.flooding import ASKERS
+from etxd.protocol.aodv.flooding import ASKERS, SHARING_S
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.aodv.refresh import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_S
 from etxd.protocol.aodv.rrep import RrepHandler
@@ -87,7 +87,9 @@ class Demand:
         if not node.policy.uses.self_adverts:
             return
         if entry.asked_address is not None and entry.attempt and entry.attempt.number:
-            recent = {a: at for a, at in self._askers.items() if node.now < at + PEER_MEMORY_S}
+            # A route that breaks is asked for again by others, which is no sign of demand.
+            memory_s = PEER_MEMORY_S if entry.request.unknown_sequence else 2 * SHARING_S
+            recent = {a: at for a, at in self._askers.items() if node.now < at + memory_s}
             self._askers = recent | {originator: node.now} if len(recent) < ASKERS else recent
             if len(self._askers) >= ASKERS:
                 self._asked_at = node.now

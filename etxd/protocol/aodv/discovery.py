@@ -21,6 +21,7 @@ from etxd.protocol.timers import IDLE, Timer
 START_UP_S, START_UP_WAIT_S = 10.0, 0.4
 GRACE_S = 1.5  # for tries that the rate limit holds back
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
+MOVING_WAIT_S = 0.5
 MAX_FAILURES = 4096
 FAILURE_MEMORY_S = 30.0
 REPAIR_BACKOFF_S = (1.0, 8.0)  # it doubles with each failure
@@ -154,6 +155,8 @@ class Discoveries:
         if starting and wait_s > 1.5 * START_UP_WAIT_S:
             discovery.plan.appendleft(Try(ttl, wait_s - START_UP_WAIT_S))
             wait_s = START_UP_WAIT_S
+        if self._neighbours.moving:  # copies wait longer at each hop, for links that are dearer
+            wait_s = max(wait_s, MOVING_WAIT_S)
         node.emit(SearchStarted(wanted.destination, discovery.purpose, wanted.tries, ttl))
         self._try_in(discovery, wait_s)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.aodv.audience import LEAST_GAIN, Audience, may_have_missed
+from etxd.protocol.aodv.audience import Audience, may_have_missed
 from etxd.protocol.aodv.entries import MAX_PASSES, RreqEntry
 from etxd.protocol.limits import Recent
 from etxd.protocol.link.features import MeshFeatures
@@ -167,9 +167,13 @@ class Flooding:
             return
         names = None
         if self._node.policy.uses.ordered_floods:
-            if advert.cost < entry.routed_cost * (1 - LEAST_GAIN):
+            if advert.cost < entry.routed_cost * (1 - self._audience.least_gain):
                 self._send_along_routes(entry)
-            if copy == 0 and advert.cost > entry.passed_cost * (1 - LEAST_GAIN) and entry.passes:
+            if (
+                copy == 0
+                and advert.cost > entry.passed_cost * (1 - self._audience.least_gain)
+                and entry.passes
+            ):
                 copy = 1  # no news, but someone may still lack the last
             audience = self._audience.of(entry, advert.cost, copy)
             if not audience:
@@ -183,7 +187,11 @@ class Flooding:
 
     def _plan_next_copy(self, entry: RreqEntry, audience: list[Neighbour], copy: int) -> None:
         node, doubtful = self._node, [each for each in audience if may_have_missed(each, copy)]
-        if not doubtful or self._neighbours.queueing_s:
+        if (
+            not doubtful
+            or self._neighbours.queueing_s
+            or (self._neighbours.moving and not entry.is_retry)
+        ):
             return
         if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.aodv.audience import renewal_to_beat
+from etxd.protocol.aodv.audience import MOVING_GAIN, renewal_to_beat
 from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.aodv.rerr import RerrSender
 from etxd.protocol.events import Cause, Purpose, SearchStarted
 from etxd.protocol.limits import Recent
-from etxd.protocol.link.neighbours import WORSE, Neighbours
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
@@ -18,6 +18,7 @@ from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.table.sequence import OwnSequence
 
 FIRST_RENEWAL_S = 1.0
+MOVING_RENEWAL_S = 8.0
 BACKOFF = 3
 JITTER = 0.2
 LASTING_S = 1.9  # one packet can show in two reports of traffic, but not in three
@@ -81,7 +82,13 @@ class Refresh:
     def restart(self, route: Route) -> None:
         """The route is about to change, and the first one found may not be the best."""
         renewal = self._renewal_of(route)
-        renewal.due, renewal.interval_s = self._node.now + FIRST_RENEWAL_S, FIRST_RENEWAL_S
+        # Among moving nodes it will not last long enough for that to matter.
+        delay_s = MOVING_RENEWAL_S if self._neighbours.moving else FIRST_RENEWAL_S
+        renewal.due, renewal.interval_s = self._node.now + delay_s, delay_s
+
+    def is_worse(self, route: Route, cost_before: int) -> bool:
+        gain = MOVING_GAIN if self._neighbours.moving else 0
+        return self._routes.cost(route) * (1 - gain) > cost_before
 
     def request_handled(self, entry: RreqEntry) -> None:
         """The other end has renewed the path, which serves both directions."""
@@ -95,7 +102,9 @@ class Refresh:
             if self._node.now < route.used_until:
                 self._check_cost(route)
             elif (
-                route.kept and self._metric.cost(link, route.destination) > WORSE * route.link_cost
+                route.kept
+                and self._metric.cost(link, route.destination)
+                > self._neighbours.worse * route.link_cost
             ):
                 self._routes.invalidate(route, Cause.WORSENED)
 
@@ -125,7 +134,7 @@ class Refresh:
             self._neighbours.get(route.link),
         )
         congested = neighbour and neighbour.round_trip.is_congested(self._node.now)
-        if WORSE * route.link_cost < cost < INFINITY and not congested:
+        if self._neighbours.worse * route.link_cost < cost < INFINITY and not congested:
             route.link_cost = cost
             self.seek_better_route(route)
 

@@ -110,7 +110,7 @@ class Repair:
         """RFC 3561 §6.12: if a repair made the route worse, its sources may do better."""
         before = self._costs_before_repair.pop(route.destination, None)
         advertised = self._node.now < route.advertised_until  # the next advert will see to it
-        if before is not None and self._routes.cost(route) > before and not advertised:
+        if before is not None and self._refresh.is_worse(route, before) and not advertised:
             self._rerr.report([route], no_delete=True)
 
     def discovery_failed(self, route: Route) -> None:

@@ -11,6 +11,8 @@ PAPER_CODE_IDS = 12  # the paper's ns-3 model wraps its probe IDs here
 EARLY_PROBES = 8  # how far ahead of the clock a neighbour's IDs may run, by probes sent early
 SILENCE_RISK = 1e-5  # of taking a run of ordinary losses for a break
 MOST_SILENT_PROBES = 30
+RECENT_PROBES, RECENT_PRIOR = 4, 0.5
+AGE_PRIOR = 2
 DOUBT = 0.85  # a measured ratio may flatter the link by this much
 
 
@@ -89,6 +91,14 @@ class LinkMeasure:
         if smoothed and self.hears_us:
             return link_etx(self.forward.cautious_ratio, self.reverse.cautious_ratio)
         return link_etx(*self.ratios(smoothed=smoothed))
+
+    def recent_etx(self, now: float) -> int:
+        """From the last few probes, those overdue too. A change seldom spares one direction."""
+        overdue = int((now - self.probed_at) / (self.interval_s * (1 + JITTER)))
+        slots = [*self.window, *[0] * min(overdue - self._overdue, RECENT_PROBES)][-RECENT_PROBES:]
+        ratio = (sum(slots) + RECENT_PRIOR) / (len(slots) + RECENT_PRIOR)
+        ratio = min(ratio, (sum(self.window) + AGE_PRIOR) / (PROBE_WINDOW + AGE_PRIOR))
+        return link_etx(ratio, ratio)
 
     @property
     def hears_us(self) -> bool:

@@ -3,6 +3,7 @@
 It is apart from the route table: hearing a neighbour does not make the direct link the route.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import inf, sqrt
@@ -25,7 +26,12 @@ FORGET_AFTER_PROBES = 45
 LAST_RESORT_ETX = 100 * UNIT  # of a link that passes unicast while its probes are drowned
 WORSE = 1.5  # a link this much dearer than it lately was has worsened
 USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
+MOST_RETRIES = 7  # 802.11's short retry limit
 MOST_TREND = 2.0
+GOOD_ETX = 1.3 * UNIT
+CHANGES, CHANGES_WITHIN_S = 2, 60.0  # so many good links coming or going show that nodes move
+SETTLED_S = 12.0  # after a start, until the links that were there all along have proved good
+MOVING_WORSE = 3.0
 POOR_ETX = 2 * UNIT
 PROVING_PROBES = 5  # in a row, before a newcomer may displace a poor neighbour
 MAX_NEWCOMERS = 256
@@ -41,9 +47,11 @@ class Neighbour:
     up: bool = False  # the state is one of CARRYING
     etx: int = INFINITY
     usual_etx: float = inf
+    was_good: bool = False
     least_etx: int = 0  # after a worsening, until probes have caught up
     worsened_at: float = -inf
     watched: bool = False  # traffic depends on it, so checks decide whether it works
+    heavy_until: float = -inf  # and much of it, in either direction
     boot_id: int | None = None
     beacons: bool = False  # it sends probes or HELLOs, so its silence means something
     extended: bool = False  # it has used etxd's extensions, so it answers checks and tokens
@@ -63,6 +71,7 @@ class Neighbours:
         self._node = node
         self._table: dict[Link, Neighbour] = {}
         self._newcomers: Recent[Link, int] = Recent(MAX_NEWCOMERS)
+        self._changes: deque[float] = deque([-inf] * CHANGES, maxlen=CHANGES)  # of good links
         self._queueing = RoundTrip()  # of all links, each over its own least round trip
         self.get = self._table.get
         self.came_up: Signal[[Link]] = Signal()
@@ -100,6 +109,7 @@ class Neighbours:
         neighbour.state, neighbour.up = state, state in CARRYING
         if not neighbour.up:
             neighbour.etx, neighbour.usual_etx = INFINITY, inf
+            self._note_quality(neighbour, INFINITY)
             self._node.emit(NeighbourLost(link, cause))
             self.went_down(link, cause)
         elif before not in CARRYING:
@@ -143,6 +153,15 @@ class Neighbours:
             self._worsen(neighbour, etx)
             self._node.emit(LinkDegraded(neighbour.link, etx))
 
+    @property
+    def moving(self) -> bool:
+        return self._node.now < self._changes[0] + CHANGES_WITHIN_S
+
+    @property
+    def worse(self) -> float:
+        """A link this many times dearer than it was has worsened."""
+        return MOVING_WORSE if self.moving else WORSE
+
     def has_lately_worsened(self, neighbour: Neighbour) -> bool:
         return self._node.now < neighbour.worsened_at + PROBE_WINDOW * neighbour.measure.interval_s
 
@@ -181,16 +200,28 @@ class Neighbours:
             neighbour.etx = etx
             return
         # A flow that fills a link also collides with its probes, and would chase itself off.
-        if neighbour.watched and neighbour.round_trip.is_loaded(self._node.now):
+        now = self._node.now
+        if now < neighbour.heavy_until and neighbour.round_trip.is_loaded(
+            now, min(etx / UNIT, MOST_RETRIES)
+        ):
             etx = min(etx, neighbour.etx)
+        self._note_quality(neighbour, etx)
+        if self.moving:
+            etx = max(etx, neighbour.measure.recent_etx(now))
         etx, usual = min(etx, LAST_RESORT_ETX), neighbour.usual_etx
-        if etx > WORSE * usual:
+        if etx > self.worse * usual:
             self._worsen(neighbour, etx)
             return
         neighbour.usual_etx = etx if etx < usual else usual + USUAL_GAIN * (etx - usual)
         if etx < neighbour.least_etx and self.has_lately_worsened(neighbour):
             etx = neighbour.least_etx
         neighbour.etx = etx
+
+    def _note_quality(self, neighbour: Neighbour, etx: int) -> None:
+        if etx > MOST_RETRIES * UNIT if neighbour.was_good else etx < GOOD_ETX:
+            neighbour.was_good = not neighbour.was_good
+            if self._node.uptime_s > SETTLED_S and self._node.policy.uses.motion:
+                self._changes.append(self._node.now)
 
     def _worsen(self, neighbour: Neighbour, etx: int) -> None:
         trend = min(etx / neighbour.usual_etx, MOST_TREND) if self._node.policy.uses.trend else 1

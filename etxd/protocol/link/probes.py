@@ -22,6 +22,7 @@ FIRST_PROBE_WITHIN_S = 0.1
 EARLY_PROBE_RATE = 0.25  # a second, in bursts of four: enough to greet, too few to storm
 EARLY_PROBE_BURST_S = 16.0
 INTERVAL_RANGE_S = (0.1, 6000.0)  # all that the settings allow
+FEW_LINKS = 3
 ID_JUMPS_OF_TWINS = 4
 
 
@@ -84,7 +85,10 @@ class Probes:
         self._features.receive(probe, neighbour)
         if measure.id_jumps == ID_JUMPS_OF_TWINS:
             node.emit(DuplicateAddress(link.address))
-        if stranger:
+        # Between two nodes that have other links, a new one can wait for the next probe.
+        if stranger and (
+            self._is_lonely() or len(counts) < FEW_LINKS or find(probe.extensions, Restarted)
+        ):
             self.probe_early(link.interface)
         return neighbour
 
@@ -110,6 +114,9 @@ class Probes:
     def tell_features(self) -> None:
         for sender in self.senders.values():
             sender.early = True
+
+    def _is_lonely(self) -> bool:
+        return sum(each.up for each in self._neighbours) < FEW_LINKS
 
     def _sender_of(self, probe: Probe, link: Link) -> Neighbour | None:
         """A new boot ID means that the neighbour has forgotten its routes: so must this node."""

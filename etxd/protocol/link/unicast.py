@@ -6,11 +6,11 @@ from etxd.protocol.addresses import Link
 from etxd.protocol.events import Blacklisted
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import tries_needed
+from etxd.protocol.numbers import UNIT, tries_needed
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.acks import Acks
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.messages import Ack, Message, RouteReply
+from etxd.protocol.wire.messages import Ack, Message, RouteError, RouteReply, RouteRequest
 
 LOSS_RISK = 0.002  # of giving up on a message although the link works
 LEAST_TRIES, MOST_TRIES = 5, 24
@@ -30,7 +30,7 @@ class Unicast:
         neighbour = self._neighbours.get(link)
         if neighbour is None:
             return
-        if node.policy.uses.acks and neighbour.extended and self._acks.has_room(link):
+        if self._needs_token(message, neighbour):
             tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
             if neighbour.round_trip.is_congested(node.now):
                 tries = CONGESTED_TRIES
@@ -50,6 +50,16 @@ class Unicast:
         neighbour.blacklisted_until = self._node.now
         self._awaited_acks.pop(neighbour.link, IDLE).cancel()
         self._acks.receive_ack(ack, neighbour)
+
+    def _needs_token(self, message: Message, neighbour: Neighbour) -> bool:
+        node, link = self._node, neighbour.link
+        if not (node.policy.uses.acks and neighbour.extended and self._acks.has_room(link)):
+            return False
+        # AODV recovers from a loss by itself, so its messages are repeated only where loss is likely.
+        if not isinstance(message, RouteRequest | RouteReply | RouteError):
+            return True
+        # Repeats on top of the link layer's own would jam the channel.
+        return neighbour.etx > UNIT and not node.interfaces[link.interface].retries
 
     def _blacklist(self, neighbour: Neighbour) -> None:
         node = self._node

@@ -31,13 +31,14 @@ SILENCE_RISK = 0.03  # of starting a run of checks for ordinary losses
 MOST_SILENT_PULSES, MOST_SILENT_PROBES = 8, 2
 SUSPICION_RISK = 1e-6  # of a run of ordinary losses looking like a break
 DOUBT = 0.8  # the measured delivery may flatter the link by this much
-MOST_MISSES = 40
-RUN_GAP_S = 0.020
-GAPS_IN_TIMEOUT = 5
+# The most checks in a run, and the time between them: on a heavily used link, and on any other.
+MOST_MISSES, RUN_GAP_S = 40, 0.020
+MOST_LIGHT_MISSES, LIGHT_GAP_S = 8, 0.050
 BACKOFF, LONGEST_GAP_S = 2.0, 0.8  # between checks, once a run has failed
 QUEUE_PATIENCE_S = 2.5  # a check and its answer may each wait in a full queue
 HOLD_S = 12.0  # a suspect neighbour's daemon may only be paused, while its kernel forwards
-FADED_HOLD_S = 1.0
+MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
+RECHECK_S = 0.7
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 MAX_UNANSWERED = 128  # half of the IDs
@@ -85,6 +86,7 @@ class Watch:
             watched.needed_until = self._node.now + IN_USE_S
             if packets >= HEAVY_PACKETS:
                 watched.heavy_until = watched.needed_until
+                neighbour.heavy_until = max(neighbour.heavy_until, watched.needed_until)
             self._plan(watched)
 
     def check_now(self, link: Link) -> None:
@@ -124,7 +126,7 @@ class Watch:
         if check.delivery and self._node.policy.uses.loss_alarm:
             self._neighbours.degrade(neighbour, check.delivery / 255)
         if check.using and (watched := self._watch(neighbour)):
-            watched.used_until = self._node.now + self._lease_s(watched)
+            watched.used_until = neighbour.heavy_until = self._node.now + self._lease_s(watched)
             self._pulses.keep_up(neighbour.link.interface, watched.used_until)
             self._plan(watched)
         if check.unanswered and self._watch(neighbour):
@@ -149,6 +151,8 @@ class Watch:
 
     def _silent_beats(self, ratio: float, pulsed: bool) -> int:
         most = MOST_SILENT_PULSES if pulsed else MOST_SILENT_PROBES
+        if self._neighbours.moving:
+            return 1
         return tries_needed(ratio, SILENCE_RISK, most)
 
     def _silent_at(self, watched: _Watched) -> float:
@@ -157,7 +161,10 @@ class Watch:
         if pulsed:
             beat_s = min(beat_s, self._node.policy.settings.check_interval)
         beats = self._silent_beats(neighbour.measure.reverse.ratio, pulsed)
-        return neighbour.heard_at + beats * beat_s + self._neighbours.timeout_s(neighbour)
+        if not pulsed and neighbour.heard_at > neighbour.measure.probed_at + beats * beat_s:
+            return neighbour.heard_at + RECHECK_S  # unicast still passes, but the link may be dying
+        lateness_s = self._neighbours.timeout_s(neighbour) if pulsed else 0.0
+        return neighbour.heard_at + beats * beat_s + max(lateness_s, RUN_GAP_S)
 
     def _next_check_at(self, watched: _Watched) -> float:
         now, neighbour = self._node.now, watched.neighbour
@@ -188,6 +195,7 @@ class Watch:
         elif now < self._next_check_at(watched):
             self._plan(watched)
         else:
+            self._neighbours.review(neighbour)
             seldom_silent = self._silent_beats(neighbour.measure.reverse.ratio, True) == 1
             if now >= self._silent_at(watched) and seldom_silent:
                 watched.alarm.note_silence()
@@ -200,15 +208,25 @@ class Watch:
             if now >= min(watched.run_began_at + watched.hold_s, watched.needed_until):
                 self._neighbours.change(neighbour, LinkNews.ABANDONED)
                 return
-        elif watched.misses < tries_needed(delivery, SUSPICION_RISK, MOST_MISSES):
+        elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(neighbour)):
             self._send_check(watched)
             return
         else:
             # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
             queued = neighbour.state is LinkState.UP and now < self._silent_at(watched)
-            if not queued or now >= watched.run_began_at + QUEUE_PATIENCE_S:
+            timeout_s = self._neighbours.timeout_s(neighbour)
+            if now >= watched.run_began_at + max(timeout_s, queued * QUEUE_PATIENCE_S):
                 self._neighbours.change(neighbour, LinkNews.UNANSWERED)
+                if not watched.hold_s:
+                    self._neighbours.change(neighbour, LinkNews.ABANDONED)
+                    return
         self._send_check(watched, min(BACKOFF * watched.gap_s, LONGEST_GAP_S))
+
+    def _most_misses(self, neighbour: Neighbour) -> int:
+        if self._node.now < neighbour.heavy_until:
+            return MOST_MISSES
+        retried = self._node.interfaces[neighbour.link.interface].retries
+        return MOST_RETRIED_MISSES if retried else MOST_LIGHT_MISSES
 
     def _send_check(self, watched: _Watched, gap_s: float = 0.0) -> None:
         now, neighbour = self._node.now, watched.neighbour
@@ -224,15 +242,13 @@ class Watch:
         watched.unanswered[check.check_id] = now
         if len(watched.unanswered) > MAX_UNANSWERED:
             watched.unanswered.popitem(last=False)
-        wait_s = self._neighbours.timeout_s(neighbour)
-        if watched.misses:
-            wait_s = max(wait_s / GAPS_IN_TIMEOUT, RUN_GAP_S, gap_s)
-        else:
+        wait_s = max(RUN_GAP_S if now < neighbour.heavy_until else LIGHT_GAP_S, gap_s)
+        if not watched.misses:
+            wait_s = self._neighbours.timeout_s(neighbour)
             watched.run_began_at = now
             # A pause is sudden. A link that was fading has gone for good.
-            watched.hold_s = (
-                FADED_HOLD_S if self._neighbours.has_lately_worsened(neighbour) else HOLD_S
-            )
+            fading = self._neighbours.moving or self._neighbours.has_lately_worsened(neighbour)
+            watched.hold_s = 0 if fading else HOLD_S
         watched.misses, watched.gap_s = watched.misses + 1, wait_s
         watched.timer.cancel()
         watched.timer = self._node.after(wait_s, lambda: self._miss(watched))

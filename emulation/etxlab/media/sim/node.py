@@ -4,6 +4,7 @@ import math
 import random
 from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -141,6 +142,7 @@ class SimNode:
     def _tell_interfaces(self) -> None:
         assert self.router is not None
         interface = self.config.interface(INTERFACE, self.address)
+        interface = replace(interface, retries=self._network.air.channel.retries > 0)
         self.router.set_interfaces(self._clock.now, [interface] * self._plugged)
         self.act("its interface comes or goes")
 
