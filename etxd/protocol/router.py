@@ -177,7 +177,7 @@ class Router:
 
     def link_failed(self, now: float, link: Link) -> None:
         """The link layer has failed to reach a neighbour. Some drivers say so of good links."""
-        self._at(now).watch.check_now(link)
+        self._at(now).watch.driver_reported(link)
 
     def stop(self, now: float) -> None:
         """Warn the neighbours. Keep driving the router, its routes in place, until `stopped`."""

@@ -4,6 +4,7 @@ import argparse
 import json
 import signal
 import sys
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,8 +27,9 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "loops",
         help="search random histories for a forwarding loop",
-        description="Simulate random histories of cuts, restarts, loss and reordering on small "
-        "networks. Fail if routes ever loop, or a sequence number goes down.",
+        description="Simulate random histories of cuts, restarts, stalls, loss and reordering on "
+        "small networks. Fail if routes ever loop, a sequence number goes down, or a flow that has "
+        "a path gets no route once the faults have ended.",
     )
     add = parser.add_argument
     count = count_up_to(MAX_HISTORIES)
@@ -40,7 +42,7 @@ def register(subparsers: Any) -> None:
 
 
 def loops(args: argparse.Namespace) -> int:
-    from etxlab.media.sim.histories import judge_seed
+    from etxlab.media.sim.verdicts import judge_seed
 
     out = prepare_directory(args.out) if args.out else None
     seeds = range(args.seed, args.seed + args.histories)
@@ -51,18 +53,21 @@ def loops(args: argparse.Namespace) -> int:
             verdicts.append(verdict)
             show(len(verdicts))
     bad = {verdict.seed: verdict.violation for verdict in verdicts if verdict.violation}
-    looped = sum(violation.kind == "loop" for violation in bad.values())
+    kinds = Counter(violation.kind for violation in bad.values())
     summary = {
         "histories": len(verdicts),
         "route_changes": sum(verdict.route_changes for verdict in verdicts),
         "delivered": sum(verdict.delivered for verdict in verdicts),
-        "loops": looped,
-        "sequence_steps_back": len(bad) - looped,
+        "loops": kinds["loop"],
+        "sequence_steps_back": kinds["sequence"],
+        "stuck": kinds["stuck"],
+        "slowest_healing_s": max((verdict.healed_in_s for verdict in verdicts), default=0),
         "bad_seeds": list(bad),
     }
     text = (
         "{histories} histories, {route_changes} route changes checked, {delivered} packets "
-        "delivered: {loops} with a loop, {sequence_steps_back} with a sequence number that fell"
+        "delivered: {loops} with a loop, {sequence_steps_back} with a sequence number that fell, "
+        "{stuck} with a flow that did not heal; the slowest healed in {slowest_healing_s:.1f} s"
     )
     print(json.dumps(summary) if args.json else text.format(**summary), flush=True)
     if bad:
@@ -73,7 +78,8 @@ def loops(args: argparse.Namespace) -> int:
 
 
 def _explain(seed: int, violation: "Violation", out: Path | None) -> None:
-    from etxlab.media.sim.histories import random_history, shrink
+    from etxlab.media.sim.histories import random_history
+    from etxlab.media.sim.verdicts import shrink
 
     scenario, violation = shrink(random_history(seed), seed, violation)
     replay = f"# etxlab run {scenario.name}.toml --medium sim --seed {seed}\n"

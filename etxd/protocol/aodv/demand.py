@@ -12,7 +12,7 @@ from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.aodv.flooding import ASKERS, SHARING_S
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
-from etxd.protocol.aodv.refresh import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_S
+from etxd.protocol.aodv.refresh import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_REPORTS
 from etxd.protocol.aodv.rrep import RrepHandler
 from etxd.protocol.events import Advertised
 from etxd.protocol.node import LocalNode
@@ -32,8 +32,8 @@ WAY_BACK_HOLDS_S = 120.0
 
 @dataclass(slots=True)
 class _Peer:
-    since: float  # its traffic has gone on without a pause
-    last_at: float
+    last_at: float = -inf
+    reports: int = 0  # of its traffic, in a row
     received_at: float = -inf
     given: tuple[Link, int, int] | None = None  # the way back: its next hop, hops and cost
     given_at: float = -inf
@@ -70,7 +70,8 @@ class Demand:
             self._note(address).received_at = now
         self._peers = {a: p for a, p in self._peers.items() if now < p.last_at + PEER_MEMORY_S}
         lasting = sum(
-            p.since + LASTING_S < p.last_at > now - IN_USE_S for p in self._peers.values()
+            p.reports >= LASTING_REPORTS and now < p.last_at + IN_USE_S
+            for p in self._peers.values()
         )
         if lasting >= MANY_PEERS:
             self._own.period_s = min(ceil(self._interval_s), 255)
@@ -117,10 +118,10 @@ class Demand:
 
     def _note(self, address: Address) -> _Peer:
         now = self._node.now
-        peer = self._peers.setdefault(address, _Peer(now, now))
-        if now > peer.last_at + IN_USE_S:
-            peer.since = now
-        peer.last_at = now
+        peer = self._peers.setdefault(address, _Peer())
+        if now > peer.last_at:
+            peer.reports = peer.reports * (now < peer.last_at + IN_USE_S) + 1
+            peer.last_at = now
         return peer
 
     def _advertise_in(self, delay_s: float) -> None:

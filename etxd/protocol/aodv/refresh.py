@@ -21,7 +21,7 @@ FIRST_RENEWAL_S = 1.0
 MOVING_RENEWAL_S = 8.0
 BACKOFF = 3
 JITTER = 0.2
-LASTING_S = 1.9  # one packet can show in two reports of traffic, but not in three
+LASTING_REPORTS = 3  # one packet can show in two reports of traffic
 DETOUR = 1.15  # a route this much dearer than it lately was may heal, so it is renewed more often
 DETOUR_MEMORY_S = 300.0
 URGENT_RATE = 2.0  # a second for each destination
@@ -68,7 +68,7 @@ class Refresh:
         self._check_cost(route)
         if not sent:
             return
-        if node.now < route.used_since + LASTING_S:
+        if route.sent_reports < LASTING_REPORTS:
             if node.now > route.issued_at + node.policy.kept_timeout_s:
                 self._ask(route, INFINITY)
             return

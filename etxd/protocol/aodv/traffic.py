@@ -48,10 +48,9 @@ class Traffic:
         """RFC 3561 §6.2: a route that carries packets stays."""
         now = self._node.now
         self._routes.keep_alive(route)
-        if now >= route.used_until:
-            route.used_since = now
         route.used_until = now + IN_USE_S
         if sent:
+            route.sent_reports = route.sent_reports * (now < route.sent_until) + 1
             route.sent_until = route.used_until
         else:
             route.relayed_until = route.used_until

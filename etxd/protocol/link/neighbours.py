@@ -28,9 +28,9 @@ WORSE = 1.5  # a link this much dearer than it lately was has worsened
 USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
 MOST_RETRIES = 7  # 802.11's short retry limit
 MOST_TREND = 2.0
-GOOD_ETX = 1.3 * UNIT
+GOOD_ETX, ARRIVED_ETX, FADED_ETX = 1.2 * UNIT, 3 * UNIT, 3 * UNIT
 CHANGES, CHANGES_WITHIN_S = 2, 60.0  # so many good links coming or going show that nodes move
-SETTLED_S = 12.0  # after a start, until the links that were there all along have proved good
+SETTLED_S = 10.0  # after a start, until the neighbours that were there all along have been heard
 MOVING_WORSE = 3.0
 POOR_ETX = 2 * UNIT
 PROVING_PROBES = 5  # in a row, before a newcomer may displace a poor neighbour
@@ -47,6 +47,7 @@ class Neighbour:
     up: bool = False  # the state is one of CARRYING
     etx: int = INFINITY
     usual_etx: float = inf
+    arriving: bool = False  # it has come into range, and its link has yet to prove good
     was_good: bool = False
     least_etx: int = 0  # after a worsening, until probes have caught up
     worsened_at: float = -inf
@@ -71,7 +72,7 @@ class Neighbours:
         self._node = node
         self._table: dict[Link, Neighbour] = {}
         self._newcomers: Recent[Link, int] = Recent(MAX_NEWCOMERS)
-        self._changes: deque[float] = deque([-inf] * CHANGES, maxlen=CHANGES)  # of good links
+        self._changes = deque([(-inf, Link("", 0))] * CHANGES, maxlen=CHANGES)  # time and link
         self._queueing = RoundTrip()  # of all links, each over its own least round trip
         self.get = self._table.get
         self.came_up: Signal[[Link]] = Signal()
@@ -89,6 +90,7 @@ class Neighbours:
         if len(self._table) >= node.policy.settings.max_neighbors and not self._evict_for(link):
             return None
         neighbour = self._table[link] = Neighbour(link, node.now, LinkMeasure(node.now))
+        neighbour.arriving = node.uptime_s > SETTLED_S
         return neighbour
 
     def restore(self, neighbour: Neighbour) -> None:
@@ -155,7 +157,7 @@ class Neighbours:
 
     @property
     def moving(self) -> bool:
-        return self._node.now < self._changes[0] + CHANGES_WITHIN_S
+        return self._node.now < self._changes[0][0] + CHANGES_WITHIN_S
 
     @property
     def worse(self) -> float:
@@ -218,10 +220,16 @@ class Neighbours:
         neighbour.etx = etx
 
     def _note_quality(self, neighbour: Neighbour, etx: int) -> None:
-        if etx > MOST_RETRIES * UNIT if neighbour.was_good else etx < GOOD_ETX:
-            neighbour.was_good = not neighbour.was_good
-            if self._node.uptime_s > SETTLED_S and self._node.policy.uses.motion:
-                self._changes.append(self._node.now)
+        """On a still mesh, good links do not come and go."""
+        if neighbour.was_good and etx > FADED_ETX:
+            neighbour.was_good, neighbour.arriving = False, True
+        elif neighbour.arriving and etx < ARRIVED_ETX:
+            neighbour.arriving = False
+        else:
+            neighbour.was_good |= etx < GOOD_ETX and len(neighbour.measure.window) == PROBE_WINDOW
+            return
+        if self._node.policy.uses.motion and neighbour.link != self._changes[-1][1]:
+            self._changes.append((self._node.now, neighbour.link))
 
     def _worsen(self, neighbour: Neighbour, etx: int) -> None:
         trend = min(etx / neighbour.usual_etx, MOST_TREND) if self._node.policy.uses.trend else 1

@@ -128,6 +128,7 @@ class Probes:
         neighbour = neighbour or neighbours.add(link)
         if neighbour and mark:
             neighbour.boot_id, neighbour.extended = mark.boot_id, True
+            neighbour.arriving = False  # it has started, and not moved
         return neighbour
 
     def _note_beacon(

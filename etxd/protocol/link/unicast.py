@@ -28,7 +28,7 @@ class Unicast:
     def send(self, message: Message, link: Link, ttl: int = 1) -> None:
         node = self._node
         neighbour = self._neighbours.get(link)
-        if neighbour is None:
+        if neighbour is None or link.interface not in node.interfaces:
             return
         if self._needs_token(message, neighbour):
             tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
@@ -55,7 +55,7 @@ class Unicast:
         node, link = self._node, neighbour.link
         if not (node.policy.uses.acks and neighbour.extended and self._acks.has_room(link)):
             return False
-        # AODV recovers from a loss by itself, so its messages are repeated only where loss is likely.
+        # AODV recovers from a loss by itself, so its messages are repeated only on lossy links.
         if not isinstance(message, RouteRequest | RouteReply | RouteError):
             return True
         # Repeats on top of the link layer's own would jam the channel.

@@ -59,7 +59,7 @@ class _Watched:
     misses: int = 0  # checks sent since the last answer
     run_began_at: float = -inf
     gap_s: float = RUN_GAP_S
-    hold_s: float = HOLD_S
+    holds: bool = True  # its routes stay while it is suspect
     timer: Timer = IDLE
 
 
@@ -89,6 +89,12 @@ class Watch:
                 neighbour.heavy_until = max(neighbour.heavy_until, watched.needed_until)
             self._plan(watched)
 
+    def driver_reported(self, link: Link) -> None:
+        """If the checks fail too it is no pause, and frames for the link only block the queue."""
+        self.check_now(link)
+        if watched := self._watched.get(link):
+            watched.holds = False
+
     def check_now(self, link: Link) -> None:
         """Something hints that the link has failed. Only the checks can say so."""
         self.use(link)
@@ -98,7 +104,9 @@ class Watch:
     def suspect(self, neighbour: Neighbour) -> None:
         """The neighbour is stopping, and may be back at once."""
         self.check_now(neighbour.link)
-        self._neighbours.change(neighbour, LinkNews.UNANSWERED)
+        if watched := self._watched.get(neighbour.link):
+            watched.holds = True
+            self._neighbours.change(neighbour, LinkNews.UNANSWERED)
 
     def forget(self, link: Link) -> None:
         if watched := self._watched.pop(link, None):
@@ -205,7 +213,7 @@ class Watch:
         now, neighbour = self._node.now, watched.neighbour
         delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
         if neighbour.state is LinkState.SUSPECT:
-            if now >= min(watched.run_began_at + watched.hold_s, watched.needed_until):
+            if now >= min(watched.run_began_at + HOLD_S * watched.holds, watched.needed_until):
                 self._neighbours.change(neighbour, LinkNews.ABANDONED)
                 return
         elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(neighbour)):
@@ -217,7 +225,7 @@ class Watch:
             timeout_s = self._neighbours.timeout_s(neighbour)
             if now >= watched.run_began_at + max(timeout_s, queued * QUEUE_PATIENCE_S):
                 self._neighbours.change(neighbour, LinkNews.UNANSWERED)
-                if not watched.hold_s:
+                if not watched.holds:
                     self._neighbours.change(neighbour, LinkNews.ABANDONED)
                     return
         self._send_check(watched, min(BACKOFF * watched.gap_s, LONGEST_GAP_S))
@@ -248,7 +256,7 @@ class Watch:
             watched.run_began_at = now
             # A pause is sudden. A link that was fading has gone for good.
             fading = self._neighbours.moving or self._neighbours.has_lately_worsened(neighbour)
-            watched.hold_s = 0 if fading else HOLD_S
+            watched.holds = not fading
         watched.misses, watched.gap_s = watched.misses + 1, wait_s
         watched.timer.cancel()
         watched.timer = self._node.after(wait_s, lambda: self._miss(watched))

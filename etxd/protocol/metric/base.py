@@ -82,9 +82,10 @@ class CustomMetric(Metric):
     def _measured_cost(self, neighbour: Neighbour, destination: Address) -> int:
         node = self._node
         forward, reverse = neighbour.measure.ratios(smoothed=node.policy.uses.long_memory)
-        if neighbour.etx == INFINITY or not forward * reverse:
+        interface = node.interfaces.get(neighbour.link.interface)
+        if interface is None or neighbour.etx == INFINITY or not forward * reverse:
             return INFINITY
-        wired = node.interfaces[neighbour.link.interface].wired
+        wired = interface.wired
         link = LinkQuality(forward=forward, reverse=reverse, etx=neighbour.etx / UNIT, wired=wired)
         try:
             return cost_by(self._link_cost, link)

@@ -38,8 +38,8 @@ class Route:
     expires_at: float = -inf  # when invalid: the time of deletion
     precursors: frozenset[Link] = frozenset()
     used_until: float = -inf  # packets go to the destination
-    used_since: float = -inf
     sent_until: float = -inf  # and some of them start here
+    sent_reports: int = 0  # in a row
     relayed_until: float = -inf  # or elsewhere
     ipv6_until: float = -inf  # or are IPv6, for a network of the destination's
     heard_until: float = -inf  # packets come from the destination

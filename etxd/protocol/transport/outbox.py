@@ -27,7 +27,8 @@ class Outbox:
         """Send on the named interfaces or on all, padded to `size` bytes."""
         interfaces = self._node.interfaces
         for name in interfaces if names is None else names:
-            self._send(message, name, interfaces[name].broadcast, ttl, size, broadcast=True)
+            if name in interfaces:
+                self._send(message, name, interfaces[name].broadcast, ttl, size, broadcast=True)
 
     def broadcast_at(self, name: str) -> float:
         """When the interface last sent something that all its neighbours could hear."""

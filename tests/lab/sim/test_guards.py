@@ -21,8 +21,9 @@ from etxd.protocol.table import feasibility, routes
 from etxd.protocol.table.adverts import Adverts
 from etxlab.cli import main
 from etxlab.media.sim.frames import Transmission
-from etxlab.media.sim.histories import judge_seed, random_history
+from etxlab.media.sim.histories import random_history
 from etxlab.media.sim.network import Network
+from etxlab.media.sim.verdicts import judge_seed
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import Flow, Link, Node, NodeEvent, Reservation, Scenario
 from tests.lab.sim.adversary import lose_neighbour, tell

@@ -23,7 +23,7 @@ KEPT_VIOLATIONS = 20  # more are only counted
 
 @dataclass(frozen=True)
 class Violation:
-    kind: Literal["loop", "sequence"]
+    kind: Literal["loop", "sequence", "stuck"]
     at_s: float
     problem: str
     history: tuple[str, ...]
@@ -80,7 +80,7 @@ class Checker:
                 self.loops += 1
                 kind = "a reserved flow to" if flow else "packets for"
                 ring = " > ".join(map(self._name, path))
-                self._report("loop", f"{kind} {self._name(destination)} loop: {ring}", destination)
+                self.report("loop", f"{kind} {self._name(destination)} loop: {ring}", destination)
                 break
         if isinstance(action, InstallRoute | RemoveRoute):
             self._compare(node, action.destination, router.stored_sequence(action.destination))
@@ -108,7 +108,7 @@ class Checker:
         if before is not None and lead(sequence, before) < 0:
             self.steps_back += 1
             whose = f"{self._name(node)}'s sequence number for {self._prefix(destination)}"
-            self._report(
+            self.report(
                 "sequence", f"{whose} fell from {before} to {sequence}", destination.address
             )
 
@@ -151,7 +151,9 @@ class Checker:
             insort(self._edges, network.address)
             insort(self._edges, network.last + 1)
 
-    def _report(self, kind: Literal["loop", "sequence"], problem: str, about: Address) -> None:
+    def report(
+        self, kind: Literal["loop", "sequence", "stuck"], problem: str, about: Address
+    ) -> None:
         if len(self.violations) < KEPT_VIOLATIONS:
             changes = [change for change in self._changes if _concerns(change.action, about)]
             history = tuple(map(self._describe, changes[-SHOWN_CHANGES:]))

@@ -1,17 +1,12 @@
-"""Random histories: small scenarios that do all they can to make routes loop."""
+"""Random histories: small scenarios that do all they can to make routes loop, or stay broken."""
 
 import itertools
-import math
 import random
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from etxlab.media.sim.checker import Violation
-from etxlab.media.sim.network import Network
-from etxlab.options import RunOptions
 from etxlab.scenarios.model import (
-    DRAIN_S,
     FIRST_FLOW_PORT,
     Channel,
     Event,
@@ -20,12 +15,13 @@ from etxlab.scenarios.model import (
     LinkEvent,
     Loss,
     Node,
+    NodeAction,
     NodeEvent,
     Reservation,
     Scenario,
 )
 
-ACTIVE_S = 25.0
+ACTIVE_S = 20.0
 RFC_WAIT_S = 15.0  # `hops` routes nothing for this long after a start
 MODES: tuple[dict[str, Any], ...] = (
     *[{"metric": "etx"}] * 3,
@@ -37,21 +33,23 @@ MODES: tuple[dict[str, Any], ...] = (
     *[{"metric": "ett", "capacity": "2mbit"}] * 2,
     {"metric": "ett"},
 )
+MIXABLE = {"metric": "etx", "accept_default_route": True, "ipv6": False}
 # Nested, so that the longest prefix matters; each comes with an address that it holds.
 NETWORKS = {
     "192.168.0.0/16": "192.168.9.9",
     "192.168.1.0/24": "192.168.1.9",
     "0.0.0.0/0": "192.0.2.9",
+    "fd00::/16": "fd00:9::9",
+    "fd00:1::/32": "fd00:1::9",
+    "::/0": "2001:db8::9",
 }
+PAUSES_S = (0.5, 2, 2, 5, 9, 9, 18, 41)
+KINDS: tuple[Any, ...] = (
+    *("cut", "cut", "cut", "cut", "loss", "loss", "new", "restart", "restart", "stop"),
+    *("pause", "upgrade", "unplug", "withdraw", "misreport"),
+)
+UNDONE_BY: dict[Any, NodeAction] = {"stop": "start", "unplug": "plug", "withdraw": "announce"}
 WRAPS = (1 << 31, 1 << 32)  # where a signed and an unsigned comparison go wrong
-
-
-@dataclass(frozen=True)
-class Verdict:
-    seed: int
-    route_changes: int
-    delivered: int
-    violation: Violation | None
 
 
 def random_history(seed: int) -> Scenario:
@@ -62,14 +60,19 @@ def random_history(seed: int) -> Scenario:
         settings["probe_interval"] = 0.3  # links come up and change while old offers are about
     begin_s = RFC_WAIT_S if settings["metric"] == "hops" else 1.0
     span_s = (begin_s, begin_s + ACTIVE_S + (RFC_WAIT_S if settings["metric"] == "hops" else 0))
-    networks = rng.sample(list(NETWORKS), rng.choice((0, 0, 1, 2)))
+    plain = settings["metric"] == "hops" or "behaviour" in settings
+    family = list(NETWORKS)[:3] if plain or rng.random() < 0.7 else list(NETWORKS)[3:]
+    networks = rng.sample(family, rng.choice((0, 0, 1, 2, 3)))
+    settings["ipv6"] = any(":" in network for network in networks)
+    # These stand for nodes of an older release: they tell no features, and strip what is new.
+    older = rng.sample(names, 2) if settings == MIXABLE and rng.random() < 0.3 else []
     gateways = {
         network: rng.sample(names, rng.randint(1, len(names) // 2 + 1)) for network in networks
     }
     scenario = Scenario(
         name=f"history-{seed}",
         duration_s=span_s[1] + 2,
-        nodes=tuple(_node(rng, name, gateways) for name in names),
+        nodes=tuple(_node(rng, name, gateways, name in older) for name in names),
         links=_links(rng, names),
         settings=settings,
         channel=Channel(
@@ -82,57 +85,20 @@ def random_history(seed: int) -> Scenario:
     popular = rng.choice(names)  # routes to one destination must meet to form a loop
     events = sorted(_events(rng, scenario, span_s), key=lambda event: event.at_s)
     flows = [*_flows(rng, scenario, popular, span_s), *_searches(rng, names, popular, events)]
+    flows += _crowd(rng, names, popular, span_s)
+    scenario = replace(scenario, duration_s=max(scenario.duration_s, events[-1].at_s + 2))
     numbered = (replace(flow, port=FIRST_FLOW_PORT + index) for index, flow in enumerate(flows))
     in_time = tuple(flow for flow in numbered if flow.start_s < scenario.duration_s)
     return replace(scenario, flows=in_time, events=tuple(events))
 
 
-def judge(scenario: Scenario, seed: int) -> Verdict:
-    """Run a history until its end or its first violation."""
-    network = Network(scenario, RunOptions(seed=seed))
-    while network.now < scenario.duration_s and not network.checker.violations:
-        network.run_until(min(network.now + 1, scenario.duration_s))
-    delivered = sum(len(traffic.samples.arrivals) for traffic in network.traffic)
-    violation = next(iter(network.checker.violations), None)
-    return Verdict(seed, network.checker.checks, delivered, violation)
-
-
-def judge_seed(seed: int) -> Verdict:
-    return judge(random_history(seed), seed)
-
-
-def shrink(scenario: Scenario, seed: int, violation: Violation) -> tuple[Scenario, Violation]:
-    """Leave out whatever the violation can do without."""
-    while True:
-        before = scenario
-        scenario = _until(scenario, violation.at_s)
-        for key in ("events", "flows", "links"):
-            for index in reversed(range(len(getattr(scenario, key)))):
-                items = getattr(scenario, key)
-                fewer: dict[str, Any] = {key: items[:index] + items[index + 1 :]}
-                found = judge(replace(scenario, **fewer), seed).violation
-                if found and found.kind == violation.kind:
-                    scenario, violation = replace(scenario, **fewer), found
-        if scenario == before:
-            return scenario, violation
-
-
-def _until(scenario: Scenario, at_s: float) -> Scenario:
-    """Without what comes later, which cannot have been the cause."""
-    return replace(
-        scenario,
-        duration_s=min(scenario.duration_s, math.ceil(at_s + DRAIN_S)),
-        events=tuple(event for event in scenario.events if event.at_s <= at_s),
-        flows=tuple(flow for flow in scenario.flows if flow.start_s <= at_s),
-    )
-
-
-def _node(rng: random.Random, name: str, gateways: dict[str, list[str]]) -> Node:
+def _node(rng: random.Random, name: str, gateways: dict[str, list[str]], older: bool) -> Node:
     near_wrap = rng.choice(WRAPS) - rng.randint(1, 12)
     announce = [network for network, names in gateways.items() if name in names]
     return Node(
         name,
-        settings={"announce": announce} if announce else {},
+        settings=({"announce": announce} if announce else {})
+        | ({"behaviour": "paper"} if older else {}),
         sequence=rng.choice((None, rng.randrange(1000), near_wrap, near_wrap)),
     )
 
@@ -147,7 +113,11 @@ def _links(rng: random.Random, names: str) -> tuple[Link, ...]:
     pairs = {(rng.choice(names[:index]), name) for index, name in enumerate(names) if index}
     density = rng.uniform(0.1, 0.5)
     pairs |= {pair for pair in itertools.combinations(names, 2) if rng.random() < density}
-    return tuple(Link(a, b, _loss(rng), rng.choice((0, 0, 0.005, 0.03))) for a, b in sorted(pairs))
+    links = [Link(a, b, _loss(rng), rng.choice((0, 0, 0.005, 0.03))) for a, b in sorted(pairs)]
+    if rng.random() < 0.25:  # one only: the loop argument bounds a whole path's unmeasured delay
+        slow = rng.randrange(len(links))
+        links[slow] = replace(links[slow], delay_s=rng.choice((0.3, 0.75, 1.0)))
+    return tuple(links)
 
 
 def _flows(
@@ -166,7 +136,7 @@ def _flows(
             destination=destination,
             start_s=start_s,
             stop_s=rng.choice((None, None, round(start_s + rng.uniform(0.1, 8), 2))),
-            rate_bps=rng.choice((300, 1000, 2000)),
+            rate_bps=rng.choice((300, 1000, 1000, 2000, 2000, 7000)),  # the last is heavy
             size=64,
             reservation=_reservation(rng) if reserved else None,
         )
@@ -185,6 +155,18 @@ def _searches(rng: random.Random, names: str, popular: str, events: list[Event])
         yield Flow(*ends, start_s, stop_s=start_s + 0.01, size=64)
 
 
+def _crowd(
+    rng: random.Random, names: str, popular: str, span_s: tuple[float, float]
+) -> Iterator[Flow]:
+    """Now and then all nodes send to one, or one to all: for a moment, or for some seconds."""
+    if rng.random() < 0.3:
+        start_s, inward = round(rng.uniform(*span_s), 2), rng.random() < 0.5
+        stop_s = start_s + rng.choice((0.01, 8))
+        for other in names.replace(popular, ""):
+            ends = (other, popular) if inward else (popular, other)
+            yield Flow(*ends, start_s, stop_s, rate_bps=500, size=64)
+
+
 def _reservation(rng: random.Random) -> Reservation:
     """Large enough that two may not fit on one link."""
     return Reservation(
@@ -198,9 +180,7 @@ def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float])
         at_s = round(rng.uniform(*span_s), 2)
         later_s = min(round(at_s + rng.expovariate(1 / 3), 2), scenario.duration_s)
         link, node, keep_state = rng.choice(scenario.links), rng.choice(names), rng.random() < 0.5
-        kind = rng.choice(
-            ("cut", "cut", "cut", "loss", "loss", "new", "restart", "restart", "stop")
-        )
+        kind = rng.choice(KINDS)
         if kind == "cut":
             yield LinkEvent(at_s, link.a, link.b, rng.choice(((1, 1), (1, 1), (1, 0), (0, 1))))
             yield LinkEvent(later_s, link.a, link.b, _loss(rng))
@@ -212,9 +192,14 @@ def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float])
         elif kind == "restart":
             yield NodeEvent(at_s, node, "restart", keep_state)
             yield from _unheard(rng, scenario, node, at_s)
+        elif kind == "pause":
+            yield NodeEvent(at_s, node, "pause")
+            yield NodeEvent(round(at_s + rng.choice(PAUSES_S), 2), node, "resume")
+        elif kind in UNDONE_BY:
+            yield NodeEvent(at_s, node, kind)
+            yield NodeEvent(later_s, node, UNDONE_BY[kind], keep_state)
         else:
-            yield NodeEvent(at_s, node, "stop")
-            yield NodeEvent(later_s, node, "start", keep_state)
+            yield NodeEvent(at_s, node, kind)
 
 
 def _unheard(rng: random.Random, scenario: Scenario, node: str, at_s: float) -> Iterator[Event]:

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, Protocol
 
 from etxd.config.file import Config
-from etxd.errors import UserError
 from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Prefix
