@@ -289,7 +289,7 @@ class SimNode:
         if network.thorough:
             network.checker.audit(self.address, router)
         deadline_s = router.next_deadline()
-        if deadline_s is None and router.stopped:
+        if router.stopped and router is not self._exited:
             self._exit(router)
         elif deadline_s is not None and deadline_s < self._wake_s:
             self._set_timer(router, deadline_s, overdue=cause is TIMER)
