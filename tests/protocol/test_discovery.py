@@ -201,8 +201,9 @@ def test_a_one_way_link_carries_no_route_with_etx(behaviour):
     assert mesh.neighbour("D", "S").etx is None
 
 
-def test_a_lost_reply_is_sent_again_and_handled_once():
-    mesh = Mesh(line("SAD")).warm()
+def test_on_a_lossy_link_a_lost_reply_is_sent_again_and_handled_once():
+    mesh = Mesh(line("SAD"), loss={"A-D": 0.3}).warm(40)
+    mesh.set_loss("A-D", 0)
     losses = iter([True, True])
     mesh.drop = lambda sent: sent.receiver == "D" and next(losses, False)  # the acknowledgements
     mesh.send("S", "D")
