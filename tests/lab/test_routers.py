@@ -39,6 +39,28 @@ $networks
 exec sleep 600
 """
 '''
+OSPF = '''
+command = "bird -f -c /run/bird.conf -s /run/bird.ctl"
+ip_protocol = 89
+prefix_length = 16
+[files]
+"bird.conf" = """
+router id $address;
+protocol device {}
+protocol kernel { ipv4 { export all; }; }
+protocol ospf v2 {
+    area 0 {
+        stubnet $address/32;
+        interface "$interface" {
+            type ptmp;
+            hello 1;
+            poll 1;
+            neighbors { 10.0.0.1; 10.0.0.2; 10.0.0.3; };
+        };
+    };
+}
+"""
+'''
 ROUTERS = ("etxd", "babeld-1s", "bird")
 kernel = pytest.mark.kernel
 
@@ -157,6 +179,17 @@ def test_the_manuals_router_file_routes_to_a_lan(tmp_path):
         session.start()
         assert session.advance_until(lambda: session.flows[0].samples.arrivals, PATIENCE_S)
         assert session.result("veth").router_version.startswith("babeld")
+
+
+@kernel
+def test_a_protocol_without_ports_is_counted(tmp_path):
+    (tmp_path / "ospf.toml").write_text(OSPF)
+    routing = routing_of(load_router(str(tmp_path / "ospf.toml")))
+    mesh = scenario([Link("a", "b"), Link("b", "c")], [Flow("a", "c")])
+    with open_session(mesh, RunOptions(), routing) as session:
+        session.start()
+        assert session.advance_until(lambda: session.path() == ("a", "b", "c"), PATIENCE_S)
+        assert list(session.result("veth").control_by_type) == ["ospf"]
 
 
 @kernel

@@ -74,9 +74,7 @@ def run(args: argparse.Namespace) -> int:
     shown: list[Result] = []
 
     def finished(result: Result) -> None:
-        result = replace(result, warnings=(*foreseen, *result.warnings))
-        if not result.warnings:
-            result = replace(result, warnings=tuple(_silent_flows(result)))
+        result = replace(result, warnings=(*(foreseen or _silent_flows(result)), *result.warnings))
         if out:  # first, so that a closed pipe does not cost the files
             write_result(out, scenario, result)
         if not shown:
