@@ -31,7 +31,9 @@ def _mininet_wifi():
 def test_fig_1_on_mininet_wifi_takes_the_clean_detour():
     out, errors = io.BytesIO(), io.BytesIO()
     command = ["etxlab", "run", "paper-fig1", "--medium", "wifi", "--json"]
-    assert run_in_vm(command, Machine(timeout_s=1100), out, errors) == 0, errors.getvalue()
+    assert run_in_vm(command, Machine(timeout_s=1100, steady=True), out, errors) == 0, (
+        errors.getvalue()
+    )
     result = json.loads(out.getvalue())
     assert result["flows"][0]["path"] == list("SABCD")
     assert result["details"]["out_of_range_checked"] == 10
@@ -43,7 +45,7 @@ def test_fig_1_on_mininet_wifi_takes_the_clean_detour():
 def test_each_station_reaches_its_own_daemon_from_mininet_wifis_prompt(tmp_path):
     (tmp_path / "pair.toml").write_text('duration = 10\nlinks = [{ between = ["A", "B"] }]')
     ours, theirs = pty.openpty()
-    vm = [sys.executable, "-m", "etxlab", "vm", "--timeout", "1100", "--"]
+    vm = [sys.executable, "-m", "etxlab", "vm", "--steady", "--timeout", "1100", "--"]
     command = [*vm, "etxlab", "run", "pair.toml", "--medium", "wifi", "--keep"]
     lab = subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs, cwd=tmp_path)
     os.close(theirs)
