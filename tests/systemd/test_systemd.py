@@ -150,5 +150,5 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(box):
     assert box.show("MainPID") != hung
     journal = box.journal("-u etxd")
     assert "Watchdog timeout" in journal
-    assert "daemon.py" in journal  # where it hung
+    assert "daemon/service.py" in journal  # where it hung
     wait_for(lambda: answers(box))

@@ -42,18 +42,38 @@ for node in a b c; do until_true test -S $node.sock; done
 until_true ip netns exec a ping -c1 -W1 10.0.0.3
 echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
 
-ip netns exec a ping -q -i 0.05 -w 60 10.0.0.3 >/dev/null & load=$!
+# The driver's word only starts a check, which the log does not show. So listen to it here too.
+ip netns exec b python -uc '
+import asyncio, socket
+from etxd.linux.radio import RadioWatch
+from etxd.protocol.addresses import format_address
+
+async def main():
+    watch = RadioWatch(lambda link: print("doubts", format_address(link.address)))
+    watch.set_interfaces({"mesh0": socket.if_nametoindex("mesh0")})
+    print("ready")
+    await asyncio.Event().wait()
+
+asyncio.run(main())' > driver.log 2>&1 & watcher=$!
+until_true grep ready driver.log
+mac() { ip netns exec "$1" cat /sys/class/net/mesh0/address; }
+ip -n b neighbour replace 10.0.0.3 lladdr "$(mac c)" dev mesh0
+ip netns exec a ping -q -i 0.05 -c 1200 10.0.0.3 >/dev/null 2>&1 & load=$!
+ip netns exec b ping -q -r -I mesh0 -i 0.05 -c 1200 10.0.0.3 >/dev/null 2>&1 & load="$load $!"
 sleep 3
-echo "breaks_before $(grep -c 'lost the link' b.log)"
+echo "breaks_before $(cat b.log driver.log | grep -c 'lost the link\|doubts')"
 hears 2 4
+until_true grep 'doubts 10.0.0.3' driver.log
 until_true grep 'lost the link to 10.0.0.3' b.log
 echo "failing $(grep -m1 'lost the link to 10.0.0.3' b.log)"
 kill $load || true
 
-# The kernel does the same when a station says that it leaves, or times out.
-ip netns exec a iw dev mesh0 station del "$(ip netns exec b cat /sys/class/net/mesh0/address)"
-until_true grep 'lost the link to 10.0.0.2' a.log
-echo "left $(grep -m1 'lost the link to 10.0.0.2' a.log)"
+# The kernel does the same when a station says that it leaves, or times out. This one is in range.
+ip netns exec b iw dev mesh0 station del "$(mac a)"
+until_true grep 'doubts 10.0.0.1' driver.log
+until_true ip netns exec a ping -c1 -W1 10.0.0.2
+echo "left $(grep -m1 'doubts 10.0.0.1' driver.log)"
+kill $watcher
 
 # With ETT, a link's capacity comes from the slower end's bit rate.
 kill $daemons
