@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from etxd.capture.analysis.breaks import Break, Breaks
 from etxd.capture.analysis.checks import SenderCheck, SequenceCheck, StormCheck
-from etxd.capture.analysis.discoveries import Discoveries, request_step
+from etxd.capture.analysis.discoveries import Discoveries
 from etxd.capture.analysis.findings import Finding, Findings
 from etxd.capture.analysis.floods import Floods
 from etxd.capture.analysis.hearing import Hearing, Overhead, Series
@@ -18,37 +19,44 @@ from etxd.capture.analysis.losses import Losses
 from etxd.capture.analysis.obstacles import Obstacles
 from etxd.capture.analysis.outages import find_outages
 from etxd.capture.analysis.outcomes import Outcomes
+from etxd.capture.analysis.requests import Requests
 from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.analysis.vantage import Span, Vantages, is_group
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
-from etxd.capture.reading.records import HELLO, Authentication, Record
+from etxd.capture.reading.records import HELLO, Authentication, ByType, Record
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
-    Age,
-    Ett,
     Network,
     Network6,
     Owner,
-    Renewal,
     Restarted,
-    Target,
     Token,
-    find,
 )
-from etxd.protocol.wire.messages import Check, Dialect, Probe, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.messages import (
+    Check,
+    Dialect,
+    Message,
+    Probe,
+    RouteError,
+    RouteReply,
+    RouteRequest,
+)
 
-#: A message's extensions by type number, so that they are searched once.
-_Found: TypeAlias = Mapping[int, Any]
-_NO_EXTENSIONS: _Found = {}
-_AGE, _ETT, _RENEWAL, _TARGET, _TOKEN = (kind.TYPE for kind in (Age, Ett, Renewal, Target, Token))
+_RESTARTED, _TOKEN = Restarted.TYPE, Token.TYPE
 _ABOUT_PREFIXES = frozenset(kind.TYPE for kind in (Network, Network6, Owner))
+_NOTABLE = _ABOUT_PREFIXES | {_RESTARTED, _TOKEN}
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)
 _NEIGHBOUR_DISCOVERY = range(130, 144)  # ICMPv6 types, multicast listeners' included
-_MAX_ADDRESSES_JUDGED = 10_000
+_PROBE = Probe.NAME
+
+
+@lru_cache(maxsize=1 << 14)
+def _is_routed(destination: Address, envelope: Envelope) -> bool:
+    return is_unicast(destination) and not is_group(envelope.receiver)
 
 
 class Start(NamedTuple):
@@ -89,15 +97,21 @@ class Analyser:
         self._breaks = Breaks()
         self._senders = SenderCheck(self._findings)
         self._sequences = SequenceCheck(self._findings)
-        self._storms = StormCheck(self._findings)
+        requests = Requests(
+            self._hearing,
+            self._ways,
+            self._discoveries,
+            self._breaks,
+            self._sequences,
+            StormCheck(self._findings),
+        )
         self._restarts: Recent[tuple[Address, int], Start] = Recent(1000)
         self._boot_ids: Recent[Address, int] = Recent()
         self._tokens_s: Recent[tuple[Address, Address, int, int], float] = Recent()
-        self._is_unicast: dict[Address, bool] = {}
         self._retries = self._duplicates = self._verified = 0
         self._sweep_s = 0.0
-        self._handlers: dict[str, Callable[[Packet, Any, _Found], None]] = {
-            RouteRequest.NAME: self._add_request,
+        self._handlers: dict[str, Callable[[Packet, Any, ByType], None]] = {
+            RouteRequest.NAME: requests.add,
             RouteReply.NAME: self._add_reply,
             RouteError.NAME: self._add_error,
             Probe.NAME: self._add_probe,
@@ -115,30 +129,21 @@ class Analyser:
             if protocol == ICMPV6 and packet.payload and packet.payload[0] in _NEIGHBOUR_DISCOVERY:
                 self._hearing.unfiltered.add(packet.envelope.place)
                 return
-        is_routed = self._is_unicast.get(destination)
-        if is_routed is None:
-            is_routed = self._judge(destination, is_unicast(destination))
-        if is_routed and packet.source != destination and not is_group(packet.envelope.receiver):
+        if destination != packet.source and _is_routed(destination, packet.envelope):
             self._journeys.add(packet)
 
-    def _judge(self, address: Address, unicast: bool) -> bool:
-        if len(self._is_unicast) >= _MAX_ADDRESSES_JUDGED:
-            self._is_unicast.clear()
-        self._is_unicast[address] = unicast
-        return unicast
-
     def add(self, record: Record) -> None:
-        packet, message = record.packet, record.message
-        series = self._hearing.add(record)
+        packet, message, authentication = record.packet, record.message, record.authentication
+        series = self._hearing.add(packet, record.label)
         if series is None:
             return
-        authentication = record.authentication
-        is_news = authentication is not series.authentication or record.dialect != series.dialect
-        if is_news or message is None or authentication in _REFUSED:
-            series.authentication, series.dialect = authentication, record.dialect
+        if authentication is not series.authentication or record.dialect is not series.dialect:
             self._senders.add(record)
-        if isinstance(message, Probe):
-            self._note_probe(series, record, message)
+            # Trouble is noted each time. All else is noted once.
+            if message is not None and authentication not in _REFUSED:
+                series.authentication, series.dialect = authentication, record.dialect
+        if record.label == _PROBE and isinstance(message, Probe):
+            series.add_probe(packet, message.probe_id, _RESTARTED in record.by_type)
         if packet.copy_of is not None:
             self._retries += packet.retry
             self._duplicates += not packet.retry
@@ -151,14 +156,21 @@ class Analyser:
         # A message that fails its check may be forged, and must not shape the story.
         if message is None or authentication is _FORGED:
             return
-        found = _NO_EXTENSIONS
-        if message.extensions:
-            found = {getattr(each, "TYPE", 0): each for each in message.extensions}
-            if not _ABOUT_PREFIXES.isdisjoint(found):
-                self._ways.add_prefixes(message.extensions)
-        handler, token = self._handlers.get(record.label), found.get(_TOKEN)
-        if handler and not (token and self._is_repeat(packet, message.TYPE, token)):
+        found = record.by_type
+        if found and not _NOTABLE.isdisjoint(found) and not self._note(record, message, series):
+            return
+        if handler := self._handlers.get(record.label):
             handler(packet, message, found)
+
+    def _note(self, record: Record, message: Message, series: Series) -> bool:
+        """Takes what the rarer extensions say. False if the message has been handled before."""
+        packet, found = record.packet, record.by_type
+        if not _ABOUT_PREFIXES.isdisjoint(found):
+            self._ways.add_prefixes(message.extensions)
+        if _RESTARTED in found:
+            self._note_start(record, found[_RESTARTED], series)
+        is_followed = _TOKEN in found and record.label in self._handlers
+        return not (is_followed and self._is_repeat(packet, message.TYPE, found[_TOKEN]))
 
     def _is_repeat(self, packet: Packet, message_type: int, token: Token) -> bool:
         """etxd sends a unicast message again, with the same token, until it is acknowledged."""
@@ -168,12 +180,9 @@ class Analyser:
         self._tokens_s.store(key, packet.time_s)
         return False
 
-    def _note_probe(self, series: Series, record: Record, probe: Probe) -> None:
-        packet = record.packet
-        mark = find(probe.extensions, Restarted) if probe.extensions else None
-        series.add_probe(packet, probe.probe_id, mark is not None)
-        node = packet.source
-        if not mark or self._boot_ids.get(node) == mark.boot_id or record.authentication is _FORGED:
+    def _note_start(self, record: Record, mark: Restarted, series: Series) -> None:
+        packet, node = record.packet, record.packet.source
+        if self._boot_ids.get(node) == mark.boot_id:
             return
         self._boot_ids.store(node, mark.boot_id)
         self._sequences.restarted(node, packet.time_s)
@@ -181,54 +190,27 @@ class Analyser:
             self._senders.add(record)  # it may have come back with another metric
             self._restarts.store((node, mark.boot_id), Start(node, packet.time_s, packet.frame))
 
-    def _add_probe(self, packet: Packet, probe: Probe, found: _Found) -> None:
-        if self._is_unicast.get(packet.destination, True):
-            self._judge(packet.destination, False)
-        self._sequences.add_own(packet, probe.originator, probe.originator_sequence)
+    def _add_probe(self, packet: Packet, probe: Probe, found: ByType) -> None:
+        self._sequences.add_probe(packet, probe)
         self._links.add_probe(packet, probe)
 
-    def _add_hello(self, packet: Packet, hello: RouteReply, found: _Found) -> None:
-        if self._is_unicast.get(packet.destination, True):
-            self._judge(packet.destination, False)
+    def _add_hello(self, packet: Packet, hello: RouteReply, found: ByType) -> None:
         self._sequences.add_reply(packet, hello, _TOKEN in found)
 
-    def _add_request(self, packet: Packet, request: RouteRequest, found: _Found) -> None:
-        origin, renewal, ett = request.originator, _RENEWAL in found, found.get(_ETT)
-        self._ways.add_advert(packet.source, origin, request.hop_count)
-        if self._storms.add(packet, request, renewal):
-            self._sequences.add_request(packet, request)
-        # A request for its own originator only advertises that node.
-        targets = [request.destination] if request.destination != origin else []
-        if _TARGET in found:
-            targets += [each.address for each in request.extensions if isinstance(each, Target)]
-        receiver = None if self._is_broadcast(packet, found) else packet.destination
-        step = request_step(packet, receiver, request, ett and ett.cost, _AGE in found)
-        for target in targets:
-            if not request.hop_count and not renewal:
-                self._ways.add_complaint(packet, Complaint.NO_ROUTE, target)
-            self._breaks.add_request(packet, request, target)
-            self._discoveries.add_request((origin, target), step, renewal)
-
-    def _is_broadcast(self, packet: Packet, found: _Found) -> bool:
-        """The subnet is not known, but only etxd sends a request to one node, with a token."""
-        if self._is_unicast.get(packet.destination) is False or not is_unicast(packet.destination):
-            return True
-        return _TOKEN not in found and packet.destination not in self._hearing.senders
-
-    def _add_reply(self, packet: Packet, reply: RouteReply, found: _Found) -> None:
+    def _add_reply(self, packet: Packet, reply: RouteReply, found: ByType) -> None:
         self._sequences.add_reply(packet, reply, _TOKEN in found)
         self._links.join(packet.source, packet.destination)
         self._ways.add_reply(packet, reply)
         self._breaks.add_reply(packet, reply)
         self._discoveries.add_reply(packet, reply)
 
-    def _add_error(self, packet: Packet, error: RouteError, found: _Found) -> None:
+    def _add_error(self, packet: Packet, error: RouteError, found: ByType) -> None:
         for destination, _ in () if error.no_delete else error.unreachable:
             self._ways.add_complaint(packet, Complaint.NO_ROUTE, destination)
         for begun in self._breaks.add_error(packet, error):
             self._discoveries.route_lost(begun.destination, packet.time_s)
 
-    def _add_check(self, packet: Packet, check: Check, found: _Found) -> None:
+    def _add_check(self, packet: Packet, check: Check, found: ByType) -> None:
         self._links.add_check(packet, check)
         self._breaks.add_check(packet, check)
 
@@ -238,7 +220,6 @@ class Analyser:
         self._discoveries.finish()
         self._senders.finish()
         links.finish()
-        ways.finish()
         trails = self._journeys.finish()
         data_frames: Counter[Envelope] = Counter()
         for trail, tally in trails:

@@ -22,9 +22,9 @@ _DELETE_PERIOD_S = 15.0  # RFC 3561 §10: after this, a relay may have forgotten
 # asks for one destination every 0.4 s.
 _STORMS_FROM_A_NODE = ((12, 0.9), (60, 10.0))
 _STORMS_FOR_A_DESTINATION = ((16, 5.0),)
-_STORMS_OF_ONE_REQUEST = ((16, 5.0),)
+STORM_COPIES = 16  # of one request, from one relay
 _LONGEST_STORM = 60
-_FEW_COPIES = 4  # of one request from one relay, which are not worth timing
+
 
 _MAX_NODES_COMPARED = 1000
 
@@ -57,8 +57,8 @@ class SequenceCheck:
         late_s = (_RETRIES_S if is_retried else _QUEUE_S) + (age.age_ms / 1000 if age else 0)
         self._compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
 
-    def add_own(self, packet: Packet, node: Address, sequence: int) -> None:
-        self._compare(packet, packet.source, node, sequence, _QUEUE_S)
+    def add_probe(self, packet: Packet, probe: Probe) -> None:
+        self._compare(packet, packet.source, probe.originator, probe.originator_sequence, _QUEUE_S)
 
     def _compare(
         self, packet: Packet, speaker: Address, owner: Address, value: int, late_s: float
@@ -99,27 +99,20 @@ class SequenceCheck:
 class StormCheck:
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
-        self._copies: Recent[tuple[Address, int], dict[Address, int]] = Recent(1000)  # by sender
         self._recent: Recent[tuple[int, ...], deque[tuple[float, FrameRef]]] = Recent(2000)
 
-    def add(self, packet: Packet, request: RouteRequest, renewal: bool) -> bool:
-        """Returns whether the request is new."""
-        origin, target, sender = request.originator, request.destination, packet.source
-        copies = self._copies.get((origin, request.request_id))
-        if copies is not None:
-            copies[sender] = count = copies.get(sender, 0) + 1
-            if count >= _FEW_COPIES:
-                key = (sender, origin, request.request_id)
-                what = "{0} sent one request of {1}'s {count} times"
-                self._count(packet, key, (sender, origin), _STORMS_OF_ONE_REQUEST, what)
-            return False
-        self._copies.store((origin, request.request_id), {sender: 1})
+    def add_repeats(self, first: Packet, packet: Packet, origin: Address) -> None:
+        what = f"{name(packet.source)} sent one request of {name(origin)}'s {STORM_COPIES} times"
+        self._report(packet.source, what, (first.time_s, first.frame), packet)
+
+    def add(self, packet: Packet, request: RouteRequest, renewal: bool) -> None:
+        """For the first copy of each request."""
+        origin, target = request.originator, request.destination
         what = "{0} began {count} requests for {1}"
         self._count(packet, (origin, target), (origin, target), _STORMS_FOR_A_DESTINATION, what)
         if not renewal:
             what = "{0} began {count} requests"
             self._count(packet, (origin,), (origin,), _STORMS_FROM_A_NODE, what)
-        return True
 
     def _count(
         self,
@@ -133,15 +126,19 @@ class StormCheck:
         times.append((packet.time_s, packet.frame))
         for count, within_s in limits:
             if len(times) >= count and packet.time_s - times[-count][0] <= within_s:
-                start_s, first = times[-count]
-                text = (
-                    f"{what.format(*map(name, nodes), count=count)} in "
-                    f"{packet.time_s - start_s:.2f} s, and each floods the mesh. Look there for "
-                    "an address scan, or a program that retries without a pause."
+                self._report(
+                    nodes[0], what.format(*map(name, nodes), count=count), times[-count], packet
                 )
-                frames = [first, packet.frame]
-                self._findings.add(Trouble.REQUEST_STORM, nodes[:1], start_s, frames, text)
                 times.clear()
+
+    def _report(
+        self, node: Address, what: str, start: tuple[float, FrameRef], last: Packet
+    ) -> None:
+        text = (
+            f"{what} in {last.time_s - start[0]:.2f} s, and each floods the mesh. Look there for "
+            "an address scan, or a program that retries without a pause."
+        )
+        self._findings.add(Trouble.REQUEST_STORM, (node,), start[0], [start[1], last.frame], text)
 
 
 class SenderCheck:

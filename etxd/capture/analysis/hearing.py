@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from etxd.capture.reading.packets import Envelope, FrameRef, Packet, Place
-from etxd.capture.reading.records import Authentication, Record
+from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 
 MAX_SERIES = 100_000
@@ -32,7 +32,7 @@ class Series:
     originals: int = 0  # not captured before, here or elsewhere
     original_bytes: int = 0
     authentication: Authentication | None = None
-    dialect: str | None = None
+    dialect: str | None = ""  # no message's, so that the first is news
     # Only for probes:
     probe_id: int = 0
     probes_missed: int = 0
@@ -68,9 +68,8 @@ class Hearing:
         self.unfiltered: set[Place] = set()  # places that hold more than routing messages
         self.overflowed = False
 
-    def add(self, record: Record) -> Series | None:
-        packet = record.packet
-        key = packet.envelope, packet.source, packet.destination, record.label
+    def add(self, packet: Packet, label: str) -> Series | None:
+        key = packet.envelope, packet.source, packet.destination, label
         series = self._series.get(key)
         if series is None:
             if len(self._series) == MAX_SERIES:

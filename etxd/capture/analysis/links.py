@@ -39,7 +39,10 @@ class Sample(NamedTuple):
     @property
     def etx(self) -> int | None:
         """None if it is not known."""
-        return _etx(*(None if n is None else n / PROBE_WINDOW for n in self[1:]))
+        return _ETX_OF_COUNTS[
+            _UNKNOWN if self.forward is None else self.forward,
+            _UNKNOWN if self.reverse is None else self.reverse,
+        ]
 
 
 def _etx(forward: float | None, reverse: float | None) -> int | None:
@@ -188,8 +191,12 @@ class Link:
         return _ETX_OF_COUNTS[self._counts[at - 2], self._counts[at - 1]]
 
     def _sample(self, index: int) -> Sample:
-        counts = self._counts[2 * index : 2 * index + 2]
-        return Sample(self._times_s[index], *(None if n == _UNKNOWN else n for n in counts))
+        forward, reverse = self._counts[2 * index : 2 * index + 2]
+        return Sample(
+            self._times_s[index],
+            None if forward == _UNKNOWN else forward,
+            None if reverse == _UNKNOWN else reverse,
+        )
 
     def take_sample(self, now_s: float, limit: int) -> None:
         """Of what the two directions hold as `sampled`."""
@@ -287,7 +294,8 @@ class Links:
     def add_probe(self, packet: Packet, probe: Probe) -> None:
         """One loop does it all, since it runs for each neighbour of each probe."""
         now_s, heard = packet.time_s, dict(probe.neighbours)
-        stale_s = now_s + PROBE_WINDOW * interval_ms(probe.extensions) / 1000
+        interval_s = interval_ms(probe.extensions) / 1000 if probe.extensions else 1.0
+        stale_s = now_s + PROBE_WINDOW * interval_s
         for neighbour, link, inward, outward in self._reported_on(packet, heard):
             # A neighbour that is left out is not heard. The paper's code can count eleven.
             count = heard.get(neighbour, 0)
@@ -309,7 +317,7 @@ class Links:
             if count != inward.sampled or back != outward.sampled:
                 inward.sampled, outward.sampled = count, back
                 link.take_sample(now_s, self._sample_limit)
-            if back == 0 or inward.unanswered:
+            if (back == 0 and count >= _ONE_WAY_LEAST_COUNT) or inward.unanswered:
                 self._check_one_way(packet, neighbour, inward, outward)
 
     def _reported_on(

@@ -37,6 +37,8 @@ def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings:
 
 def _down_since_s(link: Link) -> float | None:
     """When a link that had been listed last went down, if it then stayed down."""
+    if link.at(link.reported_until_s).etx != INFINITY:
+        return None
     since_s = None
     for sample in link.samples():
         since_s = (since_s or sample.time_s) if sample.etx == INFINITY else None

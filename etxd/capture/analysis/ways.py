@@ -11,7 +11,7 @@ from etxd.protocol.addresses import IPV6, Address, Prefix
 from etxd.protocol.wire.extensions import Extension, Network, Owned, Owned6, Owner, from_wire
 from etxd.protocol.wire.messages import RouteReply
 
-MAX_ADVERTS = 100_000
+MAX_DESTINATIONS, MAX_ADVERTISERS = 5000, 256
 MAX_PREFIXES = 20_000
 _KEPT = 64  # next hops of one route, and complaints of one node
 _COMPLAINT_LEAD_S = 2.0
@@ -46,20 +46,20 @@ _ICMPV6 = {
 class Ways:
     def __init__(self, links: Links) -> None:
         self._links = links
-        self._hops: dict[tuple[Address, Address], int] = {}  # by destination and advertiser
-        self._named: set[Address] = set()
+        self._hops: Recent[Address, dict[Address, int]] = Recent(MAX_DESTINATIONS)
         self._next_hops: Recent[tuple[Address, Address], list[tuple[float, Address]]] = Recent()
         self._complaints: Recent[Address, deque[Evidence]] = Recent(2000)
         self._owners: dict[Prefix, set[Address]] = {}
 
-    def add_advert(self, sender: Address, destination: Address, hop_count: int) -> None:
-        """A request advertises a route to its originator, and a reply one to its destination."""
-        if len(self._hops) == MAX_ADVERTS:
-            self._hops.clear()
-        self._hops[destination, sender] = hop_count
+    def hop_counts(self, destination: Address) -> dict[Address, int]:
+        """What each node last advertised: in a request of the destination's, or a reply for it."""
+        known = self._hops.get(destination)
+        if known is None or len(known) > MAX_ADVERTISERS:
+            known = self._hops.store(destination, {})
+        return known
 
     def add_reply(self, packet: Packet, reply: RouteReply) -> None:
-        self.add_advert(packet.source, reply.destination, reply.hop_count)
+        self.hop_counts(reply.destination)[packet.source] = reply.hop_count
         if packet.envelope.outgoing is None:
             return  # only a cooked header hides the next hop
         node, neighbour, towards = (
@@ -101,11 +101,8 @@ class Ways:
             destination = int.from_bytes(head[at : at + size]) | IPV6 * (size == 16)
             self.add_complaint(packet, complaint, destination)
 
-    def finish(self) -> None:
-        self._named = {destination for destination, _ in self._hops}
-
     def is_node(self, address: Address) -> bool:
-        return address in self._named or bool(self._links.of(address))
+        return address in self._hops or bool(self._links.of(address))
 
     def owners(self, address: Address) -> set[Address]:
         """Who announces the longest prefix that holds the address."""
@@ -127,12 +124,13 @@ class Ways:
 
     def has_unseen_way(self, node: Address, destination: Address) -> bool:
         """The node offers a route that no captured neighbour gave it: it has another interface."""
-        hops, neighbours = self._hops.get((destination, node)), self._links.of(node)
+        advertised, neighbours = self._hops.get(destination, {}), self._links.of(node)
+        hops = advertised.get(node)
         if destination in neighbours:
             return False
         if hops is None:
             return len(neighbours) <= 1
-        return all(self._hops.get((destination, other), hops) >= hops for other in neighbours)
+        return all(advertised.get(other, hops) >= hops for other in neighbours)
 
     def complaint(
         self, node: Address, destinations: set[Address], first_s: float, last_s: float

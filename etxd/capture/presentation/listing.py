@@ -5,7 +5,9 @@ from functools import cache, lru_cache
 from operator import attrgetter
 from typing import Any
 
+from etxd.capture.reading.decoding import Tail
 from etxd.capture.reading.names import format_etx, name
+from etxd.capture.reading.packets import FILE_SHIFT
 from etxd.capture.reading.records import Authentication, Record
 from etxd.capture.reading.schema import FOREIGN_EXTENSIONS, KNOWN_EXTENSIONS, MESSAGES, Field, Kind
 from etxd.protocol.addresses import IPV6, Address
@@ -32,8 +34,8 @@ _AUTHENTICATION_MARKS: dict[Authentication | None, str] = {
     Authentication.MISSING: " [UNSIGNED]",
 }
 _UNSIGNED = Authentication.NONE
-_MAX_REMEMBERED, _MAX_WORDED = 1 << 14, 1 << 11
-_worded: dict[int, tuple[tuple[Extension, ...], str]] = {}
+_MAX_REMEMBERED = 1 << 14
+_FIRST_OF_A_FILE = 1 << FILE_SHIFT
 
 
 def to_json(record: Record) -> dict[str, Any]:
@@ -120,8 +122,7 @@ def to_line(record: Record) -> str:
         if flags := _FLAGS_AT[message.TYPE]:
             text += _flag_words(message.TYPE, packet.payload[flags])
         if extensions := message.extensions:
-            known = _worded.get(id(extensions))
-            text += known[1] if known else _extension_words(extensions)
+            text += getattr(extensions, "words", None) or _extension_words(extensions)
     if record.authentication is not _UNSIGNED:
         text += _AUTHENTICATION_MARKS.get(record.authentication, "")
     if packet.copy_of:
@@ -131,7 +132,8 @@ def to_line(record: Record) -> str:
     if packet.missing and message:
         text += " [cut]"
     heading = _heading(packet.source, packet.destination, record.label, record.dialect)
-    line = "%6s %11.6f  %s%s" % (packet.frame, packet.time_s, heading, text)  # noqa: UP031 (faster)
+    form = "%6d %11.6f  %s%s" if packet.frame < _FIRST_OF_A_FILE else "%6s %11.6f  %s%s"
+    line = form % (packet.frame, packet.time_s, heading, text)
     return line if text else line.rstrip()
 
 
@@ -149,13 +151,11 @@ def _flag_words(message_type: int, byte: int) -> str:
 
 
 def _extension_words(extensions: tuple[Extension, ...]) -> str:
-    """The decoder gives the same tuple for the same bytes. Kept here, it keeps its id."""
     text = ""
     for extension in extensions:
         text += _EXTENSION_WORDS.get(extension.__class__.__name__, _any_extension)(extension)
-    if len(_worded) == _MAX_WORDED:
-        _worded.clear()
-    _worded[id(extensions)] = extensions, text
+    if isinstance(extensions, Tail):
+        extensions.words = text
     return text
 
 
@@ -193,13 +193,23 @@ def _wording(field: Field) -> Callable[[Any], str]:
 
 
 def _describe_request(request: RouteRequest, ttl: int) -> str:
-    asked = "" if request.unknown_sequence else f" seq {request.destination_sequence}"
-    etx = "" if request.etx is None else " etx " + format_etx(request.etx)
-    return (
-        f" {name(request.originator)} seq {request.originator_sequence} seeks "
-        f"{name(request.destination)}{asked}, id {request.request_id} "
-        f"hops {request.hop_count}{etx} ttl {ttl}"
+    search = _search(
+        request.originator,
+        request.originator_sequence,
+        request.destination,
+        None if request.unknown_sequence else request.destination_sequence,
+        request.request_id,
     )
+    if request.etx is None:
+        return f"{search}{request.hop_count} ttl {ttl}"
+    return f"{search}{request.hop_count} etx {format_etx(request.etx)} ttl {ttl}"
+
+
+@lru_cache(maxsize=1 << 10)
+def _search(origin: Address, own: int, target: Address, asked: int | None, number: int) -> str:
+    """What all copies of one request say."""
+    sought = name(target) if asked is None else f"{name(target)} seq {asked}"
+    return f" {name(origin)} seq {own} seeks {sought}, id {number} hops "
 
 
 def _describe_reply(reply: RouteReply, ttl: int) -> str:

@@ -32,7 +32,7 @@ class Copies:
     def original(self, packet: Packet) -> FrameRef | None:
         key = packet.payload, packet.ip_id, packet.source, packet.destination, packet.ttl
         first = self._recent.get(key) or self._older.get(key)
-        if first and self._is_copy(first, packet):
+        if first is not None and self._is_copy(first, packet):
             return first.frame
         if len(self._recent) == _GENERATION:
             self._recent, self._older = {}, self._recent

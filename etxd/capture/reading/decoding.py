@@ -6,7 +6,7 @@ here: a message cut by the snap length, and AODV over IPv6.
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any
 
@@ -14,7 +14,7 @@ from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, MessageSchem
 from etxd.protocol.addresses import IPV6
 from etxd.protocol.wire import codec
 from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DecodeError, dialect_of
-from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.extensions import Counter, Extension, Token
 from etxd.protocol.wire.messages import (
     Ack,
     Dialect,
@@ -27,8 +27,24 @@ from etxd.protocol.wire.messages import (
 
 _EMPTY_NOTICE = codec.encode(Notice())
 _ETX_BYTES = 4
-_MAX_TAILS_KEPT, _LONGEST_TAIL_KEPT = 4096, 24
-_tails: dict[bytes, tuple[Extension, ...]] = {}
+_UNIQUE = frozenset((Counter.TYPE, Token.TYPE))  # a tail with one of these seldom comes again
+_MAX_TAILS_KEPT, _LONGEST_TAIL_KEPT = 8192, 48
+
+
+class Tail(tuple[Extension, ...]):
+    """A message's extensions. Messages that end alike share one, and what is worked out for it."""
+
+    by_type: dict[int, Extension]
+    words: str | None = None  # as the list shows them, once it has
+
+    @classmethod
+    def of(cls, extensions: Iterable[Extension]) -> "Tail":
+        tail = cls(extensions)
+        tail.by_type = {getattr(each, "TYPE", 0): each for each in tail}
+        return tail
+
+
+_tails: dict[bytes, Tail] = {}
 
 
 def _writable(frozen: type) -> Any:
@@ -53,10 +69,9 @@ def _extension_reader(extension: type[Extension]) -> tuple[int, Callable[[bytes,
 _EXTENSION_READERS = {n: _extension_reader(s.extension) for n, s in KNOWN_EXTENSIONS.items()}
 
 
-def _extensions(tail: bytes) -> tuple[Extension, ...]:
-    if known := _tails.get(tail):
-        return known
+def _read_tail(tail: bytes) -> Tail:
     found: list[Extension] = []
+    by_type = {}
     at, end = 0, len(tail)
     while at < end:
         size, reader = tail[at + 1], _EXTENSION_READERS.get(tail[at])
@@ -64,9 +79,11 @@ def _extensions(tail: bytes) -> tuple[Extension, ...]:
             found.append(reader[1](tail, at + 2))
         else:
             found += codec.decode(_EMPTY_NOTICE + tail[at : at + 2 + size]).extensions
+        by_type[tail[at]] = found[-1]
         at += 2 + size
-    extensions = tuple(found)
-    if end <= _LONGEST_TAIL_KEPT:
+    extensions = Tail(found)
+    extensions.by_type = by_type
+    if end <= _LONGEST_TAIL_KEPT and _UNIQUE.isdisjoint(by_type):
         if len(_tails) == _MAX_TAILS_KEPT:
             _tails.clear()
         _tails[tail] = extensions
@@ -92,14 +109,18 @@ def _message_reader(schema: MessageSchema) -> Callable[[bytes, int], Message]:
         ]
     if layout.message is RouteReply:
         lines.append("it.prefix_size &= 0x1F")
-    lines.append("it.extensions = extensions(data[at:]) if at < len(data) else ()")
+    lines += [
+        "tail = data[at:]",
+        "it.extensions = (known(tail) or read_tail(tail)) if tail else ()",
+    ]
     reader: Callable[[bytes, int], Message] = _compile(
         lines,
         kind=_writable(layout.message),
         unpack=layout.fixed.unpack_from,
         entries=layout.entry.iter_unpack,
         etx=struct.Struct("!I").unpack_from,
-        extensions=_extensions,
+        known=_tails.get,
+        read_tail=_read_tail,
         dialect_of=dialect_of,
         PAPER=Dialect.PAPER,
     )

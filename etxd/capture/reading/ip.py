@@ -16,7 +16,7 @@ from etxd.protocol.wire.messages import PORT
 
 DATA_BYTES_KEPT = 48  # an ICMPv6 error, as far as the addresses of the packet that it is about
 
-_IPV4 = struct.Struct("!BxHHHBB2xII").unpack_from
+_IPV4_AND_UDP = struct.Struct("!BxHHHBB2xIIHHH2x").unpack_from
 _IPV6 = struct.Struct("!4xHBB16s16s").unpack_from
 _UDP = struct.Struct("!HHH2x").unpack_from
 _ARP = struct.Struct("!8x6xI6xI").unpack_from
@@ -26,10 +26,28 @@ _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 
 
 def read_packet(
-    data: bytes, start: int, frame: int, timestamp_s: float, envelope: Envelope, with_data: bool
+    data: bytes,
+    start: int,
+    frame: int,
+    timestamp_s: float,
+    ahead_s: float,
+    envelope: Envelope,
+    with_data: bool,
 ) -> Packet | None:
     """The packet at `start`. None if it is not IP or ARP, or is not AODV and is not wanted."""
-    first, size, ip_id, fragment, ttl, protocol, source, destination = _IPV4(data, start)
+    (
+        first,
+        size,
+        ip_id,
+        fragment,
+        ttl,
+        protocol,
+        source,
+        destination,
+        from_port,
+        to_port,
+        udp_bytes,
+    ) = _IPV4_AND_UDP(data, start)
     if 0x45 <= first <= 0x4F:
         at = start + (first & 0x0F) * 4
         size = size or len(data) - start  # a segment that the card will cut up has no length yet
@@ -45,7 +63,8 @@ def read_packet(
         return None
     end, missing = start + size, 0
     if protocol == UDP:
-        from_port, to_port, udp_bytes = _UDP(data, at)
+        if first != 0x45:
+            from_port, to_port, udp_bytes = _UDP(data, at)
         if to_port == PORT or from_port == PORT:
             protocol = AODV
             payload = data[at + 8 : at + udp_bytes if at + udp_bytes < end else end]
@@ -58,7 +77,7 @@ def read_packet(
     return Packet(
         FrameRef(frame),
         timestamp_s,
-        timestamp_s,
+        timestamp_s - ahead_s,
         envelope,
         source,
         destination,

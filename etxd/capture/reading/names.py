@@ -8,7 +8,7 @@ from etxd.protocol.numbers import as_decimal
 name = lru_cache(maxsize=1 << 14)(format_address)
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 14)
 def format_etx(cost: int) -> str:
     decimal = as_decimal(cost)
     return "inf" if decimal is None else f"{decimal:.2f}"

@@ -81,13 +81,14 @@ class Capture:
         original = Copies(clocks.Drift(self._align()).compare).original
         streams = [source.packets(with_data, on_progress) for source in self.sources]
         merged = heapq.merge(*streams, key=attrgetter("time_s")) if streams[1:] else streams[0]
-        start_s = None
+        sources, start_s = self.sources, None
         for packet in merged:
             if start_s is None:
                 start_s = self._start_s = self.start_s  # the merge has by now begun every file
             packet.time_s -= start_s
             if packet.protocol == AODV:
                 packet.copy_of = original(packet)
+                sources[packet.envelope.place.file - 1].messages += 1
             yield packet
 
     def _align(self) -> list[Source]:

@@ -1,12 +1,13 @@
 """A captured datagram, decoded, and the filters that select among them."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, TypeAlias
 
 from etxd.capture.reading import decoding
+from etxd.capture.reading.decoding import Tail
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import IPV6, Address
@@ -39,6 +40,12 @@ _DIALECTS = {
 TYPE_NAMES = (*(schema.name for schema in MESSAGES.values()), HELLO, UNKNOWN)
 
 
+#: A message's known extensions by type number, the last of each.
+ByType: TypeAlias = Mapping[int, Any]
+_NO_EXTENSIONS: ByType = {}
+_CODE = Code.TYPE
+
+
 class Authentication(Enum):
     NONE = "none"
     UNCHECKED = "unchecked"  # it carries a code, and no key was given
@@ -58,6 +65,7 @@ class Record:
     message: Message | None = None
     dialect: str | None = None  # whose layout this is, if that shows
     authentication: Authentication | None = None  # None if that does not show
+    by_type: ByType = field(default_factory=dict)
     error: str = ""
     key_position: int | None = None
 
@@ -90,8 +98,13 @@ def read_record(packet: Packet, keys: Sequence[bytes] = ()) -> Record:
         dialect = RFC if message.etx is None else PAPER
         if kind == "RREP" and message.destination == message.originator:
             label = HELLO
-    signed = message.extensions and find(message.extensions, Code)
-    record = Record(packet, kind, label, message, dialect, _UNCHECKED if signed else _UNSIGNED)
+    found = _NO_EXTENSIONS
+    if extensions := message.extensions:
+        found = extensions.by_type if extensions.__class__ is Tail else Tail.of(extensions).by_type
+    signed = _CODE in found
+    record = Record(
+        packet, kind, label, message, dialect, _UNCHECKED if signed else _UNSIGNED, found
+    )
     if keys and not signed:
         record.authentication = Authentication.MISSING
     elif keys:
@@ -118,7 +131,7 @@ def _read_unusual(packet: Packet) -> Record:
     except DecodeError as error:
         record.error = str(error)
         return record
-    record.message = message
+    record.message, record.by_type = message, Tail.of(message.extensions).by_type
     if isinstance(message, RouteReply) and message.is_hello:
         record.label = HELLO
     if is_clear:

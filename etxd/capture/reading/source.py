@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from etxd.capture.reading import linklayer, pcap
 from etxd.capture.reading.ip import read_packet
-from etxd.capture.reading.packets import AODV, FILE_SHIFT, Envelope, Packet, Place
+from etxd.capture.reading.packets import FILE_SHIFT, Envelope, Packet, Place
 from etxd.errors import UserError
 from etxd.protocol.wire.messages import PORT
 
@@ -26,7 +26,7 @@ class Source:
     index: int = 0
     ahead_s: float = 0.0  # how far its clock is ahead of the first file's
     frames: int = 0
-    messages: int = 0
+    messages: int = 0  # counted by whoever merges the sources
     encrypted: int = 0
     bad_checksums: int = 0
     cut: int = 0
@@ -72,12 +72,15 @@ class Source:
                 yield from self._parse(frame, with_data)
                 continue
             try:
-                packet = read_packet(data, start, file | number, time_s, envelope, with_data)
+                packet = read_packet(
+                    data, start, file | number, time_s, self.ahead_s, envelope, with_data
+                )
             except (IndexError, struct.error):
                 self._note_cut(frame)
                 continue
             if packet:
-                self._count(packet, frame)
+                if packet.missing:
+                    self._note_cut(frame)
                 yield packet
 
     def _parse(self, frame: pcap.Frame, with_data: bool) -> list[Packet]:
@@ -97,9 +100,12 @@ class Source:
             number |= self.index << FILE_SHIFT
             for link in contents:
                 envelope = self._envelope(frame, link)
-                if packet := read_packet(data, link.offset, number, time_s, envelope, with_data):
+                if packet := read_packet(
+                    data, link.offset, number, time_s, self.ahead_s, envelope, with_data
+                ):
                     packet.retry, packet.sequence = link.retry, link.sequence
-                    self._count(packet, frame)
+                    if packet.missing:
+                        self._note_cut(frame)
                     packets.append(packet)
         except linklayer.Encrypted:
             self.encrypted += 1
@@ -123,13 +129,6 @@ class Source:
         if link.offset == linklayer.HEADER_BYTES.get(link_type):
             self._envelopes[interface, link_type, data[: link.offset]] = envelope
         return envelope
-
-    def _count(self, packet: Packet, frame: pcap.Frame) -> None:
-        packet.time_s -= self.ahead_s
-        if packet.protocol == AODV:
-            self.messages += 1
-            if packet.missing:
-                self._note_cut(frame)
 
     def _note_cut(self, frame: pcap.Frame) -> None:
         *_, data, wire_bytes = frame

@@ -1,0 +1,79 @@
+"""Hands each RREQ to those who follow it. Most are copies in a flood, and get little work."""
+
+from dataclasses import dataclass, field
+
+from etxd.capture.analysis.breaks import Breaks
+from etxd.capture.analysis.checks import STORM_COPIES, SequenceCheck, StormCheck
+from etxd.capture.analysis.discoveries import Discoveries, request_step
+from etxd.capture.analysis.hearing import Hearing
+from etxd.capture.analysis.ways import Complaint, Ways
+from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.packets import Packet
+from etxd.capture.reading.records import ByType
+from etxd.protocol.addresses import Address
+from etxd.protocol.wire.extensions import Age, Ett, Renewal, Target, Token
+from etxd.protocol.wire.messages import RouteRequest
+
+MAX_FLOODS = 2000
+_FLOOD_S = 5.0  # after this, the same ID is another request
+_AGE, _ETT, _RENEWAL, _TARGET, _TOKEN = (kind.TYPE for kind in (Age, Ett, Renewal, Target, Token))
+
+
+@dataclass(slots=True)
+class _Wave:
+    """The copies of one request."""
+
+    first: Packet
+    until_s: float
+    hop_counts: dict[Address, int]  # of the routes to its originator, by advertiser
+    copies: dict[Address, int] = field(default_factory=dict)  # by sender
+
+
+class Requests:
+    def __init__(
+        self,
+        hearing: Hearing,
+        ways: Ways,
+        discoveries: Discoveries,
+        breaks: Breaks,
+        sequences: SequenceCheck,
+        storms: StormCheck,
+    ) -> None:
+        self._hearing, self._ways, self._discoveries = hearing, ways, discoveries
+        self._breaks, self._sequences, self._storms = breaks, sequences, storms
+        self._waves: Recent[tuple[Address, int], _Wave] = Recent(MAX_FLOODS)
+
+    def add(self, packet: Packet, request: RouteRequest, found: ByType) -> None:
+        origin, sender = request.originator, packet.source
+        wave = self._waves.get((origin, request.request_id))
+        if wave is None or packet.time_s > wave.until_s:
+            wave = self._begin(packet, request, _RENEWAL in found)
+        wave.hop_counts[sender] = request.hop_count
+        copies = wave.copies[sender] = wave.copies.get(sender, 0) + 1
+        if copies == STORM_COPIES:
+            self._storms.add_repeats(wave.first, packet, origin)
+        if request.destination == origin and _TARGET not in found:
+            return  # it only advertises its originator
+        # The subnet is not known, but only etxd sends a request to one node, with a token.
+        is_direct = _TOKEN in found or packet.destination in self._hearing.senders
+        receiver = packet.destination if is_direct else None
+        ett = found[_ETT].cost if _ETT in found else None
+        step = request_step(packet, receiver, request, ett, _AGE in found)
+        for target in _targets(request) if _TARGET in found else (request.destination,):
+            self._discoveries.add_request((origin, target), step, _RENEWAL in found)
+
+    def _begin(self, packet: Packet, request: RouteRequest, renewal: bool) -> _Wave:
+        origin = request.originator
+        self._storms.add(packet, request, renewal)
+        self._sequences.add_request(packet, request)
+        for target in _targets(request):
+            self._breaks.add_request(packet, request, target)
+            if not request.hop_count and not renewal:
+                self._ways.add_complaint(packet, Complaint.NO_ROUTE, target)
+        wave = _Wave(packet, packet.time_s + _FLOOD_S, self._ways.hop_counts(origin))
+        return self._waves.store((origin, request.request_id), wave)
+
+
+def _targets(request: RouteRequest) -> list[Address]:
+    more = [each.address for each in request.extensions if isinstance(each, Target)]
+    return more if request.destination == request.originator else [request.destination, *more]
