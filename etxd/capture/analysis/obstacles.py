@@ -14,7 +14,7 @@ from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 
-POOR_ETX, HOPELESS_ETX = 5 * UNIT, 12 * UNIT
+POOR_ETX, HOPELESS_ETX = 5 * UNIT, 8 * UNIT
 _SILENT_S = 3.0  # three probes, or one more HELLO than RFC 3561 §10 lets go missing
 _STILL_HEARD = 0.3  # of its probes, on the good side of a one-way link
 _WELL_HEARD = 0.6

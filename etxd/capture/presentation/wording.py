@@ -56,7 +56,27 @@ def verdict(summary: Summary) -> list[str]:
     if unseen := packets - delivered - lost:
         fates.append(f"{unseen} went out of the capture's sight")
     total = f"{counted(packets, 'data packet')} in {counted(len(summary.flows), 'flow')}"
-    return [f"No fault found. Of {total}, {'; '.join(fates)}.", *_worst_spot(summary)]
+    return [
+        f"No fault found. Of {total}, {'; '.join(fates)}.",
+        *_worst_spot(summary),
+        *_unknown_exits(summary),
+    ]
+
+
+def _unknown_exits(summary: Summary) -> list[str]:
+    """Only the directory, or an answer, tells a gateway from a relay that does not forward."""
+    ends = (
+        (flow.entered[node], name(flow.destination), name(node))
+        for flow in summary.flows
+        if not flow.delivered and not flow.lost
+        for node in flow.entered
+        if not flow.left[node] and summary.analysis.vantages.of(node)
+    )
+    return [
+        f"{counted(packets, 'packet')} to {destination} end at {node}. If that address does not "
+        f"lie behind {node} (see `etxd networks`), {node} does not forward them."
+        for packets, destination, node in sorted(ends)[-1:]
+    ]
 
 
 def _worst_spot(summary: Summary) -> list[str]:
