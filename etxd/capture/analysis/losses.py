@@ -246,6 +246,8 @@ class Losses:
         obstacle = self._obstacle(sender, receiver, spell)
         if limit and limit[1] and obstacle and obstacle.kind is Trouble.LOSSY_LINK:
             obstacle = None  # small packets pass, poor as the link is
+        elif obstacle and obstacle.kind is Trouble.DEAD_LINK and lost < total * 0.75:
+            obstacle = None  # retries get data through where no probe passes
         if obstacle:
             text = (
                 f"{facts} are lost after {name(sender)}, {spell.when()}, because {obstacle.text}."
