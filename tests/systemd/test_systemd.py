@@ -152,3 +152,20 @@ def test_the_watchdog_restarts_a_daemon_that_hangs(box):
     assert "Watchdog timeout" in journal
     assert "daemon/service.py" in journal  # where it hung
     wait_for(lambda: answers(box))
+
+
+def test_the_sandbox_allows_ipv6_nat_and_a_restart_that_forgets_nothing(box):
+    box.run("nft -f /etc/etxd/examples/gateway.nft; ip address add fd00:1::1/64 dev lo")
+    box.run("ip -n peer link set lo up; ip -n peer address add fd00:2::1/64 dev lo")
+    for file in (CONFIG, "/etc/relay.toml", "/etc/peer.toml"):
+        box.run(f"""sed -i '1i ipv6 = true\\nredistribute = "fd00::/16"' {file}""")
+    box.run("systemctl start etxd")
+    for name in ("relay", "peer"):
+        wait_for(lambda name=name: box.attempt(f"ip netns exec {name} etxd reload").returncode == 0)
+    wait_for(lambda: box.attempt("ping -c1 -W1 fd00:2::1").returncode == 0)
+    assert "table netdev etxd" in box.run("nft list tables")
+
+    routes = json.loads(box.run("systemctl restart etxd; etxd routes --json"))
+    assert PEER in [route["destination"] for route in routes], box.journal("-o short-precise")
+    wait_for(lambda: box.attempt("ping -c1 -W1 fd00:2::1").returncode == 0)
+    assert box.journal("-u etxd -p warning") == ""
