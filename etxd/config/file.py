@@ -54,14 +54,7 @@ class Config:
     keys: tuple[bytes, ...] = field(default=(), repr=False)
     file: Path | None = None
 
-    def interface(
-        self,
-        name: str,
-        address: Address,
-        broadcast: Address = BROADCAST,
-        wired: bool = False,
-        mtu: int | None = None,
-    ) -> Interface:
+    def interface(self, name: str, address: Address, broadcast: Address = BROADCAST) -> Interface:
         """An interface as the core wants it, with the settings of the sections that match it.
 
         A later section overrides an earlier one, and the interface's own overrides all.
@@ -78,8 +71,6 @@ class Config:
             probe_size=own.get("probe_size"),
             capacity_bps=own.get("capacity", self.capacity),
             cost_factor=own.get("cost_factor", 1.0),
-            wired=wired,
-            mtu=mtu,
         )
 
     def value(self, key: str) -> Any:

@@ -4,6 +4,7 @@ import asyncio
 import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from ipaddress import IPv4Network
 
 from etxd.config.file import Config
@@ -205,8 +206,9 @@ class Daemon:
         for name, each in self.kernel.layout.interfaces.items():
             if each.state == UP and each.link and each.address and name in self.kernel.ports:
                 indexes[name] = each.link.index
-                interfaces[name] = self._config.interface(
-                    name, int(each.address), int(each.broadcast), each.wired, each.link.mtu
+                configured = self._config.interface(name, int(each.address), int(each.broadcast))
+                interfaces[name] = replace(
+                    configured, wired=each.wired, retries=each.radio, mtu=each.link.mtu
                 )
         return indexes, interfaces
 

@@ -26,6 +26,7 @@ class MeshInterface:
     broadcast: IPv4Address = LIMITED_BROADCAST
     subnet: IPv4Network | None = None
     wired: bool = False
+    radio: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,4 +131,5 @@ def _describe(
     broadcast = LIMITED_BROADCAST
     if subnet and subnet.prefixlen < 31 and prefix in (None, subnet):
         broadcast = subnet.broadcast_address
-    return MeshInterface(name, state, link, address.local, broadcast, subnet, host.is_wired(link))
+    wired, radio = host.is_wired(link), link.index in host.radios
+    return MeshInterface(name, state, link, address.local, broadcast, subnet, wired, radio)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from etxd.linux.host import read_host
+from etxd.linux.layout import HostLayout, survey
 from tests.kernel.rig import Stream, connection, eventually, transfer
 from tests.kernel.world import QUICK, source_nat
 
@@ -169,6 +170,10 @@ def test_only_ethernet_all_the_way_down_counts_as_a_cable(rig):
     assert wired == {"mesh0", "upon", "one", "two", "cables"}
     radio = replace(host, radios=frozenset({host.link_named("mesh0").index}))
     assert not radio.is_wired(host.link_named("upon"))
+    seen = [
+        survey(each, ["mesh0"], None, HostLayout()).interfaces["mesh0"] for each in (host, radio)
+    ]
+    assert [(each.wired, each.radio) for each in seen] == [(True, False), (False, True)]
 
 
 def test_row_32_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(rig):

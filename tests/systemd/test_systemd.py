@@ -163,6 +163,7 @@ def test_the_sandbox_allows_ipv6_nat_and_a_restart_that_forgets_nothing(box):
     for name in ("relay", "peer"):
         wait_for(lambda name=name: box.attempt(f"ip netns exec {name} etxd reload").returncode == 0)
     wait_for(lambda: box.attempt("ping -c1 -W1 fd00:2::1").returncode == 0)
+    box.run("ping -i0.2 -w100 fd00:2::1 >/dev/null 2>&1 &")  # an idle route may be let go
     assert "table netdev etxd" in box.run("nft list tables")
 
     routes = json.loads(box.run("systemctl restart etxd; etxd routes --json"))
