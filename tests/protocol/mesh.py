@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import json
 import random
 from collections import defaultdict
 from typing import NamedTuple
@@ -55,7 +56,7 @@ class Mesh:
         self.routers, self.tables, self.saved = {}, {}, {}
         self.sent, self.actions = [], []
         self.drop = lambda sent: False
-        self.flows, self.attached = set(), {}
+        self.flows, self.attached, self.paused = set(), {}, {}
         self._queue, self._order, self._wake = [], itertools.count(), {}
         for name in self.address:
             self.start(name)
@@ -82,6 +83,37 @@ class Mesh:
     def stop(self, name):
         del self.routers[name]
         self.tables[name] = {}
+
+    def pause(self, name, seconds):
+        """As SIGSTOP does: the kernel forwards on, and datagrams wait in the socket."""
+        self.paused[name] = []
+
+        def resume():
+            for at, args, details in self.paused.pop(name):
+                self.call(name, "receive", *args, **details, waited_s=self.now - at)
+            self.call(name, "handle_timer")
+
+        self._at(self.now + seconds, resume)
+
+    def upgrade(self, name, down_s=0.5):
+        """A clean stop, and a start with what it left."""
+        router = self.routers[name]
+        self.call(name, "stop")
+        self.run_until(lambda: router.stopped, 1)
+        snapshot = json.loads(json.dumps(router.snapshot(self.now), allow_nan=False))
+        self.stop(name)
+        self.run(down_s)
+        self.start(name, snapshot=snapshot)
+
+    def gap_s(self, source, destination, seconds, end=None):
+        """Run, and return for how much of the time packets did not arrive."""
+        failed = 0
+        for _ in range(round(seconds / 0.02)):
+            self.run(0.02)
+            path = self.path(source, destination)
+            cut = any(self.loss[ends] == 1 for ends in itertools.pairwise(path))
+            failed += cut or path[-1] != (end or destination)
+        return 0.02 * failed
 
     def attach(self, name, *prefixes):
         """What the node announces from now on."""
@@ -122,6 +154,10 @@ class Mesh:
     def call(self, name, method, *args, **kwargs):
         router = self.routers.get(name)
         if router is None:
+            return
+        if name in self.paused:
+            if method == "receive":
+                self.paused[name].append((self.now, args, kwargs))
             return
         getattr(router, method)(self.now, *args, **kwargs)
         for action in router.take_actions():

@@ -12,7 +12,6 @@ from etxd.protocol.wire.extensions import Renewal
 LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
 MOVING_GAIN = 0.4  # costs that change by the second are not known so well
 MISS_RISK = 0.12  # that a neighbour hears no copy
-REPEAT_SLACK = UNIT
 TENTH = UNIT // 10
 
 
@@ -53,15 +52,14 @@ class Audience:
                 and cost < entry.heard.get(link, INFINITY) * (1 - gain)
                 and may_have_missed(neighbour, copies_sent)
                 and not (prunes and self._is_served(neighbour, entry, cost / (1 - gain)))
-                and not (prunes and self._has_better_way(neighbour, copies_sent))
+                and not (prunes and self._has_better_way(neighbour))
             ):
                 waiting.append(neighbour)
         return waiting
 
-    def _has_better_way(self, neighbour: Neighbour, copies_sent: int) -> bool:
-        """Whether two hops from here reach it more cheaply, or for a second copy nearly so."""
-        most_etx = neighbour.etx + (REPEAT_SLACK if copies_sent else 0)
-        link = neighbour.link
+    def _has_better_way(self, neighbour: Neighbour) -> bool:
+        """Whether two hops from here reach it more cheaply."""
+        link, most_etx = neighbour.link, neighbour.etx
         for address, there in neighbour.measure.counts.items() if most_etx > 2 * UNIT else ():
             relay = self._neighbours.get(Link(link.interface, address))
             back = relay.measure.counts.get(link.address) if relay else None

@@ -150,7 +150,11 @@ class Flooding:
         back = self._routes.valid(request.originator)
         entry.routed_cost = self._routes.cost(back) if back else 0
         users = self._watch.users()
-        links = users if back is None else [link for link in users if link in back.precursors]
+        links = users
+        if back:
+            relays = self._node.now < back.relayed_until and not self._neighbours.moving
+            lossy = [n.link for n in self._neighbours if n.up and n.etx > UNIT] if relays else []
+            links = sorted(back.precursors.intersection([*users, *lossy]))
         if onward and onward.link not in links:
             links.append(onward.link)
         for link in links:

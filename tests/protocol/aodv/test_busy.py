@@ -1,0 +1,159 @@
+"""Many flows at once: kept routes, gathered RREQs, and nodes that advertise themselves."""
+
+import itertools
+
+import pytest
+
+from etxd.protocol.actions import Refuse, Release
+from etxd.protocol.events import Advertised, SearchStarted
+from etxd.protocol.wire.extensions import Target
+from etxd.protocol.wire.messages import Notice, RouteError, RouteRequest
+from tests.protocol.mesh import MESH, Mesh, line
+
+GRID = " ".join(map(line, ("ABC", "DEF", "GHI", "ADG", "BEH", "CFI")))
+OLDER = {"behaviour": "paper"}
+
+
+def floods(mesh):
+    return {(s.message.originator, s.message.request_id) for s in mesh.messages(RouteRequest)}
+
+
+def test_what_a_flood_taught_serves_minutes_later():
+    mesh = Mesh(GRID).warm()
+    mesh.send("A", "I", 1)
+    mesh.warm(280)
+    assert all(mesh.path(name, "A")[-1] == "A" for name in mesh.address)
+    mesh.run(40)
+    assert not any(mesh.tables.values()) and not mesh.messages()
+
+
+def test_a_route_through_an_older_node_is_not_kept():
+    mesh = Mesh(line("SAOBD"), each={"O": OLDER}).warm()
+    mesh.send("S", "D", 1)
+    mesh.run(1)
+    assert mesh.way("S", "D") == "S-A-O-B-D"
+    mesh.run(25)
+    assert (mesh.way("S", "D"), mesh.way("D", "S"), mesh.way("A", "S")) == ("S", "D", "A-S")
+
+
+def test_a_relay_repairs_a_kept_route_long_after_it_forgot_its_own():
+    mesh = Mesh("S-A A-B B-D A-X X-Y Y-D").warm()
+    mesh.send("D", "S", 1)
+    mesh.warm(1).set_loss("A-B", 1)
+    mesh.warm(60)
+    assert mesh.way("S", "D") == "S-A" and mesh.stored("A", "D") is None
+    mesh.send("S", "D", 1)
+    mesh.run(0.2)
+    assert mesh.done(Release, "A") and mesh.way("S", "D") == "S-A-X-Y-D"
+
+
+def test_a_kept_route_into_a_dead_end_is_reported_to_its_source():
+    mesh = Mesh(line("SABD")).warm()
+    mesh.send("D", "S", 1)
+    mesh.warm(1).stop("D")
+    mesh.warm(60).send("S", "D", 1)
+    mesh.run_until(lambda: mesh.route("S", "D") is None, 3)
+    assert [sent.sender for sent in mesh.messages(RouteError)] == ["B", "A"]
+
+
+def test_a_poll_of_every_node_takes_two_floods():
+    mesh = Mesh(GRID).warm()
+    for name in "BCDEFGHI":
+        mesh.send("A", name, 1)
+        mesh.run(0.002)
+    mesh.run(0.2)
+    assert len(mesh.done(Release, "A")) == 8 and len(floods(mesh)) == 2
+
+
+def test_beside_an_older_node_each_request_names_one_destination():
+    mesh = Mesh("S-A A-O O-B O-C O-D", each={"O": OLDER}).warm()
+    for name in "BCD":
+        mesh.send("S", name, 1)
+    mesh.run(0.5)
+    assert len(mesh.done(Release, "S")) == 3
+    extensions = [e for sent in mesh.messages(RouteRequest) for e in sent.message.extensions]
+    assert not any(isinstance(each, Target) for each in extensions)
+
+
+def test_word_of_an_older_node_dies_out_once_it_is_upgraded():
+    mesh = Mesh(line("SAO"), each={"O": OLDER}).warm()
+    features = mesh.routers["S"]._stack.features
+    assert features.older_node.address == mesh.address["O"]
+    mesh.settings["O"] = mesh.settings["S"]
+    mesh.start("O")
+    mesh.run_until(lambda: features.older_node is None, 300)
+
+
+def test_live_addresses_are_found_behind_dead_ones_at_a_bounded_cost():
+    mesh = Mesh(line("SABD")).warm()
+    for second in range(30):
+        for n in range(100):
+            mesh.send("S", MESH.address + 0x4000 + 100 * second + n, 1)
+            mesh.run(0.01)
+        if second == 2:
+            mesh.send("S", "D", 1)
+            mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 0.3)
+    assert sum(len(sent.data) for sent in mesh.messages(RouteRequest, "S")) / 30 < 1400
+    mesh.run(12)
+    assert len(mesh.done(Refuse, "S")) == 3000
+
+
+def test_a_destination_that_failed_is_asked_for_less_often():
+    mesh = Mesh("S-A").warm()
+    mesh.flow("S", "10.0.9.9", 1)
+    mesh.run(10)
+    assert len(floods(mesh)) == 5
+    mesh.warm(2).run(40)
+    assert len(floods(mesh)) <= 8
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_a_node_in_demand_advertises_itself_and_its_peers_stop_renewing(echo):
+    mesh = Mesh(GRID).warm()
+    for name in "BCDEFGHI":
+        mesh.flow(name, "A", 1)
+        if echo:
+            mesh.flow("A", name, 1)
+    mesh.run(0.3)
+    assert len(mesh.messages(RouteRequest)) < 45, "eight whole floods would take over fifty"
+    mesh.warm(20).run(120)
+    assert not mesh.done(SearchStarted) and 4 <= len(mesh.done(Advertised, "A")) <= 7
+    assert not [sent for sent in mesh.messages(Notice) if not sent.message.extensions]
+
+
+def test_peers_give_a_node_in_demand_a_better_way_back():
+    mesh = Mesh("H-A A-B B-C H-C H-E", loss={"H-C": 1}).warm()
+    for name in "ACE":
+        mesh.flow("H", name, 1)
+    mesh.warm(30).set_loss("H-C", 0)
+    mesh.run_until(lambda: mesh.way("H", "C") == "H-C", 40)
+    assert not mesh.done(SearchStarted)
+
+
+def test_a_relay_repairs_a_hundred_routes_at_once():
+    leaves = [f"L{n}" for n in range(100)]
+    links = " ".join(f"H{n % 10}-{leaf} N-H{n % 10}" for n, leaf in enumerate(leaves))
+    mesh = Mesh(f"S-R R-N R-X X-N {links}").warm(12)
+    for leaf in leaves:
+        mesh.flow("S", leaf, 1)
+    mesh.warm(4).set_loss("R-N", 1)
+    mesh.run_until(lambda: all("X" in mesh.path("S", leaf) for leaf in leaves), 1)
+
+
+def test_in_a_clique_only_the_originator_broadcasts():
+    names = "ABCDEFGHIJ"
+    mesh = Mesh(" ".join(map("-".join, itertools.combinations(names, 2)))).warm()
+    mesh.send("A", "10.0.9.9", 1)
+    mesh.run(0.3)
+    assert [sent.sender for sent in mesh.messages(RouteRequest)] == ["A"]
+
+
+@pytest.mark.parametrize(("packets", "gap_s"), [(2, 2), (50, 0.7)])
+@pytest.mark.parametrize("cut", ["A-B", "A>B"])
+def test_a_link_is_watched_in_proportion_to_its_traffic(cut, packets, gap_s):
+    mesh = Mesh("S-A A-B B-D A-X X-Y Y-B").warm()
+    mesh.flow("S", "D", packets)
+    mesh.warm(10).run(10)
+    assert bool(mesh.messages(Notice)) == (packets == 50)
+    mesh.set_loss(cut, 1)
+    assert mesh.gap_s("S", "D", 5) < gap_s + 1.2 * (">" in cut)

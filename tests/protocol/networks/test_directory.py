@@ -1,0 +1,179 @@
+"""Many networks, of both families. The mesh checks for a loop after every change of route."""
+
+import pytest
+
+from etxd.protocol.actions import Refuse, Release
+from etxd.protocol.addresses import Prefix, address_of
+from etxd.protocol.events import NetworksRefused, OlderNodeInTheWay
+from etxd.protocol.settings import MAX_MESH_NETWORKS, MAX_OWN_NETWORKS
+from etxd.protocol.wire.messages import Notice, RouteRequest
+from tests.protocol.mesh import TRAP, Mesh, line
+
+LAN, CLIENT = Prefix.parse("192.168.5.0/24"), "192.168.5.9"
+LAN6, CLIENT6 = Prefix.parse("fd00:5::/64"), "fd00:5::9"
+DEFAULT = Prefix.parse("0.0.0.0/0")
+
+
+def lans(count, first=0):
+    return [Prefix(address_of("172.16.0.0") + (n << 4), 28) for n in range(first, first + count)]
+
+
+def reaches(mesh, source, address):
+    for _ in range(2):
+        mesh.send(source, address, 1)
+        mesh.run(0.3)
+    return mesh.way(source, address)
+
+
+def knows(mesh, name):
+    return {view.prefix for view in mesh.routers[name].networks(mesh.now)}
+
+
+def test_a_prefix_is_trapped_until_its_owner_is_found_and_then_follows_it():
+    mesh = Mesh("S-A A-B B-D A-X X-Y Y-B").warm()
+    mesh.attach("D", LAN)
+    mesh.run(0.5)
+    assert mesh.tables["S"] == {LAN: TRAP} and not mesh.messages(RouteRequest)
+    mesh.flow("S", CLIENT)
+    mesh.run(0.1)
+    assert Release(address_of(CLIENT)) in mesh.done(Release, "S")
+    (view,) = mesh.routers["S"].networks(mesh.now)
+    assert (view.owner, view.state, view.hops) == (mesh.address["D"], "routed", 3)
+    mesh.warm(5).set_loss("A-B", 1)
+    assert mesh.gap_s("S", CLIENT, 3, end="D") < 0.7
+
+
+@pytest.mark.parametrize("loss", [0, 0.3])
+@pytest.mark.parametrize("count", [1, 70, 1024])
+def test_a_change_is_known_eight_hops_away_within_3_s(count, loss):
+    links = line("ABCDEFGHI")
+    mesh = Mesh(links, loss=dict.fromkeys(links.split(), loss)).warm()
+    for prefixes in (lans(count), lans(count)[1:], []):
+        mesh.attach("A", *prefixes)
+        mesh.run(3 if count == 1 or not loss else 15)
+        assert knows(mesh, "I") == set(prefixes)
+
+
+def test_an_idle_mesh_sends_the_same_whatever_it_announces():
+    sizes = []
+    for count in (1, 1000):
+        mesh = Mesh(line("ABC"))
+        for index, name in enumerate("ABC"):
+            mesh.attach(name, *lans(count, index * count))
+        mesh.warm().run(600)
+        assert len(knows(mesh, "A")) == 3 * count
+        sizes.append(sum(len(sent.data) for sent in mesh.sent))
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.03)
+
+
+def test_a_node_that_joins_learns_all_and_one_that_missed_a_change_catches_up():
+    mesh = Mesh(line("ABCJ"), loss={"C-J": 1})
+    mesh.attach("A", *lans(1000))
+    mesh.warm().set_loss("C-J", 0)
+    mesh.run_until(lambda: len(mesh.tables["J"]) == 1000, 3)
+    mesh.drop = lambda sent: isinstance(sent.message, Notice) and sent.sender == "C"
+    mesh.attach("A", LAN, *lans(999))
+    mesh.warm(2).drop = lambda sent: False
+    assert LAN not in knows(mesh, "J")
+    mesh.run_until(lambda: knows(mesh, "J") == {LAN, *lans(999)}, 6)
+
+
+def test_past_a_limit_prefixes_are_refused_by_name_but_never_a_default_route():
+    mesh = Mesh(line("ABCDE"), accept_default_route=True).warm()
+    for index, name in enumerate("ABCD"):
+        mesh.attach(name, *lans(MAX_OWN_NETWORKS + (name == "A"), 5000 * index))
+    mesh.run(8)
+    mesh.attach("E", LAN, DEFAULT)
+    mesh.run(2)
+    refusals = [(event.network, event.count) for event in mesh.done(NetworksRefused)]
+    assert refusals == [(lans(1, MAX_OWN_NETWORKS)[0], 1), (LAN, 1)]
+    assert len(knows(mesh, "A")) == MAX_MESH_NETWORKS + 1
+    assert mesh.way("A", "192.0.2.1") == "A-B-C-D-E"
+
+
+def test_the_longest_match_wins_inside_the_mesh_prefix_and_inside_another():
+    mesh = Mesh(line("GSABH")).warm()
+    mesh.attach("G", "192.168.0.0/16", "10.0.64.0/20")
+    mesh.attach("H", LAN, "10.0.65.7/32")
+    mesh.run(1)
+    ways = [reaches(mesh, "S", to) for to in (CLIENT, "192.168.6.1", "10.0.65.7", "10.0.65.8")]
+    assert ways == ["S-A-B-H", "S-G", "S-A-B-H", "S-G"]
+    assert reaches(mesh, "G", CLIENT) == "G-S-A-B-H"
+    mesh.attach("H")
+    mesh.run(1)
+    assert reaches(mesh, "H", CLIENT) == "H-B-A-S-G"
+
+
+@pytest.mark.parametrize(("how", "within_s"), [("withdraws", 1), ("dies", 13), ("restarts", 3)])
+def test_a_prefix_moves_to_another_router_whose_old_owner(how, within_s):
+    mesh = Mesh("O-A A-S S-B B-N A-B").warm()
+    mesh.attach("O", LAN)
+    mesh.flow("S", CLIENT)
+    mesh.warm(3)
+    assert mesh.way("S", CLIENT) == "S-A-O"
+    {"withdraws": mesh.attach, "dies": mesh.stop, "restarts": mesh.start}[how]("O")
+    mesh.attached["O"] = []
+    mesh.attach("N", LAN)
+    mesh.run(within_s)
+    assert reaches(mesh, "S", CLIENT) == "S-B-N"
+
+
+def test_with_two_owners_each_node_uses_the_nearer():
+    mesh = Mesh(line("GABCDH")).warm()
+    mesh.attach("G", LAN)
+    mesh.attach("H", LAN)
+    mesh.run(20)
+    assert (mesh.way("A", CLIENT), mesh.way("D", CLIENT)) == ("A-G", "D-H")
+
+
+def test_an_owner_taken_for_dead_says_that_it_lives():
+    mesh = Mesh(line("GAH")).warm()
+    mesh.attach("G", LAN, *lans(1))
+    mesh.warm(1).set_loss("G-A", 1)
+    mesh.attach("H", LAN)
+    mesh.run(15)
+    assert knows(mesh, "H") == {LAN}
+    mesh.set_loss("G-A", 0)
+    mesh.run_until(lambda: knows(mesh, "H") == {LAN, *lans(1)}, 8)
+
+
+def test_a_dead_owners_prefixes_lapse_and_a_live_ones_do_not():
+    mesh = Mesh(line("GSH")).warm()
+    mesh.attach("G", LAN)
+    mesh.attach("H", *lans(1))
+    mesh.warm(1).stop("G")
+    mesh.run(500)
+    assert list(mesh.tables["S"]) == lans(1)
+
+
+def test_a_prefix_is_not_sent_to_a_neighbour_that_would_send_it_back():
+    each = {"B": {"accept": (Prefix.parse("172.16.0.0/12"),)}}
+    mesh = Mesh(line("GABH"), each=each, accept_default_route=True).warm()
+    mesh.attach("G", DEFAULT)
+    mesh.attach("H", LAN)
+    mesh.run(2)
+    assert reaches(mesh, "A", CLIENT) == "A"
+    mesh.run(2)
+    assert Refuse(address_of(CLIENT), notify=True) in mesh.done(Refuse, "A")
+
+
+def test_older_nodes_get_sixteen_prefixes_and_are_named_for_the_rest():
+    mesh = Mesh(line("SOAH"), each={"O": {"behaviour": "paper"}})
+    mesh.attach("H", *lans(20))
+    mesh.run(20)
+    assert knows(mesh, "S") == set(lans(16))
+    assert mesh.way("S", lans(16)[-1].address) == "S-O-A-H"
+    assert reaches(mesh, "A", lans(20)[-1].address) == "A-H"
+    assert mesh.done(OlderNodeInTheWay, "H") == [OlderNodeInTheWay(mesh.address["O"])]
+
+
+@pytest.mark.parametrize("prefix", [LAN6, Prefix.parse("::/0")])
+def test_ipv6_goes_round_a_node_that_has_it_off(prefix):
+    each = {"A": {"ipv6": False}}
+    mesh = Mesh("S-A A-D S-X X-Y Y-D", each=each, ipv6=True, accept_default_route=True).warm()
+    mesh.attach("D", prefix)
+    assert reaches(mesh, "S", "D") == "S-A-D"
+    assert reaches(mesh, "S", CLIENT6) == "S-X-Y-D"
+    mesh.flow("S", CLIENT6)
+    assert mesh.gap_s("S", CLIENT6, 60, end="D") == 0
+    assert not any(each.is_ipv6 for each in mesh.tables["A"])

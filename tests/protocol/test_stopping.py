@@ -1,0 +1,55 @@
+"""A clean stop, and the start that follows it."""
+
+import pytest
+
+from etxd.protocol.addresses import Prefix
+from etxd.protocol.events import Cause, RouteLost
+from tests.protocol.mesh import Mesh, line
+
+ANNOUNCED = {"D": {"announce": (Prefix.parse("192.168.1.0/24"), Prefix.parse("0.0.0.0/0"))}}
+TARGETS = ["D", "192.168.1.9", "192.0.2.9"]
+
+
+def flowing(links, to):
+    mesh = Mesh(links, each=ANNOUNCED, accept_default_route=True).warm()
+    mesh.flow("S", to)
+    return mesh.warm(8)
+
+
+@pytest.mark.parametrize("to", TARGETS)
+def test_traffic_leaves_a_relay_before_it_stops(to):
+    mesh = flowing("S-A A-B B-D A-X X-Y Y-D", to)
+    mesh.call("B", "stop")
+    while not mesh.routers["B"].stopped:
+        assert mesh.gap_s("S", to, 0.02, end="D") == 0
+    assert mesh.way("S", to) == "S-A-X-Y-D"
+
+
+@pytest.mark.parametrize("to", TARGETS)
+@pytest.mark.parametrize("name", "SABD")
+def test_a_node_that_stops_and_starts_routes_at_once(name, to):
+    mesh = flowing(line("SABD"), to)
+    mesh.upgrade(name)
+    assert mesh.gap_s("S", to, 20, end="D") < 0.5
+    assert Cause.RESTART not in [event.cause for event in mesh.done(RouteLost)]
+
+
+@pytest.mark.parametrize(
+    "damage", [{"version": 2}, {"at": -100}, {"routes": [[1]]}, {"neighbours": 7}, {"setup": []}]
+)
+def test_a_snapshot_that_does_not_fit_gives_a_plain_start(damage):
+    mesh = flowing(line("SAD"), "D")
+    snapshot = mesh.routers["A"].snapshot(mesh.now)
+    mesh.start("A", snapshot=snapshot | damage)
+    assert mesh.tables["A"] == {} and mesh.routers["A"].ready_in_s(mesh.now) == 2
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 4)
+
+
+@pytest.mark.parametrize("scale", [1, 3])
+def test_time_scale_stretches_every_timer_alike(scale):
+    mesh = Mesh(line("SAD"), time_scale=scale)
+    assert mesh.routers["S"].ready_in_s(0) == 2 * scale
+    mesh.warm(20 * scale).send("S", "D")
+    mesh.run(10 * scale)
+    assert mesh.neighbour("A", "D").etx == 1
+    assert mesh.route("S", "D").expires_in_s == pytest.approx(290 * scale, abs=0.1)

@@ -1,0 +1,12 @@
+"""What import-linter's contracts do not say."""
+
+from graphlib import TopologicalSorter
+
+import grimp
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports for typing, and inside functions, count too."""
+    graph = grimp.build_graph("etxd", "etxlab", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) == len(imports) > 300
