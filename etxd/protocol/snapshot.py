@@ -40,6 +40,8 @@ def take(stack: Stack) -> Snapshot:
         "version": VERSION,
         "setup": _setup(node),
         "at": node.now,
+        # Leases are not handed over, so their flows need the wait of a plain start.
+        "reserved": bool(stack.reservations and stack.reservations.leases.routed_flows()),
         "started_at": node.complete_since,
         "sequence": [stack.own.sequence, stack.own.issued_at],
         "request_ids": stack.queue.ids,
@@ -79,6 +81,7 @@ def read(snapshot: Snapshot, stack: Stack) -> Callable[[], None] | None:
     node = stack.node
     try:
         fits = (snapshot["version"], snapshot["setup"]) == (VERSION, _setup(node))
+        fits = fits and not snapshot["reserved"]
         if (
             not fits
             or not 0 <= node.now - snapshot["at"] < GOOD_FOR_S

@@ -60,7 +60,7 @@ class Discoveries:
         self._unknown: dict[Address, Discovery] = {}  # never heard of; the oldest is first
         self._failures: Recent[Address, _Failures] = Recent(MAX_FAILURES)
         self.ended: Signal[[Address]] = Signal()
-        self.failed: Signal[[Route]] = Signal()  # the entry may be valid, over a suspect link
+        self.failed: Signal[[Address, bool]] = Signal()  # and whether it was a local repair
         queue.sent.connect(self._await_reply)
 
     def __contains__(self, destination: Address) -> bool:
@@ -80,7 +80,12 @@ class Discoveries:
         route, policy = self._routes.get(destination), self._node.policy
         hopeless = not known and self._failures.get(destination, self._node.now) is not None
         plan = _plan(policy, route.hops if route else None, hopeless)
-        self._begin(Wanted(destination, source, known, ipv6), purpose, deque(plan), local=False)
+        self._begin(
+            Wanted(destination, source, known, ipv6, tries=int(hopeless)),
+            purpose,
+            deque(plan),
+            local=False,
+        )
 
     def repair(self, destination: Address, *, ipv6: bool = False) -> None:
         """RFC 3561 §6.12: search near a break, for other nodes' traffic."""
@@ -173,8 +178,7 @@ class Discoveries:
         route = self._routes.get(destination)
         if route is None or not route.valid:
             node.emit(SearchFailed(destination, discovery.purpose, discovery.wanted.tries))
-        if route:
-            self.failed(route)
+        self.failed(destination, discovery.local)
         node.emit(Release(destination) if route and route.valid else Refuse(destination, True))
         self.ended(destination)
 

@@ -113,9 +113,11 @@ class Repair:
         if before is not None and self._refresh.is_worse(route, before) and not advertised:
             self._rerr.report([route], no_delete=True)
 
-    def discovery_failed(self, route: Route) -> None:
-        if not route.valid:
-            self._rerr.report([route])
+    def discovery_failed(self, destination: Address, local: bool) -> None:
+        route = self._routes.get(destination)
+        if route is None or not route.valid:
+            if not (route and self._rerr.report([route])) and local:
+                self._rerr.report_no_route(destination)
         elif self._node.now >= route.sent_until and not route.kept:
             self._refresh.seek_better_route(route)  # an older source may know another way
 

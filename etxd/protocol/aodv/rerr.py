@@ -38,8 +38,8 @@ class RerrSender:
         self._routes = routes
         self._rate = PerSecond()
 
-    def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> None:
-        """Cases (i) and (iii): tell the neighbours that may use these routes."""
+    def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> bool:
+        """Cases (i) and (iii): tell the neighbours that may use these routes, if there are any."""
         node = self._node
         unreachable, links, to_all = [], set[Link](), False
         for route in routes:
@@ -63,6 +63,7 @@ class RerrSender:
             self._send(
                 RouteError(no_delete=no_delete, unreachable=part), [] if to_all else sorted(links)
             )
+        return bool(unreachable)
 
     def report_no_route(self, destination: Address) -> None:
         """Case (ii). The kernel does not say which neighbour sent the packet, so all are told."""

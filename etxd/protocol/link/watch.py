@@ -222,6 +222,8 @@ class Watch:
         else:
             # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
             queued = neighbour.state is LinkState.UP and now < self._silent_at(watched)
+            # Only a heavy flow would hold up this node's probes as well.
+            queued &= not neighbour.measure.unheard or now < neighbour.heavy_until
             timeout_s = self._neighbours.timeout_s(neighbour)
             if now >= watched.run_began_at + max(timeout_s, queued * QUEUE_PATIENCE_S):
                 self._neighbours.change(neighbour, LinkNews.UNANSWERED)

@@ -159,7 +159,8 @@ class Gateways:
                 self._review(entry)
 
     def review_all(self) -> None:
-        for entry in self:
+        # A lost prefix must be refused before a shorter one can take its packets.
+        for entry in sorted(self, key=lambda entry: -entry.prefix.length):
             self._review(entry)
 
     def adverts(self) -> tuple[Extension, ...]:

@@ -94,7 +94,7 @@ def test_live_addresses_are_found_behind_dead_ones_at_a_bounded_cost():
             mesh.send("S", "D", 1)
             mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 0.3)
     assert sum(len(sent.data) for sent in mesh.messages(RouteRequest, "S")) / 30 < 1400
-    mesh.run(12)
+    mesh.run(15)
     assert len(mesh.done(Refuse, "S")) == 3000
 
 
@@ -135,8 +135,9 @@ def test_a_relay_repairs_a_hundred_routes_at_once():
     links = " ".join(f"H{n % 10}-{leaf} N-H{n % 10}" for n, leaf in enumerate(leaves))
     mesh = Mesh(f"S-R R-N R-X X-N {links}").warm(12)
     for leaf in leaves:
-        mesh.flow("S", leaf, 1)
+        mesh.flow("S", leaf)
     mesh.warm(4).set_loss("R-N", 1)
+    assert all(mesh.path("S", leaf)[1:3] == ["R", "N"] for leaf in leaves)
     mesh.run_until(lambda: all("X" in mesh.path("S", leaf) for leaf in leaves), 1)
 
 
