@@ -24,7 +24,7 @@ def test_a_flow_outlasts_floods_and_a_sweep(rig):
         assert stream.lost() <= stream.sent / 100
     # Both loads reached it. What a busy machine gives it no time to read, the kernel drops.
     assert relay.counter("dropped") > 100
-    assert relay.counter("packets_refused") > 100
+    assert relay.counter("packets_held") > 100
     assert relay.resident_kb() - resident_kb <= MAX_FLOOD_GROWTH_KB
     assert relay.log.count("\n") - lines <= MAX_LOG_LINES
     relay.reaches(flooder.address)
