@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
 from etxd.capture.analysis.journeys import ECHO_REPLY, ECHO_REQUEST
-from etxd.capture.analysis.obstacles import HOPELESS_ETX, Obstacle, Obstacles
+from etxd.capture.analysis.obstacles import HOPELESS_FOR_S, Obstacle, Obstacles
 from etxd.capture.analysis.traffic import Fate, Flow, Spot, Traffic, Trial
 from etxd.capture.analysis.vantage import Vantages
 from etxd.capture.analysis.ways import Complaint, Ways
@@ -19,7 +19,6 @@ from etxd.capture.reading.packets import TCP
 from etxd.protocol.addresses import Address
 
 ORDINARY_LOSS = 0.25
-ORDINARY_ON_A_HOPELESS_LINK = 0.05
 ORDINARY_UNSEEN = 0.5  # where a capture may itself have missed the packet
 LEAST_EXCESS = 4.0  # packets lost beyond the ordinary share
 LEAST_DURATION_S = 4.0  # if nearly all are lost, and else twice as long
@@ -74,10 +73,9 @@ def _share(trials: Sequence[Trial]) -> float:
     return lost / total if total else 0.0
 
 
-def _worst_spell(trials: Sequence[Trial], ordinary: float = ORDINARY_LOSS) -> Spell | None:
+def _worst_spell(trials: Sequence[Trial]) -> Spell | None:
     """The run of trials with the greatest excess of losses (Kadane's algorithm)."""
-    if not all(trial.is_sure for trial in trials):
-        ordinary = ORDINARY_UNSEEN
+    ordinary = ORDINARY_LOSS if all(trial.is_sure for trial in trials) else ORDINARY_UNSEEN
     best, excess, start = (0.0, 0, 0), 0.0, 0
     for index, trial in enumerate(trials):
         if excess <= 0:
@@ -144,7 +142,7 @@ class Losses:
             if _count(trials)[0] >= LEAST_LOOPING:
                 self._report_loop(cycle, Spell(trials, 0))
         for spot, trials in self._traffic.trials.items():
-            if _count(trials)[0] < LEAST_EXCESS:
+            if not _count(trials)[0]:
                 continue
             spells = filter(None, map(_worst_spell, _groups(trials)))
             spell = max(spells, key=lambda spell: spell.excess, default=None)
@@ -155,12 +153,12 @@ class Losses:
                 self._check_answers(flow)
 
     def _on_a_hopeless_link(self, spot: Spot, trials: list[Trial]) -> Spell | None:
-        """Retries hide most of such a link's losses, so fewer are needed to name it."""
-        spell = _worst_spell(trials, ORDINARY_ON_A_HOPELESS_LINK) if len(spot) == 2 else None
-        if spell is None or spell.last_s - spell.first_s < 4 * LEAST_DURATION_S:
+        """Retries hide most of such a link's losses, so its probes decide."""
+        first_s = trials[-1].tally.last_s - HOPELESS_FOR_S
+        spell = Spell([trial for trial in trials if trial.tally.last_s >= first_s], 0)
+        if len(spot) != 2 or trials[0].tally.first_s > first_s or not spell.losses:
             return None
-        times_s = spell.first_s, spell.last_s
-        return spell if self._obstacles.poor(spot[0], spot[1], *times_s, HOPELESS_ETX) else None
+        return spell if self._obstacles.is_hopeless(spot[0], spot[1], first_s) else None
 
     def _report(
         self, kind: Trouble, at: Spot, spell: Spell, text: str, capture_at: Address | None = None

@@ -14,7 +14,8 @@ from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 
-POOR_ETX, HOPELESS_ETX = 5 * UNIT, 8 * UNIT
+POOR_ETX, HOPELESS_ETX = 5 * UNIT, 10 * UNIT
+HOPELESS_FOR_S = 16.0
 _SILENT_S = 3.0  # three probes, or one more HELLO than RFC 3561 §10 lets go missing
 _STILL_HEARD = 0.3  # of its probes, on the good side of a one-way link
 _WELL_HEARD = 0.6
@@ -83,6 +84,20 @@ class Obstacles:
             f"and {shares[1]:.0%} the other"
         )
         return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
+
+    def is_hopeless(self, node: Address, other: Address, first_s: float) -> bool:
+        """The link is very poor from then on, and the mesh has no usable way round it."""
+        before_s = first_s - PROBE_WINDOW
+        if not self.poor(node, other, before_s, before_s + HOPELESS_FOR_S, HOPELESS_ETX):
+            return False
+        reached, waiting = {node}, [node]
+        while waiting:
+            for far, link in self._links.of(near := waiting.pop()).items():
+                is_usable = (link.etx or 0) <= HOPELESS_ETX and (near, far) != (node, other)
+                if is_usable and far not in reached:
+                    reached.add(far)
+                    waiting.append(far)
+        return other not in reached
 
     def _silence(self, node: Address, time_s: float) -> Obstacle | None:
         """Only several neighbours, or its own capture, tell a dead node from a dead link."""

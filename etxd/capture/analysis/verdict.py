@@ -11,7 +11,7 @@ _ROOTS = (Trouble.OTHER_KEY, Trouble.AUTHENTICATION, Trouble.MIXED_DIALECTS, Tro
 _SYMPTOMS = (Trouble.NO_ROUTE, Trouble.CONGESTED_NODE, Trouble.UNLOCATED_LOSS, Trouble.NO_ANSWER)
 
 
-def _urgency(finding: Finding) -> tuple[int, int, int, float]:
+def _urgency(finding: Finding) -> tuple[int, bool, int, int, float]:
     if finding.kind in _ROOTS:
         tier = 0
     elif finding.kind in _SYMPTOMS:
@@ -20,7 +20,8 @@ def _urgency(finding: Finding) -> tuple[int, int, int, float]:
         tier = 1 if finding.at else 2
     else:
         tier = 1 if finding.lost or finding.stops_traffic else 4
-    return tier, -finding.lost, _ORDER[finding.kind], finding.time_s
+    is_partial = Trouble.LOSSY_LINK in (finding.kind, finding.cause)
+    return tier, is_partial, -finding.lost, _ORDER[finding.kind], finding.time_s
 
 
 def main_findings(findings: Iterable[Finding]) -> list[Finding]:
