@@ -58,6 +58,7 @@ class _Watched:
     answered_at: float = -inf
     misses: int = 0  # checks sent since the last answer
     run_began_at: float = -inf
+    heard_in_time: bool = True  # the run began for another reason than silence
     gap_s: float = RUN_GAP_S
     holds: bool = True  # its routes stay while it is suspect
     timer: Timer = IDLE
@@ -203,11 +204,11 @@ class Watch:
         elif now < self._next_check_at(watched):
             self._plan(watched)
         else:
-            self._neighbours.review(neighbour)
             seldom_silent = self._silent_beats(neighbour.measure.reverse.ratio, True) == 1
             if now >= self._silent_at(watched) and seldom_silent:
                 watched.alarm.note_silence()
             self._send_check(watched)
+            self._neighbours.review(neighbour)  # probes that are overdue count at once
 
     def _miss(self, watched: _Watched) -> None:
         now, neighbour = self._node.now, watched.neighbour
@@ -221,7 +222,8 @@ class Watch:
             return
         else:
             # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
-            queued = neighbour.state is LinkState.UP and now < self._silent_at(watched)
+            heard = watched.heard_in_time or neighbour.heard_at > watched.run_began_at
+            queued = heard and neighbour.state is LinkState.UP and now < self._silent_at(watched)
             # Only a heavy flow would hold up this node's probes as well.
             queued &= not neighbour.measure.unheard or now < neighbour.heavy_until
             timeout_s = self._neighbours.timeout_s(neighbour)
@@ -255,7 +257,7 @@ class Watch:
         wait_s = max(RUN_GAP_S if now < neighbour.heavy_until else LIGHT_GAP_S, gap_s)
         if not watched.misses:
             wait_s = self._neighbours.timeout_s(neighbour)
-            watched.run_began_at = now
+            watched.run_began_at, watched.heard_in_time = now, now < self._silent_at(watched)
             # A pause is sudden. A link that was fading has gone for good.
             fading = self._neighbours.moving or self._neighbours.has_lately_worsened(neighbour)
             watched.holds = not fading

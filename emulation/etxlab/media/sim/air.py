@@ -13,6 +13,7 @@ from etxlab.scenarios.world import World
 MAC_BYTES = 24 + 8 + 4  # 802.11 header, LLC/SNAP, checksum
 ETHERNET_BYTES = 14
 MAX_WINDOW_SLOTS = 1023
+FAILURE_STREAK, DRIVER_POLL_S = 10, 0.2  # as in etxd/linux/radio.py
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Air:
     ) -> None:
         self.channel = channel
         self.watch: Callable[[Transmission], None] | None = None
+        self.failing: Callable[[str, str], None] | None = None  # told the sender and the receiver
+        self._failures: dict[
+            tuple[str, str], int
+        ] = {}  # frames in a row, each with all its retries
         self._clock = clock
         self._world = world
         self._timing = TIMINGS[channel.standard]
@@ -176,9 +181,22 @@ class Air:
         if acknowledged or frame.tries > self.channel.retries:
             self._next_frame(port, self._timing.ack_s)
             self._give_up(frame, "lost on a link")
+            if self._failures or not acknowledged:
+                self._count_failure(frame, acknowledged)
         else:
             self._begin(port, self._timing.ack_s)
         return heard
+
+    def _count_failure(self, frame: Frame, acknowledged: bool) -> None:
+        """As a Wi-Fi driver does, whose counters the daemon polls."""
+        ends = (frame.sender, frame.receiver or "")
+        failures = self._failures.pop(ends, 0) + 1
+        if acknowledged or not self.channel.retries:
+            return
+        if failures < FAILURE_STREAK:
+            self._failures[ends] = failures
+        elif self.failing:
+            self._clock.after(self._random() * DRIVER_POLL_S, self.failing, *ends)
 
     def _hears(self, port: _Port, link: Link) -> bool:
         if link.b not in self._ports or self._random() < link.loss[0]:

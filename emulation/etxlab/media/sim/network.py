@@ -87,6 +87,7 @@ class Network:
         self.checker = Checker(self.clock, self._tables, self.name_of)
         rng = random.Random(f"{options.seed} air")
         self.air = Air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
+        self.air.failing = self._report_failure
         for node in scenario.nodes:
             self._create(node, self._config(node))
         for event in scenario.events:
@@ -299,6 +300,10 @@ class Network:
     def _lose(self, frame: Frame, reason: DropReason) -> None:
         if isinstance(frame.payload, Packet):
             self.drop(frame.path or (frame.sender,), frame.payload, reason, frame.receiver)
+
+    def _report_failure(self, sender: str, receiver: str) -> None:
+        if sender in self.nodes and receiver in self.nodes:
+            self.nodes[sender].link_failed(self.nodes[receiver].address)
 
     def _step_movers(self) -> None:
         if self.world.movers:

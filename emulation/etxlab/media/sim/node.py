@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from etxd.config.file import Config
 from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
-from etxd.protocol.addresses import Address, Flow, Prefix
+from etxd.protocol.addresses import Address, Flow, Link, Prefix
 from etxd.protocol.events import Event, Forgotten
 from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.reservations.model import Demand
@@ -135,7 +135,11 @@ class SimNode:
             self.set_uplink(action == "announce")
         else:
             for neighbour in router.neighbours(self._clock.now):
-                router.link_failed(self._clock.now, neighbour.link)
+                self.link_failed(neighbour.link.address)
+
+    def link_failed(self, neighbour: Address) -> None:
+        if self.router and self._backlog is None:
+            self.router.link_failed(self._clock.now, Link(INTERFACE, neighbour))
             self.act("the driver reports failures")
 
     def _tell_interfaces(self) -> None:
