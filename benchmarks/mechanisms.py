@@ -22,7 +22,7 @@ ALL_ON = policy.ETXD
 def measure(job: tuple[str | None, str, int]) -> tuple[float, float]:
     off, name, seed = job
     policy.ETXD = replace(ALL_ON, **{off: False}) if off else ALL_ON
-    (trial,), (etxd,) = choose_trials([name]), choose_contenders(["etxd"])
+    (trial,), (etxd,) = choose_trials([name], None), choose_contenders(["etxd"])
     values = trial.measure(Heat(name, etxd, seed, Conditions(length=LENGTH), medium=SIM))
     return next(iter(values.values())), values["bytes_per_node_s"]
 

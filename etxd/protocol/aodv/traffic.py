@@ -49,11 +49,11 @@ class Traffic:
         now = self._node.now
         self._routes.keep_alive(route)
         route.used_until = now + IN_USE_S
-        if sent:
+        if not sent:
+            route.relayed_until = route.used_until
+        elif route.sent_until < route.used_until:  # once, however many addresses lie behind it
             route.sent_reports = route.sent_reports * (now < route.sent_until) + 1
             route.sent_until = route.used_until
-        else:
-            route.relayed_until = route.used_until
         if ipv6:
             route.ipv6_until = route.used_until
         self._refresh.note_use(route, sent=sent)

@@ -14,6 +14,7 @@ from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
 
 LOST_NEIGHBOUR_S = 15.0  # by then a neighbour that this node has lost has lost it too
+MAX_UNCONFIRMED = 64  # changes of one record, for each neighbour
 
 
 class Agreement:
@@ -60,6 +61,9 @@ class Agreement:
                 change
             )
             self._withdrawing.update(change.removed)
+        for link, owners in list(self._unconfirmed.items()):
+            if len(owners.get(change.record.owner, ())) > MAX_UNCONFIRMED:
+                self.link_went_down(link)  # it must show an equal digest again
         if self._lost_at and change.removed:
             self.hold(change.removed, max(self._lost_at.values()) + LOST_NEIGHBOUR_S)
 

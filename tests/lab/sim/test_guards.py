@@ -13,10 +13,15 @@ from etxd.protocol import numbers, policy
 from etxd.protocol.aodv.rreq import RreqHandler
 from etxd.protocol.events import Cause
 from etxd.protocol.link.probes import Probes
+from etxd.protocol.link.state import TRANSITIONS, LinkNews, LinkState
+from etxd.protocol.networks.acceptance import Acceptance
+from etxd.protocol.networks.agreement import Agreement
+from etxd.protocol.networks.directory import checksum_of
 from etxd.protocol.networks.gateways import Gateways
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.reservations.leases import Leases
+from etxd.protocol.router import Router
 from etxd.protocol.table import feasibility, routes
 from etxd.protocol.table.adverts import Adverts
 from etxlab.cli import main
@@ -31,12 +36,20 @@ from tests.lab.sim.adversary import lose_neighbour, tell
 CUT, OUTSIDE = (1, 1), "192.168.1.9"
 
 
-def line(sequence=None, d_announces=(), h_announces=(), d_to_b=(0, 0), more_links=(), **settings):
+def line(
+    sequence=None,
+    d_announces=(),
+    h_announces=(),
+    d_to_b=(0, 0),
+    more_links=(),
+    b_settings=(),
+    **settings,
+):
     # All but B probe fast: B learns its links soon after a restart, and A is patient with B.
     fast = {} if settings.get("metric") == "hops" else {"probe_interval": 0.1}
     nodes = (
         Node("D", settings={**fast, "announce": list(d_announces)}, sequence=sequence),
-        Node("B", settings={"probe_interval": 2}),
+        Node("B", settings={"probe_interval": 2, **dict(b_settings)}),
         Node("A", settings=fast),
         Node("H", settings={**fast, "announce": list(h_announces)}),
     )
@@ -220,6 +233,70 @@ def a_relay_to_a_gateway_restarts():
     return network
 
 
+def b_misses_the_news(network):
+    receive = network.nodes["B"].receive
+
+    def all_but_notices(frame):
+        if getattr(frame.payload, "kind", "") != "NOTICE":
+            receive(frame)
+
+    network.nodes["B"].receive = all_but_notices
+
+
+def lan_beside_a_default_route(alive=True, **b_settings):
+    """D's LAN lies beyond B, and the default route the other way."""
+    network = line(
+        d_announces=["192.168.1.0/24"],
+        h_announces=["0.0.0.0/0"],
+        accept_default_route=True,
+        b_settings=b_settings,
+    )
+    network.nodes["D"].set_uplink(alive)
+    wait(network, 5)
+    return flooded(network)
+
+
+def a_relay_has_not_heard_of_a_new_prefix():
+    network = lan_beside_a_default_route(alive=False)
+    a, record = (
+        network.nodes["A"],
+        network.nodes["D"].router._stack.directory.get(network.address_of("D")),
+    )
+    b_misses_the_news(network)
+    prefixes = frozenset(network.nodes["D"].settings.announce)  # as if it came by another way
+    newer = replace(
+        record, version=record.version + 1, prefixes=prefixes, checksum=checksum_of(prefixes)
+    )
+    a.router._at(network.now).directory.put(newer)
+    a.act("news")
+    return network
+
+
+def a_prefix_is_withdrawn():
+    network = routed(lan_beside_a_default_route(), OUTSIDE)
+    network.nodes["D"].set_uplink(False)
+    wait(network, 2)
+    return network
+
+
+def a_relay_does_not_accept_a_prefix():
+    return lan_beside_a_default_route(accept=["172.16.0.0/12"])
+
+
+def a_request_waits_out_a_stall():
+    """A has forgotten its route to H when B wakes, and takes the request for a new one."""
+    network = line(behaviour="paper", expanding_ring=False, b_settings={"probe_interval": 20})
+    network.run_until(100)
+    network.nodes["B"].undergo("pause")
+    network.send_packet("H", "D")
+    wait(network, 0.1)
+    network.stop_node("H")
+    wait(network, 41)
+    network.nodes["B"].undergo("resume")
+    wait(network, 1)
+    return network
+
+
 def reserved(source="A"):
     """A flow is reserved through B, since it does not fit on a slow link from A to D."""
     network = line(metric="ett", check_interval=10, more_links=[Link("A", "D", rate_bps=200_000)])
@@ -274,6 +351,10 @@ def ending_at_once(leases, lease, end=Leases._end_if_unfed):
 
 def ignoring_the_mark(probes, probe, link, sender_of=Probes._sender_of):
     return sender_of(probes, replace(probe, extensions=()), link)
+
+
+def ignoring_the_wait(router, *args, receive=Router.receive, waited_s=0, **details):
+    receive(router, *args, **details)
 
 
 def always(answer):
@@ -357,6 +438,30 @@ GUARDS = {
         "may_still_be_used",
         always(False),
     ),
+    "a prefix goes only to a neighbour that knows it": (
+        a_relay_has_not_heard_of_a_new_prefix,
+        Agreement,
+        "knows",
+        always(True),
+    ),
+    "a withdrawn prefix is trapped until all know": (
+        a_prefix_is_withdrawn,
+        Agreement,
+        "is_withdrawing",
+        always(False),
+    ),
+    "a prefix goes only to a neighbour that accepts it": (
+        a_relay_does_not_accept_a_prefix,
+        Acceptance,
+        "is_allowed_by",
+        always(True),
+    ),
+    "time in the socket counts": (
+        a_request_waits_out_a_stall,
+        Router,
+        "receive",
+        ignoring_the_wait,
+    ),
     "a flow's route stays while it may be fed": (
         a_reserved_path_breaks,
         Leases,
@@ -380,7 +485,7 @@ def test_routes_loop_without_the_rule_that(rule, monkeypatch):
     checker = story().checker
     loops = [violation.problem for violation in checker.violations if violation.kind == "loop"]
     assert checker.loops > 0
-    assert loops[0].endswith(("B > A > B", "A > B > A", "H > A > B > H"))
+    assert loops[0].endswith(("B > A > B", "A > B > A", "D > B > D", "B > D > B", "H > A > B > H"))
 
 
 def test_a_number_that_goes_down_is_caught(monkeypatch):
@@ -405,3 +510,25 @@ def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
     replayed = capsys.readouterr()
     assert json.loads(replayed.out)["loops"] > 0
     assert f"seed {seed}, at " in replayed.err
+
+
+def healing_to_a_link_that_stays_suspect(monkeypatch):
+    monkeypatch.setitem(TRANSITIONS, (LinkState.BROKEN, LinkNews.ANSWERED), LinkState.SUSPECT)
+    monkeypatch.delitem(TRANSITIONS, (LinkState.SUSPECT, LinkNews.ANSWERED))
+
+
+def handling_what_waited_in_the_socket(monkeypatch):
+    monkeypatch.setattr(Router, "receive", ignoring_the_wait)
+
+
+@pytest.mark.parametrize(
+    ("fault", "seed", "kind"),
+    [
+        (healing_to_a_link_that_stays_suspect, 1, "stuck"),
+        (handling_what_waited_in_the_socket, 2, "loop"),
+    ],
+)
+def test_a_random_history_catches(fault, seed, kind, monkeypatch):
+    assert judge_seed(seed).violation is None
+    fault(monkeypatch)
+    assert judge_seed(seed).violation.kind == kind
