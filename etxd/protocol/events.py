@@ -57,7 +57,6 @@ class Cause(Enum):
     SILENT = "the neighbour fell silent"
     ONE_WAY = "the neighbour no longer hears this node"
     UNANSWERED = "checks of the link went unanswered"
-    DRIVER = "the radio reported that the link failed"
     INTERFACE = "the interface went down"
     RESTART = "the neighbour restarted"
     EVICTED = "the neighbour table is full"

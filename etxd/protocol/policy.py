@@ -43,7 +43,7 @@ class Mechanisms:
     ordered_floods: bool = False  # rebroadcasts are timed by cost, and repeated on lossy links
     pruning: bool = False  # and left out where neighbours are served by others
     quick_retries: bool = False  # a discovery does not wait for the worst case
-    refresh: bool = False  # routes in use are renewed
+    renewals: bool = False  # routes in use are renewed
     kept_routes: bool = False  # what a flood teaches is kept for minutes
     gathering: bool = False  # one RREQ asks for many destinations
     self_adverts: bool = False  # a node in demand advertises itself

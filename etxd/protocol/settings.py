@@ -1,7 +1,7 @@
 """What an operator can set in the protocol. Each field's name is its configuration key.
 
 A field's metadata holds `help`, and `minimum` and `maximum` or `choices`. Times are in seconds.
-A default of None depends on the metric and the behaviour: `rules.Rules` resolves it.
+A default of None depends on the metric and the behaviour: `policy.Policy` resolves it.
 """
 
 from dataclasses import dataclass, field
@@ -97,4 +97,4 @@ class Settings:
     )
     max_neighbors: int = _setting(128, "Links in the neighbour table.", 1, 255)
     max_routes: int = _setting(16_384, "Entries in the route table.", 16, 1_000_000)
-    max_searches: int = _setting(1024, "Unknown destinations searched for at once.", 1, 4096)
+    max_searches: int = _setting(512, "Unknown destinations searched for at once.", 1, 4096)

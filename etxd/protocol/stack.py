@@ -8,7 +8,7 @@ from etxd.protocol.aodv.demand import Demand
 from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.aodv.flooding import Flooding
 from etxd.protocol.aodv.queue import RreqQueue
-from etxd.protocol.aodv.refresh import Refresh
+from etxd.protocol.aodv.renewal import Renewals
 from etxd.protocol.aodv.repair import Repair
 from etxd.protocol.aodv.rerr import RerrSender
 from etxd.protocol.aodv.rrep import RrepHandler
@@ -101,7 +101,7 @@ class Stack:
         neighbours.suspected.connect(leases.link_suspected)
         neighbours.went_down.connect(lambda link, _: leases.link_went_down(link))
         neighbours.went_down.connect(lambda link, _: links.forget(link))
-        leases.link_filled.connect(lambda link: self.refresh.link_filled(link))
+        leases.link_filled.connect(lambda link: self.renewals.link_filled(link))
         return EttMetric(node, neighbours, links, leases.reserved_kbit)
 
     def _build_aodv(self, node: LocalNode) -> None:
@@ -119,25 +119,25 @@ class Stack:
         self.discoveries = discoveries = Discoveries(node, neighbours, routes, queue)
         self.rrep = rrep = RrepHandler(node, unicast, watch, routes, own, offers, adverts, flooding)
         self.rreq = RreqHandler(node, routes, own, offers, flooding, queue, rrep)
-        self.refresh: Refresh = Refresh(
+        self.renewals: Renewals = Renewals(
             node, neighbours, metric, routes, own, rerr, queue, discoveries
         )
-        refresh = self.refresh
+        renewals = self.renewals
         self.demand = demand = Demand(node, routes, own, queue, rrep)
-        self.repair = repair = Repair(node, routes, own, rerr, discoveries, refresh)
-        self.traffic = Traffic(node, neighbours, watch, routes, discoveries, refresh, repair)
+        self.repair = repair = Repair(node, routes, own, rerr, discoveries, renewals)
+        self.traffic = Traffic(node, neighbours, watch, routes, discoveries, renewals, repair)
 
         self.probes.beacon_heard.connect(rerr.remind)
         neighbours.came_up.connect(flooding.link_came_up, demand.links_changed)
         neighbours.suspected.connect(repair.link_suspected)
         neighbours.cleared.connect(repair.link_cleared)
-        neighbours.worsened.connect(refresh.link_worsened)
+        neighbours.worsened.connect(renewals.link_worsened)
         routes.taken.connect(
             self.traffic.route_was_taken, repair.route_was_taken, discoveries.found
         )
-        routes.starved.connect(refresh.seek_better_route)
+        routes.starved.connect(renewals.seek_better_route)
         queue.sent.connect(demand.request_sent)
-        self.rreq.handled.connect(refresh.request_handled, demand.request_handled)
+        self.rreq.handled.connect(renewals.request_handled, demand.request_handled)
         discoveries.failed.connect(repair.discovery_failed)
         discoveries.ended.connect(repair.discovery_ended)
 

@@ -12,7 +12,7 @@ from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.aodv.flooding import ASKERS, SHARING_S
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
-from etxd.protocol.aodv.refresh import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_REPORTS
+from etxd.protocol.aodv.renewal import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_REPORTS
 from etxd.protocol.aodv.rrep import RrepHandler
 from etxd.protocol.events import Advertised
 from etxd.protocol.node import LocalNode
@@ -87,7 +87,7 @@ class Demand:
         node, originator = self._node, entry.request.originator
         if not node.policy.uses.self_adverts:
             return
-        if entry.asked_address is not None and entry.attempt and entry.attempt.number:
+        if entry.own_destination is not None and entry.attempt and entry.attempt.number:
             # A route that breaks is asked for again by others, which is no sign of demand.
             memory_s = PEER_MEMORY_S if entry.request.unknown_sequence else 2 * SHARING_S
             recent = {a: at for a, at in self._askers.items() if node.now < at + memory_s}

@@ -1,6 +1,5 @@
 """Route discovery as its originator sees it (RFC 3561 §6.3, §6.4 and §6.12): tries and waits."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,7 +21,7 @@ START_UP_S, START_UP_WAIT_S = 10.0, 0.4
 GRACE_S = 1.5  # for tries that the rate limit holds back
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
 MOVING_WAIT_S = 0.5
-MAX_FAILURES = 4096
+MAX_FAILURES = 1024
 FAILURE_MEMORY_S = 30.0
 REPAIR_BACKOFF_S = (1.0, 8.0)  # it doubles with each failure
 
@@ -41,7 +40,7 @@ class _Failures(NamedTuple):
 class Discovery:
     wanted: Wanted
     purpose: Purpose
-    plan: deque[Try]
+    plan: list[Try]
     started_at: float
     give_up_at: float
     local: bool  # a repair near the break, on behalf of other nodes
@@ -83,14 +82,14 @@ class Discoveries:
         self._begin(
             Wanted(destination, source, known, ipv6, tries=int(hopeless)),
             purpose,
-            deque(plan),
+            list(plan),
             local=False,
         )
 
     def repair(self, destination: Address, *, ipv6: bool = False) -> None:
         """RFC 3561 §6.12: search near a break, for other nodes' traffic."""
         route = self._routes.get(destination)
-        plan = deque(_repair_plan(self._node.policy, route.hops if route else None))
+        plan = list(_repair_plan(self._node.policy, route.hops if route else None))
         wanted = Wanted(destination, 0, self._is_known(destination), ipv6)
         self._begin(wanted, Purpose.REPAIR, plan, local=True)
 
@@ -113,7 +112,7 @@ class Discoveries:
             node.emit(SearchSucceeded(route.destination, discovery.purpose, duration_ms))
             self.ended(route.destination)
 
-    def _begin(self, wanted: Wanted, purpose: Purpose, plan: deque[Try], *, local: bool) -> None:
+    def _begin(self, wanted: Wanted, purpose: Purpose, plan: list[Try], *, local: bool) -> None:
         node, destination = self._node, wanted.destination
         if not wanted.known and not self._make_room():
             node.emit(Refuse(destination, notify=True))
@@ -155,10 +154,10 @@ class Discoveries:
         node, discovery = self._node, self._running.get(wanted.destination)
         if discovery is None or discovery.wanted is not wanted:
             return
-        ttl, wait_s = discovery.plan.popleft()
+        ttl, wait_s = discovery.plan.pop(0)
         starting = node.policy.uses.quick_retries and node.uptime_s < START_UP_S
         if starting and wait_s > 1.5 * START_UP_WAIT_S:
-            discovery.plan.appendleft(Try(ttl, wait_s - START_UP_WAIT_S))
+            discovery.plan.insert(0, Try(ttl, wait_s - START_UP_WAIT_S))
             wait_s = START_UP_WAIT_S
         if self._neighbours.moving:  # copies wait longer at each hop, for links that are dearer
             wait_s = max(wait_s, MOVING_WAIT_S)

@@ -17,7 +17,7 @@ class RreqEntry:
     renewal: Renewal | None
     attempt: Attempt | None
     targets: tuple[Target, ...]  # beyond the RREQ's own destination
-    asked_address: Address | None = None  # of this node, if it is a destination
+    own_destination: Address | None = None  # of this node, if it is a destination
     ttl: int = 0  # for the copies that leave here
     heard: dict[Link, int] = field(default_factory=dict)  # each neighbour's cost to the originator
     favoured: Link | None = None  # where the path in use comes from

@@ -25,10 +25,10 @@ from etxd.protocol.wire.messages import RouteRequest
 MAX_ENTRIES = 4096
 PLAIN_JITTER_S = 0.010  # neighbours that rebroadcast together would collide
 JITTER_PER_NEIGHBOUR_S = 0.00075
-# For each expected retransmission, so that the best copy comes first; and the most.
-DELAY_S = (0.006, 0.1)
+# For each expected retransmission, so that the best copy comes first.
+DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
 # No packet waits for a renewal, so it can go slowly enough for costs alone to set the order.
-RENEWAL_DELAY_S = (0.02, 0.25)
+RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 COPY_GAP_S = 0.025
@@ -78,7 +78,7 @@ class Flooding:
     def originate(self, request: RouteRequest, ttl: int) -> None:
         entry = self.open(request)
         entry.ttl, entry.on_path = ttl, entry.renewal is not None
-        if self._is_asked_by_others(entry):
+        if not self._admit_asker(entry):
             return
         self._send_along_routes(entry)
         if entry.renewal and (lag_s := self._neighbours.queueing_s):
@@ -89,7 +89,7 @@ class Flooding:
 
     def pass_on(self, entry: RreqEntry, link: Link, *, at_once: bool) -> None:
         """`at_once`: the copies that follow routes in use must stay ahead of the flood."""
-        if self._is_asked_by_others(entry):
+        if not self._admit_asker(entry):
             return
         if at_once:
             self._send_along_routes(entry)
@@ -113,11 +113,12 @@ class Flooding:
         node, neighbour = self._node, self._neighbours.get(link)
         if not node.policy.uses.ordered_floods or neighbour is None:
             return node.random.uniform(0, PLAIN_JITTER_S)
-        unhurried = entry.renewal is not None
-        each_s, most_s = RENEWAL_DELAY_S if unhurried else DELAY_S
-        transmissions = min(neighbour.etx, 100 * UNIT) / UNIT - (not unhurried)
+        if entry.renewal:
+            delay_s = min(RENEWAL_DELAY_PER_ETX_S * neighbour.etx / UNIT, MOST_RENEWAL_DELAY_S)
+        else:
+            delay_s = min(DELAY_PER_RETRY_S * (neighbour.etx / UNIT - 1), MOST_DELAY_S)
         jitter_s = JITTER_PER_NEIGHBOUR_S * max(len(neighbour.measure.counts), 4)
-        return min(each_s * transmissions, most_s) + node.random.uniform(0, jitter_s)
+        return delay_s + node.random.uniform(0, jitter_s)
 
     def defer(self, timer: Timer, delay_s: float, action: Callable[[], object]) -> Timer:
         """Replace what a timer is waiting to do, but never put it off."""
@@ -127,19 +128,19 @@ class Flooding:
         timer.cancel()
         return self._node.timers.at(due, action)
 
-    def _is_asked_by_others(self, entry: RreqEntry) -> bool:
-        """Or a thousand nodes that want one gateway at once would flood a thousand times."""
+    def _admit_asker(self, entry: RreqEntry) -> bool:
+        """False if others have just asked: a thousand nodes may want one gateway at once."""
         node, request = self._node, entry.request
         shareable = entry.attempt and entry.attempt.number and not entry.attempt.ipv6
         if not shareable or entry.targets or self._features.older_node:
-            return False
+            return True
         askers = self._askers.get(request.destination, node.now)
         if askers is None:
             askers = set()
             self._askers.put(request.destination, askers, node.now, SHARING_S)
         if len(askers) < ASKERS or entry.is_advert:
             askers.add(request.originator)
-        return node.policy.uses.self_adverts and request.originator not in askers
+        return request.originator in askers or not node.policy.uses.self_adverts
 
     def _send_along_routes(self, entry: RreqEntry) -> None:
         """Unicast where traffic flows, or one lost broadcast would displace a good route."""
@@ -147,18 +148,18 @@ class Flooding:
         if not self._node.policy.uses.ordered_floods:
             return
         onward = self._routes.valid(request.destination) if entry.on_path else None
-        back = self._routes.valid(request.originator)
-        entry.routed_cost = self._routes.cost(back) if back else 0
+        reverse = self._routes.valid(request.originator)
+        entry.routed_cost = self._routes.cost(reverse) if reverse else 0
         users = self._watch.users()
         links = users
-        if back:
-            relays = self._node.now < back.relayed_until and not self._neighbours.moving
+        if reverse:
+            relays = self._node.now < reverse.relayed_until and not self._neighbours.moving
             lossy = [n.link for n in self._neighbours if n.up and n.etx > UNIT] if relays else []
-            links = sorted(back.precursors.intersection([*users, *lossy]))
+            links = sorted(reverse.precursors.intersection([*users, *lossy]))
         if onward and onward.link not in links:
             links.append(onward.link)
         for link in links:
-            if back is None or link != back.link:
+            if reverse is None or link != reverse.link:
                 self._send_copy(entry, link, on_path=onward is not None and link == onward.link)
 
     def _send_copy(self, entry: RreqEntry, link: Link, *, on_path: bool = False) -> None:
@@ -178,7 +179,7 @@ class Flooding:
                 and advert.cost > entry.passed_cost * (1 - self._audience.least_gain)
                 and entry.passes
             ):
-                copy = 1  # no news, but someone may still lack the last
+                copy = 1  # no gain: count it as a repeat, for neighbours that missed the last
             audience = self._audience.of(entry, advert.cost, copy)
             if not audience:
                 return
@@ -236,5 +237,5 @@ class Flooding:
             return asked
         # A RREP at the stored number would get no further than a route too old to pass on.
         too_old = route.valid and not self._adverts.is_fresh_enough_to_advertise(route.issued_at)
-        needed = successor(route.sequence, too_old)
+        needed = successor(route.sequence) if too_old else route.sequence
         return needed if asked is None else newest(asked, needed)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.discovery import Discoveries
-from etxd.protocol.aodv.refresh import Refresh
+from etxd.protocol.aodv.renewal import Renewals
 from etxd.protocol.aodv.rerr import RerrSender
 from etxd.protocol.events import Cause, Purpose
 from etxd.protocol.link.neighbours import Neighbour
@@ -25,14 +25,14 @@ class Repair:
         own: OwnSequence,
         rerr: RerrSender,
         discoveries: Discoveries,
-        refresh: Refresh,
+        renewals: Renewals,
     ) -> None:
         self._node = node
         self._routes = routes
         self._own = own
         self._rerr = rerr
         self._discoveries = discoveries
-        self._refresh = refresh
+        self._renewals = renewals
         self._costs_before_repair: dict[Address, int] = {}
 
     def link_went_down(self, link: Link, cause: Cause) -> None:
@@ -59,7 +59,7 @@ class Repair:
 
     def receive_rerr(self, error: RouteError, neighbour: Neighbour) -> None:
         """RFC 3561 §6.11, case (iii): a RERR came, which counts only from a route's next hop."""
-        # A repeated RERR can arrive after the route that replaced the lost one.
+        # With a token it may be a repeat, and come after the route that replaced the lost one.
         may_be_late = find(error.extensions, Token) is not None
         lost = []
         for destination, sequence in error.unreachable:
@@ -69,7 +69,7 @@ class Repair:
             elif route is None or route.link != neighbour.link:
                 continue
             elif error.no_delete:  # §6.12
-                self._refresh.seek_better_route(route)
+                self._renewals.seek_better_route(route)
             elif not may_be_late or is_newer(sequence, route.sequence):
                 self._routes.invalidate(route, Cause.ROUTE_ERROR, sequence)
                 lost.append(route)
@@ -109,8 +109,10 @@ class Repair:
     def route_was_taken(self, route: Route) -> None:
         """RFC 3561 §6.12: if a repair made the route worse, its sources may do better."""
         before = self._costs_before_repair.pop(route.destination, None)
-        advertised = self._node.now < route.advertised_until  # the next advert will see to it
-        if before is not None and self._refresh.is_worse(route, before) and not advertised:
+        advertised = (
+            self._node.now < route.advertised_until
+        )  # its next self-advert updates the sources
+        if before is not None and self._renewals.is_worse(route, before) and not advertised:
             self._rerr.report([route], no_delete=True)
 
     def discovery_failed(self, destination: Address, local: bool) -> None:
@@ -119,7 +121,7 @@ class Repair:
             if not (route and self._rerr.report([route])) and local:
                 self._rerr.report_no_route(destination)
         elif self._node.now >= route.sent_until and not route.kept:
-            self._refresh.seek_better_route(route)  # an older source may know another way
+            self._renewals.seek_better_route(route)  # its source may find another way
 
     def discovery_ended(self, destination: Address) -> None:
         self._costs_before_repair.pop(destination, None)
@@ -128,13 +130,13 @@ class Repair:
         """Search at once for lost routes that this node's own traffic will need."""
         node = self._node
         for route in lost:
-            if node.policy.uses.refresh and node.now < route.sent_until:
+            if node.policy.uses.renewals and node.now < route.sent_until:
                 ipv6 = node.now < route.ipv6_until
                 self._discoveries.start(route.destination, Purpose.TRAFFIC, ipv6=ipv6)
-                self._refresh.restart(route)
+                self._renewals.restart(route)
 
     def _repair(self, destination: Address, ipv6: bool = False) -> bool:
-        """RFC 3561 §6.12. False if a local repair is not allowed, or is under way."""
+        """RFC 3561 §6.12. False unless a local repair begins."""
         policy, route = self._node.policy, self._routes.get(destination)
         far = route is not None and route.hops > MAX_REPAIR_SHARE * policy.net_diameter
         if not policy.local_repair or (far and not policy.uses.kept_routes):
@@ -145,4 +147,4 @@ class Repair:
             self._costs_before_repair[destination] = route.advertised + route.link_cost
             ipv6 |= self._node.now < route.ipv6_until
         self._discoveries.repair(destination, ipv6=ipv6)
-        return True
+        return destination in self._discoveries

@@ -16,7 +16,7 @@ from etxd.protocol.wire.messages import RouteError
 
 MAX_DESTINATIONS = 160  # in one message, which must fit a 1,500-byte frame with its extensions
 MAX_UNICASTS = 4  # more precursors than this share one broadcast
-LATELY_S = 2.0  # a failed repair takes up to this long to report
+REPAIR_GRACE_S = 2.0  # a failed repair takes up to this long to report
 NO_ROUTE_RATE = 4.0  # a second for each destination, so that one cannot use up RERR_RATELIMIT
 
 
@@ -43,14 +43,16 @@ class RerrSender:
         node = self._node
         unreachable, links, to_all = [], set[Link](), False
         for route in routes:
-            in_use = node.now < route.used_until + LATELY_S
+            in_use = node.now < route.used_until + REPAIR_GRACE_S
             # The users of a kept route are told only if they use it: a later packet gets a repair.
             users = set(route.precursors if in_use or not route.kept else ())
             if in_use:  # a route learned from a flood has no precursors
                 users.update(self._watch.users())
             users = {link for link in users if link != route.link and self._neighbours.get(link)}
             unknown_users = (
-                not users and node.policy.uses.watch and node.now < route.relayed_until + LATELY_S
+                not users
+                and node.policy.uses.watch
+                and node.now < route.relayed_until + REPAIR_GRACE_S
             )
             if users or unknown_users:
                 unreachable.append((route.destination, route.sequence))

@@ -17,7 +17,7 @@ from etxd.protocol.wire.messages import RouteReply
 
 PATH_IN_USE_WAIT_S = 0.4  # for the copy of a renewal that follows the route, retries included
 NEW_ROUTE_BURST_S = 20.0  # one RREQ may draw a hundred RREPs
-# For each pair of ends. An older node renews a RREP's TTL, so that alone would not stop a circle.
+# For each pair of ends. An older node resets a RREP's TTL, so only this stops one that loops.
 FORWARD_RATE, FORWARD_BURST_S = 10.0, 2.0
 
 
@@ -63,13 +63,13 @@ class RrepHandler:
         if request.destination_only:
             return False
         route = self._routes.valid(request.destination)
-        back = self._routes.valid(request.originator)
-        if route is None or back is None:
+        reverse = self._routes.valid(request.originator)
+        if route is None or reverse is None:
             return False
         if not request.unknown_sequence and lead(route.sequence, request.destination_sequence) < 0:
             return False
         # The neighbour that asks has no use for a route that leads through itself.
-        if route.link == back.link or not self._answer(entry):
+        if route.link == reverse.link or not self._answer(entry):
             return False
         if request.gratuitous:
             self.send(request.originator, request.destination)
@@ -79,7 +79,7 @@ class RrepHandler:
         """RFC 3561 §6.7: make the forward route, and pass the RREP on towards its originator.
 
         Unlike the RFC's, it goes on even if it improved nothing here. Otherwise a second source
-        would get no answer, and a better reverse route would carry none.
+        would get no RREP, and nor would a better reverse path.
         """
         node = self._node
         if node.waiting:  # §6.13
@@ -89,24 +89,24 @@ class RrepHandler:
         ):
             return
         self._routes.consider(self._offers.in_reply(reply, neighbour), "reply")
-        back, ends = self._routes.valid(reply.originator), (reply.destination, reply.originator)
-        if back is None:  # this node is the originator, or has lost the way there
+        reverse, ends = self._routes.valid(reply.originator), (reply.destination, reply.originator)
+        if reverse is None:  # this node is the originator, or has lost the way there
             return
         # ns-3 gives a RREP just enough TTL for the reverse route, which may have lengthened since.
-        ttl = ttl - 1 if neighbour.extended else max(ttl - 1, back.hops)
+        ttl = ttl - 1 if neighbour.extended else max(ttl - 1, reverse.hops)
         if ttl > 0 and node.buckets.allow(ends, node.now, FORWARD_RATE, FORWARD_BURST_S):
             self.send(*ends, ttl)
 
     def send(self, destination: Address, originator: Address, ttl: int = 0) -> Link | None:
         """Tell the next hop towards `originator` of this node's route to `destination`."""
-        node, back = self._node, self._routes.valid(originator)
-        advert = self._adverts.advertise(destination) if back else None
-        if back is None or advert is None:
+        node, reverse = self._node, self._routes.valid(originator)
+        advert = self._adverts.advertise(destination) if reverse else None
+        if reverse is None or advert is None:
             return None
-        self._routes.extend(back, node.policy.route_timeout_s)
+        self._routes.extend(reverse, node.policy.route_timeout_s)
         if route := self._routes.valid(destination):
-            route.precursors |= {back.link}
-            back.precursors |= {route.link}
+            route.precursors |= {reverse.link}
+            reverse.precursors |= {route.link}
             self._watch.use(route.link)
         reply = RouteReply(
             hop_count=advert.hops,
@@ -117,11 +117,11 @@ class RrepHandler:
             etx=advert.etx,
             extensions=advert.extensions,
         )
-        self._unicast.send(reply, back.link, ttl or max(node.policy.net_diameter, back.hops))
-        return back.link
+        self._unicast.send(reply, reverse.link, ttl or max(node.policy.net_diameter, reverse.hops))
+        return reverse.link
 
     def _answer(self, entry: RreqEntry) -> bool:
-        request, own = entry.request, entry.asked_address
+        request, own = entry.request, entry.own_destination
         if entry.replies >= MAX_PASSES:
             return True
         destination = own or request.destination

@@ -39,7 +39,7 @@ class RreqHandler:
         self.handled: Signal[[RreqEntry]] = Signal()  # once for each RREQ
 
     def receive(self, request: RouteRequest, neighbour: Neighbour, ttl: int) -> None:
-        """RFC 3561 §6.5, first part: discard what must be, and note the RREQ's ID."""
+        """RFC 3561 §6.5, first part: discard echoes and (with hops) duplicates; note the ID."""
         node = self._node
         if request.destination in node.addresses and not request.unknown_sequence:
             self._own.raise_to(request.destination_sequence)  # §6.1
@@ -82,9 +82,9 @@ class RreqHandler:
         entry.request, entry.ttl = request, max(entry.ttl, ttl - 1)  # a copy may be due to leave
         if first:
             self.handled(entry)
-        if entry.asked_address is not None:
+        if entry.own_destination is not None:
             self._rrep.answer_as_destination(entry, offer.link, first=first)
-            # Nodes beyond this one would otherwise learn the new number only by a detour.
+            # So that nodes which route through this one learn the new number on that path.
             goes_on = self._node.policy.uses.ordered_floods and verdict.accepted
         else:
             goes_on = not self._rrep.answer_as_intermediate(entry)
@@ -97,7 +97,9 @@ class RreqHandler:
         node = self._node
         if request.originator in node.addresses:
             if not self._queue.has_sent(request.request_id):
-                if node.uptime_s > node.policy.path_discovery_s:  # or it may be the last run's
+                if (
+                    node.uptime_s > node.policy.path_discovery_s
+                ):  # or it may be from before a restart
                     node.warn_once(DuplicateAddress(request.originator))
                 node.drop(neighbour.link.address, Fault.BAD_ADDRESS, "this node's own")
             return Verdict.ECHO
@@ -108,19 +110,19 @@ class RreqHandler:
         return None
 
     def _open_entry(self, request: RouteRequest, offer: Offer) -> RreqEntry | None:
-        node, back = self._node, self._routes.get(request.originator)
-        active = back is not None and node.now < max(back.used_until, back.heard_until)
+        node, reverse = self._node, self._routes.get(request.originator)
+        active = reverse is not None and node.now < max(reverse.used_until, reverse.heard_until)
         if not node.allow_new_route(offer.link, active=active):
             return None
         entry = self._flooding.open(request)
         entry.heard[offer.link] = offer.advertised
-        if back and back.valid and active and node.policy.uses.ordered_floods:
-            entry.favoured = back.link
+        if reverse and reverse.valid and active and node.policy.uses.ordered_floods:
+            entry.favoured = reverse.link
         if request.destination in node.addresses:
-            entry.asked_address = request.destination
+            entry.own_destination = request.destination
         for target in entry.targets:
             if target.address in node.addresses:
-                entry.asked_address = target.address
+                entry.own_destination = target.address
                 self._own.raise_to(target.sequence or self._own.sequence)
         return entry
 
@@ -128,9 +130,9 @@ class RreqHandler:
         """A newer number displaces any route, so let the one in use bring that number first."""
         if entry.favoured is None or entry.favoured == offer.link:
             return False
-        back = self._routes.valid(offer.destination)
+        reverse = self._routes.valid(offer.destination)
         return (
-            back is not None
-            and lead(offer.sequence, back.sequence) > 0
-            and self._routes.cost(back) != INFINITY
+            reverse is not None
+            and lead(offer.sequence, reverse.sequence) > 0
+            and self._routes.cost(reverse) != INFINITY
         )

@@ -3,7 +3,7 @@
 from etxd.protocol.actions import Refuse
 from etxd.protocol.addresses import Address
 from etxd.protocol.aodv.discovery import Discoveries
-from etxd.protocol.aodv.refresh import Refresh
+from etxd.protocol.aodv.renewal import Renewals
 from etxd.protocol.aodv.repair import Repair
 from etxd.protocol.events import Purpose
 from etxd.protocol.link.neighbours import Neighbours
@@ -22,7 +22,7 @@ class Traffic:
         watch: Watch,
         routes: RouteTable,
         discoveries: Discoveries,
-        refresh: Refresh,
+        renewals: Renewals,
         repair: Repair,
     ) -> None:
         self._node = node
@@ -30,7 +30,7 @@ class Traffic:
         self._watch = watch
         self._routes = routes
         self._discoveries = discoveries
-        self._refresh = refresh
+        self._renewals = renewals
         self._repair = repair
 
     def need_route(
@@ -56,7 +56,7 @@ class Traffic:
             route.sent_until = route.used_until
         if ipv6:
             route.ipv6_until = route.used_until
-        self._refresh.note_use(route, sent=sent)
+        self._renewals.note_use(route, sent=sent)
         neighbour = self._neighbours.get(route.link)
         if neighbour and neighbour.state is LinkState.SUSPECT:
             self._repair.seek_way_round(route)

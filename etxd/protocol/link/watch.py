@@ -17,7 +17,7 @@ from etxd.protocol.link.pulses import Pulses
 from etxd.protocol.link.state import LinkNews, LinkState
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import tries_needed
+from etxd.protocol.numbers import UNIT, tries_needed
 from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
@@ -38,9 +38,10 @@ BACKOFF, LONGEST_GAP_S = 2.0, 0.8  # between checks, once a run has failed
 QUEUE_PATIENCE_S = 2.5  # a check and its answer may each wait in a full queue
 HOLD_S = 12.0  # a suspect neighbour's daemon may only be paused, while its kernel forwards
 MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
-RECHECK_S = 0.7
+RECHECK_S = 0.7  # between checks, while they are answered and probes stay away
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
+FADING_CHECK_S = 0.15  # and a link that has worsened may go on
 MAX_UNANSWERED = 128  # half of the IDs
 
 
@@ -147,7 +148,7 @@ class Watch:
         answers = neighbour.up and neighbour.extended
         if answers and not neighbour.watched and self._node.policy.uses.watch:
             neighbour.watched = True
-            alarm = LossAlarm(neighbour.delivery)
+            alarm = LossAlarm(UNIT / neighbour.usual_etx)
             self._watched[neighbour.link] = _Watched(neighbour, alarm, self._node.now)
         return self._watched.get(neighbour.link)
 
@@ -182,6 +183,8 @@ class Watch:
             return now if now < watched.heavy_until else due
         if watched.alarm.needs_more_checks and not neighbour.round_trip.is_congested(now):
             due = min(due, watched.answered_at + timeout_s)
+        elif self._neighbours.has_lately_worsened(neighbour):
+            due = min(due, watched.answered_at + max(timeout_s, FADING_CHECK_S))
         elif timeout_s > SLOW_TIMEOUT_S:
             due = min(due, watched.answered_at + SLOW_CHECK_S)
         if now < watched.heavy_until:
@@ -282,8 +285,14 @@ class Watch:
             self._pulses.keep_up(neighbour.link.interface, watched.leased_until)
         self._neighbours.change(neighbour, LinkNews.ANSWERED)
         if self._node.policy.uses.loss_alarm:
-            delivery = watched.alarm.record(lost, neighbour.delivery)
-            if delivery and not neighbour.round_trip.has_queued(now):
+            delivery = watched.alarm.record(lost, UNIT / neighbour.usual_etx)
+            if self._neighbours.has_lately_worsened(neighbour):
+                delivery = delivery or watched.alarm.follow(lost)
+            if (
+                delivery
+                and delivery * neighbour.usual_etx < UNIT
+                and not neighbour.round_trip.has_queued(now)
+            ):
                 # The neighbour must know the new cost before a RREQ arrives.
                 warning = Check(check_id=check.check_id, delivery=round(255 * delivery) or 1)
                 self._unicast.send(warning, neighbour.link)

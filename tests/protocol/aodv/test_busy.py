@@ -56,6 +56,14 @@ def test_a_kept_route_into_a_dead_end_is_reported_to_its_source():
     assert [sent.sender for sent in mesh.messages(RouteError)] == ["B", "A"]
 
 
+def test_a_relay_with_no_room_for_a_repair_sends_an_error():
+    mesh = Mesh(line("SAD"), max_searches=1).warm()
+    for address in ("10.0.9.8", "10.0.9.9"):
+        mesh.call("A", "need_route", mesh.address["S"], mesh.resolve(address))
+    (error,) = mesh.messages(RouteError)
+    assert error.message.unreachable == ((mesh.resolve("10.0.9.9"), 0),)
+
+
 def test_a_poll_of_every_node_takes_two_floods():
     mesh = Mesh(GRID).warm()
     for name in "BCDEFGHI":

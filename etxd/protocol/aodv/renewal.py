@@ -30,7 +30,7 @@ MAX_RENEWALS, RENEWAL_MEMORY_S = 4096, 10.0
 
 
 @dataclass(slots=True)
-class _Renewal:
+class _Schedule:
     due: float
     interval_s: float = FIRST_RENEWAL_S
     last_sequence: int | None = None  # when the last one left; a RREP changes it
@@ -38,7 +38,7 @@ class _Renewal:
     best_cost_at: float = 0.0
 
 
-class Refresh:
+class Renewals:
     def __init__(
         self,
         node: LocalNode,
@@ -58,12 +58,12 @@ class Refresh:
         self._rerr = rerr
         self._queue = queue
         self._discoveries = discoveries
-        self._renewals: Recent[Address, _Renewal] = Recent(MAX_RENEWALS)
+        self._schedules: Recent[Address, _Schedule] = Recent(MAX_RENEWALS)
 
     def note_use(self, route: Route, *, sent: bool) -> None:
         """Called about once a second for each route that carries packets."""
         node = self._node
-        if not node.policy.uses.refresh:
+        if not node.policy.uses.renewals:
             return
         self._check_cost(route)
         if not sent:
@@ -92,8 +92,8 @@ class Refresh:
 
     def request_handled(self, entry: RreqEntry) -> None:
         """The other end has renewed the path, which serves both directions."""
-        renewal = self._renewals.get(entry.request.originator, self._node.now)
-        if renewal and entry.renewal and entry.asked_address is not None:
+        renewal = self._schedules.get(entry.request.originator, self._node.now)
+        if renewal and entry.renewal and entry.own_destination is not None:
             renewal.due = self._node.now + renewal.interval_s * (1 + JITTER)
 
     def link_worsened(self, link: Link) -> None:
@@ -123,7 +123,7 @@ class Refresh:
         for_all = node.now < min(route.advertised_until, route.used_until)
         if not for_all:
             self._rerr.report([route], no_delete=True)
-        if node.policy.uses.refresh and (for_all or node.now < route.sent_until):
+        if node.policy.uses.renewals and (for_all or node.now < route.sent_until):
             self._ask(route, INFINITY)
             self.restart(route)
             self._renewal_of(route).due += (BACKOFF - 1) * FIRST_RENEWAL_S
@@ -138,13 +138,13 @@ class Refresh:
             route.link_cost = cost
             self.seek_better_route(route)
 
-    def _renewal_of(self, route: Route) -> _Renewal:
+    def _renewal_of(self, route: Route) -> _Schedule:
         now = self._node.now
-        renewal = self._renewals.get(route.destination, now) or _Renewal(now)
-        self._renewals.put(route.destination, renewal, now, RENEWAL_MEMORY_S)
+        renewal = self._schedules.get(route.destination, now) or _Schedule(now)
+        self._schedules.put(route.destination, renewal, now, RENEWAL_MEMORY_S)
         return renewal
 
-    def _renew(self, route: Route, renewal: _Renewal) -> None:
+    def _renew(self, route: Route, renewal: _Schedule) -> None:
         """Flood only as far as a clearly cheaper path could go, unless the cost is in doubt."""
         node, routes = self._node, self._routes
         cost, most_s = routes.cost(route), node.policy.settings.renewal_interval
