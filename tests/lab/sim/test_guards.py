@@ -524,7 +524,7 @@ def handling_what_waited_in_the_socket(monkeypatch):
 @pytest.mark.parametrize(
     ("fault", "seed", "kind"),
     [
-        (healing_to_a_link_that_stays_suspect, 1, "stuck"),
+        (healing_to_a_link_that_stays_suspect, 25, "stuck"),
         (handling_what_waited_in_the_socket, 2, "loop"),
     ],
 )
