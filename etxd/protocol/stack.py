@@ -211,6 +211,7 @@ class Stack:
         self.gateways.link_went_down(link)
         self.agreement.link_went_down(link)
         self.exchange.link_went_down(link)
+        self.demand.links_changed(link)
 
     def _next_hop(self, destination: Address) -> Link | None:
         way = self.prefixes.way(destination)
