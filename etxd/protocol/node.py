@@ -14,6 +14,7 @@ from etxd.protocol.timers import Timer, Timers
 MAX_BUCKETS = 4096
 MAX_WARNINGS = 256
 WARNING_MEMORY_S = 3600.0
+LEAST_LAG_S, MOST_LAG_S, LAG_HALF_LIFE_S = 0.02, 0.5, 1.5
 RADIO_FACTOR = 1.125  # on a node with a cable too: just over the margin that keeps a path in use
 
 
@@ -34,6 +35,7 @@ class LocalNode:
         self.address: Address | None = None  # the one that this node's RREQs name
         self.cost_factors: dict[str, float] = {}  # by interface, where it is not 1
         self.waited_s = 0.0  # how long the datagram in hand waited in this host
+        self._lag = (0.0, now)
         self.actions: list[Action] = []
         self.emit = self.actions.append
         self.timers = Timers()
@@ -53,6 +55,18 @@ class LocalNode:
     def stretch(self) -> float:
         """Real seconds in one of the core's: for times that leave it, on the wire or in a view."""
         return self.policy.settings.time_scale
+
+    def note_wait(self, waited_s: float) -> None:
+        """A datagram has come, after so long in this host."""
+        self.waited_s = waited_s
+        if waited_s > LEAST_LAG_S and waited_s > self.lag_s:
+            self._lag = (min(waited_s, MOST_LAG_S), self.now)
+
+    @property
+    def lag_s(self) -> float:
+        """How long datagrams have lately waited for the processor. Neighbours may be as busy."""
+        lag_s, since = self._lag
+        return lag_s * 0.5 ** ((self.now - since) / LAG_HALF_LIFE_S) if lag_s else 0.0
 
     @property
     def uptime_s(self) -> float:

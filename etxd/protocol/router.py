@@ -135,7 +135,7 @@ class Router:
         link, stamp = Link(interface, source), now if arrived_at is None else arrived_at
         stack, node = self._at(now), self._node
         if self._stops_at == inf:  # or answers would tell the neighbours that all is well
-            node.waited_s = waited_s / node.stretch
+            node.note_wait(waited_s / node.stretch)
             dispatch.receive(stack, data, link, destination, ttl, stamp)
             node.waited_s = 0.0
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 from etxd.protocol.actions import Refuse, Release
@@ -21,6 +22,7 @@ START_UP_S, START_UP_WAIT_S = 10.0, 0.4
 GRACE_S = 1.5  # for tries that the rate limit holds back
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
 MOVING_WAIT_S = 0.5
+PATH_LAGS = 20  # the hops of a RREQ and its RREP
 MAX_FAILURES = 1024
 FAILURE_MEMORY_S = 30.0
 REPAIR_BACKOFF_S = (1.0, 8.0)  # it doubles with each failure
@@ -44,6 +46,7 @@ class Discovery:
     started_at: float
     give_up_at: float
     local: bool  # a repair near the break, on behalf of other nodes
+    sent_at: float = -inf
     timer: Timer = IDLE
 
 
@@ -143,6 +146,9 @@ class Discoveries:
 
     def _try(self, discovery: Discovery) -> None:
         node = self._node
+        if node.now < discovery.sent_at + min(PATH_LAGS * node.lag_s, node.policy.net_traversal_s):
+            self._try_in(discovery, QUICK_WAIT_S)  # on overloaded processors a retry only adds load
+            return
         if not discovery.plan or node.address is None or node.now >= discovery.give_up_at:
             self._fail(discovery)
             return
@@ -161,6 +167,7 @@ class Discoveries:
             wait_s = START_UP_WAIT_S
         if self._neighbours.moving:  # copies wait longer at each hop, for links that are dearer
             wait_s = max(wait_s, MOVING_WAIT_S)
+        discovery.sent_at = node.now
         node.emit(SearchStarted(wanted.destination, discovery.purpose, wanted.tries, ttl))
         self._try_in(discovery, wait_s)
 

@@ -25,6 +25,7 @@ FIRST_GAP_S = 0.025  # between floods; it doubles while they keep coming
 # Unknown destinations a second, and the seconds of that rate which may be saved up.
 FIRST_TRY_BUDGET = (50.0, 10.0)
 RETRY_BUDGET = (20.0, 5.0)
+GAP_LAGS = 4  # an overloaded node gathers for longer
 BUDGET_WAIT_S = 0.25
 
 
@@ -104,6 +105,7 @@ class RreqQueue:
             if node.policy.uses.gathering:
                 busy = node.now < self._sent_at + 2 * self._gap_s + FIRST_GAP_S
                 self._gap_s = min(2 * self._gap_s if busy else FIRST_GAP_S, 1.25 / rate)
+                self._gap_s = max(self._gap_s, GAP_LAGS * node.lag_s)
                 self._sent_at = node.now
                 self._wake_in(self._gap_s)
                 return

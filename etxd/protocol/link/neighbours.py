@@ -27,6 +27,7 @@ LAST_RESORT_ETX = 100 * UNIT  # of a link that passes unicast while its probes a
 WORSE = 1.5  # a link this much dearer than it lately was has worsened
 USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
 MOST_RETRIES = 7  # 802.11's short retry limit
+ROUND_TRIP_LAGS = 3  # at each end, and to spare
 MOST_TREND = 2.0
 GOOD_ETX, ARRIVED_ETX, FADED_ETX = 1.2 * UNIT, 3 * UNIT, 3 * UNIT
 CHANGES, CHANGES_WITHIN_S = 2, 60.0  # so many good links coming or going show that nodes move
@@ -183,9 +184,10 @@ class Neighbours:
     def timeout_s(self, neighbour: Neighbour) -> float:
         """How long an answer may take. Without news of the link, this node's queue is the guide."""
         now, own = self._node.now, neighbour.round_trip
+        lag_s = ROUND_TRIP_LAGS * self._node.lag_s
         if own.is_fresh(now) or not self._queueing.is_fresh(now):
-            return own.timeout_s
-        return max(own.timeout_s, self._queueing.timeout_s)
+            return own.timeout_s + lag_s
+        return max(own.timeout_s, self._queueing.timeout_s) + lag_s
 
     @property
     def queueing_s(self) -> float:
@@ -209,7 +211,7 @@ class Neighbours:
             etx = min(etx, neighbour.etx)
         self._note_quality(neighbour, etx)
         if self.moving:
-            etx = max(etx, neighbour.measure.recent_etx(now))
+            etx = max(etx, neighbour.measure.recent_etx(now - ROUND_TRIP_LAGS * self._node.lag_s))
         etx, usual = min(etx, LAST_RESORT_ETX), neighbour.usual_etx
         if etx > self.worse * usual:
             self._worsen(neighbour, etx)

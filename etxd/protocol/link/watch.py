@@ -174,7 +174,9 @@ class Watch:
         if not pulsed and neighbour.heard_at > neighbour.measure.probed_at + beats * beat_s:
             return neighbour.heard_at + RECHECK_S  # unicast still passes, but the link may be dying
         lateness_s = self._neighbours.timeout_s(neighbour) if pulsed else 0.0
-        return neighbour.heard_at + beats * beat_s + max(lateness_s, RUN_GAP_S)
+        return (
+            neighbour.heard_at + beats * beat_s + max(lateness_s, RUN_GAP_S + 2 * self._node.lag_s)
+        )
 
     def _next_check_at(self, watched: _Watched) -> float:
         now, neighbour = self._node.now, watched.neighbour

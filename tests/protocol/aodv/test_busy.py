@@ -1,6 +1,7 @@
 """Many flows at once: kept routes, gathered RREQs, and nodes that advertise themselves."""
 
 import itertools
+from functools import partial
 
 import pytest
 
@@ -166,3 +167,14 @@ def test_a_link_is_watched_in_proportion_to_its_traffic(cut, packets, gap_s):
     assert bool(mesh.messages(Notice)) == (packets == 50)
     mesh.set_loss(cut, 1)
     assert mesh.gap_s("S", "D", 5) < gap_s + 1.2 * (">" in cut)
+
+
+def test_a_node_whose_datagrams_wait_for_the_processor_retries_later():
+    tries = []
+    for waited_s in (0, 0.2):
+        mesh = Mesh("S-A").warm()
+        mesh.routers["S"].receive = partial(mesh.routers["S"].receive, waited_s=waited_s)
+        mesh.warm(2).send("S", "10.0.9.9", 1)
+        mesh.run(2.2)
+        tries.append(len(floods(mesh)))
+    assert tries == [3, 1]
