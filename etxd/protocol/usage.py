@@ -32,4 +32,4 @@ def note(
     for address in heard_from:
         if (way := way_to(address)) and way.route:
             stack.traffic.note_source(way.route)
-    stack.demand.note_peers(peers, [way.end for way in map(way_to, delivered_from) if way])
+    stack.demand.note_peers(peers, filter(None, map(stack.prefixes.node_of, delivered_from)))

@@ -22,7 +22,7 @@ from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.timers import IDLE
 
 MANY_PEERS = 3
-PEER_MEMORY_S = 60.0
+MAX_PEERS, PEER_MEMORY_S = 4096, 60.0
 LEAST_GAP_S = 0.5
 ASKED_PERIOD_S = 3  # until reports of traffic show whether the demand lasts
 MOVED_WAIT_S, MOVED_GAP_S = (2.0, 4.0), 8.0  # new links need a few probes to earn their cost
@@ -53,7 +53,7 @@ class Demand:
         self._own = own
         self._queue = queue
         self._rrep = rrep
-        self._peers: dict[Address, _Peer] = {}  # only nodes in the route table
+        self._peers: dict[Address, _Peer] = {}
         self._askers: dict[Address, float] = {}  # since this node's last flood
         self._flooded_at = self._asked_at = -inf
         self._interval_s = FIRST_RENEWAL_S
@@ -118,7 +118,9 @@ class Demand:
 
     def _note(self, address: Address) -> _Peer:
         now = self._node.now
-        peer = self._peers.setdefault(address, _Peer())
+        peer = self._peers.get(address) or _Peer()
+        if len(self._peers) < MAX_PEERS:
+            self._peers[address] = peer
         if now > peer.last_at:
             peer.reports = peer.reports * (now < peer.last_at + IN_USE_S) + 1
             peer.last_at = now

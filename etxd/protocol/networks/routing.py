@@ -85,6 +85,14 @@ class PrefixRoutes:
         prefix = self.match(address)
         return self.way_of(prefix) if prefix else None
 
+    def node_of(self, address: Address) -> Address | None:
+        """The node that has this address, or its network, whether or not there is a route."""
+        if way := self.way(address):
+            return way.end
+        if prefix := self.match(address):
+            return next(iter(self._directory.owners(prefix)), None)
+        return address if self._node.in_mesh(address) else None
+
     def way_of(self, prefix: Prefix) -> Way | None:
         link = self.installed.get(prefix)
         if not isinstance(link, Link):

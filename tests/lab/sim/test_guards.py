@@ -525,7 +525,7 @@ def handling_what_waited_in_the_socket(monkeypatch):
     ("fault", "seed", "kind"),
     [
         (healing_to_a_link_that_stays_suspect, 25, "stuck"),
-        (handling_what_waited_in_the_socket, 2, "loop"),
+        (handling_what_waited_in_the_socket, 434, "loop"),
     ],
 )
 def test_a_random_history_catches(fault, seed, kind, monkeypatch):

@@ -130,6 +130,16 @@ def test_a_node_in_demand_advertises_itself_and_its_peers_stop_renewing(echo):
     assert not [sent for sent in mesh.messages(Notice) if not sent.message.extensions]
 
 
+def test_a_node_is_in_demand_from_sources_to_which_it_has_no_route():
+    mesh = Mesh(GRID).warm()
+    mesh.send("A", "10.0.9.9", 1)
+    mesh.warm(12)
+    for name in "CGI":
+        mesh.flow(name, "A", 1)
+    mesh.warm(5).run(60)
+    assert mesh.done(Advertised, "A") and not mesh.done(SearchStarted)
+
+
 def test_peers_give_a_node_in_demand_a_better_way_back():
     mesh = Mesh("H-A A-B B-C H-C H-E", loss={"H-C": 1}).warm()
     for name in "ACE":
