@@ -201,7 +201,7 @@ class Neighbours:
     def _rate(self, neighbour: Neighbour, measured: int | None = None) -> None:
         etx = measured or self._measured_etx(neighbour)
         if not self._node.policy.uses.long_memory:
-            neighbour.etx = etx
+            neighbour.etx = neighbour.usual_etx = etx
             return
         # A flow that fills a link also collides with its probes, and would chase itself off.
         now = self._node.now
