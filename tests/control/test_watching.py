@@ -106,6 +106,7 @@ def test_netjson_describes_the_links_and_routes(nodes):
     assert {node["id"] for node in graph["nodes"]} == {"10.9.0.1", "10.9.0.2", "10.9.0.3"}
     ends = [(link["source"], link["target"]) for link in graph["links"]]
     assert ends == [("10.9.0.2", "10.9.0.1"), ("10.9.0.2", "10.9.0.3")]
+    nodes[0].etxd("discover", "10.9.0.3")  # the LAN is routed as its owner is
     table = reported(nodes[0], "routes", "--netjson")
     routes = table["routes"]
     # What the specification requires of both kinds of document.

@@ -8,6 +8,7 @@ from tests.kernel.rig import Stream, eventually
 pytestmark = pytest.mark.kernel
 
 MAX_GROWTH_KB = 5000
+MAX_FLOOD_GROWTH_KB = 7000  # for three loads in turn, with the table of discoveries full
 MAX_LOG_LINES = 75  # one for each thousand packets of the three loads
 
 
@@ -23,7 +24,7 @@ def test_a_flow_outlasts_floods_and_a_sweep(rig):
     # Both loads reached it. What a busy machine gives it no time to read, the kernel drops.
     assert relay.counter("dropped") > 100
     assert relay.counter("packets_held") > 100
-    assert relay.resident_kb() - resident_kb <= MAX_GROWTH_KB
+    assert relay.resident_kb() - resident_kb <= MAX_FLOOD_GROWTH_KB
     assert relay.log.count("\n") - lines <= MAX_LOG_LINES
     relay.reaches(flooder.address)
 

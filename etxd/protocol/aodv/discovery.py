@@ -169,7 +169,7 @@ class Discoveries:
             wait_s = max(wait_s, MOVING_WAIT_S)
         discovery.sent_at = node.now
         node.emit(SearchStarted(wanted.destination, discovery.purpose, wanted.tries, ttl))
-        self._try_in(discovery, wait_s)
+        self._try_in(discovery, min(wait_s, max(discovery.give_up_at - node.now, QUICK_WAIT_S)))
 
     def _try_in(self, discovery: Discovery, delay_s: float) -> None:
         discovery.timer.cancel()

@@ -58,6 +58,8 @@ class Unicast:
         # AODV recovers from a loss by itself, so its messages are repeated only on lossy links.
         if not isinstance(message, RouteRequest | RouteReply | RouteError):
             return True
+        if node.now < neighbour.heavy_until:  # a full queue drops frames on any link
+            return True
         # Repeats on top of the link layer's own would jam the channel.
         return neighbour.etx > UNIT and not node.interfaces[link.interface].retries
 

@@ -141,8 +141,11 @@ class Watch:
             self._plan(watched)
         if check.unanswered and self._watch(neighbour):
             # This end may pick the way back, and must not pick a link that fails the other way.
+            news = neighbour.state is LinkState.UP
             self._neighbours.change(neighbour, LinkNews.COMPLAINT)
-            self.check_now(neighbour.link)
+            self.use(neighbour.link)
+            if news:  # a run that was waiting for a queue need wait no longer
+                self._send_check(self._watched[neighbour.link])
 
     def _watch(self, neighbour: Neighbour) -> _Watched | None:
         answers = neighbour.up and neighbour.extended
@@ -235,6 +238,7 @@ class Watch:
             if now >= watched.run_began_at + max(timeout_s, queued * QUEUE_PATIENCE_S):
                 self._neighbours.change(neighbour, LinkNews.UNANSWERED)
                 if not watched.holds:
+                    self._send_check(watched)  # the neighbour may hear it, and not know
                     self._neighbours.change(neighbour, LinkNews.ABANDONED)
                     return
         self._send_check(watched, min(BACKOFF * watched.gap_s, LONGEST_GAP_S))

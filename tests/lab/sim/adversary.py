@@ -34,6 +34,6 @@ def lose_neighbour(network, name, neighbour):
     node = network.nodes[name]
     neighbours = node.router._at(network.now).neighbours
     lost = neighbours.get(Link(INTERFACE, network.address_of(neighbour)))
-    for news in (LinkNews.UNANSWERED, LinkNews.ABANDONED):
+    for news in (LinkNews.UNANSWERED, LinkNews.ABANDONED) if lost else ():
         neighbours.change(lost, news)
     node.act("a link is given up")
