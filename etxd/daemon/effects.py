@@ -18,6 +18,7 @@ from etxd.protocol.events import Event
 from etxd.protocol.router import Router
 
 CATCH_UP_ROUNDS = 4  # a sender that is quicker than the daemon must not keep the route out
+MOST_KEPT_IN_ORDER = 4  # addresses in one batch: each costs a pass over the trap's unread packets
 COUNTERS = (
     *("datagrams_received", "bytes_received", "datagrams_sent", "bytes_sent", "send_failures"),
     *("sends_too_late", "packets_held", "packets_released", "packets_refused", "packets_dropped"),
@@ -128,9 +129,12 @@ class Effects:
         if self._held:
             waiting = {each.destination for each in batch if isinstance(each, actions.Release)}
             waiting |= {prefix.address for prefix in changes if prefix.is_host}
+        waiting = set(filter(self._held.__contains__, waiting))
+        if len(waiting) > MOST_KEPT_IN_ORDER:
+            waiting = {prefix.address for prefix in changes if prefix.is_host} & waiting
         early = []
         with kernel.routes_planned(changes):
-            for address in filter(self._held.__contains__, waiting):
+            for address in waiting:
                 if isinstance(hop := kernel.plan.hop_to(address), Link):
                     early.append(address)
                     kernel.set_release_route(address, hop)
