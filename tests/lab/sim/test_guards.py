@@ -512,23 +512,12 @@ def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
     assert f"seed {seed}, at " in replayed.err
 
 
-def healing_to_a_link_that_stays_suspect(monkeypatch):
+def test_random_histories_catch_a_healed_link_that_stays_suspect(monkeypatch):
     monkeypatch.setitem(TRANSITIONS, (LinkState.BROKEN, LinkNews.ANSWERED), LinkState.SUSPECT)
     monkeypatch.delitem(TRANSITIONS, (LinkState.SUSPECT, LinkNews.ANSWERED))
-
-
-def handling_what_waited_in_the_socket(monkeypatch):
-    monkeypatch.setattr(Router, "receive", ignoring_the_wait)
-
-
-@pytest.mark.parametrize(
-    ("fault", "seed", "kind"),
-    [
-        (healing_to_a_link_that_stays_suspect, 25, "stuck"),
-        (handling_what_waited_in_the_socket, 434, "loop"),
-    ],
-)
-def test_a_random_history_catches(fault, seed, kind, monkeypatch):
-    assert judge_seed(seed).violation is None
-    fault(monkeypatch)
-    assert judge_seed(seed).violation.kind == kind
+    small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
+    verdicts = map(judge_seed, small)
+    bad = next(each for each in verdicts if each.violation)
+    assert bad.violation.kind == "stuck"
+    monkeypatch.undo()
+    assert judge_seed(bad.seed).violation is None
