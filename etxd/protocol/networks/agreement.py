@@ -42,9 +42,6 @@ class Agreement:
     def withdrawing(self) -> list[Prefix]:
         return list(self._withdrawing)
 
-    def is_synced(self, link: Link) -> bool:
-        return link in self._synced
-
     def laggards(self) -> Iterator[Link]:
         """The neighbours that may lack something."""
         for link in self._peers():
