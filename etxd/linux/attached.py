@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from etxd.config.filters import RouteFilter, permits
-from etxd.linux.families import SHORTEST_NETWORK, PrefixLengths, within
+from etxd.linux.families import SHORTEST_NETWORK, PrefixLengths, outermost, within
 from etxd.linux.host import Host
 from etxd.linux.layout import HostLayout
 from etxd.linux.routes import RTN_THROW, RTN_UNICAST, KernelRoute, KernelWay
@@ -65,6 +65,13 @@ class HostNetworks:
         }
         outside = {p for p in routed if _covered(p, ranges) and not _covered(p, self._mesh)}
         return outside | {network for network in self.local if _covered(network, self._mesh)}
+
+    def ends(self, announced: Iterable[Prefix]) -> tuple[Prefix, ...]:
+        """The destinations whose packets go no further in the mesh than this host."""
+        own = (*announced, *self.local, *map(Prefix.host, self._host.all_addresses()))
+        return outermost(
+            each for each in own if _is_network(each) and not any(map(each.covers, self._mesh))
+        )
 
     def _works(self, way: KernelWay) -> bool:
         return self._host.has_carrier(way.device)

@@ -60,6 +60,10 @@ class Wishes:
         """Each as its `is_ipv6`."""
         return (False, True) if self.ipv6 else (False,)
 
+    @property
+    def has_default_routes(self) -> bool:
+        return self.accept_default_route or any(not each.length for each in self.announce)
+
 
 class KernelListener(Protocol):
     def host_changed(self) -> None:
@@ -91,6 +95,7 @@ class Datapath:
         self._started = False
         self._metered: tuple[Flow, ...] = ()
         self._forwarders: set[int] = set()  # the interfaces that lead to announced networks
+        self._ends: tuple[Prefix, ...] = ()
         with ExitStack() as stack:
             self._nft = Nftables()
             stack.callback(self._nft.close)
@@ -275,7 +280,7 @@ class Datapath:
         if wishes.ipv6:
             with self._step("turn on IPv6"):
                 settings += self._sysctls.ipv6_settings(host, mesh, layout.trap_index)
-        if wishes.accept_default_route:
+        if wishes.has_default_routes:
             settings += [REFLECT_MARKS[ipv6] for ipv6 in wishes.families]
         changes = self._sysctls.prepare(host, settings)
         for ipv6, table in self._traffic.items():
@@ -286,13 +291,13 @@ class Datapath:
             undone["sysctls"] = self._sysctls.apply(host, changes)
 
     def _ruleset(self, layout: HostLayout, ipv6: bool) -> Ruleset:
-        wishes = self._wishes
+        wishes, ends = self._wishes, tuple(each for each in self._ends if each.is_ipv6 == ipv6)
         common = Ruleset(
             tuple(link.index for link in layout.links),
             ipv6=ipv6,
             accepted=tuple(prefix for prefix in wishes.accept if prefix.is_ipv6 == ipv6),
             metered=() if wishes.measure else None,
-            marks_relayed=wishes.accept_default_route,
+            ends=ends if wishes.has_default_routes else None,
             diverted_hop=NEXT_HOPS[ipv6] if self._diversion.link else 0,
         )
         if ipv6:
@@ -318,11 +323,12 @@ class Datapath:
         self.offers = faults | {prefix: None for prefix in redistributed if prefix not in faults}
         self.local_networks, self.local_addresses = networks.local, host.all_addresses()
         forwarders = self._uplinks.indexes | {i for p, i in redistributed.items() if not p.is_ipv6}
-        if forwarders != self._forwarders:
-            self._forwarders = forwarders
+        dead = {prefix for prefix, fault in faults.items() if fault}
+        ends = networks.ends(self.offers.keys() - dead) if wishes.has_default_routes else ()
+        if (forwarders, ends) != (self._forwarders, self._ends):
+            self._forwarders, self._ends = forwarders, ends
             self._dirty.set()
 
-        dead = {prefix for prefix, fault in faults.items() if fault}
         by = self._diversion.link
         rules = policy.RulePlan(
             self._table,

@@ -1,8 +1,8 @@
 """The text of etxd's IPv4 and IPv6 nftables tables. Only numbers reach it, never a user's words.
 
-They record the addresses that traffic uses and, for ETT, its volume. The IPv4 table also keeps the
-sysctls' earlier values: there they outlive a killed daemon, belong to one network namespace, and
-vanish at a reboot together with the changes.
+They record the addresses that traffic uses and, for ETT, its volume, and steer ICMP errors. The
+IPv4 table also keeps the sysctls' earlier values: there they outlive a killed daemon, belong to one
+network namespace, and vanish at a reboot together with the changes.
 """
 
 from dataclasses import dataclass
@@ -30,6 +30,12 @@ PART_SIZES = {MESH_PART: 16384, NETWORKS_PART: 4096, OUTSIDE_PART: 1024}
 PARTS_IN_USE = "parts_in_use"
 USE_SETS = (SENT_TO, DELIVERED_FROM, FORWARDED_TO, CAME_FROM)
 USE_PARTS = tuple((name, part) for name in USE_SETS for part in PART_SIZES)
+TOLD, TOLD_WINDOW_MS, TOLD_SET_SIZE = "told_too_big", 10_000, 4096  # outside hosts
+
+# By `ipv6`: the error that path MTU discovery needs, and the addresses of the packet it quotes.
+_TOO_BIG = {False: "icmp type 3 icmp code 4", True: "icmpv6 type 2"}
+_QUOTED_SOURCE = {False: "@th,160,32", True: "@th,128,128"}
+_QUOTED_DESTINATION = {False: "@th,192,32", True: "@th,256,128"}
 
 _RELEASED = [
     # Its route has been taken away again. Trapped anew, it would go round for ever.
@@ -48,6 +54,7 @@ def precedence(flow: Flow) -> int:
 class Chain(NamedTuple):
     rules: list[str]
     hook: str = ""
+    kind: str = "filter"
 
 
 def removal(family: str) -> str:
@@ -58,8 +65,8 @@ def removal(family: str) -> str:
 def table_script(family: str, sets: list[str], chains: dict[str, Chain]) -> str:
     """Replaces the table in one step."""
     lines = [removal(family), f"table {family} {TABLE} {{", *sets]
-    for name, (rules, hook) in chains.items():
-        lines += [f"chain {name} {{", hook and f"type filter hook {hook};", *rules, "}"]
+    for name, (rules, hook, kind) in chains.items():
+        lines += [f"chain {name} {{", hook and f"type {kind} hook {hook};", *rules, "}"]
     return "\n".join([*lines, "}", ""])
 
 
@@ -73,7 +80,8 @@ class Ruleset:
     metered: tuple[Flow, ...] | None = None  # in order of precedence; None if bytes are not counted
     ipv6: bool = False
     accepted: tuple[Prefix, ...] = ()  # the ranges that learned networks lie in
-    marks_relayed: bool = False
+    #: With default routes: the addresses and networks whose packets leave the mesh at this node.
+    ends: tuple[Prefix, ...] | None = None
     diverted_hop: Address = 0  # the next hop that stands for the trap: see `diversion`
 
     @property
@@ -91,6 +99,8 @@ class Ruleset:
         windows = dict.fromkeys(USE_SETS, USE_WINDOW_MS)
         sets = [_set(RELAYED, f"{key} . {key}", USE_WINDOW_MS, RELAYED_SET_SIZE)]
         sets.append(_set(PARTS_IN_USE, "mark", USE_WINDOW_MS, 4 * len(USE_PARTS)))
+        if self.ends is not None:
+            sets.append(_set(TOLD, key, TOLD_WINDOW_MS, TOLD_SET_SIZE))
         if self.metered is not None:
             windows[BYTES_TO] = COUNT_WINDOW_MS
             sets.append(_set(BYTES_OF_FLOW, "mark", COUNT_WINDOW_MS, PART_SIZES[MESH_PART]))
@@ -123,17 +133,44 @@ class Ruleset:
             *self._record(SENT_TO, "daddr", " counter"),
         ]
         arriving = [f"iif != {mesh} return", control, "goto delivered"]
-        if self.marks_relayed:
-            marking = f"iif {mesh} meta mark 0 meta mark set {RELAYED_MARK}"
-            chains["marking"] = Chain([marking], "prerouting priority 300")
         return {
             **chains,
+            **self._error_chains(mesh),
             **flow_chains,
             "delivered": Chain(self._record(DELIVERED_FROM, "saddr")),
             "sources": Chain(self._record(CAME_FROM, "saddr")),
             "overflow": Chain(["jump sources", *self._record(FORWARDED_TO, "daddr", " counter")]),
             "leaving": Chain(leaving, "postrouting priority 300"),
             "arriving": Chain(arriving, "input priority 300"),
+        }
+
+    def _error_chains(self, mesh: str) -> dict[str, Chain]:
+        """An error for an outside host must pass the NAT that its connection uses.
+
+        The first takes this node's default route, which may lead to another gateway, or out of its
+        own uplink. So if the host needs telling again, the error is addressed to the connection's
+        other end. That end's node gives it back its true address, and it follows the connection.
+        """
+        if self.ends is None:
+            return {}
+        daddr, too_big = f"{self.family} daddr", _TOO_BIG[self.ipv6]
+        # An ordinary error is addressed to the source that it quotes, so this does not change it.
+        restore = f"{daddr} set {_QUOTED_SOURCE[self.ipv6]}"
+        turn = [f"{daddr} {_one_of(self.ends)} {restore}"] if self.ends else []
+        inside = outermost((*self.prefixes, *self.accepted))
+        outside = f"{daddr} != {_one_of(inside)}" if inside else ""
+        again = [
+            f"{daddr} != @{TOLD} add @{TOLD} {{ {daddr} }} return",
+            f"{daddr} set {_QUOTED_DESTINATION[self.ipv6]} goto turn",
+        ]
+        own_errors = f"meta mark {RELAYED_MARK} {too_big} {outside} goto too_big"
+        marking = f"iif {mesh} meta mark 0 meta mark set {RELAYED_MARK}"
+        return {
+            "turn": Chain(turn),
+            "too_big": Chain(again),
+            "errors": Chain([own_errors], "output priority raw", "route"),
+            "turning": Chain([f"{too_big} iif {mesh} goto turn"], "prerouting priority raw"),
+            "marking": Chain([marking], "prerouting priority 300"),
         }
 
     def _diverting(self) -> list[str]:

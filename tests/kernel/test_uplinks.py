@@ -2,12 +2,16 @@
 
 import pytest
 
+from etxd.protocol.addresses import address_of, format_address, link_local
 from tests.kernel.rig import connection, eventually, transfer
 from tests.kernel.world import (
     GATEWAY,
+    QUICK,
     QUICK_CLIENT,
     SERVER,
+    SERVER6,
     gateway_of,
+    lan6_of,
     lan_of,
     outside_of,
     silence,
@@ -85,3 +89,43 @@ def test_row_26_an_icmp_error_about_a_relayed_packet_goes_back_through_the_mesh(
         transfer(far, near)
     assert "mtu 1420" in outside.run("ip", "route", "get", "100.64.0.2", "from", SERVER)
     assert relay.pings("198.19.0.1")  # its own packets still take its own uplink
+
+
+def pin_way(box, arriving_on, network, hop, interface):
+    """Costs may differ by direction. This makes sure that they seem to."""
+    ipv6 = ":" in network
+    via = format_address(link_local(address_of(hop.address))) if ipv6 else hop.address
+    ip = ("ip", "-6" if ipv6 else "-4")
+    box.run(*ip, *f"route add {network} via {via} dev {interface} table 100".split())
+    box.run(*ip, *f"rule add pref 100 iif {arriving_on} to {network} table 100".split())
+
+
+def test_row_26_a_relay_that_is_a_gateway_gets_its_error_to_the_nat_in_use(rig):
+    """The client's packets go straight to one gateway, and come back by way of the other."""
+    relay, gateway, client = boxes = rig.chain(3)
+    rig.cable(relay, "mesh1", f"{relay.address}/24", client, "mesh1", f"{client.address}/24")
+    relay.ip("link set mesh1 mtu 1420")
+    outside = outside_of(rig, gateway, relay, ipv6=True)
+    host, host6 = lan_of(rig, client, "192.168.1"), lan6_of(rig, client, "fd00:1", name="lan1")
+    for box in (relay, gateway):
+        box.launch("mesh*", "--ipv6", settings=f'{QUICK}\nannounce = ["0.0.0.0/0", "::/0"]')
+    lans = 'announce = ["192.168.1.0/24", "fd00:1::/64"]'
+    dear = "[interface.mesh1]\ncost_factor = 20"
+    client.launch("mesh*", "--ipv6", settings=f"{QUICK_CLIENT}\n{lans}\n{dear}")
+    rig.settle(boxes)
+    for default in ("0.0.0.0/0", "::/0"):
+        eventually(lambda d=default: gateway_of(client, d) == gateway.address, "the near gateway")
+
+    for end, network, server, seen_as in (
+        (client, client.address, SERVER, "100.64.0.2"),
+        (host, "192.168.1.0/24", SERVER, "100.64.0.2"),
+        (host6, "fd00:1::/64", SERVER6, "2001:db8::2"),
+    ):
+        pin_way(gateway, "wan0", network, relay, "mesh0")
+        pin_way(relay, "mesh0", network, client, "mesh1")
+        outside.ip("route flush cache")
+        assert "mtu" not in outside.run("ip", "route", "get", seen_as, "from", server)
+        end.reaches(server)
+        with connection(end, outside, server) as (near, far):
+            transfer(far, near)
+        assert "mtu 1420" in outside.run("ip", "route", "get", seen_as, "from", server)
