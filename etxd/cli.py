@@ -1,6 +1,7 @@
 """The `etxd` command."""
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -34,6 +35,12 @@ def build_parser(modules: Sequence[str] = COMMAND_MODULES) -> argparse.ArgumentP
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    # The daemon keeps what it imports for years, so it loads no other command.
-    modules = COMMAND_MODULES[:1] if words[:1] == ["run"] else COMMAND_MODULES
-    return run_command("etxd", build_parser(modules), words or ["--help"])
+    if words[:1] != ["run"]:
+        return run_command("etxd", build_parser(), words or ["--help"])
+    # The daemon keeps what it imports for years. So it loads no other command, and looks for no
+    # garbage until it has started.
+    gc.disable()
+    try:
+        return run_command("etxd", build_parser(COMMAND_MODULES[:1]), words)
+    finally:
+        gc.enable()

@@ -41,6 +41,7 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
         stack.callback(ended.cancel)  # so that the node does no more, even after a failed start
         await node.kernel.start()
         gc.freeze()  # spares every later collection a walk through the imported modules
+        gc.enable()
         plane.ready()
         for work in (
             node.kernel.keep_reconciling(),

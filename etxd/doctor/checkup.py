@@ -13,6 +13,7 @@ from etxd.config.file import Config, load_config
 from etxd.control import client
 from etxd.doctor import features, start
 from etxd.doctor.diagnosis import ERROR, Diagnosis
+from etxd.doctor.examiner import FIRST_FIREWALL_LOOK_S, LOOK_S
 from etxd.doctor.firewall.needs import firewall_faults
 from etxd.doctor.overhear import overhear
 from etxd.doctor.site import Site
@@ -76,6 +77,8 @@ def _examine_beside(checkup: Checkup, status: dict[str, Any]) -> None:
     if "findings" not in status:
         lacking = "the neighbors" if privileged else "the neighbors and the firewall"
         checkup.not_checked.append(f"{lacking}, since the daemon is an older etxd; restart it")
+    elif not privileged and status["uptime_s"] < FIRST_FIREWALL_LOOK_S + LOOK_S:
+        checkup.not_checked.append("the firewall, since the daemon has only just started")
     for each in map(Diagnosis.from_document, status.get("findings", [])):
         if each.code not in FOUND_AFRESH and not (read_firewall and "firewall" in each.code):
             checkup.findings.append(each)

@@ -25,6 +25,8 @@ log = logging.getLogger("etxd")
 LOOK_S = 2.0
 HOST_LOOK_S = 15.0  # and at once when an interface or the settings change
 FIREWALL_PROGRAM = "etxd.doctor.firewall.needs"
+# That program costs half as much as the daemon's own start, so it waits until routing is under way.
+FIRST_FIREWALL_LOOK_S = 5.0
 BURST_LINES = 5
 
 
@@ -46,13 +48,14 @@ class Examiner:
 
     async def run(self) -> None:
         seen: object = None
-        host_due = -inf
+        host_due, firewall_from = -inf, self._node.now() + FIRST_FIREWALL_LOOK_S
         while True:
             setting = (list(self._node.interfaces()), self._config())
             if setting != seen or self._node.now() >= host_due:
-                seen, host_due = setting, self._node.now() + HOST_LOOK_S
+                early = self._node.now() < firewall_from
+                seen, host_due = setting, firewall_from if early else self._node.now() + HOST_LOOK_S
                 try:
-                    await self._examine_host()
+                    await self._examine_host(with_firewall=not early)
                 except OSError as error:  # usually an interface went while it was being read
                     log.debug("could not examine the host: %s", error)
                 except Exception:  # it reads other programs' state, and must not end the routing
@@ -85,10 +88,12 @@ class Examiner:
                 log.info("no longer so: %s", fault.problem, extra={"burst": BURST_LINES})
         self._logged = found
 
-    async def _examine_host(self) -> None:
+    async def _examine_host(self, with_firewall: bool) -> None:
         config, names = self._config(), [each.name for each in self._node.interfaces()]
         site = await Site.read(names, config)
         self._links, self._host_faults = site.layout.links, await site.faults()
+        if not with_firewall:
+            return
         attachments, legacy = site.attachments(), presence.legacy_tables()
         state = (attachments, presence.generation())
         # iptables-legacy does not say when it changes.
