@@ -1,3 +1,5 @@
+import gc
+
 from hypothesis import HealthCheck, settings
 
 # Seeded and untimed, so that a busy machine gives the same verdict as an idle one.
@@ -5,3 +7,9 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """By default, the collector's walks through all the imports take a seventh of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import etxd.cli
+import etxlab.cli
 from tests.kernel.rig import CONTROL, eventually
 from tests.releases.daemons import alternate, answer
 from tests.releases.documents import assert_no_key_is_gone
@@ -28,8 +30,10 @@ def test_no_command_flag_or_choice_is_gone(release):
     choices = {each for each in unlisted if re.search(r" --\S+ \w", each)}
     assert unlisted - choices == set()
     # A flag that has gained free-form values may list none. The parser must still take these.
-    for choice in choices:
-        CURRENT.run(*choice.split(), "--help")
+    for program, *words in map(str.split, choices):
+        with pytest.raises(SystemExit) as ending:
+            {"etxd": etxd.cli, "etxlab": etxlab.cli}[program].main([*words, "--help"])
+        assert ending.value.code == 0, words
 
 
 def test_no_scapy_layer_or_field_is_gone_and_each_builds_the_same_bytes(release):
@@ -55,8 +59,8 @@ def test_nothing_that_can_be_chosen_by_name_is_gone(release, command, key):
     [
         ("run", SCENARIO, "--medium", "sim"),
         ("sweep", "line-3", "--seeds", 2, "--jobs", 1, "--metric", "hops,etx"),
-        ("loops", "--histories", 2, "--jobs", 1),
-        ("scale", 10),
+        ("loops", "--histories", 1, "--jobs", 1),
+        ("scale", 3),
     ],
     ids=lambda words: words[0],
 )

@@ -48,6 +48,7 @@ def install(commit, directory):
     """The release's own code, with this environment's libraries."""
     subprocess.run(["tar", "-xC", directory], input=_git("archive", commit), check=True)
     release = Version(commit, directory)
+    release.python("-m", "compileall", "-q", directory / "etxd", directory / "emulation")
     where = release.python("-c", "import etxd, etxlab; print(etxd.__file__, etxlab.__file__)")
     assert where.count(str(directory)) == 2, f"another version shadows {commit}: {where}"
     return release
