@@ -73,6 +73,7 @@ class Daemon:
         self._leaving = True
         if (router := self.router) is None:
             return
+        self._report_usage()  # a flow that began since the last report counts too
         with self._driving() as now:
             router.stop(now)
         while not router.stopped and not self._ended.done():
@@ -255,6 +256,8 @@ class Daemon:
                 self.router.handle_timer(now)
 
     def _report_usage(self) -> None:
+        if self._usage_timer:
+            self._usage_timer.cancel()
         self._usage_timer = None
         if self.router is None:
             return

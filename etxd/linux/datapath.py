@@ -38,6 +38,7 @@ log = logging.getLogger("etxd")
 SETTLE_S = 0.1  # lets a burst of changes end, so that one pass and one log line answer it
 RETRY_S = 1.0
 AUDIT_S = 30.0  # some sysctls change without a notification
+START_TRIES = 20  # on a host that never stops changing, the loop goes on trying
 REST_FACTOR = 3  # a pass over large tables is followed by a rest this many times as long
 
 
@@ -92,7 +93,7 @@ class Datapath:
         self._wishes, self._table, self._port, self._listener = wishes, table, port, listener
         self._dirty = asyncio.Event()
         self._one_pass = asyncio.Lock()
-        self._started = False
+        self._started = self._interrupted = False
         self._metered: tuple[Flow, ...] = ()
         self._forwarders: set[int] = set()  # the interfaces that lead to announced networks
         self._ends: tuple[Prefix, ...] = ()
@@ -193,14 +194,22 @@ class Datapath:
 
     async def start(self) -> None:
         """The first pass. What the operator has to put right ends the daemon now, and only now."""
-        await self._reconcile(strict=True)
+        await self._whole_pass()
         if self._wishes.announce or self._wishes.redistribute:
             # The first pass found the uplinks. This one turns on their forwarding.
             await self._uplinks.first_answers()
-            await self._reconcile(strict=True)
+            await self._whole_pass()
         self._started = True
         self._listener.host_changed()
         self.trap.start_reading()
+
+    async def _whole_pass(self) -> None:
+        """A start on half a reading of the host would be ready with no routes, or withdraw some."""
+        for _ in range(START_TRIES):
+            self._interrupted = False
+            await self._reconcile(strict=True)
+            if not self._interrupted:
+                return
 
     async def reconfigure(self, wishes: Wishes) -> None:
         async with self._one_pass:
@@ -235,6 +244,7 @@ class Datapath:
         try:
             yield
         except netlink.DumpInterrupted:
+            self._interrupted = True
             self._dirty.set()
         except (UserError, OSError) as error:
             self.problems.add(purpose, error)

@@ -76,13 +76,14 @@ def test_a_stall_in_mid_batch_drops_its_datagrams_and_keeps_its_routes(rig):
     assert b.mesh_routes() == {route["destination"]: route["next_hop"] for route in b.ask("routes")}
 
 
-def test_row_33_a_relay_that_stops_loses_no_packet_where_there_is_a_detour(rig):
+@pytest.mark.parametrize("packets_before", [5, 500])
+def test_row_33_a_relay_that_stops_loses_no_packet_where_there_is_a_detour(rig, packets_before):
     a, b, d = rig.chain(3)
     c = rig.box()
     rig.link(a, c, d)
     rig.start([a, b, c, d])
     with Stream(a, d, per_second=200) as forth, Stream(d, a, per_second=200) as back:
-        forth.flows(500)
+        forth.flows(packets_before)
         relay = b if a.way_to(d.address)[0] == b.address else c
         assert relay.stop() == 0
         assert (forth.lost(), back.lost()) == (0, 0)
@@ -125,6 +126,32 @@ def test_row_34_a_node_that_restarts_has_forgotten_nothing(rig, role):
         uplink.flows()
         lan.flows()
     assert "not announcing" not in gateway.log
+
+
+# The kernel abandons a listing if its list changes meanwhile, as when IPv6 addresses settle.
+INTERRUPTED = """
+import runpy, sys
+from etxd.linux import datapath, netlink
+real, failures = datapath.read_host, [netlink.DumpInterrupted()] * 3
+def read_host():
+    if failures:
+        raise failures.pop()
+    return real()
+datapath.read_host = read_host
+sys.argv = sys.argv[3:]
+runpy.run_module("etxd", run_name="__main__")
+"""
+
+
+def test_a_restart_is_not_ready_before_it_has_read_the_host(rig):
+    a, b = boxes = rig.chain(2)
+    rig.start(boxes)
+    a.reaches(b.address)
+    assert a.stop() == 0
+    a.start(under=[sys.executable, "-c", INTERRUPTED])
+    last_life = a.log.rpartition(" started: ")[0].rpartition(" started: ")[2]
+    assert "routing on mesh0" in last_life
+    assert b.address in a.mesh_routes()
 
 
 @pytest.mark.parametrize("change", [{"boot": "another"}, {"version": 2}, {"sequence": 7}, None])
