@@ -152,3 +152,6 @@ def test_the_manual_pages_and_the_completion_know_every_command(package, tmp_pat
     assert [name for name in commands if f"etxd {name}" not in page("man8/etxd.8")] == []
     assert "probe_interval" in page("man5/etxd.toml.5")
     assert "mesh_fwding" in page("man8/etxd-doctor.8")
+    for name in ("getting-started", "configuration", "commands", "gateways"):
+        linked = re.findall(r"\]\(([\w-]+\.md)", (share / f"doc/etxd/{name}.md").read_text())
+        assert linked and all((share / "doc/etxd" / each).exists() for each in linked), name
