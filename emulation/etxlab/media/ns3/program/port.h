@@ -37,6 +37,9 @@ class Port
         }
         const int yes = 1;
         setsockopt(fd, SOL_PACKET, PACKET_IGNORE_OUTGOING, &yes, sizeof yes);
+        // When a node's interface comes up, this end's qdisc drops frames until a kernel worker
+        // has seen the carrier. On a busy machine that takes many milliseconds.
+        setsockopt(fd, SOL_PACKET, PACKET_QDISC_BYPASS, &yes, sizeof yes);
         // Only the promiscuous callback tells a broadcast from a unicast.
         station.device->SetPromiscReceiveCallback(ns3::MakeCallback(&Port::Heard, this));
     }
