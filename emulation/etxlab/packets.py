@@ -24,6 +24,7 @@ class PacketRecord:
     number: int
     sent_s: float
     arrived_s: float | None = None
+    size: int | None = None  # of a real TCP segment's payload; other packets have their flow's
     # Only the simulator sees these:
     path: NodePath = ()
     reason: str | None = None
@@ -56,8 +57,8 @@ def write_packets(
 def _row(index: int, flow: Flow, record: PacketRecord) -> tuple[object, ...]:
     arrived_s = None if record.arrived_s is None else round(record.arrived_s, 7)
     return (
-        *(index, flow.sender, flow.destination, flow.protocol, record.number, flow.size),
-        *(round(record.sent_s, 7), arrived_s),
+        *(index, flow.sender, flow.destination, flow.protocol, record.number),
+        *(record.size or flow.size, round(record.sent_s, 7), arrived_s),
         "/".join(record.path),  # no name holds a slash
         record.path[-1] if record.reason else None,
         *(record.next_hop, record.reason),

@@ -1,21 +1,18 @@
 """One pcap of every frame that any node sends."""
 
-import ctypes
 import socket
 import struct
 import threading
 from pathlib import Path
 
 from etxlab.live.network import INTERFACE, Network
-from etxlab.live.sockets import drain, stamp_arrivals
+from etxlab.live.sockets import ETH_P_ALL, Filter, attach_filter, drain, stamp_arrivals
 
-ETH_P_ALL = 3
-SO_ATTACH_FILTER = 26
 SNAP_BYTES = 65535
 TCP_SNAP_BYTES = 96  # headers only: a bulk transfer would fill the disk
 WRITE_INTERVAL_S = 0.25
 _FILE_HEADER = struct.pack("=IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, SNAP_BYTES, 1)
-_FILTER = (  # classic BPF: operation, skip if true, skip if false, operand
+_FILTER: Filter = (
     (0x20, 0, 0, 0xFFFFF004),  # load the packet's type
     (0x15, 0, 6, socket.PACKET_OUTGOING),
     (0x28, 0, 0, 12),  # load the EtherType
@@ -73,9 +70,7 @@ def _packet_record(at_s: float, frame: bytes) -> bytes:
 
 def _open_tap() -> socket.socket:
     tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)  # deaf until it has its filter
-    code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *op) for op in _FILTER))
-    program = struct.pack("HP", len(_FILTER), ctypes.addressof(code))
-    tap.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, program)
+    attach_filter(tap, _FILTER)
     stamp_arrivals(tap)
     tap.bind((INTERFACE, ETH_P_ALL))
     return tap

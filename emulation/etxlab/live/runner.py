@@ -30,6 +30,7 @@ def run(
     with Session(scenario, options, network, links, routing_of(options.router)) as session:
         if options.out:
             session.record(options.out / CAPTURE_FILE)
+            session.follow_segments()
         session.start()
         session.advance(scenario.duration_s)
         options.progress(scenario.duration_s)

@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from functools import partial
@@ -26,6 +26,7 @@ from etxlab.live.tcp import TcpFlow
 from etxlab.live.udp import UdpFlow
 from etxlab.measure import FlowSamples, build_result
 from etxlab.options import RunOptions
+from etxlab.packets import PACKETS_FILE
 from etxlab.result import PathSample, Result
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
@@ -78,6 +79,7 @@ class Session:
         self._reservations: dict[int, Future[dict[str, object]]] = {}
         self._pending: list[Future[Any]] = []
         self._recorder: Recorder | None = None
+        self._follows_segments = False
         self.lans = Lans(network)
         self._programs: list[ProgramRun] = []
         with contextlib.ExitStack() as self._stack:
@@ -94,6 +96,10 @@ class Session:
         """Capture every frame from now until the session ends."""
         self._recorder = Recorder(self.network, path)
         self._stack.callback(self._recorder.close)
+
+    def follow_segments(self) -> None:
+        """TCP flows that start from now on keep a record of each segment, as UDP flows do."""
+        self._follows_segments = True
 
     def start(self, wait: bool = True) -> None:
         """Start the daemons. Time 0 is when all run or, without `wait`, when the first starts."""
@@ -168,6 +174,14 @@ class Session:
 
     def failures(self) -> list[str]:
         return [failure for daemon in self.daemons.values() if (failure := daemon.failure())]
+
+    def unrecorded_flows(self) -> Iterator[str]:
+        for index, flow in enumerate(self.flows):
+            if isinstance(flow, TcpFlow) and flow.segments and flow.segments.failure:
+                yield (
+                    f"flow {index} has no rows in {PACKETS_FILE}: {flow.segments.failure}; "
+                    "give it or its links a lower `rate`"
+                )
 
     def result(self, medium: str) -> Result:
         counts, failures = self.counts(), self.failures()
@@ -251,8 +265,11 @@ class Session:
     def _start_flow(self, flow: Flow) -> None:
         index, stop_s = len(self.flows), self.scenario.flow_stop_s(flow)
         kind = TcpFlow if flow.protocol == "tcp" else UdpFlow
-        self.flows.append(kind(flow, Ends.of(flow, self.scenario, self.lans), stop_s, self.clock))
-        self._stack.callback(self.flows[index].close)
+        played = kind(flow, Ends.of(flow, self.scenario, self.lans), stop_s, self.clock)
+        self.flows.append(played)
+        self._stack.callback(played.close)
+        if self._follows_segments and isinstance(played, TcpFlow):
+            played.follow_segments()
         self.clock.every(PATH_INTERVAL_S, partial(self._sample_path, index), flow.start_s, stop_s)
         if flow.reservation:
             self.clock.at(flow.start_s, partial(self._reserve, index))
@@ -354,6 +371,7 @@ class Session:
             yield f"a link was not used: {refusal}"
         for program in self._programs:
             yield from program.warnings()
+        yield from self.unrecorded_flows()
         if self._recorder and self._recorder.failure:
             yield f"the capture is cut short: {self._recorder.failure.strerror}"
         for answer in reservations:

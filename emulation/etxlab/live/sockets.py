@@ -1,14 +1,25 @@
 """Sockets that can be read at leisure, because the kernel notes when each packet came."""
 
+import ctypes
 import socket
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-SO_RCVBUFFORCE, SO_TIMESTAMPNS = 33, 35
+ETH_P_ALL = 3
+SO_ATTACH_FILTER, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 26, 33, 35
 QUEUE_BYTES = 4 << 20
 MAX_BATCH = 10_000  # so that a flood cannot keep the reader for ever
 _TIMESPEC = struct.Struct("@ll")
+
+#: Classic BPF: operation, skip if true, skip if false, operand.
+Filter = Sequence[tuple[int, int, int, int]]
+
+
+def attach_filter(handle: socket.socket, instructions: Filter) -> None:
+    code = ctypes.create_string_buffer(b"".join(struct.pack("=HBBI", *op) for op in instructions))
+    program = struct.pack("HP", len(instructions), ctypes.addressof(code))
+    handle.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, program)
 
 
 def stamp_arrivals(handle: socket.socket) -> None:
