@@ -100,6 +100,7 @@ def test_files_as_people_save_them(load, data):
         (START + "exec touch pwned", "line 3: this is not an ns-2 movement"),
         (START + '$ns_ at 1 "$node_(0) setdest 1,5 2 3"', "line 3: .* use a point for decimals"),
         (START + '$ns_ at 1 "$node_(0) setdest 1 2 -3"', "a speed of 0 or more"),
+        (START + '$ns_ at 1 "$node_(0) setdest 1 2 3 4"', "line 3: .* generate the movement in 2D"),
         (START + '$ns_ at nan "$node_(0) setdest 1 2 3"', "'nan' is not a number"),
         (START + '$ns_ at 1 "$node_(4) setdest 1 2 3"', "does not say where node 4 starts"),
         ("# nothing", "places 0 nodes"),

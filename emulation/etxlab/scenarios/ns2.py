@@ -54,6 +54,11 @@ def _read_line(line: str) -> tuple[int, _Order] | None:
     if not (order := _ORDER.fullmatch(line)):
         raise ValueError(f"this is not an ns-2 movement, such as {_EXAMPLE}")
     verb, numbers = order[2].split()[-1].lower(), tuple(map(_number, order[3].split()))
+    if verb == "setdest" and len(numbers) == 4:
+        raise ValueError(
+            "setdest has a fourth number, which BonnMotion writes for 3D and for DisasterArea; "
+            "generate the movement in 2D, or convert DisasterArea with `NSFile -d`"
+        )
     if verb == "setdest" and (len(numbers) != 3 or numbers[2] < 0):
         raise ValueError("setdest takes x, y and a speed of 0 or more")
     if verb != "setdest" and len(numbers) != 1:
