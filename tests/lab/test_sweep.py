@@ -16,7 +16,7 @@ from etxlab.scenarios.load import load_scenario, scenario_from_text
 from etxlab.scenarios.vary import load_varied, parse_changes, varied
 from etxlab.scenarios.world import World
 from etxlab.scenarios.write import scenario_to_toml
-from etxlab.sweep import plan, plots
+from etxlab.sweep import labels, plan, plots
 from etxlab.sweep.summary import carry_out, summarise
 
 
@@ -120,6 +120,21 @@ def test_a_plot_has_a_line_for_each_protocol_against_the_varied_property():
     assert [line.get_label() for line in panel.containers] == ["hops", "etx"]
     delays = [summary.figures["mean_delay_ms"].mean for summary in summaries]
     assert panel.containers[1][0].get_xydata().tolist() == [[8, delays[3]], [20, delays[1]]]
+    hops, etx = (line[0].get_transform().transform((8, 0))[0] for line in panel.containers)
+    assert hops < etx  # or their intervals would lie on one another
+
+
+@pytest.mark.parametrize(
+    ("files", "names"), [(["a/x.py", "b/y.py"], ["x.py", "y.py"]), (["a/x.py", "b/x.py"], None)]
+)
+def test_a_legend_names_a_metrics_folder_only_to_tell_two_apart(tmp_path, files, names):
+    paths = [tmp_path / file for file in files]
+    for path in paths:
+        path.parent.mkdir()
+        path.write_text("def link_cost(link): return link.etx")
+    metrics = list(map(str, paths))
+    jobs = plan.plan(["line-2"], {}, [None], {"metric": metrics}, "sim", range(1))
+    assert labels.legends([job.case for job in jobs], ["metric"]) == (names or metrics)
 
 
 def test_a_run_that_is_not_valid_is_left_out_and_said_so(tmp_path, capsys, monkeypatch):

@@ -1,10 +1,13 @@
 """How a sweep's rows are told apart, in tables and in plots."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from pathlib import PurePath
 
 from etxlab.routers import ETXD
 from etxlab.sweep.plan import Case
+
+_NAMED = ("scenario", "router", "metric")  # their values need no key beside them
 
 
 def word(value: object) -> str:
@@ -33,11 +36,17 @@ def describe(case: Case) -> str:
     return " ".join([case.scenario, *map("{}={}".format, keys, cells(case, keys))])
 
 
-def legend(case: Case, keys: Collection[str]) -> str:
-    """A short name, from those columns that tell it from the other cases."""
+def legends(cases: Sequence[Case], keys: Collection[str]) -> list[str]:
+    """A name for each case, from those columns. A file keeps its folder only if that is needed."""
+    whole = [_legend(case, keys, str) for case in cases]
+    short = [_legend(case, keys, lambda text: PurePath(text).name) for case in cases]
+    return short if len(set(short)) == len(set(whole)) else whole
+
+
+def _legend(case: Case, keys: Collection[str], name: Callable[[str], str]) -> str:
     own = values(case)
     words = [
-        word(own[key]) if key in ("scenario", "router", "metric") else f"{key}={word(own[key])}"
+        name(word(own[key])) if key in _NAMED else f"{key}={word(own[key])}"
         for key in keys
         if key in own
     ]

@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Sheet
+from matplotlib.transforms import ScaledTranslation
 
 from etxlab.scenarios.vary import PROPERTIES
 from etxlab.sweep import labels
@@ -25,6 +26,7 @@ COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16  # of a two-column paper
 SHEET_COLUMNS = 3
 MAX_INCHES = 100
 MAX_TICKS = 8
+DODGE_POINTS, MAX_DODGE_POINTS = 2.0, 8.0  # between two lines, and between the first and the last
 # Okabe and Ito's colours, which colour-blind readers tell apart. Shapes do the same in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dv<>P"
@@ -59,6 +61,7 @@ class _Chart:
             panel.errorbar(
                 xs, means, errors, color=colour, marker=marker, ls=dash, capsize=2, label=name
             )
+        _dodge(panel)
         gaps = [b - a for a, b in itertools.pairwise(sorted(ticks))]
         if min(gaps) * MAX_TICKS * 2 >= sum(gaps):
             panel.set_xticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
@@ -128,9 +131,23 @@ def _chart(summaries: Sequence[Summary]) -> _Chart:
     ]
     x = next((k for k in differing if all(type(r.get(k)) in (int, float) for r in rows)), None)
     series = defaultdict(list)
-    for summary in summaries:
-        series[labels.legend(summary.case, [key for key in differing if key != x])].append(summary)
+    names = labels.legends(
+        [summary.case for summary in summaries], [k for k in differing if k != x]
+    )
+    for name, summary in zip(names, summaries, strict=True):
+        series[name].append(summary)
     return _Chart(x, series)
+
+
+def _dodge(panel: Axes) -> None:
+    """Shift each line a little sideways, so that one interval does not hide another."""
+    last = len(panel.containers) - 1
+    step = min(DODGE_POINTS, MAX_DODGE_POINTS / max(last, 1))
+    for place, line in enumerate(panel.containers):
+        points = step * (place - last / 2)
+        shifted = panel.transData + ScaledTranslation(points / 72, 0, panel.figure.dpi_scale_trans)
+        for part in line.get_children():
+            part.set_transform(shifted)
 
 
 def _styles() -> "zip[tuple[str, str, str]]":
