@@ -132,6 +132,7 @@ def test_two_metrics_are_charted_and_their_paths_explained(page):
 def test_a_small_window_cuts_nothing_off_and_shows_that_the_inspector_scrolls(page, size):
     page.set_viewport_size({"width": size[0], "height": size[1]})
     compare_on_fig_1(page)
+    expect(page.locator("#charts")).to_be_visible(visible=size[1] >= 700)
     page.locator("#show-charts").check()
     page.get_by_role("button", name="Pause").click()
     node(page, "A").first.click()

@@ -145,9 +145,15 @@ function draw() {
 }
 
 root.append(...charts.map((chart) => chart.root), key);
-toggle.checked = innerHeight >= ROOMY_PX;
-root.hidden = !toggle.checked;
+// They follow the window's height until the user has chosen.
+const roomy = matchMedia(`(min-height: ${ROOMY_PX}px)`);
+roomy.onchange = () => {
+  toggle.checked = roomy.matches;
+  root.hidden = !roomy.matches;
+};
+roomy.onchange();
 toggle.onchange = () => {
+  roomy.onchange = null;
   root.hidden = !toggle.checked;
   root.scrollIntoView({ block: "nearest" });
 };
