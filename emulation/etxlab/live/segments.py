@@ -5,6 +5,7 @@ The record is whole or absent: a segment that a tap missed must not pass for a l
 
 import socket
 import struct
+import time
 from collections.abc import Iterator
 
 from etxlab.live.ends import Ends
@@ -38,13 +39,17 @@ class Segments:
         ]
 
     def read(self, wall_zero_s: float) -> None:
+        """What has come until now. Reading on would let a fast flow hold up the whole run."""
+        until_s = time.time()
+        if any(_dropped(tap) for tap, _ in self._taps):
+            self._give_up("its segments came faster than the lab can record them")
         for tap, seen in self._taps:
             for at_s, packet in drain(tap, HEADER_BYTES):
                 if segment := self._segment(packet):
                     seen.setdefault(segment[0], (at_s - wall_zero_s, segment[1]))
-        if any(_dropped(tap) for tap, _ in self._taps):
-            self._give_up("its segments came faster than the lab can record them")
-        elif len(self._sent) > MAX_SEGMENTS:
+                if at_s > until_s:
+                    break
+        if len(self._sent) > MAX_SEGMENTS:
             self._give_up(f"it sent over {MAX_SEGMENTS:,} segments")
 
     def records(self) -> Iterator[PacketRecord]:
