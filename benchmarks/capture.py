@@ -11,7 +11,6 @@ import struct
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, islice
@@ -26,20 +25,37 @@ from etxlab.scenarios.load import load_scenario
 from tests.capture.frames import ethernet, pcap, udp
 
 INSPECT = (sys.executable, "-m", "etxd", "inspect")
+# A child's peak memory includes its parent's size at the fork, so a small program starts it.
+TIMER = """
+import os, sys, time
+started_s = time.monotonic()
+_, status, used = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(time.monotonic() - started_s, used.ru_utime + used.ru_stime, used.ru_maxrss, file=sys.stderr)
+sys.exit(status != 0)
+"""
 CONTROL_SHARE = 0.02  # of the frames, where they are mostly data
 FLOWS = 20
 PAYLOAD_BYTES = {"mixed": (32, 512, 1400, 1400), "small": (64,)}
 MESHES = {
-    "grid": lambda: load_scenario("paper-grid"),
-    "busy": lambda: replace(
-        generate.random_flows(generate.random_field(30), 30, packets_per_s=1), duration_s=60
-    ),
+    "grid": "the paper's grid, which sends mostly probes",
+    "busy": "30 nodes and 30 flows",
+    "floods": "the same with the paper's behaviour, which sends mostly requests",
 }
+
+
+def simulate(mesh: str, folder: Path) -> None:
+    if mesh == "grid":
+        scenario = load_scenario("paper-grid")
+    else:
+        flows = generate.random_flows(generate.random_field(30), 30, packets_per_s=1)
+        scenario = replace(flows, duration_s=60)
+    settings = {"behaviour": "paper"} if mesh == "floods" else {}
+    sim.run(scenario, RunOptions(out=folder, settings=settings))
 
 
 def control_frames(mesh: str, folder: Path) -> Iterator[tuple[float, bytes]]:
     """The routing messages of a mesh, simulated once and repeated."""
-    sim.run(MESHES[mesh](), RunOptions(out=folder))
+    simulate(mesh, folder)
     with (folder / "control.pcap").open("rb") as stream:
         frames = [(time_s, data) for _, time_s, _, _, data, _ in read_frames(stream)]
     framed = [(time_s, ethernet(data, sender=b"\x02\0" + data[12:16])) for time_s, data in frames]
@@ -71,15 +87,14 @@ def write_capture(path: Path, frames: Iterator[tuple[float, bytes]]) -> None:
 
 def measure(command: list[str]) -> tuple[float, float, float, int]:
     """Wall seconds, CPU seconds, peak resident megabytes, and lines printed."""
-    with tempfile.TemporaryFile() as output, tempfile.NamedTemporaryFile("r") as usage:
-        # A child's peak includes its parent's size at the fork, so a small program starts it.
-        timed = ["time", "-f", "%U %S %M", "-o", usage.name, *command]
-        started_s = time.monotonic()
-        subprocess.run(timed, stdout=output, stderr=subprocess.DEVNULL, check=True)
-        wall_s = time.monotonic() - started_s
-        user_s, system_s, kilobytes = map(float, usage.read().split())
+    with tempfile.TemporaryFile() as output:
+        timer = [sys.executable, "-S", "-c", TIMER, *command]
+        result = subprocess.run(timer, stdout=output, stderr=subprocess.PIPE, text=True)
+        if result.returncode:
+            sys.exit(f"{' '.join(command)} failed:\n{result.stderr}")
+        wall_s, cpu_s, kilobytes = map(float, result.stderr.splitlines()[-1].split())
         output.seek(0)
-        return wall_s, user_s + system_s, kilobytes * 1024e-6, sum(1 for _ in output)
+        return wall_s, cpu_s, kilobytes * 1024e-6, sum(1 for _ in output)
 
 
 def compare(capture: Path, messages: int, rounds: int, peer: bool) -> list[list[object]]:
@@ -102,13 +117,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time etxd inspect and tshark on one capture.")
     add = parser.add_argument
     add("--messages", type=int, help="500,000 routing messages, or 4,600 among data")
-    add("--mesh", choices=MESHES, default="grid", help="whose routing messages")
+    meshes = "; ".join(f"{name}: {text}" for name, text in MESHES.items())
+    add("--mesh", choices=MESHES, default="grid", help=meshes)
     add("--data", choices=PAYLOAD_BYTES, help="add 49 data packets of these sizes to each")
     add("--rounds", type=int, default=3, help="medians are shown")
     add("--alone", action="store_true", help="leave tshark out")
     args = parser.parse_args()
-    if missing := [program for program in ("tshark", "time") if not shutil.which(program)]:
-        sys.exit(f"cannot find {missing[0]}; on Debian or Ubuntu: apt install {missing[0]}")
+    if not args.alone and not shutil.which("tshark"):
+        sys.exit("cannot find tshark; on Debian or Ubuntu: apt install tshark")
     messages = args.messages or (4600 if args.data else 500_000)
     with tempfile.TemporaryDirectory() as name:
         capture, frames = Path(name, "capture.pcap"), control_frames(args.mesh, Path(name))
