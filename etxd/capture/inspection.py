@@ -12,7 +12,7 @@ from pathlib import Path
 
 from etxd.capture.analysis.analyser import Analyser, Analysis
 from etxd.capture.presentation import listing, report, summary, summary_json, terminal
-from etxd.capture.reading.packets import AODV
+from etxd.capture.reading.packets import AODV, Packet
 from etxd.capture.reading.reader import Capture
 from etxd.capture.reading.records import TYPE_NAMES, Selection, read_record
 from etxd.config.keyfile import read_keys
@@ -22,7 +22,6 @@ from etxd.errors import UserError
 from etxd.protocol.addresses import Address, address_of
 
 PROGRESS_DELAY_S = 0.5
-_LINES_A_WRITE = 512
 
 
 def inspect(args: argparse.Namespace) -> None:
@@ -50,13 +49,14 @@ def analyse(capture: Capture, selection: Selection, keys: Sequence[bytes] = ()) 
     add, add_data = analyser.add, analyser.add_data
     with _progress(capture, wanted=True) as on_progress:
         try:
-            for packet in capture.packets(with_data=True, on_progress=on_progress):
-                if is_timed and not selection.covers(packet):
-                    continue
-                if packet.protocol == AODV:
-                    add(read_record(packet, keys))
-                else:
-                    add_data(packet)
+            for batch in capture.batches(with_data=True, on_progress=on_progress):
+                packets = list(filter(selection.covers, batch)) if is_timed else batch
+                records = [read_record(p, keys) if p.protocol == AODV else None for p in packets]
+                for packet, record in zip(packets, records, strict=True):
+                    if record is None:
+                        add_data(packet)
+                    else:
+                        add(record)
         except KeyboardInterrupt:
             if not capture.is_live:  # Ctrl-C is how a live capture ends
                 raise
@@ -69,31 +69,32 @@ def _list(
 ) -> list[str]:
     """Print the messages, and return notes on what was left out."""
     listed = hidden = 0
-    is_filtered, is_live = selection != Selection(), capture.is_live
+    is_live = capture.is_live
     show = (lambda record: json.dumps(listing.to_json(record))) if args.json else listing.to_line
-    lines: list[str] = []
     with _progress(capture, wanted=not sys.stdout.isatty()) as on_progress:
-        for packet in capture.packets(on_progress=on_progress):
-            if is_filtered and not (
-                selection.covers(packet) and selection.matches(read_record(packet))
-            ):
-                continue
-            elsewhere = packet.copy_of and packet.copy_of.file != packet.frame.file
-            if elsewhere and not packet.retry and not args.duplicates:
-                hidden += 1
-                continue
-            listed += 1
-            lines.append(show(read_record(packet, keys)))
-            if is_live or len(lines) == _LINES_A_WRITE:
-                print("\n".join(lines), flush=is_live)
-                lines.clear()
-    if lines:
-        print("\n".join(lines))
+        for batch in capture.batches(with_data=False, on_progress=on_progress):
+            packets = filter(selection.covers, batch) if selection.is_timed else batch
+            records = [read_record(packet, keys) for packet in packets]
+            if selection.nodes or selection.types:
+                records = list(filter(selection.matches, records))
+            if capture.sources[1:] and not args.duplicates:
+                hidden += len(records)
+                records = [record for record in records if not _is_from_elsewhere(record.packet)]
+                hidden -= len(records)
+            if records:
+                listed += len(records)
+                print("\n".join(map(show, records)), flush=is_live)
     if hidden:
         return [f"{hidden} duplicates from other files are left out; --duplicates lists them"]
     if not listed and (total := sum(source.messages for source in capture.sources)):
         return [f"none of the {total} messages, over {capture.duration_s:.1f} s, fits the filters"]
     return []
+
+
+def _is_from_elsewhere(packet: Packet) -> bool:
+    """Another file has shown this transmission."""
+    first = packet.copy_of
+    return first is not None and first.file != packet.frame.file and not packet.retry
 
 
 def _present(result: summary.Summary, args: argparse.Namespace) -> None:

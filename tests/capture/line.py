@@ -37,9 +37,9 @@ def segment(offset, size):
 
 
 class Line:
-    """Probes and checks pass between neighbours for `seconds`, and every link is perfect."""
+    """Probes and checks pass between neighbours for `seconds`. `heard` in ten probes arrive."""
 
-    def __init__(self, folder, nodes=4, seconds=30, announce=None):
+    def __init__(self, folder, nodes=4, seconds=30, announce=None, heard=lambda *ends: 10):
         self.nodes = list(range(1, nodes + 1))
         self.frames = defaultdict(list)
         self._folder, self._ids = folder, count(1)
@@ -50,10 +50,11 @@ class Line:
                     probe_id=second % 256,
                     originator=address(node),
                     originator_sequence=0,
-                    neighbours=tuple((address(n), 10) for n in near),
+                    neighbours=tuple((address(n), heard(node, n)) for n in near),
                     extensions=(announce or {}).get(node, ()),
                 )
-                self.message(second + node / 50, node, None, probe, near)
+                hearers = [n for n in near if second * 3 % 10 < heard(n, node)]
+                self.message(second + node / 50, node, None, probe, hearers)
                 for other in near:
                     self.message(second + 0.5, node, other, Check(check_id=0, reply=True), [other])
         for node in self.nodes:

@@ -60,15 +60,17 @@ def test_a_broken_mesh_raises_the_right_things(tmp_path):
     mesh = scenario(links, [Flow("1", "2", 1)], [LinkEvent(4, "1", "2", (1, 1))])
     mesh = replace(mesh, nodes=(*mesh.nodes[:3], Node("4", settings={"metric": "hops"}), Node("5")))
     capture = tmp_path / "mesh.pcap"
-    expected = {"dead-link", "mixed-dialects", "one-way-link", "unanswered-discovery"}
+    expected = ["dead-link", "mixed-dialects", "one-way-link", "unanswered-discovery"]
     with open_session(mesh, RunOptions(), Etxd()) as session:
         session.record(capture)
         session.start()
         session.advance(15)  # a node that counts hops is silent for so long after it starts
-        while set(kinds(summary(capture))) != expected and session.clock.now_s < 60:
+        while kinds(summary(capture)) != expected and session.clock.now_s < 60:
             session.advance(session.clock.now_s + 1)
     result = summary(capture)
-    assert set(kinds(result)) == expected
+    assert kinds(result) == expected
+    blamed = {f["kind"]: sorted(*f["at"]) for f in result["trouble"] if "-link" in f["kind"]}
+    assert blamed == {"dead-link": dotted(1, 2), "one-way-link": dotted(1, 3)}
     assert "10.0.0.2" in [each["destination"] for each in result["breaks"]]
 
 

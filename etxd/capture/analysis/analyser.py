@@ -28,11 +28,14 @@ from etxd.capture.reading.packets import ARP, ICMP, ICMPV6, Envelope, FrameRef, 
 from etxd.capture.reading.records import HELLO, Authentication, ByType, Record
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
+    HELLO_INTERVAL_TYPES,
+    Interval,
     Network,
     Network6,
     Owner,
     Restarted,
     Token,
+    interval_ms,
 )
 from etxd.protocol.wire.messages import (
     Check,
@@ -47,6 +50,7 @@ from etxd.protocol.wire.messages import (
 _RESTARTED, _TOKEN = Restarted.TYPE, Token.TYPE
 _ABOUT_PREFIXES = frozenset(kind.TYPE for kind in (Network, Network6, Owner))
 _NOTABLE = _ABOUT_PREFIXES | {_RESTARTED, _TOKEN}
+_ABOUT_INTERVALS = frozenset((Interval.TYPE, *HELLO_INTERVAL_TYPES))
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)
@@ -133,22 +137,23 @@ class Analyser:
             self._journeys.add(packet)
 
     def add(self, record: Record) -> None:
-        packet, message, authentication = record.packet, record.message, record.authentication
-        series = self._hearing.add(packet, record.label)
+        packet, message, label = record.packet, record.message, record.label
+        series = self._hearing.add(packet, label)
         if series is None:
             return
+        authentication, found = record.authentication, record.by_type
         if authentication is not series.authentication or record.dialect is not series.dialect:
             self._senders.add(record)
             # Trouble is noted each time. All else is noted once.
             if message is not None and authentication not in _REFUSED:
                 series.authentication, series.dialect = authentication, record.dialect
-        if record.label == _PROBE and isinstance(message, Probe):
-            series.add_probe(packet, message.probe_id, _RESTARTED in record.by_type)
+        if label == _PROBE and isinstance(message, Probe):
+            series.add_probe(packet, message.probe_id, _RESTARTED in found)
         if packet.copy_of is not None:
             self._retries += packet.retry
             self._duplicates += not packet.retry
             return
-        if not -1 < packet.time_s - self._sweep_s < 1:
+        if not -1.0 < packet.time_s - self._sweep_s < 1.0:
             self._sweep_s = packet.time_s
             self._discoveries.sweep(packet.time_s)
         if authentication is _VERIFIED:
@@ -156,11 +161,10 @@ class Analyser:
         # A message that fails its check may be forged, and must not shape the story.
         if message is None or authentication is _FORGED:
             return
-        found = record.by_type
         if found and not _NOTABLE.isdisjoint(found) and not self._note(record, message, series):
             return
-        if handler := self._handlers.get(record.label):
-            handler(packet, message, found)
+        if label in self._handlers:
+            self._handlers[label](packet, message, found)
 
     def _note(self, record: Record, message: Message, series: Series) -> bool:
         """Takes what the rarer extensions say. False if the message has been handled before."""
@@ -192,17 +196,19 @@ class Analyser:
 
     def _add_probe(self, packet: Packet, probe: Probe, found: ByType) -> None:
         self._sequences.add_probe(packet, probe)
-        self._links.add_probe(packet, probe)
+        is_usual = not found or _ABOUT_INTERVALS.isdisjoint(found)
+        interval_s = 1.0 if is_usual else interval_ms(probe.extensions) / 1000
+        self._links.add_probe(packet, probe, interval_s)
 
     def _add_hello(self, packet: Packet, hello: RouteReply, found: ByType) -> None:
-        self._sequences.add_reply(packet, hello, _TOKEN in found)
+        self._sequences.add_reply(packet, hello, found)
 
     def _add_reply(self, packet: Packet, reply: RouteReply, found: ByType) -> None:
-        self._sequences.add_reply(packet, reply, _TOKEN in found)
+        self._sequences.add_reply(packet, reply, found)
         self._links.join(packet.source, packet.destination)
         self._ways.add_reply(packet, reply)
         self._breaks.add_reply(packet, reply)
-        self._discoveries.add_reply(packet, reply)
+        self._discoveries.add_reply(packet, reply, found)
 
     def _add_error(self, packet: Packet, error: RouteError, found: ByType) -> None:
         for destination, _ in () if error.no_delete else error.unreachable:

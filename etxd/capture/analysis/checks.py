@@ -7,10 +7,10 @@ from etxd.capture.analysis.findings import MAX_NODES_NAMED, Findings, Trouble, s
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.capture.reading.records import PAPER, UNKNOWN, Authentication, Record
+from etxd.capture.reading.records import PAPER, UNKNOWN, Authentication, ByType, Record
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
-from etxd.protocol.wire.extensions import Age, Ett, find
+from etxd.protocol.wire.extensions import Age, Ett, Token, find
 from etxd.protocol.wire.messages import Dialect, Probe, RouteReply, RouteRequest
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
@@ -25,8 +25,8 @@ _STORMS_FOR_A_DESTINATION = ((16, 5.0),)
 STORM_COPIES = 16  # of one request, from one relay
 _LONGEST_STORM = 60
 
-
 _MAX_NODES_COMPARED = 1000
+_AGE, _TOKEN = Age.TYPE, Token.TYPE
 
 
 @dataclass(slots=True)
@@ -50,11 +50,13 @@ class SequenceCheck:
         self._restarted_s.store(node, time_s)
 
     def add_request(self, packet: Packet, request: RouteRequest) -> None:
-        self._compare(packet, 0, request.originator, request.originator_sequence, _FLOOD_S)
+        late_s = _DELETE_PERIOD_S if request.hop_count else _FLOOD_S  # each relay has a queue
+        self._compare(packet, 0, request.originator, request.originator_sequence, late_s)
 
-    def add_reply(self, packet: Packet, reply: RouteReply, is_retried: bool) -> None:
-        age = find(reply.extensions, Age)  # a reply may repeat a number that was issued earlier
-        late_s = (_RETRIES_S if is_retried else _QUEUE_S) + (age.age_ms / 1000 if age else 0)
+    def add_reply(self, packet: Packet, reply: RouteReply, found: ByType) -> None:
+        late_s = _RETRIES_S if _TOKEN in found else _QUEUE_S
+        if _AGE in found:  # a reply may repeat a number that was issued earlier
+            late_s += found[_AGE].age_ms / 1000
         self._compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
 
     def add_probe(self, packet: Packet, probe: Probe) -> None:
@@ -68,13 +70,16 @@ class SequenceCheck:
         if newest and newest.value == value:
             newest.frame, newest.last_s = packet.frame, now_s
             return
-        if newest and self._still_binds(newest, speaker, owner, now_s):
-            behind = lead(newest.value, value)
-            if 0 < behind <= _OVERTAKEN_STEPS and now_s - newest.first_s < late_s:
+        behind = lead(newest.value, value) if newest else 0
+        if newest and behind > 0 and self._still_binds(newest, speaker, owner, now_s):
+            if behind <= _OVERTAKEN_STEPS and now_s - newest.first_s < late_s:
                 return
-            if behind > 0:
-                self._report(packet, speaker or owner, owner, newest, value)
-        self._newest.store((speaker, owner), _Number(value, packet.frame, now_s, now_s))
+            self._report(packet, speaker or owner, owner, newest, value)
+        if newest is None:
+            self._newest.store((speaker, owner), _Number(value, packet.frame, now_s, now_s))
+        else:
+            newest.value, newest.frame = value, packet.frame
+            newest.first_s = newest.last_s = now_s
 
     def _still_binds(self, number: _Number, speaker: Address, owner: Address, now_s: float) -> bool:
         if any(self._restarted_s.get(node, -1.0) > number.last_s for node in (speaker, owner)):

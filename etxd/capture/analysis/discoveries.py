@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.extensions import Age, Ett, find
+from etxd.protocol.wire.extensions import Age, Ett
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 MAX_OPEN = 2000
@@ -30,7 +31,9 @@ class Role(Enum):
     GRATUITOUS = "gratuitous reply"  # tells the destination the way back (RFC 3561 §6.6.3)
 
 
-_REQUEST, _REPLY = Role.REQUEST, Role.REPLY  # members are slow to look up
+_REPLY = Role.REPLY  # members are slow to look up
+_AGE, _ETT = Age.TYPE, Ett.TYPE
+_new = object.__new__
 
 
 @dataclass(slots=True, eq=False)
@@ -111,15 +114,19 @@ class Discoveries:
     def add_request(self, ends: tuple[Address, Address], step: Step, renewal: bool) -> None:
         discovery = self._open.get(ends)
         # Most are further copies of a flood that is under way.
-        if not (
-            discovery
-            and step.number in discovery.attempts
-            and step.time_s - discovery.last_s <= SETTLE_S
+        if (
+            discovery is None
+            or step.number not in discovery.attempts
+            or step.time_s - discovery.last_s > SETTLE_S
         ):
             discovery = self._add_attempt(ends, step, renewal)
-        if discovery:
-            discovery.requests += 1
-            self._append(discovery, step, 1)
+            if discovery is None:
+                return
+        discovery.requests += 1
+        discovery.last_s = step.time_s
+        if len(discovery.steps) < MAX_STEPS_OF_A_DISCOVERY and self._open_steps < MAX_OPEN_STEPS:
+            discovery.steps.append(step)
+            self._open_steps += 1
 
     def _add_attempt(
         self, ends: tuple[Address, Address], step: Step, renewal: bool
@@ -137,25 +144,29 @@ class Discoveries:
         discovery.attempts.setdefault(step.number, attempt)
         return discovery
 
-    def add_reply(self, packet: Packet, reply: RouteReply) -> None:
-        ends, step = (reply.originator, reply.destination), _reply_step(packet, reply)
+    def add_reply(self, packet: Packet, reply: RouteReply, found: ByType) -> None:
+        ends = reply.originator, reply.destination
+        step = new_step(
+            _REPLY, packet, packet.destination, reply, reply.destination_sequence, found
+        )
         discovery = self._current(ends, packet.time_s)
         if discovery is None and (opposite := self._current(ends[::-1], packet.time_s)):
-            self._append(opposite, replace(step, role=Role.GRATUITOUS), 2)
+            self._append_reply(opposite, replace(step, role=Role.GRATUITOUS))
             return
         discovery = discovery or self._begin(ends, step, renewal=False)
         discovery.replies += 1
         discovery.first_reply = discovery.first_reply or step
         if packet.destination == reply.originator:
             discovery.first_arrival = discovery.first_arrival or step
-        self._append(discovery, step, 2)
+        self._append_reply(discovery, step)
 
     def route_lost(self, destination: Address, time_s: float) -> None:
         """The next request for this destination is a new search, not another try."""
         self._lost_s.store(destination, time_s)
 
     def sweep(self, now_s: float) -> None:
-        for ends in list(self._open):
+        settled_s = now_s - SETTLE_S
+        for ends in [ends for ends, each in self._open.items() if each.last_s <= settled_s]:
             self._current(ends, now_s)
 
     def finish(self) -> None:
@@ -163,9 +174,11 @@ class Discoveries:
             self._end(ends)
 
     def _current(self, ends: tuple[Address, Address], now_s: float) -> Discovery | None:
-        if ends in self._open and self._open[ends].is_over(now_s):
+        discovery = self._open.get(ends)
+        if discovery and now_s - discovery.last_s > SETTLE_S and discovery.is_over(now_s):
             self._end(ends)
-        return self._open.get(ends)
+            return None
+        return discovery
 
     def _begin(self, ends: tuple[Address, Address], step: Step, renewal: bool) -> Discovery:
         if ends in self._open:
@@ -175,11 +188,11 @@ class Discoveries:
         self._open[ends] = Discovery(*ends, renewal, step.frame, step.time_s, step.time_s)
         return self._open[ends]
 
-    def _append(self, discovery: Discovery, step: Step, room: int) -> None:
+    def _append_reply(self, discovery: Discovery, step: Step) -> None:
         """Replies are fewer and say more, so they are given room when requests no longer are."""
         discovery.last_s = step.time_s
-        fits = len(discovery.steps) < room * MAX_STEPS_OF_A_DISCOVERY
-        if fits and self._open_steps < room * MAX_OPEN_STEPS:
+        fits = len(discovery.steps) < 2 * MAX_STEPS_OF_A_DISCOVERY
+        if fits and self._open_steps < 2 * MAX_OPEN_STEPS:
             discovery.steps.append(step)
             self._open_steps += 1
 
@@ -191,36 +204,18 @@ class Discoveries:
         self._on_end(discovery)
 
 
-def request_step(
-    packet: Packet, receiver: Address | None, request: RouteRequest, ett: int | None, has_age: bool
+def new_step(
+    role: Role,
+    packet: Packet,
+    receiver: Address | None,
+    message: RouteRequest | RouteReply,
+    number: int,
+    found: ByType,
 ) -> Step:
-    return Step(
-        _REQUEST,
-        packet.frame,
-        packet.time_s,
-        packet.source,
-        receiver,
-        request.hop_count,
-        request.etx,
-        packet.ttl,
-        request.request_id,
-        ett,
-        has_age,
-    )
-
-
-def _reply_step(packet: Packet, reply: RouteReply) -> Step:
-    ett = find(reply.extensions, Ett)
-    return Step(
-        _REPLY,
-        packet.frame,
-        packet.time_s,
-        packet.source,
-        packet.destination,
-        reply.hop_count,
-        reply.etx,
-        packet.ttl,
-        reply.destination_sequence,
-        ett.cost if ett else None,
-        find(reply.extensions, Age) is not None,
-    )
+    step = _new(Step)  # quicker than the constructor
+    step.role, step.frame, step.time_s = role, packet.frame, packet.time_s
+    step.sender, step.receiver, step.ttl = packet.source, receiver, packet.ttl
+    step.hop_count, step.etx, step.number = message.hop_count, message.etx, number
+    step.ett = found[_ETT].cost if _ETT in found else None
+    step.is_etxds = _AGE in found
+    return step

@@ -1,7 +1,7 @@
 """Likely trouble, gathered so that a fault that repeats is named once."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 from etxd.capture.reading.names import name
@@ -45,6 +45,9 @@ class Trouble(Enum):
     MALFORMED = "malformed"
 
 
+_LINK_STATES = (Trouble.DEAD_LINK, Trouble.ONE_WAY_LINK, Trouble.LOSSY_LINK)
+
+
 @dataclass
 class Finding:
     kind: Trouble
@@ -59,6 +62,11 @@ class Finding:
     lost: int = 0  # data packets
     flows: set[tuple[Address, ...]] = field(default_factory=set)  # that lost them
     capture_at: Address | None = None  # where one more capture would settle it
+
+    def cite(self, frames: Iterable[FrameRef]) -> None:
+        for frame in frames:
+            if len(self.frames) < MAX_FRAMES_CITED and frame not in self.frames:
+                self.frames.append(frame)
 
 
 def some_of(nodes: Sequence[Address]) -> str:
@@ -92,11 +100,32 @@ class Findings:
                 return None
             finding = known[variant, *nodes] = Finding(kind, nodes, time_s, text, list(at))
         finding.count += 1
-        for frame in frames:
-            if len(finding.frames) < MAX_FRAMES_CITED and frame not in finding.frames:
-                finding.frames.append(frame)
+        finding.cite(frames)
         return finding
 
     def in_order(self) -> list[Finding]:
-        every = (finding for known in self._kinds.values() for finding in known.values())
-        return sorted(every, key=lambda finding: finding.time_s)
+        """A link has one finding on its state, however many signs there were of it."""
+        every: list[Finding] = []
+        of_links: dict[frozenset[Address], list[Finding]] = {}
+        for kind, known in self._kinds.items():
+            for finding in known.values():
+                if kind in _LINK_STATES:
+                    of_links.setdefault(frozenset(finding.nodes), []).append(finding)
+                else:
+                    every.append(finding)
+        return sorted([*every, *map(_joined, of_links.values())], key=lambda each: each.time_s)
+
+
+def _joined(findings: list[Finding]) -> Finding:
+    """The one that cost most speaks for all."""
+    main = max(findings, key=lambda finding: (finding.lost, finding.stops_traffic))
+    joined = replace(
+        main,
+        time_s=min(finding.time_s for finding in findings),
+        frames=list(main.frames),
+        stops_traffic=any(finding.stops_traffic for finding in findings),
+        lost=sum(finding.lost for finding in findings),
+        flows={flow for finding in findings for flow in finding.flows},
+    )
+    joined.cite(frame for finding in findings for frame in finding.frames)
+    return joined

@@ -76,7 +76,7 @@ class Floods:
         if more := len(obstacles) - len(reasons):
             reasons.append(f"so on for {more} more")
         text = f"The requests stop at {some_of(nodes)}, because {', and '.join(reasons)}."
-        return Stop(tuple(nodes), text, tuple(obstacles))
+        return Stop(tuple(nodes), text, tuple(obstacles), obstacles[0].capture_at)
 
     def _out_of_sight(
         self,

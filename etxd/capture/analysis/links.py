@@ -3,7 +3,7 @@
 import math
 from array import array
 from bisect import bisect_right
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,15 +12,16 @@ from etxd.capture.analysis.findings import Findings, Trouble
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
-from etxd.protocol.wire.extensions import interval_ms
 from etxd.protocol.wire.messages import Check, Probe
 
 MAX_LINKS = 5000
 MAX_SAMPLES = 2_000_000  # over all links, at 10 bytes each
 _MIN_SAMPLES_OF_A_LINK = 16
 _UNKNOWN = 255
+_NEVER = math.inf
 _MEAN_STEPS = 16
 _SILENCES_KEPT = 32
+_PROBES_A_FOLD = 20_000
 
 # After a clean break one end may reach zero first, but the other's count then only falls, and is
 # zero within a window. So a link is one-way if that count holds up, or outlasts the window.
@@ -60,16 +61,17 @@ _ETX_OF_COUNTS = {(a, b): _etx(_COUNTS[a], _COUNTS[b]) for a in _COUNTS for b in
 class _Direction:
     """What one end has said about the probes that reach it."""
 
-    count: int | None = None
-    sampled: int | None = None  # as in the link's last sample
+    count: int = _UNKNOWN
+    sampled: int = _UNKNOWN  # as in the link's last sample
     probe: Packet | None = None  # that said so
     stale_s: float = 0.0
-    steady_s: float = math.inf  # from when its counts go into the mean; infinite while it is down
+    steady_s: float = _NEVER  # from when its counts go into the mean
     last_up_s: float = -math.inf
+    # Its counts since then. The last window's leave the mean again if it goes down, and older
+    # ones are added up from time to time.
+    latest: bytearray = field(default_factory=bytearray)
     total: int = 0
-    reports: int = 0
-    # The last window's reports, which leave the mean again if it goes down.
-    latest: deque[int] = field(default_factory=lambda: deque(maxlen=PROBE_WINDOW))
+    folded: int = 0
     unanswered: list[tuple[int, float, FrameRef]] = field(default_factory=list)
 
     @property
@@ -80,18 +82,27 @@ class _Direction:
     def is_poor(self) -> bool:
         return (self.delivery or 0) < 0.5
 
+    @property
+    def reports(self) -> int:
+        return self.folded + len(self.latest)
+
+    def fold(self, keep: int) -> None:
+        end = max(0, len(self.latest) - keep)
+        self.total += sum(self.latest[:end])
+        self.folded += end
+        del self.latest[:end]
+
     def go_down(self) -> None:
-        self.total -= sum(self.latest)
-        self.reports -= len(self.latest)
+        self.fold(PROBE_WINDOW)
         self.latest.clear()
-        self.steady_s = math.inf
+        self.steady_s = _NEVER
 
     @property
     def delivery(self) -> float | None:
         """The mean while it was up, or the last report if it was never up for long."""
         if self.reports:
-            return self.total / self.reports / PROBE_WINDOW
-        return None if self.count is None else self.count / PROBE_WINDOW
+            return (self.total + sum(self.latest)) / self.reports / PROBE_WINDOW
+        return None if self.count == _UNKNOWN else self.count / PROBE_WINDOW
 
 
 @dataclass(slots=True)
@@ -145,7 +156,16 @@ class Link:
         return self.delivery_to(node) if self._towards(node).reports > PROBE_WINDOW else None
 
     def latest_count_at(self, node: Address) -> int | None:
-        return self._towards(node).count
+        count = self._towards(node).count
+        return None if count == _UNKNOWN else count
+
+    def count_at(self, node: Address, time_s: float) -> int | None:
+        sample = self.at(time_s)
+        return sample.forward if node == self.ends[1] else sample.reverse
+
+    def said_s(self, node: Address) -> float:
+        """When this end last reported on the link."""
+        return self._towards(node).said_s
 
     def last_reports(self) -> tuple[FrameRef, ...]:
         return tuple(way.probe.frame for way in (self.forward, self.reverse) if way.probe)
@@ -200,14 +220,14 @@ class Link:
 
     def take_sample(self, now_s: float, limit: int) -> None:
         """Of what the two directions hold as `sampled`."""
-        times_s, forward, reverse = self._times_s, self.forward.sampled, self.reverse.sampled
+        times_s = self._times_s
         if len(times_s) >= limit:
             times_s = self._times_s = times_s[::2]
             pairs = zip(self._counts[::4], self._counts[1::4], strict=True)
             self._counts = bytearray(count for pair in pairs for count in pair)
         times_s.append(times_s[-1] if times_s and times_s[-1] > now_s else now_s)
-        self._counts.append(_UNKNOWN if forward is None else forward)
-        self._counts.append(_UNKNOWN if reverse is None else reverse)
+        self._counts.append(self.forward.sampled)
+        self._counts.append(self.reverse.sampled)
 
 
 _NO_LINKS: dict[Address, Link] = {}
@@ -229,6 +249,7 @@ class Links:
         self._sides: defaultdict[Address, list[tuple[Address, Link, _Direction, _Direction]]]
         self._sides = defaultdict(list)
         self._sample_limit = MAX_SAMPLES
+        self._probes = 0
         self._one_way: dict[tuple[Address, Address], _OneWay] = {}  # by hearer and deaf end
         self.overflowed = False
         self._components: dict[tuple[Address, int], set[Address]] = {}
@@ -291,12 +312,17 @@ class Links:
         elif silence and silence.checker == packet.source and not check.reply:
             silence.until_s = now_s
 
-    def add_probe(self, packet: Packet, probe: Probe) -> None:
+    def add_probe(self, packet: Packet, probe: Probe, interval_s: float) -> None:
         """One loop does it all, since it runs for each neighbour of each probe."""
         now_s, heard = packet.time_s, dict(probe.neighbours)
-        interval_s = interval_ms(probe.extensions) / 1000 if probe.extensions else 1.0
         stale_s = now_s + PROBE_WINDOW * interval_s
-        for neighbour, link, inward, outward in self._reported_on(packet, heard):
+        self._probes += 1
+        if not self._probes % _PROBES_A_FOLD:
+            self._fold()
+        sides = self._sides.get(packet.source, ())
+        if packet.missing or not heard.keys() <= self._of.get(packet.source, _NO_LINKS).keys():
+            sides = self._reported_on(packet, heard)
+        for neighbour, link, inward, outward in sides:
             # A neighbour that is left out is not heard. The paper's code can count eleven.
             count = heard.get(neighbour, 0)
             if count > PROBE_WINDOW:
@@ -305,28 +331,30 @@ class Links:
             if count:
                 inward.last_up_s = now_s
                 if now_s >= inward.steady_s:
-                    inward.total += count
-                    inward.reports += 1
                     inward.latest.append(count)
-                elif inward.steady_s == math.inf:
+                elif inward.steady_s == _NEVER:
                     # The paper's code counts up from zero, so its first window understates a link.
                     inward.steady_s = stale_s
-            elif inward.steady_s != math.inf:
+            elif inward.steady_s != _NEVER:
                 inward.go_down()
-            back = outward.count if now_s <= outward.stale_s else None
+            back = outward.count if now_s <= outward.stale_s else _UNKNOWN
             if count != inward.sampled or back != outward.sampled:
                 inward.sampled, outward.sampled = count, back
                 link.take_sample(now_s, self._sample_limit)
             if (back == 0 and count >= _ONE_WAY_LEAST_COUNT) or inward.unanswered:
                 self._check_one_way(packet, neighbour, inward, outward)
 
+    def _fold(self) -> None:
+        for link in self._links.values():
+            link.forward.fold(PROBE_WINDOW)
+            link.reverse.fold(PROBE_WINDOW)
+
     def _reported_on(
         self, packet: Packet, heard: dict[Address, int]
     ) -> list[tuple[Address, Link, _Direction, _Direction]]:
         node = packet.source
-        if not heard.keys() <= self._of[node].keys():
-            for neighbour in heard:
-                self.join(node, neighbour)
+        for neighbour in heard:
+            self.join(node, neighbour)
         if packet.missing:  # the list is in address order, and its end may have been cut
             return [side for side in self._sides[node] if side[0] <= max(heard, default=0)]
         return self._sides[node]
@@ -334,7 +362,7 @@ class Links:
     def _check_one_way(
         self, packet: Packet, neighbour: Address, inward: _Direction, outward: _Direction
     ) -> None:
-        run, count = inward.unanswered, inward.count or 0
+        run, count = inward.unanswered, inward.count
         if count < _ONE_WAY_LEAST_COUNT or outward.sampled != 0:
             run.clear()
             return
@@ -354,6 +382,7 @@ class Links:
             run += run[-1:] * long_run
 
     def finish(self) -> None:
+        self._fold()
         for ends, (time_s, count, frames, deaf_way) in self._one_way.items():
             if deaf_way.last_up_s > time_s and deaf_way.is_poor:
                 continue  # it was a long run of losses

@@ -4,13 +4,14 @@ A spot has a fault if it loses a large share of some packets, all of them or one
 largest, for longer than a repair takes.
 """
 
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
 from etxd.capture.analysis.journeys import ECHO_REPLY, ECHO_REQUEST
-from etxd.capture.analysis.obstacles import HOPELESS_FOR_S, Obstacle, Obstacles
+from etxd.capture.analysis.obstacles import Obstacle, Obstacles
 from etxd.capture.analysis.traffic import Fate, Flow, Spot, Traffic, Trial
 from etxd.capture.analysis.vantage import Vantages
 from etxd.capture.analysis.ways import Complaint, Ways
@@ -24,6 +25,8 @@ LEAST_EXCESS = 4.0  # packets lost beyond the ordinary share
 LEAST_DURATION_S = 4.0  # if nearly all are lost, and else twice as long
 NEARLY_ALL = 0.9
 LEAST_LOOPING = 3
+# Seven tries lose this share on a link that delivers a third of its frames.
+_POOR_LINK_LOSS, _POOR_LINK_LEAST_LOST, _POOR_LINK_FOR_S = 0.06, 3, 20.0
 _LARGER_THAN_A_PROBE = 256
 _HEADER_BYTES = 28  # IP and UDP, which `probe_size` leaves out
 _FRAMES_CITED = 6
@@ -146,19 +149,40 @@ class Losses:
                 continue
             spells = filter(None, map(_worst_spell, _groups(trials)))
             spell = max(spells, key=lambda spell: spell.excess, default=None)
-            if spell := spell or self._on_a_hopeless_link(spot, trials):
+            if spell:
                 (self._diagnose_node if len(spot) == 1 else self._diagnose_link)(spot, spell)
+            elif len(spot) == 2:
+                self._check_poor_link(spot, trials)
         for flow in self._traffic.flows.values():
             if frozenset((flow.source, flow.destination)) not in self._explained:
                 self._check_answers(flow)
 
-    def _on_a_hopeless_link(self, spot: Spot, trials: list[Trial]) -> Spell | None:
-        """Retries hide most of such a link's losses, so its probes decide."""
-        first_s = trials[-1].tally.last_s - HOPELESS_FOR_S
-        spell = Spell([trial for trial in trials if trial.tally.last_s >= first_s], 0)
-        if len(spot) != 2 or trials[0].tally.first_s > first_s or not spell.losses:
-            return None
-        return spell if self._obstacles.is_hopeless(spot[0], spot[1], first_s) else None
+    def _check_poor_link(self, spot: Spot, trials: list[Trial]) -> None:
+        """Retries hide most of a poor link's losses, so fewer count if its probes agree."""
+        times_s = [trial.tally.first_s for trial in trials]
+        last_s = times_s[-1]
+        while (first_s := last_s - _POOR_LINK_FOR_S) > times_s[0] - LEAST_DURATION_S:
+            start, end = bisect_left(times_s, first_s), bisect_left(times_s, last_s) + 1
+            spell = Spell(trials[start:end], 0)
+            lost, total = _count(spell.trials)
+            if (
+                lost >= max(_POOR_LINK_LEAST_LOST, total * _POOR_LINK_LOSS)
+                and all(trial.is_sure and trial.fate is Fate.ON_LINK for trial in spell.losses)
+                and spell.last_s - spell.first_s >= 2 * LEAST_DURATION_S
+                and (obstacle := self._obstacles.poor(spot[0], spot[1], first_s, last_s))
+            ):
+                if self._obstacles.is_only_way(*spot):
+                    self._report_obstacle(spot[0], obstacle, spell)
+                return
+            last_s = times_s[max(0, bisect_left(times_s, last_s - _POOR_LINK_FOR_S / 2) - 1)]
+
+    def _report_obstacle(self, sender: Address, obstacle: Obstacle, spell: Spell) -> None:
+        lost, total = _count(spell.trials)
+        text = (
+            f"{lost} of {total} {spell.packets()} are lost after {name(sender)}, {spell.when()}, "
+            f"because {obstacle.text}."
+        )
+        self._report(obstacle.kind, obstacle.at, spell, text, obstacle.capture_at)
 
     def _report(
         self, kind: Trouble, at: Spot, spell: Spell, text: str, capture_at: Address | None = None
@@ -191,7 +215,9 @@ class Losses:
         facts = f"{total} {spell.packets()} enter it and {leave}, {spell.when()}"
         said = self._ways.complaint(node, spell.destinations, spell.first_s, spell.last_s)
         limit, is_total = _size_limit(trials, spell), lost >= total * NEARLY_ALL
-        if limit and (limit[1] or (said and said.complaint is Complaint.TOO_BIG)):
+        # Without a route it drops one flow's packets, which may happen to be the largest.
+        is_by_size = said.complaint is Complaint.TOO_BIG if said else limit and limit[1]
+        if limit and is_by_size:
             text = (
                 f"{who} does not forward packets of {limit[0]} bytes or more: {facts}. Compare "
                 "its MTU with the other nodes'."
@@ -199,7 +225,7 @@ class Losses:
             self._report(Trouble.SIZE_LIMIT, spot, spell, text)
         elif obstacle := self._obstacle_ahead(node, spell):
             text = f"Packets are lost at {who}, because {obstacle.text}: {facts}."
-            self._report(obstacle.kind, obstacle.at, spell, text)
+            self._report(obstacle.kind, obstacle.at, spell, text, obstacle.capture_at)
         elif said and said.complaint is Complaint.NO_ROUTE:
             text = f"{who} has no route: {facts}. It says so in frame {said.frame}."
             self._report(Trouble.NO_ROUTE, spot, spell, text)
@@ -247,10 +273,7 @@ class Losses:
         elif obstacle and obstacle.kind is Trouble.DEAD_LINK and lost < total * 0.75:
             obstacle = None  # retries get data through where no probe passes
         if obstacle:
-            text = (
-                f"{facts} are lost after {name(sender)}, {spell.when()}, because {obstacle.text}."
-            )
-            self._report(obstacle.kind, obstacle.at, spell, text)
+            self._report_obstacle(sender, obstacle, spell)
         elif fate is Fate.BEYOND:
             only = (
                 f" Only those of {limit[0]} bytes or more are lost." if limit and limit[1] else ""

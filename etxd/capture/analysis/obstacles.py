@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
+from etxd.capture.analysis.gaps import Gaps
 from etxd.capture.analysis.hearing import PROBES_KEPT
-from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.links import Link, Links
 from etxd.capture.analysis.vantage import Vantage, Vantages, Voice
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
@@ -14,10 +15,8 @@ from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 
-POOR_ETX, HOPELESS_ETX = 5 * UNIT, 10 * UNIT
-HOPELESS_FOR_S = 16.0
+POOR_ETX, _UNUSABLE_ETX = 5 * UNIT, 10 * UNIT
 _SILENT_S = 3.0  # three probes, or one more HELLO than RFC 3561 §10 lets go missing
-_STILL_HEARD = 0.3  # of its probes, on the good side of a one-way link
 _WELL_HEARD = 0.6
 _BARELY = 0.06
 _KEY_ADVICE = "Give every node the same --key-file."
@@ -28,6 +27,7 @@ class Obstacle(NamedTuple):
     at: tuple[Address, ...]  # a node, or a link
     text: str  # a clause
     frames: tuple[FrameRef, ...] = ()
+    capture_at: Address | None = None  # where one more capture would settle it
 
 
 class Obstacles:
@@ -35,6 +35,7 @@ class Obstacles:
         self._links, self._vantages, self._findings = links, vantages, findings
         # Nodes that receive one another's probes, and have no link.
         self.strangers: defaultdict[Address, dict[Address, Obstacle]] = defaultdict(dict)
+        self._gaps = Gaps()
         self._find_strangers()
 
     def between(self, node: Address, other: Address, time_s: float) -> Obstacle | None:
@@ -44,17 +45,25 @@ class Obstacles:
         link, ends = self._links.of(node).get(other), f"{name(node)} - {name(other)}"
         if link is None:
             return None
-        # A probe counts the last ten, so it tells of a moment up to ten seconds later.
-        later_s = min(time_s + PROBE_WINDOW, link.reported_until_s)
-        said_s = min(later_s, link.forward.said_s, link.reverse.said_s)
-        later, shares = link.at(later_s), link.mean_deliveries(node, said_s - _SILENT_S, said_s)
-        if shares and not min(shares) and max(shares) >= _STILL_HEARD:
-            deaf, unheard = (node, other) if shares[0] else (other, node)
+        failure = self._gaps.failure(link, time_s)
+        if failure and failure.kind is Trouble.LOSSY_LINK:
+            shares = link.mean_deliveries(node, failure.first_s, failure.last_s + PROBE_WINDOW)
+            return shares and _lossy(node, other, shares)
+        if failure and failure.kind is Trouble.ONE_WAY_LINK:
+            deaf, unheard = (node, other) if failure.deaf == node else (other, node)
             text = f"the link {ends} works one way only: {name(deaf)} cannot hear {name(unheard)}"
             return Obstacle(Trouble.ONE_WAY_LINK, (node, other), text, link.last_reports())
         last = self._unheard_since(node, other, time_s)
-        if not (last or link.cost(time_s) == INFINITY or later.etx == INFINITY):
-            return None
+        if not (failure or last):
+            if link.cost(time_s) != INFINITY:
+                return None
+            # Its checks went unanswered. Later probes may show that it did not stay so.
+            if min(map(link.said_s, link.ends)) >= time_s + PROBE_WINDOW:
+                text = f"the link {ends} stopped answering checks, though some probes pass"
+                return Obstacle(Trouble.LOSSY_LINK, (node, other), text, link.last_reports())
+            shares = link.mean_deliveries(node, time_s - PROBE_WINDOW, time_s)
+            if shares and shares[0] * shares[1] <= UNIT / POOR_ETX:
+                return _lossy(node, other, shares)
         text = f"the link {ends} is dead"
         if self._vantages.last_heard.get(other, (0.0,))[0] <= time_s:
             text += f", or {name(other)} is down"
@@ -67,33 +76,33 @@ class Obstacles:
     def during(
         self, node: Address, other: Address, first_s: float, last_s: float
     ) -> Obstacle | None:
-        """A poor link seems dead now and then, so that is asked first."""
-        return self.poor(node, other, first_s, last_s) or self.between(node, other, last_s)
+        """A poor link fails its checks now and then, so only the probes can overrule it."""
+        link = self._links.of(node).get(other)
+        failure = link and self._gaps.failure(link, last_s)
+        is_cut = failure and failure.kind is not Trouble.LOSSY_LINK
+        poor = None if is_cut else self.poor(node, other, first_s, last_s)
+        return poor or self.between(node, other, last_s)
 
     def poor(
         self, node: Address, other: Address, first_s: float, last_s: float, etx: int = POOR_ETX
     ) -> Obstacle | None:
         """The link works now and then, and too seldom to route over."""
         link = self._links.of(node).get(other)
+        if link is None:
+            return None
         # Earlier probes still count the time before, and would make a dead link seem poor.
-        shares = link and link.mean_deliveries(node, first_s + PROBE_WINDOW, last_s + PROBE_WINDOW)
+        first_s = min(first_s, min(map(link.said_s, link.ends)) - 1.5 * PROBE_WINDOW)
+        shares = link.mean_deliveries(node, first_s + PROBE_WINDOW, last_s + PROBE_WINDOW)
         if not shares or min(shares) < _BARELY or shares[0] * shares[1] > UNIT / etx:
             return None
-        text = (
-            f"the link {name(node)} - {name(other)} delivers {shares[0]:.0%} of its probes one way "
-            f"and {shares[1]:.0%} the other"
-        )
-        return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
+        return _lossy(node, other, shares)._replace(frames=link.last_reports())
 
-    def is_hopeless(self, node: Address, other: Address, first_s: float) -> bool:
-        """The link is very poor from then on, and the mesh has no usable way round it."""
-        before_s = first_s - PROBE_WINDOW
-        if not self.poor(node, other, before_s, before_s + HOPELESS_FOR_S, HOPELESS_ETX):
-            return False
+    def is_only_way(self, node: Address, other: Address) -> bool:
+        """The mesh has no usable way round this link."""
         reached, waiting = {node}, [node]
         while waiting:
             for far, link in self._links.of(near := waiting.pop()).items():
-                is_usable = (link.etx or 0) <= HOPELESS_ETX and (near, far) != (node, other)
+                is_usable = (link.etx or 0) <= _UNUSABLE_ETX and (near, far) != (node, other)
                 if is_usable and far not in reached:
                     reached.add(far)
                     waiting.append(far)
@@ -105,8 +114,10 @@ class Obstacles:
         links = self._links.of(node)
         gave_up = [k for other, k in links.items() if k.latest_count_at(other) == 0]
         if last is None:
-            if len(gave_up) < max(2, len(links)):
+            if not gave_up or len(gave_up) < len(links):
                 return None
+            if len(gave_up) == 1:
+                return _silent_or_cut_off(node, gave_up[0])
             text = f"{name(node)} is silent, and its {len(gave_up)} neighbours have dropped it"
             return Obstacle(Trouble.SILENT_NODE, (node,), text, gave_up[0].last_reports())
         if all(link.latest_count_at(node) == 0 for link in links.values()):
@@ -224,6 +235,24 @@ class Obstacles:
         )
         time_s = _probes(signed[at[0]])[0].time_s
         self._findings.add(Trouble.OTHER_KEY, at, time_s, frames, text, at=[(n,) for n in at])
+
+
+def _lossy(node: Address, other: Address, shares: tuple[float, float]) -> Obstacle:
+    text = (
+        f"the link {name(node)} - {name(other)} delivers {shares[0]:.0%} of its probes one way "
+        f"and {shares[1]:.0%} the other"
+    )
+    return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
+
+
+def _silent_or_cut_off(node: Address, link: Link) -> Obstacle:
+    """With one neighbour and no frame from the node, the two cannot be told apart."""
+    neighbour = name(link.ends[node == link.ends[0]])
+    text = (
+        f"{name(node)} is silent: it is down, or its only known link, to {neighbour}, is dead "
+        f"(a capture at {name(node)} would tell)"
+    )
+    return Obstacle(Trouble.SILENT_NODE, (node,), text, link.last_reports(), node)
 
 
 def _probes(voice: Voice) -> list[Packet]:

@@ -10,19 +10,23 @@ from etxd.capture.analysis.traffic import Traffic
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 
 _USABLE_ETX = 4 * UNIT
+_HOPELESS_ETX, _HOPELESS_FOR_S = 15 * UNIT, 16.0
 _LEAST_DOWN_S = 5.0  # after its count reached zero, which itself takes ten lost probes
 
 
 def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings: Findings) -> None:
     for link in links:
         since_s = _down_since_s(link)
-        if since_s is None:
-            continue
         # The far end is the one that no longer reports, if either has stopped.
         near, far = link.ends if link.reverse.said_s > link.forward.said_s else link.ends[::-1]
-        obstacle = obstacles.between(near, far, link.reported_until_s - PROBE_WINDOW)
+        end_s = link.said_s(near)
+        obstacle = None if since_s is None else obstacles.between(near, far, end_s)
         carried_data = any(ends in traffic.trials for ends in (link.ends, link.ends[::-1]))
-        if obstacle is None or obstacle.kind is Trouble.OTHER_KEY:
+        if since_s is None or obstacle is None or obstacle.kind is Trouble.LOSSY_LINK:
+            if carried_data:
+                _check_hopeless(link, end_s, obstacles, findings)
+            continue
+        if obstacle.kind is Trouble.OTHER_KEY:
             continue
         sides = [links.component(end, since_s + PROBE_WINDOW) for end in link.ends]
         is_cut, smaller = link.ends[1] not in sides[0], min(sides, key=len)
@@ -33,6 +37,15 @@ def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings:
             _report(findings, obstacle, since_s, f" No other link leads to {cut_off}.", True)
         elif obstacle.kind is Trouble.ONE_WAY_LINK and carried_data and _was_usable(link):
             _report(findings, obstacle, since_s, " It carried data until then.", False)
+
+
+def _check_hopeless(link: Link, end_s: float, obstacles: Obstacles, findings: Findings) -> None:
+    """Routes over such a link keep breaking, so few packets get as far as being lost on it."""
+    since_s = end_s - _HOPELESS_FOR_S
+    obstacle = obstacles.poor(*link.ends, since_s - PROBE_WINDOW, end_s, _HOPELESS_ETX)
+    if obstacle and since_s > 0 and obstacles.is_only_way(*link.ends):
+        more = " It has carried data, and there is no way round it."
+        _report(findings, obstacle, since_s, more, True)
 
 
 def _down_since_s(link: Link) -> float | None:
@@ -58,3 +71,4 @@ def _report(
     time_s, at = max(0.0, since_s - PROBE_WINDOW), obstacle.at
     if finding := findings.add(obstacle.kind, at, time_s, obstacle.frames, text, at=[at]):
         finding.stops_traffic |= stops_traffic
+        finding.capture_at = obstacle.capture_at

@@ -100,11 +100,13 @@ class Outcomes:
             return
         changes = [route.replies[0] for route in routes[1:]]
         span_s = changes[-1].time_s - changes[0].time_s
+        if span_s > _FLAP_WINDOW_S:
+            return
         returns = sum(
             any(not route.differs_from(earlier) for earlier in routes[:index])
             for index, route in enumerate(routes)
         )
-        if span_s <= _FLAP_WINDOW_S and returns >= _FLAP_RETURNS:
+        if returns >= _FLAP_RETURNS:
             text = (
                 f"The route from {name(ends[0])} to {name(ends[1])} changed {len(changes)} times "
                 f"in {span_s:.0f} s, last from {format_path(routes[-2].nodes)} to "

@@ -4,19 +4,20 @@ from dataclasses import dataclass, field
 
 from etxd.capture.analysis.breaks import Breaks
 from etxd.capture.analysis.checks import STORM_COPIES, SequenceCheck, StormCheck
-from etxd.capture.analysis.discoveries import Discoveries, request_step
+from etxd.capture.analysis.discoveries import Discoveries, Role, new_step
 from etxd.capture.analysis.hearing import Hearing
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.extensions import Age, Ett, Renewal, Target, Token
+from etxd.protocol.wire.extensions import Renewal, Target, Token
 from etxd.protocol.wire.messages import RouteRequest
 
 MAX_FLOODS = 2000
 _FLOOD_S = 5.0  # after this, the same ID is another request
-_AGE, _ETT, _RENEWAL, _TARGET, _TOKEN = (kind.TYPE for kind in (Age, Ett, Renewal, Target, Token))
+_RENEWAL, _TARGET, _TOKEN = Renewal.TYPE, Target.TYPE, Token.TYPE
+_REQUEST = Role.REQUEST  # members are slow to look up
 
 
 @dataclass(slots=True)
@@ -57,8 +58,7 @@ class Requests:
         # The subnet is not known, but only etxd sends a request to one node, with a token.
         is_direct = _TOKEN in found or packet.destination in self._hearing.senders
         receiver = packet.destination if is_direct else None
-        ett = found[_ETT].cost if _ETT in found else None
-        step = request_step(packet, receiver, request, ett, _AGE in found)
+        step = new_step(_REQUEST, packet, receiver, request, request.request_id, found)
         for target in _targets(request) if _TARGET in found else (request.destination,):
             self._discoveries.add_request((origin, target), step, _RENEWAL in found)
 

@@ -61,17 +61,16 @@ def choose(discovery: Discovery, links: Links) -> tuple[Route | None, Route | No
     newest = max(ends, key=lambda step: lead(step.number, ends[0].number)).number
     # A neighbour's later offer replaces its earlier one.
     latest = {(step.sender, step.receiver): step for step in ends if step.number == newest}
-    routes = [replies.route(replies.chain(end)) for end in latest.values()]
-    all_costed = all(route.cost is not None for route in routes)
+    routes = {end: replies.route(replies.chain(end)) for end in latest.values()}
+    all_costed = all(route.cost is not None for route in routes.values())
 
     def rank(route: Route) -> tuple[int, int]:
         """If a first link's cost is not known, only what the neighbours offer can be compared."""
         return (route.cost if all_costed else route.replies[0].cost) or 0, len(route.nodes)
 
-    winner = min(routes, key=rank)
-    rivals = itertools.chain(
-        [winner], (replies.route(replies.chain(end)) for end in ends if ends[1:])
-    )
+    winner = min(routes.values(), key=rank)
+    offered = (routes.get(end) or replies.route(replies.chain(end)) for end in ends)
+    rivals = itertools.chain([winner], offered if ends[1:] else ())
     winner = replies.shortened(winner)
     return winner, next((route for route in rivals if route.differs_from(winner)), None)
 
@@ -89,14 +88,10 @@ class _Replies:
         self._discovery, self._links = discovery, links
         self._received: defaultdict[Address | None, list[Step]] = defaultdict(list)
         self._first_sent_s: dict[tuple[Address, int, int, int | None], float] = {}
-        self._requests: defaultdict[Address | None, list[Step]] = defaultdict(list)
-        request, reply = Role.REQUEST, Role.REPLY
-        for step in discovery.steps:
-            if step.role is reply:
-                self._received[step.receiver].append(step)
-                self._first_sent_s.setdefault(_offer(step), step.time_s)
-            elif step.role is request:
-                self._requests[step.sender].append(step)
+        reply = Role.REPLY
+        for step in [step for step in discovery.steps if step.role is reply]:
+            self._received[step.receiver].append(step)
+            self._first_sent_s.setdefault(_offer(step), step.time_s)
 
     def last_hops(self) -> list[Step]:
         """The replies to the originator, or else those that were seen to get furthest."""
@@ -115,18 +110,22 @@ class _Replies:
 
     def _cause(self, step: Step) -> Step | None:
         """A relay offers the best route that it has: the one it got just before first saying so."""
+        received = self._received.get(step.sender)
+        if not received:
+            return None
         since_s = self._first_sent_s[_offer(step)]
         fitting = [
             other
-            for other in self._received.get(step.sender, ())
+            for other in received
             if (other.number, other.hop_count + 1) == (step.number, step.hop_count)
             and other.time_s <= since_s + _CLOCK_ERROR_S
         ]
         if not fitting:
             return None
+        if len(received) == 1:
+            return fitting[0]
         before = [other for other in fitting if other.time_s <= since_s]
         cause = before[-1] if before and step.etx is not None else fitting[0]  # ties keep the first
-        received = self._received[step.sender]
         repeats = [s for s in received if _offer(s) == _offer(cause) and s.time_s <= step.time_s]
         return repeats[-1] if repeats else cause
 
@@ -159,11 +158,14 @@ class _Replies:
         return Route((origin, None, *tail), False, None, None, tuple(chain))
 
     def _request_from(self, node: Address | None, by_s: float) -> Step | None:
-        return next((s for s in reversed(self._requests.get(node, [])) if s.time_s <= by_s), None)
+        for step in reversed(self._discovery.steps):
+            if step.sender == node and step.time_s <= by_s and step.role is Role.REQUEST:
+                return step
+        return None
 
 
 def _offer(step: Step) -> tuple[Address, int, int, int | None]:
-    return step.sender, step.number, step.hop_count, step.cost
+    return step.sender, step.number, step.hop_count, step.etx if step.ett is None else step.ett
 
 
 def _sum(*costs: int | None) -> int | None:

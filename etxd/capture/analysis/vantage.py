@@ -208,7 +208,9 @@ class Vantages:
         others = sum(frames for ends, frames in vantage.unicast.items() if node not in ends)
         if not vantage.place.is_radio and others > vantage.unicast.total() * _STRAY_SHARE:
             return True
-        if (vantage.voices[node].completeness or 1) < 0.9:
+        # A full queue drops a node's probes before its own capture sees them.
+        is_hub = not vantage.place.is_radio and sum(node in ends for ends in vantage.unicast) > 1
+        if (vantage.voices[node].completeness or 1) < 0.9 and not is_hub:
             return True
         links = self._links.of(node)
         for other, voice in vantage.voices.items():

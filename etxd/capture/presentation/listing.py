@@ -1,10 +1,11 @@
 """One message as a line of text, or as a JSON object."""
 
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
+from etxd.capture.reading.bounded import Memo
 from etxd.capture.reading.decoding import Tail
 from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.packets import FILE_SHIFT
@@ -26,7 +27,6 @@ _FLAG_LETTERS = {  # RFC 3561 §5
     "ack_required": "A",
     "no_delete": "N",
 }
-_FLAGS_AT = {number: schema.offset_of(Kind.FLAGS) for number, schema in MESSAGES.items()}
 _AUTHENTICATION_MARKS: dict[Authentication | None, str] = {
     Authentication.UNCHECKED: " [signed]",
     Authentication.VALID: " [verified]",
@@ -34,7 +34,7 @@ _AUTHENTICATION_MARKS: dict[Authentication | None, str] = {
     Authentication.MISSING: " [UNSIGNED]",
 }
 _UNSIGNED = Authentication.NONE
-_MAX_REMEMBERED = 1 << 14
+_decimal = int.__repr__
 _FIRST_OF_A_FILE = 1 << FILE_SHIFT
 
 
@@ -118,9 +118,10 @@ def to_line(record: Record) -> str:
     if message is None:
         text = " " + record.error
     else:
-        text = _DESCRIBERS.get(message.TYPE, _describe_any)(message, packet.ttl)
-        if flags := _FLAGS_AT[message.TYPE]:
-            text += _flag_words(message.TYPE, packet.payload[flags])
+        describe, flags_at, flag_words = _WORDING[record.type]
+        text = describe(message, packet.ttl)
+        if flags_at:
+            text += flag_words[packet.payload[flags_at]]
         if extensions := message.extensions:
             text += getattr(extensions, "words", None) or _extension_words(extensions)
     if record.authentication is not _UNSIGNED:
@@ -131,18 +132,18 @@ def to_line(record: Record) -> str:
         text += " [retry]"
     if packet.missing and message:
         text += " [cut]"
-    heading = _heading(packet.source, packet.destination, record.label, record.dialect)
-    form = "%6d %11.6f  %s%s" if packet.frame < _FIRST_OF_A_FILE else "%6s %11.6f  %s%s"
-    line = form % (packet.frame, packet.time_s, heading, text)
+    heading = _HEADINGS[packet.source, packet.destination, record.label, record.dialect]
+    frame = packet.frame
+    number = str(frame) if frame >= _FIRST_OF_A_FILE else _decimal(frame)
+    line = f"{number.rjust(6)} {'%11.6f' % packet.time_s}  {heading}{text}"  # noqa: UP031
     return line if text else line.rstrip()
 
 
-@lru_cache(maxsize=_MAX_REMEMBERED)
-def _heading(source: Address, destination: Address, label: str, dialect: str | None) -> str:
+def _heading(key: tuple[Address, Address, str, str | None]) -> str:
+    source, destination, label, dialect = key
     return f"{f'{name(source)} > {name(destination)}':<27} {label:<8} {dialect or '-':<5}"
 
 
-@cache
 def _flag_words(message_type: int, byte: int) -> str:
     flags = [flag for flag, bit in MESSAGES[message_type].layout.flags.items() if byte & bit]
     letters = "".join(_FLAG_LETTERS.get(flag, "") for flag in flags)
@@ -193,21 +194,21 @@ def _wording(field: Field) -> Callable[[Any], str]:
 
 
 def _describe_request(request: RouteRequest, ttl: int) -> str:
-    search = _search(
+    search = _SEARCHES[
         request.originator,
         request.originator_sequence,
         request.destination,
         None if request.unknown_sequence else request.destination_sequence,
         request.request_id,
-    )
+    ]
     if request.etx is None:
         return f"{search}{request.hop_count} ttl {ttl}"
     return f"{search}{request.hop_count} etx {format_etx(request.etx)} ttl {ttl}"
 
 
-@lru_cache(maxsize=1 << 10)
-def _search(origin: Address, own: int, target: Address, asked: int | None, number: int) -> str:
+def _search(key: tuple[Address, int, Address, int | None, int]) -> str:
     """What all copies of one request say."""
+    origin, own, target, asked, number = key
     sought = name(target) if asked is None else f"{name(target)} seq {asked}"
     return f" {name(origin)} seq {own} seeks {sought}, id {number} hops "
 
@@ -230,11 +231,10 @@ def _describe_error(error: RouteError, _: int) -> str:
 
 
 def _describe_probe(probe: Probe, _: int) -> str:
-    heard = ", ".join(map(_heard, probe.neighbours))
+    heard = ", ".join(map(_HEARD.__getitem__, probe.neighbours))
     return f" id {probe.probe_id} seq {probe.originator_sequence} hears {heard or '-'}"
 
 
-@lru_cache(maxsize=_MAX_REMEMBERED)
 def _heard(entry: tuple[Address, int]) -> str:
     return f"{name(entry[0])} {entry[1]}/{PROBE_WINDOW}"
 
@@ -262,12 +262,21 @@ def _word(value: Any) -> str:
     return str(value)
 
 
+_HEADINGS, _SEARCHES, _HEARD = Memo(_heading), Memo(_search, 1 << 8), Memo(_heard)
 _DESCRIBERS: dict[int, Callable[[Any, int], str]] = {
     **{n: _formatter(" {}", s.fields) for n, s in MESSAGES.items() if not s.columns},
     RouteRequest.TYPE: _describe_request,
     RouteReply.TYPE: _describe_reply,
     RouteError.TYPE: _describe_error,
     Probe.TYPE: _describe_probe,
+}
+_WORDING = {
+    schema.name: (
+        _DESCRIBERS.get(n, _describe_any),
+        schema.offset_of(Kind.FLAGS),
+        Memo(partial(_flag_words, n)),
+    )
+    for n, schema in MESSAGES.items()
 }
 _EXTENSION_WORDS: dict[str, Callable[[Any], str]] = {
     **{

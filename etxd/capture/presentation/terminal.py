@@ -10,7 +10,7 @@ from etxd.capture.presentation.summary import Summary
 from etxd.control.tables import format_table
 from etxd.protocol.numbers import INFINITY, UNIT
 
-MAX_DISCOVERIES_SHOWN = 500
+MAX_DISCOVERIES_SHOWN = MAX_BREAKS_SHOWN = 500
 _WIDTH = 100
 _TIMELINE_COLUMNS = 30
 _ETX_MARKS = "123456789+"
@@ -32,7 +32,7 @@ def summary_lines(summary: Summary) -> Iterator[str]:
         "Data": _table(wording.traffic_table(summary)),
         "Links": _links(summary),
         "Discoveries": _discoveries(summary),
-        "Breaks": _table(wording.break_table(summary)),
+        "Breaks": _breaks(summary),
         "Overhead": _table(wording.overhead_table(summary)),
         "What this capture cannot show": (_wrapped(f"- {text}", 2, 2) for text in summary.limits),
     }
@@ -43,6 +43,8 @@ def summary_lines(summary: Summary) -> Iterator[str]:
 
 def _wrapped(text: str, indent: int, hang: int = 0) -> str:
     first, rest = " " * indent, " " * (indent + hang)
+    if 0 < len(text) <= _WIDTH - indent:
+        return first + text
     return textwrap.fill(
         text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
     )
@@ -51,6 +53,17 @@ def _wrapped(text: str, indent: int, hang: int = 0) -> str:
 def _table(table: wording.Table) -> Iterator[str]:
     if table.rows:
         yield textwrap.indent(format_table(*table), "  ")
+
+
+def _breaks(summary: Summary) -> Iterator[str]:
+    headings, rows = wording.break_table(summary)
+    yield from _table(wording.Table(headings, rows[:MAX_BREAKS_SHOWN]))
+    if (more := len(rows) - MAX_BREAKS_SHOWN) > 0:
+        yield _left_out(more)
+
+
+def _left_out(count: int) -> str:
+    return f"  {count} more are left out; --json has them, and --since or --node chooses others."
 
 
 def _trouble(summary: Summary) -> Iterator[str]:
@@ -97,7 +110,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
         yield _wrapped(wording.discovery_result(outcome), 4, 2)
         yield _wrapped(summary.analysis.outcomes.why(outcome), 4)
     if (more := len(news) - MAX_DISCOVERIES_SHOWN) > 0:
-        yield f"  {more} more are left out; --json has them, and --since or --node chooses others."
+        yield _left_out(more)
     if routine := sum(outcome.is_routine for outcome in summary.outcomes):
         rounds = wording.counted(routine, "renewal")
         yield f"  {rounds} showed no change of route; --json and --report have them."

@@ -68,7 +68,7 @@ def _unknown_exits(summary: Summary) -> list[str]:
     ends = (
         (flow.entered[node], name(flow.destination), name(node))
         for flow in summary.flows
-        if not flow.delivered and not flow.lost
+        if not flow.delivered and flow.lost < flow.packets / 2
         for node in flow.entered
         if not flow.left[node] and summary.analysis.vantages.of(node)
     )

@@ -83,18 +83,22 @@ class _Evidence:
             if other != file and len(gaps) < _MAX_GAPS:
                 gaps.append(time_s - other_s if file > other else other_s - time_s)
 
-    def offsets(self, files: Sequence[int]) -> tuple[dict[int, float], list[int]]:
+    def offsets(
+        self, files: Sequence[int], least: int = _LEAST_AGREEING
+    ) -> tuple[dict[int, float], list[int]]:
         """How far each clock is ahead, and the files that share nothing with those before."""
         pairs = []
         for (low, high, same_frame), gaps in self.gaps.items():
             agreeing = _densest(gaps, _SAME_FRAME_S if same_frame else _SAME_PACKET_S)
-            if len(agreeing) >= max(_LEAST_AGREEING, len(gaps) / 3):
-                pairs.append((same_frame, len(agreeing), low, high, _offset(agreeing, same_frame)))
+            is_sure = len(agreeing) >= max(_LEAST_AGREEING, len(gaps) / 3)
+            if is_sure or (same_frame and len(agreeing) == len(gaps) >= least):
+                rank = is_sure, same_frame, len(agreeing)
+                pairs.append((rank, low, high, _offset(agreeing, same_frame)))
         pairs.sort(reverse=True)
         leads: dict[int, float] = {}
         apart: list[int] = []
         while len(leads) < len(files):
-            for _, _, low, high, offset_s in pairs:
+            for _, low, high, offset_s in pairs:
                 if (low in leads) != (high in leads):
                     leads.setdefault(high, leads.get(low, 0) + offset_s)
                     leads.setdefault(low, leads[high] - offset_s)
@@ -133,7 +137,8 @@ def align(files: Mapping[int, Iterator[Packet]]) -> tuple[dict[int, float], list
         unread = [file for file in unread if evidence.add_more(file, files[file])]
         if sum(map(len, evidence.gaps.values())) > known:
             leads, apart = evidence.offsets(list(files))
-    return leads, apart
+    # A file of a second or two may share a single frame, which is better than none.
+    return evidence.offsets(list(files), least=1) if apart else (leads, apart)
 
 
 @dataclass(slots=True)

@@ -1,5 +1,6 @@
 """Recognises a message that was captured before: elsewhere, or as an earlier attempt."""
 
+import math
 from collections.abc import Callable
 
 from etxd.capture.reading.packets import FrameRef, Packet, Place
@@ -21,27 +22,34 @@ def is_same_transmission(earlier: Packet, packet: Packet) -> bool:
 
 
 class Copies:
-    """`on_both` is told of each message that two files hold, however far apart in time."""
+    """`on_both` is told of each message that two files hold, however far apart in time.
 
-    def __init__(self, on_both: Callable[[Packet, Packet], None]) -> None:
+    With one file there is none, and messages are forgotten sooner: small tables are quicker.
+    """
+
+    def __init__(self, on_both: Callable[[Packet, Packet], None] | None) -> None:
         self._on_both = on_both
+        self._generation_s = math.inf if on_both else 2 * COPY_WINDOW_S
+        self._turn_s = self._generation_s
         self._recent: dict[object, Packet] = {}
         self._older: dict[object, Packet] = {}
         self._elsewhere: dict[tuple[FrameRef, Place], Packet] = {}  # by the first sighting
 
     def original(self, packet: Packet) -> FrameRef | None:
         key = packet.payload, packet.ip_id, packet.source, packet.destination, packet.ttl
-        first = self._recent.get(key) or self._older.get(key)
+        recent = self._recent
+        first = recent.get(key) or self._older.get(key)
         if first is not None and self._is_copy(first, packet):
             return first.frame
-        if len(self._recent) == _GENERATION:
-            self._recent, self._older = {}, self._recent
-        self._recent[key] = packet
+        recent[key] = packet
+        if packet.time_s > self._turn_s or len(recent) == _GENERATION:
+            self._recent, self._older = {}, recent
+            self._turn_s = packet.time_s + self._generation_s
         return None
 
     def _is_copy(self, first: Packet, packet: Packet) -> bool:
         place, first_place = packet.envelope.place, first.envelope.place
-        if place.file != first_place.file:
+        if self._on_both and place.file != first_place.file:
             self._on_both(first, packet)
         if abs(packet.time_s - first.time_s) > COPY_WINDOW_S:
             return False

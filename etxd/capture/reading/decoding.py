@@ -14,7 +14,7 @@ from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, MessageSchem
 from etxd.protocol.addresses import IPV6
 from etxd.protocol.wire import codec
 from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DecodeError, dialect_of
-from etxd.protocol.wire.extensions import Counter, Extension, Token
+from etxd.protocol.wire.extensions import Counter, Extension, Opaque, Token
 from etxd.protocol.wire.messages import (
     Ack,
     Dialect,
@@ -40,7 +40,7 @@ class Tail(tuple[Extension, ...]):
     @classmethod
     def of(cls, extensions: Iterable[Extension]) -> "Tail":
         tail = cls(extensions)
-        tail.by_type = {getattr(each, "TYPE", 0): each for each in tail}
+        tail.by_type = {each.type if isinstance(each, Opaque) else each.TYPE: each for each in tail}
         return tail
 
 
@@ -55,7 +55,7 @@ def _writable(frozen: type) -> Any:
 
 def _compile(lines: list[str], **names: object) -> Any:
     scope: dict[str, Any] = {"new": object.__new__, **names}
-    exec("\n    ".join(["def read(data, at):", "it = new(kind)", *lines, "return it"]), scope)
+    exec("\n    ".join(["def read(data, at=1):", "it = new(kind)", *lines, "return it"]), scope)
     return scope["read"]
 
 
@@ -90,10 +90,10 @@ def _read_tail(tail: bytes) -> Tail:
     return extensions
 
 
-def _message_reader(schema: MessageSchema) -> Callable[[bytes, int], Message]:
+def _message_reader(schema: MessageSchema) -> Callable[[bytes], Message]:
     layout = schema.layout
     targets = "".join(f"{n}, " if n in ("flags", "count") else f"it.{n}, " for n in layout.names)
-    lines = [f"({targets}) = unpack(data, at)", f"at += {layout.fixed.size}"]
+    lines = [f"({targets}) = unpack(data, 1)", f"at = {1 + layout.fixed.size}"]
     lines += [f"it.{flag} = flags & {bit} != 0" for flag, bit in layout.flags.items()]
     if layout.entries:
         lines += [
@@ -111,9 +111,9 @@ def _message_reader(schema: MessageSchema) -> Callable[[bytes, int], Message]:
         lines.append("it.prefix_size &= 0x1F")
     lines += [
         "tail = data[at:]",
-        "it.extensions = (known(tail) or read_tail(tail)) if tail else ()",
+        "it.extensions = (known(tail) or read_tail(tail)) if tail else NO_TAIL",
     ]
-    reader: Callable[[bytes, int], Message] = _compile(
+    reader: Callable[[bytes], Message] = _compile(
         lines,
         kind=_writable(layout.message),
         unpack=layout.fixed.unpack_from,
@@ -123,19 +123,22 @@ def _message_reader(schema: MessageSchema) -> Callable[[bytes, int], Message]:
         read_tail=_read_tail,
         dialect_of=dialect_of,
         PAPER=Dialect.PAPER,
+        NO_TAIL=Tail.of(()),
     )
     return reader
 
 
-_READERS = {number: _message_reader(schema) for number, schema in MESSAGES.items()}
+#: By type. Each gives a `Tail` as the extensions, or raises one of `SURPRISES`.
+READERS = {number: _message_reader(schema) for number, schema in MESSAGES.items()}
+SURPRISES = LookupError, struct.error, DecodeError
 
 
 def decode(data: bytes) -> Message:
     """The message, or DecodeError. Its class may be a subclass of the codec's."""
     try:
         if len(data) <= MAX_DATAGRAM_BYTES:
-            return _READERS[data[0]](data, 1)
-    except (LookupError, struct.error, DecodeError):
+            return READERS[data[0]](data)
+    except SURPRISES:
         pass
     return codec.decode(data)
 

@@ -22,6 +22,7 @@ _UDP = struct.Struct("!HHH2x").unpack_from
 _ARP = struct.Struct("!8x6xI6xI").unpack_from
 _ARP_FOR_IPV4 = b"\x08\x00\x06\x04"
 _FRAGMENT_OFFSET = 0x1FFF
+_new = object.__new__
 _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 
 
@@ -67,27 +68,24 @@ def read_packet(
             from_port, to_port, udp_bytes = _UDP(data, at)
         if to_port == PORT or from_port == PORT:
             protocol = AODV
-            payload = data[at + 8 : at + udp_bytes if at + udp_bytes < end else end]
-            if len(payload) < udp_bytes - 8:
-                missing = udp_bytes - 8 - len(payload)
+            udp_end = at + udp_bytes
+            payload = data[at + 8 : udp_end if udp_end < end else end]
+            if udp_end > end or udp_end > len(data):
+                missing = max(0, udp_bytes - 8 - len(payload))
     if protocol != AODV:
         if not with_data:
             return None
         payload = data[at : at + DATA_BYTES_KEPT if at + DATA_BYTES_KEPT < end else end]
-    return Packet(
-        FrameRef(frame),
-        timestamp_s,
-        timestamp_s - ahead_s,
-        envelope,
-        source,
-        destination,
-        ttl,
-        ip_id,
-        size,
-        protocol,
-        payload,
-        missing,
-    )
+    # Filled in here, since a call of the constructor would add a fifth to this function's time.
+    packet = _new(Packet)
+    packet.frame = FrameRef(frame)
+    packet.timestamp_s, packet.time_s = timestamp_s, timestamp_s - ahead_s
+    packet.envelope, packet.source, packet.destination = envelope, source, destination
+    packet.ttl, packet.ip_id, packet.ip_bytes = ttl, ip_id, size
+    packet.protocol, packet.payload, packet.missing = protocol, payload, missing
+    packet.retry = packet.acknowledged = False
+    packet.sequence = packet.copy_of = None
+    return packet
 
 
 def _ipv6(data: bytes, start: int) -> tuple[int, int, int, int, int, int]:

@@ -6,6 +6,7 @@ import stat
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import islice
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO
@@ -19,6 +20,7 @@ from etxd.errors import UserError
 STANDARD_INPUT = "-"
 
 _BUFFER_BYTES = 1 << 17
+_BATCH_PACKETS = 512
 
 
 class Capture:
@@ -78,18 +80,27 @@ class Capture:
     def packets(
         self, *, with_data: bool = False, on_progress: Callable[[], object] = lambda: None
     ) -> Iterator[Packet]:
-        original = Copies(clocks.Drift(self._align()).compare).original
+        drift = clocks.Drift(self._align())
+        original = Copies(drift.compare if self.sources[1:] else None).original
         streams = [source.packets(with_data, on_progress) for source in self.sources]
         merged = heapq.merge(*streams, key=attrgetter("time_s")) if streams[1:] else streams[0]
-        sources, start_s = self.sources, None
+        start_s = None
         for packet in merged:
             if start_s is None:
                 start_s = self._start_s = self.start_s  # the merge has by now begun every file
             packet.time_s -= start_s
             if packet.protocol == AODV:
                 packet.copy_of = original(packet)
-                sources[packet.envelope.place.file - 1].messages += 1
             yield packet
+
+    def batches(
+        self, *, with_data: bool, on_progress: Callable[[], object]
+    ) -> Iterator[list[Packet]]:
+        """Each later step runs a tenth faster over many packets at once. A pipe cannot wait."""
+        packets = self.packets(with_data=with_data, on_progress=on_progress)
+        size = 1 if self.is_live else _BATCH_PACKETS
+        while batch := list(islice(packets, size)):
+            yield batch
 
     def _align(self) -> list[Source]:
         """Set the clocks of the files that can be read twice. The reference comes first."""

@@ -11,7 +11,7 @@ from etxd.capture.reading.decoding import Tail
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import IPV6, Address
-from etxd.protocol.wire.codec import DecodeError
+from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DecodeError
 from etxd.protocol.wire.codes import verifying_key
 from etxd.protocol.wire.extensions import Code, Counter, Opaque, find
 from etxd.protocol.wire.messages import (
@@ -42,7 +42,6 @@ TYPE_NAMES = (*(schema.name for schema in MESSAGES.values()), HELLO, UNKNOWN)
 
 #: A message's known extensions by type number, the last of each.
 ByType: TypeAlias = Mapping[int, Any]
-_NO_EXTENSIONS: ByType = {}
 _CODE = Code.TYPE
 
 
@@ -85,32 +84,37 @@ class Record:
                 yield from (getattr(extension, f.name) for f in known if f.kind is Kind.ADDRESS)
 
 
+_QUICK = {n: (read, MESSAGES[n].name, _DIALECTS[n]) for n, read in decoding.READERS.items()}
+_new = object.__new__
+
+
 def read_record(packet: Packet, keys: Sequence[bytes] = ()) -> Record:
-    if packet.missing or packet.source >= IPV6:
+    """This runs for every message, so it makes as few calls as it can."""
+    payload = packet.payload
+    if packet.missing or packet.source >= IPV6 or len(payload) > MAX_DATAGRAM_BYTES:
         return _read_unusual(packet)
     try:
-        message: Any = decoding.decode(packet.payload)
-    except DecodeError:
+        read, kind, dialect = _QUICK[payload[0]]
+        message: Any = read(payload)
+    except decoding.SURPRISES:
         return _read_unusual(packet)
-    kind = label = message.NAME
-    dialect = _DIALECTS[message.TYPE]
+    record = _new(Record)
+    record.packet, record.message = packet, message
+    record.type = record.label = kind
     if dialect is None:
         dialect = RFC if message.etx is None else PAPER
         if kind == "RREP" and message.destination == message.originator:
-            label = HELLO
-    found = _NO_EXTENSIONS
-    if extensions := message.extensions:
-        found = extensions.by_type if extensions.__class__ is Tail else Tail.of(extensions).by_type
-    signed = _CODE in found
-    record = Record(
-        packet, kind, label, message, dialect, _UNCHECKED if signed else _UNSIGNED, found
-    )
-    if keys and not signed:
-        record.authentication = Authentication.MISSING
+            record.label = HELLO
+    record.dialect, record.error, record.key_position = dialect, "", None
+    record.by_type = found = message.extensions.by_type
+    if _CODE not in found:
+        record.authentication = Authentication.MISSING if keys else _UNSIGNED
     elif keys:
-        record.key_position = verifying_key(keys, packet.source, packet.destination, packet.payload)
+        record.key_position = verifying_key(keys, packet.source, packet.destination, payload)
         verified = record.key_position is not None
         record.authentication = Authentication.VALID if verified else Authentication.INVALID
+    else:
+        record.authentication = _UNCHECKED
     return record
 
 

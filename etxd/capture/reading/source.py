@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from etxd.capture.reading import linklayer, pcap
 from etxd.capture.reading.ip import read_packet
-from etxd.capture.reading.packets import FILE_SHIFT, Envelope, Packet, Place
+from etxd.capture.reading.packets import AODV, FILE_SHIFT, Envelope, Packet, Place
 from etxd.errors import UserError
 from etxd.protocol.wire.messages import PORT
 
@@ -26,7 +26,7 @@ class Source:
     index: int = 0
     ahead_s: float = 0.0  # how far its clock is ahead of the first file's
     frames: int = 0
-    messages: int = 0  # counted by whoever merges the sources
+    messages: int = 0
     encrypted: int = 0
     bad_checksums: int = 0
     cut: int = 0
@@ -60,10 +60,10 @@ class Source:
         for frame in pcap.read_frames(self.stream):
             number, time_s, link_type, interface, data, _ = frame
             self.frames = number
-            if time_s > self.last_s or self.first_s is None:
+            if self.first_s is None:
+                self.first_s = self.last_s = time_s
+            elif time_s > self.last_s:
                 self.last_s = time_s
-                if self.first_s is None:
-                    self.first_s = time_s
             if not number % _FRAMES_PER_PROGRESS_STEP:
                 on_progress()
             start = header_bytes.get(link_type, -1)
@@ -78,9 +78,11 @@ class Source:
             except (IndexError, struct.error):
                 self._note_cut(frame)
                 continue
-            if packet:
-                if packet.missing:
-                    self._note_cut(frame)
+            if packet is not None:
+                if packet.protocol == AODV:
+                    self.messages += 1
+                    if packet.missing:
+                        self._note_cut(frame)
                 yield packet
 
     def _parse(self, frame: pcap.Frame, with_data: bool) -> list[Packet]:
@@ -104,6 +106,7 @@ class Source:
                     data, link.offset, number, time_s, self.ahead_s, envelope, with_data
                 ):
                     packet.retry, packet.sequence = link.retry, link.sequence
+                    self.messages += packet.protocol == AODV
                     if packet.missing:
                         self._note_cut(frame)
                     packets.append(packet)

@@ -59,6 +59,39 @@ def test_a_link_must_lose_much_and_for_long(line, lost, expected):
     ]
 
 
+@pytest.mark.parametrize(("count", "expected"), [(3, [("lossy-link", 2, 3)]), (7, [])])
+def test_fewer_losses_count_where_the_probes_are_poor_too(tmp_path, count, expected):
+    line = Line(tmp_path, heard=lambda *ends: count if set(ends) == {2, 3} else 10)
+    for number, time_s in enumerate(TIMES):
+        is_lost = number % 10 == 0
+        line.send(time_s, WHOLE[:3] if is_lost else WHOLE, datagram(), last_arrives=not is_lost)
+    assert faults(line.summary()) == expected
+
+
+def test_a_link_that_loses_data_both_ways_is_one_finding(line):
+    for number, time_s in enumerate(TIMES):
+        for path in (WHOLE, WHOLE[::-1]):
+            ends, arrives = dotted(path[0], path[-1]), number % 2 == 0
+            line.send(time_s, path if arrives else path[:3], datagram(), ends, arrives)
+    (finding,) = line.summary()["trouble"]
+    assert (finding["kind"], finding["packets_lost"]) == ("lossy-link", 40)
+
+
+def test_a_relay_without_a_route_has_no_size_limit(line):
+    for time_s in TIMES:
+        line.send(time_s, WHOLE if time_s < 10 else WHOLE[:2], datagram(1400))
+        line.send(time_s, WHOLE[:3], datagram(), dotted(1, 3))
+    line.message(10.1, 2, 1, RouteError(unreachable=((address(4), 1),)), [1])
+    assert faults(line.summary()) == [("no-route", 2)]
+
+
+def test_a_node_whose_queue_dropped_its_probes_still_owns_its_capture(line):
+    def keep(node, time_s, frame):
+        return frame[:12] != frames.MAC_ALL + mac(2) or int(time_s) % 4 != 1
+
+    assert line.summary(keep=keep)["files"][1]["taken_at"] == dotted(2)
+
+
 def test_a_firewall_against_one_flow_shows_among_others(line):
     for time_s in TIMES:
         line.send(time_s, WHOLE[:2], datagram())

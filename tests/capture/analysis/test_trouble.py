@@ -29,6 +29,49 @@ def test_an_uneven_link_that_breaks_both_ways_is_not_one_way(story):
     assert kinds(story.summary()) == ["dead-link"]
 
 
+def window(arrivals):
+    """What a node reports each second, given which probes reach it (1) and which do not (0)."""
+    history = [1] * 10 + [int(mark) for mark in arrivals]
+    return [sum(history[end - 10 : end]) for end in range(10, len(history))]
+
+
+FADING = "1" * 10 + "0001" * 4
+
+
+@pytest.mark.parametrize(
+    ("there", "back", "expected"),
+    [
+        ("1" * 10 + "0" * 40, "1" * 12 + "0" * 38, "dead-link"),
+        ("1" * 10 + "0" * 40, "1" * 50, "one-way-link"),
+        ("1" * 10 + "0" * 60, "1" * 45 + "0" * 25, "dead-link"),
+        (FADING + "0" * 14, FADING + "0101" * 3 + "00", "lossy-link"),
+        (FADING + "0" * 12 + "1000" * 3, FADING + "0" * 12 + "0010" * 3, "lossy-link"),
+    ],
+    ids=["cut", "deaf", "deaf, then cut", "poor, ends on a gap", "poor, with a gap both ways"],
+)
+def test_a_failing_link_gets_one_finding_by_its_whole_history(story, there, back, expected):
+    for second, counts in enumerate(zip(window(there), window(back), strict=True)):
+        story.probes([second], {(1, 2): counts})
+    for number in range(1, 6):
+        story.request(len(there) - 14 + 2 * number, 1, 1, 2, number)
+    trouble = story.summary()["trouble"]
+    (discovery,) = [finding for finding in trouble if finding["kind"] == "unanswered-discovery"]
+    assert discovery["cause"] == expected
+    # A poor link is trouble of its own only if it has carried data.
+    of_link = [finding["kind"] for finding in trouble if finding is not discovery]
+    assert of_link == [expected] * (expected != "lossy-link")
+
+
+def test_a_leaf_that_was_never_captured_is_down_or_cut_off(story):
+    for second in range(30):
+        story.probes([second], {(1, 2): (10, 10)})
+        story.probe(second + 0.5, 3, {2: 10, 4: max(0, 8 - second)})
+    first = story.summary()["verdict"]["faults"][0]
+    assert (first["kind"], first["at"]) == ("silent-node", [dotted(4)])
+    assert "or its only known link, to 10.0.0.3, is dead" in first["text"]
+    assert first["capture_at"] == "10.0.0.4"
+
+
 def test_a_neighbour_that_is_out_of_earshot_is_not_deaf(story):
     for second in range(30):
         story.probe(second, 1, {2: 10})

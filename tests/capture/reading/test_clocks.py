@@ -43,3 +43,11 @@ def test_a_drifting_clock_is_followed(tmp_path):
     result = line.summary(clock=lambda node, time_s: time_s * (1.002 if node == 2 else 1))
     assert offsets(result) == pytest.approx([0, 1.2], abs=0.06)
     assert result["messages"] == 600 * 4
+
+
+def test_one_shared_frame_places_a_very_short_file(tmp_path):
+    result = Line(tmp_path, nodes=2).summary(
+        clock=lambda node, time_s: time_s + 900 * (node == 2),
+        keep=lambda node, time_s, _: node == 1 or 9.01 < time_s < 9.03,
+    )
+    assert offsets(result) == pytest.approx([0, 900], abs=0.002)
