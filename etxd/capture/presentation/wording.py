@@ -36,6 +36,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun if number == 1 else plural}"
 
 
+def _were(number: int) -> str:
+    return f"{number} {'was' if number == 1 else 'were'}"
+
+
 def verdict(summary: Summary) -> list[str]:
     """What is wrong, in a few lines."""
     findings = summary.main_findings
@@ -51,8 +55,8 @@ def verdict(summary: Summary) -> list[str]:
     packets = sum(flow.packets for flow in summary.flows)
     delivered = sum(flow.delivered for flow in summary.flows)
     lost = sum(flow.lost for flow in summary.flows)
-    fates = [f"{delivered} were seen to arrive"] * bool(delivered)
-    fates += [f"{lost} were lost"] * bool(lost)
+    fates = [f"{_were(delivered)} seen to arrive"] * bool(delivered)
+    fates += [f"{_were(lost)} lost"] * bool(lost)
     if unseen := packets - delivered - lost:
         fates.append(f"{unseen} went out of the capture's sight")
     total = f"{counted(packets, 'data packet')} in {counted(len(summary.flows), 'flow')}"
@@ -85,7 +89,7 @@ def _worst_spot(summary: Summary) -> list[str]:
         for (_, spot), loss in flow.losses.items():
             lost[spot] += loss.packets
     return [
-        f"The most, {packets}, were lost {'at' if len(spot) == 1 else 'on'} {format_path(spot)}."
+        f"The worst place is {format_path(spot)}, which loses {packets}."
         for spot, packets in lost.most_common(1)
     ]
 
