@@ -95,7 +95,7 @@ class Stack:
         if node.policy.settings.metric != "ett":
             return CustomMetric(node, neighbours, link_cost) if link_cost else Etx(node, neighbours)
         links = LinkBandwidths(node, outbox, neighbours, unicast)
-        leases = Leases(node, unicast, self.watch, links)
+        leases = Leases(node, neighbours, unicast, self.watch, links)
         self.reservations = Reservations(node, neighbours, outbox, unicast, links, leases)
 
         neighbours.suspected.connect(leases.link_suspected)

@@ -2,6 +2,7 @@
 
 A packet that meets no flow route falls to the ordinary one, which may well lead back upstream. So
 a node keeps a flow route, if only one that drops, for as long as a neighbour may send it the flow.
+That can be longer than its lease: a kernel forwards on while its daemon is stalled.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from math import inf
 from etxd.protocol.actions import InstallFlow, RemoveFlow
 from etxd.protocol.addresses import Address, Flow, Link
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.neighbours import FORGET_AFTER_PROBES, Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
@@ -50,7 +52,7 @@ class Lease:
     round: int
     until: float
     link: Link | None = None  # the next hop
-    # Neighbours that may route the flow here: by which round, and until when.
+    # Neighbours that may route the flow here: by which round, and when their lease ends.
     feeders: dict[Link, tuple[int, float]] = field(default_factory=dict)
     counted: bool = False  # it holds bandwidth
     seniority: int = 0
@@ -60,9 +62,15 @@ class Lease:
 
 class Leases:
     def __init__(
-        self, node: LocalNode, unicast: Unicast, watch: Watch, links: LinkBandwidths
+        self,
+        node: LocalNode,
+        neighbours: Neighbours,
+        unicast: Unicast,
+        watch: Watch,
+        links: LinkBandwidths,
     ) -> None:
         self._node = node
+        self._neighbours = neighbours
         self._unicast = unicast
         self._watch = watch
         self._links = links
@@ -110,7 +118,8 @@ class Leases:
         return (each for each in self._table.values() if each.counted and each.link == link)
 
     def _arriving(self, link: Link) -> Iterator[Lease]:
-        return (each for each in self._table.values() if each.counted and link in each.feeders)
+        fed = (each for each in self._table.values() if each.counted and link in each.feeders)
+        return (each for each in fed if self._node.now < each.feeders[link][1])
 
     # Taking a lease
 
@@ -149,7 +158,7 @@ class Leases:
         lease.until = max(lease.until, until)
         lease.timer.cancel()
         lease.timer = node.timers.at(lease.until, lambda: self._expire(lease))
-        lease.feeders = {each: fed for each, fed in lease.feeders.items() if fed[1] > node.now}
+        self._forget_feeders(lease)
         if feeder:
             lease.feeders[feeder] = (number, lease.until)
         self._install(lease)
@@ -218,9 +227,11 @@ class Leases:
 
     def receive_withdrawal(self, flow: Flow, link: Link, number: int, refusal: Refusal) -> None:
         lease = self._table.get(flow)
-        if lease is None or lease.link != link or lead(number, lease.round) < 0:
+        if lease is None or lease.link != link:
+            self._release(flow, number, link)  # the last was lost, or this node has restarted
+        elif lead(number, lease.round) < 0:
             return
-        if refusal.reason == Reason.SUSPECT:
+        elif refusal.reason == Reason.SUSPECT:
             self._tell_upstream(lease, refusal)
         else:
             self.withdraw(flow, refusal)
@@ -233,24 +244,45 @@ class Leases:
 
     def decline(self, flow: Flow, number: int, link: Link) -> None:
         """The next hop granted a round that this node will not take: it need not keep the flow."""
-        node, lease = self._node, self._table.get(flow)
+        lease = self._table.get(flow)
         if (lease is None or lease.link != link) and self.is_news(flow, number):
-            self._declined.put(flow, number, node.now, LEASE_S)
-            self._send(flow, link, number)
+            self._release(flow, number, link)
+
+    def _release(self, flow: Flow, number: int, link: Link) -> None:
+        if self.is_news(flow, number):  # its reply may still come, and must not be taken
+            self._declined.put(flow, number, self._node.now, LEASE_S)
+        self._send(flow, link, number)
+
+    def _forget_feeders(self, lease: Lease) -> None:
+        lease.feeders = {k: fed for k, fed in lease.feeders.items() if self._may_feed(k, fed[1])}
+
+    def _may_feed(self, link: Link, until: float) -> bool:
+        """Without its release, only until the mesh has forgotten it: then no route leads there."""
+        now, neighbour = self._node.now, self._neighbours.get(link)
+        if neighbour is None:
+            return now < until + FORGET_AFTER_PROBES * self._node.policy.settings.probe_interval
+        # One that is heard runs its timers, and has ended its lease even if it cannot say so.
+        can_answer = neighbour.up and neighbour.features is not None
+        return can_answer or now < until + LEASE_S or now > neighbour.heard_at + LEASE_S
 
     def _end_if_unfed(self, lease: Lease) -> None:
-        if all(until <= self._node.now for _, until in lease.feeders.values()):
-            left, lease.link, lease.counted, lease.feeders = lease.link, None, False, {}
+        self._forget_feeders(lease)
+        if not lease.feeders:
+            left, lease.link, lease.counted = lease.link, None, False
             self._install(lease)
             if left:
                 self._send(lease.flow, left, lease.round)
 
     def _expire(self, lease: Lease) -> None:
-        """Each lease runs from when its round passed here, so those upstream have ended first."""
-        lease.feeders = {}
-        self.withdraw(lease.flow)
+        """Leases upstream have ended first, so a feeder that has not said so is asked."""
+        counted, lease.counted = lease.counted, False
         self._end_if_unfed(lease)
-        del self._table[lease.flow]
+        if counted or lease.feeders:
+            self._tell_upstream(lease, NO_PATH)
+        if lease.feeders:
+            lease.timer = self._node.after(LEASE_S, lambda: self._expire(lease))
+        else:
+            del self._table[lease.flow]
 
     def _install(self, lease: Lease) -> None:
         node, wanted = self._node, None

@@ -330,6 +330,22 @@ def a_relay_on_a_reserved_path_restarts():
     return b_learns_the_slow_way(network)
 
 
+def a_reserved_flow_s_source_stalls():
+    """A's lease ends, and its ordinary route leads back to B, whose kernel still has the flow."""
+    network = line(metric="ett", check_interval=10, more_links=[Link("B", "H", rate_bps=200_000)])
+    network.start_flow(Flow("B", "H", network.now, reservation=Reservation(500_000)))
+    wait(network, 2)
+    network.set_loss("A", "B", (1, 0))
+    network.set_loss("A", "H", CUT)
+    lose_neighbour(network, "A", "H")
+    network.send_packet("H", "10.0.9.9")
+    wait(network, 0.3)
+    network.nodes["B"].undergo("pause")
+    assert network.path("A", "H") == ("A", "B", "H")
+    wait(network, 60)
+    return network
+
+
 # The ways to break a rule: what to replace, and with what.
 
 
@@ -467,6 +483,12 @@ GUARDS = {
         Leases,
         "_end_if_unfed",
         ending_at_once,
+    ),
+    "and until its feeder has released it": (
+        a_reserved_flow_s_source_stalls,
+        Leases,
+        "_may_feed",
+        lambda leases, _, until: leases._node.now < until,
     ),
     "ETT takes no route until leases have run out": (
         a_relay_on_a_reserved_path_restarts,

@@ -148,7 +148,9 @@ def test_it_is_gone_soon_after_its_source_dies():
     mesh.reserve("SD", 5, both_ways=True)
     mesh.stop_node("S")
     mesh.wait(5)
-    assert (mesh.flow_routes(), mesh.listed("4")) == ("", [])
+    assert mesh.listed("4") == []
+    mesh.wait(50)  # a dead daemon cannot be told from a stalled one, whose kernel still sends
+    assert mesh.flow_routes() == ""
     assert mesh.bandwidth("4D").residual_bps == 7 * MBIT
 
 
@@ -166,8 +168,20 @@ def test_it_moves_with_its_flow_when_a_link_breaks(pair, loss):
     ]
     assert mesh.flow_path("D", reverse(flow_of(mesh))) == "D31S"
     assert (stream.samples.sent - len(stream.samples.arrivals)) * stream.flow.interval_s < 2
-    mesh.wait(3)
+    mesh.wait(55)  # past the cut, the old path gets no release
     assert mesh.flow_routes() == "13DS"
+
+
+def test_a_release_that_was_lost_is_asked_for_again():
+    mesh = Mesh()
+    mesh.reserve("SD", 6)
+    mesh.set_loss("2", "4", CUT)
+    mesh.wait(8)
+    mesh.release("S", mesh.listed("S")[0]["id"])
+    assert mesh.flow_routes() == "4"
+    mesh.set_loss("2", "4", (0, 0))
+    mesh.wait(10)
+    assert mesh.flow_routes() == ""
 
 
 def test_without_room_the_flow_goes_on_as_best_effort_until_there_is_some():
@@ -178,7 +192,7 @@ def test_without_room_the_flow_goes_on_as_best_effort_until_there_is_some():
     mesh.wait(8)
     (listed,) = mesh.listed("S")
     assert (listed["state"], listed["bottleneck"]["room_bps"]) == ("best-effort", 5 * MBIT)
-    assert (mesh.flow_routes(), mesh.flow_path("S", flow_of(mesh))) == ("", "S13D")
+    assert (mesh.flow_routes(), mesh.flow_path("S", flow_of(mesh))) == ("4", "S13D")
     mesh.set_loss("2", "4", (0, 0))
     mesh.wait(10)
     assert (mesh.states("S"), mesh.flow_path("S", flow_of(mesh))) == (["confirmed"], "S24D")
