@@ -35,6 +35,17 @@ def test_a_node_that_stops_and_starts_routes_at_once(name, to):
     assert Cause.RESTART not in [event.cause for event in mesh.done(RouteLost)]
 
 
+@pytest.mark.parametrize("down_s", [3, 6, 9])
+@pytest.mark.parametrize("age_s", [4, 30])
+def test_the_time_that_a_restart_takes_does_not_count_as_loss_on_its_links(age_s, down_s):
+    mesh = Mesh(line("SAD")).warm(age_s)
+    mesh.send("S", "D", 1)
+    mesh.run(1)
+    mesh.upgrade("S", down_s)
+    assert mesh.gap_s("S", "D", 12) == 0
+    assert mesh.neighbour("S", "A").etx < 1.1 and mesh.neighbour("A", "S").etx < 1.1
+
+
 @pytest.mark.parametrize(
     "damage", [{"version": 2}, {"at": -100}, {"routes": [[1]]}, {"neighbours": 7}, {"setup": []}]
 )

@@ -28,6 +28,7 @@ class LinkMeasure:
         self.forward = Delivery()
         self.silence_limit = MOST_SILENT_PROBES
         self.id_jumps = 0  # in a row; many mean that two nodes share the address
+        self.stopped = False  # it said goodbye, and has sent no probe since
         self._last_id: int | None = None
         self._fresh = 0  # how much of the window follows the last clear change
         self._wide_ids = False
@@ -43,12 +44,15 @@ class LinkMeasure:
             self._record_slot(0)
         self._record_slot(1)
         self._last_id, self._overdue, self.probed_at = probe_id, 0, now
+        self.stopped = False
         self._wide_ids |= probe_id >= PAPER_CODE_IDS
         self.silence_limit = _silence_limit(self.reverse.ratio)
         self._record_report(min(reported, PROBE_WINDOW), min(steps, PROBE_WINDOW))
 
     def record_silence(self, now: float) -> bool:
         """Count the probes that should have come by now. False if none is missing."""
+        if self.stopped:  # it sends none, and the next one's ID will show any that were lost
+            return False
         due = int((now - self.probed_at) / (self.interval_s * (1 + JITTER)) - 0.2)
         while self._overdue < min(due, HISTORY):
             self._overdue += 1

@@ -105,6 +105,7 @@ class Watch:
 
     def suspect(self, neighbour: Neighbour) -> None:
         """The neighbour is stopping, and may be back at once."""
+        neighbour.measure.stopped = True
         self.check_now(neighbour.link)
         if watched := self._watched.get(neighbour.link):
             watched.holds = True
