@@ -31,40 +31,17 @@ ARP_TABLE = Path("/proc/self/net/arp")
 # The driver announces a station that leaves. Failures it only counts, so they are polled for.
 BUSY_POLL_S = 0.2  # while unicast frames are being sent
 IDLE_POLL_S = 2.0
-#: Frames that failed one after another, each with all its retries. Where hidden nodes collide,
-#: a good link loses a few in a row.
-FAILURES_FOR_BREAK = 10
-#: Frames counted as sent whose fate the driver has yet to report. They look like successes.
-IN_FLIGHT = 1
-IN_FLIGHT_SHARE = 0.1
-
-
-class FailureStreak:
-    """Tells from a station's two counters when every frame to it has been failing."""
-
-    def __init__(self, sent: int, failed: int) -> None:
-        self._start = (sent, failed)
-
-    def is_broken(self, sent: int, failed: int) -> bool:
-        """Give the latest counts. After a True, a new streak starts."""
-        new_sent, new_failed = sent - self._start[0], failed - self._start[1]
-        got_through = new_sent - new_failed > IN_FLIGHT + IN_FLIGHT_SHARE * new_failed
-        restarted = new_sent < 0 or new_failed < 0  # the counters wrapped, or were cleared
-        broken = new_failed >= FAILURES_FOR_BREAK and not got_through and not restarted
-        if broken or got_through or restarted or not new_failed:
-            self._start = (sent, failed)
-        return broken
 
 
 @dataclass
 class _Station:
-    streak: FailureStreak
     sent: int
+    failed: int
     links: tuple[Link, ...] = ()  # kept, since ARP forgets a neighbour that has stopped answering
 
 
 class RadioWatch:
-    """Calls `failed` for a neighbour that left or keeps failing, and `rated` with its bit/s.
+    """Calls `failed` for a neighbour that left or lost a frame, and `rated` with its bit/s.
 
     `failed` is only a hint to check the link: some drivers count every retry as a failure.
     Only neighbours that have exchanged unicast with this node are known: ARP names them.
@@ -124,18 +101,18 @@ class RadioWatch:
 
     def _poll(self) -> None:
         before = {key: station.sent for key, station in self._stations.items()}
-        broken: list[Link] = []
+        failing: list[Link] = []
         with suppress(OSError):  # the interface is going, and the daemon will hear of that
-            broken = self._read_stations()
+            failing = self._read_stations()
         busy = any(before.get(key) != station.sent for key, station in self._stations.items())
         delay_s = BUSY_POLL_S if busy else IDLE_POLL_S
         self._timer = asyncio.get_running_loop().call_later(delay_s, self._poll)
-        for link in broken:
+        for link in failing:
             self._failed(link)
 
     def _read_stations(self) -> list[Link]:
-        """Returns the links that have broken."""
-        links, present, broken = _links_by_station(), {}, list[Link]()
+        """Returns the links on which frames have failed since the last poll."""
+        links, present, failing = _links_by_station(), {}, list[Link]()
         for index, name in self._radios.items():
             radio = attribute(ATTR_IFINDEX, index.to_bytes(4, sys.byteorder))
             for found in _dump(self._family, CMD_GET_STATION, radio):
@@ -144,14 +121,13 @@ class RadioWatch:
                     continue
                 info = field(found, ATTR_STA_INFO)
                 sent, failed = _number(info, STA_TX_PACKETS), _number(info, STA_TX_FAILED)
-                station = self._stations.get(key) or _Station(FailureStreak(sent, failed), sent)
-                station.sent, station.links = sent, links.get(key, station.links)
-                present[key] = station
-                if station.streak.is_broken(sent, failed):
-                    broken += station.links
+                last = self._stations.get(key) or _Station(sent, failed)
+                station = present[key] = _Station(sent, failed, links.get(key, last.links))
+                if failed > last.failed:
+                    failing += station.links
                 self._report_rate(station, info)
         self._stations = present
-        return broken
+        return failing
 
     def _report_rate(self, station: _Station, info: bytes) -> None:
         if self._rated and (units := _number(info, STA_TX_BITRATE, RATE_BITRATE32)):

@@ -23,6 +23,7 @@ KEPT_ROUTE_TIMEOUT_S = 300.0
 PLAIN_ROUTE_TIMEOUT_S = 10.0  # of a route through a node that keeps none, as that node's is
 
 IN_USE_S = 2.5  # the host reports traffic about once a second
+REPAIR_GRACE_S = 2.0  # after that, while the route's packets may be waiting for a repair
 LEASE_S = 4.0  # of a reserved flow's route
 TRANSIT_ALLOWANCE_S = 1.5  # in queues, over a whole path; on top of each hop's traversal time
 AGE_TOLERANCE_S = 0.5  # by which a later number may seem older, having travelled faster
@@ -38,11 +39,13 @@ class Mechanisms:
     motion: bool = False  # but over a short one while the node's links come and go
     trend: bool = False  # a link that has just worsened is priced as if it will go on
     watch: bool = False  # links that carry traffic are checked when they fall silent
+    driver_reports: bool = False  # or when the radio's driver has lost a frame
     loss_alarm: bool = False  # and their checks show when they worsen
     acks: bool = False  # unicast messages are repeated until acknowledged
     ordered_floods: bool = False  # rebroadcasts are timed by cost, and repeated on lossy links
     pruning: bool = False  # and left out where neighbours are served by others
     quick_retries: bool = False  # a discovery does not wait for the worst case
+    local_requests: bool = False  # a repair asks nearby nodes, which pass the RREQ along the route
     renewals: bool = False  # routes in use are renewed
     kept_routes: bool = False  # what a flood teaches is kept for minutes
     gathering: bool = False  # one RREQ asks for many destinations

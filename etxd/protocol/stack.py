@@ -116,7 +116,7 @@ class Stack:
             node, outbox, neighbours, features, unicast, watch, routes, adverts, audience
         )
         self.queue = queue = RreqQueue(node, features, routes, own, flooding)
-        self.discoveries = discoveries = Discoveries(node, neighbours, routes, queue)
+        self.discoveries = discoveries = Discoveries(node, neighbours, features, routes, queue)
         self.rrep = rrep = RrepHandler(node, unicast, watch, routes, own, offers, adverts, flooding)
         self.rreq = RreqHandler(node, routes, own, offers, flooding, queue, rrep)
         self.renewals: Renewals = Renewals(

@@ -1,7 +1,7 @@
 """Which neighbours still need this node's copy of a RREQ. With none, it is not rebroadcast."""
 
 from etxd.protocol.addresses import Link
-from etxd.protocol.aodv.entries import RreqEntry
+from etxd.protocol.aodv.entries import TENTH, RreqEntry
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.state import LinkState
 from etxd.protocol.metric.base import Metric
@@ -12,7 +12,7 @@ from etxd.protocol.wire.extensions import Renewal
 LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
 MOVING_GAIN = 0.4  # costs that change by the second are not known so well
 MISS_RISK = 0.12  # that a neighbour hears no copy
-TENTH = UNIT // 10
+LOST_LINK_RISK = 0.2  # so that it takes two links to serve a neighbour
 
 
 def renewal_to_beat(cost: int) -> Renewal:
@@ -37,7 +37,7 @@ class Audience:
     def of(self, entry: RreqEntry, own_cost: int, copies_sent: int) -> list[Neighbour]:
         """Those who may have no better way back, and may have missed the copies so far."""
         request, metric, waiting = entry.request, self._metric, []
-        to_beat = (entry.renewal and entry.renewal.to_beat * TENTH) or INFINITY
+        to_beat = entry.to_beat
         # Counts of probes tell a third link's cost only with ETX, and a retry takes no chances.
         prunes = self._node.policy.uses.pruning and metric.LEAST_LINK_COST and not entry.is_retry
         gain = self.least_gain
@@ -76,6 +76,9 @@ class Audience:
     def _is_served(self, neighbour: Neighbour, entry: RreqEntry, cost: float) -> bool:
         """Whether it has very likely heard as good a way back from others that this node heard."""
         heard_by_it, link, missed = neighbour.measure.counts, neighbour.link, 1.0
+        # A RREQ for a route that was known follows the loss of a link, which probes still list.
+        request = entry.request
+        asks_again = entry.attempt and not request.unknown_sequence and not entry.is_advert
         for other, other_cost in entry.heard.items():
             there = heard_by_it.get(other.address)
             sender = self._neighbours.get(other) if there else None
@@ -83,5 +86,5 @@ class Audience:
             if there and back and other.interface == link.interface:
                 etx = UNIT * PROBE_WINDOW**2 / (there * back)
                 if other_cost + etx <= cost:
-                    missed *= 1 - there / PROBE_WINDOW
+                    missed *= max(1 - there / PROBE_WINDOW, LOST_LINK_RISK if asks_again else 0)
         return missed < MISS_RISK / 2

@@ -87,7 +87,8 @@ class Demand:
         node, originator = self._node, entry.request.originator
         if not node.policy.uses.self_adverts:
             return
-        if entry.own_destination is not None and entry.attempt and entry.attempt.number:
+        repairs_many = entry.targets and not entry.request.unknown_sequence
+        if entry.own_destination and entry.attempt and entry.attempt.number and not repairs_many:
             # A route that breaks is asked for again by others, which is no sign of demand.
             memory_s = PEER_MEMORY_S if entry.request.unknown_sequence else 2 * SHARING_S
             recent = {a: at for a, at in self._askers.items() if node.now < at + memory_s}

@@ -10,6 +10,7 @@ from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.events import Purpose, SearchFailed, SearchStarted, SearchSucceeded
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.features import MeshFeatures
 from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.node import LocalNode
 from etxd.protocol.policy import LOCAL_ADD_TTL, TTL_INCREMENT, TTL_START, TTL_THRESHOLD, Policy
@@ -22,6 +23,7 @@ START_UP_S, START_UP_WAIT_S = 10.0, 0.4
 GRACE_S = 1.5  # for tries that the rate limit holds back
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
 MOVING_WAIT_S = 0.5
+LOCAL_TTL, DENSE_NEIGHBOURS = 2, 5  # with fewer, a way round one link often takes three hops
 PATH_LAGS = 20  # the hops of a RREQ and its RREP
 MAX_FAILURES = 1024
 FAILURE_MEMORY_S = 30.0
@@ -52,10 +54,16 @@ class Discovery:
 
 class Discoveries:
     def __init__(
-        self, node: LocalNode, neighbours: Neighbours, routes: RouteTable, queue: RreqQueue
+        self,
+        node: LocalNode,
+        neighbours: Neighbours,
+        features: MeshFeatures,
+        routes: RouteTable,
+        queue: RreqQueue,
     ) -> None:
         self._node = node
         self._neighbours = neighbours
+        self._features = features
         self._routes = routes
         self._queue = queue
         self._running: dict[Address, Discovery] = {}
@@ -81,11 +89,11 @@ class Discoveries:
             self._end(running)
         route, policy = self._routes.get(destination), self._node.policy
         hopeless = not known and self._failures.get(destination, self._node.now) is not None
-        plan = _plan(policy, route.hops if route else None, hopeless)
+        plan = [*self.local_try(route), *_plan(policy, route.hops if route else None, hopeless)]
         self._begin(
-            Wanted(destination, source, known, ipv6, tries=int(hopeless)),
+            Wanted(destination, source, known, ipv6, tries=int(hopeless), floods=int(hopeless)),
             purpose,
-            list(plan),
+            plan,
             local=False,
         )
 
@@ -93,8 +101,19 @@ class Discoveries:
         """RFC 3561 §6.12: search near a break, for other nodes' traffic."""
         route = self._routes.get(destination)
         plan = list(_repair_plan(self._node.policy, route.hops if route else None))
+        plan[:1] = self.local_try(route) or plan[:1]
         wanted = Wanted(destination, 0, self._is_known(destination), ipv6)
         self._begin(wanted, Purpose.REPAIR, plan, local=True)
+
+    def local_try(self, route: Route | None) -> list[Try]:
+        """A RREQ need only reach the rest of a route in use. An older node would not pass it on."""
+        node = self._node
+        usable = node.policy.uses.local_requests and not self._features.older_node
+        if not usable or route is None or node.now >= route.used_until:
+            return []
+        dense = sum(each.up for each in self._neighbours) >= DENSE_NEIGHBOURS
+        ttl = min(LOCAL_TTL if dense else LOCAL_TTL + 1, node.policy.net_diameter)
+        return [Try(ttl, _quick_wait_s(node.policy, route.hops + LOCAL_ADD_TTL))]
 
     def has_lately_failed(self, destination: Address) -> bool:
         now, (least_s, most_s) = self._node.now, REPAIR_BACKOFF_S
@@ -165,7 +184,8 @@ class Discoveries:
         if starting and wait_s > 1.5 * START_UP_WAIT_S:
             discovery.plan.insert(0, Try(ttl, wait_s - START_UP_WAIT_S))
             wait_s = START_UP_WAIT_S
-        if self._neighbours.moving:  # copies wait longer at each hop, for links that are dearer
+        # Copies wait longer at each hop, for links that cost more.
+        if self._neighbours.moving and ttl == node.policy.net_diameter:
             wait_s = max(wait_s, MOVING_WAIT_S)
         discovery.sent_at = node.now
         node.emit(SearchStarted(wanted.destination, discovery.purpose, wanted.tries, ttl))

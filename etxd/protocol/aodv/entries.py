@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.numbers import INFINITY
+from etxd.protocol.numbers import INFINITY, UNIT
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.extensions import Attempt, Renewal, Target, find
 from etxd.protocol.wire.messages import RouteRequest
 
 MAX_PASSES = 6  # of one RREQ, or RREPs to it, each time with a better way back
+TENTH = UNIT // 10
 
 
 @dataclass(slots=True, eq=False)
@@ -40,6 +41,16 @@ class RreqEntry:
     def is_advert(self) -> bool:
         """It asks for nothing, and only spreads a route to its originator."""
         return self.request.destination == self.request.originator
+
+    @property
+    def to_beat(self) -> int:
+        """A renewal wants no path that costs more, but for the one in use."""
+        return (self.renewal and self.renewal.to_beat * TENTH) or INFINITY
+
+    @property
+    def is_local(self) -> bool:
+        """Its flood does not cover the mesh."""
+        return self.attempt is not None and self.attempt.number == 0
 
     @property
     def is_retry(self) -> bool:

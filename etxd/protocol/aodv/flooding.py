@@ -14,7 +14,8 @@ from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import UNIT, newest, successor
+from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
+from etxd.protocol.policy import REPAIR_GRACE_S
 from etxd.protocol.table.adverts import Advert, Adverts
 from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.timers import Timer
@@ -31,6 +32,8 @@ DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
 RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
+MAX_LOCAL_PASSES = 2
+SINGLE_COPY_TRIES = 2
 COPY_GAP_S = 0.025
 ASKERS = 2  # a destination that so many ask for advertises itself, which answers all the rest
 SHARING_S = 0.5
@@ -96,6 +99,23 @@ class Flooding:
         if entry.passes < MAX_PASSES:
             delay_s = self.delay_s(entry, link)
             entry.timer = self.defer(entry.timer, delay_s, lambda: self._broadcast(entry, copy=0))
+
+    def follow_routes(self, entry: RreqEntry, came_by: Link) -> bool:
+        """Unicast a local RREQ along the routes in use to its destinations, if there are any."""
+        node, request = self._node, entry.request
+        destinations = (request.destination, *(target.address for target in entry.targets))
+        links = {
+            route.link
+            for route in filter(None, map(self._routes.valid, destinations))
+            if node.now < route.used_until + REPAIR_GRACE_S and self._routes.cost(route) < INFINITY
+        }
+        onward = sorted(k for k in links if k != came_by and k.address != request.originator)
+        advert = self._adverts.advertise(request.originator) if onward else None
+        if advert and entry.passes < MAX_LOCAL_PASSES and advert.hops < node.policy.net_diameter:
+            entry.passes += 1
+            for link in onward:
+                self._unicast.send(self._copy(entry, advert, on_path=False), link)
+        return bool(onward)
 
     def link_came_up(self, link: Link) -> None:
         """A new link may lead where unanswered RREQs did not, so their retries can be seldom."""
@@ -192,11 +212,13 @@ class Flooding:
 
     def _plan_next_copy(self, entry: RreqEntry, audience: list[Neighbour], copy: int) -> None:
         node, doubtful = self._node, [each for each in audience if may_have_missed(each, copy)]
-        if (
-            not doubtful
-            or self._neighbours.queueing_s
-            or (self._neighbours.moving and not entry.is_retry)
-        ):
+        # On a shared radio the copies collide, and links that move only seem lossy. Another try
+        # may pass where this did not, so there only a discovery that keeps failing has copies.
+        if not entry.attempt or entry.attempt.number <= SINGLE_COPY_TRIES:
+            radios = {name for name, each in node.interfaces.items() if each.retries}
+            doubtful = [each for each in doubtful if each.link.interface not in radios]
+            doubtful *= not self._neighbours.moving
+        if not doubtful or self._neighbours.queueing_s:
             return
         if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)

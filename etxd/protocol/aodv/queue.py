@@ -40,6 +40,7 @@ class Wanted:
     ttl: int = 0
     renewal: Renewal | None = None
     tries: int = 0
+    floods: int = 0  # those of the tries that covered the mesh
     packets: int = 1  # that have asked for it
 
 
@@ -133,16 +134,18 @@ class RreqQueue:
         policy = self._node.policy
         self._own.advance()
         self.ids = (self.ids[0], successor(self.ids[1]))
+        ttl = max(each.ttl for each in batch)
         for wanted in batch:
             wanted.tries += 1
+            wanted.floods += ttl == policy.net_diameter
         # Any flood advertises its originator.
         first, *others = [each for each in batch if each.destination != source] or batch
-        ttl, route = max(each.ttl for each in batch), self._routes.get(first.destination)
+        route = self._routes.get(first.destination)
         extensions: list[Extension] = [Target(e.destination, self._number(e)) for e in others]
         if first.renewal and len(batch) == 1:
             extensions.append(first.renewal)
         if policy.uses.gathering and (first.ipv6 or not first.renewal):
-            number = min(first.tries, 255) if ttl == policy.net_diameter else 0
+            number = min(first.floods, 255) if ttl == policy.net_diameter else 0
             extensions.append(Attempt(number, first.ipv6))
         request = RouteRequest(
             gratuitous=policy.settings.gratuitous_replies,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.aodv.audience import MOVING_GAIN, renewal_to_beat
+from etxd.protocol.aodv.audience import renewal_to_beat
 from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
@@ -86,9 +86,12 @@ class Renewals:
         delay_s = MOVING_RENEWAL_S if self._neighbours.moving else FIRST_RENEWAL_S
         renewal.due, renewal.interval_s = self._node.now + delay_s, delay_s
 
-    def is_worse(self, route: Route, cost_before: int) -> bool:
-        gain = MOVING_GAIN if self._neighbours.moving else 0
-        return self._routes.cost(route) * (1 - gain) > cost_before
+    def route_was_repaired(self, route: Route, cost_before: int) -> None:
+        """RFC 3561 §6.12: if a repair made the route worse, its sources may do better."""
+        # Unless a self-advert will update them, or movement will soon undo what they find.
+        in_vain = self._node.now < route.advertised_until or self._neighbours.moving
+        if self._routes.cost(route) > cost_before and not in_vain:
+            self._rerr.report([route], no_delete=True)
 
     def request_handled(self, entry: RreqEntry) -> None:
         """The other end has renewed the path, which serves both directions."""
@@ -118,6 +121,11 @@ class Renewals:
         """The route has got worse, or a better one is in sight: have its sources search again."""
         node = self._node
         if not node.buckets.allow(("seek", route.destination), node.now, URGENT_RATE, 0.5):
+            return
+        if self._neighbours.moving and (local := self._discoveries.local_try(route)):
+            if route.destination not in self._discoveries:  # links worsen too often for floods
+                ipv6 = node.now < route.ipv6_until
+                self._queue.add(Wanted(route.destination, ipv6=ipv6, ttl=local[0].ttl))
             return
         # The sources of a destination in demand are too many to search: this node does it for them.
         for_all = node.now < min(route.advertised_until, route.used_until)

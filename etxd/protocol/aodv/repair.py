@@ -34,6 +34,7 @@ class Repair:
         self._discoveries = discoveries
         self._renewals = renewals
         self._costs_before_repair: dict[Address, int] = {}
+        self._failed: dict[Address, bool] = {}  # and whether it was a local repair
 
     def link_went_down(self, link: Link, cause: Cause) -> None:
         """RFC 3561 §6.11, case (i): the link to a next hop broke."""
@@ -107,24 +108,29 @@ class Repair:
             self._discoveries.found(route)
 
     def route_was_taken(self, route: Route) -> None:
-        """RFC 3561 §6.12: if a repair made the route worse, its sources may do better."""
-        before = self._costs_before_repair.pop(route.destination, None)
-        advertised = (
-            self._node.now < route.advertised_until
-        )  # its next self-advert updates the sources
-        if before is not None and self._renewals.is_worse(route, before) and not advertised:
-            self._rerr.report([route], no_delete=True)
+        if (before := self._costs_before_repair.pop(route.destination, None)) is not None:
+            self._renewals.route_was_repaired(route, before)
 
     def discovery_failed(self, destination: Address, local: bool) -> None:
         route = self._routes.get(destination)
         if route is None or not route.valid:
-            if not (route and self._rerr.report([route])) and local:
-                self._rerr.report_no_route(destination)
+            # Discoveries that began together fail together, and share one RERR.
+            if not self._failed:
+                self._node.after(0, self._report_failed)
+            self._failed[destination] = local
         elif self._node.now >= route.sent_until and not route.kept:
             self._renewals.seek_better_route(route)  # its source may find another way
 
     def discovery_ended(self, destination: Address) -> None:
         self._costs_before_repair.pop(destination, None)
+
+    def _report_failed(self) -> None:
+        failed, self._failed = self._failed, {}
+        lost = [r for r in map(self._routes.get, failed) if r is not None and not r.valid]
+        reported = self._rerr.report(lost)
+        for destination, local in failed.items():
+            if local and destination not in reported and not self._routes.valid(destination):
+                self._rerr.report_no_route(destination)
 
     def _rediscover(self, lost: Iterable[Route]) -> None:
         """Search at once for lost routes that this node's own traffic will need."""

@@ -10,13 +10,13 @@ from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import is_newer, successor
+from etxd.protocol.policy import REPAIR_GRACE_S
 from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.messages import RouteError
 
 MAX_DESTINATIONS = 160  # in one message, which must fit a 1,500-byte frame with its extensions
 MAX_UNICASTS = 4  # more precursors than this share one broadcast
-REPAIR_GRACE_S = 2.0  # a failed repair takes up to this long to report
 NO_ROUTE_RATE = 4.0  # a second for each destination, so that one cannot use up RERR_RATELIMIT
 
 
@@ -38,8 +38,8 @@ class RerrSender:
         self._routes = routes
         self._rate = PerSecond()
 
-    def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> bool:
-        """Cases (i) and (iii): tell the neighbours that may use these routes, if there are any."""
+    def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> set[Address]:
+        """Cases (i) and (iii): tell these routes' users. Returns the destinations told of."""
         node = self._node
         unreachable, links, to_all = [], set[Link](), False
         for route in routes:
@@ -65,7 +65,7 @@ class RerrSender:
             self._send(
                 RouteError(no_delete=no_delete, unreachable=part), [] if to_all else sorted(links)
             )
-        return bool(unreachable)
+        return {destination for destination, _ in unreachable}
 
     def report_no_route(self, destination: Address) -> None:
         """Case (ii). The kernel does not say which neighbour sent the packet, so all are told."""
@@ -91,7 +91,8 @@ class RerrSender:
     def _send(self, error: RouteError, links: Sequence[Link]) -> None:
         """With no `links`, send to all."""
         node = self._node
-        if not self._rate.take(node.now, node.policy.settings.error_rate):
+        rate = node.policy.settings.error_rate  # hints may take only half of it
+        if not self._rate.take(node.now, rate - rate // 2 * error.no_delete):
             return  # the next packet that finds no route brings another
         if 0 < len(links) <= (MAX_UNICASTS if node.policy.uses.acks else 1):
             for link in links:

@@ -16,6 +16,7 @@ from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.wire.messages import RouteReply
 
 PATH_IN_USE_WAIT_S = 0.4  # for the copy of a renewal that follows the route, retries included
+REPLY_SPREAD_S = 0.0005  # for each further destination: their RREPs meet in one queue
 NEW_ROUTE_BURST_S = 20.0  # one RREQ may draw a hundred RREPs
 # For each pair of ends. An older node resets a RREP's TTL, so only this stops one that loops.
 FORWARD_RATE, FORWARD_BURST_S = 10.0, 2.0
@@ -51,6 +52,7 @@ class RrepHandler:
             self._answer(entry)
             return
         delay_s = self._flooding.delay_s(entry, link)
+        delay_s += self._node.random.uniform(0, REPLY_SPREAD_S * len(entry.targets))
         if entry.renewal and not entry.on_path and not entry.replies:
             delay_s = PATH_IN_USE_WAIT_S
         entry.reply_timer = self._flooding.defer(
@@ -124,6 +126,9 @@ class RrepHandler:
         request, own = entry.request, entry.own_destination
         if entry.replies >= MAX_PASSES:
             return True
+        reverse = self._routes.valid(request.originator)
+        if own and reverse and not entry.on_path and self._routes.cost(reverse) > entry.to_beat:
+            return True  # the RREP's new number would move the flow to a worse path
         destination = own or request.destination
         link = self.send(destination, request.originator)
         if link is not None:

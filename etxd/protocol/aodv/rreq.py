@@ -88,6 +88,8 @@ class RreqHandler:
             goes_on = self._node.policy.uses.ordered_floods and verdict.accepted
         else:
             goes_on = not self._rrep.answer_as_intermediate(entry)
+        if entry.is_local and self._flooding.follow_routes(entry, offer.link) and not entry.targets:
+            return
         if goes_on and entry.ttl > 0:
             self._flooding.pass_on(entry, offer.link, at_once=first or joins_path)
 

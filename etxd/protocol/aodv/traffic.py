@@ -68,5 +68,5 @@ class Traffic:
 
     def route_was_taken(self, route: Route) -> None:
         """The traffic moves with it, before any report shows that."""
-        if self._node.now < route.used_until:
+        if self._node.now < route.used_until or route.destination in self._discoveries:
             self._watch.use(route.link)

@@ -10,6 +10,7 @@ from etxd.protocol.numbers import UNIT, tries_needed
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.acks import Acks
 from etxd.protocol.transport.outbox import Outbox
+from etxd.protocol.wire.extensions import Renewal, find
 from etxd.protocol.wire.messages import Ack, Message, RouteError, RouteReply, RouteRequest
 
 LOSS_RISK = 0.002  # of giving up on a message although the link works
@@ -58,7 +59,9 @@ class Unicast:
         # AODV recovers from a loss by itself, so its messages are repeated only on lossy links.
         if not isinstance(message, RouteRequest | RouteReply | RouteError):
             return True
-        if node.now < neighbour.heavy_until:  # a full queue drops frames on any link
+        # A full queue drops frames on any link, and a renewal lost on its path would move the flow.
+        renewal = find(message.extensions, Renewal)
+        if node.now < neighbour.heavy_until or (renewal and renewal.on_path):
             return True
         # Repeats on top of the link layer's own would jam the channel.
         return neighbour.etx > UNIT and not node.interfaces[link.interface].retries

@@ -23,6 +23,7 @@ from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.messages import Check
 
+BURST_S = 1.5
 HEAVY_PACKETS = 12  # a second; a lighter flow loses under a dozen in the wait for a probe
 # A neighbour's word that it uses the link holds for as long as the use has lasted, within these.
 LEASE_RANGE_S = (6.0, 18.0)
@@ -42,6 +43,7 @@ RECHECK_S = 0.7  # between checks, while they are answered and probes stay away
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 FADING_CHECK_S = 0.15  # and a link that has worsened may go on
+DRIVER_RUNS = (1.0, 4.0)  # a second, and seconds saved up: some drivers report every retry
 MAX_UNANSWERED = 128  # half of the IDs
 
 
@@ -51,7 +53,8 @@ class _Watched:
     alarm: LossAlarm
     since: float
     needed_until: float = -inf  # this node sends data over the link
-    heavy_until: float = -inf  # and much of it
+    burst_until: float = -inf  # and much of it
+    heavy_until: float = -inf  # for over a second
     leased_until: float = -inf  # the neighbour believes that, and pulses
     used_until: float = -inf  # the neighbour sends much data over it, and pulses
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
@@ -62,6 +65,7 @@ class _Watched:
     heard_in_time: bool = True  # the run began for another reason than silence
     gap_s: float = RUN_GAP_S
     holds: bool = True  # its routes stay while it is suspect
+    frames_fail: bool = False  # the driver has said so during this run
     timer: Timer = IDLE
 
 
@@ -85,27 +89,34 @@ class Watch:
         """Data goes over the link, so many packets a second: watch it for the next few seconds."""
         neighbour = self._neighbours.get(link)
         if neighbour and (watched := self._watch(neighbour)):
-            watched.needed_until = self._node.now + IN_USE_S
+            now = self._node.now
+            watched.needed_until = now + IN_USE_S
+            lasting = packets == inf or now < watched.burst_until  # one burst is no heavy use
             if packets >= HEAVY_PACKETS:
+                watched.burst_until = now + BURST_S
+            if packets >= HEAVY_PACKETS and lasting:
                 watched.heavy_until = watched.needed_until
                 neighbour.heavy_until = max(neighbour.heavy_until, watched.needed_until)
             self._plan(watched)
 
     def driver_reported(self, link: Link) -> None:
-        """If the checks fail too it is no pause, and frames for the link only block the queue."""
-        self.check_now(link)
-        if watched := self._watched.get(link):
-            watched.holds = False
+        """Data may have been lost. Failures on an idle link are those of checks, and no news."""
+        node, watched = self._node, self._watched.get(link)
+        if watched and node.now < watched.needed_until and node.policy.uses.driver_reports:
+            if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
+                self.check_now(link)
+            watched.frames_fail, watched.holds = True, False  # so it is no queue, and no pause
 
     def check_now(self, link: Link) -> None:
         """Something hints that the link has failed. Only the checks can say so."""
-        self.use(link)
-        if (watched := self._watched.get(link)) and not watched.misses:
+        neighbour = self._neighbours.get(link)
+        if neighbour and (watched := self._watch(neighbour)) and not watched.misses:
             self._send_check(watched)
 
     def suspect(self, neighbour: Neighbour) -> None:
         """The neighbour is stopping, and may be back at once."""
         neighbour.measure.stopped = True
+        self.use(neighbour.link)
         self.check_now(neighbour.link)
         if watched := self._watched.get(neighbour.link):
             watched.holds = True
@@ -140,13 +151,14 @@ class Watch:
             watched.used_until = neighbour.heavy_until = self._node.now + self._lease_s(watched)
             self._pulses.keep_up(neighbour.link.interface, watched.used_until)
             self._plan(watched)
-        if check.unanswered and self._watch(neighbour):
+        if (
+            check.unanswered
+            and neighbour.state is LinkState.UP
+            and (watched := self._watch(neighbour))
+        ):
             # This end may pick the way back, and must not pick a link that fails the other way.
-            news = neighbour.state is LinkState.UP
             self._neighbours.change(neighbour, LinkNews.COMPLAINT)
-            self.use(neighbour.link)
-            if news:  # a run that was waiting for a queue need wait no longer
-                self._send_check(self._watched[neighbour.link])
+            self._send_check(watched)  # a run that was waiting for a queue need wait no longer
 
     def _watch(self, neighbour: Neighbour) -> _Watched | None:
         answers = neighbour.up and neighbour.extended
@@ -165,8 +177,6 @@ class Watch:
 
     def _silent_beats(self, ratio: float, pulsed: bool) -> int:
         most = MOST_SILENT_PULSES if pulsed else MOST_SILENT_PROBES
-        if self._neighbours.moving:
-            return 1
         return tries_needed(ratio, SILENCE_RISK, most)
 
     def _silent_at(self, watched: _Watched) -> float:
@@ -223,7 +233,8 @@ class Watch:
         now, neighbour = self._node.now, watched.neighbour
         delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
         if neighbour.state is LinkState.SUSPECT:
-            if now >= min(watched.run_began_at + HOLD_S * watched.holds, watched.needed_until):
+            needed_until = max(watched.needed_until, watched.run_began_at + IN_USE_S)
+            if now >= min(watched.run_began_at + HOLD_S * watched.holds, needed_until):
                 self._neighbours.change(neighbour, LinkNews.ABANDONED)
                 return
         elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(neighbour)):
@@ -231,7 +242,8 @@ class Watch:
             return
         else:
             # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
-            heard = watched.heard_in_time or neighbour.heard_at > watched.run_began_at
+            heard = neighbour.heard_at > watched.run_began_at
+            heard |= watched.heard_in_time and not watched.frames_fail
             queued = heard and neighbour.state is LinkState.UP and now < self._silent_at(watched)
             # Only a heavy flow would hold up this node's probes as well.
             queued &= not neighbour.measure.unheard or now < neighbour.heavy_until
@@ -270,7 +282,7 @@ class Watch:
             watched.run_began_at, watched.heard_in_time = now, now < self._silent_at(watched)
             # A pause is sudden. A link that was fading has gone for good.
             fading = self._neighbours.moving or self._neighbours.has_lately_worsened(neighbour)
-            watched.holds = not fading
+            watched.holds, watched.frames_fail = not fading, False
         watched.misses, watched.gap_s = watched.misses + 1, wait_s
         watched.timer.cancel()
         watched.timer = self._node.after(wait_s, lambda: self._miss(watched))

@@ -30,7 +30,7 @@ from etxlab.media.sim.histories import random_history
 from etxlab.media.sim.network import Network
 from etxlab.media.sim.verdicts import judge_seed
 from etxlab.options import RunOptions
-from etxlab.scenarios.model import Flow, Link, Node, NodeEvent, Reservation, Scenario
+from etxlab.scenarios.model import Channel, Flow, Link, Node, NodeEvent, Reservation, Scenario
 from tests.lab.sim.adversary import lose_neighbour, tell
 
 CUT, OUTSIDE = (1, 1), "192.168.1.9"
@@ -54,7 +54,10 @@ def line(
         Node("H", settings={**fast, "announce": list(h_announces)}),
     )
     links = (Link("D", "B", d_to_b), Link("B", "A"), Link("A", "H"), *more_links)
-    network = Network(Scenario("line", 1000, nodes, links), RunOptions(settings=settings))
+    channel = Channel(retries=0)  # or the driver's reports would end a story early
+    network = Network(
+        Scenario("line", 1000, nodes, links, channel=channel), RunOptions(settings=settings)
+    )
     network.run_until(30)
     return network
 

@@ -47,13 +47,12 @@ def test_the_papers_grid_ends_on_the_clean_path():
 
 
 def test_hop_count_takes_the_lossy_short_cut_and_etx_does_not():
-    def paths(metric):
+    def flows(metric):
         scenario = load_scenario("paper-fig1")
-        results = [simulate(scenario, metric=metric, seed=seed) for seed in range(8)]
-        return ["".join(result.flows[0].path) for result in results]
+        return [simulate(scenario, metric=metric, seed=seed).flows[0] for seed in range(8)]
 
-    assert "SACD" in paths("hops")
-    assert set(paths("etx")) == {"SABCD"}
+    assert tuple("SACD") in {each.path for flow in flows("hops") for each in flow.path_history}
+    assert {flow.path for flow in flows("etx")} == {tuple("SABCD")}
 
 
 @pytest.mark.parametrize("model", ["waypoint", "bounce"])

@@ -185,7 +185,7 @@ def test_a_renewal_finds_a_cheaper_path_of_more_hops():
     mesh.run_until(lambda: mesh.way("S", "D") == "S-P-Q-R-D", 30)
 
 
-@pytest.mark.parametrize(("used_s", "within_s"), [(1, 10), (120, 22)])
+@pytest.mark.parametrize(("used_s", "within_s"), [(2, 10), (120, 22)])
 def test_the_watch_ends_sooner_after_a_short_flow(used_s, within_s):
     mesh = Mesh(line("SAD")).warm()
     mesh.flow("S", "D")

@@ -72,14 +72,17 @@ def test_a_reservation_from_start_to_end(rig):
     rig.cut(b, d)
     moved = [a.address, c.address, d.address]
     eventually(lambda: listed(a)[0]["path"] == moved, "the reservation to move")
-    eventually(lambda: not flow_rules(b), "the old path to be cleared")
+    eventually(lambda: not listed(b), "the old path's bandwidth to be freed")
     assert reserve(a, "remove", listed(a)[0]["id"]).status == 0
+    rig.link(b, d)  # until then b cannot know that d has stopped sending it the flow
     eventually(lambda: not any(map(flow_rules, boxes)), "the release")
 
     assert reserve(a, "add", *flow, "--rate", "1mbit").status == 0
-    assert flow_rules(c) and [each["id"] for each in listed(c)] == [None]
+    assert [each["id"] for relay in (b, c) if flow_rules(relay) for each in listed(relay)] == [None]
     a.stop(signal.SIGKILL)
-    eventually(lambda: not (flow_rules(c) or listed(d)), "the leases to end")
+    eventually(lambda: not (listed(b) or listed(c) or listed(d)), "the leases to end")
+    a.launch("mesh0", "--metric", "ett", "--key-file", a.write("k", KEY))
+    eventually(lambda: not any(map(flow_rules, boxes)), "the new daemon to release the flow")
 
 
 def test_a_reservation_in_the_file_follows_its_traffic_and_a_reload(rig):

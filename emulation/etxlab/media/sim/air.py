@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from etxd.linux.radio import BUSY_POLL_S
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
 from etxlab.scenarios.model import Channel, Link
@@ -13,7 +14,6 @@ from etxlab.scenarios.world import World
 MAC_BYTES = 24 + 8 + 4  # 802.11 header, LLC/SNAP, checksum
 ETHERNET_BYTES = 14
 MAX_WINDOW_SLOTS = 1023
-FAILURE_STREAK, DRIVER_POLL_S = 10, 0.2  # as in etxd/linux/radio.py
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,7 @@ class Air:
         self.channel = channel
         self.watch: Callable[[Transmission], None] | None = None
         self.failing: Callable[[str, str], None] | None = None  # told the sender and the receiver
-        self._failures: dict[
-            tuple[str, str], int
-        ] = {}  # frames in a row, each with all its retries
+        self._failures: set[tuple[str, str]] = set()  # counted, and not yet polled
         self._clock = clock
         self._world = world
         self._timing = TIMINGS[channel.standard]
@@ -181,22 +179,22 @@ class Air:
         if acknowledged or frame.tries > self.channel.retries:
             self._next_frame(port, self._timing.ack_s)
             self._give_up(frame, "lost on a link")
-            if self._failures or not acknowledged:
-                self._count_failure(frame, acknowledged)
+            if not acknowledged and self.channel.retries:
+                self._count_failure(frame.sender, frame.receiver or "")
         else:
             self._begin(port, self._timing.ack_s)
         return heard
 
-    def _count_failure(self, frame: Frame, acknowledged: bool) -> None:
-        """As a Wi-Fi driver does, whose counters the daemon polls."""
-        ends = (frame.sender, frame.receiver or "")
-        failures = self._failures.pop(ends, 0) + 1
-        if acknowledged or not self.channel.retries:
-            return
-        if failures < FAILURE_STREAK:
-            self._failures[ends] = failures
-        elif self.failing:
-            self._clock.after(self._random() * DRIVER_POLL_S, self.failing, *ends)
+    def _count_failure(self, sender: str, receiver: str) -> None:
+        """As a Wi-Fi driver does. The daemon sees it at its next poll."""
+        if (sender, receiver) not in self._failures:
+            self._failures.add((sender, receiver))
+            self._clock.after(self._random() * BUSY_POLL_S, self._poll, sender, receiver)
+
+    def _poll(self, sender: str, receiver: str) -> None:
+        self._failures.remove((sender, receiver))
+        if self.failing:
+            self.failing(sender, receiver)
 
     def _hears(self, port: _Port, link: Link) -> bool:
         if link.b not in self._ports or self._random() < link.loss[0]:
