@@ -128,6 +128,20 @@ def test_row_34_a_node_that_restarts_has_forgotten_nothing(rig, role):
     assert "not announcing" not in gateway.log
 
 
+def test_a_slow_restart_keeps_an_idle_route_and_the_rating_of_its_link(rig):
+    """The neighbour must not count the probes that a stopped daemon never sent as lost."""
+    a, b, c = boxes = rig.chain(3)
+    rig.start(boxes, settings="probe_interval = 0.5")
+    with Stream(b, c) as clock:
+        a.ask("discover", address=c.address)
+        assert a.stop() == 0
+        wait(clock, 3)
+        a.start(settings="probe_interval = 0.5")
+        wait(clock, 3)
+    assert a.mesh_routes().get(c.address) == b.address
+    assert a.ask("neighbors")[0]["forward_delivery"] > 0.8
+
+
 # The kernel abandons a listing if its list changes meanwhile, as when IPv6 addresses settle.
 INTERRUPTED = """
 import runpy, sys
