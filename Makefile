@@ -20,7 +20,7 @@ check:
 test:
 	@scripts/prepare test
 	@$(MAKE) --no-print-directory lint
-	$(SUDO) $(PYTEST) -n $(WORKERS) $(TESTS)
+	$(SUDO) $(PYTEST) -o cache_dir=.venv/root-pytest-cache -n $(WORKERS) $(TESTS)
 
 lint:
 	@scripts/prepare lint
