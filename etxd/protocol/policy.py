@@ -10,7 +10,6 @@ ACTIVE_ROUTE_TIMEOUT_S = 3.0
 ALLOWED_HELLO_LOSS = 2
 DELETE_PERIOD_FACTOR = 5
 LOCAL_ADD_TTL = 2
-MAX_REPAIR_SHARE = 0.3
 NET_DIAMETER = 35
 TIMEOUT_BUFFER = 2
 TTL_INCREMENT = 2
@@ -116,6 +115,10 @@ class Policy:
     @property
     def path_discovery_s(self) -> float:
         return 2 * self.net_traversal_s
+
+    @property
+    def max_repair_ttl(self) -> float:
+        return 0.3 * self.net_diameter
 
     @property
     def blacklist_s(self) -> float:

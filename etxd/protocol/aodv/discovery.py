@@ -22,7 +22,6 @@ from etxd.protocol.timers import IDLE, Timer
 START_UP_S, START_UP_WAIT_S = 10.0, 0.4
 GRACE_S = 1.5  # for tries that the rate limit holds back
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
-MOVING_WAIT_S = 0.5
 LOCAL_TTL, DENSE_NEIGHBOURS = 2, 5  # with fewer, a way round one link often takes three hops
 PATH_LAGS = 20  # the hops of a RREQ and its RREP
 MAX_FAILURES = 1024
@@ -184,9 +183,6 @@ class Discoveries:
         if starting and wait_s > 1.5 * START_UP_WAIT_S:
             discovery.plan.insert(0, Try(ttl, wait_s - START_UP_WAIT_S))
             wait_s = START_UP_WAIT_S
-        # Copies wait longer at each hop, for links that cost more.
-        if self._neighbours.moving and ttl == node.policy.net_diameter:
-            wait_s = max(wait_s, MOVING_WAIT_S)
         discovery.sent_at = node.now
         node.emit(SearchStarted(wanted.destination, discovery.purpose, wanted.tries, ttl))
         self._try_in(discovery, min(wait_s, max(discovery.give_up_at - node.now, QUICK_WAIT_S)))

@@ -90,7 +90,7 @@ class Flooding:
         else:
             self._broadcast(entry, copy=0)
 
-    def pass_on(self, entry: RreqEntry, link: Link, *, at_once: bool) -> None:
+    def rebroadcast(self, entry: RreqEntry, link: Link, *, at_once: bool) -> None:
         """`at_once`: the copies that follow routes in use must stay ahead of the flood."""
         if not self._admit_asker(entry):
             return

@@ -10,7 +10,6 @@ from etxd.protocol.events import Cause, Purpose
 from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import is_newer
-from etxd.protocol.policy import MAX_REPAIR_SHARE
 from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.wire.extensions import Token, find
@@ -97,6 +96,7 @@ class Repair:
                 self._routes.invalidate(route, Cause.UNANSWERED)
 
     def seek_way_round(self, route: Route) -> None:
+        """A relay repairs the route locally, and a source starts a discovery."""
         destination, now = route.destination, self._node.now
         if now >= route.sent_until:
             self._repair(destination)
@@ -104,6 +104,7 @@ class Repair:
             self._discoveries.start(destination, Purpose.REPAIR, ipv6=now < route.ipv6_until)
 
     def link_cleared(self, link: Link) -> None:
+        """The suspect link works after all, so its routes need no repair."""
         for route in self._routes.through(link):
             self._discoveries.found(route)
 
@@ -144,7 +145,7 @@ class Repair:
     def _repair(self, destination: Address, ipv6: bool = False) -> bool:
         """RFC 3561 §6.12. False unless a local repair begins."""
         policy, route = self._node.policy, self._routes.get(destination)
-        far = route is not None and route.hops > MAX_REPAIR_SHARE * policy.net_diameter
+        far = route is not None and route.hops > policy.max_repair_ttl
         if not policy.local_repair or (far and not policy.uses.kept_routes):
             return False
         if destination in self._discoveries or self._discoveries.has_lately_failed(destination):

@@ -44,7 +44,11 @@ class RrepHandler:
         self._flooding = flooding
 
     def answer_as_destination(self, entry: RreqEntry, link: Link, *, first: bool) -> None:
-        """RFC 3561 §6.6.1. With probes each RREQ gets a new number, which any node may take."""
+        """RFC 3561 §6.6.1.
+
+        With ETX each RREQ draws a new sequence number: a node that has forgotten the destination
+        takes only a fresh one.
+        """
         policy = self._node.policy
         if first and policy.probes:
             self._own.advance()
@@ -81,7 +85,8 @@ class RrepHandler:
         """RFC 3561 §6.7: make the forward route, and pass the RREP on towards its originator.
 
         Unlike the RFC's, it goes on even if it improved nothing here. Otherwise a second source
-        would get no RREP, and nor would a better reverse path.
+        would get no RREP, and nor would a better reverse path. The A flag is answered in
+        `transport.acks`, and set in `link.unicast`.
         """
         node = self._node
         if node.waiting:  # §6.13
@@ -97,10 +102,13 @@ class RrepHandler:
         # ns-3 gives a RREP just enough TTL for the reverse route, which may have lengthened since.
         ttl = ttl - 1 if neighbour.extended else max(ttl - 1, reverse.hops)
         if ttl > 0 and node.buckets.allow(ends, node.now, FORWARD_RATE, FORWARD_BURST_S):
-            self.send(*ends, ttl)
+            self.send(reply.destination, reply.originator, ttl)
 
     def send(self, destination: Address, originator: Address, ttl: int = 0) -> Link | None:
-        """Tell the next hop towards `originator` of this node's route to `destination`."""
+        """Tell the next hop towards `originator` of this node's route to `destination`.
+
+        RFC 3561 §6.7: that neighbour becomes a precursor, and the reverse route is extended.
+        """
         node, reverse = self._node, self._routes.valid(originator)
         advert = self._adverts.advertise(destination) if reverse else None
         if reverse is None or advert is None:

@@ -39,21 +39,27 @@ class RreqHandler:
         self.handled: Signal[[RreqEntry]] = Signal()  # once for each RREQ
 
     def receive(self, request: RouteRequest, neighbour: Neighbour, ttl: int) -> None:
-        """RFC 3561 §6.5, first part: discard echoes and (with hops) duplicates; note the ID."""
+        """RFC 3561 §6.5, first part: discard echoes and (with hops) duplicates; note the ID.
+
+        No route to the previous hop is made: the direct link may be the worst path to it.
+        """
         node = self._node
         if request.destination in node.addresses and not request.unknown_sequence:
             self._own.raise_to(request.destination_sequence)  # §6.1
         if node.waiting:  # §6.13
             return
         offer, entry = self._offers.in_request(request, neighbour), self._flooding.get(request)
-        if entry:
+        if entry:  # even a copy that is discarded shows who needs no rebroadcast
             entry.heard[offer.link] = min(entry.heard.get(offer.link, INFINITY), offer.advertised)
         if refusal := self._refusal(request, neighbour, entry):
             self._routes.report(offer, "request", refusal)
             return
         entry = entry or self._open_entry(request, offer)
-        if entry is None or (entry.attempt and entry.attempt.ipv6 and not offer.carries_ipv6):
+        if entry is None:  # over the neighbour's rate limit
             return
+        if entry.attempt and entry.attempt.ipv6 and not offer.carries_ipv6:
+            return  # the route is wanted for IPv6, which a node on this path does not forward
+        # A renewal's copy that has followed the path in use is favoured over the flood's copies.
         renewal = entry.renewal and find(request.extensions, Renewal)
         on_path = renewal is not None and renewal.on_path
         if on_path:
@@ -69,7 +75,8 @@ class RreqHandler:
         """RFC 3561 §6.5, second part: make the reverse route, then reply (§6.6) or rebroadcast.
 
         The RFC takes only the first copy. The paper also takes one that improves the reverse
-        route, and etxd one that has followed the path in use.
+        route, and etxd one that has followed the path in use. `Offers` has added one to the hop
+        count, and `Flooding` fills in the copy that leaves.
         """
         verdict = self._routes.consider(offer, "request", entry.favoured)
         if verdict is Verdict.NO_LINK or self._routes.valid(request.originator) is None:
@@ -84,14 +91,15 @@ class RreqHandler:
             self.handled(entry)
         if entry.own_destination is not None:
             self._rrep.answer_as_destination(entry, offer.link, first=first)
-            # So that nodes which route through this one learn the new number on that path.
-            goes_on = self._node.policy.uses.ordered_floods and verdict.accepted
+            # Unlike the RFC's, a destination rebroadcasts too, so that nodes which route through
+            # it to the originator learn the new sequence number over the path that they use.
+            rebroadcast = self._node.policy.uses.ordered_floods and verdict.accepted
         else:
-            goes_on = not self._rrep.answer_as_intermediate(entry)
+            rebroadcast = not self._rrep.answer_as_intermediate(entry)
         if entry.is_local and self._flooding.follow_routes(entry, offer.link) and not entry.targets:
             return
-        if goes_on and entry.ttl > 0:
-            self._flooding.pass_on(entry, offer.link, at_once=first or joins_path)
+        if rebroadcast and entry.ttl > 0:
+            self._flooding.rebroadcast(entry, offer.link, at_once=first or joins_path)
 
     def _refusal(
         self, request: RouteRequest, neighbour: Neighbour, entry: RreqEntry | None
@@ -99,20 +107,20 @@ class RreqHandler:
         node = self._node
         if request.originator in node.addresses:
             if not self._queue.has_sent(request.request_id):
-                if (
-                    node.uptime_s > node.policy.path_discovery_s
-                ):  # or it may be from before a restart
+                # Soon after a start, it may be from before the restart.
+                if node.uptime_s > node.policy.path_discovery_s:
                     node.warn_once(DuplicateAddress(request.originator))
                 node.drop(neighbour.link.address, Fault.BAD_ADDRESS, "this node's own")
             return Verdict.ECHO
         if node.now < neighbour.blacklisted_until:  # §6.8
             return Verdict.BLACKLISTED
-        if entry is not None and not node.policy.probes:
+        if entry is not None and not node.policy.probes:  # with hop count, as the RFC says
             return Verdict.DUPLICATE
         return None
 
     def _open_entry(self, request: RouteRequest, offer: Offer) -> RreqEntry | None:
         node, reverse = self._node, self._routes.get(request.originator)
+        # Data to or from the originator passes here.
         active = reverse is not None and node.now < max(reverse.used_until, reverse.heard_until)
         if not node.allow_new_route(offer.link, active=active):
             return None

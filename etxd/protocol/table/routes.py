@@ -43,8 +43,8 @@ class Route:
     relayed_until: float = -inf  # or elsewhere
     ipv6_until: float = -inf  # or are IPv6, for a network of the destination's
     heard_until: float = -inf  # packets come from the destination
-    repairable_until: float = -inf
-    kept: Kept | None = None
+    repairable_until: float = -inf  # RFC 3561 §6.12, once it is invalid
+    kept: Kept | None = None  # every node on the route keeps it for minutes while it is idle
     advertised_until: float = -inf  # the destination advertises itself
     timer: Timer = IDLE
 
@@ -139,7 +139,10 @@ class RouteTable:
                 route.expires_at += stalled_s
 
     def invalidate(self, route: Route, cause: Cause, reported: int | None = None) -> None:
-        """RFC 3561 §6.11. This is the only place where a stored number goes up by itself."""
+        """RFC 3561 §6.11. This is the only place where a stored number goes up by itself.
+
+        The RFC copies a RERR's number, which could lower the stored one, so the greater is kept.
+        """
         node = self._node
         self._unlink(route)
         route.valid, route.feasibility_distance = False, INFINITY

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 
 from etxd.protocol.events import LinkSuspected, NeighbourLost, RouteChanged
+from etxd.protocol.settings import Settings
 from etxd.protocol.wire.extensions import Renewal, find
 from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteRequest
-from tests.protocol.mesh import Mesh, line
+from tests.protocol.mesh import MESH, Mesh, line
 
 # A long path, a way round its second link, and bystanders that only a whole flood reaches.
 LONG = f"{line('SABCEFD')} A-X X-B {line('EPQR')} {line('FUVW')}"
@@ -38,6 +39,15 @@ def test_a_repair_floods_near_the_break_and_follows_the_route_from_there(seed):
     assert len({sent.message.request_id for sent in requests}) == 1
     assert {sent.sender for sent in requests if sent.receiver is None} == {"A", "X"}
     assert {("E", "F"), ("F", "D")} <= {(sent.sender, sent.receiver) for sent in requests}
+
+
+def test_a_local_request_goes_no_further_than_the_diameter():
+    mesh = flowing(LONG)
+    for name in mesh.address:
+        mesh.call(name, "reconfigure", Settings(net_diameter=4), [MESH])
+    mesh.set_loss("A-B", 1)
+    mesh.run(0.7)
+    assert max(sent.message.hop_count for sent in requests_of(mesh, "A")) == 3
 
 
 def test_a_way_round_that_is_further_off_is_found_by_the_next_try():

@@ -1,0 +1,327 @@
+"""Traps for the rules against loops, on the line D - B - A - H, where A routes to D through B."""
+
+from dataclasses import replace
+
+from etxd.protocol import policy
+from etxd.protocol.events import Cause
+from etxd.protocol.networks.directory import checksum_of
+from etxlab.media.sim.frames import Transmission
+from etxlab.media.sim.network import Network
+from etxlab.options import RunOptions
+from etxlab.scenarios.model import Channel, Flow, Link, Node, NodeEvent, Reservation, Scenario
+from tests.lab.sim.adversary import lose_neighbour, tell
+
+CUT, OUTSIDE = (1, 1), "192.168.1.9"
+
+
+def line(
+    sequence=None,
+    d_announces=(),
+    h_announces=(),
+    d_to_b=(0, 0),
+    more_links=(),
+    b_settings=(),
+    **settings,
+):
+    # All but B probe fast: B learns its links soon after a restart, and A is patient with B.
+    fast = {} if settings.get("metric") == "hops" else {"probe_interval": 0.1}
+    nodes = (
+        Node("D", settings={**fast, "announce": list(d_announces)}, sequence=sequence),
+        Node("B", settings={"probe_interval": 2, **dict(b_settings)}),
+        Node("A", settings=fast),
+        Node("H", settings={**fast, "announce": list(h_announces)}),
+    )
+    links = (Link("D", "B", d_to_b), Link("B", "A"), Link("A", "H"), *more_links)
+    channel = Channel(retries=0)  # or the driver's reports would end a story early
+    network = Network(
+        Scenario("line", 1000, nodes, links, channel=channel), RunOptions(settings=settings)
+    )
+    network.run_until(30)
+    return network
+
+
+def wait(network, seconds):
+    network.run_until(network.now + seconds)
+
+
+def routed(network, destination="D"):
+    network.send_packet("A", destination)
+    wait(network, 1)
+    assert network.path("A", destination) == ("A", "B", "D")
+    return network
+
+
+def flooded(network):
+    """A learns its route from D's search. It is not in use, so A does not watch the link."""
+    network.send_packet("D", "10.0.9.9")
+    wait(network, 0.1)
+    assert network.path("A", "D") == ("A", "B", "D")
+    return network
+
+
+def restart_b_unheard(network):
+    network.set_loss("B", "A", (1, 0))
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, policy.QUIET_START_S + 0.1)
+
+
+def request_passed_on_by_a(network):
+    seen = []
+    network.observe(seen.append)
+    flooded(network)
+    frames = [each.frame for each in seen if isinstance(each, Transmission)]
+    return next(f for f in frames if f.sender == "A" and f.payload.kind == "RREQ")
+
+
+# The stories.
+
+
+def a_route_breaks(sequence=None):
+    network = routed(line(sequence=sequence))
+    lose_neighbour(network, "B", "D")
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_route_breaks_at_the_wrap():
+    network = a_route_breaks(sequence=2**32 - 2)
+    assert network.nodes["D"].router.sequence == 2**32 - 1
+    return network
+
+
+def a_link_gets_dearer():
+    network = routed(line())
+    core = network.nodes["B"].router._stack
+    cost, d = core.metric.cost, network.address_of("D")
+    core.metric.cost = lambda link, to: cost(link, to) * (9 if link.address == d else 1)
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_request_crosses_a_one_way_link():
+    network = line(d_to_b=(0, 1), behaviour="paper", expanding_ring=False)
+    network.send_packet("D", "H")
+    wait(network, 1)
+    return network
+
+
+def a_relay_restarts():
+    network = flooded(line())
+    network.set_loss("B", "D", CUT)
+    restart_b_unheard(network)
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_slow_request_reaches_a_restarted_relay():
+    network = line(metric="hops", expanding_ring=False)
+    request = request_passed_on_by_a(network)
+    network.set_loss("B", "D", CUT)
+    restart_b_unheard(network)
+    network.nodes["B"].receive(request)
+    return network
+
+
+def an_advert_waits_in_a_queue_while_a_relay_restarts():
+    network = flooded(line())
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 0.7)
+    tell(network, "A", "B", about="D", delay_s=1.4)
+    return network
+
+
+def a_request_is_held_for_longer_than_any_allowance():
+    network = line()
+    request = request_passed_on_by_a(network)
+    network.set_loss("B", "D", CUT)
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 2.5)
+    network.nodes["B"].receive(request)
+    return network
+
+
+def a_number_goes_half_way_round():
+    """B holds 3, is told 2³¹ + 2, and then hears 1 from A. Each is ahead of the one before."""
+    network = flooded(line())
+    core, d = network.nodes["B"].router._stack, network.address_of("D")
+    route = core.routes.get(d)
+    route.sequence += 2
+    network.set_loss("B", "D", CUT)
+    core.routes.invalidate(route, Cause.ROUTE_ERROR, reported=route.sequence + 2**31 - 1)
+    network.nodes["B"].act("a route error")
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def relay_and_destination_restart():
+    """H knows only D's new, low number, and gives it to B. A still holds the old one by B."""
+    network = line(sequence=1000, more_links=[Link("D", "H", CUT), Link("B", "H", CUT)])
+    network.set_loss("A", "H", CUT)
+    flooded(network)
+    network.set_loss("B", "D", CUT)
+    for name in "DBA":
+        network.set_loss(name, "H", (0, 0))
+    network.apply(NodeEvent(network.now, "D", "restart", keep_state=False))
+    restart_b_unheard(network)
+    network.set_loss("H", "A", (1, 0))
+    network.send_packet("B", "D")
+    wait(network, 0.3)
+    assert network.path("B", "D") == ("B", "H", "D")
+    tell(network, "A", "H", about="D")
+    return network
+
+
+def a_relay_forgets_a_route_that_is_still_in_use():
+    network = routed(line(metric="hops"))
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))  # for just as long as the route error takes
+    lose_neighbour(network, "B", "D")
+    wait(network, 0.2)
+    network.set_loss("B", "A", (0, 0))
+    for _ in range(20):  # A's packets are all lost, so B has no cause to complain again
+        network.nodes["A"].router.note_traffic(network.now, sent_to=[network.address_of("D")])
+        wait(network, 1)
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_gateway_is_lost(**more):
+    network = routed(line(d_announces=["192.168.1.0/24"], behaviour="paper", **more), OUTSIDE)
+    lose_neighbour(network, "B", "D")
+    return network
+
+
+def a_gateway_is_lost_beside_a_wider_one():
+    return a_gateway_is_lost(h_announces=["192.168.0.0/16"])
+
+
+def two_gateways_are_lost_at_once():
+    network = line(
+        d_announces=["192.168.1.0/24"], h_announces=["192.168.1.0/24"], behaviour="paper"
+    )
+    assert (network.path("B", OUTSIDE), network.path("A", OUTSIDE)) == (("B", "D"), ("A", "H"))
+    lose_neighbour(network, "B", "D")
+    lose_neighbour(network, "A", "H")
+    return network
+
+
+def a_relay_to_a_gateway_restarts():
+    network = line(d_announces=["0.0.0.0/0"], accept_default_route=True)
+    network.set_loss("B", "D", CUT)
+    restart_b_unheard(network)
+    return network
+
+
+def b_misses_the_news(network):
+    receive = network.nodes["B"].receive
+
+    def all_but_notices(frame):
+        if getattr(frame.payload, "kind", "") != "NOTICE":
+            receive(frame)
+
+    network.nodes["B"].receive = all_but_notices
+
+
+def lan_beside_a_default_route(alive=True, **b_settings):
+    """D's LAN lies beyond B, and the default route the other way."""
+    network = line(
+        d_announces=["192.168.1.0/24"],
+        h_announces=["0.0.0.0/0"],
+        accept_default_route=True,
+        b_settings=b_settings,
+    )
+    network.nodes["D"].set_uplink(alive)
+    wait(network, 5)
+    return flooded(network)
+
+
+def a_relay_has_not_heard_of_a_new_prefix():
+    network = lan_beside_a_default_route(alive=False)
+    a, record = (
+        network.nodes["A"],
+        network.nodes["D"].router._stack.directory.get(network.address_of("D")),
+    )
+    b_misses_the_news(network)
+    prefixes = frozenset(network.nodes["D"].settings.announce)  # as if it came by another way
+    newer = replace(
+        record, version=record.version + 1, prefixes=prefixes, checksum=checksum_of(prefixes)
+    )
+    a.router._at(network.now).directory.put(newer)
+    a.act("news")
+    return network
+
+
+def a_prefix_is_withdrawn():
+    network = routed(lan_beside_a_default_route(), OUTSIDE)
+    network.nodes["D"].set_uplink(False)
+    wait(network, 2)
+    return network
+
+
+def a_relay_does_not_accept_a_prefix():
+    return lan_beside_a_default_route(accept=["172.16.0.0/12"])
+
+
+def a_request_waits_out_a_stall():
+    """A has forgotten its route to H when B wakes, and takes the request for a new one."""
+    network = line(behaviour="paper", expanding_ring=False, b_settings={"probe_interval": 20})
+    network.run_until(100)
+    network.nodes["B"].undergo("pause")
+    network.send_packet("H", "D")
+    wait(network, 0.1)
+    network.stop_node("H")
+    wait(network, 41)
+    network.nodes["B"].undergo("resume")
+    wait(network, 1)
+    return network
+
+
+def reserved(source="A"):
+    """A flow is reserved through B, since it does not fit on a slow link from A to D."""
+    network = line(metric="ett", check_interval=10, more_links=[Link("A", "D", rate_bps=200_000)])
+    network.start_flow(Flow(source, "D", network.now, reservation=Reservation(500_000)))
+    wait(network, 2)
+    assert all(network.nodes[name].table.flows for name in "AB")
+    network.set_loss("B", "D", CUT)
+    network.set_loss("B", "A", (1, 0))
+    return network
+
+
+def b_learns_the_slow_way(network):
+    network.send_packet("D", "10.0.9.9")
+    wait(network, 0.3)
+    assert network.path("A", "D") == ("A", "D")
+    tell(network, "A", "B", about="D")
+    return network
+
+
+def a_reserved_path_breaks():
+    network = reserved()
+    lose_neighbour(network, "B", "D")
+    return b_learns_the_slow_way(network)
+
+
+def a_relay_on_a_reserved_path_restarts():
+    network = reserved(source="H")
+    network.set_loss("A", "H", CUT)  # or H would soon release the path
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    wait(network, 2.1)
+    return b_learns_the_slow_way(network)
+
+
+def a_reserved_flow_s_source_stalls():
+    """A's lease ends, and its ordinary route leads back to B, whose kernel still has the flow."""
+    network = line(metric="ett", check_interval=10, more_links=[Link("B", "H", rate_bps=200_000)])
+    network.start_flow(Flow("B", "H", network.now, reservation=Reservation(500_000)))
+    wait(network, 2)
+    network.set_loss("A", "B", (1, 0))
+    network.set_loss("A", "H", CUT)
+    lose_neighbour(network, "A", "H")
+    network.send_packet("H", "10.0.9.9")
+    wait(network, 0.3)
+    network.nodes["B"].undergo("pause")
+    assert network.path("A", "H") == ("A", "B", "H")
+    wait(network, 60)
+    return network
