@@ -23,7 +23,7 @@ def note(
                 continue
             load[way.link] = load.get(way.link, 0) + packets
             if way.route:
-                stack.traffic.note_use(way.route, sent=sent, ipv6=address >= IPV6)
+                stack.traffic.note_use(way.route, packets, sent=sent, ipv6=address >= IPV6)
                 peers += [way.end] * sent
             elif prefix := stack.prefixes.match(address):
                 stack.gateways.note_use(prefix)

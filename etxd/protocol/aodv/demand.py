@@ -89,8 +89,8 @@ class Demand:
             return
         repairs_many = entry.targets and not entry.request.unknown_sequence
         if entry.own_destination and entry.attempt and entry.attempt.number and not repairs_many:
-            # A route that breaks is asked for again by others, which is no sign of demand.
-            memory_s = PEER_MEMORY_S if entry.request.unknown_sequence else 2 * SHARING_S
+            # A peer asks again when its route breaks, which is no sign of demand.
+            memory_s = 2 * SHARING_S if originator in self._peers else PEER_MEMORY_S
             recent = {a: at for a, at in self._askers.items() if node.now < at + memory_s}
             self._askers = recent | {originator: node.now} if len(recent) < ASKERS else recent
             if len(self._askers) >= ASKERS:

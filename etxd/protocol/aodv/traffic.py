@@ -44,7 +44,7 @@ class Traffic:
         elif not self._repair.packet_has_no_route(destination, ipv6=ipv6):
             node.emit(Refuse(destination, notify=False))
 
-    def note_use(self, route: Route, *, sent: bool, ipv6: bool = False) -> None:
+    def note_use(self, route: Route, packets: float, *, sent: bool, ipv6: bool = False) -> None:
         """RFC 3561 §6.2: a route that carries packets stays."""
         now = self._node.now
         self._routes.keep_alive(route)
@@ -52,7 +52,9 @@ class Traffic:
         if not sent:
             route.relayed_until = route.used_until
         elif route.sent_until < route.used_until:  # once, however many addresses lie behind it
-            route.sent_reports = route.sent_reports * (now < route.sent_until) + 1
+            # One packet can show in two reports, so a report of only one counts for half.
+            weight = 1 if packets > 1 else 0.5
+            route.sent_reports = route.sent_reports * (now < route.sent_until) + weight
             route.sent_until = route.used_until
         if ipv6:
             route.ipv6_until = route.used_until

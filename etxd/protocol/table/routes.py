@@ -39,7 +39,7 @@ class Route:
     precursors: frozenset[Link] = frozenset()
     used_until: float = -inf  # packets go to the destination
     sent_until: float = -inf  # and some of them start here
-    sent_reports: int = 0  # in a row
+    sent_reports: float = 0  # in a row
     relayed_until: float = -inf  # or elsewhere
     ipv6_until: float = -inf  # or are IPv6, for a network of the destination's
     heard_until: float = -inf  # packets come from the destination
