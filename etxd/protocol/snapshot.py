@@ -8,7 +8,7 @@ from dataclasses import astuple
 from math import inf, isinf
 from typing import Any
 
-from etxd.protocol.addresses import Link, Prefix
+from etxd.protocol.addresses import Flow, Link, Prefix
 from etxd.protocol.link.measure import LinkMeasure
 from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.link.probes import Sender
@@ -16,14 +16,13 @@ from etxd.protocol.networks.agreement import LOST_NEIGHBOUR_S
 from etxd.protocol.networks.directory import Record, checksum_of
 from etxd.protocol.networks.gateways import Entry
 from etxd.protocol.node import LocalNode
+from etxd.protocol.reservations.leases import Lease, Terms
 from etxd.protocol.stack import Stack
 from etxd.protocol.table.routes import Route
 from etxd.protocol.wire.extensions import Features, Kept, Network
 
 VERSION = 1
-GOOD_FOR_S = (
-    10.0  # after that the neighbours have let go of this node, and a plain start is as good
-)
+GOOD_FOR_S = 10.0  # after that the neighbours have let go, and a plain start is as good
 _ROUTE = (
     *("valid", "advertised", "advertised_etx", "link_cost", "hops", "issued_at", "expires_at"),
     *("feasibility_distance", "used_until", "sent_until", "relayed_until", "heard_until"),
@@ -40,8 +39,6 @@ def take(stack: Stack) -> Snapshot:
         "version": VERSION,
         "setup": _setup(node),
         "at": node.now,
-        # Leases are not handed over, so their flows need the wait of a plain start.
-        "reserved": bool(stack.reservations and stack.reservations.leases.routed_flows()),
         "started_at": node.complete_since,
         "sequence": [stack.own.sequence, stack.own.issued_at],
         "request_ids": stack.queue.ids,
@@ -73,6 +70,7 @@ def take(stack: Stack) -> Snapshot:
             [r.owner, r.version, r.expires_at, sorted(r.prefixes)] for r in stack.directory
         ],
         "withdrawing": stack.agreement.withdrawing(),
+        "leases": list(map(_lease, stack.reservations.leases)) if stack.reservations else [],
     }
 
 
@@ -81,7 +79,6 @@ def read(snapshot: Snapshot, stack: Stack) -> Callable[[], None] | None:
     node = stack.node
     try:
         fits = (snapshot["version"], snapshot["setup"]) == (VERSION, _setup(node))
-        fits = fits and not snapshot["reserved"]
         if (
             not fits
             or not 0 <= node.now - snapshot["at"] < GOOD_FOR_S
@@ -97,6 +94,7 @@ def read(snapshot: Snapshot, stack: Stack) -> Callable[[], None] | None:
         entries = [_read_entry(*each) for each in snapshot["gateways"]]
         records = [_read_record(*each) for each in snapshot["records"]]
         withdrawing = [Prefix(*each) for each in snapshot["withdrawing"]]
+        leases = [_read_lease(*each) for each in snapshot["leases"]]
         stopped_s = node.now - snapshot["at"]
     except (AttributeError, KeyError, IndexError, TypeError, ValueError):
         return None
@@ -110,6 +108,9 @@ def read(snapshot: Snapshot, stack: Stack) -> Callable[[], None] | None:
         stack.agreement.hold(withdrawing, node.now + LOST_NEIGHBOUR_S)
         for record in records:
             stack.directory.put(record)
+        if stack.reservations:  # before the routes, which might lead a flow back to its feeder
+            for lease in leases:
+                stack.reservations.leases.restore(lease)
         for route in routes:
             stack.routes.restore(route)
         stack.routes.excuse_stall(stopped_s)
@@ -180,6 +181,30 @@ def _read_entry(
     entry.offers = {Link(*each): (Network(*advert), float(at)) for each, advert, at in offers}
     _fill(entry, _ENTRY, values)
     return entry, Link(*link) if link else None
+
+
+def _lease(lease: Lease) -> list[object]:
+    feeders = [[link, *fed] for link, fed in lease.feeders.items()]
+    state = [lease.round, lease.until, lease.link, lease.counted]
+    return [astuple(lease.flow), astuple(lease.terms), feeders, *state]
+
+
+def _read_lease(
+    flow: Any, terms: Any, feeders: Any, number: Any, until: Any, link: Any, counted: Any
+) -> Lease:
+    named, rate_kbit, priority, both_ways, dscp, nodes = terms
+    agreed = Terms(
+        Flow(*map(int, named)),
+        int(rate_kbit),
+        int(priority),
+        bool(both_ways),
+        None if dscp is None else int(dscp),
+        tuple(map(int, nodes)),
+    )
+    lease = Lease(Flow(*map(int, flow)), agreed, int(number), float(until), counted=bool(counted))
+    lease.link = Link(*link) if link else None
+    lease.feeders = {Link(*each): (int(its), float(end)) for each, its, end in feeders}
+    return lease
 
 
 def _read_record(owner: Any, version: Any, expires_at: Any, listed: Any) -> Record:

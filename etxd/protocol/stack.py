@@ -123,7 +123,7 @@ class Stack:
             node, neighbours, metric, routes, own, rerr, queue, discoveries
         )
         renewals = self.renewals
-        self.demand = demand = Demand(node, routes, own, queue, rrep)
+        self.demand = demand = Demand(node, neighbours, routes, own, queue, rrep)
         self.repair = repair = Repair(node, routes, own, rerr, discoveries, renewals)
         self.traffic = Traffic(node, neighbours, watch, routes, discoveries, renewals, repair)
 

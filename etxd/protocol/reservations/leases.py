@@ -298,6 +298,18 @@ class Leases:
 
     # For the host
 
+    def __iter__(self) -> Iterator[Lease]:
+        return iter(list(self._table.values()))
+
+    def restore(self, lease: Lease) -> None:
+        """One from the run before. Its next hop is sure to keep the flow only until it ends."""
+        node, lease.seniority = self._node, next(self._arrivals)
+        if lease.until <= node.now:
+            lease.link = None
+        self._table[lease.flow] = lease
+        lease.timer = node.timers.at(lease.until, lambda: self._expire(lease))
+        self._install(lease)
+
     def routed_flows(self) -> frozenset[Flow]:
         return frozenset(flow for flow, lease in self._table.items() if lease.installed)
 

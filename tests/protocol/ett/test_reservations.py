@@ -279,6 +279,19 @@ def test_one_in_the_file_waits_for_its_path_and_returns_after_a_restart():
     assert mesh.states("S") == ["confirmed"]
 
 
+@pytest.mark.parametrize("name", "SAD")
+def test_a_node_on_its_only_path_is_upgraded_with_a_short_gap(name):
+    asked = {"to": "10.0.0.3", "protocol": "udp", "port": 7000, "rate": "1mbit", "both_ways": True}
+    mesh = Mesh({"SA": 5, "AD": 5}, own={"S": {"reservation": [asked]}})
+    stream = mesh.send("SD", 0.5, port=7000)
+    mesh.wait(5)
+    assert mesh.states("S") == ["confirmed"]
+    mesh.apply(NodeEvent(0, name, "upgrade"))
+    mesh.wait(12)
+    assert (stream.samples.sent - len(stream.samples.arrivals)) * stream.flow.interval_s < 2
+    assert (mesh.states("S"), mesh.flow_routes()) == (["confirmed"], "ADS")
+
+
 def test_two_sources_cannot_hold_the_same_packets():
     mesh = Mesh()
     mesh.reserve("SD", 1, source_port=6000, both_ways=True)
