@@ -93,9 +93,17 @@ class Obstacles:
         # Earlier probes still count the time before, and would make a dead link seem poor.
         first_s = min(first_s, min(map(link.said_s, link.ends)) - 1.5 * PROBE_WINDOW)
         shares = link.mean_deliveries(node, first_s + PROBE_WINDOW, last_s + PROBE_WINDOW)
-        if not shares or min(shares) < _BARELY or shares[0] * shares[1] > UNIT / etx:
+        if not shares or shares[0] * shares[1] > UNIT / etx:
+            return None
+        if min(shares) < _BARELY and not self._is_flickering(link, first_s, last_s):
             return None
         return _lossy(node, other, shares)._replace(frames=link.last_reports())
+
+    def _is_flickering(self, link: Link, first_s: float, last_s: float) -> bool:
+        """It has gaps in that time, and chance explains them."""
+        times_s = first_s + PROBE_WINDOW, (first_s + last_s) / 2 + PROBE_WINDOW / 2, last_s
+        failures = (self._gaps.failure(link, time_s) for time_s in times_s)
+        return {failure.kind for failure in failures if failure} == {Trouble.LOSSY_LINK}
 
     def is_only_way(self, node: Address, other: Address) -> bool:
         """The mesh has no usable way round this link."""

@@ -3,6 +3,8 @@
 These show even where no packet dies in sight: a source with no route may send nothing at all.
 """
 
+from math import inf
+
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
 from etxd.capture.analysis.links import Link, Links
 from etxd.capture.analysis.obstacles import Obstacle, Obstacles
@@ -28,11 +30,13 @@ def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings:
             continue
         if obstacle.kind is Trouble.OTHER_KEY:
             continue
-        sides = [links.component(end, since_s + PROBE_WINDOW) for end in link.ends]
+        # The two sides of a cut may share no packet, and then their clocks are not aligned.
+        by_s = min(link.said_s(end) if link.latest_count_at(end) == 0 else inf for end in link.ends)
+        sides = [links.component(end, min(since_s + PROBE_WINDOW, by_s)) for end in link.ends]
         is_cut, smaller = link.ends[1] not in sides[0], min(sides, key=len)
         if obstacle.kind is Trouble.SILENT_NODE:
             _report(findings, obstacle, since_s, "", carried_data or is_cut)
-        elif is_cut and links.all_report(smaller, since_s + _LEAST_DOWN_S):
+        elif is_cut and links.all_report(smaller, min(since_s + _LEAST_DOWN_S, by_s)):
             cut_off = some_of(sorted(smaller))
             _report(findings, obstacle, since_s, f" No other link leads to {cut_off}.", True)
         elif obstacle.kind is Trouble.ONE_WAY_LINK and carried_data and _was_usable(link):
@@ -56,7 +60,7 @@ def _down_since_s(link: Link) -> float | None:
     for sample in link.samples():
         since_s = (since_s or sample.time_s) if sample.etx == INFINITY else None
     last_s = max(link.forward.said_s, link.reverse.said_s)
-    was_up = link.last_up_s > float("-inf")
+    was_up = link.last_up_s > -inf
     return since_s if was_up and since_s is not None and last_s - since_s >= _LEAST_DOWN_S else None
 
 

@@ -59,7 +59,7 @@ def test_a_link_must_lose_much_and_for_long(line, lost, expected):
     ]
 
 
-@pytest.mark.parametrize(("count", "expected"), [(3, [("lossy-link", 2, 3)]), (7, [])])
+@pytest.mark.parametrize(("count", "expected"), [(3, [("lossy-link", 2, 3)]), (4, []), (7, [])])
 def test_fewer_losses_count_where_the_probes_are_poor_too(tmp_path, count, expected):
     line = Line(tmp_path, heard=lambda *ends: count if set(ends) == {2, 3} else 10)
     for number, time_s in enumerate(TIMES):

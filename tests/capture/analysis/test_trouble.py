@@ -62,6 +62,14 @@ def test_a_failing_link_gets_one_finding_by_its_whole_history(story, there, back
     assert of_link == [expected] * (expected != "lossy-link")
 
 
+def test_a_cut_is_named_though_its_two_sides_have_other_clocks(story):
+    for second in range(30):
+        story.probe(second, 1, {2: max(0, 5 - second)})
+        story.probe(900 + second, 2, {1: max(0, 5 - second), 3: 10})
+        story.probe(900.5 + second, 3, {2: 10})
+    assert kinds(story.summary()) == ["dead-link"]
+
+
 def test_a_leaf_that_was_never_captured_is_down_or_cut_off(story):
     for second in range(30):
         story.probes([second], {(1, 2): (10, 10)})
