@@ -1,11 +1,10 @@
 """What each of etxd's mechanisms buys: simulated trials with one of them off at a time.
 
-python benchmarks/mechanisms.py [SEEDS]
+python benchmarks/mechanisms.py [TRIAL...]
 """
 
 import sys
 from dataclasses import fields, replace
-from itertools import product
 from statistics import mean
 
 from etxd.control.tables import format_table
@@ -14,7 +13,8 @@ from etxlab.bench.catalogue import choose_contenders, choose_trials
 from etxlab.bench.trial import SIM, Conditions, Heat
 from etxlab.parallel import map_on_cores
 
-TRIALS = ("fade", "mixed", "mixed-lossy", "poll", "driving")
+# Moving nodes vary most from one run to the next.
+SEEDS = {"fade": 2, "mixed": 2, "mixed-lossy": 2, "poll": 2, "driving": 10}
 LENGTH = 0.5  # of each trial's traffic
 ALL_ON = policy.ETXD
 
@@ -27,17 +27,18 @@ def measure(job: tuple[str | None, str, int]) -> tuple[float, float]:
     return next(iter(values.values())), values["bytes_per_node_s"]
 
 
-def main(seeds: int) -> None:
+def main(trials: list[str]) -> None:
     switches = [None, *(each.name for each in fields(policy.Mechanisms))]
-    jobs = list(product(switches, TRIALS, range(1, seeds + 1)))
+    seeds = {name: range(1, SEEDS.get(name, 2) + 1) for name in trials}
+    jobs = [(off, name, seed) for off in switches for name in trials for seed in seeds[name]]
     results = dict(zip(jobs, map_on_cores(measure, jobs, None), strict=True))
     rows = []
     for off in switches:
-        runs = [[results[off, name, seed + 1] for seed in range(seeds)] for name in TRIALS]
+        runs = [[results[off, name, seed] for seed in seeds[name]] for name in trials]
         means = [map(mean, zip(*each, strict=True)) for each in runs]
         rows.append([off or "-", *("{:.1f}%, {:.0f}".format(*each) for each in means)])
-    print(format_table(["OFF", *TRIALS], rows))
+    print(format_table(["OFF", *trials], rows))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2)
+    main(sys.argv[1:] or list(SEEDS))
