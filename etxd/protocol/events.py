@@ -300,10 +300,8 @@ class GatewayLost(Event):
 
 @dataclass(frozen=True, slots=True)
 class NetworksChanged(Event):
-    LEVEL, TEXT = (
-        Level.INFO,
-        "learns that {owner} announces {added} more networks and {removed} fewer",
-    )
+    LEVEL = Level.INFO
+    TEXT = "learns of a change in the networks of {owner}: {added} added, {removed} withdrawn"
     owner: Address
     added: int
     removed: int
