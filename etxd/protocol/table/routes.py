@@ -10,7 +10,7 @@ from etxd.protocol.events import Cause, Forgotten, OfferJudged, RouteChanged, Ro
 from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY, UNIT, add_costs, newest, successor
+from etxd.protocol.numbers import INFINITY, UNIT, add_costs, are_opposite, newest, successor
 from etxd.protocol.policy import AGE_TOLERANCE_S
 from etxd.protocol.signals import Signal
 from etxd.protocol.table import feasibility
@@ -103,6 +103,10 @@ class RouteTable:
             self._take(offer, route, link_cost)
         elif route and route.valid and route.sequence == offer.sequence:
             self._confirm(route, offer, verdict, cost)
+        elif route and route.valid and route.kept and are_opposite(offer.sequence, route.sequence):
+            # The destination has lost its state, and cannot catch up with a number that has no
+            # order against its own. Only forgetting that number mends it.
+            self.invalidate(route, Cause.RESTART)
         return verdict
 
     def report(

@@ -72,6 +72,15 @@ def test_a_node_that_lost_its_state_learns_its_number_from_a_neighbour():
     assert mesh.routers["S"].sequence > 1_000_000
 
 
+def test_kept_routes_do_not_shut_out_a_node_that_lost_a_number_half_way_round():
+    mesh = Mesh(line("SAD"))
+    mesh.start("S", sequence=2**31)
+    mesh.warm().send("S", "D")
+    mesh.warm(5).start("S", state=False)
+    mesh.flow("S", "D", 1)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 45)
+
+
 def test_a_number_from_before_the_start_is_refused_and_a_later_one_taken():
     mesh = Mesh("A-B").warm(4)
     mesh.inject("A", "B", offer(mesh, 7, age_ms=4500))
