@@ -73,12 +73,13 @@ def test_a_node_that_lost_its_state_learns_its_number_from_a_neighbour():
 
 
 def test_kept_routes_do_not_shut_out_a_node_that_lost_a_number_half_way_round():
-    mesh = Mesh(line("SAD"))
-    mesh.start("S", sequence=2**31)
-    mesh.warm().send("S", "D")
-    mesh.warm(5).start("S", state=False)
+    mesh = Mesh(line("SABD"))
+    mesh.start("D", sequence=2**31)
+    mesh.warm().send("D", "S")
+    mesh.warm(15).start("D", state=False)
+    mesh.start("S")  # so that it must ask, through A, which keeps the old number
     mesh.flow("S", "D", 1)
-    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 45)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 60)
 
 
 def test_a_number_from_before_the_start_is_refused_and_a_later_one_taken():
