@@ -9,7 +9,7 @@ from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import is_newer, successor
+from etxd.protocol.numbers import are_opposite, is_newer, successor
 from etxd.protocol.policy import REPAIR_GRACE_S
 from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.transport.outbox import Outbox
@@ -81,8 +81,11 @@ class RerrSender:
         """Tell a neighbour that lost its state which number the mesh remembers for it."""
         node = self._node
         route = self._routes.get(address)
+        if route is None:
+            return
         # Invalidation accounts for a lead of one.
-        if route is None or not is_newer(route.sequence, successor(sequence)):
+        opposite = sequence == 0 and are_opposite(route.sequence, 0)
+        if not opposite and not is_newer(route.sequence, successor(sequence)):
             return
         if self._rate.take(node.now, node.policy.settings.error_rate):
             reminder = RouteError(no_delete=True, unreachable=((address, route.sequence),))

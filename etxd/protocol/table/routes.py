@@ -103,9 +103,7 @@ class RouteTable:
             self._take(offer, route, link_cost)
         elif route and route.valid and route.sequence == offer.sequence:
             self._confirm(route, offer, verdict, cost)
-        elif route and route.valid and route.kept and are_opposite(offer.sequence, route.sequence):
-            # The destination has lost its state, and cannot catch up with a number that has no
-            # order against its own. Only forgetting that number mends it.
+        elif message == "reply" and route and _shuts_out(route, offer):
             self.invalidate(route, Cause.RESTART)
         return verdict
 
@@ -280,3 +278,8 @@ class RouteTable:
         else:
             del self._table[route.destination]
             self._node.emit(Forgotten(Prefix(route.destination, 32)))
+
+
+def _shuts_out(route: Route, offer: Offer) -> bool:
+    """The destination has lost its state, and none of its RREPs passes until this node forgets."""
+    return route.valid and route.kept is not None and are_opposite(offer.sequence, route.sequence)

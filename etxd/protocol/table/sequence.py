@@ -2,9 +2,10 @@
 
 from etxd.protocol.actions import SaveSequence
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import is_newer, lead, successor
+from etxd.protocol.numbers import are_opposite, is_newer, lead, successor
 
 BLOCK = 65_536  # numbers reserved by one write: days of busy routing, so flash is spared
+QUARTER_CIRCLE = 1 << 30
 FIRST_RESERVE_S = 1.5  # late enough that a daemon which keeps failing to start writes nothing
 
 
@@ -21,6 +22,9 @@ class OwnSequence:
         self.raise_to(successor(self.sequence))
 
     def raise_to(self, sequence: int) -> None:
+        if self.sequence == 0 and are_opposite(sequence, 0):
+            # The state is lost and nothing issued yet. From here the mesh's number is newer.
+            sequence = QUARTER_CIRCLE
         if not is_newer(sequence, self.sequence):
             return
         self.sequence, self.issued_at = sequence, self._node.now

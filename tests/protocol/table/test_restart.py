@@ -62,21 +62,25 @@ def test_a_flow_resumes_after_any_node_restarts(name, state):
     assert len(mesh.messages(RouteRequest)) < 60
 
 
-def test_a_node_that_lost_its_state_learns_its_number_from_a_neighbour():
+@pytest.mark.parametrize("lost", [1_000_000, 2**31])
+def test_a_node_that_lost_its_state_learns_its_number_from_a_neighbour(lost):
     mesh = Mesh(line("SAD"))
-    mesh.start("S", sequence=1_000_000)
+    mesh.start("S", sequence=lost)
     mesh.warm().send("S", "D")
     mesh.run(1)
     mesh.start("S", state=False)
-    mesh.run(1)
-    assert mesh.routers["S"].sequence > 1_000_000
+    mesh.run(2)
+    assert mesh.routers["S"].sequence > lost
 
 
 def test_kept_routes_do_not_shut_out_a_node_that_lost_a_number_half_way_round():
     mesh = Mesh(line("SABD"))
     mesh.start("D", sequence=2**31)
     mesh.warm().send("D", "S")
-    mesh.warm(15).start("D", state=False)
+    mesh.warm(15).set_loss("B>D", 1)  # so that nobody reminds it in time
+    mesh.start("D", state=False)
+    mesh.send("D", "S")
+    mesh.warm(3).set_loss("B>D", 0)
     mesh.start("S")  # so that it must ask, through A, which keeps the old number
     mesh.flow("S", "D", 1)
     mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 60)
