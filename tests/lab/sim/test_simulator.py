@@ -17,6 +17,7 @@ from etxlab.scenarios.load import load_scenario, scenario_from_text
 from etxlab.scenarios.model import (
     Channel,
     Flow,
+    Link,
     Movement,
     Node,
     NodeEvent,
@@ -188,3 +189,11 @@ def test_a_reserved_flow_keeps_the_best_path_and_moves_tcp_aside():
     assert stream.delivery > 0.99 and download.throughput_bps > 700_000
     assert [view["state"] for view in result.details["reservations"]] == ["confirmed"]
     assert "needs --metric ett" in simulate(scenario, metric="etx").warnings[0]
+
+
+def test_an_interface_that_returns_during_an_upgrade_is_found_by_the_next_daemon():
+    steps = ((5.0, "unplug"), (6.0, "upgrade"), (6.3, "plug"))
+    events = tuple(NodeEvent(at_s, "B", action) for at_s, action in steps)
+    nodes, flows = (Node("A"), Node("B")), (Flow("A", "B", 12),)
+    scenario = Scenario("upgrade", 20, nodes, (Link("A", "B"),), flows, events)
+    assert simulate(scenario).flows[0].delivery == 1

@@ -87,6 +87,7 @@ class SimNode:
         self._backlog: deque[Callable[[], None]] | None = None  # while the daemon is paused
         self._exited: Router | None = None
         self._plugged = True
+        self._had_interface = False
 
     def start(self, snapshot: dict[str, Any] | None = None) -> None:
         now = self._clock.now
@@ -102,7 +103,7 @@ class SimNode:
             link_cost=self.link_cost,
             snapshot=snapshot,
         )
-        self._wake_s = math.inf
+        self._wake_s, self._had_interface = math.inf, False
         self.router.set_attached(now, self.table.attached, ())
         self._tell_interfaces()
         if self.router.ett:
@@ -117,9 +118,14 @@ class SimNode:
     def undergo(self, action: str) -> None:
         """One of a scenario's events that leave the box's power on."""
         router = self.router
-        if router is None or router is self._exited:
+        if router is None:
             return
-        if action == "pause":
+        if router is self._exited:  # the box goes on, and the next daemon finds it as it is then
+            if action in ("unplug", "plug"):
+                self._plugged = action == "plug"
+            elif action in ("withdraw", "announce"):
+                self.table.attached = self.settings.announce if action == "announce" else ()
+        elif action == "pause":
             self._backlog = self._backlog or deque()
         elif action == "resume":
             self._resume(router)
@@ -146,6 +152,10 @@ class SimNode:
         assert self.router is not None
         interface = self.config.interface(INTERFACE, self.address)
         interface = replace(interface, retries=self._network.air.channel.retries > 0)
+        if self._plugged and not self._had_interface:
+            # Only now is a snapshot restored. No number that the router had before has left it.
+            self._had_interface = True
+            self._network.checker.forget(self.address)
         self.router.set_interfaces(self._clock.now, [interface] * self._plugged)
         self.act("its interface comes or goes")
 
