@@ -40,6 +40,9 @@ class Audience:
         to_beat = entry.to_beat
         # Counts of probes tell a third link's cost only with ETX, and a retry takes no chances.
         prunes = self._node.policy.uses.pruning and metric.LEAST_LINK_COST and not entry.is_retry
+        # If the originator or a relay knew a route, a link that probes still list may have gone.
+        was_known = entry.attempt and not request.unknown_sequence and not entry.is_advert
+        least_risk = LOST_LINK_RISK if was_known else 0.0
         gain = self.least_gain
         for neighbour in self._neighbours:
             link = neighbour.link
@@ -51,7 +54,9 @@ class Audience:
                 cost + least_rest <= to_beat
                 and cost < entry.heard.get(link, INFINITY) * (1 - gain)
                 and may_have_missed(neighbour, copies_sent)
-                and not (prunes and self._is_served(neighbour, entry, cost / (1 - gain)))
+                and not (
+                    prunes and self._is_served(neighbour, entry, cost / (1 - gain), least_risk)
+                )
                 and not (prunes and self._has_better_way(neighbour))
             ):
                 waiting.append(neighbour)
@@ -73,12 +78,11 @@ class Audience:
                 return True
         return False
 
-    def _is_served(self, neighbour: Neighbour, entry: RreqEntry, cost: float) -> bool:
+    def _is_served(
+        self, neighbour: Neighbour, entry: RreqEntry, cost: float, least_risk: float
+    ) -> bool:
         """Whether it has very likely heard as good a way back from others that this node heard."""
         heard_by_it, link, missed = neighbour.measure.counts, neighbour.link, 1.0
-        # A RREQ for a route that was known follows the loss of a link, which probes still list.
-        request = entry.request
-        asks_again = entry.attempt and not request.unknown_sequence and not entry.is_advert
         for other, other_cost in entry.heard.items():
             there = heard_by_it.get(other.address)
             sender = self._neighbours.get(other) if there else None
@@ -86,5 +90,5 @@ class Audience:
             if there and back and other.interface == link.interface:
                 etx = UNIT * PROBE_WINDOW**2 / (there * back)
                 if other_cost + etx <= cost:
-                    missed *= max(1 - there / PROBE_WINDOW, LOST_LINK_RISK if asks_again else 0)
+                    missed *= max(1 - there / PROBE_WINDOW, least_risk)
         return missed < MISS_RISK / 2

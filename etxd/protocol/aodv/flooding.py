@@ -215,9 +215,10 @@ class Flooding:
         # On a shared radio the copies collide, and links that move only seem lossy. Another try
         # may pass where this did not, so there only a discovery that keeps failing has copies.
         if not entry.attempt or entry.attempt.number <= SINGLE_COPY_TRIES:
+            if self._neighbours.moving:
+                return
             radios = {name for name, each in node.interfaces.items() if each.retries}
             doubtful = [each for each in doubtful if each.link.interface not in radios]
-            doubtful *= not self._neighbours.moving
         if not doubtful or self._neighbours.queueing_s:
             return
         if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):

@@ -83,8 +83,8 @@ class RerrSender:
         route = self._routes.get(address)
         if route is None:
             return
+        opposite = sequence == 0 and are_opposite(route.sequence, 0)  # see OwnSequence.raise_to
         # Invalidation accounts for a lead of one.
-        opposite = sequence == 0 and are_opposite(route.sequence, 0)
         if not opposite and not is_newer(route.sequence, successor(sequence)):
             return
         if self._rate.take(node.now, node.policy.settings.error_rate):
@@ -94,8 +94,10 @@ class RerrSender:
     def _send(self, error: RouteError, links: Sequence[Link]) -> None:
         """With no `links`, send to all."""
         node = self._node
-        rate = node.policy.settings.error_rate  # hints may take only half of it
-        if not self._rate.take(node.now, rate - rate // 2 * error.no_delete):
+        rate = node.policy.settings.error_rate
+        if error.no_delete:  # a hint must leave room for the loss of a route
+            rate -= rate // 2
+        if not self._rate.take(node.now, rate):
             return  # the next packet that finds no route brings another
         if 0 < len(links) <= (MAX_UNICASTS if node.policy.uses.acks else 1):
             for link in links:
