@@ -30,6 +30,7 @@ def test_row_28_traffic_flows_on_while_the_only_relays_daemon_is_stopped(rig):
             relay.daemon.send_signal(signal.SIGCONT)
             wait(forth, 3)
         assert (forth.lost(), back.lost()) == (0, 0)
+    assert "lost the link" not in a.log + c.log  # or the packets were only held until it woke
 
 
 def test_a_request_that_waited_through_a_long_stall_makes_no_loop_and_no_storm(rig):

@@ -51,6 +51,11 @@ class Delivery:
         error = sqrt(max(self.ratio * (1 - self.ratio), 0) / size)
         return max(self.ratio - CAUTION * (1 - size / HISTORY) * error, self.ratio / 2)
 
+    def retract(self, probes: int) -> None:
+        """The last few were counted as lost, but had not been sent."""
+        self._samples = deque(list(self._samples)[:-probes], maxlen=HISTORY)
+        self._update()
+
     def restart(self, ratio: float, probes: int) -> None:
         self._samples = deque([ratio] * probes, maxlen=HISTORY)
         self._perfect_run = probes if ratio == 1 else 0

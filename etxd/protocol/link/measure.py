@@ -40,8 +40,12 @@ class LinkMeasure:
         steps = self._steps_to(probe_id, now)
         if steps == 0:
             return
-        for _ in range(min(steps - 1 - self._overdue, HISTORY)):
+        lost = steps - 1 - self._overdue
+        for _ in range(min(lost, HISTORY)):
             self._record_slot(0)
+        if lost < 0:  # its daemon stood still
+            self.window = deque(list(self.window)[:lost], maxlen=PROBE_WINDOW)
+            self.reverse.retract(-lost)
         self._record_slot(1)
         self._last_id, self._overdue, self.probed_at = probe_id, 0, now
         self.stopped = False

@@ -130,6 +130,14 @@ class Neighbours:
         if neighbour.state is LinkState.DOWN:
             self.review(neighbour)
 
+    def count_silence(self, neighbour: Neighbour) -> None:
+        """A suspect neighbour may be paused. Its next probe's ID will show what was lost."""
+        node = self._node
+        if neighbour.state is not LinkState.SUSPECT and (
+            neighbour.measure.record_silence(node.now - 2 * node.lag_s) or not neighbour.up
+        ):
+            self.review(neighbour)
+
     def review(self, neighbour: Neighbour) -> None:
         """Act on what probes or HELLOs say of the link."""
         now, due = self._node.now, self._silent_at(neighbour)

@@ -168,8 +168,7 @@ class Probes:
         counts = []
         for neighbour in self._neighbours:
             if neighbour.link.interface == interface.name:
-                if neighbour.measure.record_silence(node.now - 2 * node.lag_s) or not neighbour.up:
-                    self._neighbours.review(neighbour)
+                self._neighbours.count_silence(neighbour)
                 if count := neighbour.measure.count(scaled=node.policy.uses.long_memory):
                     counts.append((neighbour.link.address, count))
         if sender.sent < MARKED_PROBES:

@@ -84,6 +84,20 @@ def test_a_pause_of_the_only_relay_leaves_no_gap(to, pause_s, packets):
     assert mesh.gap_s("S", to, pause_s + 15, end="D") == 0
 
 
+@pytest.mark.parametrize("packets", [1, 50])
+@pytest.mark.parametrize("age_s", [3, 60])
+@pytest.mark.parametrize("first_s", [3, 8])
+def test_a_pause_does_not_count_against_the_link_in_the_next_one(first_s, age_s, packets):
+    mesh = Mesh(line("SBD")).warm(age_s)
+    mesh.flow("S", "D", packets)
+    mesh.flow("D", "S", packets)
+    mesh.warm(3)
+    for pause_s in (first_s, 8, 8):
+        mesh.pause("B", pause_s)
+        assert mesh.gap_s("S", "D", pause_s + 2) == 0
+    assert mesh.neighbour("S", "B").reverse_delivery == 1
+
+
 def test_a_flow_goes_round_a_paused_relay():
     mesh = flowing("S-A A-D S-X X-Y Y-D")
     mesh.pause("A", 10)
