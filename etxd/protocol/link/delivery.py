@@ -66,30 +66,31 @@ class Delivery:
         prior = PRIOR_WEIGHT * max(1 - size / PROBE_WINDOW, 0)
         self.ratio = (sum(self._samples) + prior * PRIOR_RATIO) / (size + prior)
 
-    def _chance(self, recent: int, hits: range, probes: int) -> float:
-        """Of so many hits in `probes`, given all but the last `recent` samples.
-
-        The distribution is beta-binomial, since the older samples are themselves few.
-        """
-        size = len(self._samples) - recent
-        if size < LEAST_EVIDENCE:
-            return 1.0
-        heard = sum(islice(self._samples, size))
-        a, b = heard + 1, size - heard + 1
-        base = _log_beta(a, b)
-        return sum(comb(probes, k) * exp(_log_beta(a + k, b + probes - k) - base) for k in hits)
+    def older(self, recent: int) -> tuple[float, int]:
+        """The probes heard, and those sent, before the last `recent`."""
+        size = max(len(self._samples) - recent, 0)
+        return sum(islice(self._samples, size)), size
 
     def _surprises(self, count: int) -> bool:
         recent = count / PROBE_WINDOW
         if abs(recent - self.ratio) < 0.15:
             return False
         tail = range(count + 1) if recent < self.ratio else range(count, PROBE_WINDOW + 1)
-        return self._chance(PROBE_WINDOW, tail, PROBE_WINDOW) < SURPRISE
+        return chance(tail, PROBE_WINDOW, *self.older(PROBE_WINDOW)) < SURPRISE
 
     def _has_healed(self, run: int) -> bool:
         if not self._perfect_run or self.ratio == 1:
             return False
-        return self._chance(self._perfect_run, range(run, run + 1), run) < SURPRISE
+        return chance(range(run, run + 1), run, *self.older(self._perfect_run)) < SURPRISE
+
+
+def chance(hits: range, probes: int, heard: float, sent: float) -> float:
+    """Of so many hits in `probes`, after `heard` of `sent`: beta-binomial, since those are few."""
+    if sent < LEAST_EVIDENCE:
+        return 1.0
+    a, b = heard + 1, sent - heard + 1
+    base = _log_beta(a, b)
+    return sum(comb(probes, k) * exp(_log_beta(a + k, b + probes - k) - base) for k in hits)
 
 
 def _log_beta(a: float, b: float) -> float:

@@ -141,6 +141,8 @@ class Neighbours:
     def review(self, neighbour: Neighbour) -> None:
         """Act on what probes or HELLOs say of the link."""
         now, due = self._node.now, self._silent_at(neighbour)
+        if neighbour.watched and not self.queueing_s:  # a queue's frames collide with probes
+            neighbour.measure.notice_fade()
         etx = self._measured_etx(neighbour)
         if now < due and etx != INFINITY:
             if not neighbour.up:
