@@ -10,6 +10,8 @@ from etxd.protocol.numbers import INFINITY, LARGEST_COST, UNIT
 from etxd.protocol.wire.extensions import Extension
 from etxd.protocol.wire.messages import Message, RouteReply, RouteRequest
 
+RETRY_SURCHARGE = 0.25  # of a transmission, for each expected retransmission
+
 
 class Metric:
     """Costs add along a path, and every link's is above zero."""
@@ -35,6 +37,10 @@ class Metric:
         if factor is None or cost == INFINITY:
             return cost
         return min(max(round(cost * factor), 1), LARGEST_COST)
+
+    def rank(self, cost: int, hops: int) -> int:
+        """What two routes are compared by. Feasibility goes by the cost alone."""
+        return cost
 
     def advertised(self, message: RouteRequest | RouteReply) -> int:
         """The cost of the sender's route."""
@@ -65,6 +71,12 @@ class Hops(Metric):
 class Etx(Metric):
     LABEL = "ETX"
     LEAST_LINK_COST = UNIT
+
+    def rank(self, cost: int, hops: int) -> int:
+        """Near a tie the cleaner links win: a retry waits longer, and a frame has only so many."""
+        if cost == INFINITY or not self._node.policy.uses.clean_paths:
+            return cost
+        return cost + round(RETRY_SURCHARGE * max(cost - hops * UNIT, 0))
 
     def _measured_cost(self, neighbour: Neighbour, destination: Address) -> int:
         return neighbour.etx

@@ -194,6 +194,8 @@ class RouteTable:
     ) -> Verdict:
         if offer.sequence != route.sequence:
             return Verdict.NEWER
+        cost = self._metric.rank(cost, offer.hops)
+        rival_cost = self._metric.rank(rival_cost, route.hops)
         if cost < rival_cost:
             verdict = Verdict.BETTER
         elif cost == rival_cost and offer.hops < route.hops:
