@@ -23,6 +23,7 @@ START_UP_S, START_UP_WAIT_S = 10.0, 0.4
 GRACE_S = 1.5  # for tries that the rate limit holds back
 QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
 LOCAL_TTL, DENSE_NEIGHBOURS = 2, 5  # with fewer, a way round one link often takes three hops
+REPAIR_FLOODS = 3
 PATH_LAGS = 20  # the hops of a RREQ and its RREP
 MAX_FAILURES = 1024
 FAILURE_MEMORY_S = 30.0
@@ -68,6 +69,7 @@ class Discoveries:
         self._running: dict[Address, Discovery] = {}
         self._unknown: dict[Address, Discovery] = {}  # never heard of; the oldest is first
         self._failures: Recent[Address, _Failures] = Recent(MAX_FAILURES)
+        self._lull = IDLE
         self.ended: Signal[[Address]] = Signal()
         self.failed: Signal[[Address, bool]] = Signal()  # and whether it was a local repair
         queue.sent.connect(self._await_reply)
@@ -79,30 +81,18 @@ class Discoveries:
         self, destination: Address, purpose: Purpose, source: Address = 0, *, ipv6: bool = False
     ) -> None:
         """Search the whole mesh, for traffic that starts here."""
-        running, known = self._running.get(destination), self._is_known(destination)
+        running = self._running.get(destination)
         if running and not running.local:
             running.wanted.ipv6 |= ipv6
             running.wanted.packets += 1
             return
         if running:
             self._end(running)
-        route, policy = self._routes.get(destination), self._node.policy
-        hopeless = not known and self._failures.get(destination, self._node.now) is not None
-        plan = [*self.local_try(route), *_plan(policy, route.hops if route else None, hopeless)]
-        self._begin(
-            Wanted(destination, source, known, ipv6, tries=int(hopeless), floods=int(hopeless)),
-            purpose,
-            plan,
-            local=False,
-        )
+        self._begin(Wanted(destination, source, ipv6=ipv6), purpose, local=False)
 
     def repair(self, destination: Address, *, ipv6: bool = False) -> None:
-        """RFC 3561 §6.12: search near a break, for other nodes' traffic."""
-        route = self._routes.get(destination)
-        plan = list(_repair_plan(self._node.policy, route.hops if route else None))
-        plan[:1] = self.local_try(route) or plan[:1]
-        wanted = Wanted(destination, 0, self._is_known(destination), ipv6)
-        self._begin(wanted, Purpose.REPAIR, plan, local=True)
+        """RFC 3561 §6.12: search from the break, for other nodes' traffic."""
+        self._begin(Wanted(destination, ipv6=ipv6), Purpose.REPAIR, local=True)
 
     def local_try(self, route: Route | None) -> list[Try]:
         """A RREQ need only reach the rest of a route in use. An older node would not pass it on."""
@@ -132,19 +122,38 @@ class Discoveries:
             duration_ms = 1000 * node.stretch * (node.now - discovery.started_at)
             node.emit(SearchSucceeded(route.destination, discovery.purpose, duration_ms))
             self.ended(route.destination)
+            self._lull.cancel()
+            self._lull = node.after(QUICK_WAIT_S, lambda: self._retry_rest(discovery.sent_at))
 
-    def _begin(self, wanted: Wanted, purpose: Purpose, plan: list[Try], *, local: bool) -> None:
+    def _begin(self, wanted: Wanted, purpose: Purpose, *, local: bool) -> None:
         node, destination = self._node, wanted.destination
+        wanted.known = self._is_known(destination)
         if not wanted.known and not self._make_room():
             node.emit(Refuse(destination, notify=True))
             self.ended(destination)
             return
+        hopeless = not wanted.known and self._failures.get(destination, node.now) is not None
+        wanted.tries = wanted.floods = int(hopeless)
+        route = self._routes.get(destination)
+        plan = self.local_try(route)
+        if not node.policy.uses.quick_retries:
+            plan += (_rfc_repair_plan if local else _rfc_plan)(node.policy, route)
+        else:
+            plan += _quick_plan(node.policy, route, self._waits(local, hopeless))
         give_up_at = node.now + node.ready_in_s + sum(each.wait_s for each in plan) + GRACE_S
         discovery = Discovery(wanted, purpose, plan, node.now, give_up_at, local)
         self._running[destination] = discovery
         if not wanted.known:
             self._unknown[destination] = discovery
         self._try(discovery)
+
+    def _waits(self, local: bool, hopeless: bool) -> list[float]:
+        """After each flood, as shares of NET_TRAVERSAL_TIME: a lost flood is the common case."""
+        floods = self._node.policy.settings.request_retries + 3
+        waits = [1.0, 1.0] if hopeless else [min(2**n / 8, 0.5) for n in range(floods)]
+        if self._neighbours.moving:  # a partition may soon end, so wait as long as the RFC would
+            return [*waits, 1.0, 1.0]
+        return [1 / 8] * REPAIR_FLOODS if local else waits  # the source should soon be told
 
     def _is_known(self, destination: Address) -> bool:
         links = (Link(name, destination) for name in self._node.interfaces)
@@ -173,6 +182,12 @@ class Discoveries:
         discovery.wanted.ttl = discovery.plan[0].ttl
         self._try_in(discovery, discovery.give_up_at - node.now)
         self._queue.add(discovery.wanted)
+
+    def _retry_rest(self, sent_at: float) -> None:
+        """That RREQ got through and its RREPs have stopped coming, so the missing ones are lost."""
+        for discovery in list(self._running.values()):
+            if discovery.sent_at == sent_at and discovery.wanted.known and discovery.plan:
+                self._try(discovery)
 
     def _await_reply(self, wanted: Wanted) -> None:
         node, discovery = self._node, self._running.get(wanted.destination)
@@ -211,34 +226,33 @@ class Discoveries:
         self._unknown.pop(discovery.wanted.destination, None)
 
 
-def _plan(policy: Policy, last_hops: int | None, hopeless: bool) -> Iterator[Try]:
-    diameter, retries = policy.net_diameter, policy.settings.request_retries
-    if policy.expanding_ring:
-        first = TTL_START if last_hops is None else last_hops + TTL_INCREMENT
-        for ttl in range(first, max(TTL_THRESHOLD, first) + 1, TTL_INCREMENT):
-            if ttl < diameter:
-                yield Try(ttl, policy.ring_traversal_s(ttl))
-    if not policy.uses.quick_retries:
-        yield from (Try(diameter, policy.net_traversal_s * 2**n) for n in range(retries + 1))
-    elif hopeless:
-        yield from [Try(diameter, policy.net_traversal_s)] * 2
-    else:
-        # The RFC's first wait is for the worst case, but a lost flood is the common one.
-        if last_hops is not None:
-            yield Try(diameter, _quick_wait_s(policy, last_hops))
-        for n in range(retries + 3):
-            yield Try(diameter, policy.net_traversal_s * min(2**n / 8, 0.5))
+def _rfc_plan(policy: Policy, last: Route | None) -> Iterator[Try]:
+    """RFC 3561 §6.3."""
+    yield from _rings(policy, last)
+    for n in range(policy.settings.request_retries + 1):
+        yield Try(policy.net_diameter, policy.net_traversal_s * 2**n)
 
 
-def _repair_plan(policy: Policy, last_hops: int | None) -> Iterator[Try]:
-    """The hops to the traffic's source are not known here, so only the RFC's lower bound is."""
+def _rfc_repair_plan(policy: Policy, last: Route | None) -> Iterator[Try]:
+    """§6.12. The hops to the traffic's source are not known here, so only the lower bound is."""
     diameter = policy.net_diameter
-    ttl = diameter if last_hops is None else min(last_hops + LOCAL_ADD_TTL, diameter)
-    if policy.uses.quick_retries:
-        yield Try(ttl, _quick_wait_s(policy, min(ttl, diameter // 4)))
-        yield Try(diameter, _quick_wait_s(policy, min(2 * ttl, diameter)))
-    else:
-        yield Try(ttl, policy.ring_traversal_s(ttl))
+    ttl = min(last.hops + LOCAL_ADD_TTL, diameter) if last else diameter
+    yield Try(ttl, policy.ring_traversal_s(ttl))
+
+
+def _quick_plan(policy: Policy, last: Route | None, waits: list[float]) -> Iterator[Try]:
+    yield from _rings(policy, last)
+    if last:
+        yield Try(policy.net_diameter, _quick_wait_s(policy, last.hops))
+    yield from (Try(policy.net_diameter, share * policy.net_traversal_s) for share in waits)
+
+
+def _rings(policy: Policy, last: Route | None) -> Iterator[Try]:
+    """RFC 3561 §6.4."""
+    first = last.hops + TTL_INCREMENT if last else TTL_START
+    for ttl in range(first, max(TTL_THRESHOLD, first) + 1, TTL_INCREMENT):
+        if policy.expanding_ring and ttl < policy.net_diameter:
+            yield Try(ttl, policy.ring_traversal_s(ttl))
 
 
 def _quick_wait_s(policy: Policy, hops: int) -> float:
