@@ -92,6 +92,7 @@ local MESSAGES = {
       { "reply", 0x80 },
       { "unanswered", 0x40 },
       { "using", 0x20 },
+      { "seldom", 0x10 },
     },
   },
   [7] = {

@@ -81,7 +81,7 @@ class Stack:
         self.probes = probes = Probes(
             node, outbox, neighbours, self.features, lambda: self.own.sequence, self._riders
         )
-        self.watch = Watch(node, outbox, neighbours, self.unicast, Pulses(node, outbox, probes))
+        self.watch = Watch(node, outbox, neighbours, Pulses(node, outbox, probes))
 
         verifier.peer_verified.connect(lambda link: probes.probe_early(link.interface))
         self.acks.answered.connect(neighbours.record_round_trip)

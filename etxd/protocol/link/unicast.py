@@ -61,7 +61,8 @@ class Unicast:
             return True
         # A full queue drops frames on any link, and a renewal lost on its path would move the flow.
         renewal = find(message.extensions, Renewal)
-        if node.now < neighbour.heavy_until or (renewal and renewal.on_path):
+        queues = node.now < neighbour.heavy_until and neighbour.round_trip.is_loaded(node.now, 1)
+        if queues or (renewal and renewal.on_path):
             return True
         # Repeats on top of the link layer's own would jam the channel.
         return neighbour.etx > UNIT and not node.interfaces[link.interface].retries

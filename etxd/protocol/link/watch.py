@@ -7,15 +7,15 @@ the link is suspect. Misses are counted, not timed, so a stall of this node's co
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
-from math import inf
+from math import inf, sqrt
 
 from etxd.protocol.addresses import Link
 from etxd.protocol.link.alarm import LossAlarm
+from etxd.protocol.link.lease import Lease
 from etxd.protocol.link.measure import JITTER
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.pulses import Pulses
 from etxd.protocol.link.state import LinkNews, LinkState
-from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT, tries_needed
 from etxd.protocol.policy import IN_USE_S
@@ -23,11 +23,6 @@ from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.messages import Check
 
-BURST_S = 1.5
-HEAVY_PACKETS = 12  # a second; a lighter flow loses under a dozen in the wait for a probe
-# A neighbour's word that it uses the link holds for as long as the use has lasted, within these.
-LEASE_RANGE_S = (6.0, 18.0)
-LEASE_MARGIN_S = 1.5
 SILENCE_RISK = 0.03  # of starting a run of checks for ordinary losses
 MOST_SILENT_PULSES, MOST_SILENT_PROBES = 8, 2
 SUSPICION_RISK = 1e-6  # of a run of ordinary losses looking like a break
@@ -44,6 +39,7 @@ RECHECK_S = 0.7  # between checks, while they are answered and probes stay away
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 FADING_CHECK_S = 0.15  # and a link that has worsened may go on
 DRIVER_RUNS = (1.0, 4.0)  # a second, and seconds saved up: some drivers report every retry
+WARNING_RISK, MOST_WARNINGS = 0.01, 8  # that all copies of the news of a worsening are lost
 MAX_UNANSWERED = 128  # half of the IDs
 
 
@@ -51,12 +47,8 @@ MAX_UNANSWERED = 128  # half of the IDs
 class _Watched:
     neighbour: Neighbour
     alarm: LossAlarm
-    since: float
+    lease: Lease
     needed_until: float = -inf  # this node sends data over the link
-    burst_until: float = -inf  # and much of it
-    heavy_until: float = -inf  # for over a second
-    leased_until: float = -inf  # the neighbour believes that, and pulses
-    used_until: float = -inf  # the neighbour sends much data over it, and pulses
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
     answered_at: float = -inf
@@ -75,13 +67,11 @@ class Watch:
         node: LocalNode,
         outbox: Outbox,
         neighbours: Neighbours,
-        unicast: Unicast,
         pulses: Pulses,
     ) -> None:
         self._node = node
         self._outbox = outbox
         self._neighbours = neighbours
-        self._unicast = unicast
         self._pulses = pulses
         self._watched: dict[Link, _Watched] = {}
 
@@ -91,18 +81,21 @@ class Watch:
         if neighbour and (watched := self._watch(neighbour)):
             now = self._node.now
             watched.needed_until = now + IN_USE_S
-            lasting = packets == inf or now < watched.burst_until  # one burst is no heavy use
-            if packets >= HEAVY_PACKETS:
-                watched.burst_until = now + BURST_S
-            if packets >= HEAVY_PACKETS and lasting:
-                watched.heavy_until = watched.needed_until
-                neighbour.heavy_until = max(neighbour.heavy_until, watched.needed_until)
+            watched.lease.note_use(now, packets)
+            neighbour.heavy_until = max(neighbour.heavy_until, watched.lease.heavy_until)
             self._plan(watched)
 
     def driver_reported(self, link: Link) -> None:
-        """Data may have been lost. Failures on an idle link are those of checks, and no news."""
+        """Data may have been lost. Failures on an idle link are those of checks, and no news.
+
+        On a still mesh most are collisions, and a light flow can wait for a missing probe.
+        """
         node, watched = self._node, self._watched.get(link)
-        if watched and node.now < watched.needed_until and node.policy.uses.driver_reports:
+        if watched is None or not node.policy.uses.driver_reports:
+            return
+        if node.now < (
+            watched.needed_until if self._neighbours.moving else watched.lease.heavy_until
+        ):
             if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
                 self.check_now(link)
             watched.frames_fail, watched.holds = True, False  # so it is no queue, and no pause
@@ -129,7 +122,8 @@ class Watch:
 
     def users(self) -> list[Link]:
         """The neighbours that say that they send traffic through this node."""
-        return [link for link, each in self._watched.items() if self._node.now < each.used_until]
+        now = self._node.now
+        return [link for link, each in self._watched.items() if now < each.lease.used_until]
 
     def probe_heard(self, neighbour: Neighbour) -> None:
         """Its counts show what its probes cannot: that this node's frames no longer arrive."""
@@ -148,8 +142,9 @@ class Watch:
         if check.delivery and self._node.policy.uses.loss_alarm:
             self._neighbours.degrade(neighbour, check.delivery / 255)
         if check.using and (watched := self._watch(neighbour)):
-            watched.used_until = neighbour.heavy_until = self._node.now + self._lease_s(watched)
-            self._pulses.keep_up(neighbour.link.interface, watched.used_until)
+            watched.lease.note_neighbours_use(self._node.now, seldom=check.seldom)
+            until = neighbour.heavy_until = watched.lease.used_until
+            self._pulses.keep_up(neighbour.link.interface, until, seldom=check.seldom)
             self._plan(watched)
         if (
             check.unanswered
@@ -165,25 +160,19 @@ class Watch:
         if answers and not neighbour.watched and self._node.policy.uses.watch:
             neighbour.watched = True
             alarm = LossAlarm(UNIT / neighbour.usual_etx)
-            self._watched[neighbour.link] = _Watched(neighbour, alarm, self._node.now)
+            self._watched[neighbour.link] = _Watched(neighbour, alarm, Lease(self._node.now))
         return self._watched.get(neighbour.link)
-
-    def _lease_s(self, watched: _Watched) -> float:
-        least_s, most_s = LEASE_RANGE_S
-        return min(max(self._node.now - watched.since, least_s), most_s)
-
-    def _is_pulsed(self, watched: _Watched) -> bool:
-        return self._node.now < max(watched.leased_until, watched.used_until)
 
     def _silent_beats(self, ratio: float, pulsed: bool) -> int:
         most = MOST_SILENT_PULSES if pulsed else MOST_SILENT_PROBES
         return tries_needed(ratio, SILENCE_RISK, most)
 
     def _silent_at(self, watched: _Watched) -> float:
-        neighbour, pulsed = watched.neighbour, self._is_pulsed(watched)
+        now, neighbour = self._node.now, watched.neighbour
+        pulsed = watched.lease.is_pulsed(now)
         beat_s = (1 + JITTER) * neighbour.measure.interval_s
         if pulsed:
-            beat_s = min(beat_s, self._node.policy.settings.check_interval)
+            beat_s = min(beat_s, self._pulses.interval_s(seldom=watched.lease.is_seldom(now)))
         beats = self._silent_beats(neighbour.measure.reverse.ratio, pulsed)
         if not pulsed and neighbour.heard_at > neighbour.measure.probed_at + beats * beat_s:
             return neighbour.heard_at + RECHECK_S  # unicast still passes, but the link may be dying
@@ -195,16 +184,15 @@ class Watch:
     def _next_check_at(self, watched: _Watched) -> float:
         now, neighbour = self._node.now, watched.neighbour
         due, timeout_s = self._silent_at(watched), self._neighbours.timeout_s(neighbour)
-        if not self._is_pulsed(watched):
-            return now if now < watched.heavy_until else due
+        due = min(due, watched.lease.renew_at(now))
+        if not watched.lease.is_pulsed(now):
+            return due
         if watched.alarm.needs_more_checks and not neighbour.round_trip.is_congested(now):
             due = min(due, watched.answered_at + timeout_s)
         elif self._neighbours.has_lately_worsened(neighbour):
             due = min(due, watched.answered_at + max(timeout_s, FADING_CHECK_S))
         elif timeout_s > SLOW_TIMEOUT_S:
             due = min(due, watched.answered_at + SLOW_CHECK_S)
-        if now < watched.heavy_until:
-            due = min(due, watched.leased_until - LEASE_MARGIN_S)
         return due
 
     def _plan(self, watched: _Watched) -> None:
@@ -218,7 +206,7 @@ class Watch:
 
     def _look(self, watched: _Watched) -> None:
         now, neighbour = self._node.now, watched.neighbour
-        if now >= watched.needed_until and not self._is_pulsed(watched):
+        if now >= watched.needed_until and not watched.lease.is_pulsed(now):
             self.forget(neighbour.link)
         elif now < self._next_check_at(watched):
             self._plan(watched)
@@ -267,11 +255,14 @@ class Watch:
         check = Check(
             check_id=watched.next_id,
             unanswered=neighbour.state is LinkState.SUSPECT,
-            using=now < watched.heavy_until,
+            using=now < watched.lease.heavy_until,
+            seldom=watched.lease.wants_seldom(now) and neighbour.features is not None,
         )
         self._outbox.unicast(check, neighbour.link)
         if check.using:
-            self._pulses.keep_up(neighbour.link.interface, now + self._lease_s(watched))
+            self._pulses.keep_up(
+                neighbour.link.interface, watched.lease.end(now), seldom=check.seldom
+            )
         watched.next_id = (check.check_id + 1) % 256
         watched.unanswered[check.check_id] = now
         if len(watched.unanswered) > MAX_UNANSWERED:
@@ -299,9 +290,7 @@ class Watch:
         sent_at = oldest[1]
         self._neighbours.record_round_trip(neighbour.link, sent_at)
         watched.misses, watched.answered_at = 0, now
-        if sent_at < watched.heavy_until:
-            watched.leased_until = sent_at + self._lease_s(watched)
-            self._pulses.keep_up(neighbour.link.interface, watched.leased_until)
+        watched.lease.note_answer(sent_at)
         self._neighbours.change(neighbour, LinkNews.ANSWERED)
         if self._node.policy.uses.loss_alarm:
             delivery = watched.alarm.record(lost, UNIT / neighbour.usual_etx)
@@ -312,9 +301,10 @@ class Watch:
                 and delivery * neighbour.usual_etx < UNIT
                 and not neighbour.round_trip.has_queued(now)
             ):
-                # The neighbour must know the new cost before a RREQ arrives.
+                # The neighbour must know before a RREQ arrives, so there is no time for an ACK.
                 warning = Check(check_id=check.check_id, delivery=round(255 * delivery) or 1)
-                self._unicast.send(warning, neighbour.link)
+                for _ in range(tries_needed(sqrt(delivery), WARNING_RISK, MOST_WARNINGS)):
+                    self._outbox.unicast(warning, neighbour.link)
                 self._neighbours.degrade(neighbour, delivery)
         watched.timer.cancel()
         self._plan(watched)

@@ -115,7 +115,7 @@ LAYOUTS: dict[int, Layout] = {
             Check,
             struct.Struct("!BBB"),
             ("flags", "check_id", "delivery"),
-            {"reply": 0x80, "unanswered": 0x40, "using": 0x20},
+            {"reply": 0x80, "unanswered": 0x40, "using": 0x20, "seldom": 0x10},
         ),
         Layout(Notice, struct.Struct("!x"), ()),
         Layout(Challenge, struct.Struct("!BQ"), ("flags", "nonce"), {"reply": 0x80}),

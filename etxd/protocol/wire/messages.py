@@ -94,6 +94,7 @@ class Check(Message):
     """An echo across a link that carries traffic.
 
     `unanswered`: the sender has heard no reply for too long. `using`: it sends data this way.
+    `seldom`: so little that fewer signs of life will do.
     `delivery`: if not zero, the link has got worse, and this many round trips in 255 succeed.
     """
 
@@ -101,6 +102,7 @@ class Check(Message):
     reply: bool = False
     unanswered: bool = False
     using: bool = False
+    seldom: bool = False
     check_id: int
     delivery: int = 0
 

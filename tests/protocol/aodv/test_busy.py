@@ -168,13 +168,14 @@ def test_in_a_clique_only_the_originator_broadcasts():
     assert [sent.sender for sent in mesh.messages(RouteRequest)] == ["A"]
 
 
-@pytest.mark.parametrize(("packets", "gap_s"), [(2, 2), (50, 0.7)])
+@pytest.mark.parametrize(("packets", "gap_s"), [(2, 2), (20, 0.9), (50, 0.7)])
 @pytest.mark.parametrize("cut", ["A-B", "A>B"])
 def test_a_link_is_watched_in_proportion_to_its_traffic(cut, packets, gap_s):
     mesh = Mesh("S-A A-B B-D A-X X-Y Y-B").warm()
     mesh.flow("S", "D", packets)
     mesh.warm(10).run(10)
-    assert bool(mesh.messages(Notice)) == (packets == 50)
+    pulses = len(mesh.messages(Notice, "A")) / 10
+    assert pulses == pytest.approx({2: 0, 20: 1, 50: 2.3}[packets], abs=0.4)
     mesh.set_loss(cut, 1)
     assert mesh.gap_s("S", "D", 5) < gap_s + 1.2 * (">" in cut)
 

@@ -7,7 +7,7 @@ import pytest
 from etxd.protocol.events import LinkSuspected, NeighbourLost, RouteChanged
 from etxd.protocol.settings import Settings
 from etxd.protocol.wire.extensions import Renewal, find
-from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteRequest
+from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteReply, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
 # A long path, a way round its second link, and bystanders that only a whole flood reaches.
@@ -70,19 +70,56 @@ def test_repairs_that_fail_together_share_one_error():
         mesh.flow("S", leaf)
     mesh.warm(4).set_loss("R-N", 1)
     mesh.call("R", "link_failed", mesh.link("R", "N"))
-    mesh.run_until(lambda: mesh.messages(RouteError, "R"), 2)
+    mesh.run_until(lambda: mesh.messages(RouteError, "R"), 3)
     assert len(mesh.messages(RouteError, "R")[0].message.unreachable) == len(leaves)
 
 
-def test_one_lost_frame_finds_a_cut_under_a_light_flow():
-    mesh = on_radios(flowing("S-A A-D S-B B-C C-D", packets=2))
+def moving(links, node, packets=2):
+    """Two good links of the node have just gone."""
+    mesh = on_radios(flowing(f"{links} {node}-V {node}-W", packets))
+    for other in "VW":
+        mesh.set_loss(f"{node}-{other}", 1)
+    return mesh.warm(10)
+
+
+def test_one_lost_frame_shows_a_moving_node_a_cut_under_a_light_flow():
+    mesh = moving("S-A A-D S-B B-C C-D", "S")
     mesh.set_loss("S-A", 1)
     mesh.call("S", "link_failed", mesh.link("S", "A"))
     mesh.run_until(lambda: mesh.way("S", "D") == "S-B-C-D", 0.25)
 
 
-def test_a_driver_that_reports_every_retry_costs_about_a_check_a_second():
+def test_a_still_node_takes_a_lost_frame_of_a_light_flow_for_a_collision():
     mesh = on_radios(flowing(line("SAD"), packets=2))
+    mesh.call("A", "link_failed", mesh.link("A", "D"))
+    mesh.run(1)
+    assert not mesh.messages(Check)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_relay_holds_packets_through_a_long_partition_only_while_it_moves(moves):
+    mesh = moving(line("SAD"), "A") if moves else on_radios(flowing(line("SAD"), packets=2))
+    mesh.set_loss("A-D", 1)
+    mesh.run(17)
+    assert (mesh.route("S", "D") is not None) == moves
+    mesh.set_loss("A-D", 0)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 8)
+
+
+def test_destinations_whose_replies_were_lost_are_asked_for_again_at_once():
+    leaves = [f"L{n}" for n in range(4)]
+    mesh = Mesh(" ".join(f"S-{leaf}" for leaf in leaves)).warm()
+    mesh.drop = lambda sent: sent.sender == "L3" and isinstance(sent.message, RouteReply)
+    for leaf in leaves:
+        mesh.send("S", leaf, 1)
+    mesh.run(0.1)
+    assert [leaf for leaf in leaves if not mesh.route("S", leaf)] == ["L3"]
+    mesh.drop = lambda sent: False
+    mesh.run_until(lambda: mesh.route("S", "L3"), 0.1)
+
+
+def test_a_driver_that_reports_every_retry_costs_about_a_check_a_second():
+    mesh = moving(line("SAD"), "A")
     for _ in range(150):
         mesh.call("A", "link_failed", mesh.link("A", "D"))
         mesh.run(0.2)

@@ -10,7 +10,9 @@ from etxd.protocol.events import (
     RouteChanged,
     SearchStarted,
 )
-from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteRequest
+from etxd.protocol.numbers import UNIT
+from etxd.protocol.wire.extensions import Age
+from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteReply, RouteRequest
 from tests.protocol.mesh import Mesh, line
 
 BYPASS = "S-A A-B B-D A-X X-Y Y-B"
@@ -42,7 +44,7 @@ def test_a_route_stays_while_it_carries_traffic_and_then_expires(settings):
 def test_a_break_with_no_way_round_reaches_the_source(settings):
     mesh = flowing(line("SABCD"), **settings)
     mesh.set_loss("B-C", 1)
-    mesh.run_until(lambda: mesh.route("S", "D") is None, 3.5 if settings else 14)
+    mesh.run_until(lambda: mesh.route("S", "D") is None, 3.5 if settings else 16)
     errors = [s for s in mesh.messages(RouteError) if not s.message.no_delete]
     told = [
         (s.sender, s.receiver) for s in errors if mesh.address["D"] in dict(s.message.unreachable)
@@ -97,12 +99,12 @@ def test_the_drivers_word_starts_the_checks_at_once():
     mesh.run_until(lambda: mesh.way("S", "D") == "S-A-X-Y-B-D", 0.3)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_flow_leaves_a_link_that_worsens(seed):
     mesh = flowing(TWO_WAYS, seed=seed)
     relay = mesh.path("S", "D")[1]
     mesh.set_loss(f"{relay}-D", 0.4)
-    mesh.run_until(lambda: mesh.path("S", "D")[1] != relay, 3)
+    mesh.run_until(lambda: mesh.path("S", "D")[1] != relay, 2)
 
 
 def test_a_flow_returns_to_a_healed_path_in_one_step():
@@ -201,3 +203,24 @@ def test_a_long_flow_checks_its_clean_links_seldom():
     mesh.run(100)
     asked = [sent for sent in mesh.messages(Check, "S") if not sent.message.reply]
     assert 5 <= len(asked) <= 7
+
+
+@pytest.mark.parametrize(
+    ("lossy_etx", "behaviour", "by"),
+    [(1.9, "default", "C"), (1.7, "default", "B"), (1.9, "paper", "B")],
+)
+def test_near_a_tie_the_path_that_loses_fewer_frames_wins(lossy_etx, behaviour, by):
+    """B offers one lossy link, and C two clean ones."""
+    mesh = Mesh("A-B A-C", behaviour=behaviour).warm()
+    for sender, hops, etx in (("B", 1, lossy_etx), ("C", 2, 2), ("B", 1, lossy_etx)):
+        reply = RouteReply(
+            hop_count=hops,
+            destination=mesh.resolve("10.0.5.5"),
+            destination_sequence=7,
+            originator=mesh.address["A"],
+            lifetime_ms=9000,
+            etx=round(etx * UNIT),
+            extensions=(Age(0),),
+        )
+        mesh.inject("A", sender, reply)
+    assert mesh.way("A", "10.0.5.5") == f"A-{by}"
