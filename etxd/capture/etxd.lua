@@ -355,7 +355,7 @@ local EXTENSIONS = {
       { "checksum", "number", 4 },
       { "base", "number", 4 },
       { "size", "number", 2 },
-      { "lifetime_s", "number", 4 },
+      { "lifetime_ms", "number", 4 },
     },
   },
   [35] = {

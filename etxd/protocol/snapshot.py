@@ -13,7 +13,7 @@ from etxd.protocol.link.measure import LinkMeasure
 from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.link.probes import Sender
 from etxd.protocol.networks.agreement import LOST_NEIGHBOUR_S
-from etxd.protocol.networks.directory import Record, checksum_of
+from etxd.protocol.networks.directory import LIFETIME_S, Record, checksum_of
 from etxd.protocol.networks.gateways import Entry
 from etxd.protocol.node import LocalNode
 from etxd.protocol.reservations.leases import Lease, Terms
@@ -67,7 +67,8 @@ def take(stack: Stack) -> Snapshot:
             for e in stack.gateways
         ],
         "records": [
-            [r.owner, r.version, r.expires_at, sorted(r.prefixes)] for r in stack.directory
+            [r.owner, r.version, r.expires_at - stack.directory.now, sorted(r.prefixes)]
+            for r in stack.directory
         ],
         "withdrawing": stack.agreement.withdrawing(),
         "leases": list(map(_lease, stack.reservations.leases)) if stack.reservations else [],
@@ -92,7 +93,7 @@ def read(snapshot: Snapshot, stack: Stack) -> Callable[[], None] | None:
         neighbours = [_read_neighbour(node, *each) for each in snapshot["neighbours"]]
         routes = [_read_route(*each) for each in snapshot["routes"]]
         entries = [_read_entry(*each) for each in snapshot["gateways"]]
-        records = [_read_record(*each) for each in snapshot["records"]]
+        records = [_read_record(stack.directory.now, *each) for each in snapshot["records"]]
         withdrawing = [Prefix(*each) for each in snapshot["withdrawing"]]
         leases = [_read_lease(*each) for each in snapshot["leases"]]
         stopped_s = node.now - snapshot["at"]
@@ -207,6 +208,7 @@ def _read_lease(
     return lease
 
 
-def _read_record(owner: Any, version: Any, expires_at: Any, listed: Any) -> Record:
+def _read_record(now: float, owner: Any, version: Any, left_s: Any, listed: Any) -> Record:
     prefixes = frozenset(Prefix(*each) for each in listed)
-    return Record(int(owner), int(version), checksum_of(prefixes), prefixes, float(expires_at))
+    expires_at = now + min(float(left_s), LIFETIME_S)
+    return Record(int(owner), int(version), checksum_of(prefixes), prefixes, expires_at)

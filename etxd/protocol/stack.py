@@ -164,7 +164,7 @@ class Stack:
         )
         gateways = self.gateways
         self.agreement = agreement = Agreement(node, neighbours)
-        updates = Updates(node, outbox, neighbours, features, unicast)
+        updates = Updates(node, outbox, neighbours, features, unicast, directory)
         self.exchange = exchange = Exchange(node, directory, agreement, updates)
         self.attached = attached = Attached(
             node, features, routes, discoveries, directory, gateways

@@ -7,7 +7,14 @@ from etxd.protocol.addresses import Address, Prefix
 from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.events import NetworksRefused, OlderNodeInTheWay, Purpose
 from etxd.protocol.link.features import MeshFeatures
-from etxd.protocol.networks.directory import Change, Directory, Record, checksum_of
+from etxd.protocol.networks.directory import (
+    GRAIN_S,
+    LIFETIME_S,
+    Change,
+    Directory,
+    Record,
+    checksum_of,
+)
 from etxd.protocol.networks.gateways import Gateways
 from etxd.protocol.networks.prefixes import PrefixMap, is_network
 from etxd.protocol.node import LocalNode
@@ -18,8 +25,6 @@ from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.timers import IDLE
 from etxd.protocol.wire.extensions import Owner
 
-# Each owner renews its record less often in a larger mesh, so all of them cost the same together.
-RENEWAL_PER_OWNER_S, LEAST_RENEWAL_S = 10.0, 60.0
 LIFETIME_RENEWALS = 3.5
 REVIEW_DELAY_S = 0.2
 SHARED_AFTER_S = 5.0  # a prefix that moves has two owners for a moment
@@ -46,6 +51,7 @@ class Attached:
         self._wanted: list[Prefix] = []
         self._owner: Address | None = None
         self._rivals: dict[Address, float] = {}  # owners of this node's prefixes, and since when
+        self._renew_at = 0.0  # on the directory's clock
         self._renewal = self._review = IDLE
         self.changed: Signal[[Iterable[Prefix]]] = Signal()
 
@@ -77,6 +83,8 @@ class Attached:
             self._put(theirs.owner, listed, theirs.version)
 
     def directory_changed(self, change: Change) -> None:
+        if not change.record.version and self._renewal.pending:  # a lapse quickens the clock
+            self._await_renewal()
         if self._features.older_node or any(prefix in self.own for prefix in change.added):
             self.review_soon()
 
@@ -111,19 +119,27 @@ class Attached:
             self._renew_before(record)
 
     def _put(self, owner: Address, prefixes: frozenset[Prefix], above: int) -> None:
-        node = self._node
-        renewal_s = max(RENEWAL_PER_OWNER_S * len(self._directory), LEAST_RENEWAL_S)
-        expires_at = node.now + LIFETIME_RENEWALS * renewal_s
+        expires_at = self._directory.now + LIFETIME_S
         record = Record(owner, successor(above) or 1, checksum_of(prefixes), prefixes, expires_at)
         self._directory.put(record)
-        if owner == node.address:
+        if owner == self._node.address:
             self._renew_before(record)
 
     def _renew_before(self, record: Record) -> None:
-        node = self._node
-        delay_s = (record.expires_at - node.now) / LIFETIME_RENEWALS * node.random.uniform(0.7, 1)
+        now = self._directory.now
+        period_s = (record.expires_at - now) / LIFETIME_RENEWALS
+        self._renew_at = now + period_s * self._node.random.uniform(0.7, 1)
+        self._await_renewal()
+
+    def _await_renewal(self) -> None:
         self._renewal.cancel()
-        self._renewal = node.after(delay_s, lambda: self._publish(renew=True))
+        self._renewal = self._node.timers.at(self._directory.real_time(self._renew_at), self._renew)
+
+    def _renew(self) -> None:
+        if self._directory.now + GRAIN_S < self._renew_at:  # owners have joined
+            self._await_renewal()
+        else:
+            self._publish(renew=True)
 
     def _choose_adverts(self) -> None:
         """Once chosen a prefix stays, since the end of its adverts makes nodes refuse it."""

@@ -18,6 +18,9 @@ from etxd.protocol.timers import IDLE
 from etxd.protocol.wire.extensions import BUCKETS, Owner
 
 MAX_OWNERS = 4096
+LIFETIME_S = 210.0  # of a record, on the directory's clock
+GRAIN_S = 0.001  # as on the wire
+FEW_OWNERS = 6  # with more that clock runs slower, so that all renewals together cost the same
 _SUMMARY = struct.Struct("!III")
 _MIXER = 0x9E3779B97F4A7C15  # a CRC is linear, so XORs of plain ones would often cancel
 
@@ -28,7 +31,7 @@ class Record:
     version: int
     checksum: int
     prefixes: frozenset[Prefix]
-    expires_at: float
+    expires_at: float  # on the directory's clock
 
     def yields_to(self, other: Owner) -> bool:
         if other.version == self.version:
@@ -60,6 +63,7 @@ class Directory:
         self._records: dict[Address, Record] = {}
         self._owners: dict[Prefix, tuple[Address, ...]] = {}
         self._lapse = IDLE
+        self._clock = (node.now, node.now)  # one moment, on the node's clock and on this one
         self.get = self._records.get
         self.buckets = [0] * BUCKETS  # each sums up the records of some owners
         self.digest = 0
@@ -72,6 +76,16 @@ class Directory:
     def __len__(self) -> int:
         return len(self._records)
 
+    @property
+    def now(self) -> float:
+        """The directory's clock. It slows as owners join, for the records issued before too."""
+        real, own = self._clock
+        return own + (self._node.now - real) / self._slowness
+
+    def real_time(self, at: float) -> float:
+        """When the directory's clock will show that, if no owner comes or goes."""
+        return self._node.now + (at - self.now) * self._slowness
+
     def prefixes(self) -> list[Prefix]:
         return list(self._owners)
 
@@ -80,13 +94,17 @@ class Directory:
         return self._owners.get(prefix, ())
 
     def put(self, record: Record) -> None:
-        old = self._records.get(record.owner)
+        old, self._clock = self._records.get(record.owner), (self._node.now, self.now)
         if old:
             self._toggle(old)
         self._records[record.owner] = record
         self._toggle(record)
-        self._await_lapse(record.expires_at)
+        self._await_lapse(self.real_time(record.expires_at))
         self._index(record, old.prefixes if old else frozenset(), old.version if old else 0)
+
+    @property
+    def _slowness(self) -> float:
+        return max(len(self._records) / FEW_OWNERS, 1.0)
 
     def _index(self, record: Record, before: frozenset[Prefix], base: int) -> None:
         owner, owners, alone = record.owner, self._owners, (record.owner,)
@@ -116,13 +134,14 @@ class Directory:
             self._lapse = self._node.timers.at(at, self._drop_lapsed)
 
     def _drop_lapsed(self) -> None:
-        now = self._node.now
+        now = self.now
+        self._clock = (self._node.now, now)
         for record in self:
-            if record.expires_at <= now:
+            if record.expires_at <= now + GRAIN_S:
                 del self._records[record.owner]
                 self._toggle(record)
                 self._index(Record(record.owner, 0, 0, frozenset(), now), record.prefixes, 0)
-        self._await_lapse(min((record.expires_at for record in self), default=inf))
+        self._await_lapse(self.real_time(min((each.expires_at for each in self), default=inf)))
 
 
 def _hash(data: bytes) -> int:

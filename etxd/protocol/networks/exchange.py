@@ -14,7 +14,14 @@ from etxd.protocol.events import Fault
 from etxd.protocol.limits import Recent
 from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.networks.agreement import Agreement
-from etxd.protocol.networks.directory import MAX_OWNERS, Change, Directory, Record, checksum_of
+from etxd.protocol.networks.directory import (
+    LIFETIME_S,
+    MAX_OWNERS,
+    Change,
+    Directory,
+    Record,
+    checksum_of,
+)
 from etxd.protocol.networks.prefixes import is_network
 from etxd.protocol.networks.updates import Updates
 from etxd.protocol.node import LocalNode
@@ -28,7 +35,6 @@ ASK_AGAIN_S = 1.0
 COMPARE_GAP_S = (0.5, 8.0)  # it doubles while the difference lasts
 SETTLE_S, MOST_SETTLE_S = 0.5, 5.0  # digests differ for as long as changes are on their way
 MAX_PARTS, PART_MEMORY_S = 32, 10.0
-LONGEST_LIFETIME_S = 200_000
 MOST_PREFIXES = 2 * MAX_MESH_NETWORKS  # owners keep to the limit, but may pass it at one moment
 _BUCKETS = struct.Struct(f"!{BUCKETS}I")
 
@@ -114,7 +120,7 @@ class Exchange:
             if record and self._node.buckets.allow((link, header.owner), self._node.now, 2.0, 1.0):
                 self._updates.send(link, *self._updates.whole(record))
             return
-        if header.lifetime_s and (record is None or record.yields_to(header)):
+        if header.lifetime_ms and (record is None or record.yields_to(header)):
             if header.owner in self._node.addresses:
                 self.outdone(header)
             elif self._is_sound(piece, record, link):
@@ -151,7 +157,7 @@ class Exchange:
             after = (prefixes | piece.added) - piece.removed
             prefixes, checksum = after, checksum_of(after ^ prefixes, checksum)
         if (checksum, len(prefixes)) == (header.checksum, header.size):
-            expires_at = now + min(header.lifetime_s, LONGEST_LIFETIME_S)
+            expires_at = self._directory.now + min(header.lifetime_ms / 1000, LIFETIME_S)
             self._directory.put(
                 Record(header.owner, header.version, checksum, prefixes, expires_at)
             )

@@ -8,7 +8,7 @@ from etxd.protocol.aodv.audience import may_have_missed
 from etxd.protocol.link.features import MeshFeatures
 from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import Unicast
-from etxd.protocol.networks.directory import Change, Record
+from etxd.protocol.networks.directory import Change, Directory, Record
 from etxd.protocol.node import LocalNode
 from etxd.protocol.timers import IDLE
 from etxd.protocol.transport.outbox import Outbox
@@ -34,12 +34,14 @@ class Updates:
         neighbours: Neighbours,
         features: MeshFeatures,
         unicast: Unicast,
+        directory: Directory,
     ) -> None:
         self._node = node
         self._outbox = outbox
         self._neighbours = neighbours
         self._features = features
         self._unicast = unicast
+        self._directory = directory
         self._waiting: dict[Link | None, deque[Piece]] = {}  # None: for all
         self._timer = IDLE
 
@@ -71,9 +73,9 @@ class Updates:
         )
 
     def _header(self, record: Record, base: int) -> Owner:
-        left_s = max(int(record.expires_at - self._node.now), 0)
+        left_ms = max(int(1000 * (record.expires_at - self._directory.now)), 0)
         return Owner(
-            record.owner, record.version, record.checksum, base, len(record.prefixes), left_s
+            record.owner, record.version, record.checksum, base, len(record.prefixes), left_ms
         )
 
     def _wake(self) -> None:

@@ -207,7 +207,7 @@ class Owner(Extension):
     checksum: int
     base: int
     size: int
-    lifetime_s: int
+    lifetime_ms: int  # what is left, on the directory's clock
 
 
 @dataclass(frozen=True, slots=True)

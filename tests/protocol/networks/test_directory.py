@@ -2,7 +2,7 @@
 
 import pytest
 
-from etxd.protocol.actions import Refuse, Release
+from etxd.protocol.actions import Refuse, Release, RemoveRoute
 from etxd.protocol.addresses import Prefix, address_of
 from etxd.protocol.events import NetworksRefused, OlderNodeInTheWay
 from etxd.protocol.settings import MAX_MESH_NETWORKS, MAX_OWN_NETWORKS
@@ -144,6 +144,31 @@ def test_a_dead_owners_prefixes_lapse_and_a_live_ones_do_not():
     mesh.warm(1).stop("G")
     mesh.run(500)
     assert list(mesh.tables["S"]) == lans(1)
+
+
+def test_owners_that_start_together_renew_as_seldom_as_their_number_allows():
+    owners = [f"O{n}" for n in range(24)]
+    mesh = Mesh(" ".join(f"S-{owner}" for owner in owners), probe_interval=5)
+    for owner, lan in zip(owners, lans(24), strict=True):
+        mesh.attach(owner, lan)
+    mesh.warm(30).run(130)
+    assert not mesh.messages(Notice)
+    mesh.run(100)
+    assert {sent.sender for sent in mesh.messages(Notice)} == {"S", *owners}
+    assert len(mesh.tables["S"]) == 24
+
+
+def test_when_most_owners_die_their_records_lapse_and_the_last_live_one_does_not():
+    owners = [f"O{n}" for n in range(36)]
+    mesh = Mesh(" ".join(f"S-{owner}" for owner in owners), probe_interval=5)
+    for owner, lan in zip(owners, lans(36), strict=True):
+        mesh.attach(owner, lan)
+    mesh.warm(30)
+    for owner in owners[1:]:
+        mesh.stop(owner)
+    mesh.run(1800)
+    assert list(mesh.tables["S"]) == lans(1)
+    assert lans(1)[0] not in [each.destination for each in mesh.done(RemoveRoute, "S")]
 
 
 def test_a_prefix_is_not_sent_to_a_neighbour_that_would_send_it_back():
