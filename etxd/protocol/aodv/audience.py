@@ -38,11 +38,11 @@ class Audience:
         """Those who may have no better way back, and may have missed the copies so far."""
         request, metric, waiting = entry.request, self._metric, []
         to_beat = entry.to_beat
-        # Counts of probes tell a third link's cost only with ETX, and a retry takes no chances.
-        prunes = self._node.policy.uses.pruning and metric.LEAST_LINK_COST and not entry.is_retry
-        # If the originator or a relay knew a route, a link that probes still list may have gone.
+        # Counts of probes tell a third link's cost only with ETX.
+        prunes = self._node.policy.uses.pruning and metric.LEAST_LINK_COST
+        # If a route was known or a flood has failed, a link that probes still list may have gone.
         was_known = entry.attempt and not request.unknown_sequence and not entry.is_advert
-        least_risk = LOST_LINK_RISK if was_known else 0.0
+        least_risk = LOST_LINK_RISK if was_known or entry.is_retry else 0.0
         gain = self.least_gain
         for neighbour in self._neighbours:
             link = neighbour.link
@@ -57,7 +57,7 @@ class Audience:
                 and not (
                     prunes and self._is_served(neighbour, entry, cost / (1 - gain), least_risk)
                 )
-                and not (prunes and self._has_better_way(neighbour))
+                and not (prunes and not entry.is_retry and self._has_better_way(neighbour))
             ):
                 waiting.append(neighbour)
         return waiting

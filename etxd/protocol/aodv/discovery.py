@@ -152,7 +152,7 @@ class Discoveries:
         floods = self._node.policy.settings.request_retries + 3
         waits = [1.0, 1.0] if hopeless else [min(2**n / 8, 0.5) for n in range(floods)]
         if self._neighbours.moving:  # a partition may soon end, so wait as long as the RFC would
-            return [*waits, 1.0, 1.0]
+            return [*waits, 2.0]
         return [1 / 8] * REPAIR_FLOODS if local else waits  # the source should soon be told
 
     def _is_known(self, destination: Address) -> bool:

@@ -37,7 +37,7 @@ SINGLE_COPY_TRIES = 2
 COPY_GAP_S = 0.025
 ASKERS = 2  # a destination that so many ask for advertises itself, which answers all the rest
 SHARING_S = 0.5
-RETRIES_KEPT, RETRY_KEPT_S = 4, 5.5
+RETRIES_KEPT, RETRY_KEPT_S = 4, 10.5
 NEW_LINK_WAIT_S = 0.15  # for the link to come up at its other end too
 
 

@@ -129,11 +129,7 @@ class LinkMeasure:
     def _record_slot(self, heard: int) -> None:
         self.window.append(heard)
         self._fresh += 1
-        size = self.reverse.size
         self.reverse.add(heard, self.count(scaled=True))
-        if self.reverse.size < size and self.forward.size > PROBE_WINDOW:
-            # A change seldom spares one direction, and the neighbour's counts show it later.
-            self.forward.restart(self.forward.ratio, PROBE_WINDOW)
         self._fresh = min(self.reverse.size, PROBE_WINDOW)
 
     def _record_report(self, count: int, probes: int) -> None:

@@ -34,7 +34,6 @@ BACKOFF, LONGEST_GAP_S = 2.0, 0.8  # between checks, once a run has failed
 QUEUE_PATIENCE_S = 2.5  # a check and its answer may each wait in a full queue
 HOLD_S = 12.0  # a suspect neighbour's daemon may only be paused, while its kernel forwards
 MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
-RECHECK_S = 0.7  # between checks, while they are answered and probes stay away
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 FADING_CHECK_S = 0.15  # and a link that has worsened may go on
@@ -174,8 +173,6 @@ class Watch:
         if pulsed:
             beat_s = min(beat_s, self._pulses.interval_s(seldom=watched.lease.is_seldom(now)))
         beats = self._silent_beats(neighbour.measure.reverse.ratio, pulsed)
-        if not pulsed and neighbour.heard_at > neighbour.measure.probed_at + beats * beat_s:
-            return neighbour.heard_at + RECHECK_S  # unicast still passes, but the link may be dying
         lateness_s = self._neighbours.timeout_s(neighbour) if pulsed else 0.0
         return (
             neighbour.heard_at + beats * beat_s + max(lateness_s, RUN_GAP_S + 2 * self._node.lag_s)
