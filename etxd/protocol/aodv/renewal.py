@@ -70,7 +70,7 @@ class Renewals:
             return
         if route.sent_reports < LASTING_REPORTS:
             if node.now > route.issued_at + node.policy.kept_timeout_s:
-                self._ask(route, INFINITY)
+                self._ask(route)
             return
         renewal = self._renewal_of(route)
         # Adverts of either end do the same job, for all of its flows at once.
@@ -104,11 +104,7 @@ class Renewals:
         for route in self._routes.through(link):
             if self._node.now < route.used_until:
                 self._check_cost(route)
-            elif (
-                route.kept
-                and self._metric.cost(link, route.destination)
-                > self._neighbours.worse * route.link_cost
-            ):
+            elif route.kept and self._has_worsened(route):
                 self._routes.invalidate(route, Cause.WORSENED)
 
     def link_filled(self, link: Link) -> None:
@@ -123,28 +119,31 @@ class Renewals:
         if not node.buckets.allow(("seek", route.destination), node.now, URGENT_RATE, 0.5):
             return
         if self._neighbours.moving and (local := self._discoveries.local_try(route)):
-            if route.destination not in self._discoveries:  # links worsen too often for floods
-                ipv6 = node.now < route.ipv6_until
-                self._queue.add(Wanted(route.destination, ipv6=ipv6, ttl=local[0].ttl))
+            self._ask(route, ttl=local[0].ttl)  # links worsen too often for floods
             return
         # The sources of a destination in demand are too many to search: this node does it for them.
         for_all = node.now < min(route.advertised_until, route.used_until)
         if not for_all:
             self._rerr.report([route], no_delete=True)
         if node.policy.uses.renewals and (for_all or node.now < route.sent_until):
-            self._ask(route, INFINITY)
+            self._ask(route)
             self.restart(route)
             self._renewal_of(route).due += (BACKOFF - 1) * FIRST_RENEWAL_S
 
     def _check_cost(self, route: Route) -> None:
-        cost, neighbour = (
-            self._metric.cost(route.link, route.destination),
-            self._neighbours.get(route.link),
-        )
+        cost = self._metric.cost(route.link, route.destination)
+        neighbour = self._neighbours.get(route.link)
         congested = neighbour and neighbour.round_trip.is_congested(self._node.now)
-        if self._neighbours.worse * route.link_cost < cost < INFINITY and not congested:
+        if self._has_worsened(route) and cost < INFINITY and not congested:
             route.link_cost = cost
             self.seek_better_route(route)
+
+    def _has_worsened(self, route: Route) -> bool:
+        neighbour = self._neighbours.get(route.link)
+        cost = self._metric.cost(route.link, route.destination)
+        return neighbour is not None and self._neighbours.has_worsened(
+            neighbour, cost, route.link_cost
+        )
 
     def _renewal_of(self, route: Route) -> _Schedule:
         now = self._node.now
@@ -157,7 +156,7 @@ class Renewals:
         node, routes = self._node, self._routes
         cost, most_s = routes.cost(route), node.policy.settings.renewal_interval
         if renewal.last_sequence == route.sequence or cost == INFINITY:
-            self._ask(route, INFINITY)
+            self._ask(route)
         else:
             self._ask(route, cost - round(routes.margin(cost, routes.etx(route), route.hops) / 2))
         if cost < renewal.best_cost or node.now > renewal.best_cost_at + DETOUR_MEMORY_S:
@@ -170,10 +169,11 @@ class Renewals:
         renewal.interval_s = min(BACKOFF * renewal.interval_s, most_s)
         renewal.due = node.now + renewal.interval_s * node.random.uniform(1 - JITTER, 1) - 0.5
 
-    def _ask(self, route: Route, to_beat: int) -> None:
+    def _ask(self, route: Route, to_beat: int = INFINITY, *, ttl: int = 0) -> None:
+        """With a `ttl` the RREQ is a local one."""
         node = self._node
         if route.valid and route.destination not in self._discoveries:
-            ttl, ipv6 = node.policy.net_diameter, node.now < route.ipv6_until
+            renewal = None if ttl else renewal_to_beat(to_beat)
+            ttl, ipv6 = ttl or node.policy.net_diameter, node.now < route.ipv6_until
             node.emit(SearchStarted(route.destination, Purpose.RENEWAL, 1, ttl))
-            renewal = renewal_to_beat(to_beat)
             self._queue.add(Wanted(route.destination, ipv6=ipv6, ttl=ttl, renewal=renewal))

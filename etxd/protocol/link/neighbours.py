@@ -170,10 +170,9 @@ class Neighbours:
     def moving(self) -> bool:
         return self._node.now < self._changes[0][0] + CHANGES_WITHIN_S
 
-    @property
-    def worse(self) -> float:
-        """A link this many times dearer than it was has worsened."""
-        return MOVING_WORSE if self.moving else WORSE
+    def has_worsened(self, neighbour: Neighbour, cost: float, before: float) -> bool:
+        """Among moving nodes, costs vary too much to send traffic elsewhere for less."""
+        return cost > before * (MOVING_WORSE if self.moving and neighbour.watched else WORSE)
 
     def has_lately_worsened(self, neighbour: Neighbour) -> bool:
         return self._node.now < neighbour.worsened_at + PROBE_WINDOW * neighbour.measure.interval_s
@@ -223,7 +222,7 @@ class Neighbours:
         if self.moving:
             etx = max(etx, neighbour.measure.recent_etx(now - ROUND_TRIP_LAGS * self._node.lag_s))
         etx, usual = min(etx, LAST_RESORT_ETX), neighbour.usual_etx
-        if etx > self.worse * usual:
+        if self.has_worsened(neighbour, etx, usual):
             self._worsen(neighbour, etx)
             return
         neighbour.usual_etx = etx if etx < usual else usual + USUAL_GAIN * (etx - usual)
