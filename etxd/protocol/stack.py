@@ -107,7 +107,9 @@ class Stack:
     def _build_aodv(self, node: LocalNode) -> None:
         outbox, unicast, watch, own = self.outbox, self.unicast, self.watch, self.own
         neighbours, features, metric = self.neighbours, self.features, self.metric
-        self.routes = routes = RouteTable(node, neighbours, metric)
+        self.routes = routes = RouteTable(
+            node, neighbours, metric, lambda host: self.prefixes.is_routed(host)
+        )
         self.offers = offers = Offers(node, metric)
         self.adverts = adverts = Adverts(node, metric, routes, own)
         self.rerr = rerr = RerrSender(node, outbox, neighbours, unicast, watch, routes)
@@ -169,7 +171,7 @@ class Stack:
         self.attached = attached = Attached(
             node, features, routes, discoveries, directory, gateways
         )
-        self.prefixes = prefixes = PrefixRoutes(
+        self.prefixes: PrefixRoutes = PrefixRoutes(
             node,
             neighbours,
             routes,
@@ -181,6 +183,7 @@ class Stack:
             gateways,
             attached,
         )
+        prefixes = self.prefixes
         self.tracer = Tracer(node, unicast, routes, discoveries, self._next_hop, prefixes.ends_here)
 
         neighbours.suspected.connect(gateways.link_changed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from heapq import nsmallest
+from itertools import chain
 
 from etxd.protocol.addresses import Address, Prefix
 from etxd.protocol.aodv.discovery import Discoveries
@@ -85,6 +86,9 @@ class Attached:
     def directory_changed(self, change: Change) -> None:
         if not change.record.version and self._renewal.pending:  # a lapse quickens the clock
             self._await_renewal()
+        touched = chain(change.added, change.removed)
+        if any(p.holds(address) for p in touched for address in self._node.addresses):
+            self._node.after(0, self._publish)
         if self._features.older_node or any(prefix in self.own for prefix in change.added):
             self.review_soon()
 
@@ -104,7 +108,26 @@ class Attached:
         if not self._node.policy.uses.directory:
             return frozenset()
         nodes = {Prefix(address, 32) for address in self._node.addresses}
-        return frozenset(prefix for prefix in self.own if prefix.length and prefix not in nodes)
+        networks = (prefix for prefix in self.own if prefix.length and prefix not in nodes)
+        return frozenset((*networks, *self._find_covered()))
+
+    def _find_covered(self) -> list[Prefix]:
+        """Own addresses inside another node's prefix.
+
+        Unless they are listed too, a node without a route to one would send its packets there.
+        """
+        node = self._node
+        return [
+            Prefix(address, 32)
+            for address in sorted(node.addresses)
+            if any(
+                owner not in node.addresses
+                for mesh in node.mesh
+                if mesh.holds(address)
+                for bits in range(1, mesh.host_bits)
+                for owner in self._directory.owners(Prefix(address >> bits << bits, 32 - bits))
+            )
+        ]
 
     def _publish(self, *, renew: bool = False) -> None:
         address = self._node.address

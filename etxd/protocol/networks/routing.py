@@ -146,8 +146,12 @@ class PrefixRoutes:
     def route_moved(self, route: Route) -> None:
         if record := self._directory.get(route.destination):
             self.review(record.prefixes)
-        if self._directory.size and self._directory.owners(host := Prefix(route.destination, 32)):
+        if self.is_routed(host := Prefix(route.destination, 32)):
             self.review((host,))
+
+    def is_routed(self, host: Prefix) -> bool:
+        """Whether a node's address is an announced prefix too."""
+        return self._directory.size > 0 and self._wanted(host) is not None
 
     def link_changed(self, link: Link) -> None:
         for route in self._routes.through(link):
@@ -161,7 +165,8 @@ class PrefixRoutes:
                 self._let_go(prefix)
 
     def _wanted(self, prefix: Prefix) -> Link | Barred | None:
-        if prefix in self._attached.own:
+        is_own_address = prefix.length == 32 and prefix.address in self._node.addresses
+        if prefix in self._attached.own or is_own_address:
             return None
         owners = self._directory.owners(prefix)
         if entry := self._gateways.get(prefix):

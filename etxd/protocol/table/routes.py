@@ -1,6 +1,6 @@
 """The route table (RFC 3561 §6.2): which offers it takes, and how entries age."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import inf
 
@@ -54,10 +54,19 @@ class Route:
 
 
 class RouteTable:
-    def __init__(self, node: LocalNode, neighbours: Neighbours, metric: Metric) -> None:
+    """`is_announced`: the address has a prefix's route, which replaces one that is lost."""
+
+    def __init__(
+        self,
+        node: LocalNode,
+        neighbours: Neighbours,
+        metric: Metric,
+        is_announced: Callable[[Prefix], bool],
+    ) -> None:
         self._node = node
         self._neighbours = neighbours
         self._metric = metric
+        self._is_announced = is_announced
         self._table: dict[Address, Route] = {}
         self._through: dict[Link, dict[Address, Route]] = {}
         self.get = self._table.get
@@ -155,7 +164,8 @@ class RouteTable:
             route.repairable_until = node.now + node.policy.route_timeout_s
         route.expires_at = node.now + node.policy.delete_period_s
         self._arm(route)
-        node.emit(RemoveRoute(Prefix(route.destination, 32)))
+        if not self._is_announced(host := Prefix(route.destination, 32)):
+            node.emit(RemoveRoute(host))
         node.emit(RouteLost(route.destination, cause))
         self.moved(route)
 
@@ -166,10 +176,9 @@ class RouteTable:
         if route.valid:
             self._through.setdefault(route.link, {})[route.destination] = route
             self._node.emit(InstallRoute(Prefix(route.destination, 32), route.link))
+            self.moved(route)
             if self._metric.cost(route.link, route.destination) == INFINITY:
                 self.invalidate(route, Cause.SILENT)
-            else:
-                self.moved(route)
 
     def _objection(self, offer: Offer, route: Route | None) -> Verdict | None:
         node, policy = self._node, self._node.policy

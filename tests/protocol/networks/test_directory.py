@@ -171,6 +171,25 @@ def test_when_most_owners_die_their_records_lapse_and_the_last_live_one_does_not
     assert lans(1)[0] not in [each.destination for each in mesh.done(RemoveRoute, "S")]
 
 
+def test_a_node_whose_address_lies_in_another_nodes_prefix_is_reached_without_a_loop():
+    mesh = Mesh(line("OXYN")).warm()
+    around = Prefix.parse("10.0.0.4/30")
+    assert [name for name, address in mesh.address.items() if around.holds(address)] == ["N"]
+    mesh.attach("O", around)
+    mesh.warm(2).flow("O", "N", 1)
+    mesh.flow("Y", "10.0.0.5", 1)
+    mesh.warm(2)
+    assert (mesh.way("O", "N"), mesh.way("Y", "10.0.0.5")) == ("O-X-Y-N", "Y-X-O")
+    mesh.flows = {("Y", "10.0.0.5", 1)}
+    mesh.warm(10).set_loss("Y-N", 1)
+    mesh.run(40)  # X keeps its idle route through Y, which has lost its own
+    assert mesh.way("X", "N") == "X-Y"
+    mesh.set_loss("Y-N", 0)
+    mesh.attach("O")
+    mesh.run(20)
+    assert not any(view.prefix.length == 32 for view in mesh.routers["X"].networks(mesh.now))
+
+
 def test_a_prefix_is_not_sent_to_a_neighbour_that_would_send_it_back():
     each = {"B": {"accept": (Prefix.parse("172.16.0.0/12"),)}}
     mesh = Mesh(line("GABH"), each=each, accept_default_route=True).warm()
