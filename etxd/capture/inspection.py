@@ -1,6 +1,7 @@
 """Carries out `etxd inspect`."""
 
 import argparse
+import atexit
 import gc
 import json
 import math
@@ -12,9 +13,10 @@ from pathlib import Path
 
 from etxd.capture.analysis.analyser import Analyser, Analysis
 from etxd.capture.presentation import listing, report, summary, summary_json, terminal
-from etxd.capture.reading.packets import AODV, Packet
+from etxd.capture.reading.forms import TYPE_NAMES
+from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.reader import Capture
-from etxd.capture.reading.records import TYPE_NAMES, Selection, read_record
+from etxd.capture.reading.records import Selection, read_record
 from etxd.config.keyfile import read_keys
 from etxd.config.units import parse_duration
 from etxd.control.tables import printable
@@ -45,18 +47,11 @@ def inspect(args: argparse.Namespace) -> None:
 
 
 def analyse(capture: Capture, selection: Selection, keys: Sequence[bytes] = ()) -> Analysis:
-    analyser, is_timed = Analyser(), selection.is_timed
-    add, add_data = analyser.add, analyser.add_data
+    analyser = Analyser(keys)
     with _progress(capture, wanted=True) as on_progress:
         try:
             for batch in capture.batches(with_data=True, on_progress=on_progress):
-                packets = list(filter(selection.covers, batch)) if is_timed else batch
-                records = [read_record(p, keys) if p.protocol == AODV else None for p in packets]
-                for packet, record in zip(packets, records, strict=True):
-                    if record is None:
-                        add_data(packet)
-                    else:
-                        add(record)
+                analyser.add(list(filter(selection.covers, batch)) if selection.is_timed else batch)
         except KeyboardInterrupt:
             if not capture.is_live:  # Ctrl-C is how a live capture ends
                 raise
@@ -137,6 +132,10 @@ def _without_collector() -> Iterator[None]:
     try:
         yield
     finally:
+        # All that was made is young, and the next collection would go through it, as would exit's.
+        gc.freeze()
+        gc.unfreeze()
+        atexit.register(gc.freeze)
         if was_on:
             gc.enable()
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -24,8 +24,10 @@ from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.analysis.vantage import Span, Vantages, is_group
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.packets import ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
-from etxd.capture.reading.records import HELLO, Authentication, ByType, Record
+from etxd.capture.reading.decoding import ByType
+from etxd.capture.reading.forms import HELLO, Authentication, Form
+from etxd.capture.reading.packets import AODV, ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
+from etxd.capture.reading.records import read_message
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
     HELLO_INTERVAL_TYPES,
@@ -90,7 +92,8 @@ class Analysis:
 
 
 class Analyser:
-    def __init__(self) -> None:
+    def __init__(self, keys: Sequence[bytes]) -> None:
+        self._keys = keys
         self._findings = Findings()
         self._hearing = Hearing()
         self._links = Links(self._findings)
@@ -123,7 +126,7 @@ class Analyser:
             HELLO: self._add_hello,
         }
 
-    def add_data(self, packet: Packet) -> None:
+    def _add_data(self, packet: Packet) -> None:
         protocol, destination = packet.protocol, packet.destination
         if protocol == ARP:
             self._hearing.add_arp(packet)
@@ -136,63 +139,77 @@ class Analyser:
         if destination != packet.source and _is_routed(destination, packet.envelope):
             self._journeys.add(packet)
 
-    def add(self, record: Record) -> None:
-        packet, message, label = record.packet, record.message, record.label
-        series = self._hearing.add(packet, label)
-        if series is None:
-            return
-        authentication, found = record.authentication, record.by_type
-        if authentication is not series.authentication or record.dialect is not series.dialect:
-            self._senders.add(record)
-            # Trouble is noted each time. All else is noted once.
-            if message is not None and authentication not in _REFUSED:
-                series.authentication, series.dialect = authentication, record.dialect
-        if label == _PROBE and isinstance(message, Probe):
-            series.add_probe(packet, message.probe_id, _RESTARTED in found)
-        if packet.copy_of is not None:
-            self._retries += packet.retry
-            self._duplicates += not packet.retry
-            return
-        if not -1.0 < packet.time_s - self._sweep_s < 1.0:
-            self._sweep_s = packet.time_s
-            self._discoveries.sweep(packet.time_s)
-        if authentication is _VERIFIED:
-            self._verified += 1
-        # A message that fails its check may be forged, and must not shape the story.
-        if message is None or authentication is _FORGED:
-            return
-        if found and not _NOTABLE.isdisjoint(found) and not self._note(record, message, series):
-            return
-        if label in self._handlers:
-            self._handlers[label](packet, message, found)
+    def add(self, packets: Sequence[Packet]) -> None:
+        keys, handlers, hear = self._keys, self._handlers, self._hearing.add
+        contents = [read_message(p, keys) if p.protocol == AODV else None for p in packets]
+        for packet, decoded in zip(packets, contents, strict=True):
+            if decoded is None:
+                self._add_data(packet)
+                continue
+            message, form, found = decoded
+            label = form.label
+            series = hear(packet, label)
+            if series is None:
+                continue
+            if form is not series.form:
+                self._note_form(packet, message, form, series)
+            if label == _PROBE and isinstance(message, Probe):
+                series.add_probe(packet, message.probe_id, _RESTARTED in found)
+            if packet.copy_of is not None:
+                self._retries += packet.retry
+                self._duplicates += not packet.retry
+                continue
+            if abs(packet.time_s - self._sweep_s) >= 1.0:
+                self._sweep_s = packet.time_s
+                self._discoveries.sweep(packet.time_s)
+            if message is None or (keys and not self._is_believed(form)):
+                continue
+            if found and not _NOTABLE.isdisjoint(found):
+                self._note_extensions(packet, message, form, found, series)
+                if _TOKEN in found and label in handlers and self._is_repeat(packet, found[_TOKEN]):
+                    continue
+            if label in handlers:
+                handlers[label](packet, message, found)
 
-    def _note(self, record: Record, message: Message, series: Series) -> bool:
-        """Takes what the rarer extensions say. False if the message has been handled before."""
-        packet, found = record.packet, record.by_type
+    def _note_form(
+        self, packet: Packet, message: Message | None, form: Form, series: Series
+    ) -> None:
+        """Trouble is noted each time. All else is noted once."""
+        self._senders.add(packet, message, form)
+        if message is not None and form.authentication not in _REFUSED:
+            series.form = form
+
+    def _is_believed(self, form: Form) -> bool:
+        """A message that fails its check may be forged, and must not shape the story."""
+        self._verified += form.authentication is _VERIFIED
+        return form.authentication is not _FORGED
+
+    def _note_extensions(
+        self, packet: Packet, message: Message, form: Form, found: ByType, series: Series
+    ) -> None:
         if not _ABOUT_PREFIXES.isdisjoint(found):
             self._ways.add_prefixes(message.extensions)
-        if _RESTARTED in found:
-            self._note_start(record, found[_RESTARTED], series)
-        is_followed = _TOKEN in found and record.label in self._handlers
-        return not (is_followed and self._is_repeat(packet, message.TYPE, found[_TOKEN]))
+        if _RESTARTED in found and self._note_restart(packet, found[_RESTARTED], series):
+            self._senders.add(packet, message, form)  # it may have come back with another metric
 
-    def _is_repeat(self, packet: Packet, message_type: int, token: Token) -> bool:
+    def _is_repeat(self, packet: Packet, token: Token) -> bool:
         """etxd sends a unicast message again, with the same token, until it is acknowledged."""
-        key = packet.source, packet.destination, message_type, token.token
+        key = packet.source, packet.destination, packet.payload[0], token.token
         if packet.time_s - self._tokens_s.get(key, -math.inf) < _REPEAT_WITHIN_S:
             return True
         self._tokens_s.store(key, packet.time_s)
         return False
 
-    def _note_start(self, record: Record, mark: Restarted, series: Series) -> None:
-        packet, node = record.packet, record.packet.source
+    def _note_restart(self, packet: Packet, mark: Restarted, series: Series) -> bool:
+        """Notes a node's start. True if it had been heard before."""
+        node = packet.source
         if self._boot_ids.get(node) == mark.boot_id:
-            return
+            return False
         self._boot_ids.store(node, mark.boot_id)
         self._sequences.restarted(node, packet.time_s)
         if series.seen > 1:
-            self._senders.add(record)  # it may have come back with another metric
             self._restarts.store((node, mark.boot_id), Start(node, packet.time_s, packet.frame))
+        return series.seen > 1
 
     def _add_probe(self, packet: Packet, probe: Probe, found: ByType) -> None:
         self._sequences.add_probe(packet, probe)
@@ -211,9 +228,10 @@ class Analyser:
         self._discoveries.add_reply(packet, reply, found)
 
     def _add_error(self, packet: Packet, error: RouteError, found: ByType) -> None:
-        for destination, _ in () if error.no_delete else error.unreachable:
+        lost = () if error.no_delete else error.unreachable
+        for destination, _ in lost:
             self._ways.add_complaint(packet, Complaint.NO_ROUTE, destination)
-        for begun in self._breaks.add_error(packet, error):
+        for begun in self._breaks.add_error(packet, lost):
             self._discoveries.route_lost(begun.destination, packet.time_s)
 
     def _add_check(self, packet: Packet, check: Check, found: ByType) -> None:

@@ -1,6 +1,7 @@
 """Routes that broke, and how long each took to mend."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 
@@ -9,7 +10,7 @@ from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
-from etxd.protocol.wire.messages import Check, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.messages import Check, RouteReply, RouteRequest
 
 MAX_BREAKS = 10_000
 _GIVEN_UP_S = 25.0  # longer than any wait between two tries
@@ -55,10 +56,10 @@ class Breaks:
         if check.unanswered:
             self._unanswered.store(packet.source, packet)
 
-    def add_error(self, packet: Packet, error: RouteError) -> list[Break]:
-        """Returns the breaks that are new."""
+    def add_error(self, packet: Packet, lost: Iterable[tuple[Address, int]]) -> list[Break]:
+        """`lost` has each destination with its number. Returns the breaks that are new."""
         begun = []
-        for destination, sequence in () if error.no_delete else error.unreachable:
+        for destination, sequence in lost:
             if destination == packet.destination:  # tells a restarted node its old number
                 continue
             known = self._current(destination, packet.time_s)

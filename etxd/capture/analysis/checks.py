@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import MAX_NODES_NAMED, Findings, Trouble, some_of
 from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.decoding import ByType
+from etxd.capture.reading.forms import PAPER, UNKNOWN, Authentication, Form
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.capture.reading.records import PAPER, UNKNOWN, Authentication, ByType, Record
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
 from etxd.protocol.wire.extensions import Age, Ett, Token, find
-from etxd.protocol.wire.messages import Dialect, Probe, RouteReply, RouteRequest
+from etxd.protocol.wire.messages import Dialect, Message, Probe, RouteReply, RouteRequest
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
 _OVERTAKEN_STEPS = 64
@@ -32,7 +33,7 @@ _AGE, _TOKEN = Age.TYPE, Token.TYPE
 @dataclass(slots=True)
 class _Number:
     value: int
-    frame: FrameRef
+    frame_id: int
     first_s: float
     last_s: float
 
@@ -68,7 +69,7 @@ class SequenceCheck:
         now_s = packet.time_s
         newest = self._newest.get((speaker, owner))
         if newest and newest.value == value:
-            newest.frame, newest.last_s = packet.frame, now_s
+            newest.frame_id, newest.last_s = packet.frame_id, now_s
             return
         behind = lead(newest.value, value) if newest else 0
         if newest and behind > 0 and self._still_binds(newest, speaker, owner, now_s):
@@ -76,9 +77,9 @@ class SequenceCheck:
                 return
             self._report(packet, speaker or owner, owner, newest, value)
         if newest is None:
-            self._newest.store((speaker, owner), _Number(value, packet.frame, now_s, now_s))
+            self._newest.store((speaker, owner), _Number(value, packet.frame_id, now_s, now_s))
         else:
-            newest.value, newest.frame = value, packet.frame
+            newest.value, newest.frame_id = value, packet.frame_id
             newest.first_s = newest.last_s = now_s
 
     def _still_binds(self, number: _Number, speaker: Address, owner: Address, now_s: float) -> bool:
@@ -97,7 +98,7 @@ class SequenceCheck:
             else f"{name(speaker)}'s replies for {name(owner)} went down in sequence number {fall}."
             " It passed on a stale route, which can make a loop."
         )
-        frames = [newest.frame, packet.frame]
+        frames = [FrameRef(newest.frame_id), packet.frame]
         self._findings.add(Trouble.SEQUENCE_DECREASE, (speaker, owner), packet.time_s, frames, text)
 
 
@@ -156,29 +157,29 @@ class SenderCheck:
     def shows(self, trait: Dialect | Authentication) -> bool:
         return bool(self._first[trait])
 
-    def add(self, record: Record) -> None:
-        packet, sender = record.packet, record.packet.source
-        if record.message is None:
+    def add(self, packet: Packet, message: Message | None, form: Form) -> None:
+        sender = packet.source
+        if message is None:
             if not packet.missing:
-                remedy = "It runs other software" if record.type == UNKNOWN else "etxd drops these"
-                text = f"{name(sender)} sent what does not decode: {record.error}. {remedy}."
+                remedy = "It runs other software" if form.type == UNKNOWN else "etxd drops these"
+                text = f"{name(sender)} sent what does not decode: {form.error}. {remedy}."
                 self._add(Trouble.MALFORMED, packet, text)
             return
-        if record.dialect and isinstance(record.message, RouteRequest | RouteReply | Probe):
-            self._note(Dialect(record.dialect), packet)
-            if record.dialect == PAPER and not packet.missing:
-                self._note("ett" if find(record.message.extensions, Ett) else "etx", packet)
-        if record.authentication is Authentication.INVALID:
+        if form.dialect and isinstance(message, RouteRequest | RouteReply | Probe):
+            self._note(Dialect(form.dialect), packet)
+            if form.dialect == PAPER and not packet.missing:
+                self._note("ett" if find(message.extensions, Ett) else "etx", packet)
+        if form.authentication is Authentication.INVALID:
             text = (
                 f"None of the keys given verifies {name(sender)}'s messages. It has another key, "
                 "or they were altered on the way."
             )
             self._add(Trouble.AUTHENTICATION, packet, text)
-        elif record.authentication is Authentication.MISSING:
+        elif form.authentication is Authentication.MISSING:
             text = f"{name(sender)} does not sign, so nodes with a key ignore it. Give it the key."
             self._add(Trouble.AUTHENTICATION, packet, text)
         else:
-            self._note(record.authentication, packet)
+            self._note(form.authentication, packet)
 
     def _add(self, kind: Trouble, packet: Packet, text: str) -> None:
         if packet.copy_of:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from operator import attrgetter
 
 from etxd.capture.analysis.discoveries import Discovery, Role, Step
 from etxd.capture.analysis.findings import Findings, Trouble
@@ -19,7 +20,7 @@ Defect = tuple[Trouble, list[Step], str]  # the last step is the one at fault
 
 
 def check(discovery: Discovery, links: Links, findings: Findings) -> None:
-    if all(step.is_etxds for step in discovery.steps):
+    if all(map(attrgetter("is_etxds"), discovery.steps)):
         return  # etxd prunes floods on purpose, and has none of the other faults
     waves: defaultdict[tuple[Role, int], list[Step]] = defaultdict(list)
     for step in discovery.steps:

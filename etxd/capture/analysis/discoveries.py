@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
 from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
 from etxd.protocol.wire.extensions import Age, Ett
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
@@ -33,15 +33,14 @@ class Role(Enum):
 
 _REPLY = Role.REPLY  # members are slow to look up
 _AGE, _ETT = Age.TYPE, Ett.TYPE
-_new = object.__new__
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, init=False)
 class Step:
     """One transmission. `number` is a request's ID or a reply's sequence number."""
 
     role: Role
-    frame: FrameRef
+    frame_id: int
     time_s: float
     sender: Address
     receiver: Address | None  # None for a broadcast
@@ -51,6 +50,10 @@ class Step:
     number: int
     ett: int | None
     is_etxds: bool  # it has an Age, which only etxd sends
+
+    @property
+    def frame(self) -> FrameRef:
+        return FrameRef(self.frame_id)
 
     @property
     def cost(self) -> int | None:
@@ -74,6 +77,7 @@ class Discovery:
     last_s: float
     attempts: dict[int, Attempt] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
+    reply_steps: list[Step] = field(default_factory=list)  # those of `steps` that answer it
     requests: int = 0
     replies: int = 0
     first_reply: Step | None = None
@@ -151,7 +155,8 @@ class Discoveries:
         )
         discovery = self._current(ends, packet.time_s)
         if discovery is None and (opposite := self._current(ends[::-1], packet.time_s)):
-            self._append_reply(opposite, replace(step, role=Role.GRATUITOUS))
+            step.role = Role.GRATUITOUS
+            self._append_reply(opposite, step)
             return
         discovery = discovery or self._begin(ends, step, renewal=False)
         discovery.replies += 1
@@ -195,6 +200,8 @@ class Discoveries:
         if fits and self._open_steps < 2 * MAX_OPEN_STEPS:
             discovery.steps.append(step)
             self._open_steps += 1
+            if step.role is _REPLY:
+                discovery.reply_steps.append(step)
 
     def _end(self, ends: tuple[Address, Address]) -> None:
         discovery = self._open.pop(ends)
@@ -202,6 +209,7 @@ class Discoveries:
         for request_id, attempt in discovery.attempts.items():
             self._ended_requests.store((*ends, request_id), attempt.time_s)
         self._on_end(discovery)
+        discovery.reply_steps.clear()
 
 
 def new_step(
@@ -212,8 +220,8 @@ def new_step(
     number: int,
     found: ByType,
 ) -> Step:
-    step = _new(Step)  # quicker than the constructor
-    step.role, step.frame, step.time_s = role, packet.frame, packet.time_s
+    step = Step()  # filling it in is quicker than a constructor
+    step.role, step.frame_id, step.time_s = role, packet.frame_id, packet.time_s
     step.sender, step.receiver, step.ttl = packet.source, receiver, packet.ttl
     step.hop_count, step.etx, step.number = message.hop_count, message.etx, number
     step.ett = found[_ETT].cost if _ETT in found else None

@@ -83,17 +83,10 @@ class Gaps:
 
 
 def _find(link: Link, hearer: Address) -> list[Gap]:
-    gaps, since_s = [], None
-    for sample in link.samples():
-        count = sample.forward if hearer == link.ends[1] else sample.reverse
-        if count == 0 and since_s is None:
-            since_s = sample.time_s
-        elif count and since_s is not None:
-            gaps.append(_gap(link, hearer, since_s, sample.time_s, is_over=True))
-            since_s = None
-    if since_s is not None:
-        gaps.append(_gap(link, hearer, since_s, link.said_s(hearer), is_over=False))
-    return gaps
+    return [
+        _gap(link, hearer, down_s, min(up_s, link.said_s(hearer)), is_over=up_s < math.inf)
+        for down_s, up_s in link.towards(hearer).downs()
+    ]
 
 
 def _gap(link: Link, hearer: Address, zero_s: float, last_s: float, is_over: bool) -> Gap:

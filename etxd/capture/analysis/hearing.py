@@ -4,8 +4,8 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from etxd.capture.reading.forms import Form
 from etxd.capture.reading.packets import Envelope, FrameRef, Packet, Place
-from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 
 MAX_SERIES = 100_000
@@ -29,15 +29,18 @@ class Series:
     seen: int = 0
     twice: int = 0  # copies of what this same file has shown, retries apart
     twice_s: float = 0.0  # the last of those
-    originals: int = 0  # not captured before, here or elsewhere
+    copies: int = 0  # captured before, here or elsewhere
     original_bytes: int = 0
-    authentication: Authentication | None = None
-    dialect: str | None = ""  # no message's, so that the first is news
+    form: Form | None = None  # of the last that was no trouble
     # Only for probes:
     probe_id: int = 0
     probes_missed: int = 0
     missed_the_first: bool = False
     probes: deque[Packet] | None = None
+
+    @property
+    def originals(self) -> int:
+        return self.seen - self.copies
 
     def add_probe(self, packet: Packet, probe_id: int, just_started: bool) -> None:
         if self.probes is None:
@@ -80,9 +83,10 @@ class Hearing:
         series.last = packet
         series.seen += 1
         if packet.copy_of is None:
-            series.originals += 1
             series.original_bytes += packet.ip_bytes
-        elif not packet.retry and packet.copy_of.file == packet.envelope.place.file:
+            return series
+        series.copies += 1
+        if not packet.retry and packet.copy_of.file == packet.envelope.place.file:
             series.twice += 1
             series.twice_s = packet.time_s
         return series

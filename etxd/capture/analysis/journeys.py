@@ -190,7 +190,7 @@ def _told_apart(journey: list[Packet]) -> list[list[Packet]]:
 def _outline(journey: list[Packet]) -> tuple[Packet, bool | None, tuple[Sighting, ...]]:
     """The last sighting, what 802.11 shows of it, and all of them in the order of the path."""
     last = min(reversed(journey), key=attrgetter("ttl"))
-    journey.sort(key=lambda packet: (-packet.ttl, packet.frame))
+    journey.sort(key=lambda packet: (-packet.ttl, packet.frame_id))
     if not last.envelope.place.is_radio:
         return last, None, tuple([(p.ttl, p.envelope) for p in journey[:_MAX_SIGHTINGS]])
     tries = Counter(packet.envelope for packet in journey if packet.ttl == last.ttl)

@@ -1,33 +1,25 @@
 """Each link's delivery both ways, from what its two ends say in their probes."""
 
 import math
-from array import array
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from etxd.capture.analysis.findings import Findings, Trouble
+from etxd.capture.analysis import one_way
+from etxd.capture.analysis.findings import Findings
+from etxd.capture.analysis.reports import ROW_BYTES, UNKNOWN, Direction, Reports
+from etxd.capture.reading.decoding import packed_entries
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.protocol.addresses import Address, format_address
+from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
 from etxd.protocol.wire.messages import Check, Probe
 
 MAX_LINKS = 5000
-MAX_SAMPLES = 2_000_000  # over all links, at 10 bytes each
-_MIN_SAMPLES_OF_A_LINK = 16
-_UNKNOWN = 255
-_NEVER = math.inf
+MAX_HISTORY_BYTES = 20_000_000  # over all links
 _MEAN_STEPS = 16
 _SILENCES_KEPT = 32
-_PROBES_A_FOLD = 20_000
-
-# After a clean break one end may reach zero first, but the other's count then only falls, and is
-# zero within a window. So a link is one-way if that count holds up, or outlasts the window.
-# A poor link loses a whole window now and then, so one that has worked needs more evidence.
-_ONE_WAY_LEAST_COUNT, _ONE_WAY_STEADY_PROBES = 3, 6
-_ONE_WAY_IF_NEVER_UP, _ONE_WAY_IF_ONCE_UP = (6, 15), (9, 30)  # the steady count; the long run
 
 
 class Sample(NamedTuple):
@@ -41,8 +33,8 @@ class Sample(NamedTuple):
     def etx(self) -> int | None:
         """None if it is not known."""
         return _ETX_OF_COUNTS[
-            _UNKNOWN if self.forward is None else self.forward,
-            _UNKNOWN if self.reverse is None else self.reverse,
+            UNKNOWN if self.forward is None else self.forward,
+            UNKNOWN if self.reverse is None else self.reverse,
         ]
 
 
@@ -53,56 +45,9 @@ def _etx(forward: float | None, reverse: float | None) -> int | None:
 
 
 # The ETX for each pair of counts, as a link's history stores them.
-_COUNTS = {**{count: count / PROBE_WINDOW for count in range(PROBE_WINDOW + 1)}, _UNKNOWN: None}
+_COUNTS = {**{count: count / PROBE_WINDOW for count in range(PROBE_WINDOW + 1)}, UNKNOWN: None}
+_KNOWN = {count: None if share is None else count for count, share in _COUNTS.items()}
 _ETX_OF_COUNTS = {(a, b): _etx(_COUNTS[a], _COUNTS[b]) for a in _COUNTS for b in _COUNTS}
-
-
-@dataclass(slots=True)
-class _Direction:
-    """What one end has said about the probes that reach it."""
-
-    count: int = _UNKNOWN
-    sampled: int = _UNKNOWN  # as in the link's last sample
-    probe: Packet | None = None  # that said so
-    stale_s: float = 0.0
-    steady_s: float = _NEVER  # from when its counts go into the mean
-    last_up_s: float = -math.inf
-    # Its counts since then. The last window's leave the mean again if it goes down, and older
-    # ones are added up from time to time.
-    latest: bytearray = field(default_factory=bytearray)
-    total: int = 0
-    folded: int = 0
-    unanswered: list[tuple[int, float, FrameRef]] = field(default_factory=list)
-
-    @property
-    def said_s(self) -> float:
-        return self.probe.time_s if self.probe else 0.0
-
-    @property
-    def is_poor(self) -> bool:
-        return (self.delivery or 0) < 0.5
-
-    @property
-    def reports(self) -> int:
-        return self.folded + len(self.latest)
-
-    def fold(self, keep: int) -> None:
-        end = max(0, len(self.latest) - keep)
-        self.total += sum(self.latest[:end])
-        self.folded += end
-        del self.latest[:end]
-
-    def go_down(self) -> None:
-        self.fold(PROBE_WINDOW)
-        self.latest.clear()
-        self.steady_s = _NEVER
-
-    @property
-    def delivery(self) -> float | None:
-        """The mean while it was up, or the last report if it was never up for long."""
-        if self.reports:
-            return (self.total + sum(self.latest)) / self.reports / PROBE_WINDOW
-        return None if self.count == _UNKNOWN else self.count / PROBE_WINDOW
 
 
 @dataclass(slots=True)
@@ -118,11 +63,10 @@ class Silence:
 class Link:
     """`ends` is in address order, and forward is from the first to the second."""
 
-    def __init__(self, ends: tuple[Address, Address]) -> None:
-        self.ends = ends
-        self.forward, self.reverse = _Direction(), _Direction()
-        self._times_s = array("d")
-        self._counts = bytearray()
+    def __init__(
+        self, ends: tuple[Address, Address], forward: Direction, reverse: Direction
+    ) -> None:
+        self.ends, self.forward, self.reverse = ends, forward, reverse
         self.silences: list[Silence] = []  # the latest few
 
     @property
@@ -142,22 +86,22 @@ class Link:
     def both_up_s(self) -> float:
         """When it last worked both ways, by the ends that were captured."""
         return min(
-            (w.last_up_s for w in (self.forward, self.reverse) if w.probe), default=-math.inf
+            (w.last_up_s for w in (self.forward, self.reverse) if w.frame), default=-math.inf
         )
 
-    def _towards(self, node: Address) -> _Direction:
+    def towards(self, node: Address) -> Direction:
         return self.forward if node == self.ends[1] else self.reverse
 
     def delivery_to(self, node: Address) -> float | None:
-        return self._towards(node).delivery
+        return self.towards(node).delivery
 
     def steady_delivery_to(self, node: Address) -> float | None:
         """None unless the link has been up for long."""
-        return self.delivery_to(node) if self._towards(node).reports > PROBE_WINDOW else None
+        return self.delivery_to(node) if self.towards(node).steady_reports > PROBE_WINDOW else None
 
     def latest_count_at(self, node: Address) -> int | None:
-        count = self._towards(node).count
-        return None if count == _UNKNOWN else count
+        count = self.towards(node).count
+        return None if count == UNKNOWN else count
 
     def count_at(self, node: Address, time_s: float) -> int | None:
         sample = self.at(time_s)
@@ -165,10 +109,10 @@ class Link:
 
     def said_s(self, node: Address) -> float:
         """When this end last reported on the link."""
-        return self._towards(node).said_s
+        return self.towards(node).said_s
 
     def last_reports(self) -> tuple[FrameRef, ...]:
-        return tuple(way.probe.frame for way in (self.forward, self.reverse) if way.probe)
+        return tuple(way.frame for way in (self.forward, self.reverse) if way.frame)
 
     def mean_deliveries(
         self, sender: Address, first_s: float, last_s: float
@@ -187,13 +131,31 @@ class Link:
 
     def samples(self) -> Iterator[Sample]:
         """One for each change."""
-        return map(self._sample, range(len(self._times_s)))
+        before = UNKNOWN, UNKNOWN
+        times_s = {*self.forward.changes_s(self.reverse), *self.reverse.changes_s(self.forward)}
+        for time_s in sorted(times_s):
+            if (counts := self._counts(time_s)) != before:
+                yield Sample(time_s, _KNOWN[counts[0]], _KNOWN[counts[1]])
+            before = counts
 
     def at(self, time_s: float) -> Sample:
-        index = bisect_right(self._times_s, time_s) - 1
-        if index < 0 or time_s > self.reported_until_s:
-            return Sample(time_s, None, None)
-        return self._sample(index)
+        forward, reverse = self._counts(time_s)
+        return Sample(time_s, _KNOWN[forward], _KNOWN[reverse])
+
+    def _counts(self, time_s: float) -> tuple[int, int]:
+        """One end's count lapses when the other speaks after it has gone stale."""
+        forward, reverse = self.forward, self.reverse
+        ours, theirs = forward.reports, reverse.reports
+        if time_s > ours.last_stale_s and time_s > theirs.last_stale_s:
+            return UNKNOWN, UNKNOWN
+        row, back_row = (
+            bisect_right(ours.times_s, time_s) - 1,
+            bisect_right(theirs.times_s, time_s) - 1,
+        )
+        return (
+            forward.count_in(row, theirs.times_s[back_row] if back_row >= 0 else -math.inf),
+            reverse.count_in(back_row, ours.times_s[row] if row >= 0 else -math.inf),
+        )
 
     def silence_at(self, time_s: float) -> Silence | None:
         for silence in reversed(self.silences):
@@ -205,39 +167,10 @@ class Link:
         """Checks find a break long before the probes do."""
         if self.silences and self.silence_at(time_s):
             return INFINITY
-        at = 2 * bisect_right(self._times_s, time_s)
-        if not at or (time_s > self.forward.stale_s and time_s > self.reverse.stale_s):
-            return None
-        return _ETX_OF_COUNTS[self._counts[at - 2], self._counts[at - 1]]
-
-    def _sample(self, index: int) -> Sample:
-        forward, reverse = self._counts[2 * index : 2 * index + 2]
-        return Sample(
-            self._times_s[index],
-            None if forward == _UNKNOWN else forward,
-            None if reverse == _UNKNOWN else reverse,
-        )
-
-    def take_sample(self, now_s: float, limit: int) -> None:
-        """Of what the two directions hold as `sampled`."""
-        times_s = self._times_s
-        if len(times_s) >= limit:
-            times_s = self._times_s = times_s[::2]
-            pairs = zip(self._counts[::4], self._counts[1::4], strict=True)
-            self._counts = bytearray(count for pair in pairs for count in pair)
-        times_s.append(times_s[-1] if times_s and times_s[-1] > now_s else now_s)
-        self._counts.append(self.forward.sampled)
-        self._counts.append(self.reverse.sampled)
+        return _ETX_OF_COUNTS[self._counts(time_s)]
 
 
 _NO_LINKS: dict[Address, Link] = {}
-
-
-class _OneWay(NamedTuple):
-    time_s: float
-    heard: int
-    frames: list[FrameRef]
-    deaf_way: _Direction
 
 
 class Links:
@@ -245,12 +178,9 @@ class Links:
         self._findings = findings
         self._links: dict[tuple[Address, Address], Link] = {}
         self._of: defaultdict[Address, dict[Address, Link]] = defaultdict(dict)
-        # By node: each neighbour, the link, and its directions to the node and from it.
-        self._sides: defaultdict[Address, list[tuple[Address, Link, _Direction, _Direction]]]
-        self._sides = defaultdict(list)
-        self._sample_limit = MAX_SAMPLES
-        self._probes = 0
-        self._one_way: dict[tuple[Address, Address], _OneWay] = {}  # by hearer and deaf end
+        self._reports: defaultdict[Address, Reports] = defaultdict(Reports)
+        self._room_bytes = MAX_HISTORY_BYTES
+        self._one_way: dict[tuple[Address, Address], one_way.Suspicion] = {}  # by hearer, deaf end
         self.overflowed = False
         self._components: dict[tuple[Address, int], set[Address]] = {}
 
@@ -269,7 +199,10 @@ class Links:
 
     def all_report(self, nodes: Iterable[Address], time_s: float) -> bool:
         """Whether each one's probes were captured at that time, so that all its links are known."""
-        return all(any(side[2].stale_s >= time_s for side in self._sides[node]) for node in nodes)
+        return all(
+            any(link.towards(node).stale_s >= time_s for link in self.of(node).values())
+            for node in nodes
+        )
 
     def component(self, node: Address, time_s: float) -> set[Address]:
         """The nodes joined to this one by links that were up lately. For use at the end."""
@@ -286,18 +219,15 @@ class Links:
 
     def join(self, node: Address, other: Address) -> None:
         """Note that two nodes are neighbours, whatever is known of the link's quality."""
-        if node == other or other in self.of(node):
+        if other in self._of.get(node, _NO_LINKS) or node == other:
             return
         if len(self._links) == MAX_LINKS:
             self.overflowed = True
             return
         low, high = min(node, other), max(node, other)
-        link = self._links[low, high] = self._of[node][other] = self._of[other][node] = Link(
-            (low, high)
-        )
-        self._sides[low].append((high, link, link.reverse, link.forward))
-        self._sides[high].append((low, link, link.forward, link.reverse))
-        self._sample_limit = max(_MIN_SAMPLES_OF_A_LINK, MAX_SAMPLES // len(self._links))
+        ways = self._reports[high].add_neighbour(low), self._reports[low].add_neighbour(high)
+        link = Link((low, high), *ways)
+        self._links[low, high] = self._of[node][other] = self._of[other][node] = link
 
     def add_check(self, packet: Packet, check: Check) -> None:
         link, now_s = self.of(packet.source).get(packet.destination), packet.time_s
@@ -313,83 +243,35 @@ class Links:
             silence.until_s = now_s
 
     def add_probe(self, packet: Packet, probe: Probe, interval_s: float) -> None:
-        """One loop does it all, since it runs for each neighbour of each probe."""
-        now_s, heard = packet.time_s, dict(probe.neighbours)
-        stale_s = now_s + PROBE_WINDOW * interval_s
-        self._probes += 1
-        if not self._probes % _PROBES_A_FOLD:
-            self._fold()
-        sides = self._sides.get(packet.source, ())
-        if packet.missing or not heard.keys() <= self._of.get(packet.source, _NO_LINKS).keys():
-            sides = self._reported_on(packet, heard)
-        for neighbour, link, inward, outward in sides:
-            # A neighbour that is left out is not heard. The paper's code can count eleven.
-            count = heard.get(neighbour, 0)
-            if count > PROBE_WINDOW:
-                count = PROBE_WINDOW
-            inward.count, inward.probe, inward.stale_s = count, packet, stale_s
-            if count:
-                inward.last_up_s = now_s
-                if now_s >= inward.steady_s:
-                    inward.latest.append(count)
-                elif inward.steady_s == _NEVER:
-                    # The paper's code counts up from zero, so its first window understates a link.
-                    inward.steady_s = stale_s
-            elif inward.steady_s != _NEVER:
-                inward.go_down()
-            back = outward.count if now_s <= outward.stale_s else _UNKNOWN
-            if count != inward.sampled or back != outward.sampled:
-                inward.sampled, outward.sampled = count, back
-                link.take_sample(now_s, self._sample_limit)
-            if (back == 0 and count >= _ONE_WAY_LEAST_COUNT) or inward.unanswered:
-                self._check_one_way(packet, neighbour, inward, outward)
+        entries, reports = packed_entries(probe), self._reports.get(packet.source)
+        if reports is None:
+            for neighbour, _ in probe.neighbours:
+                self.join(packet.source, neighbour)
+            if (reports := self._reports.get(packet.source)) is None:
+                return
+        reports.add(packet, entries, interval_s, self.join)
+        self._room_bytes -= ROW_BYTES + len(reports.directions)
+        if self._room_bytes < 0:
+            self._read()
+            for each in self._reports.values():
+                each.thin()
+            size = sum(each.size for each in self._reports.values())
+            self._room_bytes = max(MAX_HISTORY_BYTES - size, MAX_HISTORY_BYTES // 4)
 
-    def _fold(self) -> None:
+    def _read(self) -> None:
+        for reports in self._reports.values():
+            reports.fill_columns()
         for link in self._links.values():
-            link.forward.fold(PROBE_WINDOW)
-            link.reverse.fold(PROBE_WINDOW)
-
-    def _reported_on(
-        self, packet: Packet, heard: dict[Address, int]
-    ) -> list[tuple[Address, Link, _Direction, _Direction]]:
-        node = packet.source
-        for neighbour in heard:
-            self.join(node, neighbour)
-        if packet.missing:  # the list is in address order, and its end may have been cut
-            return [side for side in self._sides[node] if side[0] <= max(heard, default=0)]
-        return self._sides[node]
-
-    def _check_one_way(
-        self, packet: Packet, neighbour: Address, inward: _Direction, outward: _Direction
-    ) -> None:
-        run, count = inward.unanswered, inward.count
-        if count < _ONE_WAY_LEAST_COUNT or outward.sampled != 0:
-            run.clear()
-            return
-        was_up = outward.last_up_s > -math.inf
-        steady_count, long_run = _ONE_WAY_IF_ONCE_UP if was_up else _ONE_WAY_IF_NEVER_UP
-        if len(run) > long_run:  # named already
-            return
-        run.append((count, packet.time_s, packet.frame))
-        if len(run) < _ONE_WAY_STEADY_PROBES or outward.probe is None:
-            return
-        earlier_count, earlier_s, _ = run[-_ONE_WAY_STEADY_PROBES]
-        steady = count >= max(earlier_count - 1, steady_count)
-        if outward.said_s > earlier_s and (steady or len(run) >= long_run):
-            frames = [run[0][2], outward.probe.frame, packet.frame]
-            suspicion = _OneWay(run[0][1], count, frames, outward)
-            self._one_way.setdefault((packet.source, neighbour), suspicion)
-            run += run[-1:] * long_run
+            news = {ends: link.towards(ends[0]).unread_row for ends in (link.ends, link.ends[::-1])}
+            link.forward.read()
+            link.reverse.read()
+            for ends, row in news.items():
+                hearing, deaf = map(link.towards, ends)
+                if ends not in self._one_way and (suspicion := one_way.suspect(hearing, deaf, row)):
+                    self._one_way[ends] = suspicion
 
     def finish(self) -> None:
-        self._fold()
-        for ends, (time_s, count, frames, deaf_way) in self._one_way.items():
-            if deaf_way.last_up_s > time_s and deaf_way.is_poor:
-                continue  # it was a long run of losses
-            hearer, deaf = map(format_address, ends)
-            text = (
-                f"{hearer} hears {count} in {PROBE_WINDOW} of {deaf}'s probes, but {deaf} reports "
-                f"none of {hearer}'s, so no route uses the link. Check {hearer}'s transmit power, "
-                f"and {deaf}'s firewall and keys."
-            )
-            self._findings.add(Trouble.ONE_WAY_LINK, ends, time_s, frames, text, at=[ends])
+        """Before this, all that can be asked of a link is its cost or counts at some time."""
+        self._read()
+        for ends, suspicion in sorted(self._one_way.items(), key=lambda pair: pair[1].time_s):
+            one_way.report(ends, suspicion, self._findings)

@@ -9,9 +9,9 @@ from etxd.capture.analysis.gaps import Gaps
 from etxd.capture.analysis.hearing import PROBES_KEPT
 from etxd.capture.analysis.links import Link, Links
 from etxd.capture.analysis.vantage import Vantage, Vantages, Voice
+from etxd.capture.reading.forms import Authentication
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.capture.reading.records import Authentication
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
 
@@ -275,4 +275,5 @@ def _is_signed(voice: Voice) -> bool:
     """And has sent enough probes to tell."""
     signed = Authentication.UNCHECKED, Authentication.VALID
     enough = len(_probes(voice)) == PROBES_KEPT
-    return enough and voice.probes is not None and voice.probes.authentication in signed
+    form = voice.probes.form if voice.probes else None
+    return enough and form is not None and form.authentication in signed

@@ -8,8 +8,8 @@ from etxd.capture.analysis.discoveries import Discoveries, Role, new_step
 from etxd.capture.analysis.hearing import Hearing
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
+from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.packets import Packet
-from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
 from etxd.protocol.wire.extensions import Renewal, Target, Token
 from etxd.protocol.wire.messages import RouteRequest
@@ -59,7 +59,10 @@ class Requests:
         is_direct = _TOKEN in found or packet.destination in self._hearing.senders
         receiver = packet.destination if is_direct else None
         step = new_step(_REQUEST, packet, receiver, request, request.request_id, found)
-        for target in _targets(request) if _TARGET in found else (request.destination,):
+        if _TARGET not in found:
+            self._discoveries.add_request((origin, request.destination), step, _RENEWAL in found)
+            return
+        for target in _targets(request):
             self._discoveries.add_request((origin, target), step, _RENEWAL in found)
 
     def _begin(self, packet: Packet, request: RouteRequest, renewal: bool) -> _Wave:

@@ -3,12 +3,12 @@
 import heapq
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
 
 from etxd.capture.analysis.discoveries import Discovery, Role, Step
-from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.links import Link, Links
+from etxd.capture.reading.bounded import Memo
 from etxd.capture.reading.names import format_etx, name
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, UNIT, add_costs, lead
@@ -61,14 +61,14 @@ def choose(discovery: Discovery, links: Links) -> tuple[Route | None, Route | No
     newest = max(ends, key=lambda step: lead(step.number, ends[0].number)).number
     # A neighbour's later offer replaces its earlier one.
     latest = {(step.sender, step.receiver): step for step in ends if step.number == newest}
-    routes = {end: replies.route(replies.chain(end)) for end in latest.values()}
-    all_costed = all(route.cost is not None for route in routes.values())
-
-    def rank(route: Route) -> tuple[int, int]:
-        """If a first link's cost is not known, only what the neighbours offer can be compared."""
-        return (route.cost if all_costed else route.replies[0].cost) or 0, len(route.nodes)
-
-    winner = min(routes.values(), key=rank)
+    offers = list(latest.values())
+    costs = [replies.cost(end) for end in offers] if offers[1:] else [0]
+    if None in costs:  # of a first link, so only what the neighbours offer can be compared
+        costs = [end.cost for end in offers]
+    least = min(cost or 0 for cost in costs)
+    cheapest = [end for end, cost in zip(offers, costs, strict=True) if (cost or 0) == least]
+    routes = {end: replies.route(replies.chain(end)) for end in cheapest}
+    winner = min(routes.values(), key=lambda route: len(route.nodes))
     offered = (routes.get(end) or replies.route(replies.chain(end)) for end in ends)
     rivals = itertools.chain([winner], offered if ends[1:] else ())
     winner = replies.shortened(winner)
@@ -87,25 +87,24 @@ class _Replies:
     def __init__(self, discovery: Discovery, links: Links) -> None:
         self._discovery, self._links = discovery, links
         self._received: defaultdict[Address | None, list[Step]] = defaultdict(list)
-        self._first_sent_s: dict[tuple[Address, int, int, int | None], float] = {}
-        reply = Role.REPLY
-        for step in [step for step in discovery.steps if step.role is reply]:
+        self._sent: defaultdict[Address, list[Step]] = defaultdict(list)
+        for step in discovery.reply_steps:
             self._received[step.receiver].append(step)
-            self._first_sent_s.setdefault(_offer(step), step.time_s)
+            self._sent[step.sender].append(step)
 
     def last_hops(self) -> list[Step]:
         """The replies to the originator, or else those that were seen to get furthest."""
+        if arrived := self._received.get(self._discovery.originator):
+            return arrived[-_MAX_OFFERS:]
         every = [step for steps in self._received.values() for step in steps]
-        relays = {step.sender for step in every}
-        furthest = [step for step in every if step.receiver not in relays] or every[-1:]
-        return (self._received.get(self._discovery.originator) or furthest)[-_MAX_OFFERS:]
+        furthest = [step for step in every if step.receiver not in self._sent] or every[-1:]
+        return furthest[-_MAX_OFFERS:]
 
     def chain(self, end: Step) -> list[Step]:
-        chain = [end]
-        while (earlier := self._cause(chain[-1])) and all(
-            earlier.sender != step.receiver for step in chain
-        ):
+        chain, passed = [end], {end.receiver}
+        while (earlier := self._cause(chain[-1])) and earlier.sender not in passed:
             chain.append(earlier)
+            passed.add(earlier.receiver)
         return chain
 
     def _cause(self, step: Step) -> Step | None:
@@ -113,11 +112,15 @@ class _Replies:
         received = self._received.get(step.sender)
         if not received:
             return None
-        since_s = self._first_sent_s[_offer(step)]
+        for first in self._sent[step.sender]:
+            if first is step or _is_same_offer(first, step):
+                break
+        since_s = first.time_s
         fitting = [
             other
             for other in received
-            if (other.number, other.hop_count + 1) == (step.number, step.hop_count)
+            if other.hop_count + 1 == step.hop_count
+            and other.number == step.number
             and other.time_s <= since_s + _CLOCK_ERROR_S
         ]
         if not fitting:
@@ -126,7 +129,7 @@ class _Replies:
             return fitting[0]
         before = [other for other in fitting if other.time_s <= since_s]
         cause = before[-1] if before and step.etx is not None else fitting[0]  # ties keep the first
-        repeats = [s for s in received if _offer(s) == _offer(cause) and s.time_s <= step.time_s]
+        repeats = [s for s in received if _is_same_offer(s, cause) and s.time_s <= step.time_s]
         return repeats[-1] if repeats else cause
 
     def shortened(self, route: Route) -> Route:
@@ -142,20 +145,27 @@ class _Replies:
         tail: list[Address | None] = [end.receiver, *(step.sender for step in chain)]
         if last.hop_count:
             tail += [*[None] * (last.hop_count - 1), self._discovery.destination]
-        link = self._links.etx(end.sender, end.receiver or 0, end.time_s)
+        etx, ett = self._costs(end)
         if end.receiver == origin:
-            # A neighbour's own request holds the link's cost as the nodes reckon it.
-            request = self._request_from(end.sender, end.time_s)
-            etx, ett = (
-                (request.etx, request.ett) if request and request.hop_count == 1 else (link, None)
-            )
-            return Route(tuple(tail), True, _sum(end.etx, etx), _sum(end.ett, ett), tuple(chain))
+            return Route(tuple(tail), True, etx, ett, tuple(chain))
         # The rest of the way was not captured, but the node's own request says how long it is.
         if request := self._request_from(end.receiver, end.time_s):
             head = [origin, *[None] * (request.hop_count - 1)]
-            etx = _sum(end.etx, link, request.etx)
-            return Route((*head, *tail), True, etx, None, tuple(chain))
-        return Route((origin, None, *tail), False, None, None, tuple(chain))
+            return Route((*head, *tail), True, etx, ett, tuple(chain))
+        return Route((origin, None, *tail), False, etx, ett, tuple(chain))
+
+    def cost(self, end: Step) -> int | None:
+        return self._costs(end)[end.ett is not None]
+
+    def _costs(self, end: Step) -> tuple[int | None, int | None]:
+        """The ETX and ETT of the whole route whose last captured reply this is."""
+        is_home = end.receiver == self._discovery.originator
+        request = self._request_from(end.sender if is_home else end.receiver, end.time_s)
+        if is_home and request and request.hop_count == 1:
+            # A neighbour's own request holds the link's cost as the nodes reckon it.
+            return _sum(end.etx, request.etx), _sum(end.ett, request.ett)
+        etx = _sum(end.etx, self._links.etx(end.sender, end.receiver or 0, end.time_s))
+        return etx if is_home else _sum(etx, request.etx if request else None), None
 
     def _request_from(self, node: Address | None, by_s: float) -> Step | None:
         for step in reversed(self._discovery.steps):
@@ -164,12 +174,17 @@ class _Replies:
         return None
 
 
-def _offer(step: Step) -> tuple[Address, int, int, int | None]:
-    return step.sender, step.number, step.hop_count, step.etx if step.ett is None else step.ett
+def _is_same_offer(step: Step, other: Step) -> bool:
+    return step is other or (
+        step.sender == other.sender
+        and step.hop_count == other.hop_count
+        and step.number == other.number
+        and step.cost == other.cost
+    )
 
 
-def _sum(*costs: int | None) -> int | None:
-    return None if None in costs else reduce(add_costs, filter(None, costs), 0)
+def _sum(cost: int | None, other: int | None) -> int | None:
+    return None if cost is None or other is None else add_costs(cost, other)
 
 
 def _against_rival(winner: Route, rival: Route | None) -> str:
@@ -219,8 +234,9 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
                 f"The link to {name(neighbour)} had stopped answering checks "
                 f"(frame {silence.frame})."
             )
-    shortest = _best_path(links, start, target, end.time_s, by_hops=True)
-    cheapest = _best_path(links, start, target, end.time_s, by_hops=False)
+    costs: Memo[Link, int] = Memo(lambda link: link.cost(end.time_s) or INFINITY)
+    shortest = _best_path(links, start, target, costs, by_hops=True)
+    cheapest = _best_path(links, start, target, costs, by_hops=False)
     if shortest and len(shortest[1]) < len(winner.nodes) and shortest[0] > winner.etx:
         cost, path = shortest
         worst, ends = max(
@@ -246,7 +262,7 @@ def _is_other(path: Nodes, winner: Route) -> bool:
 
 
 def _best_path(
-    links: Links, start: _Path, target: Address, time_s: float, *, by_hops: bool
+    links: Links, start: _Path, target: Address, costs: Mapping[Link, int], *, by_hops: bool
 ) -> _Path | None:
     """Dijkstra over the links that were known to work both ways."""
     queue = [(0, *start)]
@@ -260,7 +276,7 @@ def _best_path(
             continue
         done.add(path[-1])
         for neighbour, link in links.of(path[-1]).items():
-            if neighbour not in done and (etx := link.cost(time_s) or INFINITY) < INFINITY:
+            if neighbour not in done and (etx := costs[link]) < INFINITY:
                 searched += 1
                 step = UNIT if by_hops else etx
                 heapq.heappush(queue, (rank + step, cost + etx, (*path, neighbour)))

@@ -24,10 +24,8 @@ class Complaint(Enum):
 
 
 class Evidence(NamedTuple):
-    time_s: float
     frame: FrameRef
     complaint: Complaint
-    destination: Address
 
 
 # By ICMP type and code. RFC 792, RFC 1812 §5.2.7.1, RFC 4443.
@@ -48,7 +46,9 @@ class Ways:
         self._links = links
         self._hops: Recent[Address, dict[Address, int]] = Recent(MAX_DESTINATIONS)
         self._next_hops: Recent[tuple[Address, Address], list[tuple[float, Address]]] = Recent()
-        self._complaints: Recent[Address, deque[Evidence]] = Recent(2000)
+        self._complaints: Recent[Address, deque[tuple[float, int, Complaint, Address]]] = Recent(
+            2000
+        )
         self._owners: dict[Prefix, set[Address]] = {}
 
     def hop_counts(self, destination: Address) -> dict[Address, int]:
@@ -92,7 +92,7 @@ class Ways:
         known = self._complaints.get(packet.source)
         if known is None:
             known = self._complaints.store(packet.source, deque(maxlen=_KEPT))
-        known.append(Evidence(packet.time_s, packet.frame, complaint, destination))
+        known.append((packet.time_s, packet.frame_id, complaint, destination))
 
     def add_icmp(self, packet: Packet) -> None:
         head = packet.payload
@@ -138,8 +138,8 @@ class Ways:
         """What the node itself said, at that time, about packets to these destinations."""
         targets = destinations.union(*map(self.owners, destinations))
         is_hidden = not all(self.is_node(each) or self.owners(each) for each in destinations)
-        for evidence in self._complaints.get(node, ()):
-            is_about_them = is_hidden or evidence.destination in targets
-            if is_about_them and first_s - _COMPLAINT_LEAD_S <= evidence.time_s <= last_s:
-                return evidence
+        for time_s, frame_id, complaint, destination in self._complaints.get(node, ()):
+            is_about_them = is_hidden or destination in targets
+            if is_about_them and first_s - _COMPLAINT_LEAD_S <= time_s <= last_s:
+                return Evidence(FrameRef(frame_id), complaint)
         return None

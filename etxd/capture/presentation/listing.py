@@ -7,9 +7,10 @@ from typing import Any
 
 from etxd.capture.reading.bounded import Memo
 from etxd.capture.reading.decoding import Tail
+from etxd.capture.reading.forms import Authentication, Form
 from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.packets import FILE_SHIFT
-from etxd.capture.reading.records import Authentication, Record
+from etxd.capture.reading.records import Record
 from etxd.capture.reading.schema import FOREIGN_EXTENSIONS, KNOWN_EXTENSIONS, MESSAGES, Field, Kind
 from etxd.protocol.addresses import IPV6, Address
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
@@ -34,14 +35,13 @@ _AUTHENTICATION_MARKS: dict[Authentication | None, str] = {
     Authentication.MISSING: " [UNSIGNED]",
 }
 _UNSIGNED = Authentication.NONE
-_decimal = int.__repr__
 _FIRST_OF_A_FILE = 1 << FILE_SHIFT
 
 
 def to_json(record: Record) -> dict[str, Any]:
-    packet = record.packet
+    packet, form = record.packet, record.form
     result: dict[str, Any] = {
-        "type": record.type,
+        "type": form.type,
         "file": packet.frame.file or 1,
         "frame": packet.frame.number,
         "time": round(packet.time_s, 6),
@@ -52,15 +52,15 @@ def to_json(record: Record) -> dict[str, Any]:
         "bytes": packet.ip_bytes,
         "retry": packet.retry,
         "duplicate_of": packet.copy_of and str(packet.copy_of),
-        "dialect": record.dialect,
-        "authentication": record.authentication and record.authentication.value,
+        "dialect": form.dialect,
+        "authentication": form.authentication and form.authentication.value,
     }
     if packet.missing:
         result["cut"] = packet.missing
-    if record.key_position is not None:
-        result["key"] = record.key_position + 1
+    if form.key_position is not None:
+        result["key"] = form.key_position + 1
     if record.message is None:
-        return result | {"error": record.error, "payload": packet.payload.hex()}
+        return result | {"error": form.error, "payload": packet.payload.hex()}
     extensions = [_extension_json(extension) for extension in record.message.extensions]
     return result | _message_json(record.message) | {"extensions": extensions}
 
@@ -114,34 +114,33 @@ def _extension_json(extension: Extension) -> dict[str, Any]:
 
 
 def to_line(record: Record) -> str:
-    packet, message = record.packet, record.message
+    packet, message, form = record.packet, record.message, record.form
     if message is None:
-        text = " " + record.error
+        text = " " + form.error
     else:
-        describe, flags_at, flag_words = _WORDING[record.type]
+        describe, flags_at, flag_words = _WORDING[form.type]
         text = describe(message, packet.ttl)
         if flags_at:
             text += flag_words[packet.payload[flags_at]]
         if extensions := message.extensions:
             text += getattr(extensions, "words", None) or _extension_words(extensions)
-    if record.authentication is not _UNSIGNED:
-        text += _AUTHENTICATION_MARKS.get(record.authentication, "")
+    if form.authentication is not _UNSIGNED:
+        text += _AUTHENTICATION_MARKS.get(form.authentication, "")
     if packet.copy_of:
         text += f" [{'retry' if packet.retry else 'duplicate'} of {packet.copy_of}]"
     elif packet.retry:
         text += " [retry]"
     if packet.missing and message:
         text += " [cut]"
-    heading = _HEADINGS[packet.source, packet.destination, record.label, record.dialect]
-    frame = packet.frame
-    number = str(frame) if frame >= _FIRST_OF_A_FILE else _decimal(frame)
+    heading = _HEADINGS[packet.source, packet.destination, form]
+    number = str(packet.frame if packet.frame_id >= _FIRST_OF_A_FILE else packet.frame_id)
     line = f"{number.rjust(6)} {'%11.6f' % packet.time_s}  {heading}{text}"  # noqa: UP031
     return line if text else line.rstrip()
 
 
-def _heading(key: tuple[Address, Address, str, str | None]) -> str:
-    source, destination, label, dialect = key
-    return f"{f'{name(source)} > {name(destination)}':<27} {label:<8} {dialect or '-':<5}"
+def _heading(key: tuple[Address, Address, Form]) -> str:
+    source, destination, form = key
+    return f"{f'{name(source)} > {name(destination)}':<27} {form.label:<8} {form.dialect or '-':<5}"
 
 
 def _flag_words(message_type: int, byte: int) -> str:

@@ -124,7 +124,7 @@ def _legend(styles: dict[str, str]) -> str:
 
 
 def _histories(summary: Summary) -> Iterator[str]:
-    measured = [link for link in summary.links if any(True for _ in link.samples())]
+    measured = [link for link in summary.links if link.last_reports()]
     if not measured:
         return
     measured.sort(key=lambda link: (not wording.is_down(link, summary), -(link.etx or 0)))

@@ -10,8 +10,8 @@ from etxd.capture.analysis.outcomes import Outcome
 from etxd.capture.analysis.routes import format_path
 from etxd.capture.analysis.traffic import Fate, Flow, Hop
 from etxd.capture.presentation.summary import Summary, in_path_order
+from etxd.capture.reading.forms import TYPE_NAMES
 from etxd.capture.reading.names import format_etx, name
-from etxd.capture.reading.records import TYPE_NAMES
 from etxd.capture.reading.source import Source
 from etxd.config.units import format_duration
 from etxd.protocol.numbers import INFINITY

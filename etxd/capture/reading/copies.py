@@ -1,15 +1,16 @@
 """Recognises a message that was captured before: elsewhere, or as an earlier attempt."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice, takewhile
 
-from etxd.capture.reading.packets import FrameRef, Packet, Place
+from etxd.capture.reading.packets import AODV, FrameRef, Packet, Place
 
 # One transmission seen from two places. Under half a HELLO interval, since HELLOs can be identical.
 COPY_WINDOW_S = 0.4
 # One transmission seen twice in one file: on a bridge and its port, or by two merged captures.
 ECHO_WINDOW_S = 0.002
-_GENERATION = 4000  # messages; between one and two generations are remembered
+_MOST_KEPT, _LEAST_ROOM = 4000, 512  # messages
 
 
 def is_same_transmission(earlier: Packet, packet: Packet) -> bool:
@@ -29,23 +30,32 @@ class Copies:
 
     def __init__(self, on_both: Callable[[Packet, Packet], None] | None) -> None:
         self._on_both = on_both
-        self._generation_s = math.inf if on_both else 2 * COPY_WINDOW_S
-        self._turn_s = self._generation_s
-        self._recent: dict[object, Packet] = {}
-        self._older: dict[object, Packet] = {}
         self._elsewhere: dict[tuple[FrameRef, Place], Packet] = {}  # by the first sighting
 
-    def original(self, packet: Packet) -> FrameRef | None:
-        key = packet.payload, packet.ip_id, packet.source, packet.destination, packet.ttl
-        recent = self._recent
-        first = recent.get(key) or self._older.get(key)
-        if first is not None and self._is_copy(first, packet):
-            return first.frame
-        recent[key] = packet
-        if packet.time_s > self._turn_s or len(recent) == _GENERATION:
-            self._recent, self._older = {}, recent
-            self._turn_s = packet.time_s + self._generation_s
-        return None
+    def marked(self, packets: Iterable[Packet], start_s: float) -> Iterator[Packet]:
+        """Sets `copy_of`, and counts times from `start_s`."""
+        seen: dict[object, Packet] = {}
+        limit = _LEAST_ROOM
+        for packet in packets:
+            packet.time_s -= start_s
+            if packet.protocol == AODV:
+                key = packet.payload, packet.ip_id, packet.source, packet.destination, packet.ttl
+                first = seen.setdefault(key, packet)
+                if first is packet:
+                    if len(seen) > limit:
+                        seen = self._still_wanted(seen, packet.time_s)
+                        limit = 2 * len(seen) + _LEAST_ROOM
+                elif self._is_copy(first, packet):
+                    packet.copy_of = first.frame
+                else:
+                    del seen[key]  # so that the oldest stays first
+                    seen[key] = packet
+            yield packet
+
+    def _still_wanted(self, seen: dict[object, Packet], now_s: float) -> dict[object, Packet]:
+        since_s = -math.inf if self._on_both else now_s - 2 * COPY_WINDOW_S
+        latest = islice(reversed(seen.items()), _MOST_KEPT)
+        return dict(reversed(list(takewhile(lambda item: item[1].time_s >= since_s, latest))))
 
     def _is_copy(self, first: Packet, packet: Packet) -> bool:
         place, first_place = packet.envelope.place, first.envelope.place
@@ -58,7 +68,7 @@ class Copies:
         if packet.ip_id:
             return True
         here = self._elsewhere.get((first.frame, place))
-        if len(self._elsewhere) == _GENERATION:
+        if len(self._elsewhere) == _MOST_KEPT:
             self._elsewhere.clear()
         self._elsewhere[first.frame, place] = packet
         return here is None or is_same_transmission(here, packet)

@@ -8,7 +8,6 @@ from etxd.capture.reading.packets import (
     LATER_FRAGMENT,
     UDP,
     Envelope,
-    FrameRef,
     Packet,
 )
 from etxd.protocol.addresses import IPV6
@@ -22,7 +21,6 @@ _UDP = struct.Struct("!HHH2x").unpack_from
 _ARP = struct.Struct("!8x6xI6xI").unpack_from
 _ARP_FOR_IPV4 = b"\x08\x00\x06\x04"
 _FRAGMENT_OFFSET = 0x1FFF
-_new = object.__new__
 _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 
 
@@ -76,9 +74,8 @@ def read_packet(
         if not with_data:
             return None
         payload = data[at : at + DATA_BYTES_KEPT if at + DATA_BYTES_KEPT < end else end]
-    # Filled in here, since a call of the constructor would add a fifth to this function's time.
-    packet = _new(Packet)
-    packet.frame = FrameRef(frame)
+    packet = Packet()
+    packet.frame_id = frame
     packet.timestamp_s, packet.time_s = timestamp_s, timestamp_s - ahead_s
     packet.envelope, packet.source, packet.destination = envelope, source, destination
     packet.ttl, packet.ip_id, packet.ip_bytes = ttl, ip_id, size

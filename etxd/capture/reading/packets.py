@@ -49,9 +49,11 @@ class Envelope:
     outgoing: bool | None  # from the machine that captured it; None if the link type does not say
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, init=False)
 class Packet:
-    frame: FrameRef
+    """Made empty and then filled in, which takes half as long as a constructor would."""
+
+    frame_id: int  # `frame` as a plain number, which is quicker to make
     timestamp_s: float  # as its file has it
     time_s: float  # since the first frame, on the first file's clock
     envelope: Envelope
@@ -62,8 +64,12 @@ class Packet:
     ip_bytes: int
     protocol: int
     payload: bytes  # the AODV message; of other traffic, the start of what follows the IP header
-    missing: int = 0  # bytes of the AODV message that were not captured
-    retry: bool = False
-    sequence: int | None = None  # 802.11's
-    acknowledged: bool = False  # set when the next frame of its file is read
-    copy_of: FrameRef | None = None
+    missing: int  # bytes of the AODV message that were not captured
+    retry: bool
+    sequence: int | None  # 802.11's
+    acknowledged: bool  # set when the next frame of its file is read
+    copy_of: FrameRef | None
+
+    @property
+    def frame(self) -> FrameRef:
+        return FrameRef(self.frame_id)

@@ -6,21 +6,21 @@ import stat
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import islice
+from itertools import chain, islice
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO
 
 from etxd.capture.reading import clocks
 from etxd.capture.reading.copies import Copies
-from etxd.capture.reading.packets import AODV, Packet
+from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.source import Source
 from etxd.errors import UserError
 
 STANDARD_INPUT = "-"
 
 _BUFFER_BYTES = 1 << 17
-_BATCH_PACKETS = 512
+_BATCH_PACKETS = 1024
 
 
 class Capture:
@@ -81,17 +81,12 @@ class Capture:
         self, *, with_data: bool = False, on_progress: Callable[[], object] = lambda: None
     ) -> Iterator[Packet]:
         drift = clocks.Drift(self._align())
-        original = Copies(drift.compare if self.sources[1:] else None).original
+        copies = Copies(drift.compare if self.sources[1:] else None)
         streams = [source.packets(with_data, on_progress) for source in self.sources]
         merged = heapq.merge(*streams, key=attrgetter("time_s")) if streams[1:] else streams[0]
-        start_s = None
-        for packet in merged:
-            if start_s is None:
-                start_s = self._start_s = self.start_s  # the merge has by now begun every file
-            packet.time_s -= start_s
-            if packet.protocol == AODV:
-                packet.copy_of = original(packet)
-            yield packet
+        first = list(islice(merged, 1))
+        self._start_s = self.start_s  # the merge has by now begun every file
+        return copies.marked(chain(first, merged), self._start_s)
 
     def batches(
         self, *, with_data: bool, on_progress: Callable[[], object]

@@ -2,19 +2,31 @@
 
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import BinaryIO
+from typing import BinaryIO, TypeAlias
 
 from etxd.capture.reading import linklayer, pcap
 from etxd.capture.reading.ip import read_packet
 from etxd.capture.reading.packets import AODV, FILE_SHIFT, Envelope, Packet, Place
 from etxd.errors import UserError
+from etxd.protocol.addresses import Address
 from etxd.protocol.wire.messages import PORT
 
 MAX_ENVELOPES = 20_000
 MAX_PLACES = 4096
+MAX_PATTERNS = 10_000
 _FRAMES_PER_PROGRESS_STEP = 2048
+_PLAIN_IPV4, _IPV4_AND_UDP_BYTES = 0x45, 28
+# By link type: splits a frame's headers at the IP ID, and leaves out the two checksums.
+_SPLITTERS = {
+    link_type: struct.Struct(f"!{start + 4}sH4s2x14s").unpack_from
+    for link_type, start in linklayer.HEADER_BYTES.items()
+}
+
+#: What a message's headers came to: its envelope, source, destination, TTL and IP size, and where
+#: it starts and ends in the frame.
+_Pattern: TypeAlias = tuple[Envelope, Address, Address, int, int, int, int]
 
 
 @dataclass(slots=True, eq=False)
@@ -54,8 +66,8 @@ class Source:
             raise UserError(f"{self.name} {self.bad_end}, so holds nothing; copy or take it again")
 
     def _read(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
-        """Most frames repeat a link-layer header that has been parsed before."""
-        envelopes, header_bytes = self._envelopes, linklayer.HEADER_BYTES
+        """Most messages have the very headers of an earlier one, and those are not read again."""
+        patterns: dict[object, _Pattern] = {}
         file = self.index << FILE_SHIFT
         for frame in pcap.read_frames(self.stream):
             number, time_s, link_type, interface, data, _ = frame
@@ -66,24 +78,58 @@ class Source:
                 self.last_s = time_s
             if not number % _FRAMES_PER_PROGRESS_STEP:
                 on_progress()
-            start = header_bytes.get(link_type, -1)
-            envelope = start >= 0 and envelopes.get((interface, link_type, data[:start]))
-            if not envelope:
+            if link_type not in _SPLITTERS:
                 yield from self._parse(frame, with_data)
                 continue
             try:
-                packet = read_packet(
-                    data, start, file | number, time_s, self.ahead_s, envelope, with_data
-                )
-            except (IndexError, struct.error):
-                self._note_cut(frame)
+                head, ip_id, middle, ends = _SPLITTERS[link_type](data)
+            except struct.error:
+                yield from self._parse(frame, with_data)
                 continue
-            if packet is not None:
-                if packet.protocol == AODV:
-                    self.messages += 1
-                    if packet.missing:
-                        self._note_cut(frame)
-                yield packet
+            headers = interface, link_type, head, middle, ends
+            pattern = patterns.get(headers)
+            if pattern is None or pattern[6] > len(data):
+                yield from self._read_anew(frame, with_data, patterns, headers)
+                continue
+            it = Packet()
+            it.envelope, it.source, it.destination, it.ttl, it.ip_bytes, start, end = pattern
+            it.frame_id, it.ip_id = (file | number if file else number), ip_id
+            it.timestamp_s, it.time_s = time_s, time_s - self.ahead_s
+            it.protocol, it.payload, it.missing = AODV, data[start:end], 0
+            it.retry = it.acknowledged = False
+            it.sequence = it.copy_of = None
+            self.messages += 1
+            yield it
+
+    def _read_anew(
+        self, frame: pcap.Frame, with_data: bool, patterns: dict[object, _Pattern], headers: object
+    ) -> Sequence[Packet]:
+        """Even so, its link-layer header has mostly been parsed before."""
+        number, time_s, link_type, interface, data, _ = frame
+        start = linklayer.HEADER_BYTES[link_type]
+        envelope = self._envelopes.get((interface, link_type, data[:start]))
+        if envelope is None:
+            return self._parse(frame, with_data)
+        number |= self.index << FILE_SHIFT
+        try:
+            it = read_packet(data, start, number, time_s, self.ahead_s, envelope, with_data)
+        except (IndexError, struct.error):
+            self._note_cut(frame)
+            return ()
+        if it is None:
+            return ()
+        if it.protocol == AODV:
+            self.messages += 1
+            if it.missing:
+                self._note_cut(frame)
+            elif data[start] == _PLAIN_IPV4 and it.ip_bytes == _IPV4_AND_UDP_BYTES + len(
+                it.payload
+            ):
+                if len(patterns) == MAX_PATTERNS:
+                    patterns.clear()
+                span = start + _IPV4_AND_UDP_BYTES, start + it.ip_bytes
+                patterns[headers] = envelope, it.source, it.destination, it.ttl, it.ip_bytes, *span
+        return (it,)
 
     def _parse(self, frame: pcap.Frame, with_data: bool) -> list[Packet]:
         number, time_s, link_type, _, data, _ = frame

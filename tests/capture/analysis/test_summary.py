@@ -179,7 +179,6 @@ def test_the_node_filter_narrows_the_results_but_not_the_evidence(story):
 
 def test_a_long_capture_keeps_its_news_and_says_what_it_dropped(story, monkeypatch):
     monkeypatch.setattr(outcomes, "MAX_KEPT", 10)
-    monkeypatch.setattr(links, "MAX_SAMPLES", 20)
     for number in range(50):
         story.probes([number], {(1, 2): (5 + number % 5, 10)})
         story.request(number, 1, 1, 2, number, extensions=(Renewal(on_path=False),))
@@ -188,9 +187,40 @@ def test_a_long_capture_keeps_its_news_and_says_what_it_dropped(story, monkeypat
     result = story.summary("--since", 0)
     assert result["discoveries"][-1]["destination"] == "10.0.0.7"
     assert any("45 later discoveries are left out" in text for text in result["limits"])
-    history = result["links"][0]["history"]
-    assert len(history) <= 20
-    assert (history[0][0], history[-1][1]) == (0.01, 0.9)
+
+
+def test_a_full_table_thins_the_history_and_changes_no_mean_or_finding(story, monkeypatch):
+    for second in range(400):
+        story.probes([second], {(1, 2): (5 + second % 5, 10)})
+        if second > 150:  # a neighbour that comes late, goes down, and ends up deaf
+            back = 0 if 200 < second < 204 or second > 330 else 7 + second % 2
+            story.probe(second + 0.5, 3, {4: back, 5: 10 * (second > 170)})
+            story.probe(second + 0.6, 4, {3: 9})
+    whole = story.summary()
+    monkeypatch.setattr(links, "MAX_HISTORY_BYTES", 4000)
+    thinned = story.summary()
+    assert [finding["kind"] for finding in whole["trouble"]] == ["one-way-link"]
+    assert thinned["trouble"] == whole["trouble"]
+    for link, original in zip(thinned["links"], whole["links"], strict=True):
+        assert link["delivery"] == original["delivery"]
+        latest = [[row for row in each["history"] if row[0] > 370] for each in (link, original)]
+        assert latest[0] == latest[1]
+    few, every = (result["links"][0]["history"] for result in (thinned, whole))
+    assert few[0] == every[0]
+    assert len(few) < len(every) / 4
+
+
+def test_a_count_lapses_when_its_end_is_no_longer_heard(story):
+    for second in range(40):
+        story.probe(second, 1, {2: 10})
+        if not 5 < second < 30:
+            story.probe(second + 0.5, 2, {1: 8})
+    assert [row[:3] for row in story.summary()["links"][0]["history"]] == [
+        [0, None, 1],
+        [0.5, 0.8, 1],
+        [16, None, 1],
+        [30.5, 0.8, 1],
+    ]
 
 
 def simulate(name, folder, **options):

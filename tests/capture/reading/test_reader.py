@@ -5,6 +5,7 @@ import struct
 import subprocess
 import sys
 import zlib
+from operator import attrgetter
 
 import pytest
 import zstandard
@@ -180,6 +181,25 @@ def test_a_short_snap_length_is_named(read, snap):
     packets, warnings = read(f.pcap([(0, f.ethernet(PACKET))], snap=snap))
     assert all(packet.missing for packet in packets)
     assert f"snap length of {snap} bytes" in warnings
+
+
+def test_a_message_reads_the_same_after_others_with_its_headers(read):
+    other = f.udp(MESSAGE[:-1] + b"\x08", ip_id=7)
+    variants = [
+        f.ethernet(PACKET),
+        f.ethernet(other),
+        f.ethernet(other)[:50],
+        f.ethernet(other, sender=f.MAC_B),
+        f.ethernet(f.udp(MESSAGE, ttl=9)),
+        f.ethernet(f.udp(MESSAGE + bytes(2))),
+        f.ethernet(f.udp(MESSAGE, options=b"\x01" * 4)),
+        f.ethernet(f.udp(MESSAGE + bytes(2), options=b"\x01" * 4)),
+    ]
+    facts = attrgetter("payload", "missing", "ip_id", "ttl", "ip_bytes", "envelope.transmitter")
+    alone = [facts(*read(f.pcap([(0, frame)]))[0]) for frame in variants]
+    together, _ = read(f.pcap(enumerate(variants * 3)))
+    assert len(set(alone)) == len(variants)
+    assert list(map(facts, together)) == alone * 3
 
 
 def test_a_snap_length_that_cuts_only_data_is_harmless(read):
