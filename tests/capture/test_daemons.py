@@ -21,6 +21,21 @@ pytestmark = pytest.mark.kernel
 LINE = [Link("1", "2"), Link("2", "3")]
 
 
+def run_until_shown(session, capture, condition):
+    """Goes on until the summary of the capture so far meets the condition."""
+    limit_s = session.clock.now_s + PATIENCE_S
+    while True:
+        session.advance(session.clock.now_s + 1)
+        if capture.stat().st_size and condition(summary(capture)):
+            return
+        assert session.clock.now_s < limit_s, summary(capture)["verdict"]["text"]
+
+
+def carries_data(result, *link):
+    hops = (hop for flow in result["traffic"] for hop in flow["hops"])
+    return any([hop["from"], hop["to"]] == dotted(*link) and hop["packets"] >= 20 for hop in hops)
+
+
 def test_a_peer_scripted_with_the_layers_gets_a_route():
     mesh = replace(scenario(LINE), nodes=(Node("1", running=False), Node("2"), Node("3")))
     with open_session(mesh, RunOptions(), Etxd()) as session:
@@ -44,8 +59,7 @@ def test_a_healthy_mesh_raises_nothing(tmp_path, keyed):
     with open_session(scenario(LINE, [Flow("1", "3", 2)]), options, Etxd()) as session:
         session.record(capture := tmp_path / "mesh.pcap")
         session.start()
-        assert session.advance_until(lambda: session.path() == ("1", "2", "3"), PATIENCE_S)
-        session.advance(session.clock.now_s + 4)
+        run_until_shown(session, capture, lambda result: carries_data(result, 2, 3))
     result = summary(capture, *(["--key-file", key] if keyed else []))
     assert (result["trouble"], result["warnings"]) == ([], [])
     assert dotted(1, 2, 3) in [d["route"]["path"] for d in result["discoveries"] if d["route"]]
@@ -57,16 +71,16 @@ def test_a_healthy_mesh_raises_nothing(tmp_path, keyed):
 
 def test_a_broken_mesh_raises_the_right_things(tmp_path):
     links = [Link("1", "2"), Link("1", "3", loss=(0, 1)), Link("1", "4"), Link("1", "5")]
-    mesh = scenario(links, [Flow("1", "2", 1)], [LinkEvent(4, "1", "2", (1, 1))])
+    mesh = scenario(links, [Flow("1", "2", 1)])
     mesh = replace(mesh, nodes=(*mesh.nodes[:3], Node("4", settings={"metric": "hops"}), Node("5")))
     capture = tmp_path / "mesh.pcap"
     expected = ["dead-link", "mixed-dialects", "one-way-link", "unanswered-discovery"]
     with open_session(mesh, RunOptions(), Etxd()) as session:
         session.record(capture)
         session.start()
-        session.advance(15)  # a node that counts hops is silent for so long after it starts
-        while kinds(summary(capture)) != expected and session.clock.now_s < 60:
-            session.advance(session.clock.now_s + 1)
+        run_until_shown(session, capture, lambda result: carries_data(result, 1, 2))
+        session.add_event(LinkEvent(session.clock.now_s, "1", "2", (1, 1)))
+        run_until_shown(session, capture, lambda result: set(kinds(result)) >= set(expected))
     result = summary(capture)
     assert kinds(result) == expected
     blamed = {f["kind"]: sorted(*f["at"]) for f in result["trouble"] if "-link" in f["kind"]}

@@ -16,6 +16,7 @@ from etxd.capture.analysis.hearing import Hearing, Overhead, Series
 from etxd.capture.analysis.journeys import Journeys
 from etxd.capture.analysis.links import Links
 from etxd.capture.analysis.losses import Losses
+from etxd.capture.analysis.observations import sort_out
 from etxd.capture.analysis.obstacles import Obstacles
 from etxd.capture.analysis.outages import find_outages
 from etxd.capture.analysis.outcomes import Outcomes
@@ -76,6 +77,7 @@ class Analysis:
     start_s: float
     end_s: float
     findings: list[Finding]
+    observations: list[Finding]  # worth saying, and no fault
     links: Links
     outcomes: Outcomes
     breaks: list[Break]
@@ -260,7 +262,7 @@ class Analyser:
         return Analysis(
             start_s,
             max(start_s, end_s),
-            findings.in_order(),
+            *sort_out(findings.in_order(), links, traffic),
             links,
             self._outcomes,
             self._breaks.all,

@@ -43,18 +43,20 @@ class Trouble(Enum):
     IGNORED_REQUEST = "ignored-request"
     EXPIRED_REPLY = "expired-reply"
     MALFORMED = "malformed"
+    FULL_CHANNEL = "full-channel"  # only ever an observation
 
 
 _LINK_STATES = (Trouble.DEAD_LINK, Trouble.ONE_WAY_LINK, Trouble.LOSSY_LINK)
 
 
-@dataclass
+@dataclass(eq=False)
 class Finding:
     kind: Trouble
     nodes: tuple[Address, ...]  # all that it involves
     time_s: float
     text: str
     at: list[tuple[Address, ...]]  # the nodes, links or loop to blame, where that is known
+    last_s: float = 0.0  # of a loss or a flapping route
     frames: list[FrameRef] = field(default_factory=list)
     count: int = 0
     cause: Trouble | None = None  # of a failed discovery
@@ -122,6 +124,7 @@ def _joined(findings: list[Finding]) -> Finding:
     joined = replace(
         main,
         time_s=min(finding.time_s for finding in findings),
+        last_s=max(finding.last_s for finding in findings),
         frames=list(main.frames),
         stops_traffic=any(finding.stops_traffic for finding in findings),
         lost=sum(finding.lost for finding in findings),

@@ -28,7 +28,7 @@ NEARLY_ALL = 0.9
 LEAST_LOOPING = 3
 # Seven tries lose this share on a link that delivers a third of its frames.
 _POOR_LINK_LOSS, _POOR_LINK_LEAST_LOST, _POOR_LINK_FOR_S = 0.06, 3, 20.0
-_POOR = 7 * UNIT  # ETX. A full channel alone takes a usable link to 5 or 6
+OWN_FAULT_ETX = 7 * UNIT  # a full channel alone takes a usable link to 5 or 6
 _LARGER_THAN_A_PROBE = 256
 _HEADER_BYTES = 28  # IP and UDP, which `probe_size` leaves out
 _FRAMES_CITED = 6
@@ -73,7 +73,7 @@ def _count(trials: Sequence[Trial]) -> tuple[int, int]:
     return lost, sum(trial.tally.packets for trial in trials)
 
 
-def _share(trials: Sequence[Trial]) -> float:
+def lost_share(trials: Sequence[Trial]) -> float:
     lost, total = _count(trials)
     return lost / total if total else 0.0
 
@@ -90,7 +90,7 @@ def _worst_spell(trials: Sequence[Trial]) -> Spell | None:
     if best[0] < LEAST_EXCESS:
         return None
     spell = Spell(trials[best[1] : best[2]], best[0])
-    least_s = LEAST_DURATION_S * (1 if _share(spell.trials) >= NEARLY_ALL else 2)
+    least_s = LEAST_DURATION_S * (1 if lost_share(spell.trials) >= NEARLY_ALL else 2)
     return spell if spell.last_s - spell.first_s >= least_s else None
 
 
@@ -114,15 +114,15 @@ def _size_limit(trials: list[Trial], spell: Spell) -> tuple[int, int | None] | N
             classes[trial.trail.size_class].append(trial)
     large: list[Trial] = []
     small = sorted(classes)
-    while small and _share(classes[small[-1]]) > 0.5:
+    while small and lost_share(classes[small[-1]]) > 0.5:
         large += classes[small.pop()]
     passing = [trial for size_class in small for trial in classes[size_class]]
-    if _count(large)[0] < _count(spell.trials)[0] / 2 or _share(passing) > 0.5:
+    if _count(large)[0] < _count(spell.trials)[0] / 2 or lost_share(passing) > 0.5:
         return None
     # The limit may lie within a class, which then has both fates.
     smallest = min(trial.tally.smallest for trial in large if trial.fate is not Fate.PASSED)
     passed = [trial.tally.largest for trial in trials if trial.fate is Fate.PASSED]
-    if _share([t for t in large if t.tally.largest >= smallest]) < NEARLY_ALL:
+    if lost_share([t for t in large if t.tally.largest >= smallest]) < NEARLY_ALL:
         return None
     if not passing and max(passed, default=0) >= smallest:
         passed = []  # smaller packets passed before the fault began, but so did these
@@ -162,7 +162,7 @@ class Losses:
     def _check_poor_link(self, spot: Spot, trials: list[Trial]) -> None:
         """Retries hide most of a poor link's losses, so fewer count if its probes agree."""
         times_s = [trial.tally.first_s for trial in trials]
-        last_s = times_s[-1]
+        last_s, ends = times_s[-1], (spot[0], spot[1])
         while (first_s := last_s - _POOR_LINK_FOR_S) > times_s[0] - LEAST_DURATION_S:
             start, end = bisect_left(times_s, first_s), bisect_left(times_s, last_s) + 1
             spell = Spell(trials[start:end], 0)
@@ -171,7 +171,7 @@ class Losses:
                 lost >= max(_POOR_LINK_LEAST_LOST, total * _POOR_LINK_LOSS)
                 and all(trial.is_sure and trial.fate is Fate.ON_LINK for trial in spell.losses)
                 and spell.last_s - spell.first_s >= 2 * LEAST_DURATION_S
-                and (obstacle := self._obstacles.poor(spot[0], spot[1], first_s, last_s, _POOR))
+                and (obstacle := self._obstacles.poor(*ends, first_s, last_s, OWN_FAULT_ETX))
             ):
                 if self._obstacles.is_only_way(*spot):
                     self._report_obstacle(spot[0], obstacle, spell)
@@ -196,7 +196,7 @@ class Losses:
         finding = self._findings.add(kind, at, spell.first_s, frames, text, "data", [at])
         if finding:
             finding.lost += _count(losses)[0]
-            finding.capture_at = capture_at
+            finding.last_s, finding.capture_at = max(finding.last_s, spell.last_s), capture_at
             finding.flows |= {trial.trail[1:3] for trial in losses}
 
     def _report_loop(self, cycle: Spot, spell: Spell) -> None:

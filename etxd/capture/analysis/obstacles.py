@@ -100,10 +100,10 @@ class Obstacles:
         return _lossy(node, other, shares)._replace(frames=link.last_reports())
 
     def _is_flickering(self, link: Link, first_s: float, last_s: float) -> bool:
-        """It has gaps in that time, and chance explains them."""
+        """It has gaps in that time, and chance explains how they end."""
         times_s = first_s + PROBE_WINDOW, (first_s + last_s) / 2 + PROBE_WINDOW / 2, last_s
         failures = (self._gaps.failure(link, time_s) for time_s in times_s)
-        return {failure.kind for failure in failures if failure} == {Trouble.LOSSY_LINK}
+        return [failure.kind for failure in failures if failure][-1:] == [Trouble.LOSSY_LINK]
 
     def is_only_way(self, node: Address, other: Address) -> bool:
         """The mesh has no usable way round this link."""

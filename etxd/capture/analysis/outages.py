@@ -41,6 +41,8 @@ def find_outages(links: Links, obstacles: Obstacles, traffic: Traffic, findings:
             _report(findings, obstacle, since_s, f" No other link leads to {cut_off}.", True)
         elif obstacle.kind is Trouble.ONE_WAY_LINK and carried_data and _was_usable(link):
             _report(findings, obstacle, since_s, " It carried data until then.", False)
+        elif carried_data:
+            _check_hopeless(link, end_s, obstacles, findings)
 
 
 def _check_hopeless(link: Link, end_s: float, obstacles: Obstacles, findings: Findings) -> None:

@@ -1,6 +1,7 @@
 """What came of each discovery, and the trouble that shows only across several."""
 
 from collections import defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from etxd.capture.analysis import defects
@@ -112,8 +113,14 @@ class Outcomes:
                 f"in {span_s:.0f} s, last from {format_path(routes[-2].nodes)} to "
                 f"{format_path(routes[-1].nodes)}. Look for an unsteady link on those paths."
             )
-            frames = [change.frame for change in changes]
-            self._findings.add(Trouble.FLAPPING_ROUTE, ends, changes[0].time_s, frames, text)
+            self._report_flapping(ends, changes, text)
+
+    def _report_flapping(
+        self, ends: tuple[Address, Address], signs: Sequence[Step | Break], text: str
+    ) -> None:
+        kind, frames = Trouble.FLAPPING_ROUTE, [sign.frame for sign in signs]
+        if finding := self._findings.add(kind, ends, signs[0].time_s, frames, text):
+            finding.last_s = max(finding.last_s, signs[-1].time_s)
 
     def finish(self, end_s: float, breaks: list[Break], floods: Floods, traffic: Traffic) -> None:
         self.kept.sort(key=lambda outcome: outcome.discovery.start_s)
@@ -162,8 +169,7 @@ class Outcomes:
                     f"{name(ends[0])}'s route to {name(ends[1])} broke and came back {len(run)} "
                     f"times in {each.time_s - run[0].time_s:.0f} s. Look for an unsteady link."
                 )
-                frames = [one.frame for one in run]
-                self._findings.add(Trouble.FLAPPING_ROUTE, ends, run[0].time_s, frames, text)
+                self._report_flapping(ends, run, text)
 
 
 def _why_no_reply(outcome: Outcome, end_s: float, traffic: Traffic) -> str:

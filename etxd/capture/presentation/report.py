@@ -6,6 +6,7 @@ from html import escape
 from pathlib import Path
 
 from etxd import __version__
+from etxd.capture.analysis.findings import Finding
 from etxd.capture.analysis.outcomes import Outcome
 from etxd.capture.presentation import charts, wording
 from etxd.capture.presentation.summary import Summary
@@ -28,7 +29,8 @@ def render(summary: Summary) -> str:
     sources = summary.capture.sources
     title = Path(sources[0].name).name + (f" and {len(sources) - 1} more" * (len(sources) > 1))
     sections = {
-        "Likely trouble": _trouble(summary),
+        "Likely trouble": _findings(summary.findings),
+        **({"Also seen": _findings(summary.observations)} if summary.observations else {}),
         "Data": _table(wording.traffic_table(summary)),
         "Topology": _topology(summary),
         "ETX over time": _histories(summary),
@@ -88,8 +90,8 @@ def _table(table: wording.Table) -> Iterator[str]:
         yield _note(f"The first {MAX_ROWS} of {len(table.rows)} rows; --json has them all.")
 
 
-def _trouble(summary: Summary) -> Iterator[str]:
-    for finding in summary.findings:
+def _findings(findings: list[Finding]) -> Iterator[str]:
+    for finding in findings:
         yield (
             f'<div class="finding"><b>{finding.kind.value}</b> <span class="note">at '
             f"{finding.time_s:.3f} s, {wording.cited_frames(finding)}</span>"

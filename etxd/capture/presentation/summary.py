@@ -21,6 +21,7 @@ class Summary:
     capture: Capture
     analysis: Analysis
     findings: list[Finding]
+    observations: list[Finding]
     links: list[Link]
     outcomes: list[Outcome]
     breaks: list[Break]
@@ -59,6 +60,9 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
     def wanted(involved: Iterable[Address | None]) -> bool:
         return not nodes or not nodes.isdisjoint(involved)
 
+    def is_about_them(finding: Finding) -> bool:
+        return wanted(chain(finding.nodes, *finding.at, *finding.flows))
+
     def in_discovery(outcome: Outcome) -> tuple[Address | None, ...]:
         ends = outcome.discovery.originator, outcome.discovery.destination
         return outcome.route.nodes if outcome.route else ends
@@ -71,7 +75,8 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
     return Summary(
         capture,
         analysis,
-        [f for f in analysis.findings if wanted(chain(f.nodes, *f.at, *f.flows))],
+        list(filter(is_about_them, analysis.findings)),
+        list(filter(is_about_them, analysis.observations)),
         [link for link in analysis.links if wanted(link.ends)],
         [outcome for outcome in analysis.outcomes.kept if wanted(in_discovery(outcome))],
         [b for b in analysis.breaks if wanted((b.destination, b.reporter, b.silent))],

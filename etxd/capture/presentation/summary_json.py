@@ -38,6 +38,7 @@ def to_json(summary: Summary) -> dict[str, Any]:
         "retries": analysis.retries,
         "duplicates": analysis.duplicates,
         "trouble": [_finding(finding) for finding in summary.findings],
+        "observations": [_finding(finding) for finding in summary.observations],
         "links": [_link(link) for link in summary.links],
         "discoveries": [_discovery(summary, outcome) for outcome in summary.outcomes],
         "breaks": [_break(each) for each in summary.breaks],

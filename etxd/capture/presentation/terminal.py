@@ -4,6 +4,7 @@ import textwrap
 from bisect import bisect_right
 from collections.abc import Iterator
 
+from etxd.capture.analysis.findings import Finding
 from etxd.capture.analysis.links import Link
 from etxd.capture.presentation import wording
 from etxd.capture.presentation.summary import Summary
@@ -28,7 +29,8 @@ def summary_lines(summary: Summary) -> Iterator[str]:
     if not summary.messages:
         return
     sections = {
-        "Likely trouble": _trouble(summary),
+        "Likely trouble": _findings(summary.findings),
+        **({"Also seen": _findings(summary.observations)} if summary.observations else {}),
         "Data": _table(wording.traffic_table(summary)),
         "Links": _links(summary),
         "Discoveries": _discoveries(summary),
@@ -66,8 +68,8 @@ def _left_out(count: int) -> str:
     return f"  {count} more are left out; --json has them, and --since or --node chooses others."
 
 
-def _trouble(summary: Summary) -> Iterator[str]:
-    for finding in summary.findings:
+def _findings(findings: list[Finding]) -> Iterator[str]:
+    for finding in findings:
         heading = (
             f"{finding.kind.value} at {finding.time_s:.3f} s ({wording.cited_frames(finding)})"
         )

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.findings import Finding, Trouble
 from etxd.capture.analysis.links import Link
 from etxd.capture.analysis.outcomes import Outcome
 from etxd.capture.analysis.routes import format_path
@@ -46,8 +46,9 @@ def verdict(summary: Summary) -> list[str]:
     lines = [finding.text for finding in findings[:MAX_VERDICTS]]
     if more := len(summary.findings) - len(lines):
         lines.append(f"See Likely trouble for {more} more.")
+    channels = [each.text for each in summary.observations if each.kind is Trouble.FULL_CHANNEL]
     if findings:
-        return lines
+        return lines + channels[:1]
     if not summary.messages:
         return ["No verdict: the capture holds no routing messages."]
     if not summary.flows:
@@ -62,7 +63,7 @@ def verdict(summary: Summary) -> list[str]:
     total = f"{counted(packets, 'data packet')} in {counted(len(summary.flows), 'flow')}"
     return [
         f"No fault found. Of {total}, {'; '.join(fates)}.",
-        *_worst_spot(summary),
+        *(channels[:1] or _worst_spot(summary)),
         *_unknown_exits(summary),
     ]
 

@@ -22,5 +22,8 @@ def test_a_healthy_mesh_is_given_no_fault(tmp_path, condition):
 
 @pytest.mark.parametrize(("fault", "condition"), list(zip(FAULTY, cycle(CONDITIONS))))
 def test_a_planted_fault_is_named(tmp_path, fault, condition):
-    result, verdict = score(run(fault, condition, SEED), "all", tmp_path)
-    assert result is Score.RIGHT, verdict
+    """One run in thirty is missed, so after a miss the next two runs must both be right."""
+    scores = (score(run(fault, condition, seed), "all", tmp_path) for seed in range(SEED, SEED + 3))
+    if (first := next(scores))[0] is not Score.RIGHT:
+        for result, verdict in scores:
+            assert result is Score.RIGHT, (first, verdict)

@@ -4,6 +4,8 @@ import pytest
 
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.wire.extensions import Ett, Renewal, Restarted, Target, Token
+from etxd.protocol.wire.messages import Probe
+from tests.capture.line import Line, datagram, faults
 from tests.capture.story import ALL, address, dotted, kinds
 
 RENEWAL = (Renewal(on_path=False),)
@@ -60,6 +62,20 @@ def test_a_failing_link_gets_one_finding_by_its_whole_history(story, there, back
     # A poor link is trouble of its own only if it has carried data.
     of_link = [finding["kind"] for finding in trouble if finding is not discovery]
     assert of_link == [expected] * (expected != "lossy-link")
+
+
+def test_a_link_that_comes_back_barely_alive_is_named(tmp_path):
+    line = Line(tmp_path, seconds=0)
+    there, back = window("1" * 8 + "0" * 21 + "10000100000"), window("1" * 9 + "0" * 25 + "100000")
+    for second, counts in enumerate(zip(there, back, strict=True)):
+        for node, count in zip((1, 2), counts, strict=True):
+            heard = ((address(3 - node), count),)
+            probe = Probe(
+                probe_id=second, originator=address(node), originator_sequence=0, neighbours=heard
+            )
+            line.message(second + node / 50, node, None, probe, [3 - node] * (count > 0))
+        line.send(second + 0.5, [1, 2], datagram(), dotted(1, 2))
+    assert faults(line.summary([1, 2])) == [("lossy-link", 1, 2)]
 
 
 def test_a_cut_is_named_though_its_two_sides_have_other_clocks(story):
