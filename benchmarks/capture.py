@@ -1,17 +1,21 @@
 """`etxd inspect` beside tshark: the speed and memory figures of docs/capture.md.
 
-From the repository's root, on a quiet machine:  python -m benchmarks.capture
+From the repository's root:  python -m benchmarks.capture
 """
 
 import argparse
+import os
 import random
 import shutil
+import signal
 import statistics
 import struct
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from itertools import count, islice
 from pathlib import Path
@@ -27,12 +31,12 @@ from tests.capture.frames import ethernet, pcap, udp
 INSPECT = (sys.executable, "-m", "etxd", "inspect")
 # A child's peak memory includes its parent's size at the fork, so a small program starts it.
 TIMER = """
-import os, sys, time
-started_s = time.monotonic()
+import os, sys
 _, status, used = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
-print(time.monotonic() - started_s, used.ru_utime + used.ru_stime, used.ru_maxrss, file=sys.stderr)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss, file=sys.stderr)
 sys.exit(status != 0)
 """
+TURN_S = 0.1
 CONTROL_SHARE = 0.02  # of the frames, where they are mostly data
 FLOWS = 20
 PAYLOAD_BYTES = {"mixed": (32, 512, 1400, 1400), "small": (64,)}
@@ -85,16 +89,47 @@ def write_capture(path: Path, frames: Iterator[tuple[float, bytes]]) -> None:
             file.write(struct.pack("<4I", *stamp, len(frame), len(frame)) + frame)
 
 
-def measure(command: list[str]) -> tuple[float, float, float, int]:
-    """Wall seconds, CPU seconds, peak resident megabytes, and lines printed."""
-    with tempfile.TemporaryFile() as output:
+class Timed:
+    """A command that runs only during its turns.
+
+    A shared machine's speed changes by the second. Commands that take turns meet the same changes.
+    """
+
+    def __init__(self, command: list[str], stack: ExitStack) -> None:
+        self._command, self._wall_s = command, 0.0
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self._output = stack.enter_context((folder / "output").open("w+b"))
+        self._errors = stack.enter_context((folder / "errors").open("w+b"))
         timer = [sys.executable, "-S", "-c", TIMER, *command]
-        result = subprocess.run(timer, stdout=output, stderr=subprocess.PIPE, text=True)
-        if result.returncode:
-            sys.exit(f"{' '.join(command)} failed:\n{result.stderr}")
-        wall_s, cpu_s, kilobytes = map(float, result.stderr.splitlines()[-1].split())
-        output.seek(0)
-        return wall_s, cpu_s, kilobytes * 1024e-6, sum(1 for _ in output)
+        self._process = subprocess.Popen(
+            timer, stdout=self._output, stderr=self._errors, process_group=0
+        )
+        stack.callback(self._signal, signal.SIGKILL)
+        self._signal(signal.SIGSTOP)
+
+    def _signal(self, number: int) -> None:
+        if self._process.poll() is None:
+            os.killpg(self._process.pid, number)
+
+    def take_turn(self) -> bool:
+        """True if it needs another."""
+        started_s = time.monotonic()
+        self._signal(signal.SIGCONT)
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(TURN_S)
+        self._signal(signal.SIGSTOP)
+        self._wall_s += time.monotonic() - started_s
+        return self._process.returncode is None
+
+    def result(self) -> tuple[float, float, float, int]:
+        """Wall seconds, CPU seconds, peak resident megabytes, and lines printed."""
+        self._output.seek(0)
+        self._errors.seek(0)
+        errors = self._errors.read().decode()
+        if self._process.returncode:
+            sys.exit(f"{' '.join(self._command)} failed:\n{errors}")
+        cpu_s, kilobytes = map(float, errors.splitlines()[-1].split())
+        return self._wall_s, cpu_s, kilobytes * 1024e-6, sum(1 for _ in self._output)
 
 
 def compare(capture: Path, messages: int, rounds: int, peer: bool) -> list[list[object]]:
@@ -103,13 +138,18 @@ def compare(capture: Path, messages: int, rounds: int, peer: bool) -> list[list[
         commands["tshark -n -Y udp.port==654"] = ["tshark", "-n", "-Y", "udp.port==654", "-r"]
     results: dict[str, list[list[float]]] = {name: [] for name in commands}
     for _ in range(rounds):
-        for name, command in commands.items():
-            *figures, lines = measure([*command, str(capture)])
-            results[name].append(figures)
-            if "--summary" not in command and lines != messages:
-                sys.exit(f"{name} listed {lines} messages of {messages}")
+        with ExitStack() as stack:
+            runs = {name: Timed([*words, str(capture)], stack) for name, words in commands.items()}
+            running = list(runs.values())
+            while running:
+                running = [run for run in running if run.take_turn()]
+            for name, run in runs.items():
+                *figures, lines = run.result()
+                results[name].append(figures)
+                if "--summary" not in name and lines != messages:
+                    sys.exit(f"{name} listed {lines} messages of {messages}")
     return [
-        [name, *map(statistics.median, zip(*runs, strict=True))] for name, runs in results.items()
+        [name, *map(statistics.median, zip(*rows, strict=True))] for name, rows in results.items()
     ]
 
 
