@@ -51,7 +51,7 @@ def analyse(capture: Capture, selection: Selection, keys: Sequence[bytes] = ()) 
     with _progress(capture, wanted=True) as on_progress:
         try:
             for batch in capture.batches(with_data=True, on_progress=on_progress):
-                analyser.add(list(filter(selection.covers, batch)) if selection.is_timed else batch)
+                analyser.add(filter(selection.covers, batch) if selection.is_timed else batch)
         except KeyboardInterrupt:
             if not capture.is_live:  # Ctrl-C is how a live capture ends
                 raise

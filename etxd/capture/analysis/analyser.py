@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -141,14 +141,13 @@ class Analyser:
         if destination != packet.source and _is_routed(destination, packet.envelope):
             self._journeys.add(packet)
 
-    def add(self, packets: Sequence[Packet]) -> None:
+    def add(self, packets: Iterable[Packet]) -> None:
         keys, handlers, hear = self._keys, self._handlers, self._hearing.add
-        contents = [read_message(p, keys) if p.protocol == AODV else None for p in packets]
-        for packet, decoded in zip(packets, contents, strict=True):
-            if decoded is None:
+        for packet in packets:
+            if packet.protocol != AODV:
                 self._add_data(packet)
                 continue
-            message, form, found = decoded
+            message, form, found = read_message(packet, keys)
             label = form.label
             series = hear(packet, label)
             if series is None:
