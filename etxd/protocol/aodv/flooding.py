@@ -13,7 +13,7 @@ from etxd.protocol.link.features import MeshFeatures
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
-from etxd.protocol.node import LocalNode
+from etxd.protocol.node import LEAST_LAG_S, LocalNode
 from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
 from etxd.protocol.policy import REPAIR_GRACE_S
 from etxd.protocol.table.adverts import Advert, Adverts
@@ -30,6 +30,8 @@ JITTER_PER_NEIGHBOUR_S = 0.00075
 DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
 # No packet waits for a renewal, so it can go slowly enough for costs alone to set the order.
 RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
+# On overloaded processors copies come in any order. A better one waits for those still to come.
+PASS_LAGS = 10
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MAX_LOCAL_PASSES = 2
@@ -97,7 +99,7 @@ class Flooding:
         if at_once:
             self._send_along_routes(entry)
         if entry.passes < MAX_PASSES:
-            delay_s = self.delay_s(entry, link)
+            delay_s = self.delay_s(entry, link) + bool(entry.passes) * PASS_LAGS * self._node.lag_s
             entry.timer = self.defer(entry.timer, delay_s, lambda: self._broadcast(entry, copy=0))
 
     def follow_routes(self, entry: RreqEntry, came_by: Link) -> bool:
@@ -219,7 +221,7 @@ class Flooding:
                 return
             radios = {name for name, each in node.interfaces.items() if each.retries}
             doubtful = [each for each in doubtful if each.link.interface not in radios]
-        if not doubtful or self._neighbours.queueing_s:
+        if not doubtful or self._neighbours.queueing_s or node.lag_s > LEAST_LAG_S / 2:
             return
         if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)

@@ -7,7 +7,8 @@ import pytest
 
 from etxd.protocol.actions import Refuse, Release
 from etxd.protocol.events import Advertised, SearchStarted
-from etxd.protocol.wire.extensions import Target
+from etxd.protocol.numbers import UNIT
+from etxd.protocol.wire.extensions import Age, Target
 from etxd.protocol.wire.messages import Notice, RouteError, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
@@ -189,3 +190,24 @@ def test_a_node_whose_datagrams_wait_for_the_processor_retries_later():
         mesh.run(2.2)
         tries.append(len(floods(mesh)))
     assert tries == [3, 1]
+
+
+def test_a_node_whose_datagrams_wait_passes_on_only_the_best_of_the_later_copies():
+    passed = []
+    for waited_s in (0, 0.05):
+        mesh = Mesh("A-B A-C").warm()
+        mesh.routers["A"].receive = partial(mesh.routers["A"].receive, waited_s=waited_s)
+        for etx in (9, 7, 5, 3):
+            request = RouteRequest(
+                request_id=1,
+                destination=mesh.resolve("10.0.9.9"),
+                originator=mesh.resolve("10.0.5.5"),
+                originator_sequence=7,
+                etx=etx * UNIT,
+                extensions=(Age(0),),
+            )
+            mesh.inject("A", "B", request, unicast=False)
+            mesh.run(0.05)
+        mesh.run(1)
+        passed.append([sent.message.etx // UNIT for sent in mesh.messages(RouteRequest, "A")])
+    assert passed == [[10, 8, 6, 4], [10, 4]]
