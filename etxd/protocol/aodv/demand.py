@@ -90,7 +90,7 @@ class Demand:
         node, originator = self._node, entry.request.originator
         if not node.policy.uses.self_adverts:
             return
-        repairs_many = entry.targets and not entry.request.unknown_sequence
+        repairs_many = entry.targets and self._peers  # this node's traffic was already flowing
         if entry.own_destination and entry.attempt and entry.attempt.number and not repairs_many:
             # Peers and moving relays ask again when a route breaks, which is no sign of demand.
             asks_again = originator in self._peers or self._neighbours.moving

@@ -9,8 +9,8 @@ from math import inf
 
 from etxd.protocol.policy import IN_USE_S
 
-# Packets a second. At each step, about a dozen are lost before a missing broadcast shows a cut.
-HEAVY_PACKETS, BRISK_PACKETS = 12, 30
+# Packets a second. Below each step, about twenty at most are lost before silence shows a cut.
+HEAVY_PACKETS, BRISK_PACKETS = 16, 40
 BURST_S = 1.5  # one burst is no heavy use
 LEASE_RANGE_S = (6.0, 18.0)  # a promise holds for as long as the use has lasted, within these
 MARGIN_S = 1.5

@@ -197,10 +197,12 @@ def test_a_node_whose_datagrams_wait_passes_on_only_the_best_of_the_later_copies
     for waited_s in (0, 0.05):
         mesh = Mesh("A-B A-C").warm()
         mesh.routers["A"].receive = partial(mesh.routers["A"].receive, waited_s=waited_s)
+        mesh.drop = lambda sent: isinstance(sent.message, RouteRequest)  # B has no such route
         for etx in (9, 7, 5, 3):
             request = RouteRequest(
                 request_id=1,
                 destination=mesh.resolve("10.0.9.9"),
+                destination_sequence=0,
                 originator=mesh.resolve("10.0.5.5"),
                 originator_sequence=7,
                 etx=etx * UNIT,

@@ -136,7 +136,7 @@ def _flows(
             destination=destination,
             start_s=start_s,
             stop_s=rng.choice((None, None, round(start_s + rng.uniform(0.1, 8), 2))),
-            rate_bps=rng.choice((300, 1000, 1000, 2000, 2000, 7000)),  # the last is heavy
+            rate_bps=rng.choice((300, 1000, 1000, 2000, 2000, 9000)),  # the last is heavy
             size=64,
             reservation=_reservation(rng) if reserved else None,
         )
