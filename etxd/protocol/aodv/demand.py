@@ -25,6 +25,7 @@ from etxd.protocol.timers import IDLE
 MANY_PEERS = 3
 MAX_PEERS, PEER_MEMORY_S = 4096, 60.0
 LEAST_GAP_S = 0.5
+POLLED_WAIT_S = (0.3, 2.0)  # or all that one RREQ names would flood at once, ahead of its RREPs
 ASKED_PERIOD_S = 3  # until reports of traffic show whether the demand lasts
 MOVED_WAIT_S, MOVED_GAP_S = (2.0, 4.0), 8.0  # new links need a few probes to earn their cost
 WAY_BACK_WAIT_S = (0.3, 1.5)  # for the flood to settle, and to spread the RREPs
@@ -100,7 +101,8 @@ class Demand:
             if len(self._askers) >= ASKERS:
                 self._asked_at = node.now
                 self._own.period_s = self._own.period_s or ASKED_PERIOD_S
-                self._advertise_in(self._flooded_at + LEAST_GAP_S - node.now)
+                spread_s = node.random.uniform(*POLLED_WAIT_S) if entry.targets else 0.0
+                self._advertise_in(max(self._flooded_at + LEAST_GAP_S - node.now, spread_s))
         peer = self._peers.get(originator) if entry.is_advert else None
         if peer and node.now < peer.received_at + IN_USE_S:
             delay_s = node.random.uniform(*WAY_BACK_WAIT_S)
