@@ -32,6 +32,7 @@ DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
 RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 # On overloaded processors copies come in any order. A better one waits for those still to come.
 PASS_LAGS = 10
+POOR_ETX = 2.5 * UNIT
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MAX_LOCAL_PASSES = 2
@@ -141,6 +142,12 @@ class Flooding:
             delay_s = min(DELAY_PER_RETRY_S * (neighbour.etx / UNIT - 1), MOST_DELAY_S)
         jitter_s = JITTER_PER_NEIGHBOUR_S * max(len(neighbour.measure.counts), 4)
         return delay_s + node.random.uniform(0, jitter_s)
+
+    def is_poor(self, link: Link) -> bool:
+        """Packets would be lost on it until a better copy came. A moving node's links all vary."""
+        neighbour = self._neighbours.get(link)
+        still = self._node.policy.uses.ordered_floods and not self._neighbours.moving
+        return still and neighbour is not None and neighbour.etx > POOR_ETX
 
     def defer(self, timer: Timer, delay_s: float, action: Callable[[], object]) -> Timer:
         """Replace what a timer is waiting to do, but never put it off."""

@@ -15,7 +15,7 @@ from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.wire.extensions import Renewal, find
 from etxd.protocol.wire.messages import RouteRequest
 
-HEAD_START_S = 0.08  # for the path in use, before a copy from elsewhere may displace it
+HEAD_START_S = 0.08  # for the path in use and for good links, before another copy counts
 
 
 class RreqHandler:
@@ -137,8 +137,12 @@ class RreqHandler:
         return entry
 
     def _must_wait(self, entry: RreqEntry, offer: Offer) -> bool:
-        """A newer number displaces any route, so let the one in use bring that number first."""
-        if entry.favoured is None or entry.favoured == offer.link:
+        """A newer number displaces any route, so let a better path bring that number first."""
+        if entry.favoured == offer.link:
+            return False
+        if self._flooding.is_poor(offer.link):
+            return True
+        if entry.favoured is None:
             return False
         reverse = self._routes.valid(offer.destination)
         return (
