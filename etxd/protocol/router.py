@@ -110,10 +110,11 @@ class Router:
         """
         stack, announced = self._at(now), frozenset(alive)
         self._announces_settings = False
-        if stack.acceptance.set_local(local, announced):
+        acceptance_changed = stack.acceptance.set_local(local, announced)
+        stack.attached.announce(announced)  # first: a lost prefix must not follow a shorter one
+        if acceptance_changed:
             stack.gateways.review_all()
             stack.prefixes.review_all()
-        stack.attached.announce(announced)
 
     def receive(
         self,

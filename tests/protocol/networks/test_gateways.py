@@ -40,6 +40,16 @@ def test_the_longest_prefix_wins():
     assert (mesh.way("S", IN_ROOM), mesh.way("S", "192.168.6.1")) == ("S-A-B-H", "S-G")
 
 
+def test_a_prefix_that_is_lost_just_as_a_default_route_becomes_usable_does_not_follow_it():
+    mesh = gateways(line("GAH"), {"G": DEFAULT, "H": ROOM}, behaviour="paper")
+    mesh.start("H")
+    mesh.run(8.9)
+    assert (mesh.way("A", IN_ROOM), mesh.way("H", OUTSIDE)) == ("A-H", "H")
+    mesh.now += 0.5  # past its wait for adverts, with no timer run yet
+    mesh.forget().attach("H")
+    assert [each.destination for each in mesh.done(InstallRoute, "H")] == [ROOM, DEFAULT]
+
+
 def test_a_lost_prefix_is_refused_before_a_shorter_one_takes_over():
     mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM}, behaviour="paper")
     mesh.attach("H")
