@@ -205,11 +205,20 @@ def test_on_a_lossy_link_a_lost_reply_is_sent_again_and_handled_once():
     mesh = Mesh(line("SAD"), loss={"A-D": 0.3}).warm(40)
     mesh.set_loss("A-D", 0)
     losses = iter([True, True])
-    mesh.drop = lambda sent: sent.receiver == "D" and next(losses, False)  # the acknowledgements
+    mesh.drop = lambda s: s.sender == "A" and isinstance(s.message, Ack) and next(losses, False)
     mesh.send("S", "D")
-    mesh.run(0.3)
+    mesh.run(0.5)
     assert len(mesh.messages(RouteReply, "D")) > 1
     assert len(mesh.messages(RouteReply, "A")) == 1
+
+
+def test_no_packet_leaves_on_a_poor_link_while_a_good_path_is_a_little_slower():
+    mesh = Mesh("S-D S-A A-B B-D", loss={"S-D": 0.6}).warm(60)
+    mesh.set_loss("S-D", 0)  # so that its copy is sure to come first
+    mesh.delay["A", "B"] = 0.04
+    mesh.send("S", "D")
+    mesh.run(1)
+    assert [each.next_hop for each in mesh.done(InstallRoute, "S")] == [mesh.link("S", "A")]
 
 
 def test_a_node_with_nobody_to_tell_does_not_rebroadcast():
