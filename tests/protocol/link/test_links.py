@@ -135,11 +135,11 @@ def test_a_neighbour_with_another_metric_is_named_once_and_not_used():
     assert mesh.neighbour("A", "B") is mesh.neighbour("B", "A") is None
 
 
-@pytest.mark.parametrize(("both_ways", "ratio"), [(True, 0.8), (False, 58 / 60)])
+@pytest.mark.parametrize(("both_ways", "ratio"), [(True, 10 / 12), (False, 58 / 60)])
 def test_a_few_losses_show_a_fade_only_if_both_directions_have_them(both_ways, ratio):
     measure, lost = LinkMeasure(0), (62, 66)
     for number in (n for n in range(70) if n not in lost):
         missed = sum(each <= number for each in lost) * both_ways
         measure.record_probe(number, number, 10 - missed)
         measure.notice_fade()
-    assert measure.reverse.ratio == pytest.approx(ratio, abs=0.03)
+    assert measure.reverse.ratio == pytest.approx(ratio)
