@@ -32,7 +32,7 @@ DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
 RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 # On overloaded processors copies come in any order. A better one waits for those still to come.
 PASS_LAGS = 10
-POOR_ETX = 2.5 * UNIT
+WAIT_ABOVE_ETX = 2.5 * UNIT  # a copy that came over a dearer link waits for a better one
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MAX_LOCAL_PASSES = 2
@@ -147,7 +147,7 @@ class Flooding:
         """Packets would be lost on it until a better copy came. A moving node's links all vary."""
         neighbour = self._neighbours.get(link)
         still = self._node.policy.uses.ordered_floods and not self._neighbours.moving
-        return still and neighbour is not None and neighbour.etx > POOR_ETX
+        return still and neighbour is not None and neighbour.etx > WAIT_ABOVE_ETX
 
     def defer(self, timer: Timer, delay_s: float, action: Callable[[], object]) -> Timer:
         """Replace what a timer is waiting to do, but never put it off."""

@@ -17,7 +17,7 @@ MARGIN_S = 1.5
 
 
 @dataclass(slots=True)
-class Lease:
+class PulseLease:
     since: float
     heavy_until: float = -inf  # this node sends much data over the link
     used_until: float = -inf  # the neighbour does

@@ -11,7 +11,7 @@ from math import inf, sqrt
 
 from etxd.protocol.addresses import Link
 from etxd.protocol.link.alarm import LossAlarm
-from etxd.protocol.link.lease import Lease
+from etxd.protocol.link.lease import PulseLease
 from etxd.protocol.link.measure import JITTER
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.link.pulses import Pulses
@@ -46,7 +46,7 @@ MAX_UNANSWERED = 128  # half of the IDs
 class _Watched:
     neighbour: Neighbour
     alarm: LossAlarm
-    lease: Lease
+    lease: PulseLease
     needed_until: float = -inf  # this node sends data over the link
     unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
     next_id: int = 0
@@ -92,9 +92,8 @@ class Watch:
         node, watched = self._node, self._watched.get(link)
         if watched is None or not node.policy.uses.driver_reports:
             return
-        if node.now < (
-            watched.needed_until if self._neighbours.moving else watched.lease.heavy_until
-        ):
+        until = watched.needed_until if self._neighbours.moving else watched.lease.heavy_until
+        if node.now < until:
             if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
                 self.check_now(link)
             watched.frames_fail, watched.holds = True, False  # so it is no queue, and no pause
@@ -159,7 +158,7 @@ class Watch:
         if answers and not neighbour.watched and self._node.policy.uses.watch:
             neighbour.watched = True
             alarm = LossAlarm(UNIT / neighbour.usual_etx)
-            self._watched[neighbour.link] = _Watched(neighbour, alarm, Lease(self._node.now))
+            self._watched[neighbour.link] = _Watched(neighbour, alarm, PulseLease(self._node.now))
         return self._watched.get(neighbour.link)
 
     def _silent_beats(self, ratio: float, pulsed: bool) -> int:

@@ -94,13 +94,18 @@ class Directory:
         return self._owners.get(prefix, ())
 
     def put(self, record: Record) -> None:
-        old, self._clock = self._records.get(record.owner), (self._node.now, self.now)
+        self._mark_clock()
+        old = self._records.get(record.owner)
         if old:
             self._toggle(old)
         self._records[record.owner] = record
         self._toggle(record)
         self._await_lapse(self.real_time(record.expires_at))
         self._index(record, old.prefixes if old else frozenset(), old.version if old else 0)
+
+    def _mark_clock(self) -> None:
+        """Before the number of owners changes, or the new pace would apply to the past too."""
+        self._clock = (self._node.now, self.now)
 
     @property
     def _slowness(self) -> float:
@@ -134,8 +139,8 @@ class Directory:
             self._lapse = self._node.timers.at(at, self._drop_lapsed)
 
     def _drop_lapsed(self) -> None:
+        self._mark_clock()
         now = self.now
-        self._clock = (self._node.now, now)
         for record in self:
             if record.expires_at <= now + GRAIN_S:
                 del self._records[record.owner]
