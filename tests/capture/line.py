@@ -6,7 +6,7 @@ from collections import defaultdict
 from itertools import count, pairwise
 
 from etxd.protocol.wire.codec import encode
-from etxd.protocol.wire.messages import Check, Probe
+from etxd.protocol.wire.messages import Check, Probe, RouteRequest
 from tests.capture import frames
 from tests.capture.story import address, dotted, summary
 
@@ -36,16 +36,33 @@ def segment(offset, size):
     return TCP, struct.pack("!2HII2H4x", 5000, 80, offset, 1, 0x5010, 512) + bytes(size)
 
 
-class Line:
-    """Probes and checks pass between neighbours for `seconds`. `heard` in ten probes arrive."""
+def search(origin, target, number):
+    return RouteRequest(
+        request_id=number,
+        originator=address(origin),
+        originator_sequence=number,
+        destination=address(target),
+        destination_sequence=0,
+        etx=0,
+    )
 
-    def __init__(self, folder, nodes=4, seconds=30, announce=None, heard=lambda *ends: 10):
+
+class Line:
+    """Probes and checks pass between neighbours for `seconds`. `heard` in ten probes arrive.
+
+    `pairs` names the neighbours, where they are not those of a line.
+    """
+
+    def __init__(
+        self, folder, nodes=4, seconds=30, announce=None, heard=lambda *ends: 10, pairs=None
+    ):
         self.nodes = list(range(1, nodes + 1))
+        links = set(map(frozenset, pairs or pairwise(self.nodes)))
         self.frames = defaultdict(list)
         self._folder, self._ids = folder, count(1)
         for second in range(seconds):
             for node in self.nodes:
-                near = [n for n in (node - 1, node + 1) if n in self.nodes]
+                near = [n for n in self.nodes if {n, node} in links]
                 probe = Probe(
                     probe_id=second % 256,
                     originator=address(node),

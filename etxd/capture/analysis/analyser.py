@@ -57,7 +57,7 @@ _ABOUT_INTERVALS = frozenset((Interval.TYPE, *HELLO_INTERVAL_TYPES))
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)
-_NEIGHBOUR_DISCOVERY = range(130, 144)  # ICMPv6 types, multicast listeners' included
+_NEIGHBOUR_DISCOVERY = {bytes([n]) for n in range(130, 144)}  # ICMPv6 types, with MLD's
 _PROBE = Probe.NAME
 
 
@@ -135,10 +135,10 @@ class Analyser:
             return
         if protocol in (ICMP, ICMPV6):
             self._ways.add_icmp(packet)
-            if protocol == ICMPV6 and packet.payload and packet.payload[0] in _NEIGHBOUR_DISCOVERY:
-                self._hearing.unfiltered.add(packet.envelope.place)
-                return
-        if destination != packet.source and _is_routed(destination, packet.envelope):
+        is_local = protocol == ICMPV6 and packet.payload[:1] in _NEIGHBOUR_DISCOVERY
+        if is_local or destination == packet.source or not _is_routed(destination, packet.envelope):
+            self._hearing.unfiltered.add(packet.envelope.place)
+        else:
             self._journeys.add(packet)
 
     def add(self, packets: Iterable[Packet]) -> None:
@@ -261,7 +261,7 @@ class Analyser:
         return Analysis(
             start_s,
             max(start_s, end_s),
-            *sort_out(findings.in_order(), links, traffic),
+            *sort_out(findings.in_order(), links, obstacles, traffic),
             links,
             self._outcomes,
             self._breaks.all,

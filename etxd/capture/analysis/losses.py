@@ -12,13 +12,15 @@ from dataclasses import dataclass
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
 from etxd.capture.analysis.journeys import ECHO_REPLY, ECHO_REQUEST
 from etxd.capture.analysis.obstacles import Obstacle, Obstacles
-from etxd.capture.analysis.traffic import Fate, Flow, Spot, Traffic, Trial
+from etxd.capture.analysis.routes import format_path
+from etxd.capture.analysis.traffic import Fate, Flow, Spot, Traffic, Trial, count_lost, lost_share
 from etxd.capture.analysis.vantage import Vantages
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import TCP
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import UNIT
+from etxd.protocol.wire.messages import PORT
 
 ORDINARY_LOSS = 0.25
 ORDINARY_UNSEEN = 0.5  # where a capture may itself have missed the packet
@@ -67,17 +69,6 @@ class Spell:
         return f"from {self.first_s:.1f} to {self.last_s:.1f} s"
 
 
-def _count(trials: Sequence[Trial]) -> tuple[int, int]:
-    """Packets lost, and packets in all."""
-    lost = sum(trial.tally.packets for trial in trials if trial.fate is not Fate.PASSED)
-    return lost, sum(trial.tally.packets for trial in trials)
-
-
-def lost_share(trials: Sequence[Trial]) -> float:
-    lost, total = _count(trials)
-    return lost / total if total else 0.0
-
-
 def _worst_spell(trials: Sequence[Trial]) -> Spell | None:
     """The run of trials with the greatest excess of losses (Kadane's algorithm)."""
     ordinary = ORDINARY_LOSS if all(trial.is_sure for trial in trials) else ORDINARY_UNSEEN
@@ -117,7 +108,7 @@ def _size_limit(trials: list[Trial], spell: Spell) -> tuple[int, int | None] | N
     while small and lost_share(classes[small[-1]]) > 0.5:
         large += classes[small.pop()]
     passing = [trial for size_class in small for trial in classes[size_class]]
-    if _count(large)[0] < _count(spell.trials)[0] / 2 or lost_share(passing) > 0.5:
+    if count_lost(large)[0] < count_lost(spell.trials)[0] / 2 or lost_share(passing) > 0.5:
         return None
     # The limit may lie within a class, which then has both fates.
     smallest = min(trial.tally.smallest for trial in large if trial.fate is not Fate.PASSED)
@@ -144,10 +135,10 @@ class Losses:
 
     def diagnose(self) -> None:
         for cycle, trials in self._traffic.loops.items():
-            if _count(trials)[0] >= LEAST_LOOPING:
+            if count_lost(trials)[0] >= LEAST_LOOPING:
                 self._report_loop(cycle, Spell(trials, 0))
         for spot, trials in self._traffic.trials.items():
-            if not _count(trials)[0]:
+            if not count_lost(trials)[0]:
                 continue
             spells = filter(None, map(_worst_spell, _groups(trials)))
             spell = max(spells, key=lambda spell: spell.excess, default=None)
@@ -166,7 +157,7 @@ class Losses:
         while (first_s := last_s - _POOR_LINK_FOR_S) > times_s[0] - LEAST_DURATION_S:
             start, end = bisect_left(times_s, first_s), bisect_left(times_s, last_s) + 1
             spell = Spell(trials[start:end], 0)
-            lost, total = _count(spell.trials)
+            lost, total = count_lost(spell.trials)
             if (
                 lost >= max(_POOR_LINK_LEAST_LOST, total * _POOR_LINK_LOSS)
                 and all(trial.is_sure and trial.fate is Fate.ON_LINK for trial in spell.losses)
@@ -179,7 +170,7 @@ class Losses:
             last_s = times_s[max(0, bisect_left(times_s, last_s - _POOR_LINK_FOR_S / 2) - 1)]
 
     def _report_obstacle(self, sender: Address, obstacle: Obstacle, spell: Spell) -> None:
-        lost, total = _count(spell.trials)
+        lost, total = count_lost(spell.trials)
         text = (
             f"{lost} of {total} {spell.packets()} are lost after {name(sender)}, {spell.when()}, "
             f"because {obstacle.text}."
@@ -195,21 +186,21 @@ class Losses:
         frames = [trial.tally.frame for trial in losses[::step][:_FRAMES_CITED]]
         finding = self._findings.add(kind, at, spell.first_s, frames, text, "data", [at])
         if finding:
-            finding.lost += _count(losses)[0]
+            finding.lost += count_lost(losses)[0]
             finding.last_s, finding.capture_at = max(finding.last_s, spell.last_s), capture_at
             finding.flows |= {trial.trail[1:3] for trial in losses}
 
     def _report_loop(self, cycle: Spot, spell: Spell) -> None:
         path = " > ".join(map(name, (*cycle, cycle[0])))
         text = (
-            f"{_count(spell.trials)[0]} {spell.packets()} go round the loop {path}, "
+            f"{count_lost(spell.trials)[0]} {spell.packets()} go round the loop {path}, "
             f"{spell.when()}. Compare `ip route get {name(min(spell.destinations))}` on those "
             "nodes, and look for a route that etxd did not install."
         )
         self._report(Trouble.LOOP, cycle, spell, text)
 
     def _diagnose_node(self, spot: Spot, spell: Spell) -> None:
-        node, (lost, total) = spot[0], _count(spell.trials)
+        node, (lost, total) = spot[0], count_lost(spell.trials)
         who, trials = name(node), self._traffic.trials[spot]
         if lost == total:
             lost = total = max(total, self._never_left(node, spell))
@@ -261,30 +252,30 @@ class Losses:
         return self._obstacle(node, onward.most_common(1)[0][0], spell) if onward else None
 
     def _obstacle(self, node: Address, other: Address, spell: Spell) -> Obstacle | None:
-        return self._obstacles.during(node, other, spell.first_s, spell.last_s)
+        obstacle = self._obstacles.during(node, other, spell.first_s, spell.last_s)
+        if not obstacle or obstacle.kind is not Trouble.DEAD_LINK:
+            return obstacle
+        # Retries get data through where no probe passes.
+        if self._traffic.last_crossed_s(node, other) < spell.last_s - LEAST_DURATION_S / 2:
+            return obstacle
+        text = f"the link {name(node)} - {name(other)} passes some data, and next to no probes"
+        return obstacle._replace(kind=Trouble.LOSSY_LINK, text=text)
 
     def _diagnose_link(self, spot: Spot, spell: Spell) -> None:
-        (sender, receiver), (lost, total) = spot, _count(spell.trials)
-        link = f"{name(sender)} > {name(receiver)}"
+        (sender, receiver), (lost, total) = spot, count_lost(spell.trials)
+        link = format_path(spot)
         facts = f"{lost} of {total} {spell.packets()}"
         fate = Counter(trial.fate for trial in spell.losses).most_common(1)[0][0]
         limit = _size_limit(self._traffic.trials[spot], spell)
         obstacle = self._obstacle(sender, receiver, spell)
-        if limit and limit[1] and obstacle and obstacle.kind is Trouble.LOSSY_LINK:
-            obstacle = None  # small packets pass, poor as the link is
-        elif obstacle and obstacle.kind is Trouble.DEAD_LINK and lost < total * 0.75:
-            obstacle = None  # retries get data through where no probe passes
+        is_beyond = fate in (Fate.BEYOND, Fate.LOST_OR_FILTERED)
+        is_poor = obstacle and obstacle.kind is Trouble.LOSSY_LINK
+        if is_poor and ((limit and limit[1]) or fate is Fate.LOST_OR_FILTERED):
+            obstacle = None  # a poor link would let some through, and of every size
         if obstacle:
             self._report_obstacle(sender, obstacle, spell)
-        elif fate is Fate.BEYOND:
-            only = (
-                f" Only those of {limit[0]} bytes or more are lost." if limit and limit[1] else ""
-            )
-            text = (
-                f"{facts} are sent on the link {link} and never arrive, {spell.when()}.{only} "
-                f"Capture at {name(receiver)} to see how far they get."
-            )
-            self._report(Trouble.UNLOCATED_LOSS, spot, spell, text, receiver)
+        elif is_beyond:
+            self._report_unlocated(spot, spell, fate, limit[0] if limit and limit[1] else None)
         elif limit and (limit[1] or (fate is Fate.ON_LINK and limit[0] > _LARGER_THAN_A_PROBE)):
             passing = f"those of {limit[1]} bytes" if limit[1] else "the small routing messages"
             text = (
@@ -308,6 +299,36 @@ class Losses:
             )
             self._report(Trouble.LOSSY_LINK, spot, spell, text, receiver if doubt else None)
 
+    def _report_unlocated(self, spot: Spot, spell: Spell, fate: Fate, size: int | None) -> None:
+        """`size` is the smallest that is lost, if smaller packets pass."""
+        receiver, (lost, total) = spot[1], count_lost(spell.trials)
+        text = f"{lost} of {total} {spell.packets()} are sent on the link {format_path(spot)} and "
+        text += "never arrive" if fate is Fate.BEYOND else "are not seen again"
+        text += f", {spell.when()}. "
+        if size:
+            text += f"Only those of {size} bytes or more are lost. "
+        ends = {end for each in spell.destinations for end in self._traffic.exits(each)}
+        empty = sorted(filter(self._traffic.may_be_filtered, ends))
+        if fate is Fate.LOST_OR_FILTERED and not self._traffic.may_be_filtered(receiver):
+            text += (
+                f"The capture at {some_of(empty)} holds only routing messages: unless it was "
+                f"filtered to port {PORT}, none of them arrives. "
+            )
+        self._report(Trouble.UNLOCATED_LOSS, spot, spell, text + self._ask_for(receiver), receiver)
+
+    def _ask_for(self, node: Address) -> str:
+        """The capture that would show whether packets reach this node."""
+        who = name(node)
+        if self._traffic.may_be_filtered(node):
+            return (
+                f"The capture at {who} holds only routing messages, so either the link loses all "
+                f"data (check its MTU), or that capture was filtered to port {PORT}. One at {who} "
+                "with no filter would settle it."
+            )
+        if node in self._vantages.without_data:
+            return f"The capture at {who} was filtered: take one with no filter to follow them."
+        return f"Capture at {who} to see how far they get."
+
     def _check_answers(self, flow: Flow) -> None:
         """Pings and TCP expect answers, and the sender's own capture would hold them."""
         back = self._traffic.flows.get((flow.destination, flow.source))
@@ -329,7 +350,7 @@ class Losses:
             return
         for kind, endings in asked.items():
             spell = Spell([trial for trial, _ in endings], 0)
-            sent = _count(spell.trials)[1]
+            sent = count_lost(spell.trials)[1]
             is_long = spell.last_s - spell.first_s >= LEAST_DURATION_S
             if is_long and sent * (1 - ORDINARY_UNSEEN) - answers[kind] >= LEAST_EXCESS / 2:
                 self._report_no_answer(flow, spell, endings[-1][1], answers[kind], len(asked) > 1)
@@ -340,20 +361,17 @@ class Losses:
         if not hop:
             return
         size = f", of {spell.trials[0].tally.smallest} bytes," * by_size
-        sent, target = _count(spell.trials)[1], flow.destination
+        sent, target = count_lost(spell.trials)[1], flow.destination
         text = f"{sent} {spell.packets()}{size} get {answers or 'no'} answers, {spell.when()}. "
         if spell.trials[-1].fate is Fate.DELIVERED:
             text += f"They reach {name(hop[-1])}: check the firewall of {name(target)}."
             self._report(Trouble.NO_ANSWER, hop[-1:], spell, text)
-        elif self._vantages.of(hop[-1]):
+        elif any(vantage.has_data for vantage in self._vantages.of(hop[-1])):
             text += (
                 f"They are last seen entering {name(hop[-1])}. It does not forward them, or sends "
                 "them out of another interface: capture there with -i any."
             )
             self._report(Trouble.UNLOCATED_LOSS, hop[-1:], spell, text)
         else:
-            text += (
-                f"They are last seen on their way to {name(hop[-1])}: capture there to see how far "
-                "they get."
-            )
+            text += f"They are last seen on their way to {name(hop[-1])}. {self._ask_for(hop[-1])}"
             self._report(Trouble.UNLOCATED_LOSS, hop, spell, text, hop[-1])

@@ -183,7 +183,9 @@ def _why_no_reply(outcome: Outcome, end_s: float, traffic: Traffic) -> str:
     if traffic.gets_through(discovery.originator, discovery.destination, discovery.last_s):
         return f"A reply went another way: {origin}'s data gets through."
     if _kept_trying(discovery):
-        return ""
+        ends, by_s = (discovery.originator, discovery.destination), discovery.start_s + _SLOW_S
+        is_mended = traffic.resumes(*ends, discovery.last_s, by_s)
+        return f"{origin} gave up, and the data soon found a way." * is_mended
     if end_s - discovery.last_s < SETTLE_S:
         return "The capture ends before a reply was due."
     return f"{origin} soon stopped asking: a reply went another way, or it gave up."

@@ -4,10 +4,12 @@ A packet counts as lost only where some capture would have shown it had it gone 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from itertools import groupby
+from math import inf
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
@@ -38,6 +40,7 @@ class Fate(Enum):
     ON_LINK = "link"
     LINK_OR_NODE = "link-or-node"  # the receiver sent nothing on, and may or may not have got it
     BEYOND = "beyond"  # on this hop or a later one: the destination's capture does not have it
+    LOST_OR_FILTERED = "lost-or-filtered"  # the capture that should have it holds no data at all
     LOOP = "loop"
 
 
@@ -48,6 +51,17 @@ class Trial(NamedTuple):
     trail: Trail
     fate: Fate
     is_sure: bool = True
+
+
+def count_lost(trials: Sequence[Trial]) -> tuple[int, int]:
+    """Packets lost, and packets in all."""
+    lost = sum(trial.tally.packets for trial in trials if trial.fate is not Fate.PASSED)
+    return lost, sum(trial.tally.packets for trial in trials)
+
+
+def lost_share(trials: Sequence[Trial]) -> float:
+    lost, total = count_lost(trials)
+    return lost / total if total else 0.0
 
 
 @dataclass(slots=True)
@@ -111,6 +125,7 @@ class Traffic:
         self._entries: Counter[tuple[Address, Station]] = Counter()
         self._relayed: set[tuple[Address, Station]] = set()  # by destination and node
         self._known_doors: dict[Address, set[Address]] = defaultdict(set)
+        self._filtered = set(self._find_filtered(trails))
         trails.sort(key=lambda pair: pair[1].first_s)
         for trail, tally in trails:
             self._note_doors(trail, tally)
@@ -129,6 +144,45 @@ class Traffic:
             if flow
             for trial, _ in flow.endings
         )
+
+    def resumes(self, node: Address, destination: Address, since_s: float, by_s: float) -> bool:
+        """Whether a flow that has used this node's route is delivered then, by any path."""
+        return any(
+            trial.fate is Fate.DELIVERED and since_s <= trial.tally.first_s <= by_s
+            for flow in self._flows_by_exit.get(destination, ())
+            if flow.left[node]
+            for trial, _ in flow.endings
+        )
+
+    @cached_property
+    def _flows_by_exit(self) -> dict[Address, list[Flow]]:
+        flows = defaultdict(list)
+        for flow in self.flows.values():
+            for node in self.exits(flow.destination):
+                flows[node].append(flow)
+        return flows
+
+    def last_crossed_s(self, sender: Address, receiver: Address) -> float:
+        """When a packet last got over this link."""
+        trials = self.trials.get((sender, receiver), ())
+        return max((t.tally.last_s for t in trials if t.fate is Fate.PASSED), default=-inf)
+
+    def may_be_filtered(self, node: Address) -> bool:
+        """Its capture holds no data. Either none came, or the capture left it out."""
+        return node in self._vantages.without_data and node not in self._filtered
+
+    def exits(self, destination: Address) -> set[Address]:
+        """The nodes at which packets to this address should end."""
+        return self._known_doors.get(destination) or self._ways.owners(destination) or {destination}
+
+    def _find_filtered(self, trails: list[tuple[Trail, Tally]]) -> Iterator[Address]:
+        """Nodes whose captures hold no data, though others show that they sent some."""
+        for trail, tally in trails if self._vantages.without_data else ():
+            senders = {leg.transmitter for leg in self._legs_of(trail.sightings)}
+            senders |= {trail.source, *self._ways.owners(trail.source)}
+            for node in self._vantages.without_data & senders:
+                if self._is_captured(node, tally):
+                    yield node
 
     def _legs_of(self, sightings: tuple[Sighting, ...]) -> list[_Leg]:
         if sightings not in self._legs:
@@ -242,10 +296,16 @@ class Traffic:
                 return leg.seen_at.count(vantage) > 1 or (False if is_due else None)
         return False if not leg.inferred and self._is_watched(receiver, tally) else None
 
+    def _is_captured(self, node: Address, tally: Tally) -> bool:
+        return any(v.covers(tally.first_s, tally.last_s) for v in self._vantages.of(node))
+
     def _is_watched(self, node: Address, tally: Tally) -> bool:
         """The node's own capture was running, with no filter against data."""
         own = self._vantages.of(node)
         return any(v.has_data and v.covers(tally.first_s, tally.last_s) for v in own)
+
+    def _shows_nothing(self, node: Address, tally: Tally) -> bool:
+        return self.may_be_filtered(node) and self._is_captured(node, tally)
 
     def _ending(
         self, leg: _Leg, arrived: bool | None, trail: Trail, tally: Tally
@@ -258,18 +318,20 @@ class Traffic:
             return Fate.DELIVERED if self._is_exit(leg.transmitter, trail) else Fate.UNKNOWN, True
         if arrived is False:
             return Fate.ON_LINK, True
+        is_missing = not (arrived or leg.inferred) and self._shows_nothing(node, tally)
+        otherwise = Fate.LOST_OR_FILTERED if is_missing else Fate.UNKNOWN
         if self._is_exit(node, trail):
-            return Fate.DELIVERED if arrived else Fate.UNKNOWN, True
+            return Fate.DELIVERED if arrived else otherwise, True
         if self._must_forward(node, destination):
             if arrived and self._is_watched(node, tally):
                 return Fate.IN_NODE, True
             if overhearing := self._overhearing(node, tally):
                 is_sure = bool(arrived) and overhearing.is_merged
                 return Fate.IN_NODE if arrived else Fate.LINK_OR_NODE, is_sure
-        ends = self._known_doors.get(destination) or self._ways.owners(destination) or [destination]
-        if not arrived and all(self._is_watched(end, tally) for end in ends):
-            return Fate.BEYOND, True
-        return Fate.UNKNOWN, True
+        unwatched = [end for end in self.exits(destination) if not self._is_watched(end, tally)]
+        if not arrived and all(self._shows_nothing(end, tally) for end in unwatched):
+            return Fate.LOST_OR_FILTERED if unwatched else Fate.BEYOND, True
+        return otherwise, True
 
     def _ending_without_addresses(self, leg: _Leg, trail: Trail, tally: Tally) -> Fate:
         """On `any`, a packet that waits for a route shows on etxd's own interface."""

@@ -98,6 +98,11 @@ class Vantages:
         for vantage in self._at.values():
             if vantage.voices:
                 self._owned[vantage.owner].append(vantage)
+        self.without_data = {  # nodes whose own captures hold nothing but routing messages
+            node
+            for node, own in self._owned.items()
+            if node is not None and not any(vantage.has_data for vantage in own)
+        }
 
     def all(self) -> list[Vantage]:
         return [vantage for vantage in self._at.values() if vantage.voices]

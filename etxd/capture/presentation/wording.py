@@ -15,6 +15,7 @@ from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.source import Source
 from etxd.config.units import format_duration
 from etxd.protocol.numbers import INFINITY
+from etxd.protocol.wire.messages import PORT
 
 MAX_FLOWS_SHOWN = 20
 MAX_VERDICTS = 3
@@ -23,6 +24,7 @@ _LOST_WHERE = {
     Fate.ON_LINK: "on the link",
     Fate.LINK_OR_NODE: "on the link or in {1}",
     Fate.BEYOND: "here or further on",
+    Fate.LOST_OR_FILTERED: "here or further on, unless a capture's filter hides them",
 }
 
 
@@ -52,20 +54,34 @@ def verdict(summary: Summary) -> list[str]:
     if not summary.messages:
         return ["No verdict: the capture holds no routing messages."]
     if not summary.flows:
-        return ["No fault found in the routing messages. The capture holds no data to follow."]
-    packets = sum(flow.packets for flow in summary.flows)
-    delivered = sum(flow.delivered for flow in summary.flows)
-    lost = sum(flow.lost for flow in summary.flows)
+        return [
+            "No fault found in the routing messages. The capture holds no data to follow: if it "
+            f"was filtered to port {PORT}, take one with no filter."
+        ]
+    return [_tally(summary.flows), *channels[:1], *_worst_spot(summary), *_unknown_exits(summary)]
+
+
+def _tally(flows: list[Flow]) -> str:
+    """What became of the data, where no fault is named."""
+    packets = sum(flow.packets for flow in flows)
+    delivered = sum(flow.delivered for flow in flows)
+    lost = sum(flow.lost for flow in flows)
+    doubtful = sum(
+        loss.packets
+        for flow in flows
+        for (fate, _), loss in flow.losses.items()
+        if fate is Fate.LOST_OR_FILTERED
+    )
     fates = [f"{_were(delivered)} seen to arrive"] * bool(delivered)
-    fates += [f"{_were(lost)} lost"] * bool(lost)
+    fates += [f"{_were(lost - doubtful)} lost"] * (lost > doubtful)
+    fates += [f"{_were(doubtful)} lost, or left out by a capture's filter"] * bool(doubtful)
     if unseen := packets - delivered - lost:
         fates.append(f"{unseen} went out of the capture's sight")
-    total = f"{counted(packets, 'data packet')} in {counted(len(summary.flows), 'flow')}"
-    return [
-        f"No fault found. Of {total}, {'; '.join(fates)}.",
-        *(channels[:1] or _worst_spot(summary)),
-        *_unknown_exits(summary),
-    ]
+    total = f"{counted(packets, 'data packet')} in {counted(len(flows), 'flow')}"
+    facts = f"Of {total}, {'; '.join(fates)}."
+    if lost > packets / 2 and not delivered:
+        return f"Too little data to name a fault. {facts} Send ten packets or more, over 10 s."
+    return f"No fault found. {facts}"
 
 
 def _unknown_exits(summary: Summary) -> list[str]:
@@ -87,8 +103,9 @@ def _unknown_exits(summary: Summary) -> list[str]:
 def _worst_spot(summary: Summary) -> list[str]:
     lost: Counter[tuple[int, ...]] = Counter()
     for flow in summary.flows:
-        for (_, spot), loss in flow.losses.items():
-            lost[spot] += loss.packets
+        for (fate, spot), loss in flow.losses.items():
+            if fate is not Fate.LOST_OR_FILTERED:
+                lost[spot] += loss.packets
     return [
         f"The worst place is {format_path(spot)}, which loses {packets}."
         for spot, packets in lost.most_common(1)

@@ -9,8 +9,8 @@ from etxd.protocol.addresses import Prefix
 from etxd.protocol.wire.extensions import Network, Owner, owned
 from etxd.protocol.wire.messages import Notice, RouteError
 from tests.capture import frames
-from tests.capture.line import ICMP, Line, datagram, echo, faults, ip, mac, segment
-from tests.capture.story import address, dotted, summary
+from tests.capture.line import ICMP, Line, datagram, echo, faults, ip, mac, search, segment
+from tests.capture.story import address, dotted, kinds, summary
 
 WHOLE = [1, 2, 3, 4]
 TIMES = [5 + step / 2 for step in range(40)]
@@ -177,9 +177,8 @@ def test_a_destination_that_does_not_answer(line):
     [
         lambda node, time_s, frame: node != 4 or time_s < 12,
         lambda node, time_s, frame: node != 4 or time_s > 18,
-        lambda node, time_s, frame: node != 4 or frame[34:36] == (654).to_bytes(2),
     ],
-    ids=["ends early", "starts late", "has a filter"],
+    ids=["ends early", "starts late"],
 )
 def test_a_capture_that_could_not_hold_a_packet_proves_no_loss(line, keep):
     for time_s in TIMES:
@@ -233,3 +232,13 @@ def test_a_full_table_widens_its_slots_and_loses_no_packet(tmp_path, monkeypatch
     result = line.summary()
     assert faults(result) == [("not-forwarding", 3)]
     assert (result["traffic"][0]["packets"], result["traffic"][0]["delivered"]) == (197, 99)
+
+
+@pytest.mark.parametrize(("resumes_s", "expected"), [(11, []), (25, ["unanswered-discovery"])])
+def test_a_failed_repair_is_no_fault_if_the_flow_soon_finds_a_way(tmp_path, resumes_s, expected):
+    line = Line(tmp_path, pairs=[(1, 2), (2, 4), (1, 3), (3, 4)])
+    for number in range(1, 6):
+        line.message(5 + number / 2, 2, None, search(2, 4, number), [1, 4])
+    line.send(4, [1, 2, 4], datagram())
+    line.send(resumes_s, [1, 3, 4], datagram())
+    assert kinds(line.summary()) == expected

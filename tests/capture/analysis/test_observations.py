@@ -3,7 +3,7 @@
 import pytest
 
 from etxd.protocol.wire.messages import RouteError, RouteReply
-from tests.capture.line import Line, datagram, faults
+from tests.capture.line import Line, datagram, faults, search
 from tests.capture.story import address, dotted, inspect, kinds
 
 
@@ -76,6 +76,53 @@ def test_a_busy_hidden_node_explains_the_loss_of_long_packets(
     assert observed(result) == ([] if is_trouble else ["full-channel", "lossy-link"])
 
 
+def with_poor_link(tmp_path, heard, way_round):
+    """1 - 2 is the poor link. 3 is a neighbour of 2, and with a way round of 1 too."""
+    pairs = [(1, 2), (2, 3), (3, 4), *[(1, 3)] * way_round]
+    return Line(
+        tmp_path, pairs=pairs, heard=lambda *ends: heard(*ends) if {*ends} == {1, 2} else 10
+    )
+
+
+@pytest.mark.parametrize(
+    ("heard", "way_round", "per_second", "lost_nearby", "is_trouble"),
+    [
+        (3, True, 100, 0.02, False),
+        (4, False, 100, 0.02, False),
+        (3, False, 100, 0.02, True),
+        (8, True, 100, 0.02, True),
+        (3, True, 20, 0.02, True),
+        (3, True, 100, 0, True),
+    ],
+    ids=["strained", "fair", "the only way", "probes pass", "little traffic", "it alone loses"],
+)
+def test_a_poor_link_among_others_that_a_load_strains(
+    tmp_path, heard, way_round, per_second, lost_nearby, is_trouble
+):
+    line = with_poor_link(tmp_path, lambda *_: heard, way_round)
+    for number in range(12 * per_second):
+        is_lost = number % 50 < 50 * lost_nearby
+        line.send(5 + number / per_second, [3, 4], datagram(), last_arrives=not is_lost)
+    for number in range(48):
+        line.send(5 + number / 4, [1, 2], datagram(), dotted(1, 2), number % 2 == 0)
+    result = line.summary()
+    assert faults(result) == [("lossy-link", 1, 2)] * is_trouble
+    (loss,) = [f for f in result["trouble"] + result["observations"] if f["kind"] == "lossy-link"]
+    assert (loss["at"], loss["packets_lost"]) == ([dotted(1, 2)], 24)
+    if not is_trouble:
+        assert result["verdict"]["text"][1].startswith("The channel around 10.0.0.1, 10.0.0.2")
+        assert result["verdict"]["text"][2].startswith("The worst place is ")
+
+
+@pytest.mark.parametrize(
+    ("heard", "way_round", "is_trouble"), [(5, True, False), (9, True, True), (5, False, True)]
+)
+def test_a_weak_spare_link_may_work_one_way(tmp_path, heard, way_round, is_trouble):
+    result = with_poor_link(tmp_path, lambda node, _: heard * (node == 1), way_round).summary()
+    one_way = ["one-way-link"]
+    assert (kinds(result), observed(result)) == ((one_way, []) if is_trouble else ([], one_way))
+
+
 @pytest.fixture
 def crowded(tmp_path):
     line = Line(tmp_path, nodes=6, seconds=20)
@@ -100,3 +147,14 @@ def test_a_full_channel_hides_no_firewall(crowded):
     result = crowded.summary()
     assert faults(result) == [("not-forwarding", 3)]
     assert "is probably full" in result["verdict"]["text"][-1]
+
+
+@pytest.mark.parametrize(("target", "is_trouble"), [(4, False), (6, True), (9, True)])
+def test_a_full_channel_explains_a_failed_search_only_for_a_node_that_gets_data(
+    crowded, target, is_trouble
+):
+    for number in range(1, 6):
+        crowded.message(6 + number, 2, None, search(2, target, number), [1, 3])
+    result = crowded.summary()
+    assert kinds(result) == ["unanswered-discovery"] * is_trouble
+    assert ("unanswered-discovery" in observed(result)) != is_trouble
