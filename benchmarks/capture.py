@@ -4,6 +4,7 @@ From the repository's root:  python -m benchmarks.capture
 """
 
 import argparse
+import compileall
 import os
 import random
 import shutil
@@ -20,6 +21,7 @@ from dataclasses import replace
 from itertools import count, islice
 from pathlib import Path
 
+import etxd
 from etxd.capture.reading.pcap import read_frames
 from etxd.control.tables import format_table
 from etxlab.media import sim
@@ -160,16 +162,21 @@ def main() -> None:
     meshes = "; ".join(f"{name}: {text}" for name, text in MESHES.items())
     add("--mesh", choices=MESHES, default="grid", help=meshes)
     add("--data", choices=PAYLOAD_BYTES, help="add 49 data packets of these sizes to each")
+    add("--pcapng", action="store_true", help="convert the capture with editcap first")
     add("--rounds", type=int, default=3, help="medians are shown")
     add("--alone", action="store_true", help="leave tshark out")
     args = parser.parse_args()
     if not args.alone and not shutil.which("tshark"):
         sys.exit("cannot find tshark; on Debian or Ubuntu: apt install tshark")
+    compileall.compile_dir(Path(etxd.__file__).parent, quiet=1)  # as an installation does
     messages = args.messages or (4600 if args.data else 500_000)
     with tempfile.TemporaryDirectory() as name:
         capture, frames = Path(name, "capture.pcap"), control_frames(args.mesh, Path(name))
         frames = islice(frames, messages)
         write_capture(capture, with_data(frames, PAYLOAD_BYTES[args.data]) if args.data else frames)
+        if args.pcapng:
+            original, capture = capture, capture.with_suffix(".pcapng")
+            subprocess.run(["editcap", original, capture], check=True)
         print(f"{capture.stat().st_size / 1e6:.0f} MB, {messages} routing messages")
         rows = compare(capture, messages, args.rounds, not args.alone)
     print(format_table(["Command", "Wall s", "CPU s", "Peak MB"], rows))

@@ -105,11 +105,11 @@ class SequenceCheck:
 class StormCheck:
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
-        self._recent: Recent[tuple[int, ...], deque[tuple[float, FrameRef]]] = Recent(2000)
+        self._recent: Recent[tuple[int, ...], deque[tuple[float, int]]] = Recent(2000)
 
     def add_repeats(self, first: Packet, packet: Packet, origin: Address) -> None:
         what = f"{name(packet.source)} sent one request of {name(origin)}'s {STORM_COPIES} times"
-        self._report(packet.source, what, (first.time_s, first.frame), packet)
+        self._report(packet.source, what, (first.time_s, first.frame_id), packet)
 
     def add(self, packet: Packet, request: RouteRequest, renewal: bool) -> None:
         """For the first copy of each request."""
@@ -129,7 +129,7 @@ class StormCheck:
         what: str,
     ) -> None:
         times = self._recent.store(key, self._recent.get(key) or deque(maxlen=_LONGEST_STORM))
-        times.append((packet.time_s, packet.frame))
+        times.append((packet.time_s, packet.frame_id))
         for count, within_s in limits:
             if len(times) >= count and packet.time_s - times[-count][0] <= within_s:
                 self._report(
@@ -137,14 +137,13 @@ class StormCheck:
                 )
                 times.clear()
 
-    def _report(
-        self, node: Address, what: str, start: tuple[float, FrameRef], last: Packet
-    ) -> None:
+    def _report(self, node: Address, what: str, start: tuple[float, int], last: Packet) -> None:
         text = (
             f"{what} in {last.time_s - start[0]:.2f} s, and each floods the mesh. Look there for "
             "an address scan, or a program that retries without a pause."
         )
-        self._findings.add(Trouble.REQUEST_STORM, (node,), start[0], [start[1], last.frame], text)
+        frames = FrameRef(start[1]), last.frame
+        self._findings.add(Trouble.REQUEST_STORM, (node,), start[0], frames, text)
 
 
 class SenderCheck:

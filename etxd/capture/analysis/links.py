@@ -10,6 +10,7 @@ from typing import NamedTuple
 from etxd.capture.analysis import one_way
 from etxd.capture.analysis.findings import Findings
 from etxd.capture.analysis.reports import ROW_BYTES, UNKNOWN, Direction, Reports
+from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.decoding import packed_entries
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
@@ -20,6 +21,7 @@ MAX_LINKS = 5000
 MAX_HISTORY_BYTES = 20_000_000  # over all links
 _MEAN_STEPS = 16
 _SILENCES_KEPT = 32
+_TARGETS_KEPT = 100
 
 
 class Sample(NamedTuple):
@@ -183,6 +185,7 @@ class Links:
         self._one_way: dict[tuple[Address, Address], one_way.Suspicion] = {}  # by hearer, deaf end
         self.overflowed = False
         self._components: dict[tuple[Address, int], set[Address]] = {}
+        self._hops: Recent[Address, dict[Address, int]] = Recent(_TARGETS_KEPT)
 
     def __iter__(self) -> Iterator[Link]:
         return (self._links[ends] for ends in sorted(self._links))
@@ -216,6 +219,17 @@ class Links:
                         waiting.append(other)
             self._components |= {(each, second): reached for each in reached}
         return self._components[node, second]
+
+    def hops_to(self, target: Address) -> dict[Address, int]:
+        """The fewest from each node, over links that ever existed. For use at the end."""
+        if target not in self._hops:
+            hops, reached = {target: 0}, [target]
+            for node in reached:
+                further = [other for other in self.of(node) if other not in hops]
+                hops |= dict.fromkeys(further, hops[node] + 1)
+                reached += further
+            self._hops.store(target, hops)
+        return self._hops[target]
 
     def join(self, node: Address, other: Address) -> None:
         """Note that two nodes are neighbours, whatever is known of the link's quality."""

@@ -40,7 +40,9 @@ class Route:
 
     def differs_from(self, other: "Route") -> bool:
         """True only if what the capture shows of the two cannot be one path."""
-        if self.whole and other.whole and self.hops != other.hops:
+        if self.nodes == other.nodes:
+            return False
+        if self.whole and other.whole and len(self.nodes) != len(other.nodes):
             return True
         pairs = zip(self.nodes[:0:-1], other.nodes[:0:-1], strict=False)
         return any(ours and theirs and ours != theirs for ours, theirs in pairs)
@@ -115,22 +117,18 @@ class _Replies:
         for first in self._sent[step.sender]:
             if first is step or _is_same_offer(first, step):
                 break
-        since_s = first.time_s
-        fitting = [
-            other
-            for other in received
-            if other.hop_count + 1 == step.hop_count
-            and other.number == step.number
-            and other.time_s <= since_s + _CLOCK_ERROR_S
-        ]
-        if not fitting:
-            return None
-        if len(received) == 1:
-            return fitting[0]
-        before = [other for other in fitting if other.time_s <= since_s]
-        cause = before[-1] if before and step.etx is not None else fitting[0]  # ties keep the first
-        repeats = [s for s in received if _is_same_offer(s, cause) and s.time_s <= step.time_s]
-        return repeats[-1] if repeats else cause
+        cause, since_s = None, first.time_s
+        for other in received:
+            if other.hop_count + 1 != step.hop_count or other.number != step.number:
+                continue
+            is_first = cause is None and other.time_s <= since_s + _CLOCK_ERROR_S
+            if is_first or (other.time_s <= since_s and step.etx is not None):  # hops: ties keep it
+                cause = other
+        if cause and len(received) > 1:
+            for other in reversed(received):
+                if other.time_s <= step.time_s and _is_same_offer(other, cause):
+                    return other
+        return cause
 
     def shortened(self, route: Route) -> Route:
         """By hop count, a relay takes a later, shorter reply even if it tells nobody."""
@@ -235,7 +233,9 @@ def _against_links(winner: Route, links: Links) -> Iterator[str]:
                 f"(frame {silence.frame})."
             )
     costs: Memo[Link, int] = Memo(lambda link: link.cost(end.time_s) or INFINITY)
-    shortest = _best_path(links, start, target, costs, by_hops=True)
+    fewest_nodes = len(start[1]) + links.hops_to(target).get(start[1][-1], 0)
+    may_be_longer = len(winner.nodes) > fewest_nodes
+    shortest = _best_path(links, start, target, costs, by_hops=True) if may_be_longer else None
     cheapest = _best_path(links, start, target, costs, by_hops=False)
     if shortest and len(shortest[1]) < len(winner.nodes) and shortest[0] > winner.etx:
         cost, path = shortest
@@ -264,12 +264,15 @@ def _is_other(path: Nodes, winner: Route) -> bool:
 def _best_path(
     links: Links, start: _Path, target: Address, costs: Mapping[Link, int], *, by_hops: bool
 ) -> _Path | None:
-    """Dijkstra over the links that were known to work both ways."""
-    queue = [(0, *start)]
+    """A* over the links that were known to work both ways. Each hop left costs at least 1."""
+    hops_left = links.hops_to(target)
+    if start[1][-1] not in hops_left:
+        return None
+    queue = [(0, start[0], start[1], 0)]
     done = set(start[1][:-1])
     searched = 0
     while queue and searched < _MAX_LINKS_SEARCHED:
-        rank, cost, path = heapq.heappop(queue)
+        _, cost, path, rank = heapq.heappop(queue)
         if path[-1] == target:
             return cost, path
         if path[-1] in done:
@@ -278,6 +281,7 @@ def _best_path(
         for neighbour, link in links.of(path[-1]).items():
             if neighbour not in done and (etx := costs[link]) < INFINITY:
                 searched += 1
-                step = UNIT if by_hops else etx
-                heapq.heappush(queue, (rank + step, cost + etx, (*path, neighbour)))
+                onward = rank + (UNIT if by_hops else etx)
+                least = onward + UNIT * hops_left[neighbour]
+                heapq.heappush(queue, (least, cost + etx, (*path, neighbour), onward))
     return None

@@ -5,6 +5,7 @@ Nothing is read ahead of the frame in hand, so a live pipe yields each frame as 
 
 import struct
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import BinaryIO, NamedTuple, TypeAlias
 
 from etxd.capture.reading import compression
@@ -30,6 +31,16 @@ _SECTION_ORDER = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 _NUMBERED_BY_WIRESHARK = {9, 0xBAD, 0x40000BAD}  # journal entries and custom blocks
 _OPTION_RESOLUTION, _OPTION_OFFSET = 9, 14
+_SECTION_KIND = int.from_bytes(_SECTION)
+# By byte order: a block's kind and size; and a frame's interface, time in two halves, and sizes.
+_BLOCK_HEAD = {order: struct.Struct(order + "II4x").unpack for order in "<>"}
+_PACKET_HEAD = {
+    order: {
+        _PACKET: struct.Struct(order + "8x5I4x").unpack_from,
+        _OLD_PACKET: struct.Struct(order + "8xH2x4I4x").unpack_from,
+    }
+    for order in "<>"
+}
 
 Read = Callable[[int], bytes]
 
@@ -58,26 +69,30 @@ class _Interface(NamedTuple):
 
 
 def read_frames(stream: BinaryIO) -> Iterator[Frame]:
-    """Yield every whole frame, then raise `CutShort` or `Damaged` if the end is not clean."""
-    read: Read = stream.read
-    corrupt: tuple[type[Exception], ...] = ()
+    """Yields every whole frame, then raises `CutShort` or `Damaged` if the end is not clean."""
+    magic = stream.read(4)
     try:
-        magic = read(4)
-        if packed := compression.unpack(magic, stream):
-            read, corrupt = packed
-            magic = read(4)
-        if magic in _PCAP:
-            yield from _pcap(read, *_PCAP[magic])
-        elif magic == _SECTION:
-            yield from _pcapng(read)
-        else:
-            raise NotACapture(_what_instead(magic))
+        packed = compression.unpack(magic, stream)
     except compression.Unsupported as error:
         raise NotACapture(error) from None
+    return _unpacked(packed) if packed else _frames(magic, stream.read)
+
+
+def _unpacked(packed: compression.Unpacked) -> Iterator[Frame]:
+    try:
+        yield from _frames(packed.read(4), packed.read)
     except EOFError:
         raise CutShort from None
-    except corrupt:
+    except packed.corrupt:
         raise Damaged("the compressed data is corrupt") from None
+
+
+def _frames(magic: bytes, read: Read) -> Iterator[Frame]:
+    if magic in _PCAP:
+        return _pcap(read, *_PCAP[magic])
+    if magic == _SECTION:
+        return _pcapng(read)
+    raise NotACapture(_what_instead(magic))
 
 
 def _what_instead(magic: bytes) -> str:
@@ -99,15 +114,14 @@ def _exactly(read: Read, size: int) -> bytes:
 def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[Frame]:
     # The upper bits of the link type describe the FCS, which IP's own length makes moot.
     link_type = struct.unpack(order + "16xI", _exactly(read, 20))[0] & 0xFFFF
-    unpack = struct.Struct(order + "IIII").unpack_from
-    number = 0
-    while header := read(header_bytes):
-        if len(header) < header_bytes:
-            raise CutShort
-        seconds, ticks, size, wire_bytes = unpack(header)
+    unpack = struct.Struct(f"{order}4I{header_bytes - 16}x").unpack
+    for number, header in enumerate(iter(partial(read, header_bytes), b""), start=1):
+        try:
+            seconds, ticks, size, wire_bytes = unpack(header)
+        except struct.error:
+            raise CutShort from None
         if size > MAX_FRAME_BYTES:
             raise Damaged(f"a frame claims to be {size} bytes long")
-        number += 1
         data = read(size)
         if len(data) < size:
             raise CutShort
@@ -116,45 +130,57 @@ def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[
 
 def _pcapng(read: Read) -> Iterator[Frame]:
     interfaces: list[_Interface] = []
-    number = 0
-    time_s = 0.0
-    for kind, order, body in _blocks(read):
+    number, time_s = 0, 0.0
+    head = _SECTION + _exactly(read, 8)
+    order = _byte_order(head)
+    unpack_head, unpack_packet = _BLOCK_HEAD[order], _PACKET_HEAD[order]
+    while head:
         try:
-            if kind in (_PACKET, _OLD_PACKET, _SIMPLE_PACKET):
+            kind, size = unpack_head(head)
+        except struct.error:
+            raise CutShort from None
+        if kind == _SECTION_KIND:
+            order, interfaces = _byte_order(head), []
+            unpack_head, unpack_packet = _BLOCK_HEAD[order], _PACKET_HEAD[order]
+            kind, size = unpack_head(head)
+        if size < 12 or size % 4 or size > MAX_BLOCK_BYTES:
+            raise Damaged(f"a block claims to be {size} bytes long")
+        block = head + read(size - 12)
+        if len(block) < size:
+            raise CutShort
+        if not block.endswith(head[4:8]):
+            raise Damaged("a block's two lengths differ")
+        try:
+            if kind in unpack_packet:
+                index, high, low, kept, wire_bytes = unpack_packet[kind](block)
+                link_type, _, ticks_per_s, offset_s = interfaces[index]
+                time_s = (high << 32 | low) / ticks_per_s + offset_s
+                if kept + 32 > size:
+                    raise Damaged("a frame is longer than its block")
+                if not 0 <= time_s < MAX_TIME_S:
+                    raise Damaged("a frame has an impossible time")
                 number += 1
-                frame = _packet(kind, order, body, interfaces, number, time_s)
-                time_s = frame[1]
-                yield frame
+                yield number, time_s, link_type, index, block[28 : 28 + kept], wire_bytes
+            elif kind == _SIMPLE_PACKET:  # has no time of its own
+                number += 1
+                yield _simple_packet(order, block[8:-4], interfaces[0], number, time_s)
             elif kind == _INTERFACE:
                 if len(interfaces) == MAX_INTERFACES:
                     raise Damaged(f"it describes more than {MAX_INTERFACES} interfaces")
-                interfaces.append(_interface(order, body))
-            elif kind == int.from_bytes(_SECTION):
-                interfaces = []
+                interfaces.append(_interface(order, block[8:-4]))
             elif kind in _NUMBERED_BY_WIRESHARK:
                 number += 1
         except struct.error:
             raise Damaged("a block is too short for its kind") from None
-
-
-def _blocks(read: Read) -> Iterator[tuple[int, str, bytes]]:
-    order = "<"
-    head = _SECTION + _exactly(read, 8)
-    while head:
-        if len(head) < 12:
-            raise CutShort
-        if head.startswith(_SECTION):
-            order = _SECTION_ORDER.get(head[8:], "")
-            if not order:
-                raise Damaged("a section header has no byte-order mark")
-        kind, size = struct.unpack_from(order + "II", head)
-        if size < 12 or size % 4 or size > MAX_BLOCK_BYTES:
-            raise Damaged(f"a block claims to be {size} bytes long")
-        rest = head[8:] + _exactly(read, size - 12)
-        if rest[-4:] != head[4:8]:
-            raise Damaged("a block's two lengths differ")
-        yield kind, order, rest[:-4]
+        except IndexError:
+            raise Damaged("a frame names an interface that is not described") from None
         head = read(12)
+
+
+def _byte_order(section: bytes) -> str:
+    if section[8:] not in _SECTION_ORDER:
+        raise Damaged("a section header has no byte-order mark")
+    return _SECTION_ORDER[section[8:]]
 
 
 def _interface(order: str, body: bytes) -> _Interface:
@@ -172,26 +198,7 @@ def _interface(order: str, body: bytes) -> _Interface:
     return _Interface(link_type, snap_bytes, ticks_per_s, offset_s)
 
 
-def _packet(
-    kind: int, order: str, body: bytes, interfaces: list[_Interface], number: int, last_s: float
-) -> Frame:
-    if kind == _SIMPLE_PACKET:  # has no time of its own
-        (wire_bytes,) = struct.unpack_from(order + "I", body)
-        link = _described(interfaces, 0)
-        data = body[4 : 4 + min(wire_bytes, link.snap_bytes or wire_bytes)]
-        return number, last_s, link.link_type, 0, data, wire_bytes
-    layout = "IIIII" if kind == _PACKET else "H2xIIII"
-    index, high, low, size, wire_bytes = struct.unpack_from(order + layout, body)
-    link = _described(interfaces, index)
-    if 20 + size > len(body):
-        raise Damaged("a frame is longer than its block")
-    time_s = (high << 32 | low) / link.ticks_per_s + link.offset_s
-    if not 0 <= time_s < MAX_TIME_S:
-        raise Damaged("a frame has an impossible time")
-    return number, time_s, link.link_type, index, body[20 : 20 + size], wire_bytes
-
-
-def _described(interfaces: list[_Interface], index: int) -> _Interface:
-    if index >= len(interfaces):
-        raise Damaged(f"a frame names interface {index}, which is not described")
-    return interfaces[index]
+def _simple_packet(order: str, body: bytes, link: _Interface, number: int, time_s: float) -> Frame:
+    (wire_bytes,) = struct.unpack_from(order + "I", body)
+    data = body[4 : 4 + min(wire_bytes, link.snap_bytes or wire_bytes)]
+    return number, time_s, link.link_type, 0, data, wire_bytes

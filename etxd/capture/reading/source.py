@@ -3,7 +3,9 @@
 import struct
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import BinaryIO, TypeAlias
 
 from etxd.capture.reading import linklayer, pcap
@@ -52,8 +54,51 @@ class Source:
     _awaiting_ack: list[Packet] = field(default_factory=list)
 
     def packets(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
+        """Most messages have the very headers of an earlier one, and those are not read again."""
+        patterns: dict[object, _Pattern] = {}
+        file = self.index << FILE_SHIFT
+        with self._noting_a_bad_end():
+            for frame in self._frames():
+                number, time_s, link_type, interface, data, _ = frame
+                self.frames = number
+                if time_s > self.last_s:
+                    self.last_s = time_s
+                if not number % _FRAMES_PER_PROGRESS_STEP:
+                    on_progress()
+                if link_type not in _SPLITTERS:
+                    yield from self._parse(frame, with_data)
+                    continue
+                try:
+                    head, ip_id, middle, ends = _SPLITTERS[link_type](data)
+                except struct.error:
+                    yield from self._parse(frame, with_data)
+                    continue
+                headers = interface, link_type, head, middle, ends
+                pattern = patterns.get(headers)
+                if pattern is None or pattern[6] > len(data):
+                    yield from self._read_anew(frame, with_data, patterns, headers)
+                    continue
+                it = Packet()
+                it.envelope, it.source, it.destination, it.ttl, it.ip_bytes, start, end = pattern
+                it.frame_id, it.ip_id = (file | number if file else number), ip_id
+                it.timestamp_s, it.time_s = time_s, time_s - self.ahead_s
+                it.protocol, it.payload, it.missing = AODV, data[start:end], 0
+                it.retry = it.acknowledged = False
+                it.sequence = it.copy_of = None
+                self.messages += 1
+                yield it
+
+    def _frames(self) -> Iterator[pcap.Frame]:
+        frames = pcap.read_frames(self.stream)
+        first = list(islice(frames, 1))
+        if first:
+            self.first_s = self.last_s = first[0][1]
+        return chain(first, frames)
+
+    @contextmanager
+    def _noting_a_bad_end(self) -> Iterator[None]:
         try:
-            yield from self._read(with_data, on_progress)
+            yield
         except pcap.NotACapture as error:
             raise UserError(f"{self.name} {error}") from None
         except pcap.CutShort:
@@ -64,42 +109,6 @@ class Source:
             self.bad_end = f"cannot be read at frame {self.frames + 1} ({error.strerror})"
         if self.bad_end and not self.frames:
             raise UserError(f"{self.name} {self.bad_end}, so holds nothing; copy or take it again")
-
-    def _read(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
-        """Most messages have the very headers of an earlier one, and those are not read again."""
-        patterns: dict[object, _Pattern] = {}
-        file = self.index << FILE_SHIFT
-        for frame in pcap.read_frames(self.stream):
-            number, time_s, link_type, interface, data, _ = frame
-            self.frames = number
-            if self.first_s is None:
-                self.first_s = self.last_s = time_s
-            elif time_s > self.last_s:
-                self.last_s = time_s
-            if not number % _FRAMES_PER_PROGRESS_STEP:
-                on_progress()
-            if link_type not in _SPLITTERS:
-                yield from self._parse(frame, with_data)
-                continue
-            try:
-                head, ip_id, middle, ends = _SPLITTERS[link_type](data)
-            except struct.error:
-                yield from self._parse(frame, with_data)
-                continue
-            headers = interface, link_type, head, middle, ends
-            pattern = patterns.get(headers)
-            if pattern is None or pattern[6] > len(data):
-                yield from self._read_anew(frame, with_data, patterns, headers)
-                continue
-            it = Packet()
-            it.envelope, it.source, it.destination, it.ttl, it.ip_bytes, start, end = pattern
-            it.frame_id, it.ip_id = (file | number if file else number), ip_id
-            it.timestamp_s, it.time_s = time_s, time_s - self.ahead_s
-            it.protocol, it.payload, it.missing = AODV, data[start:end], 0
-            it.retry = it.acknowledged = False
-            it.sequence = it.copy_of = None
-            self.messages += 1
-            yield it
 
     def _read_anew(
         self, frame: pcap.Frame, with_data: bool, patterns: dict[object, _Pattern], headers: object
