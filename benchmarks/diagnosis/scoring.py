@@ -51,7 +51,9 @@ def take_captures(run: Run, view: str, folder: Path) -> list[Path]:
 
 def judge(run: Run, result: dict[str, Any]) -> Score:
     if run.fault == HEALTHY:
-        return Score.WRONG if result["trouble"] else Score.RIGHT
+        if not result["trouble"]:
+            return Score.RIGHT
+        return Score.ASKS if all(each["capture_at"] for each in result["trouble"]) else Score.WRONG
     first = next(iter(result["verdict"]["faults"]), None)
     if first is None:
         return Score.SILENT

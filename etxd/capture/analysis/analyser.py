@@ -100,7 +100,7 @@ class Analyser:
         self._hearing = Hearing()
         self._links = Links(self._findings)
         self._ways = Ways(self._links)
-        self._journeys = Journeys()
+        self._journeys = Journeys(self._hearing.merged)
         self._outcomes = Outcomes(self._links, self._findings)
         self._discoveries = Discoveries(self._outcomes.add)
         self._breaks = Breaks()

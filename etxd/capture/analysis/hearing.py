@@ -10,6 +10,7 @@ from etxd.protocol.addresses import Address
 
 MAX_SERIES = 100_000
 PROBES_KEPT = 8
+STRAY_SHARE = 0.05  # of unicast frames between other nodes, or of frames seen twice
 _LONGEST_GAP = 16  # in probe IDs; a longer jump is a restart or a wrap
 
 
@@ -69,6 +70,7 @@ class Hearing:
         self.resolving_s: dict[tuple[Address, Address], float] = {}  # the last ARP request
         self.arp_names: dict[bytes, Address] = {}
         self.unfiltered: set[Place] = set()  # places that hold more than routing messages
+        self.merged: set[Place] = set()  # places that show a frame both sent and received
         self.overflowed = False
 
     def add(self, packet: Packet, label: str) -> Series | None:
@@ -89,6 +91,8 @@ class Hearing:
         if not packet.retry and packet.copy_of.file == packet.envelope.place.file:
             series.twice += 1
             series.twice_s = packet.time_s
+            if series.twice >= max(2, series.seen * STRAY_SHARE):
+                self.merged.add(packet.envelope.place)
         return series
 
     def add_arp(self, packet: Packet) -> None:

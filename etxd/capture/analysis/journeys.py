@@ -6,12 +6,13 @@ same sightings share one `Tally` for each slot of time. When the table fills, th
 
 import math
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
-from etxd.capture.reading.copies import is_same_transmission
-from etxd.capture.reading.packets import ICMP, ICMPV6, TCP, UDP, Envelope, FrameRef, Packet
+from etxd.capture.reading.copies import COPY_WINDOW_S, is_same_transmission
+from etxd.capture.reading.packets import ICMP, ICMPV6, TCP, UDP, Envelope, FrameRef, Packet, Place
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
 
@@ -65,7 +66,8 @@ class Tally:
 
 
 class Journeys:
-    def __init__(self) -> None:
+    def __init__(self, merged: Container[Place]) -> None:
+        self._merged = merged  # fills as the capture is read
         self.overflowed = False
         self._recent: dict[object, list[Packet]] = {}
         self._older: dict[object, list[Packet]] = {}
@@ -107,7 +109,7 @@ class Journeys:
             if len(journey) == 1 or journey[0].ip_id:
                 self._count(journey)
                 continue
-            *earlier, latest = _told_apart(journey)
+            *earlier, latest = _told_apart(journey, self._merged)
             for each in earlier:
                 self._count(each)
             if earlier and latest[-1].time_s > now_s - _IN_FLIGHT_S:
@@ -173,14 +175,22 @@ class Journeys:
                     known.absorb(tally)
 
 
-def _told_apart(journey: list[Packet]) -> list[list[Packet]]:
-    """Without an IP ID, packets may be identical. The nth sighting in a place is of the nth."""
+def _told_apart(journey: list[Packet], merged: Container[Place]) -> list[list[Packet]]:
+    """Without an IP ID, packets may be identical. The nth sighting in a place is of the nth.
+
+    A merged file has two of each hop, the sender's and the receiver's, however slow the link.
+    """
     journeys: list[list[Packet]] = [[]]
-    latest: dict[Sighting, tuple[int, Packet]] = {}
+    latest: dict[Sighting, tuple[int, Packet | None, bool]] = {}
     for packet in journey:
-        nth, earlier = latest.get((packet.ttl, packet.envelope), (0, None))
-        nth += earlier is not None and not is_same_transmission(earlier, packet)
-        latest[packet.ttl, packet.envelope] = nth, packet
+        nth, earlier, was_copy = latest.get((packet.ttl, packet.envelope), (0, None, False))
+        is_due = not was_copy and packet.envelope.place in merged
+        is_copy = earlier is not None and (
+            is_same_transmission(earlier, packet)
+            or (is_due and packet.time_s - earlier.time_s <= COPY_WINDOW_S)
+        )
+        nth += earlier is not None and not is_copy
+        latest[packet.ttl, packet.envelope] = nth, packet, is_copy
         if nth == len(journeys):
             journeys.append([])
         journeys[nth].append(packet)

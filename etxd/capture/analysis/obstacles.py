@@ -64,14 +64,22 @@ class Obstacles:
             shares = link.mean_deliveries(node, time_s - PROBE_WINDOW, time_s)
             if shares and shares[0] * shares[1] <= UNIT / POOR_ETX:
                 return _lossy(node, other, shares)
-        text = f"the link {ends} is dead"
+        return self._dead(link, node, other, time_s, last)
+
+    def _dead(
+        self, link: Link, node: Address, other: Address, time_s: float, last: Packet | None
+    ) -> Obstacle:
+        """`last` is the last that the node's own capture holds of the other."""
+        text, capture_at = f"the link {name(node)} - {name(other)} is dead", None
+        notes = [f"{name(node)} last heard it at {last.time_s:.1f} s"] if last else []
         if self._vantages.last_heard.get(other, (0.0,))[0] <= time_s:
             text += f", or {name(other)} is down"
-        if last:
-            text += f" ({name(node)} last heard it at {last.time_s:.1f} s)"
-        return Obstacle(
-            Trouble.DEAD_LINK, (node, other), text, (last.frame,) if last else link.last_reports()
-        )
+            if not self._vantages.of(other):
+                notes.append(f"a capture at {name(other)} would tell")
+                capture_at = other
+        text += f" ({'; '.join(notes)})" * bool(notes)
+        frames = (last.frame,) if last else link.last_reports()
+        return Obstacle(Trouble.DEAD_LINK, (node, other), text, frames, capture_at)
 
     def during(
         self, node: Address, other: Address, first_s: float, last_s: float

@@ -9,13 +9,12 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from etxd.capture.analysis.hearing import PROBES_KEPT, Hearing, Series, SeriesKey
+from etxd.capture.analysis.hearing import PROBES_KEPT, STRAY_SHARE, Hearing, Series, SeriesKey
 from etxd.capture.analysis.links import Links
 from etxd.capture.reading.packets import Envelope, Packet, Place
 from etxd.protocol.addresses import Address
 
 _IN_FLIGHT_S = 0.25
-_STRAY_SHARE = 0.05  # of unicast frames between other nodes, or of frames seen twice
 _MAX_CANDIDATES = 300
 _CLEAR_MARGIN = 0.005
 
@@ -56,7 +55,7 @@ class Vantage:
 
     @property
     def is_merged(self) -> bool:
-        return self.twice > self.seen * _STRAY_SHARE
+        return self.twice > self.seen * STRAY_SHARE
 
     def covers(self, first_s: float, last_s: float) -> bool:
         return self.span[0] <= first_s and last_s + _IN_FLIGHT_S <= self.span[1]
@@ -211,7 +210,7 @@ class Vantages:
 
     def _is_ruled_out(self, vantage: Vantage, node: Address) -> bool:
         others = sum(frames for ends, frames in vantage.unicast.items() if node not in ends)
-        if not vantage.place.is_radio and others > vantage.unicast.total() * _STRAY_SHARE:
+        if not vantage.place.is_radio and others > vantage.unicast.total() * STRAY_SHARE:
             return True
         # A full queue drops a node's probes before its own capture sees them.
         is_hub = not vantage.place.is_radio and sum(node in ends for ends in vantage.unicast) > 1

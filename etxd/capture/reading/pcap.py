@@ -131,36 +131,18 @@ def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[
 def _pcapng(read: Read) -> Iterator[Frame]:
     interfaces: list[_Interface] = []
     number, time_s = 0, 0.0
-    head = _SECTION + _exactly(read, 8)
-    order = _byte_order(head)
-    unpack_head, unpack_packet = _BLOCK_HEAD[order], _PACKET_HEAD[order]
-    while head:
+    for kind, order, block in _blocks(read):
         try:
-            kind, size = unpack_head(head)
-        except struct.error:
-            raise CutShort from None
-        if kind == _SECTION_KIND:
-            order, interfaces = _byte_order(head), []
-            unpack_head, unpack_packet = _BLOCK_HEAD[order], _PACKET_HEAD[order]
-            kind, size = unpack_head(head)
-        if size < 12 or size % 4 or size > MAX_BLOCK_BYTES:
-            raise Damaged(f"a block claims to be {size} bytes long")
-        block = head + read(size - 12)
-        if len(block) < size:
-            raise CutShort
-        if not block.endswith(head[4:8]):
-            raise Damaged("a block's two lengths differ")
-        try:
-            if kind in unpack_packet:
-                index, high, low, kept, wire_bytes = unpack_packet[kind](block)
+            if kind in _PACKET_HEAD[order]:
+                index, high, low, size, wire_bytes = _PACKET_HEAD[order][kind](block)
                 link_type, _, ticks_per_s, offset_s = interfaces[index]
                 time_s = (high << 32 | low) / ticks_per_s + offset_s
-                if kept + 32 > size:
+                if 32 + size > len(block):
                     raise Damaged("a frame is longer than its block")
                 if not 0 <= time_s < MAX_TIME_S:
                     raise Damaged("a frame has an impossible time")
                 number += 1
-                yield number, time_s, link_type, index, block[28 : 28 + kept], wire_bytes
+                yield number, time_s, link_type, index, block[28 : 28 + size], wire_bytes
             elif kind == _SIMPLE_PACKET:  # has no time of its own
                 number += 1
                 yield _simple_packet(order, block[8:-4], interfaces[0], number, time_s)
@@ -168,12 +150,34 @@ def _pcapng(read: Read) -> Iterator[Frame]:
                 if len(interfaces) == MAX_INTERFACES:
                     raise Damaged(f"it describes more than {MAX_INTERFACES} interfaces")
                 interfaces.append(_interface(order, block[8:-4]))
-            elif kind in _NUMBERED_BY_WIRESHARK:
-                number += 1
+            elif kind == _SECTION_KIND:
+                interfaces = []
+            else:
+                number += kind in _NUMBERED_BY_WIRESHARK
         except struct.error:
             raise Damaged("a block is too short for its kind") from None
         except IndexError:
             raise Damaged("a frame names an interface that is not described") from None
+
+
+def _blocks(read: Read) -> Iterator[tuple[int, str, bytes]]:
+    """Each one's kind and byte order, and all its bytes."""
+    order, head = "<", _SECTION + _exactly(read, 8)
+    while head:
+        if len(head) < 12:
+            raise CutShort
+        kind, size = _BLOCK_HEAD[order](head)
+        if kind == _SECTION_KIND:  # which reads the same in either order
+            order = _byte_order(head)
+            kind, size = _BLOCK_HEAD[order](head)
+        if size < 12 or size % 4 or size > MAX_BLOCK_BYTES:
+            raise Damaged(f"a block claims to be {size} bytes long")
+        block = head + read(size - 12)
+        if len(block) < size:
+            raise CutShort
+        if block[-4:] != head[4:8]:
+            raise Damaged("a block's two lengths differ")
+        yield kind, order, block
         head = read(12)
 
 

@@ -242,3 +242,15 @@ def test_a_failed_repair_is_no_fault_if_the_flow_soon_finds_a_way(tmp_path, resu
     line.send(4, [1, 2, 4], datagram())
     line.send(resumes_s, [1, 3, 4], datagram())
     assert kinds(line.summary()) == expected
+
+
+@pytest.mark.parametrize("ends", LAN_TO_LAN)
+@pytest.mark.parametrize(("arrives", "expected"), [(True, []), (False, [("lossy-link", 2, 3)])])
+def test_a_merged_file_shows_arrivals_over_a_slow_link(line, tmp_path, ends, arrives, expected):
+    for time_s in TIMES:
+        line.send(time_s, WHOLE if arrives else WHOLE[:3], datagram(), ends, arrives)
+    heard = [(t + n / 100, frame) for n in WHOLE for t, frame in line.frames[n]]
+    (tmp_path / "merged.pcap").write_bytes(frames.pcap(sorted(heard)))
+    result = summary(tmp_path / "merged.pcap")
+    (flow,) = result["traffic"]
+    assert (faults(result), flow["packets"], flow["hops"][0]["arrived"]) == (expected, 40, 40)
