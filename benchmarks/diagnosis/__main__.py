@@ -11,13 +11,13 @@ from benchmarks.diagnosis.meshes import CONDITIONS
 from benchmarks.diagnosis.scoring import VIEWS, Score, score
 from etxd.control.tables import format_table
 
-HEALTHY_RUNS = 3  # for each run of a fault
+HEALTHY_RUNS = 5  # for each run of a fault
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score etxd inspect on planted faults.")
     parser.add_argument("--seeds", type=int, default=10, help="runs of a fault in each condition")
-    parser.add_argument("--first-seed", type=int, default=20_000)
+    parser.add_argument("--first-seed", type=int, default=40_000)
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
     parser.add_argument("--views", nargs="+", choices=VIEWS, default=list(VIEWS))
     args = parser.parse_args()

@@ -47,7 +47,7 @@ def inspect(args: argparse.Namespace) -> None:
 
 
 def analyse(capture: Capture, selection: Selection, keys: Sequence[bytes] = ()) -> Analysis:
-    analyser = Analyser(keys)
+    analyser = Analyser(keys, capture.unaligned)
     with _progress(capture, wanted=True) as on_progress:
         try:
             for batch in capture.batches(with_data=True, on_progress=on_progress):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -94,7 +94,8 @@ class Analysis:
 
 
 class Analyser:
-    def __init__(self, keys: Sequence[bytes]) -> None:
+    def __init__(self, keys: Sequence[bytes], unaligned: Container[int] = ()) -> None:
+        """`unaligned` has the files whose clocks could not be set by the others'."""
         self._keys = keys
         self._findings = Findings()
         self._hearing = Hearing()
@@ -105,7 +106,7 @@ class Analyser:
         self._discoveries = Discoveries(self._outcomes.add)
         self._breaks = Breaks()
         self._senders = SenderCheck(self._findings)
-        self._sequences = SequenceCheck(self._findings)
+        self._sequences = SequenceCheck(self._findings, unaligned)
         requests = Requests(
             self._hearing,
             self._ways,

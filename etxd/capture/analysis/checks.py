@@ -1,6 +1,7 @@
 """Trouble that shows in a message, or in a few of them, without following a discovery."""
 
 from collections import defaultdict, deque
+from collections.abc import Container
 from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import MAX_NODES_NAMED, Findings, Trouble, some_of
@@ -41,8 +42,8 @@ class _Number:
 class SequenceCheck:
     """A sequence number must never go down (RFC 3561 §6.1)."""
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, findings: Findings, unaligned: Container[int]) -> None:
+        self._findings, self._unaligned = findings, unaligned
         # By who said it, and whose it is. A request may be said by anyone: 0.
         self._newest: Recent[tuple[Address, Address], _Number] = Recent(20_000)
         self._restarted_s: Recent[Address, float] = Recent()
@@ -90,6 +91,10 @@ class SequenceCheck:
     def _report(
         self, packet: Packet, speaker: Address, owner: Address, newest: _Number, value: int
     ) -> None:
+        frames = [FrameRef(newest.frame_id), packet.frame]
+        files = {frame.file for frame in frames}
+        if len(files) > 1 and any(file in self._unaligned for file in files):
+            return  # nothing says which of the two came first
         fall = f"from {newest.value} to {value}"
         text = (
             f"{name(owner)}'s own sequence number went down {fall}. It restarted without its "
@@ -98,7 +103,6 @@ class SequenceCheck:
             else f"{name(speaker)}'s replies for {name(owner)} went down in sequence number {fall}."
             " It passed on a stale route, which can make a loop."
         )
-        frames = [FrameRef(newest.frame_id), packet.frame]
         self._findings.add(Trouble.SEQUENCE_DECREASE, (speaker, owner), packet.time_s, frames, text)
 
 

@@ -132,6 +132,7 @@ class Traffic:
         for (address, node), packets in self._entries.items():
             if packets > 0 and isinstance(node, int) and vantages.of(node):
                 self._known_doors[address].add(node)
+        self._last_stops = self._find_last_stops(trails)
         for trail, tally in trails:
             self._add(trail, tally)
 
@@ -173,7 +174,8 @@ class Traffic:
 
     def exits(self, destination: Address) -> set[Address]:
         """The nodes at which packets to this address should end."""
-        return self._known_doors.get(destination) or self._ways.owners(destination) or {destination}
+        known = self._known_doors.get(destination) or self._ways.owners(destination)
+        return known or self._last_stops.get(destination) or {destination}
 
     def _find_filtered(self, trails: list[tuple[Trail, Tally]]) -> Iterator[Address]:
         """Nodes whose captures hold no data, though others show that they sent some."""
@@ -183,6 +185,22 @@ class Traffic:
             for node in self._vantages.without_data & senders:
                 if self._is_captured(node, tally):
                     yield node
+
+    def _find_last_stops(self, trails: list[tuple[Trail, Tally]]) -> dict[Address, set[Address]]:
+        """For each address outside the mesh, the nodes that take its packets and pass none on."""
+        stops: defaultdict[Address, set[Address]] = defaultdict(set)
+        for trail, tally in trails:
+            last, destination = self._legs_of(trail.sightings)[-1], trail.destination
+            node = last.receiver
+            if (
+                isinstance(node, int)
+                and not self._ways.is_node(destination)
+                and (destination, node) not in self._relayed
+                and any(vantage.owner == node for vantage in last.seen_at)
+                and self._is_watched(node, tally)
+            ):
+                stops[destination].add(node)
+        return stops
 
     def _legs_of(self, sightings: tuple[Sighting, ...]) -> list[_Leg]:
         if sightings not in self._legs:

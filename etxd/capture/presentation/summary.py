@@ -90,9 +90,10 @@ def summarise(capture: Capture, analysis: Analysis, nodes: frozenset[Address]) -
 def _limits(capture: Capture, analysis: Analysis) -> Iterator[str]:
     """What this capture cannot show."""
     if capture.unaligned:
+        names = [source.name for source in capture.unaligned.values()]
         yield (
-            f"No packet of {', '.join(source.name for source in capture.unaligned[:4])} is in the "
-            "files named before, so their clocks could not be compared, and are taken as they are."
+            f"No packet of {', '.join(names[:4])} is in the files named before, so their clocks "
+            "could not be compared, and are taken as they are."
         )
     if any(not analysis.vantages.of(node) for node in analysis.overhead):
         yield (

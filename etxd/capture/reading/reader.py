@@ -37,7 +37,8 @@ class Capture:
                 source.index = index
         self._on_disk = [source for source in self.sources if _is_regular(source.stream)]
         self._start_s: float | None = None
-        self.unaligned: list[Source] = []  # these have nothing in common with the files before
+        # By number, once reading has begun: these have nothing in common with the files before.
+        self.unaligned: dict[int, Source] = {}
 
     def __enter__(self) -> "Capture":
         return self
@@ -107,7 +108,7 @@ class Capture:
             for source in self._on_disk
         }
         leads, apart = clocks.align(previews)
-        self.unaligned = [self.sources[index - 1] for index in apart]
+        self.unaligned.update({index: self.sources[index - 1] for index in apart})
         for source, start in zip(self._on_disk, starts, strict=True):
             source.stream.seek(start)
             source.ahead_s = leads[source.index]

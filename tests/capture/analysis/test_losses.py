@@ -254,3 +254,11 @@ def test_a_merged_file_shows_arrivals_over_a_slow_link(line, tmp_path, ends, arr
     result = summary(tmp_path / "merged.pcap")
     (flow,) = result["traffic"]
     assert (faults(result), flow["packets"], flow["hops"][0]["arrived"]) == (expected, 40, 40)
+
+
+@pytest.mark.parametrize("ends", LAN_TO_LAN)
+@pytest.mark.parametrize(("last", "expected"), [(4, []), (3, [("unlocated-loss", 1, 2)])])
+def test_packets_to_an_unknown_address_stop_coming_to_where_they_ended(line, ends, last, expected):
+    for time_s in TIMES:
+        line.send(time_s, WHOLE if time_s < 10 else WHOLE[:last], datagram(), ends)
+    assert faults(line.summary([1, 4])) == expected

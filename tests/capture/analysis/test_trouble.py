@@ -6,7 +6,7 @@ from etxd.protocol.numbers import INFINITY
 from etxd.protocol.wire.extensions import Ett, Renewal, Restarted, Target, Token
 from etxd.protocol.wire.messages import Probe
 from tests.capture.line import Line, datagram, faults
-from tests.capture.story import ALL, address, dotted, kinds
+from tests.capture.story import ALL, Story, address, dotted, kinds, summary
 
 RENEWAL = (Renewal(on_path=False),)
 
@@ -303,3 +303,11 @@ def test_a_flood_that_leaves_the_captures_sight_asks_for_the_destinations(story)
     result = story.summary()
     assert result["discoveries"][0]["stopped_at"] == dotted(2)
     assert result["trouble"][0]["capture_at"] == "10.0.0.9"
+
+
+def test_files_on_unknown_clocks_show_no_fall_in_a_sequence_number(tmp_path):
+    later, earlier = Story(tmp_path / "later.pcap"), Story(tmp_path / "earlier.pcap")
+    for second in range(3):
+        later.probe(second, 1, {}, sequence=20)
+        earlier.probe(second + 3600, 1, {}, sequence=4)
+    assert summary(later.write(), earlier.write())["trouble"] == []
