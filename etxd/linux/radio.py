@@ -23,7 +23,7 @@ GROUP_NAME, GROUP_ID = 1, 2
 # linux/nl80211.h
 CMD_GET_INTERFACE, CMD_GET_STATION, CMD_DEL_STATION = 5, 17, 20
 ATTR_IFINDEX, ATTR_MAC, ATTR_STA_INFO = 3, 6, 21
-STA_TX_BITRATE, STA_TX_PACKETS, STA_TX_FAILED = 8, 10, 12
+STA_TX_BITRATE, STA_TX_PACKETS, STA_TX_RETRIES, STA_TX_FAILED = 8, 10, 11, 12
 RATE_BITRATE32 = 5
 BITRATE_UNIT_BPS = 100_000
 ARP_TABLE = Path("/proc/self/net/arp")
@@ -36,14 +36,19 @@ IDLE_POLL_S = 2.0
 @dataclass
 class _Station:
     sent: int
+    retries: int
     failed: int
     links: tuple[Link, ...] = ()  # kept, since ARP forgets a neighbour that has stopped answering
+
+    def has_lost_frames_since(self, last: "_Station") -> bool:
+        """MediaTek's drivers count each retry as a failure too."""
+        return 0 < self.failed - last.failed != self.retries - last.retries
 
 
 class RadioWatch:
     """Calls `failed` for a neighbour that left or lost a frame, and `rated` with its bit/s.
 
-    `failed` is only a hint to check the link: some drivers count every retry as a failure.
+    `failed` is only a hint to check the link: a frame may have been lost to collisions.
     Only neighbours that have exchanged unicast with this node are known: ARP names them.
     """
 
@@ -120,10 +125,11 @@ class RadioWatch:
                 if key not in links and key not in self._stations:
                     continue
                 info = field(found, ATTR_STA_INFO)
-                sent, failed = _number(info, STA_TX_PACKETS), _number(info, STA_TX_FAILED)
-                last = self._stations.get(key) or _Station(sent, failed)
-                station = present[key] = _Station(sent, failed, links.get(key, last.links))
-                if failed > last.failed:
+                counts = [_number(info, n) for n in (STA_TX_PACKETS, STA_TX_RETRIES, STA_TX_FAILED)]
+                station = present[key] = _Station(counts[0], counts[1], counts[2])
+                last = self._stations.get(key, station)
+                station.links = links.get(key, last.links)
+                if station.has_lost_frames_since(last):
                     failing += station.links
                 self._report_rate(station, info)
         self._stations = present

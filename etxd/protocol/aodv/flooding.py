@@ -179,12 +179,9 @@ class Flooding:
         onward = self._routes.valid(request.destination) if entry.on_path else None
         reverse = self._routes.valid(request.originator)
         entry.routed_cost = self._routes.cost(reverse) if reverse else 0
-        users = self._watch.users()
-        links = users
+        links = self._watch.users()
         if reverse:
-            relays = self._node.now < reverse.relayed_until and not self._neighbours.moving
-            lossy = [n.link for n in self._neighbours if n.up and n.etx > UNIT] if relays else []
-            links = sorted(reverse.precursors.intersection([*users, *lossy]))
+            links = sorted(reverse.precursors.intersection(links))
         if onward and onward.link not in links:
             links.append(onward.link)
         for link in links:
@@ -226,16 +223,12 @@ class Flooding:
         if not entry.attempt or entry.attempt.number <= SINGLE_COPY_TRIES:
             if self._neighbours.moving:
                 return
-            radios = {name for name, each in node.interfaces.items() if each.retries}
-            doubtful = [each for each in doubtful if each.link.interface not in radios]
+            doubtful = [each for each in doubtful if not self._neighbours.is_retried(each)]
         if not doubtful or self._neighbours.queueing_s or node.lag_s > LEAST_LAG_S / 2:
             return
         if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)
             entry.timer = node.after(delay_s, lambda: self._broadcast(entry, copy))
-        for neighbour in doubtful if copy == MAX_COPIES else ():
-            if neighbour.link.address == entry.request.destination:
-                self._send_copy(entry, neighbour.link)
 
     def _copy(self, entry: RreqEntry, advert: Advert, *, on_path: bool) -> RouteRequest:
         node, request = self._node, entry.request

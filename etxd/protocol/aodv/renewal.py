@@ -104,22 +104,31 @@ class Renewals:
         for route in self._routes.through(link):
             if self._node.now < route.used_until:
                 self._check_cost(route)
-            elif route.kept and self._has_worsened(route):
+            elif route.kept and self._worsened_cost(route):
                 self._routes.invalidate(route, Cause.WORSENED)
 
     def link_filled(self, link: Link) -> None:
         """A reservation has taken part of the link: other traffic may do better elsewhere."""
         for route in self._routes.through(link):
             if self._node.now < route.used_until:
-                self.seek_better_route(route)
+                self.ask_sources(route)
 
     def seek_better_route(self, route: Route) -> None:
-        """The route has got worse, or a better one is in sight: have its sources search again."""
+        """The route's first link has got worse, or a better way is in sight.
+
+        Movement worsens links too often for floods, and so do collisions on a lightly used radio.
+        """
+        nearby = self._neighbours.moving or self._is_light_radio(route.link)
+        local = self._discoveries.local_try(route) if nearby else []
+        if not local:
+            self.ask_sources(route)
+        elif self._may_seek(route):
+            self._ask(route, ttl=local[0].ttl)
+
+    def ask_sources(self, route: Route) -> None:
+        """Have the route's sources search the whole mesh again."""
         node = self._node
-        if not node.buckets.allow(("seek", route.destination), node.now, URGENT_RATE, 0.5):
-            return
-        if self._neighbours.moving and (local := self._discoveries.local_try(route)):
-            self._ask(route, ttl=local[0].ttl)  # links worsen too often for floods
+        if not self._may_seek(route):
             return
         # The sources of a destination in demand are too many to search: this node does it for them.
         for_all = node.now < min(route.advertised_until, route.used_until)
@@ -130,20 +139,29 @@ class Renewals:
             self.restart(route)
             self._renewal_of(route).due += (BACKOFF - 1) * FIRST_RENEWAL_S
 
+    def _is_light_radio(self, link: Link) -> bool:
+        neighbour = self._neighbours.get(link)
+        if neighbour is None:
+            return False
+        return self._node.now >= neighbour.heavy_until and self._neighbours.is_retried(neighbour)
+
+    def _may_seek(self, route: Route) -> bool:
+        node = self._node
+        return node.buckets.allow(("seek", route.destination), node.now, URGENT_RATE, 0.5)
+
     def _check_cost(self, route: Route) -> None:
-        cost = self._metric.cost(route.link, route.destination)
-        neighbour = self._neighbours.get(route.link)
+        cost, neighbour = self._worsened_cost(route), self._neighbours.get(route.link)
         congested = neighbour and neighbour.round_trip.is_congested(self._node.now)
-        if self._has_worsened(route) and cost < INFINITY and not congested:
+        if cost and cost < INFINITY and not congested:
             route.link_cost = cost
             self.seek_better_route(route)
 
-    def _has_worsened(self, route: Route) -> bool:
-        neighbour = self._neighbours.get(route.link)
+    def _worsened_cost(self, route: Route) -> int | None:
+        """Of the route's first link, if that has worsened since the route was taken."""
+        neighbours, neighbour = self._neighbours, self._neighbours.get(route.link)
         cost = self._metric.cost(route.link, route.destination)
-        return neighbour is not None and self._neighbours.has_worsened(
-            neighbour, cost, route.link_cost
-        )
+        worse = neighbour and neighbours.has_worsened(neighbour, cost, route.link_cost)
+        return cost if worse else None
 
     def _renewal_of(self, route: Route) -> _Schedule:
         now = self._node.now

@@ -51,7 +51,10 @@ class Repair:
         node, route = self._node, self._routes.get(destination)
         # A kept route can outlive this node's entry, and its source still counts on a repair.
         repairable = node.policy.uses.kept_routes or (route and node.now < route.repairable_until)
-        if destination in self._discoveries or (repairable and self._repair(destination, ipv6)):
+        if destination in self._discoveries:
+            self._discoveries.note_packet(destination)
+            return True
+        if repairable and self._repair(destination, ipv6):
             return True
         node.wait_longer()  # §6.13
         self._rerr.report_no_route(destination)
@@ -69,7 +72,7 @@ class Repair:
             elif route is None or route.link != neighbour.link:
                 continue
             elif error.no_delete:  # §6.12
-                self._renewals.seek_better_route(route)
+                self._renewals.ask_sources(route)
             elif not may_be_late or is_newer(sequence, route.sequence):
                 self._routes.invalidate(route, Cause.ROUTE_ERROR, sequence)
                 lost.append(route)
@@ -120,7 +123,7 @@ class Repair:
                 self._node.after(0, self._report_failed)
             self._failed[destination] = local
         elif self._node.now >= route.sent_until and not route.kept:
-            self._renewals.seek_better_route(route)  # its source may find another way
+            self._renewals.ask_sources(route)  # its source may find another way
 
     def discovery_ended(self, destination: Address) -> None:
         self._costs_before_repair.pop(destination, None)

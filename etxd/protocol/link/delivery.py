@@ -66,7 +66,7 @@ class Delivery:
         prior = PRIOR_WEIGHT * max(1 - size / PROBE_WINDOW, 0)
         self.ratio = (sum(self._samples) + prior * PRIOR_RATIO) / (size + prior)
 
-    def older(self, recent: int) -> tuple[float, int]:
+    def _older(self, recent: int) -> tuple[float, int]:
         """The probes heard, and those sent, before the last `recent`."""
         size = max(len(self._samples) - recent, 0)
         return sum(islice(self._samples, size)), size
@@ -76,15 +76,15 @@ class Delivery:
         if abs(recent - self.ratio) < 0.15:
             return False
         tail = range(count + 1) if recent < self.ratio else range(count, PROBE_WINDOW + 1)
-        return chance(tail, PROBE_WINDOW, *self.older(PROBE_WINDOW)) < SURPRISE
+        return _chance(tail, PROBE_WINDOW, *self._older(PROBE_WINDOW)) < SURPRISE
 
     def _has_healed(self, run: int) -> bool:
         if not self._perfect_run or self.ratio == 1:
             return False
-        return chance(range(run, run + 1), run, *self.older(self._perfect_run)) < SURPRISE
+        return _chance(range(run, run + 1), run, *self._older(self._perfect_run)) < SURPRISE
 
 
-def chance(hits: range, probes: int, heard: float, sent: float) -> float:
+def _chance(hits: range, probes: int, heard: float, sent: float) -> float:
     """Of so many hits in `probes`, after `heard` of `sent`: beta-binomial, since those are few."""
     if sent < LEAST_EVIDENCE:
         return 1.0

@@ -3,7 +3,7 @@
 from collections import deque
 
 from etxd.protocol.addresses import Address
-from etxd.protocol.link.delivery import HISTORY, Delivery, chance
+from etxd.protocol.link.delivery import HISTORY, Delivery
 from etxd.protocol.numbers import PROBE_WINDOW, link_etx, tries_needed
 
 JITTER = 0.1  # the paper: the period varies by up to ±10%
@@ -13,7 +13,6 @@ SILENCE_RISK = 1e-5  # of taking a run of ordinary losses for a break
 MOST_SILENT_PROBES = 30
 RECENT_PROBES, RECENT_PRIOR = 4, 0.5
 AGE_PRIOR = 2
-FADE_SURPRISE, LEAST_FADE = 0.005, 0.2  # its chance, and the fall in the sum of the two ratios
 DOUBT = 0.85  # a measured ratio may flatter the link by this much
 
 
@@ -63,18 +62,6 @@ class LinkMeasure:
             self._overdue += 1
             self._record_slot(0)
         return due > 0
-
-    def notice_fade(self) -> None:
-        """A slow fade hides in each direction's history, but shows in the two taken together."""
-        counts, both = (self.reported, sum(self.window)), (self.forward, self.reverse)
-        if self._overdue or min(direction.size for direction in both) <= PROBE_WINDOW:
-            return
-        if sum(counts) / PROBE_WINDOW > sum(direction.ratio for direction in both) - LEAST_FADE:
-            return
-        heard, sent = map(sum, zip(*(each.older(PROBE_WINDOW) for each in both), strict=True))
-        if chance(range(sum(counts) + 1), 2 * PROBE_WINDOW, heard, sent) < FADE_SURPRISE:
-            for direction, count in zip(both, counts, strict=True):
-                direction.restart(count / PROBE_WINDOW, PROBE_WINDOW)
 
     def skip(self, seconds: float) -> None:
         """Probes missed in that time say nothing of the link."""

@@ -27,6 +27,7 @@ LAST_RESORT_ETX = 100 * UNIT  # of a link that passes unicast while its probes a
 WORSE = 1.5  # a link this much dearer than it lately was has worsened
 USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
 MOST_RETRIES = 7  # 802.11's short retry limit
+LOSING_DELIVERY = 0.2  # a better link loses a frame seven times only to collisions
 ROUND_TRIP_LAGS = 3  # at each end, and to spare
 MOST_TREND = 2.0
 GOOD_ETX, ARRIVED_ETX, FADED_ETX = 1.2 * UNIT, 3 * UNIT, 3 * UNIT
@@ -79,6 +80,7 @@ class Neighbours:
         self.came_up: Signal[[Link]] = Signal()
         self.suspected: Signal[[Link]] = Signal()
         self.cleared: Signal[[Link]] = Signal()
+        self.found_worse: Signal[[Neighbour]] = Signal()  # by this end, just before `worsened`
         self.worsened: Signal[[Link]] = Signal()
         self.went_down: Signal[[Link, Cause]] = Signal()
 
@@ -141,8 +143,6 @@ class Neighbours:
     def review(self, neighbour: Neighbour) -> None:
         """Act on what probes or HELLOs say of the link."""
         now, due = self._node.now, self._silent_at(neighbour)
-        if neighbour.watched and not self.queueing_s:  # a queue's frames collide with probes
-            neighbour.measure.notice_fade()
         etx = self._measured_etx(neighbour)
         if now < due and etx != INFINITY:
             if not neighbour.up:
@@ -157,18 +157,30 @@ class Neighbours:
             neighbour.timer.cancel()
             neighbour.timer = self._node.timers.at(due, lambda: self._time_out(neighbour))
 
-    def degrade(self, neighbour: Neighbour, delivery: float) -> None:
-        """Checks show that only this share of round trips succeeds: the probes' history is void."""
+    def degrade(self, neighbour: Neighbour, delivery: float, *, told: bool = False) -> None:
+        """Only this share of round trips succeeds: the probes' history is void."""
         etx = link_etx(delivery, 1.0)
         if neighbour.up and neighbour.usual_etx < etx < INFINITY:
             for direction in (neighbour.measure.forward, neighbour.measure.reverse):
                 direction.restart(sqrt(delivery), PROBE_WINDOW)
-            self._worsen(neighbour, etx)
+            self._worsen(neighbour, etx, told=told)
             self._node.emit(LinkDegraded(neighbour.link, etx))
+
+    def note_lost_frame(self, neighbour: Neighbour) -> None:
+        """A slow fade hides in a long history. Once it costs data, the last probes are believed."""
+        forward, reverse = neighbour.measure.ratios(smoothed=False)
+        delivery = max(forward * reverse, UNIT / LAST_RESORT_ETX)
+        if delivery <= min(LOSING_DELIVERY, UNIT / neighbour.usual_etx / WORSE):
+            self.degrade(neighbour, delivery)
 
     @property
     def moving(self) -> bool:
         return self._node.now < self._changes[0][0] + CHANGES_WITHIN_S
+
+    def is_retried(self, neighbour: Neighbour) -> bool:
+        """Whether the link layer repeats a lost unicast frame."""
+        interface = self._node.interfaces.get(neighbour.link.interface)
+        return interface is not None and interface.retries
 
     def has_worsened(self, neighbour: Neighbour, cost: float, before: float) -> bool:
         """Among moving nodes, costs vary too much to send traffic elsewhere for less."""
@@ -242,10 +254,12 @@ class Neighbours:
         if self._node.policy.uses.motion and neighbour.link != self._changes[-1][1]:
             self._changes.append((self._node.now, neighbour.link))
 
-    def _worsen(self, neighbour: Neighbour, etx: int) -> None:
+    def _worsen(self, neighbour: Neighbour, etx: int, *, told: bool = False) -> None:
         trend = min(etx / neighbour.usual_etx, MOST_TREND) if self._node.policy.uses.trend else 1
         neighbour.etx = neighbour.least_etx = min(round(etx * trend), LAST_RESORT_ETX)
         neighbour.usual_etx, neighbour.worsened_at = etx, self._node.now
+        if not told:
+            self.found_worse(neighbour)
         self.worsened(neighbour.link)
 
     def _silent_at(self, neighbour: Neighbour) -> float:

@@ -65,7 +65,7 @@ class Unicast:
         if queues or (renewal and renewal.on_path):
             return True
         # Repeats on top of the link layer's own would jam the channel.
-        return neighbour.etx > UNIT and not node.interfaces[link.interface].retries
+        return neighbour.etx > UNIT and not self._neighbours.is_retried(neighbour)
 
     def _blacklist(self, neighbour: Neighbour) -> None:
         node = self._node

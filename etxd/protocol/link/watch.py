@@ -90,13 +90,26 @@ class Watch:
         On a still mesh most are collisions, and a light flow can wait for a missing probe.
         """
         node, watched = self._node, self._watched.get(link)
-        if watched is None or not node.policy.uses.driver_reports:
+        if not (watched and node.now < watched.needed_until and node.policy.uses.driver_reports):
             return
-        until = watched.needed_until if self._neighbours.moving else watched.lease.heavy_until
-        if node.now < until:
+        if self._neighbours.moving or node.now < watched.lease.heavy_until:
             if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
                 self.check_now(link)
             watched.frames_fail, watched.holds = True, False  # so it is no queue, and no pause
+        elif node.now >= watched.neighbour.heavy_until and not self._neighbours.queueing_s:
+            self._neighbours.note_lost_frame(watched.neighbour)
+
+    def warn(self, neighbour: Neighbour) -> None:
+        """Tell it that a link in use has worsened: the end that hears a RREQ chooses the path.
+
+        It must know before that RREQ arrives, so there is no time for an ACK.
+        """
+        if neighbour.watched and self._node.policy.uses.loss_alarm:
+            delivery = UNIT / neighbour.usual_etx
+            warning = Check(check_id=0, delivery=round(255 * delivery) or 1)
+            most = 1 if self._neighbours.is_retried(neighbour) else MOST_WARNINGS
+            for _ in range(tries_needed(sqrt(delivery), WARNING_RISK, most)):
+                self._outbox.unicast(warning, neighbour.link)
 
     def check_now(self, link: Link) -> None:
         """Something hints that the link has failed. Only the checks can say so."""
@@ -138,7 +151,7 @@ class Watch:
             return
         self._outbox.unicast(Check(reply=True, check_id=check.check_id), neighbour.link)
         if check.delivery and self._node.policy.uses.loss_alarm:
-            self._neighbours.degrade(neighbour, check.delivery / 255)
+            self._neighbours.degrade(neighbour, check.delivery / 255, told=True)
         if check.using and (watched := self._watch(neighbour)):
             watched.lease.note_neighbours_use(self._node.now, seldom=check.seldom)
             until = neighbour.heavy_until = watched.lease.used_until
@@ -221,7 +234,7 @@ class Watch:
             if now >= min(watched.run_began_at + HOLD_S * watched.holds, needed_until):
                 self._neighbours.change(neighbour, LinkNews.ABANDONED)
                 return
-        elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(neighbour)):
+        elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(watched)):
             self._send_check(watched)
             return
         else:
@@ -240,10 +253,10 @@ class Watch:
                     return
         self._send_check(watched, min(BACKOFF * watched.gap_s, LONGEST_GAP_S))
 
-    def _most_misses(self, neighbour: Neighbour) -> int:
-        if self._node.now < neighbour.heavy_until:
+    def _most_misses(self, watched: _Watched) -> int:
+        if self._node.now < watched.neighbour.heavy_until and not watched.frames_fail:
             return MOST_MISSES
-        retried = self._node.interfaces[neighbour.link.interface].retries
+        retried = self._neighbours.is_retried(watched.neighbour)
         return MOST_RETRIED_MISSES if retried else MOST_LIGHT_MISSES
 
     def _send_check(self, watched: _Watched, gap_s: float = 0.0) -> None:
@@ -292,15 +305,7 @@ class Watch:
             delivery = watched.alarm.record(lost, UNIT / neighbour.usual_etx)
             if self._neighbours.has_lately_worsened(neighbour):
                 delivery = delivery or watched.alarm.follow(lost)
-            if (
-                delivery
-                and delivery * neighbour.usual_etx < UNIT
-                and not neighbour.round_trip.has_queued(now)
-            ):
-                # The neighbour must know before a RREQ arrives, so there is no time for an ACK.
-                warning = Check(check_id=check.check_id, delivery=round(255 * delivery) or 1)
-                for _ in range(tries_needed(sqrt(delivery), WARNING_RISK, MOST_WARNINGS)):
-                    self._outbox.unicast(warning, neighbour.link)
+            if delivery and not neighbour.round_trip.has_queued(now):
                 self._neighbours.degrade(neighbour, delivery)
         watched.timer.cancel()
         self._plan(watched)

@@ -213,3 +213,14 @@ def test_a_node_whose_datagrams_wait_passes_on_only_the_best_of_the_later_copies
         mesh.run(1)
         passed.append([sent.message.etx // UNIT for sent in mesh.messages(RouteRequest, "A")])
     assert passed == [[10, 8, 6, 4], [10, 4]]
+
+
+def test_packets_held_for_many_destinations_leave_at_a_bounded_rate():
+    leaves = [f"L{n}" for n in range(20)]
+    mesh = Mesh(" ".join(["S-A", *(f"A-{leaf}" for leaf in leaves)])).warm()
+    for leaf in leaves * 10:
+        mesh.send("S", leaf, 1)
+    mesh.run(1)
+    times = [at for at, _, action in mesh.actions if isinstance(action, Release)]
+    assert len(times) == len(leaves)
+    assert 0.15 < times[-1] - times[0] < 0.25  # 200 packets, at 1,000 a second

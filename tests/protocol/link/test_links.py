@@ -6,7 +6,6 @@ import pytest
 
 from etxd.protocol.addresses import Interface
 from etxd.protocol.events import NeighbourLost, OtherMetricHeard
-from etxd.protocol.link.measure import LinkMeasure
 from etxd.protocol.wire.messages import Check, Probe
 from tests.protocol.mesh import MESH, Mesh
 
@@ -133,13 +132,3 @@ def test_a_neighbour_with_another_metric_is_named_once_and_not_used():
         OtherMetricHeard(mesh.link("B", "A"), "etx", "hops")
     ]
     assert mesh.neighbour("A", "B") is mesh.neighbour("B", "A") is None
-
-
-@pytest.mark.parametrize(("both_ways", "ratio"), [(True, 10 / 12), (False, 58 / 60)])
-def test_a_few_losses_show_a_fade_only_if_both_directions_have_them(both_ways, ratio):
-    measure, lost = LinkMeasure(0), (62, 66)
-    for number in (n for n in range(70) if n not in lost):
-        missed = sum(each <= number for each in lost) * both_ways
-        measure.record_probe(number, number, 10 - missed)
-        measure.notice_fade()
-    assert measure.reverse.ratio == pytest.approx(ratio)
