@@ -182,7 +182,7 @@ def _why_no_reply(outcome: Outcome, end_s: float, traffic: Traffic) -> str:
         return f"A reply went another way: {origin} later renews the route."
     if traffic.gets_through(discovery.originator, discovery.destination, discovery.last_s):
         return f"A reply went another way: {origin}'s data gets through."
-    if _kept_trying(discovery):
+    if _kept_trying(discovery) and end_s - discovery.start_s >= SETTLE_S:
         ends, by_s = (discovery.originator, discovery.destination), discovery.start_s + _SLOW_S
         is_mended = traffic.resumes(*ends, discovery.last_s, by_s)
         return f"{origin} gave up, and the data soon found a way." * is_mended

@@ -26,11 +26,11 @@ _LINK_STYLES = {
 
 
 def render(summary: Summary) -> str:
-    sources = summary.capture.sources
+    sources, observations = summary.capture.sources, summary.observations
     title = Path(sources[0].name).name + (f" and {len(sources) - 1} more" * (len(sources) > 1))
     sections = {
         "Likely trouble": _findings(summary.findings),
-        **({"Also seen": _findings(summary.observations)} if summary.observations else {}),
+        **({"Also seen": _findings(observations, "finding mild")} if observations else {}),
         "Data": _table(wording.traffic_table(summary)),
         "Topology": _topology(summary),
         "ETX over time": _histories(summary),
@@ -90,10 +90,10 @@ def _table(table: wording.Table) -> Iterator[str]:
         yield _note(f"The first {MAX_ROWS} of {len(table.rows)} rows; --json has them all.")
 
 
-def _findings(findings: list[Finding]) -> Iterator[str]:
+def _findings(findings: list[Finding], style: str = "finding") -> Iterator[str]:
     for finding in findings:
         yield (
-            f'<div class="finding"><b>{finding.kind.value}</b> <span class="note">at '
+            f'<div class="{style}"><b>{finding.kind.value}</b> <span class="note">at '
             f"{finding.time_s:.3f} s, {wording.cited_frames(finding)}</span>"
             f"<p>{escape(finding.text)}</p></div>\n"
         )

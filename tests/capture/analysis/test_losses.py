@@ -262,3 +262,10 @@ def test_packets_to_an_unknown_address_stop_coming_to_where_they_ended(line, end
     for time_s in TIMES:
         line.send(time_s, WHOLE if time_s < 10 else WHOLE[:last], datagram(), ends)
     assert faults(line.summary([1, 4])) == expected
+
+
+@pytest.mark.parametrize(("start_s", "expected"), [(20, ["unanswered-discovery"]), (28, [])])
+def test_a_search_that_begins_as_the_capture_ends_has_not_failed(line, start_s, expected):
+    for number in range(5):
+        line.message(start_s + number / 4, 1, None, search(1, 4, number + 1), [2])
+    assert kinds(line.summary()) == expected
