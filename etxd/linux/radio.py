@@ -29,7 +29,7 @@ BITRATE_UNIT_BPS = 100_000
 ARP_TABLE = Path("/proc/self/net/arp")
 
 # The driver announces a station that leaves. Failures it only counts, so they are polled for.
-BUSY_POLL_S = 0.2  # while unicast frames are being sent
+BUSY_POLL_S = 0.1  # while unicast frames are being sent
 IDLE_POLL_S = 2.0
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from etxd.control.tables import format_table
 from etxlab.bench.schedule import Outcome
-from etxlab.bench.trial import Figure, Trial, Values
+from etxlab.bench.trial import SUBJECT, Figure, Trial, Values
 from etxlab.live.session import LAG_WARNING_S
 from etxlab.sweep.statistics import estimate
 
@@ -43,6 +43,8 @@ class Scores:
                 verdicts = [target.is_met(values) for target in figure.targets]
                 met = None if self.short else _all(verdicts)
                 yield Row(trial.name, figure, values, met, _intervals(figure, outcomes, values))
+                if figure.interval and figure.targets and (lead := _lead(trial, figure, outcomes)):
+                    yield lead
 
     def details(self) -> Iterator[Row]:
         """The means of all else that the heats counted, such as bytes by type of message."""
@@ -135,6 +137,24 @@ def _intervals(figure: Figure, outcomes: Sequence[Outcome], values: Values) -> V
         if figure.interval and math.isfinite(value)
     }
     return {name: each.ci95 for name, each in estimates.items() if each.ci95 is not None}
+
+
+def _lead(trial: Trial, figure: Figure, outcomes: Sequence[Outcome]) -> Row | None:
+    """A seed gives all the same network, so differences seed by seed tell more than the means."""
+    runs: dict[str, dict[int, float]] = {}
+    for outcome in outcomes:
+        if not outcome.error:
+            runs.setdefault(outcome.contender, {})[outcome.seed] = outcome.values[figure.key]
+    own = runs.pop(SUBJECT, {})
+    leads = {
+        name: estimate(own[seed] - other[seed] for seed in own)
+        for name, other in runs.items()
+        if other.keys() == own.keys()
+    }
+    means = {name: each.mean for name, each in leads.items() if each.mean is not None}
+    ci95 = {name: each.ci95 for name, each in leads.items() if each.ci95 is not None}
+    lead = Figure(f"{figure.key}_lead", f"  {SUBJECT}'s lead, seed by seed", decimals=2)
+    return Row(trial.name, lead, means, None, ci95) if ci95 else None
 
 
 def _cell(row: Row, contender: str) -> str | None:

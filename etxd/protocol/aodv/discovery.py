@@ -25,8 +25,6 @@ QUICK_WAIT_S = 0.12  # plus half the node traversal time for each hop
 LOCAL_TTL, DENSE_NEIGHBOURS = 2, 5  # with fewer, a way round one link often takes three hops
 REPAIR_FLOODS = 3
 PATH_LAGS = 20  # the hops of a RREQ and its RREP
-RELEASE_RATE = 1000  # held packets a second, after a burst
-RELEASE_BURST_S, MOST_RELEASE_S = 0.02, 1.0
 MAX_FAILURES = 1024
 FAILURE_MEMORY_S = 30.0
 REPAIR_BACKOFF_S = (1.0, 8.0)  # it doubles with each failure
@@ -71,7 +69,7 @@ class Discoveries:
         self._running: dict[Address, Discovery] = {}
         self._unknown: dict[Address, Discovery] = {}  # never heard of; the oldest is first
         self._failures: Recent[Address, _Failures] = Recent(MAX_FAILURES)
-        self._released_until = -inf
+        self._lull = IDLE
         self.ended: Signal[[Address]] = Signal()
         self.failed: Signal[[Address, bool]] = Signal()  # and whether it was a local repair
         queue.sent.connect(self._await_reply)
@@ -86,15 +84,11 @@ class Discoveries:
         running = self._running.get(destination)
         if running and not running.local:
             running.wanted.ipv6 |= ipv6
-            self.note_packet(destination)
+            running.wanted.packets += 1
             return
         if running:
             self._end(running)
         self._begin(Wanted(destination, source, ipv6=ipv6), purpose, local=False)
-
-    def note_packet(self, destination: Address) -> None:
-        """One more waits for a discovery that is running."""
-        self._running[destination].wanted.packets += 1
 
     def repair(self, destination: Address, *, ipv6: bool = False) -> None:
         """RFC 3561 §6.12: search from the break, for other nodes' traffic."""
@@ -124,27 +118,12 @@ class Discoveries:
             node = self._node
             self._end(discovery)
             self._failures.discard(route.destination)
-            self._release(discovery.wanted)
+            node.emit(Release(route.destination))
             duration_ms = 1000 * node.stretch * (node.now - discovery.started_at)
             node.emit(SearchSucceeded(route.destination, discovery.purpose, duration_ms))
             self.ended(route.destination)
-
-    def _release(self, wanted: Wanted) -> None:
-        """All at once, the packets held for many destinations would crowd out the other RREPs."""
-        node, destination = self._node, wanted.destination
-
-        def release() -> None:
-            if destination not in self._running:  # or they wait for that discovery
-                node.emit(Release(destination))
-
-        ahead_s = max(self._released_until - node.now, 0)
-        lasts_s = min(wanted.packets / RELEASE_RATE, RELEASE_BURST_S)
-        self._released_until = node.now + min(ahead_s + lasts_s, MOST_RELEASE_S)
-        wait_s = ahead_s - RELEASE_BURST_S
-        if wait_s > 0 and node.policy.uses.gathering:
-            node.after(wait_s, release)
-        else:
-            release()
+            self._lull.cancel()
+            self._lull = node.after(QUICK_WAIT_S, lambda: self._retry_rest(discovery.sent_at))
 
     def _begin(self, wanted: Wanted, purpose: Purpose, *, local: bool) -> None:
         node, destination = self._node, wanted.destination
@@ -203,6 +182,12 @@ class Discoveries:
         discovery.wanted.ttl = discovery.plan[0].ttl
         self._try_in(discovery, discovery.give_up_at - node.now)
         self._queue.add(discovery.wanted)
+
+    def _retry_rest(self, sent_at: float) -> None:
+        """That RREQ got through and its RREPs have stopped coming, so the missing ones are lost."""
+        for discovery in list(self._running.values()):
+            if discovery.sent_at == sent_at and discovery.wanted.known and discovery.plan:
+                self._try(discovery)
 
     def _await_reply(self, wanted: Wanted) -> None:
         node, discovery = self._node, self._running.get(wanted.destination)

@@ -9,6 +9,7 @@ from etxd.protocol.wire.extensions import Attempt, Renewal, Target, find
 from etxd.protocol.wire.messages import RouteRequest
 
 MAX_PASSES = 6  # of one RREQ, or RREPs to it, each time with a better way back
+COLLIDING_TRIES = 3  # so many floods for a destination that was just there may all be lost
 TENTH = UNIT // 10
 
 
@@ -29,7 +30,6 @@ class RreqEntry:
     routed_cost: int = INFINITY  # in the last copies along routes
     replies: int = 0
     timer: Timer = IDLE
-    reply_timer: Timer = IDLE
 
     @classmethod
     def of(cls, request: RouteRequest) -> "RreqEntry":
@@ -55,3 +55,8 @@ class RreqEntry:
     @property
     def is_retry(self) -> bool:
         return self.attempt is not None and self.attempt.number > 1
+
+    @property
+    def suggests_partition(self) -> bool:
+        tries = 1 if self.request.unknown_sequence else COLLIDING_TRIES
+        return self.attempt is not None and self.attempt.number > tries

@@ -77,7 +77,7 @@ class Flooding:
         node, entry = self._node, RreqEntry.of(request)
         key = (request.originator, request.request_id)
         self._entries.put(key, entry, node.now, node.policy.path_discovery_s)
-        if entry.is_retry and not entry.targets:
+        if entry.suggests_partition and not entry.targets:
             self._retries.append((node.now + RETRY_KEPT_S, entry))
         return entry
 

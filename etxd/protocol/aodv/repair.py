@@ -51,10 +51,7 @@ class Repair:
         node, route = self._node, self._routes.get(destination)
         # A kept route can outlive this node's entry, and its source still counts on a repair.
         repairable = node.policy.uses.kept_routes or (route and node.now < route.repairable_until)
-        if destination in self._discoveries:
-            self._discoveries.note_packet(destination)
-            return True
-        if repairable and self._repair(destination, ipv6):
+        if destination in self._discoveries or (repairable and self._repair(destination, ipv6)):
             return True
         node.wait_longer()  # §6.13
         self._rerr.report_no_route(destination)

@@ -2,8 +2,9 @@
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.entries import MAX_PASSES, RreqEntry
-from etxd.protocol.aodv.flooding import Flooding
+from etxd.protocol.aodv.flooding import MAX_ENTRIES, Flooding
 from etxd.protocol.events import Replied
+from etxd.protocol.limits import Recent
 from etxd.protocol.link.neighbours import Neighbour
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
@@ -13,6 +14,7 @@ from etxd.protocol.table.adverts import Adverts
 from etxd.protocol.table.offers import Offers
 from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.table.sequence import OwnSequence
+from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.messages import RouteReply
 
 PATH_IN_USE_WAIT_S = 0.4  # for the copy of a renewal that follows the route, retries included
@@ -42,6 +44,7 @@ class RrepHandler:
         self._offers = offers
         self._adverts = adverts
         self._flooding = flooding
+        self._replies: Recent[tuple[Address, Address | None], Timer] = Recent(MAX_ENTRIES)
 
     def answer_as_destination(self, entry: RreqEntry, link: Link, *, first: bool) -> None:
         """RFC 3561 §6.6.1.
@@ -59,9 +62,11 @@ class RrepHandler:
         delay_s += self._node.random.uniform(0, REPLY_SPREAD_S * len(entry.targets))
         if entry.renewal and not entry.on_path and not entry.replies:
             delay_s = PATH_IN_USE_WAIT_S
-        entry.reply_timer = self._flooding.defer(
-            entry.reply_timer, delay_s, lambda: self._answer(entry)
-        )
+        # RREQs that waited in one queue come together, and one RREP answers them all.
+        now, ends = self._node.now, (entry.request.originator, entry.own_destination)
+        waiting = self._replies.get(ends, now) or IDLE
+        timer = self._flooding.defer(waiting, delay_s, lambda: self._answer(entry))
+        self._replies.put(ends, timer, now, policy.net_traversal_s)
 
     def answer_as_intermediate(self, entry: RreqEntry) -> bool:
         """RFC 3561 §6.6.2 and §6.6.3. False if the RREQ must go on instead."""

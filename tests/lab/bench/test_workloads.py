@@ -164,6 +164,19 @@ def test_a_mean_has_its_interval_and_a_detail_that_a_run_lacks_counts_as_nothing
     ]
 
 
+def test_the_lead_is_taken_seed_by_seed():
+    delivered = {"etxd": [51, 93], "etxd-paper": [50, 90], "etxd-hops": [40]}
+    outcomes = [
+        Outcome("walking", name, seed, {"delivered_percent": percent})
+        for name, runs in delivered.items()
+        for seed, percent in enumerate(runs)
+    ]
+    scores = Scores(catalogue.choose_trials(["walking"], None), list(delivered), outcomes)
+    (lead,) = (row for row in scores.rows() if row.figure.key == "delivered_percent_lead")
+    assert lead.values == {"etxd-paper": 2}  # hop count lacks a seed
+    assert math.isclose(lead.ci95["etxd-paper"], 12.706)
+
+
 def test_the_command_simulates_a_veth_trial_repeatably_and_with_the_given_settings():
     def run(*more):
         done = etxlab("bench", "fade", "--medium=sim", "--routers=etxd", "--short", "--json", *more)

@@ -9,7 +9,7 @@ from etxd.protocol.actions import Refuse, Release
 from etxd.protocol.events import Advertised, SearchStarted
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.wire.extensions import Age, Target
-from etxd.protocol.wire.messages import Notice, RouteError, RouteRequest
+from etxd.protocol.wire.messages import Notice, RouteError, RouteReply, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
 GRID = " ".join(map(line, ("ABC", "DEF", "GHI", "ADG", "BEH", "CFI")))
@@ -215,12 +215,19 @@ def test_a_node_whose_datagrams_wait_passes_on_only_the_best_of_the_later_copies
     assert passed == [[10, 8, 6, 4], [10, 4]]
 
 
-def test_packets_held_for_many_destinations_leave_at_a_bounded_rate():
-    leaves = [f"L{n}" for n in range(20)]
-    mesh = Mesh(" ".join(["S-A", *(f"A-{leaf}" for leaf in leaves)])).warm()
-    for leaf in leaves * 10:
-        mesh.send("S", leaf, 1)
-    mesh.run(1)
-    times = [at for at, _, action in mesh.actions if isinstance(action, Release)]
-    assert len(times) == len(leaves)
-    assert 0.15 < times[-1] - times[0] < 0.25  # 200 packets, at 1,000 a second
+def test_requests_that_waited_in_one_queue_draw_one_reply():
+    mesh = Mesh("S-D").warm()
+    for number in (1, 2, 3):
+        request = RouteRequest(
+            unknown_sequence=True,
+            request_id=number,
+            destination_sequence=0,
+            destination=mesh.address["D"],
+            originator=mesh.address["S"],
+            originator_sequence=number,
+            etx=0,
+            extensions=(Age(0),),
+        )
+        mesh.inject("D", "S", request)
+    mesh.run(0.1)
+    assert len(mesh.messages(RouteReply, "D")) == 1

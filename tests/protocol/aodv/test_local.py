@@ -7,7 +7,7 @@ import pytest
 from etxd.protocol.events import LinkSuspected, NeighbourLost, RouteChanged
 from etxd.protocol.settings import Settings
 from etxd.protocol.wire.extensions import Renewal, find
-from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteRequest
+from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteReply, RouteRequest
 from tests.protocol.mesh import MESH, Mesh, line
 
 # A long path, a way round its second link, and bystanders that only a whole flood reaches.
@@ -104,6 +104,18 @@ def test_a_relay_holds_packets_through_a_long_partition_only_while_it_moves(move
     assert (mesh.route("S", "D") is not None) == moves
     mesh.set_loss("A-D", 0)
     mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 8)
+
+
+def test_destinations_whose_replies_were_lost_are_asked_for_again_at_once():
+    leaves = [f"L{n}" for n in range(4)]
+    mesh = Mesh(" ".join(f"S-{leaf}" for leaf in leaves)).warm()
+    mesh.drop = lambda sent: sent.sender == "L3" and isinstance(sent.message, RouteReply)
+    for leaf in leaves:
+        mesh.send("S", leaf, 1)
+    mesh.run(0.1)
+    assert [leaf for leaf in leaves if not mesh.route("S", leaf)] == ["L3"]
+    mesh.drop = lambda sent: False
+    mesh.run_until(lambda: mesh.route("S", "L3"), 0.1)
 
 
 def test_a_driver_that_reports_every_retry_costs_about_a_check_a_second():
