@@ -37,7 +37,7 @@ MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 FADING_CHECK_S = 0.15  # and a link that has worsened may go on
-DRIVER_RUNS = (1.0, 4.0)  # a second, and seconds saved up: some drivers report every retry
+DRIVER_RUNS = (1.0, 4.0)  # a second, and seconds saved up: collisions fail frames too
 WARNING_RISK, MOST_WARNINGS = 0.01, 8  # that all copies of the news of a worsening are lost
 MAX_UNANSWERED = 128  # half of the IDs
 
