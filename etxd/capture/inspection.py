@@ -16,7 +16,7 @@ from etxd.capture.presentation import listing, report, summary, summary_json, te
 from etxd.capture.reading.forms import TYPE_NAMES
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.reader import Capture
-from etxd.capture.reading.records import Selection, read_record
+from etxd.capture.reading.records import Selection, read_records
 from etxd.config.keyfile import read_keys
 from etxd.config.units import parse_duration
 from etxd.control.tables import printable
@@ -51,7 +51,7 @@ def analyse(capture: Capture, selection: Selection, keys: Sequence[bytes] = ()) 
     with _progress(capture, wanted=True) as on_progress:
         try:
             for batch in capture.batches(with_data=True, on_progress=on_progress):
-                analyser.add(filter(selection.covers, batch) if selection.is_timed else batch)
+                analyser.add(selection.in_time(batch))
         except KeyboardInterrupt:
             if not capture.is_live:  # Ctrl-C is how a live capture ends
                 raise
@@ -68,8 +68,7 @@ def _list(
     show = (lambda record: json.dumps(listing.to_json(record))) if args.json else listing.to_line
     with _progress(capture, wanted=not sys.stdout.isatty()) as on_progress:
         for batch in capture.batches(with_data=False, on_progress=on_progress):
-            packets = filter(selection.covers, batch) if selection.is_timed else batch
-            records = [read_record(packet, keys) for packet in packets]
+            records = read_records(selection.in_time(batch), keys)
             if selection.nodes or selection.types:
                 records = list(filter(selection.matches, records))
             if capture.sources[1:] and not args.duplicates:

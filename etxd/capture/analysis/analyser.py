@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.forms import HELLO, Authentication, Form
 from etxd.capture.reading.packets import AODV, ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
-from etxd.capture.reading.records import read_message
+from etxd.capture.reading.records import read_messages
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
     HELLO_INTERVAL_TYPES,
@@ -142,13 +142,14 @@ class Analyser:
         else:
             self._journeys.add(packet)
 
-    def add(self, packets: Iterable[Packet]) -> None:
+    def add(self, packets: Sequence[Packet]) -> None:
         keys, handlers, hear = self._keys, self._handlers, self._hearing.add
-        for packet in packets:
+        for packet, (message, form, found) in zip(
+            packets, read_messages(packets, keys), strict=True
+        ):
             if packet.protocol != AODV:
                 self._add_data(packet)
                 continue
-            message, form, found = read_message(packet, keys)
             label = form.label
             series = hear(packet, label)
             if series is None:
@@ -161,7 +162,7 @@ class Analyser:
                 self._retries += packet.retry
                 self._duplicates += not packet.retry
                 continue
-            if abs(packet.time_s - self._sweep_s) >= 1.0:
+            if not -1.0 < packet.time_s - self._sweep_s < 1.0:
                 self._sweep_s = packet.time_s
                 self._discoveries.sweep(packet.time_s)
             if message is None or (keys and not self._is_believed(form)):

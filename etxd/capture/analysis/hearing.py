@@ -65,7 +65,9 @@ class Overhead:
 
 class Hearing:
     def __init__(self) -> None:
-        self._series: dict[tuple[Envelope, Address, Address, str], Series] = {}
+        self._series: list[tuple[SeriesKey, Series]] = []
+        # Four lookups take less time than making and hashing one tuple.
+        self._index: dict[str, dict[Address, dict[Address, dict[Envelope, Series]]]] = {}
         self.senders: set[Address] = set()
         self.resolving_s: dict[tuple[Address, Address], float] = {}  # the last ARP request
         self.arp_names: dict[bytes, Address] = {}
@@ -74,14 +76,13 @@ class Hearing:
         self.overflowed = False
 
     def add(self, packet: Packet, label: str) -> Series | None:
-        key = packet.envelope, packet.source, packet.destination, label
-        series = self._series.get(key)
-        if series is None:
+        try:
+            series = self._index[label][packet.source][packet.destination][packet.envelope]
+        except KeyError:
             if len(self._series) == MAX_SERIES:
                 self.overflowed = True
                 return None
-            series = self._series[key] = Series(packet, packet)
-            self.senders.add(packet.source)
+            series = self._begin(packet, label)
         series.last = packet
         series.seen += 1
         if packet.copy_of is None:
@@ -95,6 +96,14 @@ class Hearing:
                 self.merged.add(packet.envelope.place)
         return series
 
+    def _begin(self, packet: Packet, label: str) -> Series:
+        key = SeriesKey(packet.envelope, packet.source, packet.destination, label)
+        sent = self._index.setdefault(label, {}).setdefault(key.source, {})
+        series = sent.setdefault(key.destination, {})[key.envelope] = Series(packet, packet)
+        self._series.append((key, series))
+        self.senders.add(key.source)
+        return series
+
     def add_arp(self, packet: Packet) -> None:
         self.unfiltered.add(packet.envelope.place)
         if len(self.resolving_s) + len(self.arp_names) < MAX_SERIES:
@@ -103,11 +112,11 @@ class Hearing:
                 self.arp_names.setdefault(packet.envelope.transmitter, packet.source)
 
     def series(self) -> list[tuple[SeriesKey, Series]]:
-        return [(SeriesKey(*key), series) for key, series in self._series.items()]
+        return self._series
 
     def overhead(self) -> dict[Address, Overhead]:
         result: dict[Address, Overhead] = {}
-        for (_, source, _, label), series in self._series.items():
+        for (_, source, _, label), series in self._series:
             if series.originals:
                 sent = result.setdefault(source, Overhead())
                 sent.messages[label] += series.originals
@@ -116,7 +125,7 @@ class Hearing:
 
     def last_heard(self) -> dict[Address, tuple[float, FrameRef]]:
         result: dict[Address, tuple[float, FrameRef]] = {}
-        for (_, source, _, _), series in self._series.items():
+        for (_, source, _, _), series in self._series:
             last = series.last.time_s, series.last.frame
             result[source] = max(result.get(source, last), last)
         return result

@@ -26,7 +26,6 @@ _NEVER = math.inf
 _ENTRY = MESSAGES[Probe.TYPE].layout.entry
 _COUNTS = slice(_ENTRY.size - 1, None, _ENTRY.size)  # within a probe's list
 _UNLISTED = 255  # a place that no list reaches
-_MAX_LISTS_KEPT = 32
 _CAPPED = bytes(min(n, PROBE_WINDOW) for n in range(256))  # the paper's code can count eleven
 _UP_OR_DOWN = re.compile(rb"[^\x00\xff]+|\x00+")
 _DOWN = re.compile(rb"\x00[\x00\xff]*")
@@ -43,8 +42,8 @@ class Reports:
         self.directions: dict[Address, Direction] = {}
         self.new_rows = bytearray()  # not yet in the columns
         self._last_s = self.last_stale_s = -math.inf
-        # By the addresses that a probe lists: where in that list each column's count is.
-        self._places: dict[bytes, bytes] = {}
+        self._listed: bytearray | None = None  # the addresses in the last probe
+        self._places = b""  # where in that list each column's count is
 
     @property
     def size(self) -> int:
@@ -52,7 +51,7 @@ class Reports:
 
     def add_neighbour(self, neighbour: Address) -> "Direction":
         self.fill_columns()
-        self._places.clear()
+        self._listed = None
         direction = self.directions[neighbour] = Direction(self)
         return direction
 
@@ -66,10 +65,10 @@ class Reports:
         """`entries` is the probe's list. A neighbour that is left out of it is not heard."""
         addresses = bytearray(entries)
         del addresses[_COUNTS]
-        places = self._places.get(key := bytes(addresses))
-        if places is None:
-            places = self._find_places(packet.source, entries, key, join)
-        self.new_rows += places.translate(entries[_COUNTS].ljust(256, b"\0"))
+        if addresses != self._listed:
+            self._places = self._find_places(packet.source, entries, join)
+            self._listed = addresses
+        self.new_rows += self._places.translate(entries[_COUNTS].ljust(256, b"\0"))
         now_s = packet.time_s
         if now_s > self._last_s:
             self._last_s = now_s
@@ -81,18 +80,13 @@ class Reports:
             self._forget_the_cut(entries)
 
     def _find_places(
-        self, node: Address, entries: bytes, key: bytes, join: Callable[[Address, Address], None]
+        self, node: Address, entries: bytes, join: Callable[[Address, Address], None]
     ) -> bytes:
         listed = {entry[0]: place for place, entry in enumerate(_ENTRY.iter_unpack(entries))}
         for neighbour in listed:
             if neighbour not in self.directions:
                 join(node, neighbour)
-        if len(self._places) == _MAX_LISTS_KEPT:
-            self._places.clear()
-        places = bytes([listed.get(n, _UNLISTED) for n in self.directions])
-        if len(entries) <= _ENTRY.size * len(places):  # or it lists more than there is room for
-            self._places[key] = places
-        return places
+        return bytes([listed.get(n, _UNLISTED) for n in self.directions])
 
     def _forget_the_cut(self, entries: bytes) -> None:
         """The list is in address order, so the snap length may have taken any higher address."""

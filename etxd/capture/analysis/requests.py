@@ -24,6 +24,8 @@ _REQUEST = Role.REQUEST  # members are slow to look up
 class _Wave:
     """The copies of one request."""
 
+    origin: Address
+    request_id: int
     first: Packet
     until_s: float
     hop_counts: dict[Address, int]  # of the routes to its originator, by advertiser
@@ -43,12 +45,15 @@ class Requests:
         self._hearing, self._ways, self._discoveries = hearing, ways, discoveries
         self._breaks, self._sequences, self._storms = breaks, sequences, storms
         self._waves: Recent[tuple[Address, int], _Wave] = Recent(MAX_FLOODS)
+        self._wave: _Wave | None = None  # copies come in runs
 
     def add(self, packet: Packet, request: RouteRequest, found: ByType) -> None:
-        origin, sender = request.originator, packet.source
-        wave = self._waves.get((origin, request.request_id))
+        origin, request_id, sender = request.originator, request.request_id, packet.source
+        wave = self._wave
+        if wave is None or wave.request_id != request_id or wave.origin != origin:
+            wave = self._wave = self._waves.get((origin, request_id))
         if wave is None or packet.time_s > wave.until_s:
-            wave = self._begin(packet, request, _RENEWAL in found)
+            wave = self._wave = self._begin(packet, request, _RENEWAL in found)
         wave.hop_counts[sender] = request.hop_count
         copies = wave.copies[sender] = wave.copies.get(sender, 0) + 1
         if copies == STORM_COPIES:
@@ -58,7 +63,7 @@ class Requests:
         # The subnet is not known, but only etxd sends a request to one node, with a token.
         is_direct = _TOKEN in found or packet.destination in self._hearing.senders
         receiver = packet.destination if is_direct else None
-        step = new_step(_REQUEST, packet, receiver, request, request.request_id, found)
+        step = new_step(_REQUEST, packet, receiver, request, request_id, found)
         if _TARGET not in found:
             self._discoveries.add_request((origin, request.destination), step, _RENEWAL in found)
             return
@@ -73,7 +78,8 @@ class Requests:
             self._breaks.add_request(packet, request, target)
             if not request.hop_count and not renewal:
                 self._ways.add_complaint(packet, Complaint.NO_ROUTE, target)
-        wave = _Wave(packet, packet.time_s + _FLOOD_S, self._ways.hop_counts(origin))
+        until_s, hop_counts = packet.time_s + _FLOOD_S, self._ways.hop_counts(origin)
+        wave = _Wave(origin, request.request_id, packet, until_s, hop_counts)
         return self._waves.store((origin, request.request_id), wave)
 
 

@@ -12,8 +12,13 @@ class Unsupported(Exception):
 
 
 class Unpacked(NamedTuple):
-    read: Callable[[int], bytes]
-    corrupt: tuple[type[Exception], ...]  # what `read` raises for damaged data
+    stream: Any  # of bytes
+    corrupt: tuple[type[Exception], ...]  # what reading raises for damaged data
+
+
+def reading_some(stream: BinaryIO) -> Callable[[int], bytes]:
+    """A `read` that gives what has arrived, and waits only if nothing has."""
+    return getattr(stream, "read1", stream.read)
 
 
 def unpack(magic: bytes, rest: BinaryIO) -> Unpacked | None:
@@ -23,15 +28,15 @@ def unpack(magic: bytes, rest: BinaryIO) -> Unpacked | None:
         import gzip
         import zlib
 
-        return Unpacked(gzip.GzipFile(fileobj=whole).read, (zlib.error, gzip.BadGzipFile))
+        return Unpacked(gzip.GzipFile(fileobj=whole), (zlib.error, gzip.BadGzipFile))
     if magic == b"\xfd7zX":
         import lzma
 
-        return Unpacked(lzma.LZMAFile(whole).read, (lzma.LZMAError,))
+        return Unpacked(lzma.LZMAFile(whole), (lzma.LZMAError,))
     if magic.startswith(b"BZh"):
         import bz2
 
-        return Unpacked(bz2.BZ2File(whole).read, (OSError,))
+        return Unpacked(bz2.BZ2File(whole), (OSError,))
     return _zstd(whole) if magic in _ZSTD else None
 
 
@@ -44,7 +49,7 @@ def _zstd(whole: BinaryIO) -> Unpacked:
             "or run: zstd -dc FILE | etxd inspect -"
         ) from None
     reader: Any = zstandard.ZstdDecompressor().stream_reader(whole, read_across_frames=True)
-    return Unpacked(io.BufferedReader(reader).read, (zstandard.ZstdError,))
+    return Unpacked(io.BufferedReader(reader), (zstandard.ZstdError,))
 
 
 class _Rewound:
@@ -52,7 +57,7 @@ class _Rewound:
 
     def __init__(self, head: bytes, stream: BinaryIO) -> None:
         self._head = head
-        self._read_some: Callable[[int], bytes] = getattr(stream, "read1", stream.read)
+        self._read_some = reading_some(stream)
 
     def read(self, size: int, /) -> bytes:
         if not self._head:

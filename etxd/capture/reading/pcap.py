@@ -1,11 +1,10 @@
 """Reads frames from pcap and pcapng streams, compressed or not.
 
-Nothing is read ahead of the frame in hand, so a live pipe yields each frame as it arrives.
+Nothing beyond the frame in hand is waited for, so a live pipe yields each frame as it arrives.
 """
 
 import struct
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import BinaryIO, NamedTuple, TypeAlias
 
 from etxd.capture.reading import compression
@@ -15,6 +14,7 @@ MAX_FRAME_BYTES = 1 << 20
 MAX_BLOCK_BYTES = 16 << 20
 MAX_INTERFACES = 4096
 MAX_TIME_S = 2.0**33  # the year 2242
+_CHUNK_BYTES = 1 << 16
 
 _PCAP = {  # magic: byte order, seconds in a tick, size of a record's header
     b"\xd4\xc3\xb2\xa1": ("<", 1e-6, 16),
@@ -32,8 +32,9 @@ _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 _NUMBERED_BY_WIRESHARK = {9, 0xBAD, 0x40000BAD}  # journal entries and custom blocks
 _OPTION_RESOLUTION, _OPTION_OFFSET = 9, 14
 _SECTION_KIND = int.from_bytes(_SECTION)
+_SHORTEST_BLOCK = 12
 # By byte order: a block's kind and size; and a frame's interface, time in two halves, and sizes.
-_BLOCK_HEAD = {order: struct.Struct(order + "II4x").unpack for order in "<>"}
+_BLOCK_HEAD = {order: struct.Struct(order + "II4x").unpack_from for order in "<>"}
 _PACKET_HEAD = {
     order: {
         _PACKET: struct.Struct(order + "8x5I4x").unpack_from,
@@ -75,21 +76,22 @@ def read_frames(stream: BinaryIO) -> Iterator[Frame]:
         packed = compression.unpack(magic, stream)
     except compression.Unsupported as error:
         raise NotACapture(error) from None
-    return _unpacked(packed) if packed else _frames(magic, stream.read)
+    return _unpacked(packed) if packed else _frames(magic, stream)
 
 
 def _unpacked(packed: compression.Unpacked) -> Iterator[Frame]:
     try:
-        yield from _frames(packed.read(4), packed.read)
+        yield from _frames(packed.stream.read(4), packed.stream)
     except EOFError:
         raise CutShort from None
     except packed.corrupt:
         raise Damaged("the compressed data is corrupt") from None
 
 
-def _frames(magic: bytes, read: Read) -> Iterator[Frame]:
+def _frames(magic: bytes, stream: BinaryIO) -> Iterator[Frame]:
+    read = compression.reading_some(stream)
     if magic in _PCAP:
-        return _pcap(read, *_PCAP[magic])
+        return _pcap(magic, read)
     if magic == _SECTION:
         return _pcapng(read)
     raise NotACapture(_what_instead(magic))
@@ -104,28 +106,41 @@ def _what_instead(magic: bytes) -> str:
     return "is not a pcap or pcapng capture; make one with: tcpdump -i IFACE -w FILE"
 
 
-def _exactly(read: Read, size: int) -> bytes:
-    data = read(size)
-    if len(data) < size:
+def _topped_up(chunk: bytes, size: int, read: Read) -> bytes:
+    """At least `size` bytes that begin with `chunk`, or none if the stream has ended cleanly."""
+    parts, length = [chunk], len(chunk)
+    while length < size and (more := read(_CHUNK_BYTES)):
+        parts.append(more)
+        length += len(more)
+    if 0 < length < size:
         raise CutShort
-    return data
+    return b"".join(parts)
 
 
-def _pcap(read: Read, order: str, tick_s: float, header_bytes: int) -> Iterator[Frame]:
+def _pcap(magic: bytes, read: Read) -> Iterator[Frame]:
+    order, tick_s, header_bytes = _PCAP[magic]
+    unpack = struct.Struct(f"{order}4I{header_bytes - 16}x").unpack_from
+    chunk, at, number = _topped_up(magic, 24, read), 24, 0
     # The upper bits of the link type describe the FCS, which IP's own length makes moot.
-    link_type = struct.unpack(order + "16xI", _exactly(read, 20))[0] & 0xFFFF
-    unpack = struct.Struct(f"{order}4I{header_bytes - 16}x").unpack
-    for number, header in enumerate(iter(partial(read, header_bytes), b""), start=1):
+    link_type = struct.unpack_from(order + "20xI", chunk)[0] & 0xFFFF
+    while True:
         try:
-            seconds, ticks, size, wire_bytes = unpack(header)
+            seconds, ticks, size, wire_bytes = unpack(chunk, at)
         except struct.error:
-            raise CutShort from None
-        if size > MAX_FRAME_BYTES:
-            raise Damaged(f"a frame claims to be {size} bytes long")
-        data = read(size)
-        if len(data) < size:
-            raise CutShort
-        yield number, seconds + ticks * tick_s, link_type, 0, data, wire_bytes
+            chunk, at = _topped_up(chunk[at:], header_bytes, read), 0
+            if not chunk:
+                return
+            continue
+        start = at + header_bytes
+        end = start + size
+        if end > len(chunk):
+            if size > MAX_FRAME_BYTES:
+                raise Damaged(f"a frame claims to be {size} bytes long")
+            chunk, at = _topped_up(chunk[at:], end - at, read), 0
+            continue
+        at = end
+        number += 1
+        yield number, seconds + ticks * tick_s, link_type, 0, chunk[start:end], wire_bytes
 
 
 def _pcapng(read: Read) -> Iterator[Frame]:
@@ -162,29 +177,33 @@ def _pcapng(read: Read) -> Iterator[Frame]:
 
 def _blocks(read: Read) -> Iterator[tuple[int, str, bytes]]:
     """Each one's kind and byte order, and all its bytes."""
-    order, head = "<", _SECTION + _exactly(read, 8)
-    while head:
-        if len(head) < 12:
-            raise CutShort
-        kind, size = _BLOCK_HEAD[order](head)
+    order, chunk, at = "<", _SECTION, 0
+    while True:
+        try:
+            kind, size = _BLOCK_HEAD[order](chunk, at)
+        except struct.error:
+            chunk, at = _topped_up(chunk[at:], _SHORTEST_BLOCK, read), 0
+            if not chunk:
+                return
+            continue
         if kind == _SECTION_KIND:  # which reads the same in either order
-            order = _byte_order(head)
-            kind, size = _BLOCK_HEAD[order](head)
-        if size < 12 or size % 4 or size > MAX_BLOCK_BYTES:
+            order = _byte_order(chunk[at + 8 : at + 12])
+            kind, size = _BLOCK_HEAD[order](chunk, at)
+        if size < _SHORTEST_BLOCK or size % 4 or size > MAX_BLOCK_BYTES:
             raise Damaged(f"a block claims to be {size} bytes long")
-        block = head + read(size - 12)
-        if len(block) < size:
-            raise CutShort
-        if block[-4:] != head[4:8]:
+        end = at + size
+        if end > len(chunk):
+            chunk, at, end = _topped_up(chunk[at:], size, read), 0, size
+        block, at = chunk[at:end], end
+        if not block.endswith(block[4:8]):
             raise Damaged("a block's two lengths differ")
         yield kind, order, block
-        head = read(12)
 
 
-def _byte_order(section: bytes) -> str:
-    if section[8:] not in _SECTION_ORDER:
+def _byte_order(mark: bytes) -> str:
+    if mark not in _SECTION_ORDER:
         raise Damaged("a section header has no byte-order mark")
-    return _SECTION_ORDER[section[8:]]
+    return _SECTION_ORDER[mark]
 
 
 def _interface(order: str, body: bytes) -> _Interface:

@@ -20,7 +20,7 @@ from etxd.errors import UserError
 STANDARD_INPUT = "-"
 
 _BUFFER_BYTES = 1 << 17
-_BATCH_PACKETS = 1024
+_BATCH_PACKETS = 256
 
 
 class Capture:

@@ -1,13 +1,14 @@
 """A captured datagram, decoded, and the filters that select among them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from etxd.capture.reading import decoding
 from etxd.capture.reading.decoding import READERS, SURPRISES, ByType, Tail
 from etxd.capture.reading.forms import UNKNOWN, Authentication, Form, checked, form_of
-from etxd.capture.reading.packets import Packet
+from etxd.capture.reading.packets import AODV, Packet
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import IPV6, Address
 from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DecodeError
@@ -16,6 +17,10 @@ from etxd.protocol.wire.extensions import Counter, Opaque, find
 from etxd.protocol.wire.messages import Message, RouteReply
 
 _ROUNDING_S = 5e-7  # so that a time copied from the list selects its own message
+
+#: The message, or None if it does not decode; its form; and its extensions.
+Read: TypeAlias = tuple[Message | None, Form, ByType]
+NO_MESSAGE: Read = None, Form(UNKNOWN, UNKNOWN), {}
 
 
 @dataclass(slots=True)
@@ -40,30 +45,42 @@ class Record:
                 yield from (getattr(extension, f.name) for f in known if f.kind is Kind.ADDRESS)
 
 
-def read_record(packet: Packet, keys: Sequence[bytes]) -> Record:
-    message, form, _ = read_message(packet, keys)
-    return Record(packet, message, form)
+def read_records(packets: Sequence[Packet], keys: Sequence[bytes]) -> list[Record]:
+    return [
+        Record(packet, message, form)
+        for packet, (message, form, _) in zip(packets, read_messages(packets, keys), strict=True)
+    ]
 
 
-def read_message(packet: Packet, keys: Sequence[bytes]) -> tuple[Message | None, Form, ByType]:
-    payload = packet.payload
-    if packet.missing or packet.source >= IPV6 or len(payload) > MAX_DATAGRAM_BYTES:
-        return _read_unusual(packet)
-    try:
-        decoded = READERS[payload[0]](payload)
-    except SURPRISES:
-        return _read_unusual(packet)
-    if not keys:
-        return decoded
+def read_messages(packets: Iterable[Packet], keys: Sequence[bytes]) -> list[Read]:
+    """One for each packet, so that the two can be zipped. Data gives `NO_MESSAGE`."""
+    results: list[Read] = []
+    for packet in packets:
+        payload = packet.payload
+        if packet.protocol != AODV:
+            results.append(NO_MESSAGE)
+        elif packet.missing or packet.source >= IPV6 or len(payload) > MAX_DATAGRAM_BYTES:
+            results.append(_read_unusual(packet))
+        else:
+            try:
+                decoded = READERS[payload[0]](payload)
+            except SURPRISES:
+                results.append(_read_unusual(packet))
+            else:
+                results.append(_verified(packet, decoded, keys) if keys else decoded)
+    return results
+
+
+def _verified(packet: Packet, decoded: Read, keys: Sequence[bytes]) -> Read:
     message, form, found = decoded
     if form.authentication is Authentication.NONE:
         return message, checked(form, Authentication.MISSING), found
-    position = verifying_key(keys, packet.source, packet.destination, payload)
+    position = verifying_key(keys, packet.source, packet.destination, packet.payload)
     verdict = Authentication.INVALID if position is None else Authentication.VALID
     return message, checked(form, verdict, position), found
 
 
-def _read_unusual(packet: Packet) -> tuple[Message | None, Form, ByType]:
+def _read_unusual(packet: Packet) -> Read:
     """A message that is cut, holds IPv6 addresses, or does not decode."""
     payload, is_clear = packet.payload, True
     wide = decoding.ipv6_message(payload, packet.source >= IPV6)
@@ -96,12 +113,11 @@ class Selection:
     since_s: float = -math.inf
     until_s: float = math.inf
 
-    @property
-    def is_timed(self) -> bool:
-        return math.isfinite(self.since_s) or math.isfinite(self.until_s)
-
-    def covers(self, packet: Packet) -> bool:
-        return self.since_s - _ROUNDING_S <= packet.time_s <= self.until_s + _ROUNDING_S
+    def in_time(self, packets: list[Packet]) -> list[Packet]:
+        since_s, until_s = self.since_s - _ROUNDING_S, self.until_s + _ROUNDING_S
+        if math.isinf(since_s) and math.isinf(until_s):
+            return packets
+        return [packet for packet in packets if since_s <= packet.time_s <= until_s]
 
     def matches(self, record: Record) -> bool:
         if self.types and self.types.isdisjoint((record.form.type, record.form.label)):

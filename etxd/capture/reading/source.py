@@ -9,6 +9,7 @@ from itertools import chain, islice
 from typing import BinaryIO, TypeAlias
 
 from etxd.capture.reading import linklayer, pcap
+from etxd.capture.reading.bounded import Memo
 from etxd.capture.reading.ip import read_packet
 from etxd.capture.reading.packets import AODV, FILE_SHIFT, Envelope, Packet, Place
 from etxd.errors import UserError
@@ -29,6 +30,9 @@ _SPLITTERS = {
 #: What a message's headers came to: its envelope, source, destination, TTL and IP size, and where
 #: it starts and ends in the frame.
 _Pattern: TypeAlias = tuple[Envelope, Address, Address, int, int, int, int]
+
+# Tables find an address sooner if it is the very object that they hold.
+_shared: Memo[Address, Address] = Memo(lambda address: address)
 
 
 @dataclass(slots=True, eq=False)
@@ -55,8 +59,9 @@ class Source:
 
     def packets(self, with_data: bool, on_progress: Callable[[], object]) -> Iterator[Packet]:
         """Most messages have the very headers of an earlier one, and those are not read again."""
-        patterns: dict[object, _Pattern] = {}
+        patterns: dict[bytes, _Pattern] = {}
         file = self.index << FILE_SHIFT
+        last_type = last_interface = -1
         with self._noting_a_bad_end():
             for frame in self._frames():
                 number, time_s, link_type, interface, data, _ = frame
@@ -65,15 +70,19 @@ class Source:
                     self.last_s = time_s
                 if not number % _FRAMES_PER_PROGRESS_STEP:
                     on_progress()
-                if link_type not in _SPLITTERS:
+                if link_type != last_type or interface != last_interface:
+                    last_type, last_interface = link_type, interface
+                    split = _SPLITTERS.get(link_type)
+                    prefix = (interface << 16 | link_type).to_bytes(4)
+                if split is None:
                     yield from self._parse(frame, with_data)
                     continue
                 try:
-                    head, ip_id, middle, ends = _SPLITTERS[link_type](data)
+                    head, ip_id, middle, ends = split(data)
                 except struct.error:
                     yield from self._parse(frame, with_data)
                     continue
-                headers = interface, link_type, head, middle, ends
+                headers = b"".join((prefix, head, middle, ends))
                 pattern = patterns.get(headers)
                 if pattern is None or pattern[6] > len(data):
                     yield from self._read_anew(frame, with_data, patterns, headers)
@@ -111,7 +120,7 @@ class Source:
             raise UserError(f"{self.name} {self.bad_end}, so holds nothing; copy or take it again")
 
     def _read_anew(
-        self, frame: pcap.Frame, with_data: bool, patterns: dict[object, _Pattern], headers: object
+        self, frame: pcap.Frame, with_data: bool, patterns: dict[bytes, _Pattern], headers: bytes
     ) -> Sequence[Packet]:
         """Even so, its link-layer header has mostly been parsed before."""
         number, time_s, link_type, interface, data, _ = frame
@@ -129,6 +138,7 @@ class Source:
             return ()
         if it.protocol == AODV:
             self.messages += 1
+            it.source, it.destination = _shared[it.source], _shared[it.destination]
             if it.missing:
                 self._note_cut(frame)
             elif data[start] == _PLAIN_IPV4 and it.ip_bytes == _IPV4_AND_UDP_BYTES + len(
