@@ -9,10 +9,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from etxd.capture.analysis.findings import Finding, Trouble, some_of
+from etxd.capture.analysis.flows import Fate, Spot, Trial, count_lost, lost_share
 from etxd.capture.analysis.links import Links
 from etxd.capture.analysis.losses import LEAST_EXCESS, ORDINARY_LOSS, OWN_FAULT_ETX
 from etxd.capture.analysis.obstacles import POOR_ETX, Obstacles
-from etxd.capture.analysis.traffic import Fate, Spot, Traffic, Trial, count_lost, lost_share
+from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.reading.names import name
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import PROBE_WINDOW, link_etx

@@ -10,10 +10,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import Findings, Trouble, some_of
+from etxd.capture.analysis.flows import Fate, Flow, Spot, Trial, count_lost, lost_share
 from etxd.capture.analysis.journeys import ECHO_REPLY, ECHO_REQUEST
 from etxd.capture.analysis.obstacles import Obstacle, Obstacles
 from etxd.capture.analysis.routes import format_path
-from etxd.capture.analysis.traffic import Fate, Flow, Spot, Traffic, Trial, count_lost, lost_share
+from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.analysis.vantage import Vantages
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.names import name
@@ -307,9 +308,9 @@ class Losses:
         text += f", {spell.when()}. "
         if size:
             text += f"Only those of {size} bytes or more are lost. "
-        ends = {end for each in spell.destinations for end in self._traffic.exits(each)}
-        empty = sorted(filter(self._traffic.may_be_filtered, ends))
-        if fate is Fate.LOST_OR_FILTERED and not self._traffic.may_be_filtered(receiver):
+        ends = {end for each in spell.destinations for end in self._traffic.fates.exits(each)}
+        empty = sorted(filter(self._traffic.fates.may_be_filtered, ends))
+        if fate is Fate.LOST_OR_FILTERED and not self._traffic.fates.may_be_filtered(receiver):
             text += (
                 f"The capture at {some_of(empty)} holds only routing messages: unless it was "
                 f"filtered to port {PORT}, none of them arrives. "
@@ -319,7 +320,7 @@ class Losses:
     def _ask_for(self, node: Address) -> str:
         """The capture that would show whether packets reach this node."""
         who = name(node)
-        if self._traffic.may_be_filtered(node):
+        if self._traffic.fates.may_be_filtered(node):
             return (
                 f"The capture at {who} holds only routing messages, so either the link loses all "
                 f"data (check its MTU), or that capture was filtered to port {PORT}. One at {who} "

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from etxd.capture.analysis.channel import Channels
 from etxd.capture.analysis.findings import Finding, Trouble
+from etxd.capture.analysis.flows import Fate, Flow
 from etxd.capture.analysis.links import Links
 from etxd.capture.analysis.losses import ORDINARY_LOSS
 from etxd.capture.analysis.obstacles import Obstacles
-from etxd.capture.analysis.traffic import Fate, Flow, Traffic
+from etxd.capture.analysis.traffic import Traffic
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import PROBE_WINDOW
 

@@ -7,10 +7,10 @@ from itertools import chain
 from etxd.capture.analysis.analyser import Analysis, Start
 from etxd.capture.analysis.breaks import Break
 from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.flows import Flow, Hop, Station
 from etxd.capture.analysis.hearing import Overhead
 from etxd.capture.analysis.links import Link
 from etxd.capture.analysis.outcomes import Outcome
-from etxd.capture.analysis.traffic import Flow, Hop, Station
 from etxd.capture.analysis.verdict import main_findings
 from etxd.capture.reading.reader import Capture
 from etxd.protocol.addresses import Address, format_address

@@ -4,9 +4,9 @@ from typing import Any
 
 from etxd.capture.analysis.breaks import Break
 from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.flows import Flow
 from etxd.capture.analysis.links import Link
 from etxd.capture.analysis.outcomes import Outcome
-from etxd.capture.analysis.traffic import Flow
 from etxd.capture.presentation import wording
 from etxd.capture.presentation.summary import Summary, in_path_order, nodes_in_order
 from etxd.protocol.addresses import Address, format_address

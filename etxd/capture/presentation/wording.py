@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from etxd.capture.analysis.findings import Finding, Trouble
+from etxd.capture.analysis.flows import Fate, Flow, Hop
 from etxd.capture.analysis.links import Link
 from etxd.capture.analysis.outcomes import Outcome
 from etxd.capture.analysis.routes import format_path
-from etxd.capture.analysis.traffic import Fate, Flow, Hop
 from etxd.capture.presentation.summary import Summary, in_path_order
 from etxd.capture.reading.forms import TYPE_NAMES
 from etxd.capture.reading.names import format_etx, name
