@@ -17,12 +17,13 @@ HEALTHY_RUNS = 5  # for each run of a fault
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score etxd inspect on planted faults.")
     parser.add_argument("--seeds", type=int, default=10, help="runs of a fault in each condition")
-    parser.add_argument("--first-seed", type=int, default=40_000)
+    parser.add_argument("--first-seed", type=int, default=60_000)
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
+    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=list(CONDITIONS))
     parser.add_argument("--views", nargs="+", choices=VIEWS, default=list(VIEWS))
     args = parser.parse_args()
     scores = defaultdict(Counter)
-    for fault, condition in product(args.faults, CONDITIONS):
+    for fault, condition in product(args.faults, args.conditions):
         count = args.seeds * (HEALTHY_RUNS if fault == HEALTHY else 1)
         for seed in range(args.first_seed, args.first_seed + count):
             one = run(fault, condition, seed)

@@ -1,30 +1,40 @@
-"""Tells what a full channel does from what a bad link or node does.
+"""Tells what a heavy load may do from what only a bad link or node does.
 
-A capture holds neither collisions nor bit rates, so only the pattern of the losses can tell.
-A fault keeps to its own link, and takes packets of any size. Collisions strike all the weak links
-in a neighbourhood at once, probes as well as data, and long frames more than short.
+A capture holds neither collisions nor bit rates. So where the air is busy, trouble that a load can
+cause is put down to the load, unless the link does worse than collisions can explain.
 """
 
-from dataclasses import replace
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from etxd.capture.analysis.findings import Finding, Trouble, some_of
-from etxd.capture.analysis.flows import Fate, Spot, Trial, count_lost, lost_share
+from etxd.capture.analysis.flows import Fate, Spot, Trial, count_lost
 from etxd.capture.analysis.links import Links
-from etxd.capture.analysis.losses import LEAST_EXCESS, ORDINARY_LOSS, OWN_FAULT_ETX
-from etxd.capture.analysis.obstacles import POOR_ETX, Obstacles
+from etxd.capture.analysis.losses import LEAST_EXCESS, ORDINARY_LOSS
+from etxd.capture.analysis.obstacles import Obstacles
 from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.reading.names import name
 from etxd.protocol.addresses import Address
-from etxd.protocol.numbers import PROBE_WINDOW, link_etx
+from etxd.protocol.numbers import PROBE_WINDOW
 
 # Wi-Fi's slowest rate, 1 Mb/s, carries about this many full frames. Fewer fill no channel.
 _LEAST_PACKETS_PER_S = 80
-_LEAST_SHORT_PACKETS = 20  # to say how they fare
+_TRIES = 7  # 802.11's short retry limit
+_FULL_FRAME_BYTES = 1500
+_FULL_FRAME_EXPOSURE = 3  # to collisions, where a probe's is 1
+_CLEAR_EXCESS = 0.1  # of a link's packets, lost beyond what collisions explain
+_POOR = 0.45  # of the probes. Collisions strike at one end, and seldom take this from both.
 # Seven tries lose less than this on a link that delivers half of its frames.
 _STRAINED_LOSS = 0.01
-# Where a full channel has lost probes and requests too, these follow.
-_SYMPTOMS = (Trouble.CONGESTED_NODE, Trouble.NO_ROUTE, Trouble.FLAPPING_ROUTE)
+# A load fills queues, which drop packets and bunch requests, and it breaks routes.
+_SYMPTOMS = (
+    Trouble.CONGESTED_NODE,
+    Trouble.REQUEST_STORM,
+    Trouble.NO_ROUTE,
+    Trouble.FLAPPING_ROUTE,
+    Trouble.LOSSY_LINK,
+)
 _KNOWN_FATES = (Fate.PASSED, Fate.ON_LINK, Fate.IN_NODE)
 
 
@@ -42,6 +52,10 @@ class _Scene(NamedTuple):
             return cls(spot, time_s, finding.last_s)
         return cls(spot, max(0.0, time_s - PROBE_WINDOW), time_s + PROBE_WINDOW)
 
+    @property
+    def duration_s(self) -> float:
+        return self.last_s - self.first_s
+
     def select(self, trials: list[Trial]) -> list[Trial]:
         return [trial for trial in trials if self.first_s <= trial.tally.first_s <= self.last_s]
 
@@ -58,108 +72,121 @@ class Channels:
         self._links, self._obstacles, self._traffic = links, obstacles, traffic
 
     def explain(self, findings: list[Finding]) -> tuple[list[Finding], set[Finding]]:
-        """The places where the channel is full, and the findings that follow from that."""
+        """The places where the channel may be full, and the findings that would follow."""
         channels: list[Finding] = []
-        explained = set()
+        explained: set[Finding] = set()
         # Links come first, since only they show collisions.
         for finding in sorted(findings, key=lambda f: (f.kind is not Trouble.LOSSY_LINK, -f.lost)):
-            scene = _Scene.of(finding)
-            share = self._least_loss_nearby(finding, scene)
-            if share is None:
+            if not self._is_symptom(finding, (f for f in findings if f not in explained)):
                 continue
+            scene = _Scene.of(finding)
             is_known = any(map(scene.is_within, channels))
-            if is_known and share == _STRAINED_LOSS:
+            if is_known and finding.kind is not Trouble.LOSSY_LINK:
                 explained.add(finding)
-            elif channel := self._spread_losses(scene, share) or self._collisions(finding, scene):
+            elif channel := self._load_behind(finding, scene):
                 explained.add(finding)
                 channels += [channel] * (not is_known)
         return channels, explained
 
-    def _least_loss_nearby(self, finding: Finding, scene: _Scene) -> float | None:
-        """What other links must lose for the load to be blamed. None if it never is."""
-        if finding.kind is Trouble.UNANSWERED_DISCOVERY:
-            is_symptom = finding.cause in (None, Trouble.LOSSY_LINK)
-            if not (is_symptom and self._receives_later(finding.nodes[1], finding.time_s)):
-                return None
-        elif finding.kind not in (*_SYMPTOMS, Trouble.LOSSY_LINK):
-            return None
-        if len(scene.spot) == 1:
-            return _STRAINED_LOSS
-        etx = self._etx(scene)
-        if finding.stops_traffic or (
-            etx >= OWN_FAULT_ETX and self._obstacles.is_only_way(*scene.spot)
-        ):
-            return None  # whatever else goes on, the mesh needs that link mended
-        # Loss that the link's own probes do not show needs its equal on another link.
-        return _STRAINED_LOSS if etx >= POOR_ETX else ORDINARY_LOSS
+    def _is_symptom(self, finding: Finding, standing: Iterable[Finding]) -> bool:
+        """Whether a load can cause such a thing."""
+        if finding.kind is not Trouble.UNANSWERED_DISCOVERY:
+            return finding.kind in _SYMPTOMS
+        if finding.cause is None:
+            return self._is_reachable(*finding.nodes, since_s=finding.time_s)
+        # A search may meet a link at a bad moment. A lasting failure is a finding of its own.
+        faulty = {frozenset(s) for f in standing if f.kind is not finding.kind for s in f.at}
+        is_link = finding.cause in (Trouble.LOSSY_LINK, Trouble.DEAD_LINK)
+        return is_link and faulty.isdisjoint(map(frozenset, finding.at))
 
-    def _receives_later(self, node: Address, time_s: float) -> bool:
-        return any(self._traffic.last_crossed_s(n, node) > time_s for n in self._links.of(node))
-
-    def _etx(self, scene: _Scene) -> int:
-        """0 if it is not known. A count covers the ten probes before it."""
-        (node, other), lag_s = scene.spot, PROBE_WINDOW / 2
-        link = self._links.of(node).get(other)
-        shares = link and link.mean_deliveries(node, scene.first_s + lag_s, scene.last_s + lag_s)
-        return link_etx(*shares) if shares else 0
-
-    def _spread_losses(self, scene: _Scene, least_share: float) -> Finding | None:
-        """One bad link, or one node's bad radio, cannot explain a loss that spares its nodes."""
-        near = set(scene.spot).union(*map(self._links.of, scene.spot))
-        spots = [spot for spot in self._traffic.trials if not near.isdisjoint(spot)]
-        if (per_s := self._packets_per_s(spots, scene)) < _LEAST_PACKETS_PER_S:
-            return None
-        losing: dict[Spot, list[Trial]] = {}
-        for spot in spots:
-            trials = [t for t in scene.select(self._traffic.trials[spot]) if t.fate in _KNOWN_FATES]
-            lost, total = count_lost(trials)
-            if lost >= max(LEAST_EXCESS, total * least_share):
-                losing[spot] = [trial for trial in trials if trial.fate is not Fate.PASSED]
-        links = [spot for spot in losing if len(spot) == 2]
-        # A queue that overflows shows strain, but a firewall loses as much as any channel.
-        witnesses = losing if least_share == _STRAINED_LOSS else links
-        is_spread = any(set(scene.spot).isdisjoint(spot) for spot in witnesses)
-        if not (is_spread or (len(scene.spot) == 1 and len(links) > 1)):
-            return None
-        ends = sorted({*scene.spot}.union(*witnesses))
-        lost = sum(count_lost(losing[spot])[0] for spot in witnesses)
-        text = (
-            f"The channel around {some_of(ends)} is probably full: the nodes there send "
-            f"{per_s:.0f} packets a second and lose {lost} in all, {scene.when()}. Send less, or "
-            "look for interference."
+    def _is_reachable(self, origin: Address, target: Address, *, since_s: float) -> bool:
+        """By the probes, or else by the data that it goes on receiving."""
+        return target in self._links.component(origin, since_s) or any(
+            self._traffic.last_crossed_s(node, target) > since_s for node in self._links.of(target)
         )
+
+    def _load_behind(self, finding: Finding, scene: _Scene) -> Finding | None:
+        """The load that explains this finding, or may."""
+        near = set(scene.spot).union(*map(self._links.of, scene.spot))
+        trials = {
+            spot: scene.select(every)
+            for spot, every in self._traffic.trials.items()
+            if not near.isdisjoint(spot)
+        }
+        sent = sum(count_lost(each)[1] for spot, each in trials.items() if len(spot) == 2)
+        if (per_s := sent / scene.duration_s) < _LEAST_PACKETS_PER_S:
+            return None
+        is_link = finding.kind is Trouble.LOSSY_LINK
+        if is_link and self._must_be_mended(scene):
+            return None
+        may_collide = is_link and self._may_collide(scene, trials.get(scene.spot, []))
+        # Loss that the link's own probes do not show needs its equal on another link.
+        losing = _losing_elsewhere(scene.spot, trials, needs_equal=is_link and not may_collide)
+        ends = sorted({*scene.spot}.union(*losing))
+        lost = sum(count_lost(each)[0] for each in losing.values())
+        if losing:
+            text = (
+                f"The channel around {some_of(ends)} is probably full: the nodes there send "
+                f"{per_s:.0f} packets a second and lose {lost} in all, {scene.when()}. Send less, "
+                "or look for interference. A link that still loses under a lighter load is bad."
+            )
+        elif may_collide:
+            lost, link = finding.lost, " - ".join(map(name, scene.spot))
+            text = (
+                f"Either the channel is full or the link {link} is bad: it loses no more than "
+                f"collisions could, while the nodes in earshot send {per_s:.0f} packets a second, "
+                f"{scene.when()}. A capture at both its ends under a lighter load would tell."
+            )
+        else:
+            return None
         nodes = *ends, *sorted(near.difference(ends))
         channel = Finding(Trouble.FULL_CHANNEL, nodes, scene.first_s, text, [], scene.last_s)
         channel.count, channel.lost = 1, lost
-        channel.cite(losing[spot][0].tally.frame for spot in witnesses)
+        channel.cite([each[0].tally.frame for each in losing.values()] or finding.frames)
         return channel
 
-    def _collisions(self, lossy: Finding, scene: _Scene) -> Finding | None:
-        """Busy nodes that a sender cannot hear spoil its frames, and long ones most."""
-        if lossy.kind is not Trouble.LOSSY_LINK:
-            return None
-        sender, receiver = scene.spot
-        hidden = self._links.of(receiver).keys() - self._links.of(sender).keys() - {sender}
-        spots = [spot for spot in self._traffic.trials if spot[0] in hidden]
-        if (per_s := self._packets_per_s(spots, scene)) < _LEAST_PACKETS_PER_S:
-            return None
-        trials = scene.select(self._traffic.trials.get(scene.spot, []))
-        half = max((trial.tally.largest for trial in trials), default=0) / 2
-        short = [trial for trial in trials if trial.tally.largest < half]
-        long = [trial for trial in trials if trial.tally.largest >= half]
-        if count_lost(short)[1] < _LEAST_SHORT_PACKETS:
-            return None
-        if lost_share(short) >= min(ORDINARY_LOSS, lost_share(long) / 2):
-            return None
-        text = (
-            f"The channel at {name(receiver)} is probably full: neighbours that {name(sender)} "
-            f"cannot hear send {per_s:.0f} packets a second, and {lost_share(long):.0%} of "
-            f"{name(sender)}'s long packets to it are lost, but {lost_share(short):.0%} of the "
-            f"short, {scene.when()}. Send less, or turn on RTS/CTS."
-        )
-        return replace(lossy, kind=Trouble.FULL_CHANNEL, text=text, at=[], count=1, capture_at=None)
+    def _deliveries(self, scene: _Scene) -> tuple[float, float] | None:
+        """Of the link's probes, there and back. A count covers the ten probes before it."""
+        (node, other), lag_s = scene.spot, PROBE_WINDOW / 2
+        link = self._links.of(node).get(other)
+        span = scene.first_s + lag_s, scene.last_s + lag_s
+        return link.mean_deliveries(node, *span) if link else None
 
-    def _packets_per_s(self, spots: list[Spot], scene: _Scene) -> float:
-        links = (self._traffic.trials[spot] for spot in spots if len(spot) == 2)
-        sent = sum(count_lost(scene.select(trials))[1] for trials in links)
-        return sent / (scene.last_s - scene.first_s)
+    def _must_be_mended(self, scene: _Scene) -> bool:
+        """The link is poor both ways, and the mesh needs it whatever else goes on."""
+        shares = self._deliveries(scene)
+        return bool(shares and max(shares) < _POOR and self._obstacles.is_only_way(*scene.spot))
+
+    def _may_collide(self, scene: _Scene, trials: list[Trial]) -> bool:
+        """Collisions take probes too, so the probes that pass set a limit on the data lost."""
+        if not (shares := self._deliveries(scene)):
+            return False
+        # So few probes give only a rough share. This takes off one standard error.
+        passing = shares[0] - math.sqrt(shares[0] * (1 - shares[0]) / max(1, scene.duration_s))
+        most = sum(t.tally.packets * _most_lost(max(0, passing), t.tally.largest) for t in trials)
+        lost, total = count_lost(trials)
+        return lost - most < max(LEAST_EXCESS, total * _CLEAR_EXCESS)
+
+
+def _most_lost(probes_passing: float, size: int) -> float:
+    """The share of such packets whose every try collides. A longer frame is hit more often."""
+    exposure = 1 + (_FULL_FRAME_EXPOSURE - 1) * min(1, size / _FULL_FRAME_BYTES)
+    return (1 - math.pow(probes_passing, exposure)) ** _TRIES
+
+
+def _losing_elsewhere(
+    here: Spot, trials: dict[Spot, list[Trial]], *, needs_equal: bool
+) -> dict[Spot, list[Trial]]:
+    """The losses nearby, if one bad link or one node's bad radio cannot explain them all."""
+    losing: dict[Spot, list[Trial]] = {}
+    for spot, every in trials.items():
+        known = [trial for trial in every if trial.fate in _KNOWN_FATES]
+        lost, total = count_lost(known)
+        # A queue that overflows shows strain, but a firewall loses as much as any channel.
+        if needs_equal and len(spot) == 1:
+            continue
+        if lost >= max(LEAST_EXCESS, total * (ORDINARY_LOSS if needs_equal else _STRAINED_LOSS)):
+            losing[spot] = [trial for trial in known if trial.fate is not Fate.PASSED]
+    is_spread = any(set(here).isdisjoint(spot) for spot in losing)
+    is_hub = len(here) == 1 and sum(len(spot) == 2 for spot in losing) > 1
+    return losing if is_spread or is_hub else {}

@@ -31,7 +31,7 @@ NEARLY_ALL = 0.9
 LEAST_LOOPING = 3
 # Seven tries lose this share on a link that delivers a third of its frames.
 _POOR_LINK_LOSS, _POOR_LINK_LEAST_LOST, _POOR_LINK_FOR_S = 0.06, 3, 20.0
-OWN_FAULT_ETX = 7 * UNIT  # a full channel alone takes a usable link to 5 or 6
+_OWN_FAULT_ETX = 7 * UNIT  # a full channel alone takes a usable link to 5 or 6
 _LARGER_THAN_A_PROBE = 256
 _HEADER_BYTES = 28  # IP and UDP, which `probe_size` leaves out
 _FRAMES_CITED = 6
@@ -163,7 +163,7 @@ class Losses:
                 lost >= max(_POOR_LINK_LEAST_LOST, total * _POOR_LINK_LOSS)
                 and all(trial.is_sure and trial.fate is Fate.ON_LINK for trial in spell.losses)
                 and spell.last_s - spell.first_s >= 2 * LEAST_DURATION_S
-                and (obstacle := self._obstacles.poor(*ends, first_s, last_s, OWN_FAULT_ETX))
+                and (obstacle := self._obstacles.poor(*ends, first_s, last_s, _OWN_FAULT_ETX))
             ):
                 if self._obstacles.is_only_way(*spot):
                     self._report_obstacle(spot[0], obstacle, spell)

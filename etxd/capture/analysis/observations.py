@@ -43,12 +43,15 @@ def sort_out(
 
 
 def _is_marginal(one_way: Finding, links: Links, obstacles: Obstacles, traffic: Traffic) -> bool:
-    """No data needed the link, and it is weak even the way that works, or it came back."""
+    """No data needed the link, and it is weak one way or the other, or it came back."""
     ends = one_way.nodes
     link = links.of(ends[0]).get(ends[1])
     is_used = one_way.lost or ends in traffic.trials or ends[::-1] in traffic.trials
     if not link or is_used or one_way.stops_traffic or obstacles.is_only_way(*ends):
         return False
+    obstacle = obstacles.between(ends[0], ends[1], one_way.time_s)
+    if obstacle and obstacle.kind is Trouble.LOSSY_LINK:
+        return True  # so few probes passed before that chance explains the gap
     since_s = one_way.time_s + PROBE_WINDOW
     shares = link.mean_deliveries(ends[0], since_s, math.inf)
     return link.both_up_s > since_s or (shares is not None and max(shares) < _IN_RANGE)
