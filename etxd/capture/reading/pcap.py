@@ -5,7 +5,7 @@ Nothing beyond the frame in hand is waited for, so a live pipe yields each frame
 
 import struct
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple, TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from etxd.capture.reading import compression
 
@@ -33,13 +33,17 @@ _NUMBERED_BY_WIRESHARK = {9, 0xBAD, 0x40000BAD}  # journal entries and custom bl
 _OPTION_RESOLUTION, _OPTION_OFFSET = 9, 14
 _SECTION_KIND = int.from_bytes(_SECTION)
 _SHORTEST_BLOCK = 12
-# By byte order: a block's kind and size; and a frame's interface, time in two halves, and sizes.
-_BLOCK_HEAD = {order: struct.Struct(order + "II4x").unpack_from for order in "<>"}
-_PACKET_HEAD = {
-    order: {
-        _PACKET: struct.Struct(order + "8x5I4x").unpack_from,
-        _OLD_PACKET: struct.Struct(order + "8xH2x4I4x").unpack_from,
-    }
+# By byte order: a block's kind and length; its length again; and for each kind of packet block,
+# the frame's interface, time in two halves, and sizes.
+_UNPACKERS = {
+    order: (
+        struct.Struct(order + "II").unpack_from,
+        struct.Struct(order + "I").unpack_from,
+        {
+            _PACKET: struct.Struct(order + "8x5I").unpack_from,
+            _OLD_PACKET: struct.Struct(order + "8xH2x4I").unpack_from,
+        },
+    )
     for order in "<>"
 }
 
@@ -62,11 +66,8 @@ class Damaged(Exception):
 Frame: TypeAlias = tuple[int, float, int, int, bytes, int]
 
 
-class _Interface(NamedTuple):
-    link_type: int
-    snap_bytes: int
-    ticks_per_s: int
-    offset_s: int
+#: Its link type, snap length, ticks a second, and the seconds to add to its times.
+_Interface: TypeAlias = tuple[int, int, int, int]
 
 
 def read_frames(stream: BinaryIO) -> Iterator[Frame]:
@@ -146,28 +147,39 @@ def _pcap(magic: bytes, read: Read) -> Iterator[Frame]:
 def _pcapng(read: Read) -> Iterator[Frame]:
     interfaces: list[_Interface] = []
     number, time_s = 0, 0.0
-    for kind, order, block in _blocks(read):
+    order, chunk, end = "<", _SECTION, 0
+    block_head, block_tail, packet_heads = _UNPACKERS[order]
+    while True:
+        at = end
         try:
-            if kind in _PACKET_HEAD[order]:
-                index, high, low, size, wire_bytes = _PACKET_HEAD[order][kind](block)
+            kind, length = block_head(chunk, at)
+            end = at + length
+            is_plain = block_tail(chunk, end - 4)[0] == length >= _SHORTEST_BLOCK
+        except struct.error:
+            is_plain = False
+        if not is_plain or kind == _SECTION_KIND or length % 4:
+            if not (chunk := _topped_up(chunk[at:], _SHORTEST_BLOCK, read)):
+                return
+            order, kind, length, chunk = _first_block(chunk, order, read)
+            block_head, block_tail, packet_heads = _UNPACKERS[order]
+            at, end = 0, length
+        try:
+            if kind in packet_heads:
+                index, high, low, size, wire_bytes = packet_heads[kind](chunk, at)
+                if 32 + size > length:
+                    raise Damaged("a frame is longer than its block")
                 link_type, _, ticks_per_s, offset_s = interfaces[index]
                 time_s = (high << 32 | low) / ticks_per_s + offset_s
-                if 32 + size > len(block):
-                    raise Damaged("a frame is longer than its block")
-                if not 0 <= time_s < MAX_TIME_S:
+                if not 0.0 <= time_s < MAX_TIME_S:
                     raise Damaged("a frame has an impossible time")
                 number += 1
-                yield number, time_s, link_type, index, block[28 : 28 + size], wire_bytes
+                at += 28
+                yield number, time_s, link_type, index, chunk[at : at + size], wire_bytes
             elif kind == _SIMPLE_PACKET:  # has no time of its own
                 number += 1
-                yield _simple_packet(order, block[8:-4], interfaces[0], number, time_s)
-            elif kind == _INTERFACE:
-                if len(interfaces) == MAX_INTERFACES:
-                    raise Damaged(f"it describes more than {MAX_INTERFACES} interfaces")
-                interfaces.append(_interface(order, block[8:-4]))
-            elif kind == _SECTION_KIND:
-                interfaces = []
+                yield _simple_packet(order, chunk[at + 8 : end - 4], interfaces[0], number, time_s)
             else:
+                _update(interfaces, kind, order, chunk[at + 8 : end - 4])
                 number += kind in _NUMBERED_BY_WIRESHARK
         except struct.error:
             raise Damaged("a block is too short for its kind") from None
@@ -175,29 +187,26 @@ def _pcapng(read: Read) -> Iterator[Frame]:
             raise Damaged("a frame names an interface that is not described") from None
 
 
-def _blocks(read: Read) -> Iterator[tuple[int, str, bytes]]:
-    """Each one's kind and byte order, and all its bytes."""
-    order, chunk, at = "<", _SECTION, 0
-    while True:
-        try:
-            kind, size = _BLOCK_HEAD[order](chunk, at)
-        except struct.error:
-            chunk, at = _topped_up(chunk[at:], _SHORTEST_BLOCK, read), 0
-            if not chunk:
-                return
-            continue
-        if kind == _SECTION_KIND:  # which reads the same in either order
-            order = _byte_order(chunk[at + 8 : at + 12])
-            kind, size = _BLOCK_HEAD[order](chunk, at)
-        if size < _SHORTEST_BLOCK or size % 4 or size > MAX_BLOCK_BYTES:
-            raise Damaged(f"a block claims to be {size} bytes long")
-        end = at + size
-        if end > len(chunk):
-            chunk, at, end = _topped_up(chunk[at:], size, read), 0, size
-        block, at = chunk[at:end], end
-        if not block.endswith(block[4:8]):
-            raise Damaged("a block's two lengths differ")
-        yield kind, order, block
+def _update(interfaces: list[_Interface], kind: int, order: str, body: bytes) -> None:
+    if kind == _SECTION_KIND:
+        interfaces.clear()
+    elif kind == _INTERFACE:
+        if len(interfaces) == MAX_INTERFACES:
+            raise Damaged(f"it describes more than {MAX_INTERFACES} interfaces")
+        interfaces.append(_interface(order, body))
+
+
+def _first_block(chunk: bytes, order: str, read: Read) -> tuple[str, int, int, bytes]:
+    """Its byte order, kind and length, and the chunk with all of it."""
+    if chunk.startswith(_SECTION):  # which reads the same in either order
+        order = _byte_order(chunk[8:12])
+    kind, length = struct.unpack_from(order + "II", chunk)
+    if length < _SHORTEST_BLOCK or length % 4 or length > MAX_BLOCK_BYTES:
+        raise Damaged(f"a block claims to be {length} bytes long")
+    chunk = _topped_up(chunk, length, read)
+    if chunk[length - 4 : length] != chunk[4:8]:
+        raise Damaged("a block's two lengths differ")
+    return order, kind, length, chunk
 
 
 def _byte_order(mark: bytes) -> str:
@@ -218,10 +227,11 @@ def _interface(order: str, body: bytes) -> _Interface:
         elif code == _OPTION_OFFSET:
             (offset_s,) = struct.unpack_from(order + "q", body, at + 4)
         at += 4 + size + -size % 4
-    return _Interface(link_type, snap_bytes, ticks_per_s, offset_s)
+    return link_type, snap_bytes, ticks_per_s, offset_s
 
 
 def _simple_packet(order: str, body: bytes, link: _Interface, number: int, time_s: float) -> Frame:
     (wire_bytes,) = struct.unpack_from(order + "I", body)
-    data = body[4 : 4 + min(wire_bytes, link.snap_bytes or wire_bytes)]
-    return number, time_s, link.link_type, 0, data, wire_bytes
+    link_type, snap_bytes, *_ = link
+    data = body[4 : 4 + min(wire_bytes, snap_bytes or wire_bytes)]
+    return number, time_s, link_type, 0, data, wire_bytes
