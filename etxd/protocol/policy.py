@@ -37,7 +37,7 @@ class Mechanisms:
     long_memory: bool = False  # a link is rated over a long history
     motion: bool = False  # but over a short one while the node's links come and go
     trend: bool = False  # a link that has just worsened is priced as if it will go on
-    clean_paths: bool = False  # of two paths near a tie, the one that loses fewer frames wins
+    clean_paths: bool = False  # fewer lost frames outweigh a near tie, or a slightly newer number
     watch: bool = False  # links that carry traffic are checked when they fall silent
     driver_reports: bool = False  # or when the radio's driver has lost a frame
     loss_alarm: bool = False  # and their checks show when they worsen

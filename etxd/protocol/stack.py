@@ -121,12 +121,12 @@ class Stack:
         self.queue = queue = RreqQueue(node, features, routes, own, flooding)
         self.discoveries = discoveries = Discoveries(node, neighbours, features, routes, queue)
         self.rrep = rrep = RrepHandler(node, unicast, watch, routes, own, offers, adverts, flooding)
-        self.rreq = RreqHandler(node, routes, own, offers, flooding, queue, rrep)
+        self.rreq = RreqHandler(node, neighbours, routes, own, offers, flooding, queue, rrep)
         self.renewals: Renewals = Renewals(
             node, neighbours, metric, routes, own, rerr, queue, discoveries
         )
         renewals = self.renewals
-        self.demand = demand = Demand(node, neighbours, routes, own, queue, rrep)
+        self.demand = demand = Demand(node, routes, own, queue, rrep)
         self.repair = repair = Repair(node, routes, own, rerr, discoveries, renewals)
         self.traffic = Traffic(node, neighbours, watch, routes, discoveries, renewals, repair)
 

@@ -15,7 +15,6 @@ from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.aodv.renewal import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_REPORTS
 from etxd.protocol.aodv.rrep import RrepHandler
 from etxd.protocol.events import Advertised
-from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.node import LocalNode
 from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.table.routes import RouteTable
@@ -45,14 +44,12 @@ class Demand:
     def __init__(
         self,
         node: LocalNode,
-        neighbours: Neighbours,
         routes: RouteTable,
         own: OwnSequence,
         queue: RreqQueue,
         rrep: RrepHandler,
     ) -> None:
         self._node = node
-        self._neighbours = neighbours
         self._routes = routes
         self._own = own
         self._queue = queue
@@ -93,9 +90,8 @@ class Demand:
             return
         repairs_many = entry.targets and self._peers  # this node's traffic was already flowing
         if entry.own_destination and entry.attempt and entry.attempt.number and not repairs_many:
-            # Peers and moving relays ask again when a route breaks, which is no sign of demand.
-            asks_again = originator in self._peers or self._neighbours.moving
-            memory_s = 2 * SHARING_S if asks_again else PEER_MEMORY_S
+            # A peer asks again when its route breaks, which is no sign of demand.
+            memory_s = 2 * SHARING_S if originator in self._peers else PEER_MEMORY_S
             recent = {a: at for a, at in self._askers.items() if node.now < at + memory_s}
             self._askers = recent | {originator: node.now} if len(recent) < ASKERS else recent
             if len(self._askers) >= ASKERS:

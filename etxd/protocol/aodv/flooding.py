@@ -32,7 +32,6 @@ DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
 RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 # On overloaded processors copies come in any order. A better one waits for those still to come.
 PASS_LAGS = 10
-WAIT_ABOVE_ETX = 2.5 * UNIT  # a copy that came over a dearer link waits for a better one
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
 MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MAX_LOCAL_PASSES = 2
@@ -143,12 +142,6 @@ class Flooding:
         jitter_s = JITTER_PER_NEIGHBOUR_S * max(len(neighbour.measure.counts), 4)
         return delay_s + node.random.uniform(0, jitter_s)
 
-    def is_poor(self, link: Link) -> bool:
-        """Packets would be lost on it until a better copy came. A moving node's links all vary."""
-        neighbour = self._neighbours.get(link)
-        still = self._node.policy.uses.ordered_floods and not self._neighbours.moving
-        return still and neighbour is not None and neighbour.etx > WAIT_ABOVE_ETX
-
     def defer(self, timer: Timer, delay_s: float, action: Callable[[], object]) -> Timer:
         """Replace what a timer is waiting to do, but never put it off."""
         due = (
@@ -218,11 +211,9 @@ class Flooding:
 
     def _plan_next_copy(self, entry: RreqEntry, audience: list[Neighbour], copy: int) -> None:
         node, doubtful = self._node, [each for each in audience if may_have_missed(each, copy)]
-        # On a shared radio the copies collide, and links that move only seem lossy. Another try
-        # may pass where this did not, so there only a discovery that keeps failing has copies.
+        # On a shared radio the copies collide. Another try may pass where this did not, so there
+        # only a discovery that keeps failing has copies.
         if not entry.attempt or entry.attempt.number <= SINGLE_COPY_TRIES:
-            if self._neighbours.moving:
-                return
             doubtful = [each for each in doubtful if not self._neighbours.is_retried(each)]
         if not doubtful or self._neighbours.queueing_s or node.lag_s > LEAST_LAG_S / 2:
             return

@@ -18,7 +18,6 @@ from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.table.sequence import OwnSequence
 
 FIRST_RENEWAL_S = 1.0
-MOVING_RENEWAL_S = 8.0
 BACKOFF = 3
 JITTER = 0.2
 LASTING_REPORTS = 3  # of traffic, in a row
@@ -75,16 +74,16 @@ class Renewals:
         renewal = self._renewal_of(route)
         # Adverts of either end do the same job, for all of its flows at once.
         advertised = node.now < route.advertised_until or (self._own.period_s and route.kept)
-        due = node.now >= renewal.due and not advertised
+        # Among moving nodes few routes last long enough to repay a flood.
+        delay_s = node.policy.settings.renewal_interval if self._neighbours.moving else 0.0
+        due = node.now >= renewal.due + delay_s and not advertised
         if due and node.buckets.allow("renewal", node.now, RENEWAL_RATE, 1 / RENEWAL_RATE):
             self._renew(route, renewal)
 
     def restart(self, route: Route) -> None:
         """The route is about to change, and the first one found may not be the best."""
         renewal = self._renewal_of(route)
-        # Among moving nodes it will not last long enough for that to matter.
-        delay_s = MOVING_RENEWAL_S if self._neighbours.moving else FIRST_RENEWAL_S
-        renewal.due, renewal.interval_s = self._node.now + delay_s, delay_s
+        renewal.due, renewal.interval_s = self._node.now + FIRST_RENEWAL_S, FIRST_RENEWAL_S
 
     def route_was_repaired(self, route: Route, cost_before: int) -> None:
         """RFC 3561 §6.12: if a repair made the route worse, its sources may do better."""

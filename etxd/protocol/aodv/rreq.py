@@ -5,7 +5,7 @@ from etxd.protocol.aodv.flooding import Flooding
 from etxd.protocol.aodv.queue import RreqQueue
 from etxd.protocol.aodv.rrep import RrepHandler
 from etxd.protocol.events import DuplicateAddress, Fault, Verdict
-from etxd.protocol.link.neighbours import Neighbour
+from etxd.protocol.link.neighbours import Neighbour, Neighbours
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, lead
 from etxd.protocol.signals import Signal
@@ -22,6 +22,7 @@ class RreqHandler:
     def __init__(
         self,
         node: LocalNode,
+        neighbours: Neighbours,
         routes: RouteTable,
         own: OwnSequence,
         offers: Offers,
@@ -30,6 +31,7 @@ class RreqHandler:
         rrep: RrepHandler,
     ) -> None:
         self._node = node
+        self._neighbours = neighbours
         self._routes = routes
         self._own = own
         self._offers = offers
@@ -140,7 +142,7 @@ class RreqHandler:
         """A newer number displaces any route, so let a better path bring that number first."""
         if entry.favoured == offer.link:
             return False
-        if self._flooding.is_poor(offer.link):
+        if self._node.policy.uses.ordered_floods and self._neighbours.is_poor(offer.link):
             return True
         if entry.favoured is None:
             return False

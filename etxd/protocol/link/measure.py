@@ -12,7 +12,7 @@ EARLY_PROBES = 8  # how far ahead of the clock a neighbour's IDs may run, by pro
 SILENCE_RISK = 1e-5  # of taking a run of ordinary losses for a break
 MOST_SILENT_PROBES = 30
 RECENT_PROBES, RECENT_PRIOR = 4, 0.5
-AGE_PRIOR = 2
+CLEAR_LINKS = 2  # of a neighbour's, on which it has lost no probe
 DOUBT = 0.85  # a measured ratio may flatter the link by this much
 
 
@@ -105,13 +105,18 @@ class LinkMeasure:
         overdue = int((now - self.probed_at) / (self.interval_s * (1 + JITTER)))
         slots = [*self.window, *[0] * min(overdue - self._overdue, RECENT_PROBES)][-RECENT_PROBES:]
         ratio = (sum(slots) + RECENT_PRIOR) / (len(slots) + RECENT_PRIOR)
-        ratio = min(ratio, (sum(self.window) + AGE_PRIOR) / (PROBE_WINDOW + AGE_PRIOR))
         return link_etx(ratio, ratio)
 
     @property
     def hears_us(self) -> bool:
         """On a poor link a whole window can be lost by chance, so one zero is not enough."""
         return self.reported > 0 or PROBE_WINDOW - 1 + self._unreported < self._unreported_limit
+
+    @property
+    def is_spared_collisions(self) -> bool:
+        """At the neighbour, where they would spoil other nodes' probes too."""
+        clear = sum(count >= PROBE_WINDOW for count in self.counts.values())
+        return clear >= min(CLEAR_LINKS, len(self.counts) - 1)
 
     def _record_slot(self, heard: int) -> None:
         self.window.append(heard)

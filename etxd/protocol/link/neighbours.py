@@ -27,14 +27,14 @@ LAST_RESORT_ETX = 100 * UNIT  # of a link that passes unicast while its probes a
 WORSE = 1.5  # a link this much dearer than it lately was has worsened
 USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
 MOST_RETRIES = 7  # 802.11's short retry limit
-LOSING_DELIVERY = 0.2  # a better link loses a frame seven times only to collisions
 ROUND_TRIP_LAGS = 3  # at each end, and to spare
 MOST_TREND = 2.0
 GOOD_ETX, ARRIVED_ETX, FADED_ETX = 1.2 * UNIT, 3 * UNIT, 3 * UNIT
 CHANGES, CHANGES_WITHIN_S = 2, 60.0  # so many good links coming or going show that nodes move
 SETTLED_S = 10.0  # after a start, until the neighbours that were there all along have been heard
 MOVING_WORSE = 3.0
-POOR_ETX = 2 * UNIT
+POOR_ETX = 2.5 * UNIT  # such a link is seldom part of the best path
+EVICTABLE_ETX = 2 * UNIT
 PROVING_PROBES = 5  # in a row, before a newcomer may displace a poor neighbour
 MAX_NEWCOMERS = 256
 
@@ -159,19 +159,13 @@ class Neighbours:
 
     def degrade(self, neighbour: Neighbour, delivery: float, *, told: bool = False) -> None:
         """Only this share of round trips succeeds: the probes' history is void."""
+        delivery = max(delivery, UNIT / LAST_RESORT_ETX)
         etx = link_etx(delivery, 1.0)
-        if neighbour.up and neighbour.usual_etx < etx < INFINITY:
+        if neighbour.up and neighbour.usual_etx < etx:
             for direction in (neighbour.measure.forward, neighbour.measure.reverse):
                 direction.restart(sqrt(delivery), PROBE_WINDOW)
             self._worsen(neighbour, etx, told=told)
             self._node.emit(LinkDegraded(neighbour.link, etx))
-
-    def note_lost_frame(self, neighbour: Neighbour) -> None:
-        """A slow fade hides in a long history. Once it costs data, the last probes are believed."""
-        forward, reverse = neighbour.measure.ratios(smoothed=False)
-        delivery = max(forward * reverse, UNIT / LAST_RESORT_ETX)
-        if delivery <= min(LOSING_DELIVERY, UNIT / neighbour.usual_etx / WORSE):
-            self.degrade(neighbour, delivery)
 
     @property
     def moving(self) -> bool:
@@ -181,6 +175,10 @@ class Neighbours:
         """Whether the link layer repeats a lost unicast frame."""
         interface = self._node.interfaces.get(neighbour.link.interface)
         return interface is not None and interface.retries
+
+    def is_poor(self, link: Link) -> bool:
+        neighbour = self._table.get(link)
+        return neighbour is not None and neighbour.etx > POOR_ETX
 
     def has_worsened(self, neighbour: Neighbour, cost: float, before: float) -> bool:
         """Among moving nodes, costs vary too much to send traffic elsewhere for less."""
@@ -289,7 +287,8 @@ class Neighbours:
         passing = (e for e in spare if not e.up or (self._node.policy.probes and e.measure.is_new))
         victim = next(passing, None)
         if victim is None and run >= PROVING_PROBES:
-            victim = max((e for e in spare if e.etx > POOR_ETX), key=lambda e: e.etx, default=None)
+            lossy = (e for e in spare if e.etx > EVICTABLE_ETX)
+            victim = max(lossy, key=lambda e: e.etx, default=None)
         if victim:
             self.remove(victim, Cause.EVICTED)
         return victim is not None

@@ -59,13 +59,13 @@ class Unicast:
         # AODV recovers from a loss by itself, so its messages are repeated only on lossy links.
         if not isinstance(message, RouteRequest | RouteReply | RouteError):
             return True
-        # A full queue drops frames on any link, and a renewal lost on its path would move the flow.
+        if node.now < neighbour.heavy_until and neighbour.round_trip.is_loaded(node.now, 1):
+            return True  # a full queue drops frames on any link
+        if self._neighbours.is_retried(neighbour):
+            return False  # repeats on top of the link layer's own would jam the channel
+        # A renewal that is lost on the path in use would move the flow.
         renewal = find(message.extensions, Renewal)
-        queues = node.now < neighbour.heavy_until and neighbour.round_trip.is_loaded(node.now, 1)
-        if queues or (renewal and renewal.on_path):
-            return True
-        # Repeats on top of the link layer's own would jam the channel.
-        return neighbour.etx > UNIT and not self._neighbours.is_retried(neighbour)
+        return neighbour.etx > UNIT or (renewal is not None and renewal.on_path)
 
     def _blacklist(self, neighbour: Neighbour) -> None:
         node = self._node

@@ -37,7 +37,8 @@ MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
 # A long timeout slows the finding of a break, so its cause is measured more often.
 SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
 FADING_CHECK_S = 0.15  # and a link that has worsened may go on
-DRIVER_RUNS = (1.0, 4.0)  # a second, and seconds saved up: collisions fail frames too
+DRIVER_RUNS = (0.3, 4.0)  # a second, and seconds saved up: collisions fail frames too
+LOST_FRAME_MEMORY_S = 10.0
 WARNING_RISK, MOST_WARNINGS = 0.01, 8  # that all copies of the news of a worsening are lost
 MAX_UNANSWERED = 128  # half of the IDs
 
@@ -57,6 +58,7 @@ class _Watched:
     gap_s: float = RUN_GAP_S
     holds: bool = True  # its routes stay while it is suspect
     frames_fail: bool = False  # the driver has said so during this run
+    frame_lost_at: float = -inf  # unless the link has been rated worse for it
     timer: Timer = IDLE
 
 
@@ -87,7 +89,7 @@ class Watch:
     def driver_reported(self, link: Link) -> None:
         """Data may have been lost. Failures on an idle link are those of checks, and no news.
 
-        On a still mesh most are collisions, and a light flow can wait for a missing probe.
+        On a still mesh a cut is rare, and a light flow can wait for a missing probe.
         """
         node, watched = self._node, self._watched.get(link)
         if not (watched and node.now < watched.needed_until and node.policy.uses.driver_reports):
@@ -96,8 +98,9 @@ class Watch:
             if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
                 self.check_now(link)
             watched.frames_fail, watched.holds = True, False  # so it is no queue, and no pause
-        elif node.now >= watched.neighbour.heavy_until and not self._neighbours.queueing_s:
-            self._neighbours.note_lost_frame(watched.neighbour)
+        loaded = node.now < watched.neighbour.heavy_until or self._neighbours.queueing_s
+        if not loaded and watched.neighbour.measure.is_spared_collisions:
+            self._count_lost_frame(watched)
 
     def warn(self, neighbour: Neighbour) -> None:
         """Tell it that a link in use has worsened: the end that hears a RREQ chooses the path.
@@ -173,6 +176,15 @@ class Watch:
             alarm = LossAlarm(UNIT / neighbour.usual_etx)
             self._watched[neighbour.link] = _Watched(neighbour, alarm, PulseLease(self._node.now))
         return self._watched.get(neighbour.link)
+
+    def _count_lost_frame(self, watched: _Watched) -> None:
+        """A fade hides in the probes' long history, so a second lost frame doubles the cost."""
+        now, neighbour = self._node.now, watched.neighbour
+        if now < watched.frame_lost_at + LOST_FRAME_MEMORY_S:
+            watched.frame_lost_at = -inf
+            self._neighbours.degrade(neighbour, UNIT / neighbour.usual_etx / 2)
+        else:
+            watched.frame_lost_at = now
 
     def _silent_beats(self, ratio: float, pulsed: bool) -> int:
         most = MOST_SILENT_PULSES if pulsed else MOST_SILENT_PROBES

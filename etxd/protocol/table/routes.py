@@ -19,6 +19,8 @@ from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.extensions import Kept
 
 MISSED_ADVERTS = 2.5
+CLEARLY_DEARER = 1.15
+PROVEN_S = 3.0  # a route whose number is no older than this is taken to work
 
 
 @dataclass(slots=True, eq=False)
@@ -202,7 +204,8 @@ class RouteTable:
         self, offer: Offer, cost: int, route: Route, rival_cost: int, favoured: Link | None
     ) -> Verdict:
         if offer.sequence != route.sequence:
-            return Verdict.NEWER
+            stays = cost > CLEARLY_DEARER * rival_cost and self._outweighs_newer(route, offer)
+            return Verdict.NOT_BETTER if stays else Verdict.NEWER
         cost = self._metric.rank(cost, offer.hops)
         rival_cost = self._metric.rank(rival_cost, route.hops)
         if cost < rival_cost:
@@ -225,6 +228,19 @@ class RouteTable:
         ):
             return Verdict.UNFEASIBLE
         return verdict
+
+    def _outweighs_newer(self, route: Route, offer: Offer) -> bool:
+        """RFC 3561 §6.2 takes any newer number.
+
+        But a busy node issues many, and one may come only by a poor link. RREPs would then follow
+        that link, and move other routes onto it.
+        """
+        return (
+            self._node.policy.uses.clean_paths
+            and offer.link != route.link
+            and offer.issued_at < route.issued_at + PROVEN_S
+            and self._neighbours.is_poor(offer.link)
+        )
 
     def _confirm(self, route: Route, offer: Offer, verdict: Verdict, cost: int) -> None:
         """An offer with the route's own number was turned down."""

@@ -29,6 +29,23 @@ def test_what_a_flood_taught_serves_minutes_later():
     assert not any(mesh.tables.values()) and not mesh.messages()
 
 
+@pytest.mark.parametrize(("after_s", "way"), [(1, "S-A-D"), (4, "S-D")])
+def test_a_newer_number_by_a_poor_link_displaces_no_good_route_that_was_just_proven(after_s, way):
+    mesh = Mesh("S-D S-A A-D", loss={"S-D": 0.6}).warm(60)
+    mesh.send("S", "D", 1)
+    mesh.run(after_s)
+    reply = RouteReply(
+        destination=mesh.address["D"],
+        destination_sequence=mesh.stored("S", "D") + 1,
+        originator=mesh.address["S"],
+        lifetime_ms=10_000,
+        etx=0,
+        extensions=(Age(0),),
+    )
+    mesh.inject("S", "D", reply)
+    assert mesh.way("S", "D") == way
+
+
 def test_a_route_through_an_older_node_is_not_kept():
     mesh = Mesh(line("SAOBD"), each={"O": OLDER}).warm()
     mesh.send("S", "D", 1)

@@ -118,12 +118,12 @@ def test_destinations_whose_replies_were_lost_are_asked_for_again_at_once():
     mesh.run_until(lambda: mesh.route("S", "L3"), 0.1)
 
 
-def test_a_driver_that_reports_every_retry_costs_about_a_check_a_second():
+def test_a_driver_that_reports_every_retry_costs_a_check_every_few_seconds():
     mesh = moving(line("SAD"), "A")
     for _ in range(150):
         mesh.call("A", "link_failed", mesh.link("A", "D"))
         mesh.run(0.2)
-    assert 25 < len(mesh.messages(Check, "A")) < 40
+    assert 8 <= len([sent for sent in mesh.messages(Check, "A") if not sent.message.delivery]) <= 11
     assert not mesh.done((LinkSuspected, NeighbourLost))
 
 

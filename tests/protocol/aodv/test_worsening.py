@@ -1,19 +1,11 @@
 """A link that gets worse under a light flow on Wi-Fi, where no checks measure it."""
 
-from etxd.protocol.events import LinkDegraded
+from etxd.protocol.events import LinkDegraded, NeighbourLost
 from etxd.protocol.wire.messages import Probe, RouteError
 from tests.protocol.aodv.test_local import moving, on_radios, requests_of
 from tests.protocol.mesh import Mesh, line
 
 LINKS = f"{line('SABD')} {line('AXYB')} {line('DPQR')}"
-
-
-def lose_probes(mesh, of_three):
-    mesh.drop = lambda sent: (
-        sent.sender in "AB"
-        and isinstance(sent.message, Probe)
-        and sent.message.probe_id % 3 < of_three
-    )
 
 
 def light_flow(links=LINKS):
@@ -22,40 +14,56 @@ def light_flow(links=LINKS):
     return mesh.warm(50)
 
 
-def fading():
-    """A-B has long lost one probe in three. Two in three are too few to tell from chance."""
-    mesh = light_flow(f"{line('SABD')} {line('DPQR')}")
-    lose_probes(mesh, 1)
-    mesh.warm(70)
-    lose_probes(mesh, 2)
-    mesh.warm(10)
-    assert mesh.neighbour("A", "B").etx < 4
-    return mesh
-
-
-def test_a_lost_frame_shows_both_ends_a_slow_fade():
-    mesh = fading()
-    mesh.call("A", "link_failed", mesh.link("A", "B"))
+def lose_frames(mesh, count, gap_s=1):
+    for _ in range(count):
+        mesh.run(gap_s)
+        mesh.call("A", "link_failed", mesh.link("A", "B"))
     mesh.run(0.1)
-    assert mesh.neighbour("A", "B").etx > 6
-    assert mesh.neighbour("B", "A").etx > 6
+
+
+def test_a_second_lost_frame_raises_the_cost_at_both_ends():
+    mesh = light_flow()
+    lose_frames(mesh, 1)
+    assert not mesh.done(LinkDegraded)
+    lose_frames(mesh, 1)
+    assert mesh.neighbour("A", "B").etx >= 2
+    assert mesh.neighbour("B", "A").etx >= 2
     assert len(mesh.done(LinkDegraded)) == 2
 
 
+def test_a_link_that_loses_frames_is_left_although_its_probes_pass():
+    mesh = light_flow()
+    lose_frames(mesh, 2)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-X-Y-B-D", 0.5)
+    assert not mesh.done(NeighbourLost)
+
+
+def test_its_cost_comes_back_when_the_losses_stop():
+    mesh = light_flow()
+    lose_frames(mesh, 2)
+    mesh.run_until(lambda: mesh.neighbour("A", "B").etx < 1.2, 60)
+
+
 def test_a_way_round_it_is_sought_only_nearby():
-    mesh = fading()
-    mesh.call("A", "link_failed", mesh.link("A", "B"))
+    mesh = light_flow(f"{line('SABD')} {line('DPQR')}")
+    lose_frames(mesh, 2)
     mesh.run(1)
     assert {sent.sender for sent in requests_of(mesh, "A")} <= set("SABD")
     assert requests_of(mesh, "A")
     assert not mesh.messages(RouteError)
 
 
-def test_a_frame_lost_on_a_link_whose_probes_pass_is_a_collision():
+def test_frames_that_are_lost_far_apart_change_nothing():
     mesh = light_flow()
-    for _ in range(10):
-        mesh.call("A", "link_failed", mesh.link("A", "B"))
-        mesh.run(1)
+    lose_frames(mesh, 4, gap_s=11)
+    assert not mesh.done(LinkDegraded)
+
+
+def test_frames_are_lost_to_collisions_if_the_neighbour_misses_everyone_s_probes():
+    mesh = light_flow()
+    mesh.drop = lambda sent: isinstance(sent.message, Probe) and sent.message.probe_id % 8 == 0
+    mesh.warm(10)
+    lose_frames(mesh, 10)
     assert not mesh.done(LinkDegraded)
     assert not requests_of(mesh, "A")
 
