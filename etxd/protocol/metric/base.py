@@ -10,7 +10,9 @@ from etxd.protocol.numbers import INFINITY, LARGEST_COST, UNIT
 from etxd.protocol.wire.extensions import Extension
 from etxd.protocol.wire.messages import Message, RouteReply, RouteRequest
 
-RETRY_SURCHARGE = 0.25  # of a transmission, for each expected retransmission
+# Of a transmission, for each expected retransmission. Where the link layer makes none, a lost
+# frame is a lost packet, which its source must send again over the whole path.
+RETRY_SURCHARGE, LOSS_SURCHARGE = 0.25, 1.0
 
 
 class Metric:
@@ -76,7 +78,9 @@ class Etx(Metric):
         """Near a tie the cleaner links win: a retry waits longer, and a frame has only so many."""
         if cost == INFINITY or not self._node.policy.uses.clean_paths:
             return cost
-        return cost + round(RETRY_SURCHARGE * max(cost - hops * UNIT, 0))
+        retried = any(each.retries for each in self._node.interfaces.values())
+        surcharge = RETRY_SURCHARGE if retried else LOSS_SURCHARGE
+        return cost + round(surcharge * max(cost - hops * UNIT, 0))
 
     def _measured_cost(self, neighbour: Neighbour, destination: Address) -> int:
         return neighbour.etx

@@ -13,6 +13,7 @@ from etxd.protocol.events import (
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.wire.extensions import Age
 from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteReply, RouteRequest
+from tests.protocol.aodv.test_local import on_radios
 from tests.protocol.mesh import Mesh, line
 
 BYPASS = "S-A A-B B-D A-X X-Y Y-B"
@@ -206,12 +207,20 @@ def test_a_long_flow_checks_its_clean_links_seldom():
 
 
 @pytest.mark.parametrize(
-    ("lossy_etx", "behaviour", "by"),
-    [(1.9, "default", "C"), (1.7, "default", "B"), (1.9, "paper", "B")],
+    ("lossy_etx", "retried", "behaviour", "by"),
+    [
+        (1.9, True, "default", "C"),
+        (1.7, True, "default", "B"),
+        (1.6, False, "default", "C"),
+        (1.4, False, "default", "B"),
+        (1.9, False, "paper", "B"),
+    ],
 )
-def test_near_a_tie_the_path_that_loses_fewer_frames_wins(lossy_etx, behaviour, by):
+def test_near_a_tie_the_path_that_loses_fewer_frames_wins(lossy_etx, retried, behaviour, by):
     """B offers one lossy link, and C two clean ones."""
     mesh = Mesh("A-B A-C", behaviour=behaviour).warm()
+    if retried:
+        on_radios(mesh)
     for sender, hops, etx in (("B", 1, lossy_etx), ("C", 2, 2), ("B", 1, lossy_etx)):
         reply = RouteReply(
             hop_count=hops,
