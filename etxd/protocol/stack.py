@@ -83,6 +83,7 @@ class Stack:
         )
         self.watch = Watch(node, outbox, neighbours, Pulses(node, outbox, probes))
 
+        self.inbox.probe_shed.connect(neighbours.pass_over_probe)
         neighbours.found_worse.connect(self.watch.warn)
         verifier.peer_verified.connect(lambda link: probes.probe_early(link.interface))
         self.acks.answered.connect(neighbours.record_round_trip)

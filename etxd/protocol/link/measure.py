@@ -33,19 +33,22 @@ class LinkMeasure:
         self._fresh = 0  # how much of the window follows the last clear change
         self._wide_ids = False
         self._overdue = 0  # probes counted as lost since the last one heard
+        self._passed_over = False  # the last probe that came was not read
         self._unreported = 0
         self._unreported_limit = 0
 
     def record_probe(self, now: float, probe_id: int, reported: int) -> None:
+        if self._passed_over:  # the losses before it are unknown, so it would flatter the link
+            self.pass_over(now)
+            self._last_id, self._passed_over = probe_id, False
+            return
         steps = self._steps_to(probe_id, now)
         if steps == 0:
             return
         lost = steps - 1 - self._overdue
         for _ in range(min(lost, HISTORY)):
             self._record_slot(0)
-        if lost < 0:  # its daemon stood still
-            self.window = deque(list(self.window)[:lost], maxlen=PROBE_WINDOW)
-            self.reverse.retract(-lost)
+        self._retract(-lost)  # its daemon may have stood still
         self._record_slot(1)
         self._last_id, self._overdue, self.probed_at = probe_id, 0, now
         self.stopped = False
@@ -66,6 +69,12 @@ class LinkMeasure:
     def skip(self, seconds: float) -> None:
         """Probes missed in that time say nothing of the link."""
         self.probed_at, self._last_id = self.probed_at + seconds, None
+
+    def pass_over(self, arrived_at: float) -> None:
+        """A probe came but was not read: neither it nor the gap before it is counted."""
+        self._retract(self._overdue)
+        self.probed_at, self._overdue = max(self.probed_at, arrived_at), 0
+        self._passed_over = True
 
     def restore(
         self, interval_s: float, reported: int, window: list[int], history: list[tuple[float, int]]
@@ -117,6 +126,12 @@ class LinkMeasure:
         """At the neighbour, where they would spoil other nodes' probes too."""
         clear = sum(count >= PROBE_WINDOW for count in self.counts.values())
         return clear >= min(CLEAR_LINKS, len(self.counts) - 1)
+
+    def _retract(self, probes: int) -> None:
+        """The last few were counted as lost too soon."""
+        if probes > 0:
+            self.window = deque(list(self.window)[:-probes], maxlen=PROBE_WINDOW)
+            self.reverse.retract(probes)
 
     def _record_slot(self, heard: int) -> None:
         self.window.append(heard)

@@ -193,6 +193,13 @@ class Neighbours:
             neighbour.heard_at += stalled_s
             neighbour.measure.skip(stalled_s)
 
+    def pass_over_probe(self, link: Link) -> None:
+        """It came, but this node had no time to read it."""
+        if neighbour := self._table.get(link):
+            arrived_at = self._node.now - self._node.waited_s
+            neighbour.heard_at = max(neighbour.heard_at, arrived_at)
+            neighbour.measure.pass_over(arrived_at)
+
     def record_round_trip(self, link: Link, sent_at: float) -> None:
         now, neighbour = self._node.now, self._table.get(link)
         if neighbour:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from etxd.protocol.addresses import Address, Link, format_address, is_unicast
 from etxd.protocol.events import DuplicateAddress, Fault, OtherMetricHeard
 from etxd.protocol.node import LocalNode
+from etxd.protocol.signals import Signal
 from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.transport.signer import Signer
@@ -19,6 +20,9 @@ from etxd.protocol.wire.messages import (
 )
 
 MAX_WAIT_S = 1.0  # in the socket. A shorter wait is added to the age of what the message offers
+# Probes are most of the work, so an overloaded node sheds them first, and reads RREQs in time.
+MAX_PROBE_WAIT_S = 0.4
+PROBE_PREFIX = bytes([Probe.TYPE])
 NEW_NEIGHBOUR_RATE = 20.0  # a second on each interface
 NEW_NEIGHBOUR_BURST_S = 10.0
 
@@ -37,6 +41,7 @@ class Inbox:
         self._verifier = verifier
         self._outbox = outbox
         self._is_neighbour = is_neighbour
+        self.probe_shed: Signal[[Link]] = Signal()
 
     def screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
         """The message in a datagram, if it is for the layers above."""
@@ -45,15 +50,21 @@ class Inbox:
             return None
         if link.address in node.addresses and data in self._outbox.own_broadcasts:
             return None
-        if node.waited_s > MAX_WAIT_S:
+        may_shed = node.policy.uses.long_memory and data.startswith(PROBE_PREFIX)
+        if node.waited_s > (MAX_PROBE_WAIT_S if may_shed else MAX_WAIT_S):
             node.drop(link.address, Fault.STALE)
+            if may_shed and self._is_authentic(data, link, destination):
+                self.probe_shed(link)
             return None
         message = self._screen(data, link, destination)
         return None if isinstance(message, Challenge) else message
 
+    def _is_authentic(self, data: bytes, link: Link, destination: Address) -> bool:
+        return not self._signer.keys or self._signer.is_signed(data, link.address, destination)
+
     def _screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
         node = self._node
-        if self._signer.keys and not self._signer.is_signed(data, link.address, destination):
+        if not self._is_authentic(data, link, destination):
             node.drop(link.address, Fault.UNAUTHENTICATED)
             return None
         try:
