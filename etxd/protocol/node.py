@@ -34,6 +34,7 @@ class LocalNode:
         self.addresses: frozenset[Address] = frozenset()
         self.address: Address | None = None  # the one that this node's RREQs name
         self.cost_factors: dict[str, float] = {}  # by interface, where it is not 1
+        self.has_retries = False  # the link layer of some interface repeats lost frames
         self.waited_s = 0.0  # how long the datagram in hand waited in this host
         self._lag = (0.0, now)
         self.actions: list[Action] = []
@@ -132,6 +133,7 @@ class LocalNode:
         self._broadcasts = frozenset(i.broadcast for i in interfaces if i.broadcast != i.address)
         self.address = next((i.address for i in interfaces if self.in_mesh(i.address)), None)
         self.cost_factors = _cost_factors(interfaces)
+        self.has_retries = any(each.retries for each in interfaces)
         return kept
 
     # Refusals

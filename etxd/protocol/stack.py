@@ -122,7 +122,9 @@ class Stack:
         self.queue = queue = RreqQueue(node, features, routes, own, flooding)
         self.discoveries = discoveries = Discoveries(node, neighbours, features, routes, queue)
         self.rrep = rrep = RrepHandler(node, unicast, watch, routes, own, offers, adverts, flooding)
-        self.rreq = RreqHandler(node, neighbours, routes, own, offers, flooding, queue, rrep)
+        self.rreq = RreqHandler(
+            node, neighbours, metric, routes, own, offers, flooding, queue, rrep
+        )
         self.renewals: Renewals = Renewals(
             node, neighbours, metric, routes, own, rerr, queue, discoveries
         )
@@ -139,7 +141,6 @@ class Stack:
         routes.taken.connect(
             self.traffic.route_was_taken, repair.route_was_taken, discoveries.found
         )
-        routes.starved.connect(renewals.seek_better_route)
         queue.sent.connect(demand.request_sent)
         self.rreq.handled.connect(renewals.request_handled, demand.request_handled)
         discoveries.failed.connect(repair.discovery_failed)

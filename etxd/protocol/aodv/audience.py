@@ -7,6 +7,7 @@ from etxd.protocol.link.state import LinkState
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT
+from etxd.protocol.table.adverts import Advert
 from etxd.protocol.wire.extensions import Renewal
 
 LEAST_GAIN = 0.02  # a smaller improvement is not worth another broadcast
@@ -34,7 +35,7 @@ class Audience:
     def least_gain(self) -> float:
         return MOVING_GAIN if self._neighbours.moving else LEAST_GAIN
 
-    def of(self, entry: RreqEntry, own_cost: int, copies_sent: int) -> list[Neighbour]:
+    def of(self, entry: RreqEntry, own: Advert, copies_sent: int) -> list[Neighbour]:
         """Those who may have no better way back, and may have missed the copies so far."""
         request, metric, waiting = entry.request, self._metric, []
         to_beat = entry.to_beat
@@ -48,14 +49,15 @@ class Audience:
             link = neighbour.link
             if neighbour.state is not LinkState.UP or link.address == request.originator:
                 continue
-            cost = own_cost + metric.link_cost(neighbour, request.originator)
+            cost = own.cost + metric.link_cost(neighbour, request.originator)
+            rank = metric.rank(cost, own.hops + 1)
             least_rest = 0 if link.address == request.destination else metric.LEAST_LINK_COST
             if (
                 cost + least_rest <= to_beat
-                and cost < entry.heard.get(link, INFINITY) * (1 - gain)
+                and rank < entry.heard.get(link, INFINITY) * (1 - gain)
                 and may_have_missed(neighbour, copies_sent)
                 and not (
-                    prunes and self._is_served(neighbour, entry, cost / (1 - gain), least_risk)
+                    prunes and self._is_served(neighbour, entry, rank / (1 - gain), least_risk)
                 )
                 and not (prunes and not entry.is_retry and self._has_better_way(neighbour))
             ):
@@ -79,16 +81,16 @@ class Audience:
         return False
 
     def _is_served(
-        self, neighbour: Neighbour, entry: RreqEntry, cost: float, least_risk: float
+        self, neighbour: Neighbour, entry: RreqEntry, rank: float, least_risk: float
     ) -> bool:
         """Whether it has very likely heard as good a way back from others that this node heard."""
         heard_by_it, link, missed = neighbour.measure.counts, neighbour.link, 1.0
-        for other, other_cost in entry.heard.items():
+        for other, other_rank in entry.heard.items():
             there = heard_by_it.get(other.address)
             sender = self._neighbours.get(other) if there else None
             back = sender.measure.counts.get(link.address) if sender else None
             if there and back and other.interface == link.interface:
-                etx = UNIT * PROBE_WINDOW**2 / (there * back)
-                if other_cost + etx <= cost:
+                etx = round(UNIT * PROBE_WINDOW**2 / (there * back))
+                if other_rank + self._metric.rank(etx, 1) <= rank:
                     missed *= max(1 - there / PROBE_WINDOW, least_risk)
         return missed < MISS_RISK / 2

@@ -10,7 +10,7 @@ from math import ceil, inf
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.entries import RreqEntry
-from etxd.protocol.aodv.flooding import ASKERS, SHARING_S
+from etxd.protocol.aodv.flooding import ASKERS
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.aodv.renewal import BACKOFF, FIRST_RENEWAL_S, JITTER, LASTING_REPORTS
 from etxd.protocol.aodv.rrep import RrepHandler
@@ -24,7 +24,6 @@ from etxd.protocol.timers import IDLE
 MANY_PEERS = 3
 MAX_PEERS, PEER_MEMORY_S = 4096, 60.0
 LEAST_GAP_S = 0.5
-POLLED_WAIT_S = (0.3, 2.0)  # or all that one RREQ names would flood at once, ahead of its RREPs
 ASKED_PERIOD_S = 3  # until reports of traffic show whether the demand lasts
 MOVED_WAIT_S, MOVED_GAP_S = (2.0, 4.0), 8.0  # new links need a few probes to earn their cost
 WAY_BACK_WAIT_S = (0.3, 1.5)  # for the flood to settle, and to spread the RREPs
@@ -90,15 +89,12 @@ class Demand:
             return
         repairs_many = entry.targets and self._peers  # this node's traffic was already flowing
         if entry.own_destination and entry.attempt and entry.attempt.number and not repairs_many:
-            # A peer asks again when its route breaks, which is no sign of demand.
-            memory_s = 2 * SHARING_S if originator in self._peers else PEER_MEMORY_S
-            recent = {a: at for a, at in self._askers.items() if node.now < at + memory_s}
+            recent = {a: at for a, at in self._askers.items() if node.now < at + PEER_MEMORY_S}
             self._askers = recent | {originator: node.now} if len(recent) < ASKERS else recent
             if len(self._askers) >= ASKERS:
                 self._asked_at = node.now
                 self._own.period_s = self._own.period_s or ASKED_PERIOD_S
-                spread_s = node.random.uniform(*POLLED_WAIT_S) if entry.targets else 0.0
-                self._advertise_in(max(self._flooded_at + LEAST_GAP_S - node.now, spread_s))
+                self._advertise_in(self._flooded_at + LEAST_GAP_S - node.now)
         peer = self._peers.get(originator) if entry.is_advert else None
         if peer and node.now < peer.received_at + IN_USE_S:
             delay_s = node.random.uniform(*WAY_BACK_WAIT_S)

@@ -21,12 +21,11 @@ class RreqEntry:
     targets: tuple[Target, ...]  # beyond the RREQ's own destination
     own_destination: Address | None = None  # of this node, if it is a destination
     ttl: int = 0  # for the copies that leave here
-    heard: dict[Link, int] = field(default_factory=dict)  # each neighbour's cost to the originator
+    heard: dict[Link, int] = field(default_factory=dict)  # each neighbour's rank to the originator
     favoured: Link | None = None  # where the path in use comes from
     on_path: bool = False
     handled: bool = False
     passes: int = 0
-    passed_cost: int = INFINITY  # in the last broadcast
     routed_cost: int = INFINITY  # in the last copies along routes
     replies: int = 0
     timer: Timer = IDLE

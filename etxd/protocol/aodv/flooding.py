@@ -15,7 +15,7 @@ from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.node import LEAST_LAG_S, LocalNode
 from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
-from etxd.protocol.policy import REPAIR_GRACE_S
+from etxd.protocol.policy import AGE_TOLERANCE_S, REPAIR_GRACE_S
 from etxd.protocol.table.adverts import Advert, Adverts
 from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.timers import Timer
@@ -28,13 +28,13 @@ PLAIN_JITTER_S = 0.010  # neighbours that rebroadcast together would collide
 JITTER_PER_NEIGHBOUR_S = 0.00075
 # For each expected retransmission, so that the best copy comes first.
 DELAY_PER_RETRY_S, MOST_DELAY_S = 0.006, 0.1
-# No packet waits for a renewal, so it can go slowly enough for costs alone to set the order.
-RENEWAL_DELAY_PER_ETX_S, MOST_RENEWAL_DELAY_S = 0.02, 0.25
 # On overloaded processors copies come in any order. A better one waits for those still to come.
 PASS_LAGS = 10
 MAX_COPIES = 3  # of one broadcast, which no link layer repeats
-MAX_RENEWAL_COPIES = 2  # what one renewal misses, the next may find
 MAX_LOCAL_PASSES = 2
+# A flood's age counts its hold, and a queued copy's does not count the queue. After a longer hold
+# the flood would seem to be from before a restart, and be refused.
+MOST_HOLD_S = 0.6 * AGE_TOLERANCE_S
 SINGLE_COPY_TRIES = 2
 COPY_GAP_S = 0.025
 ASKERS = 2  # a destination that so many ask for advertises itself, which answers all the rest
@@ -88,7 +88,8 @@ class Flooding:
         self._send_along_routes(entry)
         if entry.renewal and (lag_s := self._neighbours.queueing_s):
             # Or the flood would overtake the copy that waits behind the flow's own packets.
-            entry.timer = self._node.after(lag_s, lambda: self._broadcast(entry, copy=0))
+            hold_s = min(lag_s, MOST_HOLD_S)
+            entry.timer = self._node.after(hold_s, lambda: self._broadcast(entry, copy=0))
         else:
             self._broadcast(entry, copy=0)
 
@@ -135,10 +136,7 @@ class Flooding:
         node, neighbour = self._node, self._neighbours.get(link)
         if not node.policy.uses.ordered_floods or neighbour is None:
             return node.random.uniform(0, PLAIN_JITTER_S)
-        if entry.renewal:
-            delay_s = min(RENEWAL_DELAY_PER_ETX_S * neighbour.etx / UNIT, MOST_RENEWAL_DELAY_S)
-        else:
-            delay_s = min(DELAY_PER_RETRY_S * (neighbour.etx / UNIT - 1), MOST_DELAY_S)
+        delay_s = min(DELAY_PER_RETRY_S * (neighbour.etx / UNIT - 1), MOST_DELAY_S)
         jitter_s = JITTER_PER_NEIGHBOUR_S * max(len(neighbour.measure.counts), 4)
         return delay_s + node.random.uniform(0, jitter_s)
 
@@ -193,20 +191,13 @@ class Flooding:
         if self._node.policy.uses.ordered_floods:
             if advert.cost < entry.routed_cost * (1 - self._audience.least_gain):
                 self._send_along_routes(entry)
-            if (
-                copy == 0
-                and advert.cost > entry.passed_cost * (1 - self._audience.least_gain)
-                and entry.passes
-            ):
-                copy = 1  # no gain: count it as a repeat, for neighbours that missed the last
-            audience = self._audience.of(entry, advert.cost, copy)
+            audience = self._audience.of(entry, advert, copy)
             if not audience:
                 return
             wanted = {neighbour.link.interface for neighbour in audience}
             names = [name for name in self._node.interfaces if name in wanted]
             self._plan_next_copy(entry, audience, copy + 1)
         entry.passes += copy == 0
-        entry.passed_cost = advert.cost
         self._outbox.broadcast(self._copy(entry, advert, on_path=False), names, entry.ttl)
 
     def _plan_next_copy(self, entry: RreqEntry, audience: list[Neighbour], copy: int) -> None:
@@ -217,7 +208,7 @@ class Flooding:
             doubtful = [each for each in doubtful if not self._neighbours.is_retried(each)]
         if not doubtful or self._neighbours.queueing_s or node.lag_s > LEAST_LAG_S / 2:
             return
-        if copy < (MAX_RENEWAL_COPIES if entry.renewal else MAX_COPIES):
+        if copy < MAX_COPIES:
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)
             entry.timer = node.after(delay_s, lambda: self._broadcast(entry, copy))
 

@@ -32,7 +32,6 @@ MAX_RENEWALS, RENEWAL_MEMORY_S = 4096, 10.0
 class _Schedule:
     due: float
     interval_s: float = FIRST_RENEWAL_S
-    last_sequence: int | None = None  # when the last one left; a RREP changes it
     best_cost: int = INFINITY
     best_cost_at: float = 0.0
 
@@ -80,11 +79,6 @@ class Renewals:
         if due and node.buckets.allow("renewal", node.now, RENEWAL_RATE, 1 / RENEWAL_RATE):
             self._renew(route, renewal)
 
-    def restart(self, route: Route) -> None:
-        """The route is about to change, and the first one found may not be the best."""
-        renewal = self._renewal_of(route)
-        renewal.due, renewal.interval_s = self._node.now + FIRST_RENEWAL_S, FIRST_RENEWAL_S
-
     def route_was_repaired(self, route: Route, cost_before: int) -> None:
         """RFC 3561 §6.12: if a repair made the route worse, its sources may do better."""
         # Unless a self-advert will update them, or movement will soon undo what they find.
@@ -112,18 +106,6 @@ class Renewals:
             if self._node.now < route.used_until:
                 self.ask_sources(route)
 
-    def seek_better_route(self, route: Route) -> None:
-        """The route's first link has got worse, or a better way is in sight.
-
-        Movement worsens links too often for floods, and so do collisions on a lightly used radio.
-        """
-        nearby = self._neighbours.moving or self._is_light_radio(route.link)
-        local = self._discoveries.local_try(route) if nearby else []
-        if not local:
-            self.ask_sources(route)
-        elif self._may_seek(route):
-            self._ask(route, ttl=local[0].ttl)
-
     def ask_sources(self, route: Route) -> None:
         """Have the route's sources search the whole mesh again."""
         node = self._node
@@ -135,8 +117,21 @@ class Renewals:
             self._rerr.report([route], no_delete=True)
         if node.policy.uses.renewals and (for_all or node.now < route.sent_until):
             self._ask(route)
-            self.restart(route)
-            self._renewal_of(route).due += (BACKOFF - 1) * FIRST_RENEWAL_S
+            # The first route found may not be the best.
+            renewal = self._renewal_of(route)
+            renewal.due, renewal.interval_s = node.now + BACKOFF * FIRST_RENEWAL_S, FIRST_RENEWAL_S
+
+    def _seek_better_route(self, route: Route) -> None:
+        """The route's first link has got worse.
+
+        Movement worsens links too often for floods, and so do collisions on a lightly used radio.
+        """
+        nearby = self._neighbours.moving or self._is_light_radio(route.link)
+        local = self._discoveries.local_try(route) if nearby else []
+        if not local:
+            self.ask_sources(route)
+        elif self._may_seek(route):
+            self._ask(route, ttl=local[0].ttl)
 
     def _is_light_radio(self, link: Link) -> bool:
         neighbour = self._neighbours.get(link)
@@ -149,11 +144,10 @@ class Renewals:
         return node.buckets.allow(("seek", route.destination), node.now, URGENT_RATE, 0.5)
 
     def _check_cost(self, route: Route) -> None:
-        cost, neighbour = self._worsened_cost(route), self._neighbours.get(route.link)
-        congested = neighbour and neighbour.round_trip.is_congested(self._node.now)
-        if cost and cost < INFINITY and not congested:
+        cost = self._worsened_cost(route)
+        if cost and cost < INFINITY:
             route.link_cost = cost
-            self.seek_better_route(route)
+            self._seek_better_route(route)
 
     def _worsened_cost(self, route: Route) -> int | None:
         """Of the route's first link, if that has worsened since the route was taken."""
@@ -172,17 +166,14 @@ class Renewals:
         """Flood only as far as a clearly cheaper path could go, unless the cost is in doubt."""
         node, routes = self._node, self._routes
         cost, most_s = routes.cost(route), node.policy.settings.renewal_interval
-        if renewal.last_sequence == route.sequence or cost == INFINITY:
+        if cost == INFINITY:
             self._ask(route)
         else:
             self._ask(route, cost - round(routes.margin(cost, routes.etx(route), route.hops) / 2))
         if cost < renewal.best_cost or node.now > renewal.best_cost_at + DETOUR_MEMORY_S:
             renewal.best_cost, renewal.best_cost_at = cost, node.now
-        if self._neighbours.queueing_s:
-            renewal.interval_s = most_s
-        elif cost > DETOUR * renewal.best_cost:
+        if cost > DETOUR * renewal.best_cost:
             most_s /= BACKOFF
-        renewal.last_sequence = route.sequence
         renewal.interval_s = min(BACKOFF * renewal.interval_s, most_s)
         renewal.due = node.now + renewal.interval_s * node.random.uniform(1 - JITTER, 1) - 0.5
 

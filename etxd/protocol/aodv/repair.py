@@ -1,7 +1,5 @@
 """What a node does when a route fails: RFC 3561 §6.11's three cases, and local repair (§6.12)."""
 
-from collections.abc import Iterable
-
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.aodv.renewal import Renewals
@@ -40,7 +38,6 @@ class Repair:
         lost = self._routes.through(link)
         for route in lost:
             self._routes.invalidate(route, cause)
-        self._rediscover(lost)
         for route in lost:
             if self._node.now < route.used_until:
                 self._repair(route.destination)
@@ -74,7 +71,6 @@ class Repair:
                 self._routes.invalidate(route, Cause.ROUTE_ERROR, sequence)
                 lost.append(route)
         self._rerr.report(lost)
-        self._rediscover(lost)
 
     def addresses_changed(self) -> None:
         """A destination may have become this node's own address, or have left the mesh."""
@@ -132,15 +128,6 @@ class Repair:
         for destination, local in failed.items():
             if local and destination not in reported and not self._routes.valid(destination):
                 self._rerr.report_no_route(destination)
-
-    def _rediscover(self, lost: Iterable[Route]) -> None:
-        """Search at once for lost routes that this node's own traffic will need."""
-        node = self._node
-        for route in lost:
-            if node.policy.uses.renewals and node.now < route.sent_until:
-                ipv6 = node.now < route.ipv6_until
-                self._discoveries.start(route.destination, Purpose.TRAFFIC, ipv6=ipv6)
-                self._renewals.restart(route)
 
     def _repair(self, destination: Address, ipv6: bool = False) -> bool:
         """RFC 3561 §6.12. False unless a local repair begins."""

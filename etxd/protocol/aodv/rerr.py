@@ -41,7 +41,7 @@ class RerrSender:
     def report(self, routes: Iterable[Route], *, no_delete: bool = False) -> set[Address]:
         """Cases (i) and (iii): tell these routes' users. Returns the destinations told of."""
         node = self._node
-        unreachable, links, to_all = [], set[Link](), False
+        unreachable, links = [], set[Link]()
         for route in routes:
             in_use = node.now < route.used_until + REPAIR_GRACE_S
             # The users of a kept route are told only if they use it: a later packet gets a repair.
@@ -49,22 +49,14 @@ class RerrSender:
             if in_use:  # a route learned from a flood has no precursors
                 users.update(self._watch.users())
             users = {link for link in users if link != route.link and self._neighbours.get(link)}
-            unknown_users = (
-                not users
-                and node.policy.uses.watch
-                and node.now < route.relayed_until + REPAIR_GRACE_S
-            )
-            if users or unknown_users:
+            if users:
                 unreachable.append((route.destination, route.sequence))
                 links |= users
-                to_all |= unknown_users
             if not no_delete:
                 route.precursors = frozenset()
         for start in range(0, len(unreachable), MAX_DESTINATIONS):
             part = tuple(unreachable[start : start + MAX_DESTINATIONS])
-            self._send(
-                RouteError(no_delete=no_delete, unreachable=part), [] if to_all else sorted(links)
-            )
+            self._send(RouteError(no_delete=no_delete, unreachable=part), sorted(links))
         return {destination for destination, _ in unreachable}
 
     def report_no_route(self, destination: Address) -> None:

@@ -140,7 +140,7 @@ class RrepHandler:
         if entry.replies >= MAX_PASSES:
             return True
         reverse = self._routes.valid(request.originator)
-        if own and reverse and not entry.on_path and self._routes.cost(reverse) > entry.to_beat:
+        if own and reverse and not entry.on_path and self._routes.cost(reverse) >= entry.to_beat:
             return True  # the RREP's new number would move the flow to a worse path
         destination = own or request.destination
         link = self.send(destination, request.originator)

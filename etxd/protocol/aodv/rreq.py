@@ -6,6 +6,7 @@ from etxd.protocol.aodv.queue import RreqQueue
 from etxd.protocol.aodv.rrep import RrepHandler
 from etxd.protocol.events import DuplicateAddress, Fault, Verdict
 from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, lead
 from etxd.protocol.signals import Signal
@@ -23,6 +24,7 @@ class RreqHandler:
         self,
         node: LocalNode,
         neighbours: Neighbours,
+        metric: Metric,
         routes: RouteTable,
         own: OwnSequence,
         offers: Offers,
@@ -32,6 +34,7 @@ class RreqHandler:
     ) -> None:
         self._node = node
         self._neighbours = neighbours
+        self._metric = metric
         self._routes = routes
         self._own = own
         self._offers = offers
@@ -52,7 +55,7 @@ class RreqHandler:
             return
         offer, entry = self._offers.in_request(request, neighbour), self._flooding.get(request)
         if entry:  # even a copy that is discarded shows who needs no rebroadcast
-            entry.heard[offer.link] = min(entry.heard.get(offer.link, INFINITY), offer.advertised)
+            self._note_heard(entry, offer)
         if refusal := self._refusal(request, neighbour, entry):
             self._routes.report(offer, "request", refusal)
             return
@@ -127,7 +130,7 @@ class RreqHandler:
         if not node.allow_new_route(offer.link, active=active):
             return None
         entry = self._flooding.open(request)
-        entry.heard[offer.link] = offer.advertised
+        self._note_heard(entry, offer)
         if reverse and reverse.valid and active and node.policy.uses.ordered_floods:
             entry.favoured = reverse.link
         if request.destination in node.addresses:
@@ -137,6 +140,10 @@ class RreqHandler:
                 entry.own_destination = target.address
                 self._own.raise_to(target.sequence or self._own.sequence)
         return entry
+
+    def _note_heard(self, entry: RreqEntry, offer: Offer) -> None:
+        rank = self._metric.rank(offer.advertised, offer.hops - 1)
+        entry.heard[offer.link] = min(entry.heard.get(offer.link, INFINITY), rank)
 
     def _must_wait(self, entry: RreqEntry, offer: Offer) -> bool:
         """A newer number displaces any route, so let a better path bring that number first."""

@@ -9,7 +9,6 @@ SILENCE_EVIDENCE = 2.4  # as much as one lost check on a clean link
 BEST_DELIVERY = 0.95
 LEAST_DELIVERY = 0.005
 MEMORY_CHECKS = 100
-BATCH_CHECKS = 30
 RUN_WEIGHT = 2.8  # a full queue drops a run together, so one counts for this many mean runs at most
 
 
@@ -19,7 +18,6 @@ class LossAlarm:
     evidence: float = 0.0
     answered: int = 0  # since the evidence was last zero
     lost: int = 0
-    batch: tuple[int, int] = (0, 0)  # checks answered and sent, while the link is fading
 
     @property
     def needs_more_checks(self) -> bool:
@@ -29,12 +27,6 @@ class LossAlarm:
     def note_silence(self) -> None:
         """A broadcast was lost on a link that seldom loses one."""
         self.evidence = max(self.evidence, SILENCE_EVIDENCE)
-
-    def follow(self, lost: int) -> float | None:
-        """A slow fade would hide from the test, so measure outright: the delivery of each batch."""
-        answered, sent = self.batch[0] + 1, self.batch[1] + 1 + lost
-        self.batch = (answered, sent) if sent < BATCH_CHECKS else (0, 0)
-        return None if sent < BATCH_CHECKS else answered / sent
 
     def record(self, lost: int, probed_delivery: float) -> float | None:
         """Count one answer after `lost` misses. Return the new delivery if the alarm sounds."""

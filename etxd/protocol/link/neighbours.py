@@ -26,7 +26,6 @@ FORGET_AFTER_PROBES = 45
 LAST_RESORT_ETX = 100 * UNIT  # of a link that passes unicast while its probes are drowned
 WORSE = 1.5  # a link this much dearer than it lately was has worsened
 USUAL_GAIN = 0.05  # for each review, so `usual_etx` covers about ten seconds
-MOST_RETRIES = 7  # 802.11's short retry limit
 ROUND_TRIP_LAGS = 3  # at each end, and to spare
 MOST_TREND = 2.0
 GOOD_ETX, ARRIVED_ETX, FADED_ETX = 1.2 * UNIT, 3 * UNIT, 3 * UNIT
@@ -52,7 +51,7 @@ class Neighbour:
     arriving: bool = False  # it has come into range, and its link has yet to prove good
     was_good: bool = False
     least_etx: int = 0  # after a worsening, until probes have caught up
-    worsened_at: float = -inf
+    least_until: float = -inf
     watched: bool = False  # traffic depends on it, so checks decide whether it works
     heavy_until: float = -inf  # and much of it, in either direction
     boot_id: int | None = None
@@ -184,9 +183,6 @@ class Neighbours:
         """Among moving nodes, costs vary too much to send traffic elsewhere for less."""
         return cost > before * (MOVING_WORSE if self.moving and neighbour.watched else WORSE)
 
-    def has_lately_worsened(self, neighbour: Neighbour) -> bool:
-        return self._node.now < neighbour.worsened_at + PROBE_WINDOW * neighbour.measure.interval_s
-
     def excuse_silence(self, stalled_s: float) -> None:
         """This node heard nothing for so long, through no fault of its links."""
         for neighbour in self._table.values():
@@ -229,12 +225,7 @@ class Neighbours:
         if not self._node.policy.uses.long_memory:
             neighbour.etx = neighbour.usual_etx = etx
             return
-        # A flow that fills a link also collides with its probes, and would chase itself off.
         now = self._node.now
-        if now < neighbour.heavy_until and neighbour.round_trip.is_loaded(
-            now, min(etx / UNIT, MOST_RETRIES)
-        ):
-            etx = min(etx, neighbour.etx)
         self._note_quality(neighbour, etx)
         if self.moving:
             etx = max(etx, neighbour.measure.recent_etx(now - ROUND_TRIP_LAGS * self._node.lag_s))
@@ -243,9 +234,7 @@ class Neighbours:
             self._worsen(neighbour, etx)
             return
         neighbour.usual_etx = etx if etx < usual else usual + USUAL_GAIN * (etx - usual)
-        if etx < neighbour.least_etx and self.has_lately_worsened(neighbour):
-            etx = neighbour.least_etx
-        neighbour.etx = etx
+        neighbour.etx = max(etx, neighbour.least_etx) if now < neighbour.least_until else etx
 
     def _note_quality(self, neighbour: Neighbour, etx: int) -> None:
         """On a still mesh, good links do not come and go."""
@@ -262,8 +251,11 @@ class Neighbours:
     def _worsen(self, neighbour: Neighbour, etx: int, *, told: bool = False) -> None:
         trend = min(etx / neighbour.usual_etx, MOST_TREND) if self._node.policy.uses.trend else 1
         neighbour.etx = neighbour.least_etx = min(round(etx * trend), LAST_RESORT_ETX)
-        neighbour.usual_etx, neighbour.worsened_at = etx, self._node.now
-        if not told:
+        # On Wi-Fi, once may be collisions, and both ends reacting to those costs TCP a tenth.
+        sure = self._node.now < neighbour.least_until or not self.is_retried(neighbour)
+        neighbour.usual_etx = etx
+        neighbour.least_until = self._node.now + PROBE_WINDOW * neighbour.measure.interval_s
+        if sure and not told:
             self.found_worse(neighbour)
         self.worsened(neighbour.link)
 

@@ -44,9 +44,8 @@ class RoundTrip:
     def is_fresh(self, now: float) -> bool:
         return now < self.sampled_at + FRESH_S
 
-    def is_loaded(self, now: float, etx: float) -> bool:
-        """Retries lengthen a round trip too, so a lossy link is allowed more."""
-        unloaded_s = QUEUEING_FACTOR * etx * self.least_s + QUEUEING_S
+    def is_loaded(self, now: float) -> bool:
+        unloaded_s = QUEUEING_FACTOR * self.least_s + QUEUEING_S
         return self.smoothed_s > unloaded_s and self.is_fresh(now)
 
     def has_queued(self, now: float) -> bool:

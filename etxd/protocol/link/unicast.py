@@ -15,7 +15,6 @@ from etxd.protocol.wire.messages import Ack, Message, RouteError, RouteReply, Ro
 
 LOSS_RISK = 0.002  # of giving up on a message although the link works
 LEAST_TRIES, MOST_TRIES = 5, 24
-CONGESTED_TRIES = 3
 
 
 class Unicast:
@@ -33,8 +32,6 @@ class Unicast:
             return
         if self._needs_token(message, neighbour):
             tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
-            if neighbour.round_trip.is_congested(node.now):
-                tries = CONGESTED_TRIES
             self._acks.send(message, neighbour, ttl, tries, self._neighbours.timeout_s(neighbour))
         elif isinstance(message, RouteReply) and not node.policy.probes:
             # No probes have shown that the link works both ways (RFC 3561 §6.7).
@@ -59,7 +56,7 @@ class Unicast:
         # AODV recovers from a loss by itself, so its messages are repeated only on lossy links.
         if not isinstance(message, RouteRequest | RouteReply | RouteError):
             return True
-        if node.now < neighbour.heavy_until and neighbour.round_trip.is_loaded(node.now, 1):
+        if node.now < neighbour.heavy_until and neighbour.round_trip.is_loaded(node.now):
             return True  # a full queue drops frames on any link
         if self._neighbours.is_retried(neighbour):
             return False  # repeats on top of the link layer's own would jam the channel

@@ -34,9 +34,6 @@ BACKOFF, LONGEST_GAP_S = 2.0, 0.8  # between checks, once a run has failed
 QUEUE_PATIENCE_S = 2.5  # a check and its answer may each wait in a full queue
 HOLD_S = 12.0  # a suspect neighbour's daemon may only be paused, while its kernel forwards
 MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
-# A long timeout slows the finding of a break, so its cause is measured more often.
-SLOW_TIMEOUT_S, SLOW_CHECK_S = 0.06, 1.0
-FADING_CHECK_S = 0.15  # and a link that has worsened may go on
 DRIVER_RUNS = (0.3, 4.0)  # a second, and seconds saved up: collisions fail frames too
 LOST_FRAME_MEMORY_S = 10.0
 WARNING_RISK, MOST_WARNINGS = 0.01, 8  # that all copies of the news of a worsening are lost
@@ -56,8 +53,7 @@ class _Watched:
     run_began_at: float = -inf
     heard_in_time: bool = True  # the run began for another reason than silence
     gap_s: float = RUN_GAP_S
-    holds: bool = True  # its routes stay while it is suspect
-    frames_fail: bool = False  # the driver has said so during this run
+    frames_fail: bool = False  # says the driver, during this run: so it is no queue, and no pause
     frame_lost_at: float = -inf  # unless the link has been rated worse for it
     timer: Timer = IDLE
 
@@ -97,7 +93,7 @@ class Watch:
         if self._neighbours.moving or node.now < watched.lease.heavy_until:
             if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
                 self.check_now(link)
-            watched.frames_fail, watched.holds = True, False  # so it is no queue, and no pause
+            watched.frames_fail = True
         loaded = node.now < watched.neighbour.heavy_until or self._neighbours.queueing_s
         if not loaded and watched.neighbour.measure.is_spared_collisions:
             self._count_lost_frame(watched)
@@ -126,7 +122,7 @@ class Watch:
         self.use(neighbour.link)
         self.check_now(neighbour.link)
         if watched := self._watched.get(neighbour.link):
-            watched.holds = True
+            watched.frames_fail = False
             self._neighbours.change(neighbour, LinkNews.UNANSWERED)
 
     def forget(self, link: Link) -> None:
@@ -204,16 +200,10 @@ class Watch:
 
     def _next_check_at(self, watched: _Watched) -> float:
         now, neighbour = self._node.now, watched.neighbour
-        due, timeout_s = self._silent_at(watched), self._neighbours.timeout_s(neighbour)
-        due = min(due, watched.lease.renew_at(now))
-        if not watched.lease.is_pulsed(now):
-            return due
-        if watched.alarm.needs_more_checks and not neighbour.round_trip.is_congested(now):
-            due = min(due, watched.answered_at + timeout_s)
-        elif self._neighbours.has_lately_worsened(neighbour):
-            due = min(due, watched.answered_at + max(timeout_s, FADING_CHECK_S))
-        elif timeout_s > SLOW_TIMEOUT_S:
-            due = min(due, watched.answered_at + SLOW_CHECK_S)
+        due = min(self._silent_at(watched), watched.lease.renew_at(now))
+        doubtful = watched.lease.is_pulsed(now) and watched.alarm.needs_more_checks
+        if doubtful and not neighbour.round_trip.is_congested(now):
+            return min(due, watched.answered_at + self._neighbours.timeout_s(neighbour))
         return due
 
     def _plan(self, watched: _Watched) -> None:
@@ -243,7 +233,7 @@ class Watch:
         delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
         if neighbour.state is LinkState.SUSPECT:
             needed_until = max(watched.needed_until, watched.run_began_at + IN_USE_S)
-            if now >= min(watched.run_began_at + HOLD_S * watched.holds, needed_until):
+            if watched.frames_fail or now >= min(watched.run_began_at + HOLD_S, needed_until):
                 self._neighbours.change(neighbour, LinkNews.ABANDONED)
                 return
         elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(watched)):
@@ -259,7 +249,7 @@ class Watch:
             timeout_s = self._neighbours.timeout_s(neighbour)
             if now >= watched.run_began_at + max(timeout_s, queued * QUEUE_PATIENCE_S):
                 self._neighbours.change(neighbour, LinkNews.UNANSWERED)
-                if not watched.holds:
+                if watched.frames_fail:
                     self._send_check(watched)  # the neighbour may hear it, and not know
                     self._neighbours.change(neighbour, LinkNews.ABANDONED)
                     return
@@ -292,9 +282,7 @@ class Watch:
         if not watched.misses:
             wait_s = self._neighbours.timeout_s(neighbour)
             watched.run_began_at, watched.heard_in_time = now, now < self._silent_at(watched)
-            # A pause is sudden. A link that was fading has gone for good.
-            fading = self._neighbours.moving or self._neighbours.has_lately_worsened(neighbour)
-            watched.holds, watched.frames_fail = not fading, False
+            watched.frames_fail = False
         watched.misses, watched.gap_s = watched.misses + 1, wait_s
         watched.timer.cancel()
         watched.timer = self._node.after(wait_s, lambda: self._miss(watched))
@@ -315,8 +303,6 @@ class Watch:
         self._neighbours.change(neighbour, LinkNews.ANSWERED)
         if self._node.policy.uses.loss_alarm:
             delivery = watched.alarm.record(lost, UNIT / neighbour.usual_etx)
-            if self._neighbours.has_lately_worsened(neighbour):
-                delivery = delivery or watched.alarm.follow(lost)
             if delivery and not neighbour.round_trip.has_queued(now):
                 self._neighbours.degrade(neighbour, delivery)
         watched.timer.cancel()

@@ -78,8 +78,7 @@ class Etx(Metric):
         """Near a tie the cleaner links win: a retry waits longer, and a frame has only so many."""
         if cost == INFINITY or not self._node.policy.uses.clean_paths:
             return cost
-        retried = any(each.retries for each in self._node.interfaces.values())
-        surcharge = RETRY_SURCHARGE if retried else LOSS_SURCHARGE
+        surcharge = RETRY_SURCHARGE if self._node.has_retries else LOSS_SURCHARGE
         return cost + round(surcharge * max(cost - hops * UNIT, 0))
 
     def _measured_cost(self, neighbour: Neighbour, destination: Address) -> int:

@@ -74,7 +74,6 @@ class RouteTable:
         self.get = self._table.get
         self.moved: Signal[[Route]] = Signal()  # the kernel's route has changed, or gone
         self.taken: Signal[[Route]] = Signal()
-        self.starved: Signal[[Route]] = Signal()  # a better offer was not feasible
 
     def __iter__(self) -> Iterator[Route]:
         return iter(list(self._table.values()))
@@ -113,7 +112,8 @@ class RouteTable:
         if verdict.accepted:
             self._take(offer, route, link_cost)
         elif route and route.valid and route.sequence == offer.sequence:
-            self._confirm(route, offer, verdict, cost)
+            if offer.link == route.link and verdict is Verdict.NOT_BETTER:
+                _confirm(route, offer)
         elif message == "reply" and route and _shuts_out(route, offer):
             self.invalidate(route, Cause.RESTART)
         return verdict
@@ -242,15 +242,6 @@ class RouteTable:
             and self._neighbours.is_poor(offer.link)
         )
 
-    def _confirm(self, route: Route, offer: Offer, verdict: Verdict, cost: int) -> None:
-        """An offer with the route's own number was turned down."""
-        if offer.link == route.link and verdict is Verdict.NOT_BETTER:
-            route.expires_at = max(route.expires_at, offer.expires_at)
-            if not offer.dated:
-                route.issued_at = max(route.issued_at, offer.issued_at)
-        elif verdict is Verdict.UNFEASIBLE and cost < self.cost(route):
-            self.starved(route)  # a newer number will make it feasible
-
     def _take(self, offer: Offer, route: Route | None, link_cost: int) -> None:
         node = self._node
         if route is None:
@@ -305,6 +296,13 @@ class RouteTable:
         else:
             del self._table[route.destination]
             self._node.emit(Forgotten(Prefix(route.destination, 32)))
+
+
+def _confirm(route: Route, offer: Offer) -> None:
+    """The next hop has offered the same route again."""
+    route.expires_at = max(route.expires_at, offer.expires_at)
+    if not offer.dated:
+        route.issued_at = max(route.issued_at, offer.issued_at)
 
 
 def _shuts_out(route: Route, offer: Offer) -> bool:

@@ -21,19 +21,26 @@ def lose_frames(mesh, count, gap_s=1):
     mesh.run(0.1)
 
 
-def test_a_second_lost_frame_raises_the_cost_at_both_ends():
+def test_a_second_lost_frame_doubles_the_cost():
     mesh = light_flow()
     lose_frames(mesh, 1)
     assert not mesh.done(LinkDegraded)
     lose_frames(mesh, 1)
     assert mesh.neighbour("A", "B").etx >= 2
-    assert mesh.neighbour("B", "A").etx >= 2
-    assert len(mesh.done(LinkDegraded)) == 2
+    assert len(mesh.done(LinkDegraded)) == 1
+
+
+def test_the_other_end_is_told_only_if_the_losses_go_on():
+    mesh = light_flow(line("SABD"))
+    lose_frames(mesh, 3)
+    assert mesh.neighbour("B", "A").etx == 1
+    lose_frames(mesh, 1)
+    assert mesh.neighbour("B", "A").etx >= 3
 
 
 def test_a_link_that_loses_frames_is_left_although_its_probes_pass():
     mesh = light_flow()
-    lose_frames(mesh, 2)
+    lose_frames(mesh, 4)
     mesh.run_until(lambda: mesh.way("S", "D") == "S-A-X-Y-B-D", 0.5)
     assert not mesh.done(NeighbourLost)
 

@@ -105,13 +105,13 @@ def test_a_flow_does_not_flee_from_its_own_load(protocol, mbit):
     assert mesh.way("SD") == "S24D"
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(6))
 def test_two_flows_take_a_path_each_and_stay(seed):
     mesh = Mesh(SLOW | {"DX": 20, "DY": 20}, seed)
     flows = [mesh.send("SX", 0.8), mesh.send("SY", 0.8)]
-    mesh.wait(80)
+    mesh.wait(50)
     assert {mesh.way("SX")[:4], mesh.way("SY")[:4]} == {"S24D", "S13D"}
-    assert [paths_of(each, since_s=25) for each in flows] == [[], []]
+    assert [paths_of(each, since_s=15) for each in flows] == [[], []]
 
 
 @pytest.mark.parametrize("other", ["24", "42"])
