@@ -71,6 +71,7 @@ class Config:
             probe_size=own.get("probe_size"),
             capacity_bps=own.get("capacity", self.capacity),
             cost_factor=own.get("cost_factor", 1.0),
+            retries=own.get("radio", False),
         )
 
     def value(self, key: str) -> Any:

@@ -228,6 +228,7 @@ INTERFACE_KEYS |= _by_name(
         "cost_factor",
         "Multiplies the cost of this interface's links.",
         partial(textfile.as_number, low=MIN_COST_FACTOR, high=MAX_COST_FACTOR),
-    )
+    ),
+    Key("radio", "It leads to a radio that the kernel does not show.", textfile.as_boolean),
 )
 INTERFACE_SECTION = "interface"

@@ -208,8 +208,9 @@ class Daemon:
             if each.state == UP and each.link and each.address and name in self.kernel.ports:
                 indexes[name] = each.link.index
                 configured = self._config.interface(name, int(each.address), int(each.broadcast))
+                radio = each.radio or configured.retries
                 interfaces[name] = replace(
-                    configured, wired=each.wired, retries=each.radio, mtu=each.link.mtu
+                    configured, wired=each.wired and not radio, retries=radio, mtu=each.link.mtu
                 )
         return indexes, interfaces
 

@@ -76,3 +76,8 @@ def test_an_interfaces_own_section_overrides_a_patterns(load):
     config = load(f'interfaces = ["wg*", "mesh0"]\n{sections}')
     found = [config.interface(name, 1) for name in ("wg1", "wg2", "mesh0")]
     assert [(each.cost_factor, each.probe_size) for each in found] == [(2, 9), (3, 9), (1, None)]
+
+
+def test_an_interface_can_be_declared_a_radio(load):
+    config = load('interfaces = ["eth0", "eth1"]\n[interface.eth1]\nradio = true')
+    assert [config.interface(name, 1).retries for name in ("eth0", "eth1")] == [False, True]

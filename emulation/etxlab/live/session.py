@@ -50,7 +50,11 @@ Prefixes = tuple[IpNetwork, ...]
 
 
 class Links(Protocol):
-    """What a medium must provide. It may also have `commit()`, called after a batch."""
+    """What a medium must provide.
+
+    It may also have `commit()`, called after a batch, and `retries`: true if its link layer repeats
+    lost frames, although the nodes' interfaces are no radios.
+    """
 
     def change(self, link: Link, /) -> None: ...
 
@@ -218,7 +222,12 @@ class Session:
         return LAG_WARNING_S * float(min(stretches))
 
     def _settings(self, node: Node) -> dict[str, Any]:
-        return self.options.daemon_settings(self.scenario, node)
+        settings = self.options.daemon_settings(self.scenario, node)
+        if getattr(self._links, "retries", False):
+            sections = settings.get("interface", {})
+            own = {"radio": True, **sections.get(INTERFACE, {})}
+            settings = {**settings, "interface": {**sections, INTERFACE: own}}
+        return settings
 
     def _change_lans(self, name: str, change: Callable[[Prefixes], Prefixes]) -> None:
         nodes = {node.name: node for node in self.scenario.nodes}

@@ -152,6 +152,16 @@ def test_daemons_route_round_a_link_that_is_cut():
 
 
 @pytest.mark.kernel
+@pytest.mark.parametrize("declared", [{}, {"interface": {"mesh0": {"radio": False}}}])
+def test_daemons_leave_retries_to_the_link_layer(declared):
+    flow = Flow("S", "D", start_s=5, rate_bps=40_000)
+    scenario = frames.scenario_of(Link("S", "D", (0.2, 0.2)), flows=(flow,))
+    result = run_on("ns3", replace(scenario, duration_s=14, settings=declared), RunOptions())
+    assert result.flows[0].delivery > 0.5
+    assert ("RREP-ACK" in result.control_by_type) == bool(declared)
+
+
+@pytest.mark.kernel
 def test_tcp_segments_are_followed_from_end_to_end():
     transfer = Flow("A", "B", start_s=3, rate_bps=None, size=512, protocol="tcp")
     scenario = replace(frames.scenario_of(Link("A", "B"), flows=(transfer,)), duration_s=9)

@@ -74,6 +74,7 @@ class Air:
         seed: int,
         stock: frozenset[str],
     ) -> None:
+        self.retries = channel.retries > 0
         self._nodes = network.nodes
         self._modes = MODES[channel.standard]
         self._log = hub.directory / "ns3.log"
