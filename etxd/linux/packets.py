@@ -79,11 +79,14 @@ def _deserves_icmp6_error(header: int, rest: bytes) -> bool:
 
 
 class RawSender:
-    """Each socket is opened when it is first needed."""
+    """IPv4's sockets are opened at once, or they would look like a leak. IPv6's when needed."""
 
     def __init__(self) -> None:
         self._sockets: dict[tuple[bool, int, int], socket.socket] = {}
         self._second, self._errors = 0, 0
+        with suppress(OSError):  # each packet tries again
+            for mark in (0, RELEASED_MARK):
+                self._socket(False, socket.IPPROTO_RAW, mark)
 
     def release(self, packet: bytes) -> bool:
         """Hand a held packet back to the kernel, which now has a route for it."""
@@ -113,14 +116,17 @@ class RawSender:
         return self._errors <= ICMP6_ERRORS_A_SECOND
 
     def _send(self, data: bytes, destination: bytes, protocol: int, mark: int = 0) -> bool:
-        key = (len(destination) == 16, protocol, mark)
         with suppress(OSError):
-            if key not in self._sockets:
-                self._sockets[key] = _open(*key)
-            sock = self._sockets[key]
+            sock = self._socket(len(destination) == 16, protocol, mark)
             sock.sendto(data, (socket.inet_ntop(sock.family, destination), 0))
             return True
         return False
+
+    def _socket(self, ipv6: bool, protocol: int, mark: int) -> socket.socket:
+        key = (ipv6, protocol, mark)
+        if key not in self._sockets:
+            self._sockets[key] = _open(*key)
+        return self._sockets[key]
 
     def close(self) -> None:
         for sock in self._sockets.values():

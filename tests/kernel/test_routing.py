@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from pathlib import Path
 
 import pytest
 
@@ -57,6 +58,17 @@ def test_a_failed_search_gives_host_unreachable(rig):
         assert tcp.connect_ex(("10.0.0.99", 80)) == errno.EHOSTUNREACH
         with pytest.raises(OSError, match="No route to host"):
             udp.recv(100)
+
+
+def test_the_first_held_packet_and_the_first_refusal_open_no_socket(rig):
+    a, b = boxes = rig.chain(2)
+    rig.start(boxes, settings="request_retries = 0\nnet_diameter = 4")
+    raw_sockets = Path(f"/proc/{a.daemon.pid}/net/raw")
+    before = raw_sockets.read_text().count("\n")
+    with Stream(a, b) as stream, a.socket(socket.SOCK_STREAM) as tcp:
+        stream.flows()
+        assert tcp.connect_ex(("10.0.0.99", 80)) == errno.EHOSTUNREACH
+    assert raw_sockets.read_text().count("\n") == before
 
 
 def test_traffic_goes_round_a_broken_link(rig):
