@@ -50,6 +50,9 @@ class PlainHosts:
         self._segments = [
             each for each in working if each.subnet and each.link and each.link.ethernet
         ]
+        if self._segments:  # a socket that was opened days later would look like a leak
+            with suppress(OSError):
+                self._socket = self._socket or self._open()
         for address, (name, _) in list(self._hosts.items()):
             if name not in (each.name for each in self._segments_of(address)):
                 self._lose(address)

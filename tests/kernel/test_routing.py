@@ -63,12 +63,16 @@ def test_a_failed_search_gives_host_unreachable(rig):
 def test_the_first_held_packet_and_the_first_refusal_open_no_socket(rig):
     a, b = boxes = rig.chain(2)
     rig.start(boxes, settings="request_retries = 0\nnet_diameter = 4")
-    raw_sockets = Path(f"/proc/{a.daemon.pid}/net/raw")
-    before = raw_sockets.read_text().count("\n")
+    tables = [Path(f"/proc/{a.daemon.pid}/net/{kind}") for kind in ("raw", "packet")]
+
+    def sockets():
+        return [table.read_text().count("\n") - 1 for table in tables]
+
+    eventually(lambda: sockets() == [2, 2], "the sockets to open")
     with Stream(a, b) as stream, a.socket(socket.SOCK_STREAM) as tcp:
         stream.flows()
         assert tcp.connect_ex(("10.0.0.99", 80)) == errno.EHOSTUNREACH
-    assert raw_sockets.read_text().count("\n") == before
+    assert sockets() == [2, 2]
 
 
 def test_traffic_goes_round_a_broken_link(rig):
