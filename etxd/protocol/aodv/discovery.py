@@ -69,6 +69,7 @@ class Discoveries:
         self._running: dict[Address, Discovery] = {}
         self._unknown: dict[Address, Discovery] = {}  # never heard of; the oldest is first
         self._failures: Recent[Address, _Failures] = Recent(MAX_FAILURES)
+        self._lull = IDLE
         self.ended: Signal[[Address]] = Signal()
         self.failed: Signal[[Address, bool]] = Signal()  # and whether it was a local repair
         queue.sent.connect(self._await_reply)
@@ -121,6 +122,8 @@ class Discoveries:
             duration_ms = 1000 * node.stretch * (node.now - discovery.started_at)
             node.emit(SearchSucceeded(route.destination, discovery.purpose, duration_ms))
             self.ended(route.destination)
+            self._lull.cancel()
+            self._lull = node.after(QUICK_WAIT_S, lambda: self._retry_rest(discovery.sent_at))
 
     def _begin(self, wanted: Wanted, purpose: Purpose, *, local: bool) -> None:
         node, destination = self._node, wanted.destination
@@ -179,6 +182,12 @@ class Discoveries:
         discovery.wanted.ttl = discovery.plan[0].ttl
         self._try_in(discovery, discovery.give_up_at - node.now)
         self._queue.add(discovery.wanted)
+
+    def _retry_rest(self, sent_at: float) -> None:
+        """That RREQ got through and its RREPs have stopped coming, so the missing ones are lost."""
+        for discovery in list(self._running.values()):
+            if discovery.sent_at == sent_at and discovery.wanted.known and discovery.plan:
+                self._try(discovery)
 
     def _await_reply(self, wanted: Wanted) -> None:
         node, discovery = self._node, self._running.get(wanted.destination)

@@ -106,7 +106,7 @@ def test_a_relay_holds_packets_through_a_long_partition_only_while_it_moves(move
     mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 8)
 
 
-def test_destinations_whose_replies_were_lost_are_asked_for_again():
+def test_destinations_whose_replies_were_lost_are_asked_for_again_at_once():
     leaves = [f"L{n}" for n in range(4)]
     mesh = Mesh(" ".join(f"S-{leaf}" for leaf in leaves)).warm()
     mesh.drop = lambda sent: sent.sender == "L3" and isinstance(sent.message, RouteReply)
@@ -115,7 +115,7 @@ def test_destinations_whose_replies_were_lost_are_asked_for_again():
     mesh.run(0.1)
     assert [leaf for leaf in leaves if not mesh.route("S", leaf)] == ["L3"]
     mesh.drop = lambda sent: False
-    mesh.run_until(lambda: mesh.route("S", "L3"), 0.6)
+    mesh.run_until(lambda: mesh.route("S", "L3"), 0.1)
 
 
 def test_a_driver_that_reports_every_retry_costs_a_check_every_few_seconds():
