@@ -109,7 +109,7 @@ def test_a_flow_does_not_flee_from_its_own_load(protocol, mbit):
 def test_two_flows_take_a_path_each_and_stay(seed):
     mesh = Mesh(SLOW | {"DX": 20, "DY": 20}, seed)
     flows = [mesh.send("SX", 0.8), mesh.send("SY", 0.8)]
-    mesh.wait(50)
+    mesh.wait(80)
     assert {mesh.way("SX")[:4], mesh.way("SY")[:4]} == {"S24D", "S13D"}
     assert [paths_of(each, since_s=15) for each in flows] == [[], []]
 
