@@ -52,7 +52,7 @@ class PlainHosts:
         ]
         if self._segments:  # a socket that was opened days later would look like a leak
             with suppress(OSError):
-                self._socket = self._socket or self._open()
+                self._listener()
         for address, (name, _) in list(self._hosts.items()):
             if name not in (each.name for each in self._segments_of(address)):
                 self._lose(address)
@@ -100,15 +100,17 @@ class PlainHosts:
 
     def _ask(self, address: Address) -> None:
         with suppress(OSError):  # the interface has just gone
-            self._socket = self._socket or self._open()
             for segment in self._segments_of(address):
-                arp.send_request(self._socket, segment, IPv4Address(address))
+                arp.send_request(self._listener(), segment, IPv4Address(address))
 
-    def _open(self) -> socket.socket:
+    def _listener(self) -> socket.socket:
+        if self._socket:
+            return self._socket
         kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
         sock = socket.socket(socket.AF_PACKET, kind, socket.htons(arp.ETH_P_ARP))
         ignore_packets(sock, 4, int.from_bytes(arp.header(arp.REQUEST)[4:]))
         self._loop.add_reader(sock, self._read, sock)
+        self._socket = sock
         return sock
 
     def _read(self, sock: socket.socket) -> None:

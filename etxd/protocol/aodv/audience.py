@@ -25,6 +25,11 @@ def may_have_missed(neighbour: Neighbour, copies: int) -> bool:
     return (1 - neighbour.measure.forward.ratio) ** copies > MISS_RISK
 
 
+def _etx_of_counts(there: int, back: int) -> float:
+    """Of a link between two neighbours, from the probes that each reports of the other."""
+    return UNIT * PROBE_WINDOW**2 / (there * back)
+
+
 class Audience:
     def __init__(self, node: LocalNode, neighbours: Neighbours, metric: Metric) -> None:
         self._node = node
@@ -65,7 +70,7 @@ class Audience:
         return waiting
 
     def _has_better_way(self, neighbour: Neighbour) -> bool:
-        """Whether two hops from here reach it more cheaply."""
+        """Whether two hops from here reach it with less ETX. They then rank better too."""
         link, most_etx = neighbour.link, neighbour.etx
         for address, there in neighbour.measure.counts.items() if most_etx > 2 * UNIT else ():
             relay = self._neighbours.get(Link(link.interface, address))
@@ -75,7 +80,7 @@ class Audience:
                 and there
                 and back
                 and relay.state is LinkState.UP
-                and relay.etx + UNIT * PROBE_WINDOW**2 / (there * back) < most_etx
+                and relay.etx + _etx_of_counts(there, back) < most_etx
             ):
                 return True
         return False
@@ -90,7 +95,7 @@ class Audience:
             sender = self._neighbours.get(other) if there else None
             back = sender.measure.counts.get(link.address) if sender else None
             if there and back and other.interface == link.interface:
-                etx = round(UNIT * PROBE_WINDOW**2 / (there * back))
+                etx = round(_etx_of_counts(there, back))
                 if other_rank + self._metric.rank(etx, 1) <= rank:
                     missed *= max(1 - there / PROBE_WINDOW, least_risk)
         return missed < MISS_RISK / 2
