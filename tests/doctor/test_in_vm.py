@@ -10,7 +10,7 @@ from etxlab.vm.machine import Machine, run_in_vm
 @pytest.mark.kernel
 @pytest.mark.timeout(3600)
 def test_missing_modules_and_radio_settings_are_named():
-    """One boot serves all of this, since a boot is slow. Forwarding left on is row 37."""
+    """One boot serves all of this, since a boot is slow."""
     out, errors = io.BytesIO(), io.BytesIO()
     command = ["sh", str(Path(__file__).with_name("in_vm.sh"))]
     status = run_in_vm(command, Machine(steady=True), out, errors)

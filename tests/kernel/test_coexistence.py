@@ -23,7 +23,7 @@ pytestmark = pytest.mark.kernel
 BRIEF_SEARCH = "request_retries = 0\nnet_diameter = 4"
 
 
-def test_row_29_a_host_without_a_daemon_keeps_its_reach_and_is_not_advertised(rig):
+def test_a_host_without_a_daemon_keeps_its_reach_and_is_not_advertised(rig):
     router, far = boxes = rig.chain(2)
     laptop, printer = rig.box(radio=False), rig.box(radio=False)
     router.ip(
@@ -66,7 +66,7 @@ def test_row_29_a_host_without_a_daemon_keeps_its_reach_and_is_not_advertised(ri
 
 
 @pytest.mark.parametrize("nat", [False, True])
-def test_row_29_a_dhcp_server_reaches_a_client_that_has_no_address_yet(rig, nat):
+def test_a_dhcp_server_reaches_a_client_that_has_no_address_yet(rig, nat):
     """It tells the kernel the hardware address, and names the interface to send by."""
     router, peer, far = boxes = rig.chain(3)
     client = rig.box(radio=False)
@@ -97,7 +97,7 @@ def test_row_29_a_dhcp_server_reaches_a_client_that_has_no_address_yet(rig, nat)
         'oifname { "mesh0", "etxd0" }',
     ],
 )
-def test_row_30_a_lan_is_masqueraded_into_the_mesh(rig, match):
+def test_a_lan_is_masqueraded_into_the_mesh(rig, match):
     router = rig.box(radio=False)
     client = lan_of(rig, router, "192.168.5")  # its port is older than the radio
     rig.add_radio(router, f"{router.address}/24")
@@ -115,7 +115,7 @@ def test_row_30_a_lan_is_masqueraded_into_the_mesh(rig, match):
         assert sender.recv(100) == b"answer"
 
 
-def test_row_30_a_masqueraded_connection_outlives_its_route(rig):
+def test_a_masqueraded_connection_outlives_its_route(rig):
     router, _, server = boxes = rig.chain(3)
     client = lan_of(rig, router, "192.168.5")
     router.sysctl({"ipv4/conf/lan0/forwarding": 1})
@@ -144,7 +144,7 @@ def test_row_30_a_masqueraded_connection_outlives_its_route(rig):
 
 
 @pytest.mark.parametrize("vpn_first", [True, False])
-def test_row_31_a_vpn_clients_rules_do_not_take_the_meshs_traffic(rig, vpn_first):
+def test_a_vpn_clients_rules_do_not_take_the_meshs_traffic(rig, vpn_first):
     client, relay, gateway = boxes = rig.chain(3)
     outside_of(rig, gateway)
     lan_of(rig, gateway, "192.168.6")
@@ -170,7 +170,7 @@ def test_row_31_a_vpn_clients_rules_do_not_take_the_meshs_traffic(rig, vpn_first
     eventually(lambda: "654:" in relay.run("ip", "rule"), "the usual priorities")
 
 
-def test_row_31_a_rule_that_picks_out_its_packets_keeps_its_place(rig):
+def test_a_rule_that_picks_out_its_packets_keeps_its_place(rig):
     box = rig.box()
     box.ip("rule add pref 100 to 10.0.0.9 prohibit", "rule add pref 101 fwmark 7 table 7")
     box.ip("route add default dev lo table 7")

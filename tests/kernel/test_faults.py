@@ -49,7 +49,7 @@ def test_rows_1_and_2_an_interface_that_goes_and_returns(rig, line):
     eventually(lambda: b.open_descriptors() <= descriptors, "the old sockets to be closed")
 
 
-def test_row_3_waits_for_the_interface_and_its_address(rig):
+def test_waits_for_the_interface_and_its_address(rig):
     a, b = rig.box(radio=False), rig.box()
     rig.link(a, b)
     b.launch()
@@ -63,7 +63,7 @@ def test_row_3_waits_for_the_interface_and_its_address(rig):
     assert a.way_to(b.address) == (b.address, "mesh0")
 
 
-def test_row_4_a_new_address_replaces_the_old(rig):
+def test_a_new_address_replaces_the_old(rig):
     a, _, c = boxes = rig.chain(3)
     rig.start(boxes, settings="request_retries = 0\nnet_diameter = 8\nroute_timeout = 3")
     a.reaches(c.address)
@@ -78,7 +78,7 @@ def test_row_4_a_new_address_replaces_the_old(rig):
     )
 
 
-def test_row_5_whatever_is_flushed_is_put_back(line):
+def test_whatever_is_flushed_is_put_back(line):
     _, b, c, stream = line
     rules = b.run("ip", "rule")
     accidents = {
@@ -106,7 +106,7 @@ def test_row_5_whatever_is_flushed_is_put_back(line):
 
 
 @pytest.mark.parametrize("remains", [None, '{"version": 1, "seq'])
-def test_row_7_a_lost_sequence_number(rig, remains):
+def test_a_node_that_lost_its_sequence_number_is_reached_again(rig, remains):
     a, _, c = boxes = rig.chain(3)
     state = c.directory / "state" / f"sequence-{c.address}.json"
     state.parent.mkdir()
@@ -136,7 +136,7 @@ runpy.run_module("etxd", run_name="__main__")
 """
 
 
-def test_row_11_the_date_jumps(rig):
+def test_routes_outlive_a_jump_of_the_date(rig):
     a, b, c = boxes = rig.chain(3)
     for box in boxes:
         under = [sys.executable, "-c", JUMPING_CLOCK] if box is b else []
@@ -151,7 +151,7 @@ def test_row_11_the_date_jumps(rig):
         assert stream.lost() == 0
 
 
-def test_row_12_a_better_next_hop_is_one_replacement(rig):
+def test_a_better_next_hop_is_one_replacement(rig):
     a, b, _, d = boxes = rig.chain(4)
     rig.start(boxes, settings="renewal_interval = 1")
     with Stream(a, d, per_second=200) as stream:
@@ -167,7 +167,7 @@ def test_row_12_a_better_next_hop_is_one_replacement(rig):
     assert f"Deleted {d.address}" not in changes
 
 
-def test_row_13_a_longer_detour_gets_a_fresh_sequence_number(rig):
+def test_a_longer_detour_gets_a_fresh_sequence_number(rig):
     a, b, c, d = boxes = rig.chain(4)
     rig.link(a, d)
     rig.start(boxes)
@@ -187,7 +187,7 @@ def test_row_13_a_longer_detour_gets_a_fresh_sequence_number(rig):
     assert b.way_to(d.address)[0] == c.address
 
 
-def test_row_14_flapping_links_cause_no_storm(rig):
+def test_flapping_links_cause_no_storm(rig):
     a, b, c, d = boxes = rig.chain(4)
     rig.link(c, a, d, b)
     rig.start(boxes)
@@ -208,7 +208,7 @@ def test_row_14_flapping_links_cause_no_storm(rig):
     assert max(rates) < 200
 
 
-def test_row_15_padded_probes_see_a_link_that_loses_large_frames(rig):
+def test_padded_probes_see_a_link_that_loses_large_frames(rig):
     a, b, c = boxes = rig.chain(3)
     rig.link(a, c, lose="meta length > 500")
     rig.start(boxes, settings="probe_size = 1200")
@@ -217,7 +217,7 @@ def test_row_15_padded_probes_see_a_link_that_loses_large_frames(rig):
     assert a.neighbours() == {b.address}
 
 
-def test_row_18_two_nodes_with_one_address(rig, line):
+def test_two_nodes_with_one_address_are_reported(rig, line):
     a, b, c, stream = line
     twins = [rig.box(radio=False), rig.box(radio=False)]
     for twin in twins:
@@ -230,7 +230,7 @@ def test_row_18_two_nodes_with_one_address(rig, line):
     assert not any(f"use the address {box.address}" in box.log for box in (a, b, c))
 
 
-def test_row_19_the_netlink_socket_overflows(line):
+def test_routes_are_restored_after_a_netlink_overflow(line):
     _, b, _, stream = line
     b.daemon.send_signal(signal.SIGSTOP)
     b.ip(*(f"route add blackhole 172.16.{n // 250}.{n % 250} table 99" for n in range(20_000)))
@@ -245,7 +245,7 @@ def test_row_19_the_netlink_socket_overflows(line):
     eventually(lambda: b.counter("kernel_repairs") > repairs, "notifications to work again")
 
 
-def test_row_20_impossible_addresses_are_dropped_and_counted(rig):
+def test_impossible_addresses_are_dropped_and_counted(rig):
     node, liar = boxes = rig.chain(2)
     rig.start(boxes)
     bad = ["224.0.0.5", "127.0.0.1", "192.0.2.7", "0.0.0.0", "255.255.255.255", "10.0.0.255"]
@@ -265,7 +265,7 @@ def test_row_20_impossible_addresses_are_dropped_and_counted(rig):
     assert 0 < len(node.log.splitlines()) - lines < 20
 
 
-def test_row_22_host_addresses_and_one_address_on_two_radios(rig):
+def test_host_addresses_and_one_address_on_two_radios(rig):
     a, b, c = boxes = rig.chain(3, netmask=32)
     rig.add_radio(b, f"{b.address}/32", name="mesh1")  # on one channel: the two hear each other
     for box in boxes:

@@ -80,7 +80,7 @@ def test_a_reload_adds_and_removes_an_interface(rig):
     eventually(lambda: box.kernel_state() == before, "the second interface to be given back")
 
 
-def test_row_35_interfaces_that_match_a_pattern_join_and_leave(rig):
+def test_interfaces_that_match_a_pattern_join_and_leave(rig):
     hub, near = rig.box(radio=False), rig.box()
     far = rig.box(radio=False)
     rig.link(hub, near)
@@ -176,7 +176,7 @@ def test_only_ethernet_all_the_way_down_counts_as_a_cable(rig):
     assert [(each.wired, each.radio) for each in seen] == [(True, False), (False, True)]
 
 
-def test_row_32_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(rig):
+def test_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(rig):
     """VXLAN stands in for the radio: like one, it is no cable, and here it loses nothing."""
     a, b = boxes = rig.box(radio=False), rig.box(radio=False)
     rig.cable(a, "wan0", f"{far_end(a)}/24", b, "wan0", f"{far_end(b)}/24")

@@ -104,7 +104,7 @@ def test_a_relay_with_only_link_local_addresses_can_say_packet_too_big(rig):
     assert "mtu 1300" in near.run("ip", "route", "get", FAR)
 
 
-def test_row_26_and_31_a_default_route_past_a_relay_with_an_uplink_and_a_vpn(rig):
+def test_a_default_route_past_a_relay_with_an_uplink_and_a_vpn(rig):
     relay, gateway = rig.chain(2)
     client = rig.box(radio=False)
     rig.cable(relay, "mesh1", f"{relay.address}/24", client, "mesh0", f"{client.address}/24")

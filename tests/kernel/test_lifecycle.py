@@ -44,7 +44,7 @@ def make_hostile(box):
     )
 
 
-def test_row_9_hostile_sysctls_and_a_clean_exit(rig):
+def test_hostile_sysctls_and_a_clean_exit(rig):
     a, b, c = boxes = rig.chain(3)
     router = rig.box(radio=False)
     rig.cable(a, "wan0", "192.0.2.2/24", router, "lan0", "192.0.2.1/24")
@@ -66,7 +66,7 @@ def test_row_9_hostile_sysctls_and_a_clean_exit(rig):
     assert [box.kernel_state() for box in boxes] == before
 
 
-def test_row_6_a_killed_daemon_is_cleaned_up_after(rig):
+def test_a_killed_daemon_is_cleaned_up_after(rig):
     a, b, c = boxes = rig.chain(3)
     make_hostile(b)
     before = b.kernel_state()
@@ -88,7 +88,7 @@ def test_row_6_a_killed_daemon_is_cleaned_up_after(rig):
     assert b.kernel_state() == before
 
 
-def test_row_10_three_capabilities_and_read_only_sysctls(rig):
+def test_three_capabilities_and_read_only_sysctls(rig):
     a, b, c = boxes = rig.chain(3)
     restricted = [*READ_ONLY_SYSCTLS, *with_only(*RIGHTS)]
     before = b.kernel_state()
@@ -106,7 +106,7 @@ def test_row_10_three_capabilities_and_read_only_sysctls(rig):
 
 
 @pytest.mark.parametrize("missing", RIGHTS)
-def test_row_10_a_missing_right_is_named(rig, missing):
+def test_a_missing_right_is_named(rig, missing):
     line = rig.box().refusal(under=with_only(*(set(RIGHTS) - {missing})))
     assert [right for right in RIGHTS if f"CAP_{right.upper()}" in line] == [missing]
     assert "run as root" in line

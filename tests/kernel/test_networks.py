@@ -19,7 +19,7 @@ def known_to(box):
     return {(each["prefix"], each["owner"]) for each in box.ask("networks")}
 
 
-def test_row_23_twenty_lans_and_then_a_gateway(rig):
+def test_twenty_lans_and_then_a_gateway(rig):
     *routers, gateway = rig.chain(6)
     outside_of(rig, gateway)
     lans = {router: [f"192.168.{4 * n + k}" for k in range(4)] for n, router in enumerate(routers)}
@@ -35,7 +35,7 @@ def test_row_23_twenty_lans_and_then_a_gateway(rig):
         router.reaches(SERVER)
 
 
-def test_row_24_a_lan_and_service_addresses_from_the_meshs_own_range(rig):
+def test_a_lan_and_service_addresses_from_the_meshs_own_range(rig):
     a, _, owner = boxes = rig.chain(3, netmask=16)
     host = lan_of(rig, owner, "10.0.5")
     owner.ip("addr add 10.0.6.1/32 dev lo", "addr add 10.0.7.1/16 dev mesh0")

@@ -19,7 +19,7 @@ def wait(stream, seconds):
     eventually(lambda: stream.sent >= end, "time to pass", deadline_s=45 + 2 * seconds)
 
 
-def test_row_28_traffic_flows_on_while_the_only_relays_daemon_is_stopped(rig):
+def test_traffic_flows_on_while_the_only_relays_daemon_is_stopped(rig):
     a, relay, c = boxes = rig.chain(3)
     rig.start(boxes)
     with Stream(a, c) as forth, Stream(c, a) as back:
@@ -78,7 +78,7 @@ def test_a_stall_in_mid_batch_drops_its_datagrams_and_keeps_its_routes(rig):
 
 
 @pytest.mark.parametrize("packets_before", [5, 500])
-def test_row_33_a_relay_that_stops_loses_no_packet_where_there_is_a_detour(rig, packets_before):
+def test_a_relay_that_stops_loses_no_packet_where_there_is_a_detour(rig, packets_before):
     a, b, d = rig.chain(3)
     c = rig.box()
     rig.link(a, c, d)
@@ -91,7 +91,7 @@ def test_row_33_a_relay_that_stops_loses_no_packet_where_there_is_a_detour(rig, 
 
 
 @pytest.mark.parametrize("role", ["client", "relay", "gateway"])
-def test_row_34_a_node_that_restarts_has_forgotten_nothing(rig, role):
+def test_a_node_that_restarts_has_forgotten_nothing(rig, role):
     """A cold start would have no routes yet. The gap itself is a benchmark's figure."""
     boxes = dict(zip(("client", "relay", "gateway"), rig.chain(3), strict=True))
     client, _, gateway = boxes.values()

@@ -39,7 +39,7 @@ UPLINKS = {
 
 
 @pytest.mark.parametrize("form", UPLINKS)
-def test_row_25_an_uplink_is_announced_in_any_form(rig, form):
+def test_an_uplink_is_announced_in_any_form(rig, form):
     gateway, client, spare = boxes = rig.chain(3)
     outside = outside_of(rig, gateway, spare)
     gateway.ip("route del default", *UPLINKS[form])
@@ -60,7 +60,7 @@ def test_row_25_an_uplink_is_announced_in_any_form(rig, form):
     client.reaches(SERVER)
 
 
-def test_row_25_a_default_route_that_is_forbidden_to_the_mesh_is_not_announced(rig):
+def test_a_default_route_that_is_forbidden_to_the_mesh_is_not_announced(rig):
     gateway = rig.box()
     outside_of(rig, gateway)
     gateway.ip("rule add pref 1000 iif mesh0 prohibit")
@@ -71,7 +71,7 @@ def test_row_25_a_default_route_that_is_forbidden_to_the_mesh_is_not_announced(r
 
 
 @pytest.mark.parametrize("own_uplink", [["default"], ["0.0.0.0/1", "128.0.0.0/1"]])
-def test_row_26_an_icmp_error_about_a_relayed_packet_goes_back_through_the_mesh(rig, own_uplink):
+def test_an_icmp_error_about_a_relayed_packet_goes_back_through_the_mesh(rig, own_uplink):
     relay, gateway = rig.chain(2)
     client = rig.box(radio=False)
     rig.cable(relay, "mesh1", f"{relay.address}/24", client, "mesh0", f"{client.address}/24")
@@ -100,7 +100,7 @@ def pin_way(box, arriving_on, network, hop, interface):
     box.run(*ip, *f"rule add pref 100 iif {arriving_on} to {network} table 100".split())
 
 
-def test_row_26_a_relay_that_is_a_gateway_gets_its_error_to_the_nat_in_use(rig):
+def test_a_relay_that_is_a_gateway_gets_its_error_to_the_nat_in_use(rig):
     """The client's packets go straight to one gateway, and come back by way of the other."""
     relay, gateway, client = boxes = rig.chain(3)
     rig.cable(relay, "mesh1", f"{relay.address}/24", client, "mesh1", f"{client.address}/24")
