@@ -17,6 +17,7 @@ from etxd.linux.netlink import attribute, attributes, field
 from etxd.linux.ruleset import TABLE, Chain, removal
 
 NFT_TIMEOUT_S = 60
+KERNEL_REFUSALS = ("Could not process rule", "not permitted", "Netlink")  # in nft's complaints
 LEGACY_TABLES = Path("/proc/self/net/ip_tables_names")
 
 # linux/netfilter/nf_tables.h. pyroute2 0.9's nftables module fails on sets, and the few fields
@@ -41,10 +42,13 @@ class Contents(Protocol):
 
 class NftRefused(UserError):
     def __init__(self, reason: str) -> None:
-        super().__init__(
-            f"nft refused etxd's table ({reason}); it needs a kernel with nf_tables and nft_ct, "
-            "and CAP_NET_ADMIN as an ambient capability"
-        )
+        advice = "this is a fault in etxd: please report it, with the output of `nft --version`"
+        if "Error: " not in reason or any(sign in reason for sign in KERNEL_REFUSALS):
+            advice = (
+                "it needs a kernel with nf_tables and nft_ct, "
+                "and CAP_NET_ADMIN as an ambient capability"
+            )
+        super().__init__(f"nft refused etxd's table ({reason}); {advice}")
 
 
 class Nftables:

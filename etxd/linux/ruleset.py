@@ -155,13 +155,13 @@ class Ruleset:
             return {}
         daddr, too_big = f"{self.family} daddr", _TOO_BIG[self.ipv6]
         # An ordinary error is addressed to the source that it quotes, so this does not change it.
-        restore = f"{daddr} set {_QUOTED_SOURCE[self.ipv6]}"
+        restore = _readdress(self.ipv6, _QUOTED_SOURCE[self.ipv6])
         turn = [f"{daddr} {_one_of(self.ends)} {restore}"] if self.ends else []
         inside = outermost((*self.prefixes, *self.accepted))
         outside = f"{daddr} != {_one_of(inside)}" if inside else ""
         again = [
             f"{daddr} != @{TOLD} add @{TOLD} {{ {daddr} }} return",
-            f"{daddr} set {_QUOTED_DESTINATION[self.ipv6]} goto turn",
+            f"{_readdress(self.ipv6, _QUOTED_DESTINATION[self.ipv6])} goto turn",
         ]
         own_errors = f"meta mark {RELAYED_MARK} {too_big} {outside} goto too_big"
         marking = f"iif {mesh} meta mark 0 meta mark set {RELAYED_MARK}"
@@ -206,6 +206,17 @@ class Ruleset:
                 match += f"update @{PARTS_IN_USE} {{ {USE_PARTS.index((name, part))} }} "
             rules.append(f"{match}update @{name}{part} {{ {address}{more} }} return")
         return rules
+
+
+def _readdress(ipv6: bool, quoted: str) -> str:
+    """`daddr set QUOTED`, which nft 1.1 refuses, since raw bytes are not of the address type.
+
+    A raw write leaves the checksum alone, and clearing the address takes it out of the checksum.
+    Taking out the new address's complement, in one's complement arithmetic, puts that address in.
+    """
+    clear = "ip6 daddr set ::" if ipv6 else "ip daddr set 0.0.0.0"
+    raw, ones = ("@nh,192,128", 2**128 - 1) if ipv6 else ("@nh,128,32", 2**32 - 1)
+    return f"{clear} {raw} set {quoted} ^ {ones:#x} {clear} {raw} set {quoted}"
 
 
 def _one_of(values: tuple[object, ...]) -> str:
