@@ -23,7 +23,7 @@ from pathlib import Path
 
 import etxd
 from etxd.capture.reading.pcap import read_frames
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.media import sim
 from etxlab.options import RunOptions
 from etxlab.scenarios import generate

@@ -7,8 +7,8 @@ import sys
 from dataclasses import fields, replace
 from statistics import mean
 
-from etxd.control.tables import format_table
 from etxd.protocol import policy
+from etxd.tables import format_table
 from etxlab.bench.catalogue import choose_contenders, choose_trials
 from etxlab.bench.moving import delivery
 from etxlab.bench.trial import SIM, Conditions, Heat, stream

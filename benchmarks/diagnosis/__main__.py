@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.diagnosis.faults import FAULTS, HEALTHY, run
 from benchmarks.diagnosis.meshes import CONDITIONS
 from benchmarks.diagnosis.scoring import VIEWS, Score, score
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 
 HEALTHY_RUNS = 5  # for each run of a fault
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from etxd.config.units import format_rate
-from etxd.control.tables import format_table, printable
 from etxd.errors import UserError
+from etxd.tables import format_table, printable
 from etxlab.csvfile import write_csv
 from etxlab.result import FlowResult, Result
 from etxlab.scenarios.model import Scenario

@@ -19,9 +19,9 @@ from etxd.capture.reading.reader import Capture
 from etxd.capture.reading.records import Selection, read_records
 from etxd.config.keyfile import read_keys
 from etxd.config.units import parse_duration
-from etxd.control.tables import printable
 from etxd.errors import UserError
 from etxd.protocol.addresses import Address, address_of
+from etxd.tables import printable
 
 PROGRESS_DELAY_S = 0.5
 

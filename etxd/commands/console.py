@@ -8,8 +8,9 @@ import sys
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from etxd.control.tables import printable
+from etxd.control.log import stderr_is_journal
 from etxd.errors import UserError
+from etxd.tables import printable
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -40,15 +41,6 @@ def run_command(program: str, parser: argparse.ArgumentParser, argv: Sequence[st
     level = JOURNAL_ERROR if stderr_is_journal() else ""
     print(f"{level}{program}: {printable(problem)}", file=sys.stderr)
     return 1
-
-
-def stderr_is_journal() -> bool:
-    """systemd names the journal's stream by device and inode, since children inherit the name."""
-    try:
-        stream = os.fstat(2)
-    except OSError:
-        return False
-    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def _abandon_stdout() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from etxd.commands.common import add_command, control_socket, print_json
 from etxd.commands.console import Subparsers
 from etxd.commands.run import add_settings, read_settings
-from etxd.control.tables import printable
+from etxd.tables import printable
 
 
 def register(subparsers: Subparsers) -> None:

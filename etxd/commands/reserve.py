@@ -13,9 +13,9 @@ from etxd.config.settings import as_address
 from etxd.config.textfile import as_choice, as_rate
 from etxd.config.units import format_rate
 from etxd.control import client
-from etxd.control.tables import format_table
 from etxd.errors import UserError
 from etxd.protocol.reservations.model import PROTOCOLS
+from etxd.tables import format_table
 
 HEADINGS = ("ID", "STATE", "PROTOCOL", "FROM", "", "TO", "RATE", "PRIORITY", "DSCP", "PATH")
 

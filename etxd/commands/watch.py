@@ -11,8 +11,8 @@ from etxd.commands.common import add_query, argument, control_socket, print_json
 from etxd.commands.console import Subparsers
 from etxd.config.settings import as_any_address
 from etxd.control import client, display, netjson
-from etxd.control.tables import printable
 from etxd.errors import UserError
+from etxd.tables import printable
 
 
 def register(subparsers: Subparsers) -> None:

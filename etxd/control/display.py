@@ -3,7 +3,7 @@
 from typing import Any
 
 from etxd.config.units import format_duration, format_rate
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 
 Report = dict[str, Any]
 

@@ -1,13 +1,13 @@
 """The log: levels that journald understands, and a limit on lines that repeat."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from etxd.commands.console import stderr_is_journal
-from etxd.control.tables import printable
+from etxd.tables import printable
 
 BURST_LINES = 20
 REFILL_S = 30.0  # after the burst, a topic gets one line in this time
@@ -70,6 +70,15 @@ class LineFormat(logging.Formatter):
             clock = self.formatTime(record, "%Y-%m-%d %H:%M:%S")
             prefix = f"{clock}.{int(record.msecs):03} {record.levelname.lower()}: "
         return "\n".join(prefix + line for line in lines)
+
+
+def stderr_is_journal() -> bool:
+    """systemd names the journal's stream by device and inode, since children inherit the name."""
+    try:
+        stream = os.fstat(2)
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
 def set_up_logging(level: str) -> None:

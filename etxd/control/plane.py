@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from typing import Self
+from typing import Any, Protocol, Self
 
 from etxd import __version__
 from etxd.config.file import Config, changed_keys
@@ -18,20 +18,35 @@ from etxd.control.notify import notify, watchdog_interval_s
 from etxd.control.prometheus import MetricsServer, exposition
 from etxd.control.server import MAX_CLIENTS, ControlServer
 from etxd.control.unixsocket import listening_at
-from etxd.doctor.examiner import Examiner
 from etxd.errors import UserError
 
 log = logging.getLogger("etxd")
 
 
+class Examiner(Protocol):
+    """The doctor inside the daemon."""
+
+    def note(self, event: object) -> None: ...
+
+    def report(self) -> list[dict[str, Any]]: ...
+
+    async def run(self) -> None: ...
+
+
 class ControlPlane:
     """Enter it before touching the kernel: it refuses to be a second daemon on one socket."""
 
-    def __init__(self, config: Config, node: RunningNode, reload: Callable[[], Config]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        node: RunningNode,
+        reload: Callable[[], Config],
+        examiner: Callable[[RunningNode, Callable[[], Config]], Examiner],
+    ) -> None:
         self.config = config
         self.node = node
         self.feed = Feed()
-        self.examiner = Examiner(node, lambda: self.config)
+        self.examiner = examiner(node, lambda: self.config)
         self._read_config = reload
         self._started_at = node.now()
         self._metrics = MetricsServer(lambda: exposition(self.status(), reports.neighbors(node)))

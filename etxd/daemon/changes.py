@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 
-from etxd.linux.layout import UP, HostLayout
+from etxd.linux.host.layout import UP, HostLayout
 from etxd.protocol.addresses import Prefix
 
 log = logging.getLogger("etxd")

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from etxd.control.feed import News
 from etxd.daemon.sequence import SequenceStore
-from etxd.linux import packets
-from etxd.linux.clock import since_boot
 from etxd.linux.datapath import Datapath
-from etxd.linux.held import HeldPackets
-from etxd.linux.onlink import PlainHosts
-from etxd.linux.plan import Hop, NoHop
-from etxd.linux.udp import Datagram
+from etxd.linux.holding import packets
+from etxd.linux.holding.held import HeldPackets
+from etxd.linux.holding.onlink import PlainHosts
+from etxd.linux.links.udp import Datagram
+from etxd.linux.routing.plan import Hop, NoHop
+from etxd.linux.system.clock import since_boot
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
 from etxd.protocol.events import Event

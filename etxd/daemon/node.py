@@ -13,12 +13,12 @@ from etxd.control.node import InterfaceState
 from etxd.daemon.changes import ChangeLog
 from etxd.daemon.effects import Effects
 from etxd.daemon.handover import Handover
-from etxd.linux import packets
-from etxd.linux.datapath import Datapath, Wishes
-from etxd.linux.layout import UP
-from etxd.linux.plan import NoHop
-from etxd.linux.radio import RadioWatch
-from etxd.linux.udp import Datagram
+from etxd.linux.datapath import Datapath, KernelSettings
+from etxd.linux.holding import packets
+from etxd.linux.host.layout import UP
+from etxd.linux.links.radio import RadioWatch
+from etxd.linux.links.udp import Datagram
+from etxd.linux.routing.plan import NoHop
 from etxd.protocol.addresses import Interface, Link, Prefix, address_of
 from etxd.protocol.router import MAX_HOLD_S, Router
 from etxd.protocol.settings import accepted_ranges
@@ -28,9 +28,9 @@ USAGE_INTERVAL_S = 1.0
 LEAVE_POLL_S = 0.01
 
 
-def wishes(config: Config) -> Wishes:
+def kernel_settings(config: Config) -> KernelSettings:
     settings = config.settings
-    return Wishes(
+    return KernelSettings(
         config.interfaces,
         config.prefix,
         settings.announce,
@@ -65,7 +65,7 @@ class Daemon:
         self._ett_setup: object = None
         self._attached: object = None
         self._radios = RadioWatch(self._link_failed, self._link_rated)
-        self.kernel = Datapath(wishes(config), config.table, PORT, self)
+        self.kernel = Datapath(kernel_settings(config), config.table, PORT, self)
         self.effects = Effects(self.kernel, config.state_dir)
 
     async def leave(self) -> None:
@@ -120,7 +120,7 @@ class Daemon:
 
     async def apply(self, config: Config) -> None:
         self._config = config
-        await self.kernel.reconfigure(wishes(config))
+        await self.kernel.reconfigure(kernel_settings(config))
 
     def flush(self) -> None:
         with self._driving(self._told_time):

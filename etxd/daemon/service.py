@@ -9,9 +9,10 @@ from contextlib import AsyncExitStack
 from etxd.config.file import Config
 from etxd.control.plane import ControlPlane
 from etxd.daemon.node import Daemon
+from etxd.doctor.examiner import Examiner
 from etxd.doctor.features import require_features
-from etxd.linux.clock import BootClockLoop
-from etxd.linux.tasks import in_background
+from etxd.linux.system.clock import BootClockLoop
+from etxd.linux.system.tasks import in_background
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -36,7 +37,7 @@ async def _serve(config: Config, reload: Callable[[], Config]) -> None:
     async with AsyncExitStack() as stack:
         node = Daemon(config, ended)
         stack.push_async_callback(node.close)
-        plane = await stack.enter_async_context(ControlPlane(config, node, reload))
+        plane = await stack.enter_async_context(ControlPlane(config, node, reload, Examiner))
         node.effects.publish = plane.publish
         stack.callback(ended.cancel)  # so that the node does no more, even after a failed start
         await node.kernel.start()

@@ -18,8 +18,8 @@ from etxd.doctor.firewall.needs import firewall_faults
 from etxd.doctor.overhear import overhear
 from etxd.doctor.site import Site
 from etxd.errors import UserError
-from etxd.linux import trap
-from etxd.linux.ruleset import Ruleset
+from etxd.linux.holding import trap
+from etxd.linux.netfilter.ruleset import Ruleset
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.wire.messages import PORT
 

@@ -17,7 +17,7 @@ from etxd.doctor.firewall import presence
 from etxd.doctor.firewall.presence import Attachment
 from etxd.doctor.neighbours import ONE_WAY_AFTER_S, NeighbourRecord, other_mtus
 from etxd.doctor.site import Site
-from etxd.linux.host import Device
+from etxd.linux.host.devices import Device
 from etxd.protocol.addresses import Prefix, parse_address
 
 log = logging.getLogger("etxd")

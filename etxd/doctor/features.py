@@ -13,8 +13,10 @@ from pyroute2.netlink.rtnl import RTM_GETRULE
 
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.errors import UserError
-from etxd.linux import netlink, nftables, trap
-from etxd.linux.rights import check_rights
+from etxd.linux.holding import trap
+from etxd.linux.netfilter import nftables
+from etxd.linux.system import netlink
+from etxd.linux.system.rights import check_rights
 from etxd.protocol.wire.messages import PORT
 
 RULE_REQUEST = struct.pack("B11x", socket.AF_INET)  # struct fib_rule_hdr

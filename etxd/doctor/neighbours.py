@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 from etxd.doctor.diagnosis import Diagnosis
-from etxd.linux.host import Device
+from etxd.linux.host.devices import Device
 from etxd.protocol.addresses import Address, Link, Prefix, format_address
 from etxd.protocol.events import Dropped, Fault, OtherMetricHeard
 from etxd.protocol.views import NeighbourView

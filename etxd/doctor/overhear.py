@@ -15,7 +15,7 @@ from typing import NamedTuple
 from etxd.config.file import Config
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.doctor.neighbours import NeighbourRecord, other_mtus
-from etxd.linux.layout import UP, HostLayout
+from etxd.linux.host.layout import UP, HostLayout
 from etxd.protocol.addresses import Address, Prefix, format_address
 from etxd.protocol.events import Dropped, Fault
 from etxd.protocol.router import Router

@@ -6,10 +6,10 @@ The daemon moves its rule ahead of most. Those named here are the ones that it s
 from collections.abc import Collection, Sequence
 
 from etxd.doctor.diagnosis import Diagnosis
-from etxd.linux.families import DEFAULT_ROUTES
-from etxd.linux.policy import LOCAL_TABLE, MESH, lead_over
-from etxd.linux.routes import MAIN_TABLE, THROW, read_table
-from etxd.linux.rules import FR_ACT_TO_TBL, Rule, read_rules
+from etxd.linux.routing.policy import LOCAL_TABLE, MESH, lead_over
+from etxd.linux.routing.routes import MAIN_TABLE, THROW, read_table
+from etxd.linux.routing.rules import FR_ACT_TO_TBL, Rule, read_rules
+from etxd.linux.system.families import DEFAULT_ROUTES
 from etxd.protocol.addresses import Prefix
 
 REFUSING_ACTIONS = (6, 7, 8)  # FR_ACT_BLACKHOLE, FR_ACT_UNREACHABLE, FR_ACT_PROHIBIT

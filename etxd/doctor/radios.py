@@ -8,10 +8,10 @@ from contextlib import closing, suppress
 from pyroute2.netlink import NETLINK_GENERIC
 
 from etxd.doctor.diagnosis import Diagnosis
-from etxd.linux import netlink
-from etxd.linux.host import Device
-from etxd.linux.netlink import attribute, field
-from etxd.linux.radio import ATTR_IFINDEX, GENERIC_HEADER_BYTES, find_nl80211
+from etxd.linux.host.devices import Device
+from etxd.linux.links.radio import ATTR_IFINDEX, GENERIC_HEADER_BYTES, find_nl80211
+from etxd.linux.system import netlink
+from etxd.linux.system.netlink import attribute, field
 
 # linux/nl80211.h
 CMD_GET_MESH_CONFIG, CMD_GET_POWER_SAVE = 28, 62

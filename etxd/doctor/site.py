@@ -10,9 +10,9 @@ from etxd.doctor.diagnosis import Diagnosis
 from etxd.doctor.firewall.presence import Attachment
 from etxd.doctor.policy import rules_ahead
 from etxd.doctor.radios import radio_faults
-from etxd.linux import trap
-from etxd.linux.host import Host, read_host
-from etxd.linux.layout import UP, HostLayout, survey
+from etxd.linux.holding import trap
+from etxd.linux.host.devices import Host, read_host
+from etxd.linux.host.layout import UP, HostLayout, survey
 from etxd.protocol.addresses import Prefix
 
 

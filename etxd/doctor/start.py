@@ -13,7 +13,7 @@ from shlex import quote
 from etxd.config.keyfile import SERVICE_GROUP
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.doctor.site import Site
-from etxd.linux.sysctls import wanted_settings
+from etxd.linux.host.sysctls import wanted_settings
 from etxd.protocol.wire.messages import PORT
 
 

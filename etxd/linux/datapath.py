@@ -11,25 +11,27 @@ from typing import Protocol
 
 from etxd.config.filters import RouteFilter
 from etxd.errors import UserError
-from etxd.linux import netlink, policy, trap
-from etxd.linux.arp import Announcer
-from etxd.linux.attached import HostNetworks
-from etxd.linux.diversion import NEXT_HOPS, Diversion
-from etxd.linux.host import Host, read_host
-from etxd.linux.ipv6 import MIN_MTU, Ipv6Addresses
-from etxd.linux.layout import HostLayout, check_prefix_is_known, survey
-from etxd.linux.nftables import Nftables, NftTable
-from etxd.linux.packets import RawSender
-from etxd.linux.plan import Hop, Plan, Surroundings
+from etxd.linux.gateway.uplinks import Uplinks
+from etxd.linux.holding import trap
+from etxd.linux.holding.diversion import NEXT_HOPS, Diversion
+from etxd.linux.holding.packets import RawSender
+from etxd.linux.host.attached import HostNetworks
+from etxd.linux.host.devices import Host, read_host
+from etxd.linux.host.ipv6 import MIN_MTU, Ipv6Addresses
+from etxd.linux.host.layout import HostLayout, check_prefix_is_known, survey
+from etxd.linux.host.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
+from etxd.linux.links.arp import Announcer
+from etxd.linux.links.udp import ControlPorts, Datagram
+from etxd.linux.netfilter.nftables import Nftables, NftTable
+from etxd.linux.netfilter.ruleset import Ruleset, precedence
+from etxd.linux.netfilter.usage import ByteCounts, TrafficTable, Usage
 from etxd.linux.problems import Problems
-from etxd.linux.rights import check_rights
-from etxd.linux.routes import KernelRoutes, KernelWay, RouteKey, read_main_table
-from etxd.linux.rules import KernelRules, read_rules
-from etxd.linux.ruleset import Ruleset, precedence
-from etxd.linux.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
-from etxd.linux.udp import ControlPorts, Datagram
-from etxd.linux.uplinks import Uplinks
-from etxd.linux.usage import ByteCounts, TrafficTable, Usage
+from etxd.linux.routing import policy
+from etxd.linux.routing.plan import Hop, HostContext, Plan
+from etxd.linux.routing.routes import KernelRoutes, KernelWay, RouteKey, read_main_table
+from etxd.linux.routing.rules import KernelRules, read_rules
+from etxd.linux.system import netlink
+from etxd.linux.system.rights import check_rights
 from etxd.linux.watch import KernelWatch
 from etxd.protocol.addresses import Address, Flow, Link, Prefix
 
@@ -43,7 +45,7 @@ REST_FACTOR = 3  # a pass over large tables is followed by a rest this many time
 
 
 @dataclass(frozen=True)
-class Wishes:
+class KernelSettings:
     """The part of the configuration that concerns the kernel, and may change while running."""
 
     interfaces: tuple[str, ...]
@@ -80,7 +82,9 @@ class KernelListener(Protocol):
 class Datapath:
     """Everything that etxd has in the kernel, from `start` to `close`."""
 
-    def __init__(self, wishes: Wishes, table: int, port: int, listener: KernelListener) -> None:
+    def __init__(
+        self, settings: KernelSettings, table: int, port: int, listener: KernelListener
+    ) -> None:
         check_rights(port)
         self.layout = HostLayout()
         self.plan = Plan(table)
@@ -90,7 +94,7 @@ class Datapath:
         self.local_addresses: frozenset[Address] = frozenset()
         self.problems = Problems()
         self.counters = Counter(kernel_repairs=0, kernel_refusals=0)
-        self._wishes, self._table, self._port, self._listener = wishes, table, port, listener
+        self._settings, self._table, self._port, self._listener = settings, table, port, listener
         self._dirty = asyncio.Event()
         self._one_pass = asyncio.Lock()
         self._started = self._interrupted = False
@@ -195,7 +199,7 @@ class Datapath:
     async def start(self) -> None:
         """The first pass. What the operator has to put right ends the daemon now, and only now."""
         await self._whole_pass()
-        if self._wishes.announce or self._wishes.redistribute:
+        if self._settings.announce or self._settings.redistribute:
             # The first pass found the uplinks. This one turns on their forwarding.
             await self._uplinks.first_answers()
             await self._whole_pass()
@@ -211,9 +215,9 @@ class Datapath:
             if not self._interrupted:
                 return
 
-    async def reconfigure(self, wishes: Wishes) -> None:
+    async def reconfigure(self, settings: KernelSettings) -> None:
         async with self._one_pass:
-            self._wishes = wishes
+            self._settings = settings
         await self._reconcile()
 
     async def keep_reconciling(self) -> None:
@@ -250,13 +254,13 @@ class Datapath:
             self.problems.add(purpose, error)
 
     async def _compare_and_repair(self, strict: bool, disturbed: bool) -> None:
-        wishes, undone = self._wishes, Counter[str]()
-        self._watch.set_scope(wishes.ipv6, all_tables=bool(wishes.announce))
+        settings, undone = self._settings, Counter[str]()
+        self._watch.set_scope(settings.ipv6, all_tables=bool(settings.announce))
         host = await read_host()
-        layout = survey(host, wishes.interfaces, wishes.prefix, self.layout)
+        layout = survey(host, settings.interfaces, settings.prefix, self.layout)
         if strict:
-            check_prefix_is_known(layout, wishes.interfaces)
-        trap_mtu = max(layout.mtu, MIN_MTU if wishes.ipv6 else 0)
+            check_prefix_is_known(layout, settings.interfaces)
+        trap_mtu = max(layout.mtu, MIN_MTU if settings.ipv6 else 0)
         with self._step("set up the trap device"):
             undone["the trap device"] = self.trap.reconcile(host, trap_mtu)
         layout = replace(layout, trap_index=self.trap.index)
@@ -265,10 +269,10 @@ class Datapath:
         # The kernel drops an interface's routes when it goes down: that is nobody's tampering.
         host_is_same = layout == self.layout
         with self._step("set up the way to the trap"):
-            undone["the nftables table"] = await self._diversion.prepare(layout, wishes.families)
+            undone["the nftables table"] = await self._diversion.prepare(layout, settings.families)
         await self._repair_settings(host, layout, undone)
         with self._step("set the IPv6 addresses"):
-            changed = self._addresses.reconcile(host, layout if wishes.ipv6 else HostLayout())
+            changed = self._addresses.reconcile(host, layout if settings.ipv6 else HostLayout())
             undone["IPv6 addresses"] = changed * host_is_same
         disturbed |= self.plan.adopt(await self._survey_site(host, layout, trap_mtu))
         self.layout = layout
@@ -285,29 +289,29 @@ class Datapath:
 
     async def _repair_settings(self, host: Host, layout: HostLayout, undone: Counter[str]) -> None:
         """The table goes first: it holds the notes from which sysctls can be restored."""
-        wishes, mesh = self._wishes, tuple(link.index for link in layout.links)
-        settings = wanted_settings(host, mesh, self._forwarders & host.links.keys())
-        if wishes.ipv6:
+        settings, mesh = self._settings, tuple(link.index for link in layout.links)
+        sysctls = wanted_settings(host, mesh, self._forwarders & host.links.keys())
+        if settings.ipv6:
             with self._step("turn on IPv6"):
-                settings += self._sysctls.ipv6_settings(host, mesh, layout.trap_index)
-        if wishes.has_default_routes:
-            settings += [REFLECT_MARKS[ipv6] for ipv6 in wishes.families]
-        changes = self._sysctls.prepare(host, settings)
+                sysctls += self._sysctls.ipv6_settings(host, mesh, layout.trap_index)
+        if settings.has_default_routes:
+            sysctls += [REFLECT_MARKS[ipv6] for ipv6 in settings.families]
+        changes = self._sysctls.prepare(host, sysctls)
         for ipv6, table in self._traffic.items():
             with self._step("load the nftables table"):
-                wanted = self._ruleset(layout, ipv6) if ipv6 in wishes.families else None
+                wanted = self._ruleset(layout, ipv6) if ipv6 in settings.families else None
                 undone["the nftables table"] += await table.reconcile(wanted)
         with self._step("set the sysctls"):
             undone["sysctls"] = self._sysctls.apply(host, changes)
 
     def _ruleset(self, layout: HostLayout, ipv6: bool) -> Ruleset:
-        wishes, ends = self._wishes, tuple(each for each in self._ends if each.is_ipv6 == ipv6)
+        settings, ends = self._settings, tuple(each for each in self._ends if each.is_ipv6 == ipv6)
         common = Ruleset(
             tuple(link.index for link in layout.links),
             ipv6=ipv6,
-            accepted=tuple(prefix for prefix in wishes.accept if prefix.is_ipv6 == ipv6),
-            metered=() if wishes.measure else None,
-            ends=ends if wishes.has_default_routes else None,
+            accepted=tuple(prefix for prefix in settings.accept if prefix.is_ipv6 == ipv6),
+            metered=() if settings.measure else None,
+            ends=ends if settings.has_default_routes else None,
             diverted_hop=NEXT_HOPS[ipv6] if self._diversion.link else 0,
         )
         if ipv6:
@@ -318,23 +322,23 @@ class Datapath:
             port=self._port,
             notes=tuple(self._sysctls.notes),
             marked=self.plan.marked_flows(),
-            metered=self._metered if wishes.measure else None,
+            metered=self._metered if settings.measure else None,
         )
 
-    async def _survey_site(self, host: Host, layout: HostLayout, trap_mtu: int) -> Surroundings:
+    async def _survey_site(self, host: Host, layout: HostLayout, trap_mtu: int) -> HostContext:
         """Also finds out which networks there are to announce."""
-        wishes, mesh = self._wishes, tuple(map(Prefix.of, layout.prefixes))
-        announce = [each for each in wishes.announce if each.is_ipv6 in wishes.families]
-        routes = [route for ipv6 in wishes.families for route in await read_main_table(ipv6)]
-        networks = HostNetworks(host, layout, routes, wishes.ipv6)
-        self._uplinks.reconcile(host, layout, networks, announce, wishes.uplink_probes)
-        redistributed = networks.redistributed(wishes.redistribute)
+        settings, mesh = self._settings, tuple(map(Prefix.of, layout.prefixes))
+        announce = [each for each in settings.announce if each.is_ipv6 in settings.families]
+        routes = [route for ipv6 in settings.families for route in await read_main_table(ipv6)]
+        networks = HostNetworks(host, layout, routes, settings.ipv6)
+        self._uplinks.reconcile(host, layout, networks, announce, settings.uplink_probes)
+        redistributed = networks.redistributed(settings.redistribute)
         faults = self._uplinks.faults()
         self.offers = faults | {prefix: None for prefix in redistributed if prefix not in faults}
         self.local_networks, self.local_addresses = networks.local, host.all_addresses()
         forwarders = self._uplinks.indexes | {i for p, i in redistributed.items() if not p.is_ipv6}
         dead = {prefix for prefix, fault in faults.items() if fault}
-        ends = networks.ends(self.offers.keys() - dead) if wishes.has_default_routes else ()
+        ends = networks.ends(self.offers.keys() - dead) if settings.has_default_routes else ()
         if (forwarders, ends) != (self._forwarders, self._ends):
             self._forwarders, self._ends = forwarders, ends
             self._dirty.set()
@@ -344,20 +348,20 @@ class Datapath:
             self._table,
             mesh,
             tuple(link.name for link in layout.links),
-            {ipv6: policy.lead_over(read_rules(ipv6)[1], mesh) for ipv6 in wishes.families},
+            {ipv6: policy.lead_over(read_rules(ipv6)[1], mesh) for ipv6 in settings.families},
             announces=bool(announce),
             dead_defaults=frozenset(prefix for prefix in dead if not prefix.length),
-            probes=wishes.uplink_probes,
+            probes=settings.uplink_probes,
             diverted_by=by.name if by else None,
         )
         traps = {
             ipv6: KernelWay(by.index, NEXT_HOPS[ipv6], mtu=trap_mtu)
             if by
             else KernelWay(layout.trap_index)
-            for ipv6 in wishes.families
+            for ipv6 in settings.families
         }
-        kept = (networks.in_reach(wishes.accept) | self.offers.keys()) - dead
-        return Surroundings(rules, layout, traps, frozenset(kept))
+        kept = (networks.in_reach(settings.accept) | self.offers.keys()) - dead
+        return HostContext(rules, layout, traps, frozenset(kept))
 
     async def close(self) -> None:
         """Leave the kernel as it was before this daemon, and before any that was killed."""

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWLINK, RTM_NEWROUTE
 
-from etxd.linux import netlink, nftables
-from etxd.linux.routes import MAIN_TABLE, PROTOCOL
+from etxd.linux.netfilter import nftables
+from etxd.linux.routing.routes import MAIN_TABLE, PROTOCOL
+from etxd.linux.system import netlink
 
 RTNLGRP_LINK = 1
 IPV4_GROUPS = (5, 7, 8, 24)  # addresses, routes, rules, netconf

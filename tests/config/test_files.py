@@ -8,8 +8,8 @@ import pytest
 from etxd.config.keyfile import read_keys
 from etxd.config.textfile import read_json
 from etxd.config.units import format_duration, format_rate, parse_duration, parse_rate
-from etxd.control.tables import format_table
 from etxd.errors import UserError
+from etxd.tables import format_table
 from tests.control.mesh import etxd
 
 CLEAN = '# Côté château\ninterfaces = ["mesh0"]\nmetric = "hops"  # é\ncapacity = "5mbit"\n'

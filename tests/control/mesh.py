@@ -14,6 +14,7 @@ from etxd.cli import main
 from etxd.config.file import load_config, refuse_restart_keys
 from etxd.control.node import InterfaceState
 from etxd.control.plane import ControlPlane
+from etxd.doctor.examiner import Examiner
 from etxd.protocol.actions import Refuse, Release, Send
 from etxd.protocol.addresses import Prefix, parse_address
 from etxd.protocol.events import Event
@@ -77,7 +78,7 @@ class MemoryNode:
         self.counters = Counter(datagrams_sent=0)
         self.in_range = []
         self.clock = clock
-        self.plane = ControlPlane(self.config, self, self.read_config)
+        self.plane = ControlPlane(self.config, self, self.read_config, Examiner)
         self.router = Router(
             self.now(), self.config.settings, [Prefix.parse(MESH)], random.Random(number)
         )

@@ -9,7 +9,7 @@ import pytest
 
 from etxd.doctor import features
 from etxd.errors import UserError
-from etxd.linux import netlink
+from etxd.linux.system import netlink
 from tests.doctor.visit import doctor, found, logged, run_doctor
 from tests.kernel.rig import eventually
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from etxd.control import client
 from etxd.errors import UserError
-from etxd.linux.diversion import NEXT_HOPS
+from etxd.linux.holding.diversion import NEXT_HOPS
 from etxd.protocol.addresses import format_address
 from etxlab.live.namespace import Namespace, Sandbox
 

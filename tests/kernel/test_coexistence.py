@@ -183,7 +183,7 @@ def test_a_rule_that_picks_out_its_packets_keeps_its_place(rig):
 # While /run/refuse exists, requests for new routes reach the kernel with an impossible length.
 SPOILED_ROUTES = """
 import os, runpy, sys
-from etxd.linux import routes
+from etxd.linux.routing import routes
 real = routes._request
 def spoiled(target, way):
     kind, flags, payload = real(target, way)

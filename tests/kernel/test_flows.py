@@ -11,8 +11,8 @@ from ipaddress import IPv4Network
 
 import pytest
 
-from etxd.linux.datapath import Datapath, Wishes
-from etxd.linux.ruleset import OUTSIDE_PART, PART_SIZES, RELAYED_SET_SIZE
+from etxd.linux.datapath import Datapath, KernelSettings
+from etxd.linux.netfilter.ruleset import OUTSIDE_PART, PART_SIZES, RELAYED_SET_SIZE
 from etxd.protocol.addresses import Flow, Link, Prefix, format_address, parse_address
 from tests.kernel.rig import eventually
 
@@ -30,7 +30,7 @@ class Deaf:
     def failed(self, error): ...
 
 
-WISHES = Wishes(("mesh0",), IPv4Network("10.0.0.0/24"), measure=True)
+WISHES = KernelSettings(("mesh0",), IPv4Network("10.0.0.0/24"), measure=True)
 
 
 def drive(box, trial):

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import pytest
 
-from etxd.linux.host import read_host
-from etxd.linux.layout import HostLayout, survey
+from etxd.linux.host.devices import read_host
+from etxd.linux.host.layout import HostLayout, survey
 from tests.kernel.rig import Stream, connection, eventually, transfer
 from tests.kernel.world import QUICK, source_nat
 

@@ -146,7 +146,8 @@ def test_a_slow_restart_keeps_an_idle_route_and_the_rating_of_its_link(rig):
 # The kernel abandons a listing if its list changes meanwhile, as when IPv6 addresses settle.
 INTERRUPTED = """
 import runpy, sys
-from etxd.linux import datapath, netlink
+from etxd.linux import datapath
+from etxd.linux.system import netlink
 real, failures = datapath.read_host, [netlink.DumpInterrupted()] * 3
 def read_host():
     if failures:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from etxd.linux.clock import Arrivals
+from etxd.linux.system.clock import Arrivals
 
 YEAR_S = 365 * 86400
 

@@ -11,8 +11,8 @@ from scapy.layers.inet6 import (
 )
 from scapy.packet import Raw
 
-from etxd.linux import packets
-from etxd.linux.sockets import option_numbers
+from etxd.linux.holding import packets
+from etxd.linux.system.sockets import option_numbers
 
 HEADER = IPv6(src="fd00:1::2", dst="fd00:2::2")
 

@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from etxd.linux import policy
-from etxd.linux.families import outermost, prefix_around, within
-from etxd.linux.plan import NoHop, Plan, Surroundings
-from etxd.linux.rules import Mark, Rule
+from etxd.linux.routing import policy
+from etxd.linux.routing.plan import HostContext, NoHop, Plan
+from etxd.linux.routing.rules import Mark, Rule
+from etxd.linux.system.families import outermost, prefix_around, within
 from etxd.protocol.addresses import IPV6, Link, Prefix
 
 MESH = [Prefix.parse("10.0.0.0/16")]
@@ -33,7 +33,7 @@ def test_the_longest_match_wins_among_learned_networks_and_the_hosts_own(seed):
         plan.set_route(prefix, hop)
     for _ in range(2):
         own = nested_prefixes(chance, 20)
-        plan.adopt(Surroundings(policy.RulePlan(654), host_networks=frozenset(own)))
+        plan.adopt(HostContext(policy.RulePlan(654), host_networks=frozenset(own)))
     for prefix in chance.sample(sorted(hops), 50):
         plan.set_route(prefix, None)
         del hops[prefix]

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from statistics import fmean
 from typing import Any
 
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.bench.schedule import Outcome
 from etxlab.bench.trial import SUBJECT, Figure, Trial, Values
 from etxlab.live.session import LAG_WARNING_S

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from etxd.commands.console import Subparsers
-from etxd.control.tables import format_table
 from etxd.errors import UserError
+from etxd.tables import format_table
 from etxlab.arguments import count_up_to
 
 if TYPE_CHECKING:

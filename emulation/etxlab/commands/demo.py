@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 
 from etxd.commands.console import Subparsers
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.options import RunOptions
 from etxlab.progress import progress
 from etxlab.report import format_path, percent

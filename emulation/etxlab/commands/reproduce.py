@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from etxd.config.textfile import suggest
-from etxd.control.tables import format_table
 from etxd.errors import UserError
+from etxd.tables import format_table
 from etxlab.arguments import count_up_to
 from etxlab.media import MEDIA
 

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.arguments import count_up_to
 from etxlab.media import run_on
 from etxlab.options import RunOptions

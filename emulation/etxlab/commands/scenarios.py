@@ -6,7 +6,7 @@ import sys
 import tomllib
 from typing import Any
 
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.options import RunOptions
 from etxlab.report import warn
 from etxlab.scenarios.check import problems

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from etxd.commands.console import Subparsers
-from etxd.control.tables import format_table, printable
 from etxd.errors import UserError
+from etxd.tables import format_table, printable
 from etxlab.options import RunOptions
 from etxlab.progress import progress
 from etxlab.report import prepare_directory

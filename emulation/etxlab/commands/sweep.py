@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from etxd.control.tables import printable
 from etxd.errors import UserError
+from etxd.tables import printable
 from etxlab.arguments import count_up_to
 from etxlab.media import MEDIA, check_medium
 from etxlab.parallel import map_on_cores, map_on_dask

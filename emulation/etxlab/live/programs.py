@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from etxd.control.tables import printable
+from etxd.tables import printable
 from etxlab.live import registry
 from etxlab.live.namespace import last_line
 from etxlab.live.network import Network

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from etxd import __version__
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.csvfile import write_csv
 from etxlab.sweep import labels
 from etxlab.sweep.figures import FIGURES, Figure

@@ -8,8 +8,8 @@ from etxd.capture.analysis.findings import Finding
 from etxd.capture.analysis.links import Link
 from etxd.capture.presentation import wording
 from etxd.capture.presentation.summary import Summary
-from etxd.control.tables import format_table
 from etxd.protocol.numbers import INFINITY, UNIT
+from etxd.tables import format_table
 
 MAX_DISCOVERIES_SHOWN = MAX_BREAKS_SHOWN = 500
 _WIDTH = 100

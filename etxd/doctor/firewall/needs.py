@@ -17,8 +17,8 @@ from etxd.doctor.firewall.presence import Attachment
 from etxd.doctor.firewall.tables import read_tables
 from etxd.doctor.firewall.walk import BaseChain, Drop, FilterTable, Span, Specimen, Walk
 from etxd.errors import UserError
-from etxd.linux.nftables import Nftables
-from etxd.linux.trap import NAME as TRAP
+from etxd.linux.holding.trap import NAME as TRAP
+from etxd.linux.netfilter.nftables import Nftables
 from etxd.protocol.wire.messages import PORT
 
 ARRIVING, LEAVING = ("ingress", "prerouting"), ("postrouting", "egress")

@@ -3,9 +3,7 @@
 from contextlib import closing, suppress
 from typing import NamedTuple
 
-from etxd.linux import netlink
-from etxd.linux.netlink import attributes, field
-from etxd.linux.nftables import (
+from etxd.linux.netfilter.nftables import (
     GET_CHAIN,
     GET_TABLE,
     LEGACY_TABLES,
@@ -14,7 +12,9 @@ from etxd.linux.nftables import (
     NFTA_TABLE,
     NFTA_TABLE_FLAGS,
 )
-from etxd.linux.ruleset import TABLE
+from etxd.linux.netfilter.ruleset import TABLE
+from etxd.linux.system import netlink
+from etxd.linux.system.netlink import attributes, field
 
 # linux/netfilter/nf_tables.h
 GET_GENERATION = 0xA10

@@ -45,7 +45,7 @@ echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
 # The driver's word only starts a check, which the log does not show. So listen to it here too.
 ip netns exec b python -uc '
 import asyncio, socket
-from etxd.linux.radio import RadioWatch
+from etxd.linux.links.radio import RadioWatch
 from etxd.protocol.addresses import format_address
 
 async def main():

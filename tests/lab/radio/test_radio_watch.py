@@ -1,9 +1,9 @@
 import asyncio
 from itertools import zip_longest
 
-from etxd.linux import radio
-from etxd.linux.netlink import attribute, number_attribute
-from etxd.linux.radio import RadioWatch
+from etxd.linux.links import radio
+from etxd.linux.links.radio import RadioWatch
+from etxd.linux.system.netlink import attribute, number_attribute
 from etxd.protocol.addresses import Link
 
 MAC, LINK = bytes.fromhex("020000000002"), Link("mesh0", 2)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from etxd.errors import UserError
-from etxd.linux.held import PACKETS_PER_DESTINATION
+from etxd.linux.holding.held import PACKETS_PER_DESTINATION
 from etxd.protocol.events import RouteChanged
 from etxlab.media import run_on
 from etxlab.media.sim.frames import CoreEvent, Datagram, PacketDelivered, Transmission

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from etxd.control.tables import format_table
+from etxd.tables import format_table
 from etxlab.csvfile import write_csv
 from etxlab.experiments.frame.model import Plan, Report, Table
 from etxlab.sweep.statistics import Estimate

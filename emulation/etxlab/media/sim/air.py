@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from etxd.linux.radio import BUSY_POLL_S
+from etxd.linux.links.radio import BUSY_POLL_S
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
 from etxlab.scenarios.model import Channel, Link

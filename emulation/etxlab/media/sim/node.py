@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from etxd.config.file import Config
-from etxd.linux.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
+from etxd.linux.holding.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Link, Prefix
 from etxd.protocol.events import Event, Forgotten

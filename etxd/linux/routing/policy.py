@@ -8,11 +8,11 @@ import socket
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from etxd.linux.families import DEFAULT_ROUTES, SHORTEST_NETWORK
-from etxd.linux.marks import QUESTION_BIT, RELAYED_MARK, RELEASED_MARK
-from etxd.linux.routes import MAIN_TABLE
-from etxd.linux.rules import FR_ACT_TO_TBL, Mark, Rule
-from etxd.linux.ruleset import precedence
+from etxd.linux.netfilter.ruleset import precedence
+from etxd.linux.routing.routes import MAIN_TABLE
+from etxd.linux.routing.rules import FR_ACT_TO_TBL, Mark, Rule
+from etxd.linux.system.families import DEFAULT_ROUTES, SHORTEST_NETWORK
+from etxd.linux.system.marks import QUESTION_BIT, RELAYED_MARK, RELEASED_MARK
 from etxd.protocol.addresses import Address, Flow, Prefix
 
 # Priorities. The kernel's own rules are local at 0, main at 32766 and default at 32767.

@@ -12,10 +12,10 @@ from pyroute2.netlink import NLM_F_CREATE
 from pyroute2.netlink.rtnl import RTM_DELRULE, RTM_GETRULE, RTM_NEWRULE
 
 from etxd.errors import UserError
-from etxd.linux import netlink
-from etxd.linux.families import pack, socket_family, unpack
-from etxd.linux.netlink import attribute, attributes, number, number_attribute
-from etxd.linux.routes import HEADER, PROTOCOL
+from etxd.linux.routing.routes import HEADER, PROTOCOL
+from etxd.linux.system import netlink
+from etxd.linux.system.families import pack, socket_family, unpack
+from etxd.linux.system.netlink import attribute, attributes, number, number_attribute
 from etxd.protocol.addresses import Prefix
 
 # linux/fib_rules.h. A rule's header has a route's layout, with the action in place of the type.

@@ -24,7 +24,7 @@ from pyroute2.netlink import (
     NLMSG_ERROR,
 )
 
-from etxd.linux.sockets import ignore_packets
+from etxd.linux.system.sockets import ignore_packets
 
 NETLINK_NETFILTER = 12
 SOL_NETLINK = 270

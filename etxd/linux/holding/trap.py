@@ -13,8 +13,9 @@ from pyroute2.netlink.rtnl import RTM_NEWLINK
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP, ifinfmsg
 
 from etxd.errors import UserError
-from etxd.linux import netlink, packets
-from etxd.linux.host import Host
+from etxd.linux.holding import packets
+from etxd.linux.host.devices import Host
+from etxd.linux.system import netlink
 
 NAME = "etxd0"
 DEVICE = "/dev/net/tun"

@@ -11,11 +11,11 @@ from enum import Enum, auto
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
-from etxd.linux.families import DEFAULT_ROUTES, PrefixLengths
-from etxd.linux.layout import UP, HostLayout
-from etxd.linux.policy import RELEASE_TABLE, RulePlan
-from etxd.linux.routes import BLACKHOLE, THROW, KernelWay, RouteKey
-from etxd.linux.rules import Rule
+from etxd.linux.host.layout import UP, HostLayout
+from etxd.linux.routing.policy import RELEASE_TABLE, RulePlan
+from etxd.linux.routing.routes import BLACKHOLE, THROW, KernelWay, RouteKey
+from etxd.linux.routing.rules import Rule
+from etxd.linux.system.families import DEFAULT_ROUTES, PrefixLengths
 from etxd.protocol.addresses import Address, Flow, Link, Prefix, link_local
 
 FIRST_FLOW_TABLE = RELEASE_TABLE + 1
@@ -33,7 +33,7 @@ Hop: TypeAlias = Link | NoHop
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class HostContext:
     """What the routes and rules depend on in the host."""
 
     rules: RulePlan
@@ -59,11 +59,11 @@ class Plan:
         self._flows: dict[Flow, _FlowRoute] = {}
         self._fixed: dict[Prefix, KernelWay] = {}
         self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
-        self._site = Surroundings(RulePlan(table))
+        self._site = HostContext(RulePlan(table))
         self._exits: dict[str, KernelWay] = {}  # the interfaces that are up
         self._ways: dict[tuple[Hop, bool, Address], KernelWay] = {}  # many routes share each
 
-    def adopt(self, site: Surroundings) -> bool:
+    def adopt(self, site: HostContext) -> bool:
         """Take in the host's present state. False if it is as before."""
         if site == self._site:
             return False

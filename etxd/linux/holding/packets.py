@@ -4,10 +4,10 @@ import socket
 import struct
 from contextlib import suppress
 
-from etxd.linux.clock import since_boot
-from etxd.linux.families import socket_family, unpack
-from etxd.linux.marks import RELEASED_MARK
-from etxd.linux.sockets import enlarge_buffers
+from etxd.linux.system.clock import since_boot
+from etxd.linux.system.families import socket_family, unpack
+from etxd.linux.system.marks import RELEASED_MARK
+from etxd.linux.system.sockets import enlarge_buffers
 from etxd.protocol.addresses import Address, is_unicast
 
 IP_NODEFRAG, ICMP6_FILTER = 22, 1

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, cast
 import asyncio_dgram
 
 from etxd.errors import UserError
-from etxd.linux.clock import Arrivals
-from etxd.linux.sockets import PACKET_TYPE, SO_TIMESTAMPNS, enlarge_buffers, ignore_packets
-from etxd.linux.tasks import in_background
+from etxd.linux.system.clock import Arrivals
+from etxd.linux.system.sockets import PACKET_TYPE, SO_TIMESTAMPNS, enlarge_buffers, ignore_packets
+from etxd.linux.system.tasks import in_background
 
 IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
 PKTINFO = struct.Struct("=i4s4s")  # interface, source to send from, the header's destination

@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from etxd.config.filters import RouteFilter, permits
-from etxd.linux.families import SHORTEST_NETWORK, PrefixLengths, outermost, within
-from etxd.linux.host import Host
-from etxd.linux.layout import HostLayout
-from etxd.linux.routes import RTN_THROW, RTN_UNICAST, KernelRoute, KernelWay
+from etxd.linux.host.devices import Host
+from etxd.linux.host.layout import HostLayout
+from etxd.linux.routing.routes import RTN_THROW, RTN_UNICAST, KernelRoute, KernelWay
+from etxd.linux.system.families import SHORTEST_NETWORK, PrefixLengths, outermost, within
 from etxd.protocol.addresses import Address, Prefix, is_unicast
 
 CONNECTED_OR_STATIC = (2, 3, 4)  # the protocols kernel, boot (as `ip route add` has it) and static

@@ -13,9 +13,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import IPv4Address
 
-from etxd.linux import arp
-from etxd.linux.layout import UP, HostLayout, MeshInterface
-from etxd.linux.sockets import ignore_packets
+from etxd.linux.host.layout import UP, HostLayout, MeshInterface
+from etxd.linux.links import arp
+from etxd.linux.system.sockets import ignore_packets
 from etxd.protocol.addresses import IPV6, Address, Link
 
 ASK_AT_S = (0.25, 0.6, 1.1)  # most searches end before the first, and so cost no ARP

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from etxd.linux.families import socket_family
-from etxd.linux.packets import ICMP6_FILTER, icmp6_filter, icmp_message
+from etxd.linux.holding.packets import ICMP6_FILTER, icmp6_filter, icmp_message
+from etxd.linux.system.families import socket_family
 from etxd.protocol.addresses import IPV6, Address, format_address
 
 PINGS_MISSED = 4  # in a row, before an uplink counts as dead

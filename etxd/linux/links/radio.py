@@ -12,8 +12,8 @@ from pathlib import Path
 
 from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, NETLINK_GENERIC
 
-from etxd.linux import netlink
-from etxd.linux.netlink import attribute, attributes, field
+from etxd.linux.system import netlink
+from etxd.linux.system.netlink import attribute, attributes, field
 from etxd.protocol.addresses import Link, parse_address
 
 # linux/genetlink.h

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Protocol
 
 from etxd.errors import UserError
-from etxd.linux import netlink
-from etxd.linux.netlink import attribute, attributes, field
-from etxd.linux.ruleset import TABLE, Chain, removal
+from etxd.linux.netfilter.ruleset import TABLE, Chain, removal
+from etxd.linux.system import netlink
+from etxd.linux.system.netlink import attribute, attributes, field
 
 NFT_TIMEOUT_S = 60
 KERNEL_REFUSALS = ("Could not process rule", "not permitted", "Netlink")  # in nft's complaints

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 
-from etxd.linux import netlink
-from etxd.linux.families import DEFAULT_ROUTES, pack, socket_family, unpack
-from etxd.linux.netlink import attribute, attributes, number, number_attribute
+from etxd.linux.system import netlink
+from etxd.linux.system.families import DEFAULT_ROUTES, pack, socket_family, unpack
+from etxd.linux.system.netlink import attribute, attributes, number, number_attribute
 from etxd.protocol.addresses import Address, Prefix
 
 log = logging.getLogger("etxd")

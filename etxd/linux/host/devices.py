@@ -9,9 +9,9 @@ from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP, ifinfmsg
 
-from etxd.linux import netlink
-from etxd.linux.families import prefix_around
-from etxd.linux.radio import wireless_indexes
+from etxd.linux.links.radio import wireless_indexes
+from etxd.linux.system import netlink
+from etxd.linux.system.families import prefix_around
 from etxd.protocol.addresses import Prefix, address_of
 
 ARPHRD_ETHER = 1

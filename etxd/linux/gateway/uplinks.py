@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from etxd.linux import netlink
-from etxd.linux.attached import HostNetworks
-from etxd.linux.families import SHORTEST_NETWORK
-from etxd.linux.host import Host
-from etxd.linux.layout import UP, HostLayout
-from etxd.linux.marks import QUESTION_BIT
-from etxd.linux.pings import Pinger, PingTarget
-from etxd.linux.routes import KernelRoute, KernelWay, look_up
+from etxd.linux.gateway.pings import Pinger, PingTarget
+from etxd.linux.host.attached import HostNetworks
+from etxd.linux.host.devices import Host
+from etxd.linux.host.layout import UP, HostLayout
+from etxd.linux.routing.routes import KernelRoute, KernelWay, look_up
+from etxd.linux.system import netlink
+from etxd.linux.system.families import SHORTEST_NETWORK
+from etxd.linux.system.marks import QUESTION_BIT
 from etxd.protocol.addresses import IPV6, Address, Prefix, address_of, format_address
 
 PING_INTERVAL_S = 1.0

@@ -8,9 +8,9 @@ network namespace, and vanish at a reboot together with the changes.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from etxd.linux import trap
-from etxd.linux.families import outermost
-from etxd.linux.marks import DIVERTED_MARK, RELAYED_MARK, RELEASED_MARK
+from etxd.linux.holding import trap
+from etxd.linux.system.families import outermost
+from etxd.linux.system.marks import DIVERTED_MARK, RELAYED_MARK, RELEASED_MARK
 from etxd.protocol.addresses import Address, Flow, Prefix, format_address
 
 TABLE = "etxd"

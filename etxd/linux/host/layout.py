@@ -6,8 +6,8 @@ from ipaddress import IPv4Address, IPv4Network
 
 from etxd.config.patterns import is_pattern, matches
 from etxd.errors import UserError
-from etxd.linux import trap
-from etxd.linux.host import Device, Host, Ipv4Assignment
+from etxd.linux.holding import trap
+from etxd.linux.host.devices import Device, Host, Ipv4Assignment
 
 LIMITED_BROADCAST = IPv4Address("255.255.255.255")
 ETHERNET_MTU = 1500

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from etxd.errors import UserError
-from etxd.linux.host import Host
+from etxd.linux.host.devices import Host
 
 log = logging.getLogger("etxd")
 

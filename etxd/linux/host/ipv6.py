@@ -7,11 +7,11 @@ from pyroute2.netlink.rtnl import RTM_DELADDR, RTM_NEWADDR
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 
 from etxd.errors import UserError
-from etxd.linux import netlink
-from etxd.linux.families import pack, socket_family
-from etxd.linux.host import Host
-from etxd.linux.layout import UP, HostLayout
-from etxd.linux.netlink import attribute, number_bytes
+from etxd.linux.host.devices import Host
+from etxd.linux.host.layout import UP, HostLayout
+from etxd.linux.system import netlink
+from etxd.linux.system.families import pack, socket_family
+from etxd.linux.system.netlink import attribute, number_bytes
 from etxd.protocol.addresses import Address, Prefix, link_local
 
 MIN_MTU = 1280  # RFC 8200 §5

@@ -8,11 +8,11 @@ from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from etxd.linux import ruleset
-from etxd.linux.families import unpack
-from etxd.linux.netlink import field, number
-from etxd.linux.nftables import NftTable
-from etxd.linux.ruleset import Ruleset
+from etxd.linux.netfilter import ruleset
+from etxd.linux.netfilter.nftables import NftTable
+from etxd.linux.netfilter.ruleset import Ruleset
+from etxd.linux.system.families import unpack
+from etxd.linux.system.netlink import field, number
 from etxd.protocol.addresses import Address, Flow
 
 ELEMENT_KEY = (1, 1)  # NFTA_SET_ELEM_KEY, and NFTA_DATA_VALUE inside it

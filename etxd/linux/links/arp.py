@@ -10,7 +10,7 @@ import socket
 import struct
 from ipaddress import IPv4Address
 
-from etxd.linux.layout import UP, HostLayout, MeshInterface
+from etxd.linux.host.layout import UP, HostLayout, MeshInterface
 
 log = logging.getLogger("etxd")
 

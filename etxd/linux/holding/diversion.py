@@ -16,14 +16,15 @@ from dataclasses import dataclass
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
 
-from etxd.linux import netlink, trap
-from etxd.linux.families import pack, socket_family, unpack
-from etxd.linux.host import Device
-from etxd.linux.layout import UP, HostLayout
-from etxd.linux.marks import DIVERTED_MARK
-from etxd.linux.netlink import attribute, field
-from etxd.linux.nftables import Nftables, NftRefused, NftTable
-from etxd.linux.ruleset import Chain, table_script
+from etxd.linux.holding import trap
+from etxd.linux.host.devices import Device
+from etxd.linux.host.layout import UP, HostLayout
+from etxd.linux.netfilter.nftables import Nftables, NftRefused, NftTable
+from etxd.linux.netfilter.ruleset import Chain, table_script
+from etxd.linux.system import netlink
+from etxd.linux.system.families import pack, socket_family, unpack
+from etxd.linux.system.marks import DIVERTED_MARK
+from etxd.linux.system.netlink import attribute, field
 from etxd.protocol.addresses import IPV6, Address, link_local, parse_address
 
 log = logging.getLogger("etxd")

@@ -1,0 +1,1 @@
+"""Whether the networks that this node offers are within its reach."""

@@ -1,0 +1,1 @@
+"""Packets that have no route yet: catching, holding, and releasing or refusing them."""

@@ -1,0 +1,1 @@
+"""Speaking to neighbours, and what the radio's driver knows of them."""

@@ -1,0 +1,1 @@
+"""etxd's nftables tables: their text, their loading, and what they have recorded."""

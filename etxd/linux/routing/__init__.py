@@ -1,0 +1,1 @@
+"""Kernel routes and policy rules: those that are wanted, and how they are written."""

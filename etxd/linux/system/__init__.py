@@ -1,0 +1,1 @@
+"""Thin wrappers of system calls, and the numbers that the other groups share."""
