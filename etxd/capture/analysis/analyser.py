@@ -25,16 +25,15 @@ from etxd.capture.analysis.traffic import Traffic
 from etxd.capture.analysis.vantage import Span, Vantages, is_group
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.forms import HELLO, Authentication, Form
 from etxd.capture.reading.packets import AODV, ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
-from etxd.capture.reading.records import read_messages
+from etxd.capture.reading.records import ByType, read_messages
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
-    HELLO_INTERVAL_TYPES,
     Interval,
     Network,
     Network6,
+    Opaque,
     Owner,
     Restarted,
     Token,
@@ -50,10 +49,9 @@ from etxd.protocol.wire.messages import (
     RouteRequest,
 )
 
-_RESTARTED, _TOKEN = Restarted.TYPE, Token.TYPE
-_ABOUT_PREFIXES = frozenset(kind.TYPE for kind in (Network, Network6, Owner))
-_NOTABLE = _ABOUT_PREFIXES | {_RESTARTED, _TOKEN}
-_ABOUT_INTERVALS = frozenset((Interval.TYPE, *HELLO_INTERVAL_TYPES))
+_ABOUT_PREFIXES = frozenset((Network, Network6, Owner))
+_NOTABLE = _ABOUT_PREFIXES | {Restarted, Token}
+_ABOUT_INTERVALS = frozenset((Interval, Opaque))
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)
@@ -157,7 +155,7 @@ class Analyser:
             if form is not series.form:
                 self._note_form(packet, message, form, series)
             if label == _PROBE and isinstance(message, Probe):
-                series.add_probe(packet, message.probe_id, _RESTARTED in found)
+                series.add_probe(packet, message.probe_id, Restarted in found)
             if packet.copy_of is not None:
                 self._retries += packet.retry
                 self._duplicates += not packet.retry
@@ -169,7 +167,7 @@ class Analyser:
                 continue
             if found and not _NOTABLE.isdisjoint(found):
                 self._note_extensions(packet, message, form, found, series)
-                if _TOKEN in found and label in handlers and self._is_repeat(packet, found[_TOKEN]):
+                if Token in found and label in handlers and self._is_repeat(packet, found[Token]):
                     continue
             if label in handlers:
                 handlers[label](packet, message, found)
@@ -192,7 +190,7 @@ class Analyser:
     ) -> None:
         if not _ABOUT_PREFIXES.isdisjoint(found):
             self._ways.add_prefixes(message.extensions)
-        if _RESTARTED in found and self._note_restart(packet, found[_RESTARTED], series):
+        if Restarted in found and self._note_restart(packet, found[Restarted], series):
             self._senders.add(packet, message, form)  # it may have come back with another metric
 
     def _is_repeat(self, packet: Packet, token: Token) -> bool:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from etxd.capture.analysis.findings import MAX_NODES_NAMED, Findings, Trouble, some_of
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.forms import PAPER, UNKNOWN, Authentication, Form
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import lead
 from etxd.protocol.wire.extensions import Age, Ett, Token, find
@@ -28,7 +28,6 @@ STORM_COPIES = 16  # of one request, from one relay
 _LONGEST_STORM = 60
 
 _MAX_NODES_COMPARED = 1000
-_AGE, _TOKEN = Age.TYPE, Token.TYPE
 
 
 @dataclass(slots=True)
@@ -56,9 +55,9 @@ class SequenceCheck:
         self._compare(packet, 0, request.originator, request.originator_sequence, late_s)
 
     def add_reply(self, packet: Packet, reply: RouteReply, found: ByType) -> None:
-        late_s = _RETRIES_S if _TOKEN in found else _QUEUE_S
-        if _AGE in found:  # a reply may repeat a number that was issued earlier
-            late_s += found[_AGE].age_ms / 1000
+        late_s = _RETRIES_S if Token in found else _QUEUE_S
+        if Age in found:  # a reply may repeat a number that was issued earlier
+            late_s += found[Age].age_ms / 1000
         self._compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
 
     def add_probe(self, packet: Packet, probe: Probe) -> None:

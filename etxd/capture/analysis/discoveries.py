@@ -7,8 +7,8 @@ from enum import Enum
 from typing import NamedTuple
 
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
 from etxd.protocol.wire.extensions import Age, Ett
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
@@ -32,7 +32,6 @@ class Role(Enum):
 
 
 _REPLY = Role.REPLY  # members are slow to look up
-_AGE, _ETT = Age.TYPE, Ett.TYPE
 
 
 @dataclass(slots=True, eq=False, init=False)
@@ -224,6 +223,6 @@ def new_step(
     step.role, step.frame_id, step.time_s = role, packet.frame_id, packet.time_s
     step.sender, step.receiver, step.ttl = packet.source, receiver, packet.ttl
     step.hop_count, step.etx, step.number = message.hop_count, message.etx, number
-    step.ett = found[_ETT].cost if _ETT in found else None
-    step.is_etxds = _AGE in found
+    step.ett = found[Ett].cost if Ett in found else None
+    step.is_etxds = Age in found
     return step

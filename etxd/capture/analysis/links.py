@@ -11,7 +11,6 @@ from etxd.capture.analysis import one_way
 from etxd.capture.analysis.findings import Findings
 from etxd.capture.analysis.reports import ROW_BYTES, UNKNOWN, Direction, Reports
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.decoding import packed_entries
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, link_etx
@@ -257,13 +256,13 @@ class Links:
             silence.until_s = now_s
 
     def add_probe(self, packet: Packet, probe: Probe, interval_s: float) -> None:
-        entries, reports = packed_entries(probe), self._reports.get(packet.source)
+        reports = self._reports.get(packet.source)
         if reports is None:
             for neighbour, _ in probe.neighbours:
                 self.join(packet.source, neighbour)
             if (reports := self._reports.get(packet.source)) is None:
                 return
-        reports.add(packet, entries, interval_s, self.join)
+        reports.add(packet, len(probe.neighbours), interval_s, self.join)
         self._room_bytes -= ROW_BYTES + len(reports.directions)
         if self._room_bytes < 0:
             self._read()

@@ -24,6 +24,7 @@ ROWS_KEPT_WHOLE = 32  # the latest, when a table is thinned
 
 _NEVER = math.inf
 _ENTRY = MESSAGES[Probe.TYPE].layout.entry
+_LIST_AT = 1 + MESSAGES[Probe.TYPE].layout.fixed.size
 _COUNTS = slice(_ENTRY.size - 1, None, _ENTRY.size)  # within a probe's list
 _UNLISTED = 255  # a place that no list reaches
 _CAPPED = bytes(min(n, PROBE_WINDOW) for n in range(256))  # the paper's code can count eleven
@@ -58,11 +59,12 @@ class Reports:
     def add(
         self,
         packet: Packet,
-        entries: bytes,
+        listed: int,
         interval_s: float,
         join: Callable[[Address, Address], None],
     ) -> None:
-        """`entries` is the probe's list. A neighbour that is left out of it is not heard."""
+        """A neighbour that is left out of the probe's list is not heard."""
+        entries = packet.payload[_LIST_AT : _LIST_AT + listed * _ENTRY.size]
         addresses = bytearray(entries)
         del addresses[_COUNTS]
         if addresses != self._listed:

@@ -8,15 +8,14 @@ from etxd.capture.analysis.discoveries import Discoveries, Role, new_step
 from etxd.capture.analysis.hearing import Hearing
 from etxd.capture.analysis.ways import Complaint, Ways
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.decoding import ByType
 from etxd.capture.reading.packets import Packet
+from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
 from etxd.protocol.wire.extensions import Renewal, Target, Token
 from etxd.protocol.wire.messages import RouteRequest
 
 MAX_FLOODS = 2000
 _FLOOD_S = 5.0  # after this, the same ID is another request
-_RENEWAL, _TARGET, _TOKEN = Renewal.TYPE, Target.TYPE, Token.TYPE
 _REQUEST = Role.REQUEST  # members are slow to look up
 
 
@@ -53,22 +52,22 @@ class Requests:
         if wave is None or wave.request_id != request_id or wave.origin != origin:
             wave = self._wave = self._waves.get((origin, request_id))
         if wave is None or packet.time_s > wave.until_s:
-            wave = self._wave = self._begin(packet, request, _RENEWAL in found)
+            wave = self._wave = self._begin(packet, request, Renewal in found)
         wave.hop_counts[sender] = request.hop_count
         copies = wave.copies[sender] = wave.copies.get(sender, 0) + 1
         if copies == STORM_COPIES:
             self._storms.add_repeats(wave.first, packet, origin)
-        if request.destination == origin and _TARGET not in found:
+        if request.destination == origin and Target not in found:
             return  # it only advertises its originator
         # The subnet is not known, but only etxd sends a request to one node, with a token.
-        is_direct = _TOKEN in found or packet.destination in self._hearing.senders
+        is_direct = Token in found or packet.destination in self._hearing.senders
         receiver = packet.destination if is_direct else None
         step = new_step(_REQUEST, packet, receiver, request, request_id, found)
-        if _TARGET not in found:
-            self._discoveries.add_request((origin, request.destination), step, _RENEWAL in found)
+        if Target not in found:
+            self._discoveries.add_request((origin, request.destination), step, Renewal in found)
             return
         for target in _targets(request):
-            self._discoveries.add_request((origin, target), step, _RENEWAL in found)
+            self._discoveries.add_request((origin, target), step, Renewal in found)
 
     def _begin(self, packet: Packet, request: RouteRequest, renewal: bool) -> _Wave:
         origin = request.originator

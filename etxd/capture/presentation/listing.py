@@ -6,7 +6,6 @@ from operator import attrgetter
 from typing import Any
 
 from etxd.capture.reading.bounded import Memo
-from etxd.capture.reading.decoding import Tail
 from etxd.capture.reading.forms import Authentication, Form
 from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.packets import FILE_SHIFT
@@ -122,8 +121,8 @@ def to_line(record: Record) -> str:
         text = describe(message, packet.ttl)
         if flags_at:
             text += flag_words[packet.payload[flags_at]]
-        if extensions := message.extensions:
-            text += getattr(extensions, "words", None) or _extension_words(extensions)
+        for extension in message.extensions:
+            text += _EXTENSION_WORDS[type(extension)](extension)
     if form.authentication is not _UNSIGNED:
         text += _AUTHENTICATION_MARKS.get(form.authentication, "")
     if packet.copy_of:
@@ -148,15 +147,6 @@ def _flag_words(message_type: int, byte: int) -> str:
     letters = "".join(_FLAG_LETTERS.get(flag, "") for flag in flags)
     words = [f"flags {letters}"] * bool(letters) + [f for f in flags if f not in _FLAG_LETTERS]
     return "".join(" " + word for word in words)
-
-
-def _extension_words(extensions: tuple[Extension, ...]) -> str:
-    text = ""
-    for extension in extensions:
-        text += _EXTENSION_WORDS.get(extension.__class__.__name__, _any_extension)(extension)
-    if isinstance(extensions, Tail):
-        extensions.words = text
-    return text
 
 
 def _any_extension(extension: Extension) -> str:
@@ -277,13 +267,14 @@ _WORDING = {
     )
     for n, schema in MESSAGES.items()
 }
-_EXTENSION_WORDS: dict[str, Callable[[Any], str]] = {
+_EXTENSION_WORDS: dict[type[Extension], Callable[[Any], str]] = {
     **{
-        schema.extension.__name__: _formatter(f" +{schema.name}({{}})", schema.fields)
+        schema.extension: _formatter(f" +{schema.name}({{}})", schema.fields)
         for schema in KNOWN_EXTENSIONS.values()
     },
-    Refusal.__name__: lambda refusal: f" +refusal({explain(refusal)})",
+    Opaque: _any_extension,
+    Refusal: lambda refusal: f" +refusal({explain(refusal)})",
     # The mark at the line's end stands for these.
-    Counter.__name__: lambda _: "",
-    Code.__name__: lambda _: "",
+    Counter: lambda _: "",
+    Code: lambda _: "",
 }

@@ -1,26 +1,40 @@
 """A captured datagram, decoded, and the filters that select among them."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from etxd.capture.reading import decoding
-from etxd.capture.reading.decoding import READERS, SURPRISES, ByType, Tail
 from etxd.capture.reading.forms import UNKNOWN, Authentication, Form, checked, form_of
 from etxd.capture.reading.packets import AODV, Packet
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.addresses import IPV6, Address
-from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, DecodeError
+from etxd.protocol.wire.codec import DecodeError, decode_afresh
 from etxd.protocol.wire.codes import verifying_key
-from etxd.protocol.wire.extensions import Counter, Opaque, find
-from etxd.protocol.wire.messages import Message, RouteReply
+from etxd.protocol.wire.extensions import Code, Counter, Extension, Opaque
+from etxd.protocol.wire.messages import Message, RouteReply, RouteRequest
 
 _ROUNDING_S = 5e-7  # so that a time copied from the list selects its own message
 
+#: A message's extensions by their classes, the last of each.
+ByType: TypeAlias = Mapping[type[Extension], Any]
 #: The message, or None if it does not decode; its form; and its extensions.
 Read: TypeAlias = tuple[Message | None, Form, ByType]
 NO_MESSAGE: Read = None, Form(UNKNOWN, UNKNOWN), {}
+
+
+def _forms(kind: type[Message], has_etx: bool = False, is_hello: bool = False) -> list[Form]:
+    """Unsigned, and signed."""
+    signing = Authentication.NONE, Authentication.UNCHECKED
+    return [form_of(kind.TYPE, has_etx, is_hello, each) for each in signing]
+
+
+_FORMS = {schema.layout.message: _forms(schema.layout.message) for schema in MESSAGES.values()}
+_ROUTE_FORMS = {
+    kind: [[_forms(kind, etx, hello) for hello in (False, True)] for etx in (False, True)]
+    for kind in (RouteRequest, RouteReply)
+}
 
 
 @dataclass(slots=True)
@@ -56,18 +70,27 @@ def read_messages(packets: Iterable[Packet], keys: Sequence[bytes]) -> list[Read
     """One for each packet, so that the two can be zipped. Data gives `NO_MESSAGE`."""
     results: list[Read] = []
     for packet in packets:
-        payload = packet.payload
         if packet.protocol != AODV:
             results.append(NO_MESSAGE)
-        elif packet.missing or packet.source >= IPV6 or len(payload) > MAX_DATAGRAM_BYTES:
+            continue
+        if packet.missing or packet.source >= IPV6:
             results.append(_read_unusual(packet))
-        else:
-            try:
-                decoded = READERS[payload[0]](payload)
-            except SURPRISES:
-                results.append(_read_unusual(packet))
-            else:
-                results.append(_verified(packet, decoded, keys) if keys else decoded)
+            continue
+        try:
+            message: Any = decode_afresh(packet.payload)
+        except DecodeError:
+            results.append(_read_unusual(packet))
+            continue
+        found = {}
+        for extension in message.extensions:
+            found[type(extension)] = extension
+        kind = type(message)
+        forms = _FORMS[kind]
+        if kind is RouteRequest or kind is RouteReply:
+            is_hello = kind is RouteReply and message.destination == message.originator
+            forms = _ROUTE_FORMS[kind][message.etx is not None][is_hello]
+        read = message, forms[Code in found], found
+        results.append(_verified(packet, read, keys) if keys else read)
     return results
 
 
@@ -90,18 +113,18 @@ def _read_unusual(packet: Packet) -> Read:
         elif packet.missing:
             message, is_clear = decoding.decode_start(payload)
         else:
-            message = decoding.decode(payload)
+            message = decode_afresh(payload)
     except DecodeError as error:
         schema = MESSAGES.get(wide.TYPE if wide else payload[0]) if payload else None
         kind = schema.name if schema else UNKNOWN
         return None, Form(kind, kind, error=str(error)), {}
+    found = {type(extension): extension for extension in message.extensions}
     authentication = None if packet.missing else Authentication.NONE
-    if find(message.extensions, Counter):
+    if Counter in found:
         authentication = Authentication.UNCHECKED
     has_etx = getattr(message, "etx", None) is not None if is_clear else None
     is_hello = isinstance(message, RouteReply) and message.is_hello
-    form = form_of(message.TYPE, has_etx, is_hello, authentication)
-    return message, form, Tail.of(message.extensions).by_type
+    return message, form_of(message.TYPE, has_etx, is_hello, authentication), found
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Messages to bytes and back. The daemon and `etxd inspect` share this one decoder."""
 
 import struct
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, make_dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -44,7 +45,7 @@ class Layout:
 
     `names` gives a field for each item of `fixed`, where "flags" stands for the byte that holds
     the bits in `flags`, and "count" for the number of `entry` items that follow and make up the
-    field `entries`.
+    field `entries`. "flags" comes first, and "count" last.
     """
 
     message: type[Message]
@@ -198,52 +199,81 @@ def padding(size: int) -> bytes:
     return b"".join(parts)
 
 
-@lru_cache(maxsize=128)  # in the simulator every neighbour gets the same broadcast
-def decode(data: bytes, dialect: Dialect | None = None) -> Message:
+def _draft_of(message: type[Message], names: Iterable[str]) -> Callable[..., Any]:
+    """A subclass that is not frozen, and takes these fields in order.
+
+    A frozen dataclass takes four times as long to make. Setting `__class__` freezes the draft.
+    """
+    body = {
+        "__slots__": (),
+        "__init__": vars(make_dataclass("Draft", names, repr=False, eq=False))["__init__"],
+        "__setattr__": object.__setattr__,
+        "__delattr__": object.__delattr__,
+    }
+    return type(message.__name__, (message,), body)
+
+
+def _reader(layout: Layout) -> Callable[[bytes, Dialect | None], Message]:
+    kind, has_etx, paper = layout.message, layout.has_etx, Dialect.PAPER
+    unpack, fixed_end = layout.fixed.unpack_from, 1 + layout.fixed.size
+    first, last = bool(layout.flags), len(layout.names) - bool(layout.entries)
+    flags = [tuple(byte & bit != 0 for bit in layout.flags.values()) for byte in range(256)]
+    draft = _draft_of(kind, (*layout.names[first:last], *layout.flags))
+
+    def read(data: bytes, dialect: Dialect | None) -> Message:
+        end, size = fixed_end, len(data)
+        if size < end:
+            raise _too_short(layout, size, end)
+        values = unpack(data, 1)
+        it = draft(*values[first:last], *flags[values[0] if first else 0])
+        if has_etx:
+            it.etx = None
+            if (dialect or dialect_of(data[end:])) is paper:
+                if size < (end := end + 4):
+                    raise _too_short(layout, size, end)
+                (it.etx,) = _ETX.unpack_from(data, fixed_end)
+            if kind is RouteReply:
+                it.prefix_size &= 0x1F
+        elif layout.entries:
+            if size < (end := end + values[-1] * layout.entry.size):
+                raise _too_short(layout, size, end)
+            if kind is RouteError and end == fixed_end:
+                raise DecodeError("a RERR must name at least one destination")
+            setattr(it, layout.entries, tuple(layout.entry.iter_unpack(data[fixed_end:end])))
+        has_more = end < size and not (kind is Ack and _is_zero_filled(data))
+        it.extensions = _decode_extensions(data[end:]) if has_more else ()
+        it.__class__ = kind
+        message: Message = it
+        return message
+
+    return read
+
+
+_READERS = {number: _reader(layout) for number, layout in LAYOUTS.items()}
+
+
+def _too_short(layout: Layout, size: int, needed: int) -> DecodeError:
+    return DecodeError(f"the {layout.message.NAME} has {size} bytes and needs {needed}")
+
+
+def decode_afresh(data: bytes, dialect: Dialect | None = None) -> Message:
     """Return the message or raise DecodeError. Without a dialect, the bytes decide it."""
-    layout = _layout_of(data)
-    end = 1 + layout.fixed.size
-    values: dict[str, Any] = dict(zip(layout.names, layout.fixed.unpack_from(data, 1), strict=True))
-    flags = values.pop("flags", 0)
-    for name, bit in layout.flags.items():
-        values[name] = flags & bit != 0
-    if layout.entries:
-        start, end = end, end + values.pop("count") * layout.entry.size
-        _require(data, end, layout)
-        values[layout.entries] = tuple(layout.entry.iter_unpack(data[start:end]))
-    if layout.has_etx and (dialect or dialect_of(data[end:])) is Dialect.PAPER:
-        _require(data, end + _ETX.size, layout)
-        (values["etx"],) = _ETX.unpack_from(data, end)
-        end += _ETX.size
-    if layout.message is RouteReply:
-        values["prefix_size"] &= 0x1F
-    if layout.message is RouteError and not values["unreachable"]:
-        raise DecodeError("a RERR must name at least one destination")
-    if end < len(data) and not _is_zero_filled_ack(data):
-        values["extensions"] = _decode_extensions(data, end)
-    return layout.message(**values)
-
-
-def _layout_of(data: bytes) -> Layout:
     if not data:
         raise DecodeError("the datagram is empty")
     if len(data) > MAX_DATAGRAM_BYTES:
         raise DecodeError(f"{len(data)} bytes is over the limit of {MAX_DATAGRAM_BYTES}")
-    layout = LAYOUTS.get(data[0])
-    if layout is None:
+    if (read := _READERS.get(data[0])) is None:
         raise UnknownType(f"unknown message type {data[0]}")
-    _require(data, 1 + layout.fixed.size, layout)
-    return layout
+    return read(data, dialect)
 
 
-def _require(data: bytes, size: int, layout: Layout) -> None:
-    if len(data) < size:
-        raise DecodeError(f"the {layout.message.NAME} has {len(data)} bytes and needs {size}")
+# In the simulator every neighbour gets the same broadcast.
+decode = lru_cache(maxsize=128)(decode_afresh)
 
 
-def _is_zero_filled_ack(data: bytes) -> bool:
+def _is_zero_filled(ack: bytes) -> bool:
     """AODV-UU sends its RREP-ACK with 48 spare bytes."""
-    return data[0] == Ack.TYPE and not any(data[2:])
+    return not any(ack[2:])
 
 
 def dialect_of(tail: bytes) -> Dialect:
@@ -267,8 +297,10 @@ def metric_of(message: Message) -> str | None:
     return "etx" if isinstance(message, Probe) or message.etx is not None else "hops"
 
 
-def _decode_extensions(data: bytes, offset: int) -> tuple[Extension, ...]:
+@lru_cache(maxsize=256)  # many messages end alike
+def _decode_extensions(data: bytes) -> tuple[Extension, ...]:
     extensions: list[Extension] = []
+    offset = 0
     while offset < len(data):
         number, start = data[offset], offset + 2
         if start > len(data) or (offset := start + data[start - 1]) > len(data):

@@ -17,24 +17,6 @@ FAULTS = frames.DATA / "faults"
 HERE, THERE = (bytes.fromhex("20010db8") + bytes(11) + bytes([n]) for n in (1, 5))
 
 
-def outcome(decode, data):
-    try:
-        message = decode(data)
-    except codec.DecodeError as error:
-        return type(error), str(error)
-    return repr(message)
-
-
-@settings(max_examples=600, derandomize=True)
-@given(messages, st.data())
-def test_the_fast_path_gives_what_the_codec_gives(message, data):
-    whole = codec.encode(message)
-    at = data.draw(st.integers(0, len(whole) - 1))
-    damaged = whole[:at] + data.draw(st.binary(max_size=3)) + whole[at + 1 :]
-    for datagram in (whole, whole[:at], damaged):
-        assert outcome(decoding.decode, datagram) == outcome(codec.decode, datagram)
-
-
 @settings(max_examples=300, derandomize=True)
 @given(messages, st.data())
 def test_a_cut_message_keeps_a_prefix_of_all_that_it_had(message, data):
