@@ -4,12 +4,14 @@ import csv
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from etxd import __version__
 from etxd.errors import UserError
 from etxlab.cli import main
+from etxlab.harness.findings import Findings
 from etxlab.media import run_on
 from etxlab.routers import load_router
 from etxlab.scenarios.load import load_scenario, scenario_from_text
@@ -17,7 +19,7 @@ from etxlab.scenarios.vary import load_varied, parse_changes, varied
 from etxlab.scenarios.world import World
 from etxlab.scenarios.write import scenario_to_toml
 from etxlab.sweep import labels, plan, plots
-from etxlab.sweep.summary import carry_out, summarise
+from etxlab.sweep.output import SweepReport
 
 
 def vary(name, *changes):
@@ -86,7 +88,7 @@ def test_a_change_that_cannot_be_made_is_refused(name, change, message):
 def test_another_router_is_one_row_whatever_etxds_settings():
     routers, metrics = [None, load_router("bird")], {"metric": ["hops", "etx"]}
     jobs = plan.plan(["line-2"], {"nodes": [2, 3]}, routers, metrics, "veth", range(2))
-    cases = [(job.case.router, job.case.settings.get("metric")) for job in jobs]
+    cases = [(job.labels["router"], job.options.metric) for job in jobs]
     assert cases == [("etxd", "hops"), ("etxd", "etx"), ("bird", None)] * 4
     assert [len(job.scenario.nodes) for job in jobs[:6]] == [2, 2, 2, 3, 3, 3]
 
@@ -113,7 +115,7 @@ def test_one_command_gives_the_figures_and_any_run_can_be_repeated(tmp_path, cap
 def test_a_plot_has_a_line_for_each_protocol_against_the_varied_property():
     rates, metrics = {"rate": ["20kbit", "8kbit"]}, {"metric": ["hops", "etx"]}
     jobs = plan.plan(["line-2"], rates, [None], metrics, "sim", range(2))
-    summaries = summarise([(job, carry_out(job)) for job in jobs])
+    summaries = SweepReport(Findings([(job, job.measure(job)) for job in jobs])).summaries
     panel = plots.Sheet().subplots()
     plots._chart(summaries).draw(panel, plots.FIGURES[1])
     assert panel.get_xlabel() == "Rate of each flow (kbit/s)"
@@ -134,7 +136,7 @@ def test_a_legend_names_a_metrics_folder_only_to_tell_two_apart(tmp_path, files,
         path.write_text("def link_cost(link): return link.etx")
     metrics = list(map(str, paths))
     jobs = plan.plan(["line-2"], {}, [None], {"metric": metrics}, "sim", range(1))
-    assert labels.legends([job.case for job in jobs], ["metric"]) == (names or metrics)
+    assert labels.legends([job.labels for job in jobs], ["metric"]) == (names or metrics)
 
 
 def test_a_run_that_is_not_valid_is_left_out_and_said_so(tmp_path, capsys, monkeypatch):
@@ -146,13 +148,13 @@ def test_a_run_that_is_not_valid_is_left_out_and_said_so(tmp_path, capsys, monke
             raise UserError("a daemon died")
         return result
 
-    monkeypatch.setattr("etxlab.sweep.summary.run_on", late_once)
+    monkeypatch.setattr("etxlab.sweep.figures.run_on", late_once)
     monkeypatch.setattr("etxlab.commands.sweep.check_medium", lambda *_, **__: None)
     words = ["sweep", "line-2", "--medium", "veth", "--out", str(tmp_path)]
     assert main([*words, "--seeds", "4"]) == 0
     printed = capsys.readouterr()
     assert "Left out as not valid: 2 of 4 runs" in printed.out
-    assert "seed 2 is left out: fell behind" in printed.err and "a daemon died" in printed.err
+    assert "seed=2: left out: fell behind" in printed.err and "a daemon died" in printed.err
     (row,) = rows(tmp_path / "summary.csv")
     assert (row["runs"], row["left_out"]) == ("2", "2")
     assert float(row["control_bytes_per_node_s"]) < 1000
@@ -163,3 +165,14 @@ def test_a_run_that_is_not_valid_is_left_out_and_said_so(tmp_path, capsys, monke
         "true",
     ]
     assert main([*words, "--seed", "2", "--seeds", "2"]) == 1
+
+
+def test_no_two_cases_share_a_row_and_no_seed_counts_twice(tmp_path):
+    names = [str(tmp_path / folder / "net.toml") for folder in "ab"]
+    for name in map(Path, names):
+        name.parent.mkdir()
+        name.write_text('links = [{ between = ["S", "D"] }]')
+    runs = plan.plan(names, {}, [None], {"metric": ["etx", "etx"]}, "sim", range(2))
+    cases = Findings([(run, {}) for run in runs]).cases()
+    assert [case.values("scenario") for case in cases] == [[name] for name in names]
+    assert [len(case.finished) for case in cases] == [2, 2]

@@ -11,7 +11,7 @@ from etxlab.bench import traffic
 from etxlab.bench.trial import BEHAVIOURS, SIM, Figure, Heat, Target, Trial, Values
 from etxlab.bench.workload import Workload
 from etxlab.experiments import gaonkar, miller
-from etxlab.experiments.frame.model import Plan
+from etxlab.experiments.model import Plan
 from etxlab.scenarios.generate import random_flows
 from etxlab.scenarios.load import FLOW_START_S, load_scenario
 from etxlab.scenarios.model import Channel, MoveEvent, Movement, Node, Radio, Scenario

@@ -1,25 +1,28 @@
-"""Running the trials: a run's contenders side by side, and as many runs as the machine can bear."""
+"""The trials as runs: a seed's contenders side by side, and as many as the machine can bear."""
 
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 
-from etxd.errors import UserError
-from etxlab.bench.trial import SIM, SUBJECT, Conditions, Contender, Heat, Trial, Values
+from etxlab.bench.trial import SIM, SUBJECT, Conditions, Contender, Heat, Trial
+from etxlab.harness.execution import Ended, Work, on_cores
+from etxlab.harness.runs import Record, Run
 from etxlab.live.daemons import CORES
-from etxlab.parallel import map_on_cores
-from etxlab.scenarios.model import DaemonSettings
+from etxlab.live.session import LAG_WARNING_S
+from etxlab.scenarios.model import Scenario
 
 DAEMONS_PER_JOB = 50  # etxd with each of its behaviours, on a 5×5 grid
 
 
 @dataclass(frozen=True)
-class Run:
+class Round:
+    """One seed of a trial, with a run for each contender."""
+
     trial: Trial
-    seed: int
     contenders: tuple[Contender, ...]
+    runs: tuple[Run, ...]
 
     @property
     def daemons(self) -> int:
@@ -28,99 +31,90 @@ class Run:
         return round(self.trial.nodes * self.trial.activity * sum(weights))
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Of one heat."""
-
-    trial: str
-    contender: str
-    seed: int
-    values: Values = field(default_factory=dict)
-    worst_lag_s: float = 0.0
-    error: str | None = None
-
-
 def plan(
-    trials: Sequence[Trial], contenders: Sequence[Contender], runs: int | None, seed: int
-) -> list[Run]:
+    trials: Sequence[Trial],
+    contenders: Sequence[Contender],
+    conditions: Conditions,
+    seeds: int | None = None,
+    first_seed: int = 1,
+) -> list[Round]:
     """Those that need the machine to themselves first; then the largest, to pack well.
 
-    With no contenders named, each trial has its own.
+    With no contenders named, each trial has its own, and likewise its own number of seeds.
     """
     planned = []
     for trial in trials:
-        for index in range(runs or trial.runs):
-            everyone = index < (runs or trial.others_runs or trial.runs)
+        for index in range(seeds or trial.runs):
+            everyone = index < (seeds or trial.others_runs or trial.runs)
             able = trial.field_of(contenders)
             if entered := tuple(c for c in able if everyone or c.name == SUBJECT):
-                planned.append(Run(trial, seed + index, entered))
-    return sorted(planned, key=lambda run: (not run.trial.alone, -run.trial.about_s * run.daemons))
+                runs = _runs(trial, entered, first_seed + index, conditions)
+                planned.append(Round(trial, entered, tuple(runs)))
+    return sorted(planned, key=lambda r: (not r.trial.alone, -r.trial.about_s * r.daemons))
 
 
-def startable(waiting: Sequence[Run], running: Sequence[Run], jobs: int) -> Run | None:
-    """The first run that there is room for. One that fits nowhere runs when all else has ended."""
+def startable(waiting: Sequence[Round], running: Sequence[Round], jobs: int) -> Round | None:
+    """The first that there is room for. One that fits nowhere runs when all else has ended."""
     if not running:
         return waiting[0] if waiting else None
-    if jobs == 1 or any(run.trial.alone for run in (*running, *waiting[:1])):
+    if jobs == 1 or any(each.trial.alone for each in (*running, *waiting[:1])):
         return None
-    room = jobs * DAEMONS_PER_JOB - sum(run.daemons for run in running)
-    return next((run for run in waiting if run.daemons <= room), None)
+    room = jobs * DAEMONS_PER_JOB - sum(each.daemons for each in running)
+    return next((each for each in waiting if each.daemons <= room), None)
 
 
-def execute(
-    runs: Sequence[Run], conditions: Conditions, jobs: int
-) -> Generator[list[Outcome], None, None]:
-    """Each run's outcomes, as it ends. Closing the iterator ends the runs under way.
+def in_rounds(
+    rounds: Sequence[Round], conditions: Conditions, jobs: int, work: Work, runs: Sequence[Run]
+) -> Ended:
+    """The harness's workers for the runs of these rounds.
 
     Simulations take every core that they can get, so they wait until the real daemons are done.
     """
-    if live := [run for run in runs if run.trial.medium != SIM]:
-        yield from _execute_live(live, conditions, jobs)
-    simulated = [run for run in runs if run.trial.medium == SIM]
-    heats = [(run.trial, each, run.seed) for run in simulated for each in run.contenders]
-    work = partial(_simulate, conditions.short, conditions.length, conditions.settings)
-    outcomes = map_on_cores(work, heats, min(jobs, CORES))
-    for run in simulated:
-        yield [next(outcomes) for _ in run.contenders]
-
-
-def _execute_live(
-    runs: Sequence[Run], conditions: Conditions, jobs: int
-) -> Generator[list[Outcome], None, None]:
-    waiting = list(runs)
-    running: dict[Future[list[Outcome]], Run] = {}
-    with ThreadPoolExecutor(len(runs)) as threads:
+    waiting = [each for each in rounds if each.trial.medium != SIM]
+    running: dict[Future[list[tuple[Run, Record]]], Round] = {}
+    with ThreadPoolExecutor(len(rounds)) as threads:
         try:
             while waiting or running:
-                while run := startable(waiting, list(running.values()), jobs):
-                    waiting.remove(run)
-                    running[threads.submit(_play, run, conditions)] = run
+                while chosen := startable(waiting, list(running.values()), jobs):
+                    waiting.remove(chosen)
+                    running[threads.submit(_side_by_side, work, chosen)] = chosen
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     del running[future]
-                    yield future.result()
+                    yield from future.result()
         finally:
             conditions.cancel.set()
+    yield from on_cores(min(jobs, CORES), work, [run for run in runs if run.medium == SIM])
 
 
-def _play(run: Run, conditions: Conditions) -> list[Outcome]:
+def _side_by_side(work: Work, chosen: Round) -> list[tuple[Run, Record]]:
+    with chosen.trial.surroundings(), ThreadPoolExecutor(len(chosen.runs)) as threads:
+        return list(zip(chosen.runs, threads.map(work, chosen.runs), strict=True))
+
+
+def _runs(
+    trial: Trial, contenders: Sequence[Contender], seed: int, conditions: Conditions
+) -> Iterator[Run]:
+    frame = Scenario(trial.name, trial.about_s, ())  # the trial brings its own nodes and flows
     turn = threading.Lock()
-    heats = [Heat(run.trial.name, each, run.seed, conditions, turn) for each in run.contenders]
-    with run.trial.surroundings(), ThreadPoolExecutor(len(heats)) as threads:
-        return list(threads.map(lambda heat: _measure(run.trial, heat), heats))
+    for each in contenders:
+        labels = {"trial": trial.name, "contender": each.name}
+        run = Run(labels, frame, trial.medium, seed, conditions.settings)
+        if trial.medium == SIM:  # for another process, which locks and events cannot reach
+            spans = conditions.short, conditions.length
+            yield replace(run, measure=partial(_simulate, trial, each, *spans))
+        else:
+            yield replace(run, measure=partial(_measure, trial, each, conditions, turn))
 
 
-def _simulate(
-    short: bool, length: float, settings: DaemonSettings, heat: tuple[Trial, Contender, int]
-) -> Outcome:
-    trial, contender, seed = heat
-    conditions = Conditions(short, length=length, settings=settings)
-    return _measure(trial, Heat(trial.name, contender, seed, conditions, medium=SIM))
+def _simulate(trial: Trial, contender: Contender, short: bool, length: float, run: Run) -> Record:
+    conditions = Conditions(short, length=length, settings=run.settings)
+    return _measure(trial, contender, conditions, threading.Lock(), run)
 
 
-def _measure(trial: Trial, heat: Heat) -> Outcome:
-    """A heat that fails is recorded as that, and costs no other its figures."""
-    who = (trial.name, heat.contender.name, heat.seed)
-    try:
-        return Outcome(*who, trial.measure(heat), round(heat.worst_lag_s, 3))
-    except (UserError, OSError) as error:
-        return Outcome(*who, error=str(error))
+def _measure(
+    trial: Trial, contender: Contender, conditions: Conditions, turn: threading.Lock, run: Run
+) -> Record:
+    heat = Heat(trial.name, contender, run.seed, conditions, turn, run.medium)
+    values, lag_s = trial.measure(heat), heat.worst_lag_s
+    late = [f"the lab fell {lag_s:.1f} s behind its schedule"] if lag_s > LAG_WARNING_S else []
+    return {"values": values, "worst_lag_s": round(lag_s, 3), "warnings": late}

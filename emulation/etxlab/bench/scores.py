@@ -1,16 +1,17 @@
-"""The benchmark's outcomes as figures with verdicts: a table, and JSON."""
+"""The benchmark's findings as figures with verdicts: a table, and JSON."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from statistics import fmean
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from etxd.tables import format_table
-from etxlab.bench.schedule import Outcome
 from etxlab.bench.trial import SUBJECT, Figure, Trial, Values
-from etxlab.live.session import LAG_WARNING_S
-from etxlab.sweep.statistics import estimate
+from etxlab.harness.findings import Findings, condensed, is_usable
+from etxlab.harness.runs import Record
+from etxlab.harness.statistics import Estimate
+from etxlab.harness.tables import Table, shown, write_json
 
 BENCH_VERSION = 1
 
@@ -19,71 +20,63 @@ BENCH_VERSION = 1
 class Row:
     trial: str
     figure: Figure
-    values: Values  # by contender
-    met: bool | None  # None: no target, or not judged
-    ci95: Values = field(default_factory=dict)  # half of each value's interval
+    cells: Mapping[str, Estimate]  # by contender
+    met: bool | None = None  # None: no target, or not judged
+
+    @property
+    def values(self) -> Values:
+        return {name: cell.mean for name, cell in self.cells.items() if cell.mean is not None}
+
+    @property
+    def ci95(self) -> Values:
+        return {name: cell.ci95 for name, cell in self.cells.items() if cell.ci95 is not None}
 
 
 @dataclass(frozen=True)
 class Scores:
     trials: Sequence[Trial]
     contenders: Sequence[str]
-    outcomes: list[Outcome]
+    findings: Findings
     short: bool = False  # shortened trials prove that the benchmark works, and nothing else
     length: float = 1.0
 
     def rows(self) -> Iterator[Row]:
-        for trial in self.trials:
-            outcomes = [outcome for outcome in self.outcomes if outcome.trial == trial.name]
-            if not outcomes:
-                continue
-            combined = {name: _combine(trial, outcomes, name) for name in self.contenders}
+        for trial, cases in self._played():
+            # If a run failed there is no figure: the contender's other runs would flatter it.
+            whole = {name: case for name, case in cases.items() if not case.rejected}
+            combined = {name: _combine(trial, case) for name, case in whole.items()}
             for figure in trial.figures:
                 values = _values(figure, {name: own for name, own in combined.items() if own})
-                verdicts = [target.is_met(values) for target in figure.targets]
-                met = None if self.short else _all(verdicts)
-                yield Row(trial.name, figure, values, met, _intervals(figure, outcomes, values))
-                if figure.interval and figure.targets and (lead := _lead(trial, figure, outcomes)):
+                met = None if self.short else _all([t.is_met(values) for t in figure.targets])
+                cells = {name: _cell(figure, value, whole[name]) for name, value in values.items()}
+                yield Row(trial.name, figure, cells, met)
+                if figure.interval and figure.targets and (lead := _lead(trial, figure, cases)):
                     yield lead
 
     def details(self) -> Iterator[Row]:
-        """The means of all else that the heats counted, such as bytes by type of message."""
-        for trial in self.trials:
-            heats = [o for o in self.outcomes if o.trial == trial.name and not o.error]
-            keys = {key for heat in heats for key in heat.values} - {f.key for f in trial.figures}
-            for key in sorted(keys):
-                values = {
-                    name: fmean(own)
-                    for name in self.contenders
-                    if (
-                        own := [heat.values.get(key, 0) for heat in heats if heat.contender == name]
-                    )
-                }
-                yield Row(trial.name, Figure(key, f"  {key}"), values, None)
+        """The means of all else that the runs counted, such as bytes by type of message."""
+        for trial, cases in self._played():
+            keys = {key for got in self.findings.records(trial=trial.name) for key in got["values"]}
+            for key in sorted(keys - {figure.key for figure in trial.figures}):
+                means = {name: case.mean(partial(_read, key, 0)) for name, case in cases.items()}
+                cells = {name: Estimate(each.mean, None, each.runs) for name, each in means.items()}
+                yield Row(trial.name, Figure(key, f"  {key}"), cells)
 
     def table(self, details: bool = False) -> str:
-        order = [trial.name for trial in self.trials]
-        shown = [*self.rows(), *(self.details() if details else ())]
+        order, nothing = [trial.name for trial in self.trials], Estimate(None, None, 0)
+        wanted = [*self.rows(), *(self.details() if details else ())]
         rows = [
             (
                 row.trial,
                 row.figure.label,
-                *(_cell(row, name) for name in self.contenders),
+                *(shown(row.cells.get(n, nothing), row.figure.decimals) for n in self.contenders),
                 ", ".join(map(str, row.figure.targets)) or None,
                 row.met,
             )
-            for row in sorted(shown, key=lambda row: order.index(row.trial))
+            for row in sorted(wanted, key=lambda row: order.index(row.trial))
         ]
         headings = ("TRIAL", "FIGURE", *self.contenders, "TARGET FOR etxd", "MET")
-        return format_table(headings, rows)
-
-    def warnings(self) -> Iterator[str]:
-        for outcome in self.outcomes:
-            heat = f"{outcome.trial}, {outcome.contender}, seed {outcome.seed}"
-            if outcome.error:
-                yield f"{heat}: {outcome.error}"
-            elif outcome.worst_lag_s > LAG_WARNING_S:
-                yield f"{heat}: the lab fell {outcome.worst_lag_s:.1f} s behind its schedule"
+        return Table("bench", "", headings, rows).text()
 
     def to_json(self) -> dict[str, Any]:
         media = {trial.name: trial.medium for trial in self.trials}
@@ -99,20 +92,42 @@ class Scores:
             }
             for row in self.rows()
         ]
-        runs = [asdict(outcome) | {"values": _plain(outcome.values)} for outcome in self.outcomes]
+        runs = [
+            {
+                **run.labels,
+                "seed": run.seed,
+                "values": _plain(record.get("values", {})),
+                "worst_lag_s": record.get("worst_lag_s", 0.0),
+                "error": None if is_usable(record) else record["warnings"][0],
+            }
+            for run, record in self.findings.finished
+        ]
         head = {"version": BENCH_VERSION, "short": self.short, "length": self.length}
         return head | {"figures": figures, "runs": runs}
 
+    def write(self, directory: Path) -> None:
+        write_json(directory / "bench.json", self.to_json())
+        text = "\n".join([self.table(details=True), *condensed(self.findings.warnings())])
+        (directory / "bench.txt").write_text(text + "\n", encoding="utf-8")
 
-def _combine(trial: Trial, outcomes: Sequence[Outcome], contender: str) -> Values:
-    """Over a contender's runs. If one failed there is no figure: the rest would flatter it."""
-    own = [outcome for outcome in outcomes if outcome.contender == contender]
-    if not own or any(outcome.error for outcome in own):
-        return {}
+    def _played(self) -> Iterator[tuple[Trial, dict[str, Findings]]]:
+        """Each trial that has a run, with its runs by contender."""
+        for trial in self.trials:
+            played = self.findings.where(trial=trial.name)
+            cases = {name: played.where(contender=name) for name in self.contenders}
+            if played.finished:
+                yield trial, {name: case for name, case in cases.items() if case.finished}
+
+
+def _read(key: str, default: float | None, record: Record) -> float | None:
+    value: float | None = record["values"].get(key, default)
+    return value
+
+
+def _combine(trial: Trial, case: Findings) -> Values:
+    runs = [record["values"] for record in case.records()]
     return {
-        figure.key: figure.combine([outcome.values[figure.key] for outcome in own])
-        for figure in trial.figures
-        if figure.key in own[0].values
+        f.key: f.combine([run[f.key] for run in runs]) for f in trial.figures if f.key in runs[0]
     }
 
 
@@ -130,36 +145,18 @@ def _all(verdicts: Sequence[bool | None]) -> bool | None:
     return True if verdicts and None not in verdicts else None
 
 
-def _intervals(figure: Figure, outcomes: Sequence[Outcome], values: Values) -> Values:
-    estimates = {
-        name: estimate(o.values[figure.key] for o in outcomes if o.contender == name)
-        for name, value in values.items()
-        if figure.interval and math.isfinite(value)
-    }
-    return {name: each.ci95 for name, each in estimates.items() if each.ci95 is not None}
+def _cell(figure: Figure, value: float, case: Findings) -> Estimate:
+    has_interval = figure.interval and math.isfinite(value)
+    ci95 = case.mean(partial(_read, figure.key, None)).ci95 if has_interval else None
+    return Estimate(value, ci95, len(case.finished))
 
 
-def _lead(trial: Trial, figure: Figure, outcomes: Sequence[Outcome]) -> Row | None:
-    """A seed gives all the same network, so differences seed by seed tell more than the means."""
-    runs: dict[str, dict[int, float]] = {}
-    for outcome in outcomes:
-        if not outcome.error:
-            runs.setdefault(outcome.contender, {})[outcome.seed] = outcome.values[figure.key]
-    own = runs.pop(SUBJECT, {})
-    leads = {
-        name: estimate(own[seed] - other[seed] for seed in own)
-        for name, other in runs.items()
-        if other.keys() == own.keys()
-    }
-    means = {name: each.mean for name, each in leads.items() if each.mean is not None}
-    ci95 = {name: each.ci95 for name, each in leads.items() if each.ci95 is not None}
+def _lead(trial: Trial, figure: Figure, cases: Mapping[str, Findings]) -> Row | None:
+    own, read = cases.get(SUBJECT, Findings()), partial(_read, figure.key, None)
+    leads = {name: own.lead_over(case, read) for name, case in cases.items() if name != SUBJECT}
     lead = Figure(f"{figure.key}_lead", f"  {SUBJECT}'s lead, seed by seed", decimals=2)
-    return Row(trial.name, lead, means, None, ci95) if ci95 else None
-
-
-def _cell(row: Row, contender: str) -> str | None:
-    numbers = [each[contender] for each in (row.values, row.ci95) if contender in each]
-    return " ±".join(f"{number:.{row.figure.decimals}f}" for number in numbers) or None
+    row = Row(trial.name, lead, leads)
+    return row if row.ci95 else None
 
 
 def _plain(values: Values) -> dict[str, float | None]:

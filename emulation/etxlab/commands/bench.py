@@ -6,7 +6,7 @@ import importlib
 import json
 import os
 import sys
-import time
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,11 +14,11 @@ from etxd.commands.console import Subparsers
 from etxd.errors import UserError
 from etxd.tables import format_table
 from etxlab.arguments import count_up_to
+from etxlab.harness.execution import INTERRUPTED, carry_out
+from etxlab.harness.findings import warn
 
 if TYPE_CHECKING:
-    from etxlab.bench.schedule import Run
-    from etxlab.bench.scores import Scores
-    from etxlab.bench.trial import Conditions
+    from etxlab.bench.schedule import Round
 
 MAX_RUNS = 100
 JOBS_PER_CORE = 3
@@ -72,22 +72,26 @@ def bench(args: argparse.Namespace) -> int:
     trials = catalogue.choose_trials(args.trials, topology, args.medium)
     named = catalogue.choose_contenders([args.routers])
     settings = parse_assignments(args.set)
-    runs = schedule.plan(trials, named, args.runs or (1 if args.short else None), args.seed)
-    if not runs:
+    conditions = Conditions(args.short, topology, args.out, length=args.length, settings=settings)
+    seeds = args.runs or (1 if args.short else None)
+    rounds = schedule.plan(trials, named, conditions, seeds, args.seed)
+    if not rounds:
         raise UserError("none of these trials takes these routers on this medium; see --list")
-    _check_machine(runs)
+    _check_machine(rounds)
     out = prepare_directory(args.out) if args.out else None
-    conditions = Conditions(args.short, topology, out, length=args.length, settings=settings)
-    columns = [each.name for each in CONTENDERS if any(each in run.contenders for run in runs)]
-    scores = Scores(trials, columns, [], args.short, args.length)
-    try:
-        _play(runs, conditions, args.jobs or JOBS_PER_CORE * len(os.sched_getaffinity(0)), scores)
-    finally:  # what has been measured is shown even after Ctrl-C
-        if scores.outcomes:
-            print(json.dumps(scores.to_json()) if args.json else scores.table(args.details))
-        for warning in scores.warnings():
-            print(f"etxlab: warning: {warning}", file=sys.stderr)
-    return 1 if any(outcome.error for outcome in scores.outcomes) else 0
+    columns = [each.name for each in CONTENDERS if any(each in r.contenders for r in rounds)]
+    scores = partial(Scores, trials, columns, short=args.short, length=args.length)
+    jobs = args.jobs or JOBS_PER_CORE * len(os.sched_getaffinity(0))
+    print(f"{len(rounds)} round(s); on veth, each takes from 1 to 11 minutes", file=sys.stderr)
+    findings = carry_out(
+        [run for each in rounds for run in each.runs],
+        partial(schedule.in_rounds, rounds, conditions, jobs),
+        each_time=lambda so_far: scores(so_far).write(out) if out else None,
+    )
+    final = scores(findings)
+    print(json.dumps(final.to_json()) if args.json else final.table(args.details))
+    warn(findings.warnings())
+    return INTERRUPTED if findings.interrupted else 1 if findings.rejected else 0
 
 
 def _list(as_json: bool) -> None:
@@ -103,37 +107,19 @@ def _list(as_json: bool) -> None:
     print(json.dumps(listed) if as_json else format_table(headings, rows))
 
 
-def _check_machine(runs: "list[Run]") -> None:
+def _check_machine(rounds: "list[Round]") -> None:
     """Refuse before the first run, not after an hour."""
     from etxlab.bench.trial import SIM
     from etxlab.live.network import require
     from etxlab.media.veth import neighbour_table_warnings
 
-    live = [run for run in runs if run.trial.medium != SIM]
-    if len(live) < len(runs):
+    live = [r for r in rounds if r.trial.medium != SIM]
+    if len(live) < len(rounds):
         importlib.import_module("simpy")
     if live:
-        programs = [program for run in live for program in run.trial.programs]
-        programs += [p for run in live for each in run.contenders for p in each.routing.programs]
+        programs = [program for r in live for program in r.trial.programs]
+        programs += [p for r in live for each in r.contenders for p in each.routing.programs]
         require("ip", "nft", *programs)
-        most = max(run.trial.nodes * len(run.contenders) for run in live)
+        most = max(r.trial.nodes * len(r.contenders) for r in live)
         for warning in neighbour_table_warnings(most):
             print(f"etxlab: warning: {warning}", file=sys.stderr)
-
-
-def _play(runs: "list[Run]", conditions: "Conditions", jobs: int, scores: "Scores") -> None:
-    from etxlab.bench.schedule import execute
-
-    began_s = time.monotonic()
-    print(f"{len(runs)} run(s) to do; on veth, each takes from 1 to 11 minutes", file=sys.stderr)
-    with contextlib.closing(execute(runs, conditions, jobs)) as ended:
-        for done, outcomes in enumerate(ended, 1):
-            scores.outcomes.extend(outcomes)
-            if conditions.out:
-                document = json.dumps(scores.to_json(), indent=2)
-                (conditions.out / "bench.json").write_text(document + "\n", encoding="utf-8")
-                text = "\n".join([scores.table(details=True), *scores.warnings()])
-                (conditions.out / "bench.txt").write_text(text + "\n", encoding="utf-8")
-            minutes = (time.monotonic() - began_s) / 60
-            name = f"{outcomes[0].trial}, seed {outcomes[0].seed}"
-            print(f"[{done}/{len(runs)}] {name}: done at {minutes:.1f} min", file=sys.stderr)

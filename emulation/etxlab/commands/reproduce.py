@@ -3,6 +3,8 @@
 import argparse
 import json
 import sys
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +12,15 @@ from etxd.config.textfile import suggest
 from etxd.errors import UserError
 from etxd.tables import format_table
 from etxlab.arguments import count_up_to
-from etxlab.media import MEDIA
+from etxlab.harness.execution import INTERRUPTED, carry_out, on_cores
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Run, plan_runs
+from etxlab.harness.store import Store, this_code
+from etxlab.media import MEDIA, check_medium
+from etxlab.report import prepare_directory
 
 if TYPE_CHECKING:
-    from etxlab.experiments.frame.model import Experiment, Plan
+    from etxlab.experiments.model import Experiment, Plan
 
 MAX_SEEDS, MAX_JOBS, MAX_DURATION_S = 1000, 256, 86_400
 
@@ -61,7 +68,7 @@ def _list(experiments: "dict[str, Experiment]", as_json: bool) -> None:
 
 
 def _plan(experiment: "Experiment", args: argparse.Namespace) -> "Plan":
-    from etxlab.experiments.frame.model import Plan
+    from etxlab.experiments.model import Plan
 
     medium = args.medium or experiment.media[0]
     if medium not in experiment.media:
@@ -77,30 +84,34 @@ def _plan(experiment: "Experiment", args: argparse.Namespace) -> "Plan":
 def _reproduce(experiment: "Experiment", args: argparse.Namespace) -> int:
     import matplotlib  # noqa: F401 (if it is missing, say so before the runs, not after)
 
-    from etxlab.experiments.frame.execution import complete, is_usable, plan_runs, rejection
-    from etxlab.experiments.frame.model import Findings, Report
-    from etxlab.experiments.frame.output import Account
-    from etxlab.experiments.frame.store import Store
-    from etxlab.report import prepare_directory
+    from etxlab.experiments.account import Account
+    from etxlab.experiments.model import Report
 
     plan = _plan(experiment, args)
-    runs = plan_runs(experiment, plan, args.only)
-    out = prepare_directory(args.out or Path("results", f"{args.name}-{plan.medium}"))
-    store = Store(out / "runs")
+    runs = plan_runs(partial(experiment.runs, plan), range(1, plan.seeds + 1), args.only)
     if not args.report_only:
-        complete(runs, store, args.jobs)
-    saved = [(run, record) for run in runs if (record := store.load_for_report(run)) is not None]
-    if not saved:
-        raise UserError(f"{out} holds none of these runs; leave out --report-only")
-    usable = [(run, record) for run, record in saved if is_usable(record)]
-    rejected = [rejection(run, record) for run, record in saved if not is_usable(record)]
-    report = experiment.report(plan, Findings(usable)) if usable else Report(())
-    account = Account(args.name, plan, report, len(usable), len(runs) - len(saved), rejected)
+        for run in runs[: len(runs) // plan.seeds]:
+            check_medium(run.medium, run.router)
+    out = prepare_directory(args.out or Path("results", f"{args.name}-{plan.medium}"))
+    store = Store(out / "runs", f"{args.name}-{plan.duration_s:g}s", this_code())
+    if args.report_only:
+        store = _latest(store, runs)
+        findings = Findings(store.load(runs))
+    else:
+        findings = carry_out(runs, partial(on_cores, args.jobs), store)
+    report = experiment.report(plan, findings) if findings.usable else Report(())
+    account = Account(args.name, plan, report, findings, len(runs), store.code)
     account.write(out)
     print(json.dumps(account.to_json()) if args.json else account.text())
     print(f"etxlab: the tables and plots are in {out}", file=sys.stderr)
-    if rejected:
-        print(
-            "etxlab: run the command again to repeat the runs that were not valid", file=sys.stderr
-        )
-    return 1 if rejected else 0
+    if findings.rejected:
+        print("etxlab: run it again to repeat the runs that were not valid", file=sys.stderr)
+    return INTERRUPTED if findings.interrupted else 1 if findings.rejected else 0
+
+
+def _latest(own: Store, runs: Sequence[Run]) -> Store:
+    """This code's runs if it has made any, or else those of the last code that did."""
+    for store in (own, *own.others()):
+        if store.load(runs):
+            return store
+    raise UserError(f"{own.root.parent} holds none of these runs; leave out --report-only")

@@ -3,27 +3,22 @@
 import argparse
 import importlib
 import json
-import sys
-from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from etxd.errors import UserError
-from etxd.tables import printable
 from etxlab.arguments import count_up_to
+from etxlab.harness.execution import INTERRUPTED, carry_out, on_cores, on_dask
+from etxlab.harness.findings import warn
+from etxlab.harness.runs import Run
 from etxlab.media import MEDIA, check_medium
-from etxlab.parallel import map_on_cores, map_on_dask
-from etxlab.progress import progress
 from etxlab.report import prepare_directory
 from etxlab.routers import ETXD, load_router
 from etxlab.scenarios import vary
 from etxlab.scenarios.check import problems
-from etxlab.sweep import labels, plan
+from etxlab.sweep import plan
 from etxlab.sweep.output import SweepReport
-from etxlab.sweep.summary import Outcome, carry_out
-
-SHOWN_WARNINGS = 5
-INTERRUPTED = 130
 
 
 def register(subparsers: Any) -> None:
@@ -61,32 +56,27 @@ def register(subparsers: Any) -> None:
 
 
 def sweep(args: argparse.Namespace) -> int:
-    jobs = _plan(args)
+    runs = _plan(args)
     out = prepare_directory(args.out) if args.out else None
     # Imported now, so that a missing matplotlib fails before the runs and not after them.
     plots = importlib.import_module("etxlab.sweep.plots") if out else None
-    _warn((job, text) for job in _one_of_each_case(jobs) for text in _problems(job))
-    finished = _carry_out(jobs, args)
-    report = SweepReport(finished)
+    warn((run, text) for run in runs if run.seed == args.seed for text in _problems(run))
+    workers = partial(on_dask, args.scheduler) if args.scheduler else partial(on_cores, args.jobs)
+    findings = carry_out(runs, workers)
+    report = SweepReport(findings)
     if out and plots:
         report.write(out)
         plots.write_plots(out, report.summaries)
     print(json.dumps(report.to_json()) if args.json else report.text())
-    _warn((job, text) for job, outcome in finished if outcome.valid for text in outcome.warnings)
-    _warn(
-        (job, f"seed {job.options.seed} is left out: {'; '.join(outcome.warnings)}")
-        for job, outcome in finished
-        if not outcome.valid
-    )
-    if len(finished) < len(jobs):
-        print(f"etxlab: stopped after {len(finished)} of {len(jobs)} runs", file=sys.stderr)
+    warn(findings.warnings())
+    if findings.interrupted:
         return INTERRUPTED
     # A live run can be spoilt by the machine. A simulated one that is not valid shows a fault.
-    faulty = any(each.loops or (job.medium == "sim" and not each.valid) for job, each in finished)
-    return 1 if faulty or not all(summary.runs for summary in report.summaries) else 0
+    faulty = any(not run.is_real_time for run, _ in findings.rejected)
+    return 1 if faulty or any(row.loops or not row.runs for row in report.summaries) else 0
 
 
-def _plan(args: argparse.Namespace) -> list[plan.Job]:
+def _plan(args: argparse.Namespace) -> list[Run]:
     routers = [load_router(name) for name in dict.fromkeys(args.router.split(","))]
     if len({router.name if router else ETXD for router in routers}) < len(routers):
         raise UserError("--router names two routers of one name; rename one's file")
@@ -97,50 +87,12 @@ def _plan(args: argparse.Namespace) -> list[plan.Job]:
         raise UserError("--metric and --set are for etxd; add it to --router")
     medium = args.medium or ("veth" if any(routers) else "sim")
     changes, seeds = plan.parse_axes(args.vary, vary.FLAG), range(args.seed, args.seed + args.seeds)
-    jobs = plan.plan(args.scenarios, changes, routers, settings, medium, seeds)
+    runs = plan.plan(args.scenarios, changes, routers, settings, medium, seeds)
     for router in routers:
         check_medium(medium, router, here=not args.scheduler)
-    return jobs
+    return runs
 
 
-def _one_of_each_case(jobs: Sequence[plan.Job]) -> Iterable[plan.Job]:
-    return (job for job in jobs if job.options.seed == jobs[0].options.seed)
-
-
-def _problems(job: plan.Job) -> list[str]:
-    unused = ["a sweep does not run the scenario's `programs`"] if job.scenario.programs else []
-    return [*unused, *problems(job.scenario, job.options)]
-
-
-def _carry_out(
-    jobs: Sequence[plan.Job], args: argparse.Namespace
-) -> list[tuple[plan.Job, Outcome]]:
-    """After Ctrl-C, those that had finished."""
-    if args.scheduler:
-        running = map_on_dask(carry_out, jobs, args.scheduler)
-    else:
-        usual = None if jobs[0].medium == "sim" else 1  # live runs side by side delay each other
-        running = map_on_cores(carry_out, jobs, args.jobs or usual)
-    finished: list[tuple[plan.Job, Outcome]] = []
-    try:
-        with progress("sweep", len(jobs), "runs") as show:
-            for run in zip(jobs, running, strict=True):
-                finished.append(run)
-                show(len(finished))
-    except KeyboardInterrupt:
-        if not finished:
-            raise
-    return finished
-
-
-def _warn(warnings: Iterable[tuple[plan.Job, str]]) -> None:
-    """Each text once, with the first case that it holds for."""
-    cases: dict[str, dict[int, plan.Case]] = {}
-    for job, text in warnings:
-        cases.setdefault(text, {})[job.row] = job.case
-    for text, rows in list(cases.items())[:SHOWN_WARNINGS]:
-        first = printable(labels.describe(next(iter(rows.values()))))
-        others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
-        print(f"etxlab: warning: {first}{others}: {text}", file=sys.stderr)
-    if (more := len(cases) - SHOWN_WARNINGS) > 0:
-        print(f"etxlab: {more} more such warnings are not shown", file=sys.stderr)
+def _problems(run: Run) -> list[str]:
+    unused = ["a sweep does not run the scenario's `programs`"] if run.scenario.programs else []
+    return [*unused, *problems(run.scenario, run.options)]

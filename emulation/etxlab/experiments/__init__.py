@@ -1,13 +1,13 @@
 """The experiments of `etxlab reproduce`.
 
 Each module here that has an `EXPERIMENT` is one, named as the module is with `-` for `_`.
-`frame.model` says what an experiment consists of.
+`model` says what an experiment consists of.
 """
 
 import importlib
 import pkgutil
 
-from etxlab.experiments.frame.model import Experiment
+from etxlab.experiments.model import Experiment
 
 
 def find_experiments() -> dict[str, Experiment]:

@@ -10,13 +10,16 @@ from typing import Any
 from etxd.errors import UserError
 from etxlab.bench import healing
 from etxlab.bench.trial import SUBJECT, Conditions, Contender, Heat
-from etxlab.experiments.frame import plots
-from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
+from etxlab.experiments.model import Experiment, Plan, Report
+from etxlab.harness import plots
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Record, Run
+from etxlab.harness.statistics import Estimate, estimate
+from etxlab.harness.tables import Table
 from etxlab.live.routing import Etxd
 from etxlab.live.session import Session
 from etxlab.media import ns3
 from etxlab.scenarios.model import Channel, Scenario
-from etxlab.sweep.statistics import Estimate, estimate
 
 CHANNELS = {
     "b2": Channel("802.11b", 2_000_000, shared=True),

@@ -5,13 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from etxlab.experiments import jevtic
-from etxlab.experiments.frame import plots
-from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
+from etxlab.experiments.model import Experiment, Plan, Report
 from etxlab.experiments.protocols import DEFAULT, HOPS, LEAD_IN_S, PROTOCOLS
+from etxlab.harness import plots
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Record, Run
+from etxlab.harness.statistics import Estimate, estimate
+from etxlab.harness.tables import Table
 from etxlab.scenarios.generate import line
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Flow, LinkEvent, Scenario
-from etxlab.sweep.statistics import Estimate, estimate
 
 LOSS, LOAD_KBIT, CHAIN_NODES = 0.3, 20, 5
 

@@ -4,22 +4,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from etxlab.experiments.frame import plots
-from etxlab.experiments.frame.model import (
-    Experiment,
-    Findings,
-    Plan,
-    Record,
-    Report,
-    Run,
-    Table,
-    play,
-)
+from etxlab.experiments.model import Experiment, Plan, Report
 from etxlab.experiments.protocols import LEAD_IN_S, PROTOCOLS
 from etxlab.experiments.segments import play_counting_segments
+from etxlab.harness import plots
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Record, Run, play
+from etxlab.harness.statistics import Estimate, estimate
+from etxlab.harness.tables import Table
 from etxlab.scenarios.generate import random_field, random_flows
 from etxlab.scenarios.model import Channel, Scenario
-from etxlab.sweep.statistics import Estimate, estimate
 
 NODES, PACKET_BYTES = 150, 512
 CHANNEL = Channel("802.11b", 1_000_000, queue=50, shared=True)

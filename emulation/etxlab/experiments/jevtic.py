@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from etxlab.experiments.frame import plots
-from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
+from etxlab.experiments.model import Experiment, Plan, Report
 from etxlab.experiments.protocols import HOPS, LEAD_IN_S, PROTOCOLS
+from etxlab.harness import plots
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Record, Run
+from etxlab.harness.statistics import Estimate, estimate
+from etxlab.harness.tables import Table
 from etxlab.report import format_path
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Channel, Scenario
-from etxlab.sweep.statistics import Estimate, estimate
 
 LOSSES = (0.1, 0.3, 0.5)  # of the 32 lossy links; the paper gives no figure
 CHANNEL = Channel("802.11b", 2_000_000, shared=True)

@@ -8,12 +8,15 @@ from typing import Any
 
 from etxd.protocol.wire.codec import decode
 from etxd.protocol.wire.messages import RouteReply
-from etxlab.experiments.frame import plots
-from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
+from etxlab.experiments.model import Experiment, Plan, Report
+from etxlab.harness import plots
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Record, Run
+from etxlab.harness.statistics import estimate
+from etxlab.harness.tables import Table
 from etxlab.media.sim.frames import Frame, Observation, Packet, PacketDelivered, Transmission
 from etxlab.scenarios.model import Movement, Radio, Scenario
 from etxlab.scenarios.movement import Mover
-from etxlab.sweep.statistics import estimate
 from etxlab.ui.guides import guides
 
 PACKET_INTERVAL_S = 1.0

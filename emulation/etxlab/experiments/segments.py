@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from etxlab.experiments.frame.model import Record, Run
+from etxlab.harness.runs import Record, Run
 from etxlab.live.network import Node
 from etxlab.live.routing import Etxd
 from etxlab.live.session import Session

@@ -6,11 +6,14 @@ from statistics import fmean
 from typing import Any
 
 from etxd.config.units import format_rate
-from etxlab.experiments.frame import plots
-from etxlab.experiments.frame.model import Experiment, Findings, Plan, Record, Report, Run, Table
+from etxlab.experiments.model import Experiment, Plan, Report
+from etxlab.harness import plots
+from etxlab.harness.findings import Findings
+from etxlab.harness.runs import Record, Run
+from etxlab.harness.statistics import estimate
+from etxlab.harness.tables import Table
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Channel, Flow, Node, Scenario
-from etxlab.sweep.statistics import estimate
 
 PAPER_S = 120
 CASES = {"without": "Without a reservation (Fig. 5)", "with": "With the reservation (Fig. 6)"}

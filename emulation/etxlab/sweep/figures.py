@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from statistics import fmean
 
+from etxlab.harness.runs import Record, Run
+from etxlab.media import run_on
 from etxlab.result import Result
 
 
@@ -15,6 +17,10 @@ class Figure:
     of: Callable[[Result], float | None]
     decimals: int = 1
     scale: int = 1  # tables and plots show shares as percentages
+
+    def read(self, record: Record) -> float | None:
+        value: float | None = record["figures"][self.key]
+        return value
 
 
 def _mean(values: Iterable[float | None]) -> float | None:
@@ -65,3 +71,10 @@ FIGURES = (
         lambda result: result.control_bytes_per_node_s,
     ),
 )
+
+
+def measure(run: Run) -> Record:
+    """Only the figures are kept, since a sweep may have many runs."""
+    result = run_on(run.medium, run.scenario, run.options)
+    kept = {key: getattr(result, key) for key in ("loops", "valid", "warnings", "router_version")}
+    return kept | {"figures": {figure.key: figure.of(result) for figure in FIGURES}}

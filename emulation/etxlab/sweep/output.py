@@ -1,98 +1,122 @@
-"""A sweep's table, JSON and CSV files."""
+"""A sweep's rows, as a table, JSON and CSV files."""
 
-import json
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from etxd import __version__
-from etxd.tables import format_table
-from etxlab.csvfile import write_csv
+from etxlab.harness.findings import Findings, is_usable
+from etxlab.harness.runs import Run, word
+from etxlab.harness.statistics import Estimate
+from etxlab.harness.store import this_code
+from etxlab.harness.tables import Table, plain, shown, write_json
 from etxlab.sweep import labels
-from etxlab.sweep.figures import FIGURES, Figure
-from etxlab.sweep.statistics import Estimate
-from etxlab.sweep.summary import Finished, Summary, summarise
+from etxlab.sweep.figures import FIGURES
 
 SWEEP_VERSION = 1
 KEYS = [figure.key for figure in FIGURES]
 
 
+class Summary:
+    """One row: the runs that differ only by seed."""
+
+    def __init__(self, case: Findings) -> None:
+        self.case = case
+        self.first: Run = case.finished[0][0]
+        self.labels = self.first.labels
+        self.runs, self.left_out = len(case.usable), len(case.rejected)
+        loops = [got["loops"] for _, got in case.finished if got.get("loops") is not None]
+        self.loops: int | None = sum(loops) if loops else None  # None: no checker watched
+        self.figures: dict[str, Estimate] = {f.key: case.mean(f.read) for f in FIGURES}
+
+    def to_json(self) -> dict[str, Any]:
+        settings, versions = self.first.settings, (r["router_version"] for r in self.case.records())
+        others = {"scenario", "router", *settings}
+        return {
+            "scenario": self.labels["scenario"],
+            "varied": {key: value for key, value in self.labels.items() if key not in others},
+            "router": self.labels["router"],
+            "settings": settings,
+            "runs": self.runs,
+            "left_out": self.left_out,
+            "loops": self.loops,
+            "figures": {key: plain(value) for key, value in self.figures.items()},
+            "router_version": next(versions, None),
+        }
+
+
 @dataclass(frozen=True)
 class SweepReport:
-    finished: Finished
+    findings: Findings
 
     @cached_property
     def summaries(self) -> list[Summary]:
-        return summarise(self.finished)
+        return [Summary(case) for case in self.findings.cases()]
 
     @cached_property
     def columns(self) -> list[str]:
-        return labels.columns([summary.case for summary in self.summaries])
+        return labels.columns([summary.first for summary in self.summaries])
 
-    @property
+    @cached_property
     def seeds(self) -> list[int]:
-        return sorted({job.options.seed for job, _ in self.finished})
+        return sorted({run.seed for run, _ in self.findings.finished})
 
     def text(self) -> str:
-        left_out = sum(summary.left_out for summary in self.summaries)
         uneven = any(summary.runs != len(self.seeds) for summary in self.summaries)
         headings = [*map(str.upper, self.columns), *(f.heading for f in FIGURES), "LOOPS", "RUNS"]
         rows = [
             [
-                *labels.cells(summary.case, self.columns),
-                *(_interval(figure, summary.figures[figure.key]) for figure in FIGURES),
+                *labels.cells(summary.labels, self.columns),
+                *(shown(summary.figures[f.key], f.decimals, f.scale) for f in FIGURES),
                 *(summary.loops, summary.runs),
             ]
             for summary in self.summaries
         ]
-        shown = len(headings) - (not uneven)
+        width = len(headings) - (not uneven)
         notes = []
         if len(self.seeds) > 1:
             over = "each row's runs" if uneven else f"{len(self.seeds)} seeds"
             notes.append(f"Means over {over}, ± half the 95% interval.")
-        if left_out:
-            notes.append(f"Left out as not valid: {left_out} of {len(self.finished)} runs.")
-        table = format_table(headings[:shown], [row[:shown] for row in rows])
-        return "\n\n".join(filter(None, (table, " ".join(notes))))
+        if left_out := len(self.findings.rejected):
+            notes.append(
+                f"Left out as not valid: {left_out} of {len(self.findings.finished)} runs."
+            )
+        table = Table("sweep", "", headings[:width], [row[:width] for row in rows])
+        return "\n\n".join(filter(None, (table.text(), " ".join(notes))))
 
     def to_json(self) -> dict[str, Any]:
         return {
             "version": SWEEP_VERSION,
             "etxd_version": __version__,
-            "medium": self.finished[0][0].medium,
+            "code": this_code(),
+            "medium": self.summaries[0].first.medium,
             "seeds": self.seeds,
             "summaries": [summary.to_json() for summary in self.summaries],
         }
 
     def write(self, directory: Path) -> None:
-        (directory / "sweep.json").write_text(json.dumps(self.to_json(), indent=2) + "\n")
+        write_json(directory / "sweep.json", self.to_json())
         runs = [
             [
-                *labels.cells(job.case, self.columns),
-                job.options.seed,
-                *(outcome.figures[key] if outcome.valid else None for key in KEYS),
-                *(outcome.loops, labels.word(outcome.valid)),
+                *labels.cells(run.labels, self.columns),
+                run.seed,
+                *(figure.read(record) if is_usable(record) else None for figure in FIGURES),
+                *(record.get("loops"), word(is_usable(record))),
             ]
-            for job, outcome in sorted(self.finished, key=lambda run: run[0].row)
+            for summary in self.summaries
+            for run, record in summary.case.finished
         ]
-        write_csv(directory / "runs.csv", [*self.columns, "seed", *KEYS, "loops", "valid"], runs)
-        means = [key + end for key in KEYS for end in ("", "_ci95")]
-        write_csv(
-            directory / "summary.csv",
-            [*self.columns, "runs", *means, "loops", "left_out"],
-            (
-                [*labels.cells(s.case, self.columns), s.runs, *_means(s), s.loops, s.left_out]
-                for s in self.summaries
-            ),
-        )
-
-
-def _means(summary: Summary) -> Sequence[float | None]:
-    return [number for each in summary.figures.values() for number in (each.mean, each.ci95)]
-
-
-def _interval(figure: Figure, value: Estimate) -> str | None:
-    numbers = [n * figure.scale for n in (value.mean, value.ci95) if n is not None]
-    return " ±".join(f"{number:.{figure.decimals}f}" for number in numbers) or None
+        Table("runs", "", [*self.columns, "seed", *KEYS, "loops", "valid"], runs).write(directory)
+        means = [
+            [
+                *labels.cells(s.labels, self.columns),
+                s.runs,
+                *s.figures.values(),
+                s.loops,
+                s.left_out,
+            ]
+            for s in self.summaries
+        ]
+        headings = [*self.columns, "runs", *KEYS, "loops", "left_out"]
+        Table("summary", "", headings, means).write(directory, "_ci95")

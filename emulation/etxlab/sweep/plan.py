@@ -2,47 +2,26 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from etxd.config.textfile import Table
 from etxd.errors import UserError
-from etxlab.options import RunOptions
+from etxlab.harness.runs import Run, plan_runs
 from etxlab.routers import ETXD, RouterFile
 from etxlab.scenarios import vary
-from etxlab.scenarios.model import Scenario
+from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.settings import (
     checked_metric,
     checked_settings,
     parse_value,
     split_assignment,
 )
+from etxlab.sweep.figures import measure
 
 MAX_RUNS = 100_000
 
 Axes = Mapping[str, Sequence[Any]]
-
-
-@dataclass(frozen=True)
-class Case:
-    """What the runs of one row have in common. They differ only in their seed."""
-
-    scenario: str
-    varied: Mapping[str, float] = field(default_factory=dict)
-    router: str = ETXD
-    settings: Mapping[str, Any] = field(default_factory=dict)  # empty for another router
-
-
-@dataclass(frozen=True)
-class Job:
-    """The scenario and the router travel whole, so a worker elsewhere needs neither's file."""
-
-    row: int
-    case: Case
-    scenario: Scenario
-    medium: str
-    options: RunOptions
 
 
 def parse_axes(assignments: Iterable[str], flag: str = "--set") -> dict[str, list[Any]]:
@@ -65,26 +44,35 @@ def plan(
     settings: Axes,
     medium: str,
     seeds: range,
-) -> list[Job]:
-    """Seed by seed, so that a sweep cut short, or a machine that slows, treats all rows alike."""
+) -> list[Run]:
     protocols = sum(1 if router else _count(settings) for router in routers)
     if (runs := len(names) * _count(changes) * protocols * len(seeds)) > MAX_RUNS:
         raise UserError(f"that is {runs} runs, and the limit is {MAX_RUNS}; lower --seeds")
-    of_etxd = [_checked(each) for each in _combinations(settings)]
+    of_etxd = _distinct(map(_checked, _combinations(settings)))
     contenders = [(router, each) for router in routers for each in ([{}] if router else of_etxd)]
-    variants = list(itertools.product(names, map(vary.checked_changes, _combinations(changes))))
-    jobs = []
-    for seed in seeds:
-        rows = itertools.count()
-        for name, varied in variants:
+    variants = _distinct(map(vary.checked_changes, _combinations(changes)))
+    titles = _titles(names, "nodes" in changes, seeds[0])
+
+    def runs_of(seed: int) -> Iterator[Run]:
+        for (name, title), varied in itertools.product(titles.items(), variants):
             scenario = vary.load_varied(name, varied, seed)
-            title = vary.family_of(name) if "nodes" in varied else None
+            whole = {key: int(n) if n == int(n) else n for key, n in varied.items()}
             for router, each in contenders:
-                case = Case(title or scenario.name, varied, router.name if router else ETXD, each)
-                others = {key: value for key, value in each.items() if key != "metric"}
-                options = RunOptions(each.get("metric"), others, seed, router=router)
-                jobs.append(Job(next(rows), case, scenario, medium, options))
-    return jobs
+                labels = {"scenario": title, **whole, "router": router.name if router else ETXD}
+                yield Run(labels | each, scenario, medium, seed, each, measure, router)
+
+    return plan_runs(runs_of, seeds)
+
+
+def _titles(names: Sequence[str], resized: bool, seed: int) -> dict[str, str]:
+    """What the table calls each scenario: as it was typed, if two would else be called alike."""
+    titles = {n: (resized and vary.family_of(n)) or load_scenario(n, seed).name for n in names}
+    return titles if len(set(titles.values())) == len(titles) else {name: name for name in names}
+
+
+def _distinct(cases: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A value given twice would count each seed twice, and narrow the intervals."""
+    return list({repr(case): case for case in cases}.values())
 
 
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:

@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Sheet
 from matplotlib.transforms import ScaledTranslation
 
+from etxlab.harness.runs import word
 from etxlab.scenarios.vary import PROPERTIES
 from etxlab.sweep import labels
 from etxlab.sweep.figures import FIGURES, Figure
-from etxlab.sweep.summary import Summary
+from etxlab.sweep.output import Summary
 
 FOR_A_PAPER = {
     "delivery": "delivery",
@@ -123,17 +124,15 @@ def write_plots(directory: Path, summaries: Sequence[Summary]) -> None:
 
 
 def _chart(summaries: Sequence[Summary]) -> _Chart:
-    rows = [labels.values(summary.case) for summary in summaries]
+    rows = [summary.labels for summary in summaries]
     differing = [
         key
-        for key in labels.columns([summary.case for summary in summaries])
-        if len({labels.word(row.get(key)) for row in rows}) > 1
+        for key in labels.columns([summary.first for summary in summaries])
+        if len({word(row.get(key)) for row in rows}) > 1
     ]
     x = next((k for k in differing if all(type(r.get(k)) in (int, float) for r in rows)), None)
     series = defaultdict(list)
-    names = labels.legends(
-        [summary.case for summary in summaries], [k for k in differing if k != x]
-    )
+    names = labels.legends(rows, [k for k in differing if k != x])
     for name, summary in zip(names, summaries, strict=True):
         series[name].append(summary)
     return _Chart(x, series)
@@ -155,7 +154,7 @@ def _styles() -> "zip[tuple[str, str, str]]":
 
 
 def _x(summary: Summary, key: str) -> float:
-    return float(str(labels.values(summary.case)[key]))
+    return float(summary.labels[key])
 
 
 def _value(summary: Summary, figure: Figure) -> tuple[float, float]:

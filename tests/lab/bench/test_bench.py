@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -10,15 +11,18 @@ from etxd.errors import UserError
 from etxlab.bench import catalogue, healing
 from etxlab.bench.costs import FLOW_COUNTS, crossover
 from etxlab.bench.networks import detour_grid, link_changes
-from etxlab.bench.schedule import Outcome, execute, plan, startable
+from etxlab.bench.schedule import in_rounds, plan, startable
 from etxlab.bench.scores import Scores
 from etxlab.bench.soak import SoakReport, disturb, trend
 from etxlab.bench.trial import CONTENDERS, Conditions, Figure, Trial, stream
+from etxlab.harness.execution import carry_out
+from etxlab.harness.findings import condensed
 from etxlab.live.daemons import Usage
 from etxlab.measure import FlowSamples
 from etxlab.scenarios.generate import grid, line
 from etxlab.scenarios.model import LinkEvent, NodeEvent
 from etxlab.scenarios.world import World
+from tests.lab.bench.findings import findings_of, heat
 from tests.lab.networks import PATIENCE_S, etxlab
 
 NAMES = [contender.name for contender in CONTENDERS]
@@ -26,10 +30,18 @@ NAMES = [contender.name for contender in CONTENDERS]
 
 def repair_scores(short=False, **gaps):
     outcomes = [
-        Outcome("repair", name.replace("_", "-"), 1, {"gap_s": gap, "worst_gap_s": gap})
+        heat("repair", name.replace("_", "-"), 1, {"gap_s": gap, "worst_gap_s": gap})
         for name, gap in gaps.items()
     ]
-    return Scores(catalogue.choose_trials(["repair"], None), NAMES, outcomes, short)
+    return Scores(catalogue.choose_trials(["repair"], None), NAMES, findings_of(outcomes), short)
+
+
+def play(trial, contenders):
+    conditions = Conditions()
+    (only,) = rounds = plan([trial], contenders, conditions)
+    findings = carry_out(only.runs, partial(in_rounds, rounds, conditions, 1))
+    assert not findings.rejected
+    return {run.labels["contender"]: record["values"] for run, record in findings.finished}
 
 
 @pytest.mark.parametrize(
@@ -49,10 +61,14 @@ def test_no_verdict_without_the_peers_or_from_a_shortened_trial():
 
 def test_a_failed_run_takes_the_contenders_figure_away_and_says_why():
     scores = repair_scores(etxd=0.5, babeld=math.inf)
-    scores.outcomes.append(Outcome("repair", "etxd", 2, error="it died"))
+    run, _ = heat("repair", "etxd", 2, {})
+    scores.findings.finished.append((run, {"valid": False, "warnings": ["it died"]}))
     document = json.loads(json.dumps(scores.to_json(), allow_nan=False))
     assert document["figures"][0]["values"] == {"babeld": None}
-    assert list(scores.warnings()) == ["repair, etxd, seed 2: it died"]
+    assert document["runs"][-1]["error"] == "it died"
+    assert condensed(scores.findings.warnings()) == [
+        "trial=repair contender=etxd medium=sim seed=2: left out: it died"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +95,7 @@ def test_the_crossover_lies_between_measured_counts(idle, each, flows):
 
 @pytest.mark.parametrize("jobs", [1, 4])
 def test_the_schedule_plays_every_run_and_keeps_sensitive_ones_apart(jobs):
-    waiting = plan(catalogue.choose_trials([], grid(9, 9)), CONTENDERS, None, 1)
+    waiting = plan(catalogue.choose_trials([], grid(9, 9)), CONTENDERS, Conditions())
     assert sum(run.trial.name == "paper-grid" for run in waiting) == 10
     running, most = [], 0
     while waiting:
@@ -166,11 +182,9 @@ def test_every_contender_routes_on_its_own_copy_and_etxds_breaks_are_counted():
             return {"bytes": session.counts().all_bytes}
 
     trial = Trial("tiny", "", measure, (Figure("bytes", ""),), nodes=3, about_s=1)
-    (outcomes,) = execute(plan([trial], CONTENDERS, None, 1), Conditions(), jobs=1)
-    assert [(outcome.contender, outcome.error) for outcome in outcomes] == [
-        (n, None) for n in NAMES
-    ]
-    assert all(outcome.values["bytes"] > 0 for outcome in outcomes)
+    played = play(trial, CONTENDERS)
+    assert list(played) == NAMES
+    assert all(values["bytes"] > 0 for values in played.values())
 
 
 @pytest.mark.kernel
@@ -183,5 +197,4 @@ def test_a_turn_lasts_until_the_contenders_network_is_gone():
         return {"held": closing[0], "free": not heat.turn.locked()}
 
     trial = Trial("tiny", "", measure, (), nodes=2, about_s=1)
-    ((outcome,),) = execute(plan([trial], CONTENDERS[:1], None, 1), Conditions(), jobs=1)
-    assert outcome.values == {"held": True, "free": True}
+    assert play(trial, CONTENDERS[:1]) == {"etxd": {"held": True, "free": True}}

@@ -10,13 +10,14 @@ from dataclasses import replace
 import pytest
 
 from etxlab.bench import busy, catalogue, large, moving, networks, overload, polling, traffic
-from etxlab.bench.schedule import Outcome, plan
+from etxlab.bench.schedule import plan
 from etxlab.bench.scores import Scores
 from etxlab.bench.trial import CONTENDERS, SIM, VETH, Conditions, Heat
 from etxlab.bench.workload import Question, asking
 from etxlab.scenarios.generate import line
 from etxlab.scenarios.model import Link, Node
 from etxlab.scenarios.world import World
+from tests.lab.bench import findings
 from tests.lab.networks import etxlab
 
 ETXD, BABELD_1S = (next(c for c in CONTENDERS if c.name == n) for n in ("etxd", "babeld-1s"))
@@ -145,7 +146,7 @@ def test_starved_daemons_share_one_core_at_the_least_priority():
 def test_each_trial_has_its_own_routers_unless_some_are_named():
     def entered(name, routers="", medium=None):
         trials = catalogue.choose_trials([name], None, medium)
-        runs = plan(trials, catalogue.choose_contenders([routers]), 1, 1)
+        runs = plan(trials, catalogue.choose_contenders([routers]), Conditions(), 1)
         return [each.name for run in runs for each in run.contenders]
 
     assert entered("repair") == ["etxd", "etxd-paper", "babeld", "babeld-1s", "bird"]
@@ -156,8 +157,10 @@ def test_each_trial_has_its_own_routers_unless_some_are_named():
 
 def test_a_mean_has_its_interval_and_a_detail_that_a_run_lacks_counts_as_nothing():
     values = [{"delivered_percent": 80, "bytes: RERR": 3}, {"delivered_percent": 90}]
-    outcomes = [Outcome("walking", "etxd", seed, own) for seed, own in enumerate(values)]
-    scores = Scores(catalogue.choose_trials(["walking"], None), ["etxd"], outcomes)
+    outcomes = [findings.heat("walking", "etxd", seed, own) for seed, own in enumerate(values)]
+    scores = Scores(
+        catalogue.choose_trials(["walking"], None), ["etxd"], findings.findings_of(outcomes)
+    )
     assert math.isclose(next(scores.rows()).ci95["etxd"], 12.706 * 5)
     assert [(row.figure.key, row.values) for row in scores.details()] == [
         ("bytes: RERR", {"etxd": 1.5})
@@ -167,11 +170,13 @@ def test_a_mean_has_its_interval_and_a_detail_that_a_run_lacks_counts_as_nothing
 def test_the_lead_is_taken_seed_by_seed():
     delivered = {"etxd": [51, 93], "etxd-paper": [50, 90], "etxd-hops": [40]}
     outcomes = [
-        Outcome("walking", name, seed, {"delivered_percent": percent})
+        findings.heat("walking", name, seed, {"delivered_percent": percent})
         for name, runs in delivered.items()
         for seed, percent in enumerate(runs)
     ]
-    scores = Scores(catalogue.choose_trials(["walking"], None), list(delivered), outcomes)
+    scores = Scores(
+        catalogue.choose_trials(["walking"], None), list(delivered), findings.findings_of(outcomes)
+    )
     (lead,) = (row for row in scores.rows() if row.figure.key == "delivered_percent_lead")
     assert lead.values == {"etxd-paper": 2}  # hop count lacks a seed
     assert math.isclose(lead.ci95["etxd-paper"], 12.706)

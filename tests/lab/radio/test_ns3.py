@@ -8,8 +8,8 @@ from dataclasses import replace
 import pytest
 
 from etxd.errors import UserError
-from etxlab.experiments.frame.model import Run
 from etxlab.experiments.segments import play_counting_segments
+from etxlab.harness.runs import Run
 from etxlab.measure import build_result
 from etxlab.media import ns3, run_on
 from etxlab.media.ns3 import build

@@ -5,9 +5,8 @@ import pytest
 
 from etxlab import cli
 from etxlab.experiments import find_experiments
-from etxlab.experiments.frame.execution import plan_runs
-from etxlab.experiments.frame.model import Plan
-from etxlab.experiments.frame.store import Store, describe
+from etxlab.experiments.model import Plan
+from etxlab.harness.store import Store
 
 SMALL = "jevtic --medium sim --seeds 2 --duration 26 --jobs 1 --only loss=0.3 --only load=20"
 
@@ -37,7 +36,7 @@ def test_jevtic_shows_the_papers_rows_beside_ours(reproduce, tmp_path):
 def test_only_runs_that_are_missing_damaged_or_not_valid_are_repeated(reproduce, tmp_path):
     words = f"{SMALL} --only protocol=hops,etx-paper"
     _, whole, _ = reproduce(words)
-    missing, damaged, late, _ = sorted((tmp_path / "runs").iterdir())
+    missing, damaged, late, _ = sorted((tmp_path / "runs").rglob("*.json"))
     missing.unlink()
     damaged.write_text('{"version": 1, "rec')
     document = json.loads(late.read_text())
@@ -73,8 +72,8 @@ def test_a_bad_request_gets_one_line(reproduce, words, complaint):
 
 @pytest.mark.parametrize("name", find_experiments())
 def test_no_two_runs_of_an_experiment_are_saved_as_one(name, tmp_path):
-    experiment, store = find_experiments()[name], Store(tmp_path)
-    runs = plan_runs(experiment, Plan(experiment.media[0], 1, experiment.duration_s))
+    experiment, store = find_experiments()[name], Store(tmp_path, name, "code")
+    runs = list(experiment.runs(Plan(experiment.media[0], 1, experiment.duration_s), 1))
     for run in runs:
-        store.save(run, {"run": describe(run)})
-    assert len(list(tmp_path.iterdir())) == len(runs) > 0
+        store.save(run, {"run": str(run)})
+    assert len(list(tmp_path.rglob("*.json"))) == len(runs) > 0

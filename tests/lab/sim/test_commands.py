@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from etxlab.cli import main
-from etxlab.sweep.statistics import Estimate, estimate, student_t
+from etxlab.harness.statistics import Estimate, estimate, student_t
 
 SWEEP = ("sweep", "paper-fig1", "--metric", "hops,etx", "--seeds", "3")
 

@@ -1,7 +1,8 @@
 """Miller's analysis, in a short run."""
 
-from etxlab.experiments.frame.model import Findings, Plan
 from etxlab.experiments.miller import EXPERIMENT, messages_per_packet
+from etxlab.experiments.model import Plan
+from etxlab.harness.findings import Findings
 
 PLAN = Plan("sim", seeds=1, duration_s=40)
 

@@ -1,10 +1,10 @@
-"""Drawing that several experiments do. matplotlib is imported only when it is needed."""
+"""Drawing that several studies do. matplotlib is imported only when it is needed."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from etxlab.sweep.statistics import Estimate
+from etxlab.harness.statistics import Estimate
 
 PANEL_INCHES = (4.2, 3.4)
 

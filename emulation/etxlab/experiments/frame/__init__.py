@@ -1,1 +1,0 @@
-"""What all experiments share: their description, their execution and their report."""
