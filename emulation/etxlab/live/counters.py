@@ -1,13 +1,12 @@
 """What the nodes send besides the flows, counted by their kernels."""
 
 import itertools
-import socket
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from etxd.linux.system import netlink
 from etxd.protocol.wire.codec import LAYOUTS
-from etxlab.live import netlink
 from etxlab.live.network import INTERFACE, Network
 from etxlab.result import Overhead
 from etxlab.routers import RouterFile
@@ -101,20 +100,20 @@ def _rules_for(other: RouterFile) -> Iterator[str]:
 class Counters:
     def __init__(self, network: Network, other: RouterFile | None = None) -> None:
         rules = _RULES + "".join(_rules_for(other) if other else ())
-        self._kernels: list[socket.socket] = []
+        self._kernels: list[netlink.Reader] = []
         for node in network.nodes.values():
             node.nft(rules)
-            self._kernels.append(node.call(netlink.open_socket, netlink.NETLINK_NETFILTER))
+            self._kernels.append(node.call(netlink.Reader, netlink.NETLINK_NETFILTER))
 
     def read(self) -> Counts:
         packets: Counter[str] = Counter()
         octets: Counter[str] = Counter()
         for handle in self._kernels:
-            for answer in netlink.request(handle, NFT_MSG_GETOBJ, bytes(4), netlink.NLM_F_DUMP):
-                counter = netlink.parse_attributes(answer[4:])
+            for answer in handle.dump(NFT_MSG_GETOBJ, bytes(4)):
+                counter = dict(netlink.attributes(answer.payload[4:]))
                 if counter[NFTA_OBJ_TABLE][:-1].decode() == TABLE:
                     name = counter[NFTA_OBJ_NAME][1:-1].decode()
-                    values = netlink.parse_attributes(counter[NFTA_OBJ_DATA])
+                    values = dict(netlink.attributes(counter[NFTA_OBJ_DATA]))
                     packets[name] += int.from_bytes(values[NFTA_COUNTER_PACKETS])
                     octets[name] += int.from_bytes(values[NFTA_COUNTER_BYTES])
         for name in _NAMES:  # only ARP has its link header on by the time that it is counted

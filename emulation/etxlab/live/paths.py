@@ -1,16 +1,14 @@
 """The path that a flow's packets would take now, as the nodes' kernels tell it."""
 
-import fcntl
 import socket
 import struct
 from dataclasses import dataclass
 
+from etxd.linux.system import netlink
 from etxd.protocol.addresses import address_of, format_address, link_local
-from etxlab.live import netlink
 from etxlab.live.lans import LAN
 from etxlab.live.network import INTERFACE, Network
 
-SIOCGIFINDEX = 0x8933
 RTM_GETROUTE = 26
 RTM_F_FIB_MATCH = 0x2000  # answer with the table's entry, whose prefix length we need
 RTN_UNICAST, RTN_LOCAL = 1, 2
@@ -40,7 +38,7 @@ class Walk:
 
 class PathFinder:
     def __init__(self, network: Network) -> None:
-        nodes = network.nodes.values()
+        self._nodes, nodes = network.nodes, network.nodes.values()
         self._packed = {node.name: socket.inet_aton(node.address) for node in nodes}
         self._names = {address: name for name, address in self._packed.items()}
         for node in nodes:  # etxd derives a link-local address of its own from the IPv4 one
@@ -89,14 +87,13 @@ class PathFinder:
             packet[RTA_IIF] = self._lan_index(name)
         family, bits = (socket.AF_INET6, 128) if ":" in probe.address else (socket.AF_INET, 32)
         question = _ROUTE.pack(family, bits, bits, 0, 0, 0, 0, 0, RTM_F_FIB_MATCH)
+        question += b"".join(netlink.attribute(*each) for each in packet.items())
         try:
-            (answer,) = netlink.request(
-                handle, RTM_GETROUTE, question + netlink.pack_attributes(packet)
-            )
+            answer = handle.query(RTM_GETROUTE, question)
         except OSError:
             return None
         _, prefix_length, *_, kind, _ = _ROUTE.unpack_from(answer)
-        route = netlink.parse_attributes(answer[_ROUTE.size :])
+        route = dict(netlink.attributes(answer[_ROUTE.size :]))
         if kind == RTN_LOCAL:
             return name
         if kind != RTN_UNICAST:
@@ -111,12 +108,10 @@ class PathFinder:
     def _lan_index(self, name: str) -> bytes:
         """Empty while the node has no LAN."""
         if name not in self._lan_indexes:
-            ask = struct.pack("16s24x", LAN.encode())
             try:
-                answer = fcntl.ioctl(self._kernels[name][0], SIOCGIFINDEX, ask)
+                self._lan_indexes[name] = self._nodes[name].call(_index_of, LAN)
             except OSError:
                 return b""
-            self._lan_indexes[name] = answer[16:20]
         return self._lan_indexes[name]
 
 
@@ -124,6 +119,9 @@ def _packed(address: str) -> bytes:
     return socket.inet_pton(socket.AF_INET6 if ":" in address else socket.AF_INET, address)
 
 
-def _open_kernel() -> tuple[socket.socket, bytes]:
-    index = struct.pack("=I", socket.if_nametoindex(INTERFACE))
-    return netlink.open_socket(socket.NETLINK_ROUTE), index
+def _open_kernel() -> tuple[netlink.Commands, bytes]:
+    return netlink.Commands(), _index_of(INTERFACE)
+
+
+def _index_of(interface: str) -> bytes:
+    return netlink.number_bytes(socket.if_nametoindex(interface))

@@ -8,6 +8,7 @@ from etxd.capture.analysis.links import Links
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import ICMP, FrameRef, Packet
 from etxd.protocol.addresses import IPV6, Address, Prefix
+from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.wire.extensions import Extension, Network, Owned, Owned6, Owner, from_wire
 from etxd.protocol.wire.messages import RouteReply
 
@@ -49,7 +50,8 @@ class Ways:
         self._complaints: Recent[Address, deque[tuple[float, int, Complaint, Address]]] = Recent(
             2000
         )
-        self._owners: dict[Prefix, set[Address]] = {}
+        self._owners = PrefixMap[set[Address]]()
+        self._prefixes = 0
 
     def hop_counts(self, destination: Address) -> dict[Address, int]:
         """What each node last advertised: in a request of the destination's, or a reply for it."""
@@ -83,10 +85,11 @@ class Ways:
                 self._add_prefix(each.network, owner)
 
     def _add_prefix(self, prefix: Prefix, owner: Address) -> None:
-        if prefix in self._owners or len(self._owners) < MAX_PREFIXES:
-            owners = self._owners.setdefault(prefix, set())
-            if len(owners) < _KEPT:
-                owners.add(owner)
+        if prefix not in self._owners and self._prefixes < MAX_PREFIXES and prefix.host_bits >= 0:
+            self._owners.put(prefix, set())
+            self._prefixes += 1
+        if (owners := self._owners.get(prefix)) is not None and len(owners) < _KEPT:
+            owners.add(owner)
 
     def add_complaint(self, packet: Packet, complaint: Complaint, destination: Address) -> None:
         known = self._complaints.get(packet.source)
@@ -106,12 +109,8 @@ class Ways:
 
     def owners(self, address: Address) -> set[Address]:
         """Who announces the longest prefix that holds the address."""
-        width = Prefix.host(address).length
-        for host_bits in range(width + 1 if self._owners else 0):
-            prefix = Prefix(address >> host_bits << host_bits, width - host_bits)
-            if prefix in self._owners:
-                return self._owners[prefix]
-        return set()
+        prefix = self._owners.match(address)
+        return (prefix and self._owners.get(prefix)) or set()
 
     def next_hop(self, node: Address, destination: Address, time_s: float) -> Address | None:
         """By the last reply that the node sent or got, or else its only neighbour."""

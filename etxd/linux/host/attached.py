@@ -6,8 +6,9 @@ from etxd.config.filters import RouteFilter, permits
 from etxd.linux.host.devices import Host
 from etxd.linux.host.layout import HostLayout
 from etxd.linux.routing.routes import RTN_THROW, RTN_UNICAST, KernelRoute, KernelWay
-from etxd.linux.system.families import SHORTEST_NETWORK, PrefixLengths, outermost, within
+from etxd.linux.system.families import SHORTEST_NETWORK, outermost, within
 from etxd.protocol.addresses import Address, Prefix, is_unicast
+from etxd.protocol.networks.prefixes import PrefixMap
 
 CONNECTED_OR_STATIC = (2, 3, 4)  # the protocols kernel, boot (as `ip route add` has it) and static
 
@@ -27,7 +28,7 @@ class HostNetworks:
                 self._ways.setdefault(route.target.prefix, []).extend(ways)
         for network, index in self._addresses:
             self._ways.setdefault(network, []).append(KernelWay(index))
-        self._ordered, self._lengths = sorted(self._ways), PrefixLengths(self._ways)
+        self._ordered, self._known = sorted(self._ways), PrefixMap(self._ways.items())
         #: Those on the host's other interfaces. One without a carrier may have moved elsewhere.
         self.local = frozenset(
             network
@@ -53,7 +54,7 @@ class HostNetworks:
 
     def ways_into(self, prefix: Prefix) -> list[KernelWay]:
         """The ways to any part of it."""
-        overlapping = dict.fromkeys([*within(self._ordered, prefix), *self._lengths.around(prefix)])
+        overlapping = dict.fromkeys([*within(self._ordered, prefix), *self._known.around(prefix)])
         return [way for network in overlapping for way in self._ways.get(network, ())]
 
     def in_reach(self, ranges: Sequence[Prefix]) -> set[Prefix]:

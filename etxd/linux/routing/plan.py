@@ -15,8 +15,9 @@ from etxd.linux.host.layout import UP, HostLayout
 from etxd.linux.routing.policy import RELEASE_TABLE, RulePlan
 from etxd.linux.routing.routes import BLACKHOLE, THROW, KernelWay, RouteKey
 from etxd.linux.routing.rules import Rule
-from etxd.linux.system.families import DEFAULT_ROUTES, PrefixLengths
+from etxd.linux.system.families import DEFAULT_ROUTES
 from etxd.protocol.addresses import Address, Flow, Link, Prefix, link_local
+from etxd.protocol.networks.prefixes import PrefixMap
 
 FIRST_FLOW_TABLE = RELEASE_TABLE + 1
 
@@ -53,7 +54,7 @@ class Plan:
     def __init__(self, table: int) -> None:
         self._table = table
         self._hops: dict[Prefix, Hop] = {}
-        self._lengths = PrefixLengths()
+        self._known = PrefixMap[None]()  # the prefixes of `_hops` and of `_fixed`
         self._outside = Counter[bool]()  # of `_hops`, the networks outside the mesh, by family
         self._others: dict[RouteKey, Link | None] = {}  # in the tables for flows and releases
         self._flows: dict[Flow, _FlowRoute] = {}
@@ -78,13 +79,13 @@ class Plan:
             if interface.state == UP and interface.link and interface.address
         }
         self._ways = {}
-        for prefix in self._fixed:
-            self._lengths.remove(prefix)
+        for prefix in self._fixed.keys() - self._hops.keys():
+            self._known.remove(prefix)
         self._fixed = dict.fromkeys(site.host_networks, THROW)
         for prefix, source in self._sources.items():
             self._fixed[prefix] = self._way_by(NoHop.SEARCH, False, source)
         for prefix in self._fixed:
-            self._lengths.add(prefix)
+            self._known.put(prefix, None)
         return True
 
     def _is_outside(self, prefix: Prefix) -> bool:
@@ -101,11 +102,12 @@ class Plan:
         """None removes it."""
         if hop is not None:
             if destination not in self._hops:
-                self._lengths.add(destination)
+                self._known.put(destination, None)
                 self._outside[destination.is_ipv6] += self._is_outside(destination)
             self._hops[destination] = hop
         elif self._hops.pop(destination, None) is not None:
-            self._lengths.remove(destination)
+            if destination not in self._fixed:
+                self._known.remove(destination)
             self._outside[destination.is_ipv6] -= self._is_outside(destination)
         return RouteKey(self._table, destination)
 
@@ -143,12 +145,8 @@ class Plan:
 
     def hop_to(self, address: Address) -> Hop | None:
         """What the protocol asked for the longest match. None if that is the mesh or the host's."""
-        for prefix in self._lengths.around(Prefix.host(address)):
-            if prefix in self._fixed:
-                return None
-            if prefix in self._hops:
-                return self._hops[prefix]
-        return None
+        prefix = self._known.match(address)
+        return None if prefix is None or prefix in self._fixed else self._hops[prefix]
 
     def targets(self) -> Iterator[RouteKey]:
         yield from (RouteKey(self._table, prefix) for prefix in (*self._fixed, *self._hops))

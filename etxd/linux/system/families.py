@@ -2,8 +2,7 @@
 
 import socket
 from bisect import bisect_left
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from etxd.protocol.addresses import IPV6, Address, Prefix
 
@@ -43,26 +42,3 @@ def outermost(prefixes: Iterable[Prefix]) -> tuple[Prefix, ...]:
 def within(ordered: Sequence[Prefix], outer: Prefix) -> Sequence[Prefix]:
     """Those of a sorted list that `outer` covers."""
     return ordered[bisect_left(ordered, outer) : bisect_left(ordered, (outer.last + 1, 0))]
-
-
-class PrefixLengths:
-    """The lengths in use in a table of prefixes. A longest match is one lookup for each."""
-
-    def __init__(self, prefixes: Iterable[Prefix] = ()) -> None:
-        self._counts = Counter((prefix.is_ipv6, prefix.length) for prefix in prefixes)
-
-    def add(self, prefix: Prefix) -> None:
-        self._counts[prefix.is_ipv6, prefix.length] += 1
-
-    def remove(self, prefix: Prefix) -> None:
-        key = (prefix.is_ipv6, prefix.length)
-        self._counts[key] -= 1
-        if not self._counts[key]:
-            del self._counts[key]
-
-    def around(self, inner: Prefix) -> Iterator[Prefix]:
-        """What the table could hold that covers `inner`, longest first."""
-        family = inner.is_ipv6
-        for ipv6, length in sorted(self._counts, reverse=True):
-            if ipv6 == family and length <= inner.length:
-                yield prefix_around(inner.address, length)

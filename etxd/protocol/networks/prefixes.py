@@ -51,6 +51,13 @@ class PrefixMap(Generic[Value]):
     def covering(self, prefix: Prefix) -> Prefix | None:
         return self.match(prefix.address, prefix.length)
 
+    def around(self, inner: Prefix) -> Iterator[Prefix]:
+        """All that cover it, longest first."""
+        found = self.covering(inner)
+        while found:
+            yield found
+            found = self.match(inner.address, found.length - 1)
+
     def _count(self, prefix: Prefix, step: int) -> None:
         key, lengths = (prefix.is_ipv6, prefix.length), self._lengths[prefix.is_ipv6]
         self._counts[key] += step

@@ -6,10 +6,9 @@ from typing import TypeAlias
 
 from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute, TrapRoute
 from etxd.protocol.addresses import Address, Flow, Prefix
+from etxd.protocol.networks.prefixes import PrefixMap
 
 RouteAction: TypeAlias = InstallRoute | TrapRoute | RemoveRoute | InstallFlow | RemoveFlow
-
-IPV4_BITS, IPV6_BITS = 32, 128
 
 
 class Stop(Enum):
@@ -28,8 +27,7 @@ class ForwardingTable:
         self.flows: dict[Flow, Address | Stop] = {}
         self._mesh = mesh
         self._attached: dict[Prefix, None] = {}
-        # Each family's prefix lengths, longest first: a lookup tries these, not every network.
-        self._lengths: dict[int, list[int]] = {IPV4_BITS: [mesh.length], IPV6_BITS: []}
+        self._known = PrefixMap([(mesh, None)])  # every network that it has ever had
 
     @property
     def attached(self) -> tuple[Prefix, ...]:
@@ -40,7 +38,7 @@ class ForwardingTable:
     def attached(self, networks: Iterable[Prefix]) -> None:
         self._attached = dict.fromkeys(networks)
         for network in self._attached:
-            self._note_length(network)
+            self._known.put(network, None)
 
     def clear(self) -> None:
         """As a daemon does when it stops."""
@@ -64,7 +62,7 @@ class ForwardingTable:
                 self.hosts[action.destination.address] = way
             else:
                 self.networks[action.destination] = way
-                self._note_length(action.destination)
+                self._known.put(action.destination, None)
 
     def lookup(self, destination: Address, packet: Flow | None = None) -> Address | Stop:
         """The next hop: by a flow's own route if `packet` matches one, else the longest prefix."""
@@ -75,9 +73,7 @@ class ForwardingTable:
         return self.hosts.get(destination) or self._longest_match(destination)
 
     def _longest_match(self, destination: Address) -> Address | Stop:
-        bits = _bits(destination)
-        for length in self._lengths[bits]:
-            prefix = Prefix(destination >> (bits - length) << (bits - length), length)
+        for prefix in self._known.around(Prefix.host(destination)):
             # Of equal prefixes the daemon's wins: its table comes before the host's own.
             if prefix in self.networks:
                 return self.networks[prefix]
@@ -86,16 +82,6 @@ class ForwardingTable:
             if prefix in self._attached:
                 return Stop.HERE
         return Stop.REFUSE
-
-    def _note_length(self, network: Prefix) -> None:
-        lengths = self._lengths[_bits(network.address)]
-        if network.length not in lengths:
-            lengths.append(network.length)
-            lengths.sort(reverse=True)
-
-
-def _bits(address: Address) -> int:
-    return IPV6_BITS if address >> IPV4_BITS else IPV4_BITS
 
 
 def best_match(flows: Iterable[Flow], packet: Flow) -> Flow | None:
