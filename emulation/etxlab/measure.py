@@ -71,6 +71,10 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
         "reorder": scenario.channel.reorder > 0,
         "shared": scenario.channel.shared,
         "qos": scenario.channel.qos,
+        "burst": scenario.channel.burst_s > 0,
+        "unicast_loss": any(
+            any(getattr(each, "unicast_loss", ())) for each in (*scenario.links, *scenario.events)
+        ),
         "reservation": any(flow.reservation for flow in scenario.flows),
     }
     ignored = sorted({key for key, present in used.items() if present} - set(honours))

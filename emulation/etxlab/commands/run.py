@@ -35,7 +35,7 @@ def register(subparsers: Any) -> None:
         "--router",
         default=ETXD,
         metavar="R",
-        help="etxd (default), babeld, babeld-1s, bird, or a file",
+        help="etxd (default), frozen, babeld, babeld-1s, bird, or a file",
     )
     add(
         vary.FLAG,

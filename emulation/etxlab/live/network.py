@@ -13,6 +13,11 @@ INTERFACE = "mesh0"
 MAX_NODES = 500  # at some 35 MB a daemon, more is a job for the simulator
 
 
+def link_local_of(index: int) -> str:
+    """As Linux derives it from the node's MAC address."""
+    return f"fe80::ff:fe00:{index + 1:x}"
+
+
 class Node(Namespace):
     def __init__(self, sandbox: Sandbox, name: str, index: int, adopt: str | None) -> None:
         super().__init__(sandbox, f"node{index}", adopt)
@@ -20,7 +25,7 @@ class Node(Namespace):
         self.index = index
         self.address = str(model.node_address(index))
         self.mac = "02:00:00:00:" + (index + 1).to_bytes(2).hex(":")
-        self.link_local = f"fe80::ff:fe00:{index + 1:x}"  # as Linux derives it from the MAC
+        self.link_local = link_local_of(index)
 
 
 class Network:

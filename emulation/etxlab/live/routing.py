@@ -11,9 +11,10 @@ from string import Template
 from typing import Any
 
 from etxlab.live.namespace import locate
-from etxlab.live.network import INTERFACE, Node
-from etxlab.routers import RouterFile
-from etxlab.scenarios.model import MESH_PREFIX
+from etxlab.live.network import INTERFACE, Node, link_local_of
+from etxlab.routers import FROZEN, RouterFile
+from etxlab.routers.frozen import frozen_routes
+from etxlab.scenarios.model import MESH_PREFIX, IpNetwork, Scenario
 
 # Each node has a /run of its own, so these are the same everywhere and never collide.
 CONTROL_SOCKET = "etxd/etxd.sock"
@@ -44,6 +45,9 @@ class Routing(ABC):
     programs: tuple[str, ...] = ()
     prefix_length = MESH_PREFIX.prefixlen
     described_by: RouterFile | None = None
+
+    def for_run(self, scenario: Scenario, seed: int) -> "Routing":
+        return self
 
     @abstractmethod
     def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
@@ -136,7 +140,36 @@ class OtherDaemon(Routing):
         return [str(Path(folder, program)) if "/" in program else program, *arguments]
 
 
+class Frozen(Routing):
+    """The kernel alone, with the routes that are truly best at the start."""
+
+    name = FROZEN.name
+    prefix_length = FROZEN.prefix_length
+    described_by = FROZEN
+
+    def __init__(self, routes: Mapping[str, list[str]] | None = None) -> None:
+        self._routes = routes or {}
+
+    def for_run(self, scenario: Scenario, seed: int) -> Routing:
+        indexes = {node.name: index for index, node in enumerate(scenario.nodes)}
+
+        def command(prefix: IpNetwork, hop: str) -> str:
+            via = scenario.addresses[hop] if prefix.version == 4 else link_local_of(indexes[hop])
+            return f"route replace {prefix} via {via} dev {INTERFACE} onlink\n"
+
+        routes = frozen_routes(scenario, seed).items()
+        return Frozen({name: [command(*route) for route in own.items()] for name, own in routes})
+
+    def prepare(self, node: Node, settings: Mapping[str, Any]) -> list[str]:
+        ipv6 = _LINK_LOCAL | {"ipv6/conf/all/forwarding": 1} if settings.get("ipv6") else NO_IPV6
+        node.sysctl(ROUTER_SYSCTLS | ipv6)
+        (node.directory / "routes").write_text("".join(self._routes[node.name]), encoding="utf-8")
+        return ["sh", "-c", '"$0" -batch /run/routes && exec "$@"', locate("ip"), *FROZEN.command]
+
+
 def routing_of(file: RouterFile | None) -> Routing:
+    if file == FROZEN:
+        return Frozen()
     return OtherDaemon(file) if file else Etxd()
 
 

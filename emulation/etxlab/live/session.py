@@ -75,7 +75,7 @@ class Session:
         self.scenario, self.options, self.network = scenario, options, network
         self.loops: list[tuple[float, tuple[str, ...]]] = []  # (when, the nodes walked)
         self.flows: list[UdpFlow | TcpFlow] = []
-        self._links, self._routing = links, routing
+        self._links, self._routing = links, routing.for_run(scenario, options.seed)
         self.clock = Clock(cancel or threading.Event())
         self._world = World(scenario, options.seed)
         self._added: list[LinkEvent | NodeEvent] = []

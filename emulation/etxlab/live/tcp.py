@@ -22,6 +22,7 @@ READ_INTERVAL_S = 0.1
 LISTEN_LEAD_S = 0.5  # a server starts this long before its client
 EXIT_WAIT_S = 5.0
 MAX_TEST_S = 86400  # iperf3's own limit
+CONGESTION_CONTROL = "cubic"  # Linux's default, whatever this host has chosen
 SYN_SENT = "02"  # in /proc/net/tcp
 
 
@@ -79,6 +80,7 @@ class TcpFlow:
             self._client.wait()
         seconds = min(MAX_TEST_S, math.ceil(self._stop_s - self._clock.now_s) + 2)
         argv = ["iperf3", "-c", self.probe.address, "-p", str(self._flow.port), "-t", str(seconds)]
+        argv += ["-C", CONGESTION_CONTROL]
         if self._flow.source_address:
             argv += ["-B", self._flow.source_address]
         if self._flow.rate_bps:

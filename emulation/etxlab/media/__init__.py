@@ -7,7 +7,7 @@ from etxlab.live.namespace import require
 from etxlab.live.routing import routing_of
 from etxlab.options import RunOptions
 from etxlab.result import Result
-from etxlab.routers import RouterFile
+from etxlab.routers import FROZEN, RouterFile
 from etxlab.scenarios.model import Scenario
 
 MEDIA = ("veth", "sim", "ns3", "wifi")
@@ -15,7 +15,7 @@ MEDIA = ("veth", "sim", "ns3", "wifi")
 
 def check_medium(medium: str, router: RouterFile | None, here: bool = True) -> None:
     """Refuse a medium that cannot run this router at all, or cannot on this machine."""
-    if medium == "sim" and router:
+    if medium == "sim" and router and router != FROZEN:
         raise UserError(f"the simulator runs only etxd; use --medium veth for {router.name}")
     if medium != "sim" and here:
         require(*routing_of(router).programs)

@@ -6,6 +6,7 @@ and would charge that work to the daemon that sent it.
 """
 
 import contextlib
+import itertools
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,23 +20,25 @@ from etxlab.live.session import Session
 from etxlab.measure import unmodelled
 from etxlab.options import RunOptions
 from etxlab.result import Result
-from etxlab.scenarios.model import Link, Scenario
+from etxlab.scenarios import phy
+from etxlab.scenarios.model import Channel, Link, Scenario
 from etxlab.scenarios.world import World
 
 LOSS_STEPS = 10_000
 QUEUE_FRAMES = 50  # on a link that has a rate
 BURST_BYTES = 1600  # one frame...
 BURST_S = 0.00025  # ...or, on a fast link, what is due while the shaper's timer fires late
+SIZE_CLASSES = (0, 80, 130, 200, 320, 480, 640, 900, 1280, 1600)  # of packets, in bytes
 GROUP_BIT = "01:00:00:00:00:00"
 NEIGHBOUR_LIMIT = Path("/proc/sys/net/ipv4/neigh/default/gc_thresh3")
 
 
 def run(scenario: Scenario, options: RunOptions) -> Result:
     with Network(scenario.nodes) as network:
-        links = LossyLinks(network, World(scenario, options.seed).links())
+        links = LossyLinks(network, World(scenario, options.seed).links(), scenario.channel)
         result = runner.run(scenario, options, network, links, "veth")
     warnings = [
-        *unmodelled(scenario, "veth", ["rate", "movement", "reservation"]),
+        *unmodelled(scenario, "veth", ["rate", "movement", "reservation", "unicast_loss"]),
         *neighbour_table_warnings(len(scenario.nodes)),
     ]
     return replace(result, warnings=(*result.warnings, *warnings))
@@ -47,7 +50,7 @@ def open_session(
 ) -> Iterator[Session]:
     """The network, with its daemons not yet started, for a caller that steers the run itself."""
     with Network(scenario.nodes) as network:
-        links = LossyLinks(network, World(scenario, options.seed).links())
+        links = LossyLinks(network, World(scenario, options.seed).links(), scenario.channel)
         with Session(scenario, options, network, links, routing, cancel) as session:
             yield session
 
@@ -66,10 +69,11 @@ def neighbour_table_warnings(nodes: int) -> list[str]:
 
 
 class LossyLinks:
-    def __init__(self, network: Network, links: list[Link]) -> None:
+    def __init__(self, network: Network, links: list[Link], channel: Channel) -> None:
+        self._channel = channel
         self._nodes = network.nodes
         self._hub = Hub(network)
-        self._loss: dict[str, dict[str, float]] = {name: {} for name in self._nodes}
+        self._links: dict[str, dict[str, Link]] = {name: {} for name in self._nodes}
         self._shaped: set[tuple[str, str]] = set()
         self._changed: set[str] = set()
         chains = "".join(
@@ -84,7 +88,7 @@ class LossyLinks:
 
     def change(self, link: Link) -> None:
         """Set a link's loss, from the next `commit` on."""
-        self._loss[link.a][link.b], self._loss[link.b][link.a] = link.loss
+        self._links[link.a][link.b], self._links[link.b][link.a] = link, link.reversed()
         self._changed |= {link.a, link.b}
 
     def commit(self) -> None:
@@ -96,17 +100,31 @@ class LossyLinks:
     def _rules(self, sender: Node) -> Iterator[str]:
         chain = f"netdev medium {Hub.port(sender)}"
         yield f"flush chain {chain}"
-        for name, loss in self._loss[sender.name].items():
-            if (lost := round(loss * LOSS_STEPS)) == LOSS_STEPS:
-                continue
-            hearer = self._nodes[name]
-            action = f"numgen random mod {LOSS_STEPS} >= {lost} " if lost else ""
+        for name, link in self._links[sender.name].items():
+            hearer, action = self._nodes[name], ""
             if self._shaped:  # HTB takes a frame's class from its priority
                 shaped = (sender.name, name) in self._shaped
-                action += f"meta priority set {_class_of(sender) if shaped else 'none'} "
+                action = f"meta priority set {_class_of(sender) if shaped else 'none'} "
             action += f"dup to {Hub.port(hearer)}"
-            yield f"add rule {chain} ether daddr {hearer.mac} {action}"
-            yield f"add rule {chain} ether daddr & {GROUP_BIT} == {GROUP_BIT} {action}"
+            group = f"& {GROUP_BIT} == {GROUP_BIT}"
+            for sizes, loss in self._losses(link):
+                for to, more in ((hearer.mac, link.unicast_loss[0]), (group, 0.0)):
+                    if (lost := round((loss + (1 - loss) * more) * LOSS_STEPS)) < LOSS_STEPS:
+                        dice = f"numgen random mod {LOSS_STEPS} >= {lost} " if lost else ""
+                        yield f"add rule {chain} ether daddr {to} {sizes}{dice}{action}"
+
+    def _losses(self, link: Link) -> list[tuple[str, float]]:
+        """Each class of sizes, as nftables matches it, and its loss."""
+        if (attenuation_db := link.attenuation_db) is None or link.loss[0] == 0:
+            return [("", link.loss[0])]
+        rate = phy.unicast_rates(self._channel, link)[0]
+        return [
+            (
+                f"meta length {low + 1}-{high} ",
+                phy.frame_loss(self._channel, attenuation_db, rate, (low + high) // 2 + phy.MAC_BYTES),
+            )
+            for low, high in itertools.pairwise(SIZE_CLASSES)
+        ]
 
     def _shape(self, links: list[Link]) -> None:
         """Each direction of a link is a queue of its own, on the port of the node that hears."""

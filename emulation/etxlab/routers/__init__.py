@@ -38,8 +38,11 @@ class RouterFile:
     folder: str = ""
 
 
+FROZEN = RouterFile("frozen", ("sleep", "infinity"), "frozen")  # see frozen.py
+
+
 def built_in_names() -> list[str]:
-    return [ETXD, *sorted(path.stem for path in BUILT_IN.glob("*.toml"))]
+    return [ETXD, FROZEN.name, *sorted(path.stem for path in BUILT_IN.glob("*.toml"))]
 
 
 def load_router(name: str) -> RouterFile | None:
@@ -47,6 +50,8 @@ def load_router(name: str) -> RouterFile | None:
     word = name.strip().lower()
     if word == ETXD:
         return None
+    if word == FROZEN.name:
+        return FROZEN
     if word in built_in_names():
         return _read(BUILT_IN / f"{word}.toml")
     if re.fullmatch(r"[\w-]{0,100}", word) and not Path(name).exists():

@@ -20,12 +20,15 @@ FIRST_FLOW_PORT = 5001
 DRAIN_S = 1.0  # a flow with no stop ends this long before the run, so that its packets arrive
 
 Position = tuple[float, float]  # metres
-Waypoint = tuple[float, float, float]  # a time, and the position at that time
+Waypoint = tuple[float, ...]  # a time, the position at that time, and perhaps the height
 Track = tuple[Waypoint, ...]  # in order of time, with straight lines between
 Loss = tuple[float, float]  # share of frames lost: a to b, b to a
 IpAddress = IPv4Address | IPv6Address
 IpNetwork = IPv4Network | IPv6Network
 DaemonSettings = Mapping[str, Any]  # keys and values as in etxd.toml
+
+MovementModel = Literal["waypoint", "bounce", "gauss-markov"]
+StandardName = Literal["802.11b", "802.11g", "802.11n"]
 
 POWER_ACTIONS = ("stop", "start", "restart")
 NodeAction = Literal[
@@ -51,11 +54,12 @@ def node_address(index: int) -> IPv4Address:
 
 @dataclass(frozen=True)
 class Movement:
-    """Random waypoint, or a straight line that bounces off the edges of the area."""
+    """Random waypoint; or a straight or a wandering line that bounces off the area's edges."""
 
-    model: Literal["waypoint", "bounce"] = "waypoint"
+    model: MovementModel = "waypoint"
     speed_mps: tuple[float, float] = (1.0, 5.0)  # each leg's speed is drawn from this range
     pause_s: float = 0.0
+    memory: float = 0.85  # Gauss-Markov's α: how much of its speed and heading lasts a second
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Node:
     sequence: int | None = None  # the number in its state file at the start
     lans: tuple[IpNetwork, ...] = field(default=(), repr=False)  # client networks behind it
     track: Track = field(default=(), repr=False)  # where it goes from `position`
+    height_m: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,12 @@ class Link:
     loss: Loss = (0.0, 0.0)
     delay_s: float = 0.0
     rate_bps: int | None = None  # None: whatever the medium gives
+    attenuation_db: float | None = None  # if given, the signal decides and `loss` follows from it
+    unicast_loss: Loss = (0.0, 0.0)  # besides `loss`; broadcasts and acknowledgements pass
+
+    def reversed(self) -> "Link":
+        loss, unicast_loss = self.loss[::-1], self.unicast_loss[::-1]
+        return Link(self.b, self.a, loss, self.delay_s, self.rate_bps, self.attenuation_db, unicast_loss)
 
 
 @dataclass(frozen=True)
@@ -119,6 +130,8 @@ class LinkEvent:
     a: str
     b: str
     loss: Loss
+    attenuation_db: float | None = None
+    unicast_loss: Loss = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -139,6 +152,7 @@ class MoveEvent:
     at_s: float
     node: str
     position: Position
+    height_m: float | None = None  # None: as it was
 
 
 Event = LinkEvent | NodeEvent | MoveEvent
@@ -160,12 +174,22 @@ class Program:
 
 
 @dataclass(frozen=True)
+class PathLoss:
+    """The log-distance model, with log-normal shadowing."""
+
+    exponent: float = 3.0
+    at_1m_db: float = 40.0  # free space at 2.4 GHz
+    shadowing_db: float = 0.0  # the standard deviation
+
+
+@dataclass(frozen=True)
 class Radio:
     """Links from distance, between nodes that have positions. A listed link overrides it."""
 
     range_m: float = 250.0
     clear_m: float = 150.0
     least_loss: float = field(default=0.0, repr=False)  # at any distance
+    path_loss: PathLoss | None = None  # if given, it decides, and the range is only for pictures
 
     def loss(self, distance_m: float) -> float:
         """The least up to `clear_m`, then rising as the excess squared, to all at `range_m`."""
@@ -181,15 +205,19 @@ class Radio:
 class Channel:
     """The link layer, for the media that model one."""
 
-    standard: Literal["802.11b", "802.11g"] = "802.11b"
-    rate_bps: int = 2_000_000  # the bit rate of links that name none
+    standard: StandardName = "802.11b"
+    rate_bps: int = 2_000_000  # of broadcasts and, before 802.11n, of links that name none
     retries: int = 6  # after a unicast frame's first try; 802.11's short retry limit is 7 tries
     queue: int = 100  # frames that a node can have waiting
     duplicate: float = 0.0  # share of frames that arrive twice
     reorder: float = 0.0  # share of frames that are held back...
     reorder_s: float = 0.05  # ...by up to this long
     shared: bool = False  # True: nodes in range of each other take turns on the air
-    qos: bool = False  # True: routing messages do not wait behind data
+    qos: bool = False  # True: unicast that is marked as urgent does not wait behind the rest
+    queue_timeout_s: float = 0.5  # on a shared channel, a frame that waits longer is dropped; 0: no
+    power_dbm: float = 16.0
+    fading: float = 0.0  # Nakagami's m, on links that have an attenuation; 0: none
+    burst_s: float = 0.0  # how long a link's luck lasts, on average; 0: for one frame
 
 
 @dataclass(frozen=True)

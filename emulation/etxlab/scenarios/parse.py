@@ -11,24 +11,23 @@ from etxlab.scenarios import values
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     POWER_ACTIONS,
-    Channel,
     Event,
     Flow,
     IpAddress,
     Link,
     LinkEvent,
     MoveEvent,
-    Movement,
     Node,
     NodeAction,
     NodeEvent,
+    Position,
     Program,
-    Radio,
     Reservation,
     Scenario,
 )
+from etxlab.scenarios.radio import parse_channel, parse_movement, parse_radio
 from etxlab.scenarios.settings import checked_settings
-from etxlab.scenarios.values import MAX_DURATION_S, as_ends, as_loss, as_name, as_position
+from etxlab.scenarios.values import MAX_DURATION_S, as_ends, as_loss, as_name
 
 DEFAULT_DURATION_S = 60.0
 MIN_PACKET_BYTES = 24  # room for the number and the time that a real medium puts in a packet
@@ -38,6 +37,7 @@ KEYS = (
     *("version", "description", "duration", "topology", "nodes", "links", "flows", "events"),
     *("settings", "radio", "area", "channel", "movement_trace", "programs"),
 )
+LOSS_KEYS = ("loss", "attenuation", "unicast_loss")
 FILE_KEYS = ("topology", "movement_trace")
 
 
@@ -52,6 +52,7 @@ def parse_scenario(document: Table, name: str, base: Scenario | None = None) -> 
     if files and base is None:
         raise document.error(files[0], "names a file, which cannot be read from here")
     base = base or Scenario(name, 0, ())
+    channel = parse_channel(document.table("channel"))
     links = _links(document, base.links)
     scenario = Scenario(
         name=name,
@@ -60,9 +61,9 @@ def parse_scenario(document: Table, name: str, base: Scenario | None = None) -> 
         nodes=_nodes(document, links, base.nodes),
         links=links,
         settings=checked_settings(document.table("settings")),
-        radio=_radio(document.table("radio")) if "radio" in document else base.radio,
+        radio=parse_radio(document.table("radio"), channel) if "radio" in document else base.radio,
         area_m=document.get("area", values.as_area, None),
-        channel=_channel(document.table("channel")),
+        channel=channel,
         notes=base.notes,
     )
     _check_geometry(document, scenario)
@@ -90,18 +91,33 @@ def excess_packets(scenario: Scenario) -> str | None:
 def _links(document: Table, inherited: Sequence[Link]) -> tuple[Link, ...]:
     links: dict[frozenset[str], Link] = {}
     for table in document.tables("links"):
-        table.allow(("between", "loss", "delay", "rate"))
+        table.allow(("between", *LOSS_KEYS, "delay", "rate"))
         a, b = table.get("between", as_ends)
         if frozenset((a, b)) in links:
             raise table.error("between", f"lists {a}–{b} again; for two ways, give loss = [x, y]")
         links[frozenset((a, b))] = Link(
             a,
             b,
-            loss=table.get("loss", as_loss, (0.0, 0.0)),
+            **_losses(table),
             delay_s=table.duration("delay", 0.0, high=10),
             rate_bps=table.get("rate", as_rate, None),
         )
     return tuple(({frozenset((link.a, link.b)): link for link in inherited} | links).values())
+
+
+def _losses(table: Table) -> dict[str, Any]:
+    if "loss" in table and "attenuation" in table:
+        raise table.error("loss", "does not go with `attenuation`, from which it follows")
+    return {
+        "loss": table.get("loss", as_loss, Link.loss),
+        "attenuation_db": table.get("attenuation", values.as_attenuation, None),
+        "unicast_loss": table.get("unicast_loss", as_loss, Link.unicast_loss),
+    }
+
+
+def _place(table: Table) -> tuple[Position, float | None]:
+    x, y, *height = table.get("position", values.as_place)
+    return (x, y), height[0] if height else None
 
 
 def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) -> tuple[Node, ...]:
@@ -115,7 +131,8 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
     nodes = {node.name: node for node in inherited}
     for name, node in listed.items():
         if name in nodes and node.position is None:  # it keeps what the trace gave it
-            node = replace(node, position=nodes[name].position, track=nodes[name].track)
+            old = nodes[name]
+            node = replace(node, position=old.position, height_m=old.height_m, track=old.track)
         nodes[name] = node
     implied = list(dict.fromkeys(n for link in links for n in (link.a, link.b) if n not in nodes))
     if all(name.isdecimal() for name in implied):
@@ -140,10 +157,12 @@ def _node(table: Table) -> Node:
     track = tuple(table.each("track", values.as_waypoint, []))
     if any(later[0] < earlier[0] for earlier, later in pairwise(track)):
         raise table.error("track", "must be in order of time")
+    position, height_m = _place(table) if "position" in table else (None, None)
     return Node(
         name=table.get("name", as_name),
-        position=table.get("position", as_position, None),
-        movement=_movement(table.table("movement")) if "movement" in table else None,
+        position=position,
+        height_m=height_m or 0.0,
+        movement=parse_movement(table.table("movement")) if "movement" in table else None,
         settings=checked_settings(table.table("settings")),
         running=table.boolean("running", True),
         sequence=table.integer("sequence", high=0xFFFFFFFF) if "sequence" in table else None,
@@ -152,42 +171,9 @@ def _node(table: Table) -> Node:
     )
 
 
-def _movement(table: Table) -> Movement:
-    table.allow(("model", "speed", "pause"))
-    model = table.choice("model", ("waypoint", "bounce"), Movement.model)
-    return Movement(
-        model=cast(Literal["waypoint", "bounce"], model),
-        speed_mps=table.get("speed", values.as_speeds, Movement.speed_mps),
-        pause_s=table.duration("pause", Movement.pause_s),
-    )
-
-
-def _radio(table: Table) -> Radio:
-    table.allow(("range", "clear", "loss"))
-    range_m = table.number("range", Radio.range_m, low=1, high=values.MAX_METRES)
-    usual_clear_m = range_m * Radio.clear_m / Radio.range_m
-    clear_m = table.number("clear", usual_clear_m, high=range_m)
-    return Radio(range_m, clear_m, table.get("loss", values.as_share, Radio.least_loss))
-
-
-def _channel(table: Table) -> Channel:
-    faults = ("duplicate", "reorder", "reorder_delay")
-    table.allow(("standard", "rate", "retries", "queue", "shared", "qos", *faults))
-    standard = table.choice("standard", ("802.11b", "802.11g"), Channel.standard)
-    return Channel(
-        standard=cast(Literal["802.11b", "802.11g"], standard),
-        rate_bps=table.rate("rate", Channel.rate_bps),
-        retries=table.integer("retries", Channel.retries, high=100),
-        queue=table.integer("queue", Channel.queue, low=1, high=100_000),
-        duplicate=table.get("duplicate", values.as_share, Channel.duplicate),
-        reorder=table.get("reorder", values.as_share, Channel.reorder),
-        reorder_s=table.duration("reorder_delay", Channel.reorder_s, high=60),
-        shared=table.boolean("shared", Channel.shared),
-        qos=table.boolean("qos", Channel.qos),
-    )
-
-
 def _check_geometry(document: Table, scenario: Scenario) -> None:
+    if scenario.channel.standard == "802.11n" and any(link.rate_bps for link in scenario.links):
+        raise document.error("links", "cannot have a `rate` on 802.11n; give an `attenuation`")
     moving = [node for node in scenario.nodes if node.movement]
     if moving and scenario.area_m is None:
         raise document.error("area", "is missing; nodes that move need area = [width, height]")
@@ -323,12 +309,14 @@ def _programs(document: Table, scenario: Scenario) -> tuple[Program, ...]:
 
 
 def _event(table: Table, scenario: Scenario) -> Event:
-    table.allow(("at", "between", "loss", "node", "action", "keep_state", "position"))
+    table.allow(("at", "between", *LOSS_KEYS, "node", "action", "keep_state", "position"))
     at_s = table.duration("at", high=scenario.duration_s)
     if "between" in table:
-        _allow_only(table, "between", ("at", "loss"))
+        _allow_only(table, "between", ("at", *LOSS_KEYS))
         a, b = (_known(table, "between", n, scenario) for n in table.get("between", as_ends))
-        return LinkEvent(at_s, a, b, table.get("loss", as_loss))
+        if not any(key in table for key in LOSS_KEYS):
+            raise table.error("loss", "is missing; or give `attenuation` or `unicast_loss`")
+        return LinkEvent(at_s, a, b, **_losses(table))
     if "node" not in table:
         raise table.error("", "needs `between` to change a link, or `node` to change a node")
     node = _known(table, "node", table.get("node", as_name), scenario)
@@ -338,7 +326,7 @@ def _event(table: Table, scenario: Scenario) -> Event:
             raise table.error("position", "changes nothing without radio = { range = 250 }")
         if any(each.track for each in scenario.nodes if each.name == node):
             raise table.error("position", f"changes nothing, since {node!r} follows a track")
-        return MoveEvent(at_s, node, table.get("position", as_position))
+        return MoveEvent(at_s, node, *_place(table))
     _allow_only(table, "action", ("at", "node", "keep_state"))
     action: Any = table.choice("action", get_args(NodeAction))
     if "keep_state" in table and action not in POWER_ACTIONS:

@@ -16,6 +16,7 @@ MAX_DURATION_S = 86_400
 MAX_NAME_LENGTH = 64
 MAX_METRES = 1e7
 MAX_SPEED_MPS = 1000
+MAX_ATTENUATION_DB = 1000
 MAX_TRACE_BYTES = 64 << 20
 MAX_WAYPOINTS = 200_000  # over all nodes: so many still fit in a scenario's own file
 MAX_PROGRAMS = 1_000
@@ -89,17 +90,27 @@ def as_area(value: object) -> tuple[float, float]:
     return _one_or_two(value, lambda v: as_number(v, 1, MAX_METRES), "[width, height]")
 
 
+def as_attenuation(value: object) -> float:
+    return as_number(value, 0, MAX_ATTENUATION_DB)
+
+
+def as_place(value: object) -> tuple[float, ...]:
+    if not isinstance(value, list) or len(value) not in (2, 3):
+        raise ValueError("must be [x, y] or [x, y, height], in metres")
+    return tuple(as_number(v, -MAX_METRES, MAX_METRES) for v in value)
+
+
 def as_position(value: object) -> Position:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("must be [x, y], in metres")
-    x, y = (as_number(v, -MAX_METRES, MAX_METRES) for v in value)
+    x, y = as_place(value)
     return x, y
 
 
 def as_waypoint(value: object) -> Waypoint:
-    if not isinstance(value, list) or len(value) != 3:
-        raise ValueError("must be [time, x, y], in seconds and metres")
-    return (as_number(value[0]), *as_position(value[1:]))
+    if not isinstance(value, list) or len(value) not in (3, 4):
+        raise ValueError("must be [time, x, y] or [time, x, y, height], in seconds and metres")
+    return (as_number(value[0]), *as_place(value[1:]))
 
 
 def as_command(value: object) -> str:

@@ -119,6 +119,8 @@ def _pause(scenario: Scenario, pause_s: float, _: int) -> Scenario:
 def _range(scenario: Scenario, range_m: float, _: int) -> Scenario:
     if (radio := scenario.radio) is None:
         raise ValueError("it has no `radio`; try the scenario waypoint-30")
+    if radio.path_loss:
+        raise ValueError("its range follows from the signal; vary the channel's power instead")
     clear_m = min(range_m, radio.clear_m * range_m / radio.range_m)
     return replace(scenario, radio=replace(radio, range_m=range_m, clear_m=clear_m))
 

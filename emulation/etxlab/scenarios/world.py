@@ -8,6 +8,7 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from etxlab.scenarios import propagation
 from etxlab.scenarios.model import (
     POWER_ACTIONS,
     Event,
@@ -18,6 +19,7 @@ from etxlab.scenarios.model import (
     Movement,
     Node,
     NodeEvent,
+    PathLoss,
     Position,
     Scenario,
 )
@@ -33,8 +35,10 @@ class World:
 
     def __init__(self, scenario: Scenario, seed: int = 1) -> None:
         self.radio = scenario.radio
+        self.channel = scenario.channel
         self.area_m = scenario.area_m or DEFAULT_AREA_M
         self.positions: dict[str, Position] = {}
+        self.heights_m: dict[str, float] = {}
         self.movers: dict[str, Mover | Follower] = {}
         self.stopped: set[str] = set()
         # near[a][b] is the link as a sees it: .a is a, and loss[0] is the loss from a to b.
@@ -69,11 +73,12 @@ class World:
 
     def set_link(self, link: Link) -> list[Link]:
         self._listed |= {(link.a, link.b), (link.b, link.a)}
+        link = propagation.rated(self.channel, link)
         self._store(link)
         return [link]
 
     def set_loss(self, a: str, b: str, loss: Loss) -> list[Link]:
-        return self.set_link(replace(self.near[a].get(b, Link(a, b)), loss=loss))
+        return self.apply(LinkEvent(0, a, b, loss))
 
     def unset_link(self, a: str, b: str) -> list[Link]:
         """Forget a listed link, so that distance decides again."""
@@ -96,12 +101,19 @@ class World:
         """Let MOVE_STEP_S pass for the nodes that move."""
         for name, mover in self.movers.items():
             self.positions[name] = mover.advance(self.positions[name], MOVE_STEP_S)
+            if isinstance(mover, Follower):
+                self.heights_m[name] = mover.height_m
         return self._follow_distance(list(self.movers))
 
     def apply(self, event: Event) -> list[Link]:
         if isinstance(event, LinkEvent):
-            return self.set_loss(event.a, event.b, event.loss)
+            a, b = event.a, event.b
+            old = self.near[a].get(b, Link(a, b))
+            lossy = Link(a, b, event.loss, old.delay_s, old.rate_bps, event.attenuation_db)
+            return self.set_link(replace(lossy, unicast_loss=event.unicast_loss))
         if isinstance(event, MoveEvent):
+            if event.height_m is not None:
+                self.heights_m[event.node] = event.height_m
             return self.move(event.node, event.position)
         if event.action == "stop":
             self.stopped.add(event.node)
@@ -114,7 +126,7 @@ class World:
         link = self.near.get(a, {}).get(b)
         if link is None or a in self.stopped or b in self.stopped:
             return math.inf
-        delivery = (1 - link.loss[0]) * (1 - link.loss[1])
+        delivery = (1 - link.loss[0]) * (1 - link.loss[1]) * (1 - link.unicast_loss[0])
         return 1 / delivery if delivery > 0 else math.inf
 
     def path_etx(self, path: Sequence[str]) -> float:
@@ -152,41 +164,59 @@ class World:
 
     def _enter(self, node: Node) -> None:
         self.near[node.name] = {}
+        self.heights_m[node.name] = node.height_m
         if node.position is not None:
             self.positions[node.name] = node.position
             self.set_movement(node.name, node.movement)
             if node.track:
-                self.movers[node.name] = Follower(node.position, node.track)
+                self.movers[node.name] = Follower(node.position, node.track, node.height_m)
         if not node.running:
             self.stopped.add(node.name)
 
     def _store(self, link: Link) -> None:
         self.near[link.a][link.b] = link
-        back = (link.loss[1], link.loss[0])
-        self.near[link.b][link.a] = Link(link.b, link.a, back, link.delay_s, link.rate_bps)
+        self.near[link.b][link.a] = link.reversed()
 
     def _follow_distance(self, names: Iterable[str]) -> list[Link]:
         if self.radio is None:
             return []
         # Squares one range wide: only the nine around a node can hold its neighbours.
         side = self.radio.range_m
+        if path_loss := self.radio.path_loss:
+            side = propagation.reach_m(path_loss, self.channel, propagation.MAX_SHADOW_DEVIATIONS)
         squares: dict[tuple[float, float], list[str]] = defaultdict(list)
         for name, (x, y) in self.positions.items():
             squares[x // side, y // side].append(name)
-        changed = []
+        changed, places = [], {n: (*at, self.heights_m[n]) for n, at in self.positions.items()}
+        done = set()
         for name in filter(self.positions.__contains__, names):
-            x, y = here = self.positions[name]
+            done.add(name)
+            x, y, _ = here = places[name]
             around = itertools.product((-1, 0, 1), repeat=2)
             nearby = [n for i, j in around for n in squares[x // side + i, y // side + j]]
             for other in dict.fromkeys([*self.near[name], *nearby]):
-                if other != name and (name, other) not in self._listed:
-                    loss = self.radio.loss(math.dist(here, self.positions[other]))
-                    changed += self._set_distance_loss(name, other, loss)
+                if other not in done and (name, other) not in self._listed:
+                    distance_m = math.dist(here, places[other])
+                    if path_loss:
+                        changed += self._set_signal(name, other, path_loss, distance_m)
+                    else:
+                        changed += self._set_distance_loss(name, other, self.radio.loss(distance_m))
         return changed
+
+    def _set_signal(self, a: str, b: str, path_loss: PathLoss, distance_m: float) -> list[Link]:
+        pair = f"{self._seed} {min(a, b)}/{max(a, b)}"
+        attenuation_db = propagation.attenuation_db(path_loss, distance_m, pair)
+        if attenuation_db > propagation.most_attenuation_db(self.channel):
+            return self._set_distance_loss(a, b, 1.0)
+        if b in self.near[a] and self.near[a][b].attenuation_db == attenuation_db:
+            return []
+        link = propagation.rated(self.channel, Link(a, b, attenuation_db=attenuation_db))
+        self._store(link)
+        return [link]
 
     def _set_distance_loss(self, a: str, b: str, loss: float) -> list[Link]:
         old = self.near[a].get(b)
-        if loss == (old.loss[0] if old else 1.0):
+        if (old.loss[0] == loss and old.attenuation_db is None) if old else loss == 1:
             return []
         link = Link(a, b, (loss, loss))
         if loss < 1:
@@ -204,7 +234,7 @@ def timeline(scenario: Scenario, seed: int = 1) -> Iterator[LinkEvent | NodeEven
     events = ((event.at_s, event) for event in scenario.events)
     for at_s, event in heapq.merge(events, moves, key=lambda timed: timed[0]):
         for link in world.step_movers() if event is None else world.apply(event):
-            yield LinkEvent(at_s, link.a, link.b, link.loss)
+            yield LinkEvent(at_s, link.a, link.b, link.loss, link.attenuation_db, link.unicast_loss)
         if isinstance(event, NodeEvent):
             yield event
 

@@ -14,9 +14,12 @@ from etxlab.scenarios.model import (
     Link,
     LinkEvent,
     MoveEvent,
+    Movement,
     Node,
+    Position,
     Scenario,
 )
+from etxlab.scenarios.radio import USUAL_CHANNELS, radio_keys
 from etxlab.scenarios.values import FORMAT_VERSION
 
 
@@ -29,8 +32,7 @@ def scenario_to_toml(scenario: Scenario) -> str:
         duration=scenario.duration_s,
         settings=scenario.settings or None,
         area=scenario.area_m,
-        radio=radio
-        and _present(range=radio.range_m, clear=radio.clear_m, loss=radio.least_loss or None),
+        radio=radio and _present(**radio_keys(radio)),
         channel=_channel(scenario.channel) or None,
     )
     lists = {
@@ -70,26 +72,50 @@ def _pair(pair: tuple[float, float]) -> float | tuple[float, float]:
 
 
 def _channel(channel: Channel) -> dict[str, Any]:
+    usual = USUAL_CHANNELS[channel.standard]
     return _present(
         standard=_unless(channel.standard, Channel.standard),
-        rate=_rate(_unless(channel.rate_bps, Channel.rate_bps)),
+        rate=_rate(_unless(channel.rate_bps, usual.rate_bps)),
         retries=_unless(channel.retries, Channel.retries),
         queue=_unless(channel.queue, Channel.queue),
         duplicate=channel.duplicate or None,
         reorder=channel.reorder or None,
         reorder_delay=_unless(channel.reorder_s, Channel.reorder_s),
         shared=channel.shared or None,
-        qos=channel.qos or None,
+        qos=_unless(channel.qos, usual.qos),
+        queue_timeout=_unless(channel.queue_timeout_s, Channel.queue_timeout_s),
+        power=_unless(channel.power_dbm, Channel.power_dbm),
+        fading=channel.fading or None,
+        burst=channel.burst_s or None,
+    )
+
+
+def _movement(moves: Movement) -> dict[str, Any]:
+    return _present(
+        model=moves.model,
+        speed=_pair(moves.speed_mps),
+        pause=moves.pause_s or None,
+        memory=_unless(moves.memory, Movement.memory),
+    )
+
+
+def _place(position: Position, height_m: float | None) -> tuple[float, ...]:
+    return position if height_m is None else (*position, height_m)
+
+
+def _losses(link: Link | LinkEvent) -> dict[str, Any]:
+    return _present(
+        loss=_pair(link.loss) if link.attenuation_db is None else None,
+        attenuation=link.attenuation_db,
+        unicast_loss=_pair(link.unicast_loss) or None,
     )
 
 
 def _node(node: Node) -> dict[str, Any]:
-    moves = node.movement
     return _present(
         name=node.name,
-        position=node.position,
-        movement=moves
-        and _present(model=moves.model, speed=_pair(moves.speed_mps), pause=moves.pause_s or None),
+        position=node.position and _place(node.position, node.height_m or None),
+        movement=node.movement and _movement(node.movement),
         settings=node.settings or None,
         running=_unless(node.running, True),
         sequence=node.sequence,
@@ -101,7 +127,7 @@ def _node(node: Node) -> dict[str, Any]:
 def _link(link: Link) -> dict[str, Any]:
     return _present(
         between=(link.a, link.b),
-        loss=_pair(link.loss) or None,
+        **{key: value for key, value in _losses(link).items() if value or key != "loss"},
         delay=link.delay_s or None,
         rate=_rate(link.rate_bps),
     )
@@ -129,9 +155,9 @@ def _flow(flow: Flow, index: int) -> dict[str, Any]:
 
 def _event(event: Event) -> dict[str, Any]:
     if isinstance(event, LinkEvent):
-        return _present(at=event.at_s, between=(event.a, event.b), loss=_pair(event.loss))
+        return _present(at=event.at_s, between=(event.a, event.b), **_losses(event))
     if isinstance(event, MoveEvent):
-        return _present(at=event.at_s, node=event.node, position=event.position)
+        return _present(at=event.at_s, node=event.node, position=_place(event.position, event.height_m))
     keep_state = _unless(event.keep_state, True)
     return _present(at=event.at_s, node=event.node, action=event.action, keep_state=keep_state)
 

@@ -25,6 +25,7 @@ LINK_UPKEEP = ("LPP", "CHECK", "NOTICE", "RREP-ACK", "CHALLENGE", "BANDWIDTH", "
 AWAITED = (events.Purpose.TRAFFIC, events.Purpose.REPAIR)
 DROPS = {
     "queue full": "its queue is full",
+    "queue timeout": "it has waited too long in the queue",
     "lost on a link": "every try to send it was lost",
     "no route": "there is no route",
     "hop limit": "it has made too many hops",

@@ -1,50 +1,47 @@
-"""The link layer: queues, airtime, loss by direction, retries, and optionally contention."""
+"""The link layer where every node has the air to itself: queues, airtime, loss and retries."""
 
 import random
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from etxd.linux.links.radio import BUSY_POLL_S
 from etxlab.media.sim.clock import Clock
-from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
+from etxlab.media.sim.frames import DropReason, Frame, Transmission
+from etxlab.media.sim.minstrel import Minstrel
+from etxlab.media.sim.signals import Signals
+from etxlab.scenarios import phy
 from etxlab.scenarios.model import Channel, Link
 from etxlab.scenarios.world import World
 
-MAC_BYTES = 24 + 8 + 4  # 802.11 header, LLC/SNAP, checksum
 ETHERNET_BYTES = 14
-MAX_WINDOW_SLOTS = 1023
+MAX_WINDOW_SLOTS = 1024
 
 
-@dataclass(frozen=True)
-class Timing:
-    """802.11's distributed coordination function."""
+@dataclass(slots=True)
+class Station:
+    """What a node's driver knows of one neighbour."""
 
-    slot_s: float
-    difs_s: float
-    preamble_s: float
-    ack_s: float  # the short gap, then the acknowledgement at the basic rate
-    window_slots: int
-
-
-TIMINGS = {
-    "802.11b": Timing(20e-6, 50e-6, 192e-6, 314e-6, 31),
-    "802.11g": Timing(9e-6, 28e-6, 26e-6, 60e-6, 15),
-}
+    sent: int = 0
+    retries: int = 0
+    failed: int = 0
+    received: int = 0
+    signal_mw: float = 0.0  # of the last frame received
+    rate: phy.Rate | None = None  # of the last frame acknowledged
+    minstrel: Minstrel | None = None
 
 
 @dataclass(slots=True, eq=False)
-class _Port:
+class Port:
     """A node's radio, or its end of a link that has a rate of its own."""
 
     node: str
+    rate: phy.Rate  # of the try under way
     is_radio: bool = True
-    queue: deque[Frame] = field(default_factory=deque)  # the first is being sent
+    urgent: deque[Frame] = field(default_factory=deque)
+    ordinary: deque[Frame] = field(default_factory=deque)
+    queue: deque[Frame] | None = None  # whose first frame is being tried
     started_s: float = 0.0
-    # Kept only on a shared channel:
-    signal_until_s: float = 0.0
-    busy_until_s: float = 0.0
-    collided_s: float = -1.0
 
 
 class Air:
@@ -60,130 +57,148 @@ class Air:
         self.channel = channel
         self.watch: Callable[[Transmission], None] | None = None
         self.failing: Callable[[str, str], None] | None = None  # told the sender and the receiver
+        self.stations: dict[str, dict[str, Station]] = {}  # of each node that is on
         self._failures: set[tuple[str, str]] = set()  # counted, and not yet polled
         self._clock = clock
-        self._world = world
-        self._timing = TIMINGS[channel.standard]
+        self._near = world.near
+        self._standard = phy.STANDARDS[channel.standard]
+        self._basic_rate = phy.rate_of(self._standard, channel.rate_bps)
+        self._signals = Signals(clock, channel, rng)
         self._random = rng.random
         self._deliver = deliver
         self._drop = drop
-        self._ports: dict[str, dict[str | None, _Port]] = {}  # by node, then far end; None: radio
+        self._ports: dict[str, dict[str | None, Port]] = {}  # by node, then far end; None: radio
 
     def switch_on(self, node: str) -> None:
-        self._ports[node] = {None: _Port(node)}
+        self._ports[node] = {None: Port(node, self._basic_rate)}
+        self.stations[node] = defaultdict(Station)
 
     def switch_off(self, node: str) -> None:
+        self.stations.pop(node, None)
         for port in self._ports.pop(node, {}).values():
-            while port.queue:
-                self._give_up(port.queue.popleft(), "node off")
+            port.queue = None
+            for queue in (port.urgent, port.ordinary):
+                while queue:
+                    self._give_up(queue.popleft(), "node off")
 
     def send(self, frame: Frame) -> None:
         port = self._port_for(frame)
-        place = self._place_in(port.queue, frame)
-        if place >= self.channel.queue:
+        # mac80211 sends every broadcast as best effort, however it is marked.
+        urgent = self.channel.qos and frame.receiver is not None and frame.payload.urgent
+        queue = port.urgent if urgent else port.ordinary
+        if len(queue) >= self.channel.queue:
             self._drop(frame, "queue full")
             return
-        port.queue.insert(place, frame)
-        if len(port.queue) == 1:
-            self._begin(port, 0.0)
+        frame.queued_s = self._clock.now
+        queue.append(frame)
+        if port.queue is None:
+            self._next_try(port, 0.0)
 
-    def _place_in(self, queue: deque[Frame], frame: Frame) -> int:
-        if self.channel.qos and isinstance(frame.payload, Datagram):
-            for place, waiting in enumerate(queue):
-                if place and not isinstance(waiting.payload, Datagram):
-                    return place
-        return len(queue)
-
-    def _port_for(self, frame: Frame) -> _Port:
+    def _port_for(self, frame: Frame) -> Port:
         ports = self._ports[frame.sender]
         link = self._link(frame)
-        if link is None or link.rate_bps is None or self.channel.shared:
+        if link is None or link.rate_bps is None:
             return ports[None]
         if link.b not in ports:
-            ports[link.b] = _Port(frame.sender, is_radio=False)
+            ports[link.b] = Port(frame.sender, self._basic_rate, is_radio=False)
         return ports[link.b]
 
     def _link(self, frame: Frame) -> Link | None:
         if frame.receiver is None:
             return None
-        return self._world.near[frame.sender].get(frame.receiver)
+        return self._near[frame.sender].get(frame.receiver)
 
-    def _airtime_s(self, port: _Port, frame: Frame) -> float:
+    def _next_try(self, port: Port, wait_s: float) -> None:
+        port.queue = queue = port.urgent or port.ordinary or None
+        if queue is None:
+            return
+        window = self._standard.window_slots + 1
+        if queue is port.urgent:  # 802.11e's voice class
+            slots = int(self._random() * (window // (2 if queue[0].tries else 4)))
+        else:
+            slots = int(self._random() * min(window << queue[0].tries, MAX_WINDOW_SLOTS))
+            slots += self.channel.qos  # best effort waits one slot longer than DIFS
+        self._back_off(port, queue[0], wait_s, slots)
+
+    def _back_off(self, port: Port, frame: Frame, wait_s: float, slots: int) -> None:
+        port.rate = rate = self._rate_for(frame)
+        port.started_s = self._clock.now
+        if port.is_radio:
+            port.started_s += wait_s + self._standard.difs_s + slots * self._standard.slot_s
+            airtime_s = rate.airtime_s(frame.size + phy.MAC_BYTES)
+        else:
+            airtime_s = (frame.size + ETHERNET_BYTES) * 8 / rate.bps
+        self._clock.at(port.started_s + airtime_s, self._finish, port)
+
+    def _rate_for(self, frame: Frame) -> phy.Rate:
+        if frame.receiver is None:
+            return self._basic_rate
+        if self._standard.adaptive_rates:
+            station = self.stations[frame.sender][frame.receiver]
+            station.minstrel = station.minstrel or Minstrel(self._standard, self._random)
+            return station.minstrel.rate_for(self._clock.now, frame.tries)
         link = self._link(frame)
-        rate_bps = (link and link.rate_bps) or self.channel.rate_bps
-        if port.is_radio:
-            return self._timing.preamble_s + (frame.size + MAC_BYTES) * 8 / rate_bps
-        return (frame.size + ETHERNET_BYTES) * 8 / rate_bps
+        return phy.rate_of(self._standard, (link and link.rate_bps) or self.channel.rate_bps)
 
-    def _begin(self, port: _Port, wait_s: float) -> None:
-        """Back off, then try the frame at the head of the queue."""
-        frame, timing = port.queue[0], self._timing
-        if port.is_radio:
-            slots = min(((timing.window_slots + 1) << frame.tries) - 1, MAX_WINDOW_SLOTS)
-            wait_s += timing.difs_s + self._random() * slots * timing.slot_s
-        else:
-            wait_s = 0.0
-        if self.channel.shared:
-            self._clock.after(wait_s, self._contend, port)
-        else:
-            port.started_s = self._clock.now + wait_s
-            self._clock.after(wait_s + self._airtime_s(port, frame), self._finish, port)
+    def _finish(self, port: Port) -> None:
+        if port.queue is None:  # the node went off
+            return
+        frame, rate, hears = port.queue[0], port.rate, self._signals.heard_alone
+        size = frame.size + phy.MAC_BYTES
+        if frame.receiver is None:
+            links = self._near[port.node].values()
+            heard = [(k, mw) for k in links if k.b in self._ports and (mw := hears(k, rate, size))]
+            self._sent(port, frame, heard)
+            self._next_frame(port, 0.0)
+            return
+        link, heard, acknowledged = self._link(frame), [], False
+        if link and link.b in self._ports and (mw := hears(link, rate, size)) and self._keeps(link):
+            heard = [(link, mw)]
+            back, ack_rate = self._near[link.b][link.a], phy.ack_rate(self._standard, rate)
+            acknowledged = hears(back, ack_rate, phy.ACK_BYTES) > 0
+        self._sent(port, frame, heard)
+        self._conclude(port, acknowledged, phy.ack_s(self._standard, rate))
 
-    def _contend(self, port: _Port) -> None:
-        """Wait while the air is busy. Two senders that cannot hear each other collide."""
-        now = self._clock.now
-        if not port.queue:  # the node went off
-            return
-        if port.busy_until_s > now:
-            self._begin(port, port.busy_until_s - now)
-            return
-        frame = port.queue[0]
-        airtime_s = self._airtime_s(port, frame)
-        busy_s = airtime_s + (self._timing.ack_s if frame.receiver else 0.0)
-        near = self._world.near[port.node]
-        for name in (port.node, *(name for name, link in near.items() if link.loss[0] < 1)):
-            if name in self._ports:
-                other = self._ports[name][None]
-                if other.signal_until_s > now:
-                    other.collided_s = now
-                other.signal_until_s = max(other.signal_until_s, now + airtime_s)
-                other.busy_until_s = max(other.busy_until_s, now + busy_s)
-        port.started_s = now
-        self._clock.after(airtime_s, self._finish, port)
+    def _keeps(self, link: Link) -> bool:
+        """Whether a unicast frame escapes the link's loss of unicast."""
+        return not link.unicast_loss[0] or self._random() >= link.unicast_loss[0]
 
-    def _finish(self, port: _Port) -> None:
-        if not port.queue:  # the node went off
-            return
-        frame, started_s = port.queue[0], port.started_s
+    def _sent(self, port: Port, frame: Frame, heard: list[tuple[Link, float]]) -> None:
+        """A try has left the air. `heard` has the links over which it was decoded, and its power."""
         frame.tries += 1
-        heard = (
-            self._broadcast(port, frame) if frame.receiver is None else self._unicast(port, frame)
-        )
+        if frame.received:
+            heard = []
+        elif heard and frame.receiver:
+            frame.received = True
         if self.watch:
-            self.watch(self._describe(frame, started_s, heard))
-        for link in heard:
+            self.watch(self._describe(frame, port.started_s, [link.b for link, _ in heard]))
+        for link, signal_mw in heard:
+            station = self.stations[link.b][link.a]
+            station.received += 1
+            station.signal_mw = signal_mw
             self._propagate(link, frame)
 
-    def _broadcast(self, port: _Port, frame: Frame) -> list[Link]:
-        heard = [link for link in self._world.near[port.node].values() if self._hears(port, link)]
-        self._next_frame(port, 0.0)
-        return heard
-
-    def _unicast(self, port: _Port, frame: Frame) -> list[Link]:
-        link = self._link(frame)
-        heard, acknowledged = [], False
-        if link and self._hears(port, link):
-            heard = [] if frame.received else [link]
-            frame.received = True
-            acknowledged = self._random() >= link.loss[1]
-        if acknowledged or frame.tries > self.channel.retries:
-            self._next_frame(port, self._timing.ack_s)
+    def _conclude(self, port: Port, acknowledged: bool, wait_s: float) -> None:
+        """A unicast try has been acknowledged, or never will be."""
+        assert port.queue
+        frame = port.queue[0]
+        assert frame.receiver
+        station = self.stations[port.node][frame.receiver]
+        if station.minstrel:
+            station.minstrel.note(port.rate, acknowledged)
+        if acknowledged:
+            station.rate = port.rate
+        elif frame.tries <= self.channel.retries:
+            self._next_try(port, wait_s)
+            return
+        station.sent += 1
+        station.retries += frame.tries - 1
+        self._next_frame(port, wait_s)
+        if not acknowledged:
+            station.failed += 1
             self._give_up(frame, "lost on a link")
-            if not acknowledged and self.channel.retries:
-                self._count_failure(frame.sender, frame.receiver or "")
-        else:
-            self._begin(port, self._timing.ack_s)
-        return heard
+            if self.channel.retries:
+                self._count_failure(frame.sender, frame.receiver)
 
     def _count_failure(self, sender: str, receiver: str) -> None:
         """As a Wi-Fi driver does. The daemon sees it at its next poll."""
@@ -196,15 +211,10 @@ class Air:
         if self.failing:
             self.failing(sender, receiver)
 
-    def _hears(self, port: _Port, link: Link) -> bool:
-        if link.b not in self._ports or self._random() < link.loss[0]:
-            return False
-        return not self.channel.shared or self._ports[link.b][None].collided_s < port.started_s
-
-    def _next_frame(self, port: _Port, wait_s: float) -> None:
+    def _next_frame(self, port: Port, wait_s: float) -> None:
+        assert port.queue
         port.queue.popleft()
-        if port.queue:
-            self._begin(port, wait_s)
+        self._next_try(port, wait_s)
 
     def _give_up(self, frame: Frame, reason: DropReason) -> None:
         if not frame.received:
@@ -222,11 +232,10 @@ class Air:
         else:
             self._deliver(link.b, frame)
 
-    def _describe(self, frame: Frame, started_s: float, heard: list[Link]) -> Transmission:
-        heard_by = tuple(link.b for link in heard)
+    def _describe(self, frame: Frame, started_s: float, heard_by: list[str]) -> Transmission:
         if frame.receiver is None:
-            near = self._world.near[frame.sender]
+            near = self._near[frame.sender]
             missed = [n for n, link in near.items() if link.loss[0] < 1 and n not in heard_by]
         else:
             missed = [] if frame.received else [frame.receiver]
-        return Transmission(self._clock.now, started_s, frame, heard_by, tuple(missed))
+        return Transmission(self._clock.now, started_s, frame, tuple(heard_by), tuple(missed))

@@ -58,11 +58,15 @@ class ForwardingTable:
                 way = action.next_hop.address if action.next_hop else Stop.REFUSE
             if isinstance(action, InstallFlow):
                 self.flows[action.flow] = way
-            elif action.destination.is_host:
-                self.hosts[action.destination.address] = way
             else:
-                self.networks[action.destination] = way
-                self._known.put(action.destination, None)
+                self.install(action.destination, way)
+
+    def install(self, destination: Prefix, way: Address | Stop) -> None:
+        if destination.is_host:
+            self.hosts[destination.address] = way
+        else:
+            self.networks[destination] = way
+            self._known.put(destination, None)
 
     def lookup(self, destination: Address, packet: Flow | None = None) -> Address | Stop:
         """The next hop: by a flow's own route if `packet` matches one, else the longest prefix."""

@@ -15,7 +15,9 @@ IPV6_EXTRA_BYTES = 20
 MAX_HOPS = 255
 UDP, TCP = 17, 6
 
-DropReason = Literal["queue full", "lost on a link", "no route", "hop limit", "node off"]
+DropReason = Literal[
+    "queue full", "queue timeout", "lost on a link", "no route", "hop limit", "node off"
+]
 
 
 @dataclass(slots=True)
@@ -32,6 +34,7 @@ class Packet:
     sent_s: float
     on_arrival: Callable[["Packet", str], None] | None = None  # told the node at which it ended
     record: PacketRecord | None = None
+    urgent: bool = False
 
 
 @dataclass(slots=True)
@@ -42,6 +45,7 @@ class Datagram:
     destination: Address
     data: bytes
     ttl: int
+    urgent = True  # etxd marks its messages as network control
 
     @property
     def kind(self) -> str:
@@ -55,6 +59,7 @@ class Frame:
     payload: Packet | Datagram
     size: int  # with its IP header
     path: NodePath = ()  # the nodes that a data packet has visited, the sender last
+    queued_s: float = 0.0
     tries: int = 0
     received: bool = False  # a retry after a lost acknowledgement is not delivered again
 

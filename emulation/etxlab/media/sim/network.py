@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 from etxd.config.file import Config
 from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
-from etxd.protocol.addresses import Address, address_of, format_address
+from etxd.protocol.addresses import Address, Prefix, address_of, format_address
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.wire.codec import LAYOUTS
 from etxlab.measure import FRAME_HEADER_BYTES
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.checker import Checker
 from etxlab.media.sim.clock import Clock
+from etxlab.media.sim.contention import SharedAir
 from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, Stop, follow
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
@@ -28,11 +29,13 @@ from etxlab.media.sim.frames import (
     PacketDropped,
 )
 from etxlab.media.sim.metric import OwnMetric
-from etxlab.media.sim.node import SimNode, five_tuple
-from etxlab.media.sim.traffic import TcpTraffic, Traffic, UdpTraffic
+from etxlab.media.sim.node import FrozenNode, SimNode, five_tuple
+from etxlab.media.sim.tcp import TcpTraffic
+from etxlab.media.sim.traffic import Traffic, UdpTraffic
 from etxlab.options import RunOptions
 from etxlab.packets import NodePath
 from etxlab.result import Overhead, PathSample
+from etxlab.routers.frozen import frozen_routes
 from etxlab.scenarios.model import (
     POWER_ACTIONS,
     Event,
@@ -86,8 +89,10 @@ class Network:
         self.own_metric = OwnMetric(options.metric_file) if options.metric_file else None
         self.checker = Checker(self.clock, self._tables, self.name_of)
         rng = random.Random(f"{options.seed} air")
-        self.air = Air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
+        air = SharedAir if scenario.channel.shared else Air
+        self.air = air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
         self.air.failing = self._report_failure
+        self._frozen = frozen_routes(scenario, options.seed) if options.router else None
         for node in scenario.nodes:
             self._create(node, self._config(node))
         for event in scenario.events:
@@ -131,7 +136,7 @@ class Network:
 
     def stop_node(self, name: str) -> None:
         node = self.nodes[name]
-        if node.router is not None:
+        if node.is_on:
             self.checker.note(f"{name} stops")
             self.checker.forget(node.address)
             self.world.stopped.add(name)
@@ -142,7 +147,7 @@ class Network:
 
     def start_node(self, name: str, keep_state: bool = True) -> None:
         node = self.nodes[name]
-        if node.router is None:
+        if not node.is_on:
             if not keep_state:
                 node.saved_sequence = None
             if self.now > 0:
@@ -155,22 +160,22 @@ class Network:
                 self._sample_path(tracked)
 
     def set_loss(self, a: str, b: str, loss: Loss) -> None:
-        self.checker.note(f"the link {a}–{b} now loses {loss[0]:.0%} and {loss[1]:.0%}")
-        self.world.set_loss(a, b, loss)
+        self.apply(LinkEvent(self.now, a, b, loss))
 
-    def move(self, name: str, position: Position) -> None:
+    def move(self, name: str, position: Position, height_m: float | None = None) -> None:
         self.checker.note(f"{name} moves to {position[0]:.0f}, {position[1]:.0f}")
-        self.world.move(name, position)
+        self.world.apply(MoveEvent(self.now, name, position, height_m))
 
     def apply(self, event: Event) -> None:
         """Do now what a scenario's event says, unless it names a node that was removed."""
         if isinstance(event, LinkEvent):
             if event.a in self.nodes and event.b in self.nodes:
-                self.set_loss(event.a, event.b, event.loss)
+                loss = self.world.apply(event)[0].loss
+                self.checker.note(f"the link {event.a}–{event.b} now loses {loss[0]:.0%} and {loss[1]:.0%}")
         elif event.node not in self.nodes:
             return
         elif isinstance(event, MoveEvent):
-            self.move(event.node, event.position)
+            self.move(event.node, event.position, event.height_m)
         elif event.action not in POWER_ACTIONS:
             self.checker.note(f"{event.node}: {event.action}")
             self.nodes[event.node].undergo(event.action)
@@ -283,7 +288,12 @@ class Network:
     def _create(self, node: Node, config: Config) -> None:
         address = int(node_address(len(self._names)))
         self._names[address] = node.name
-        self.nodes[node.name] = SimNode(self, node.name, address, config)
+        if self._frozen is None:
+            self.nodes[node.name] = SimNode(self, node.name, address, config)
+        else:
+            addresses, routes = self.scenario.addresses, self._frozen[node.name]
+            hops = {Prefix.parse(str(to)): int(addresses[hop]) for to, hop in routes.items()}
+            self.nodes[node.name] = FrozenNode(self, node.name, address, config, hops)
         self.nodes[node.name].saved_sequence = node.sequence
         self.nodes[node.name].link_cost = self.own_metric
         if node.running:

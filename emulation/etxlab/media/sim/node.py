@@ -71,6 +71,7 @@ class SimNode:
         self.address = address
         self.config = config
         self.settings = config.settings
+        self.is_on = False
         self.router: Router | None = None
         self.table = ForwardingTable(address, MESH)
         self.saved_sequence: int | None = None  # the state file
@@ -90,7 +91,7 @@ class SimNode:
         self._had_interface = False
 
     def start(self, snapshot: dict[str, Any] | None = None) -> None:
-        now = self._clock.now
+        now, self.is_on = self._clock.now, True
         if snapshot is None:
             self.table.attached, self._plugged = self.settings.announce, True
         self.router = Router(
@@ -194,6 +195,7 @@ class SimNode:
 
     def stop(self) -> None:
         """Lose power: nothing is said, and only the state file is left."""
+        self.is_on = False
         self.router = self.bandwidth = None
         self.table = ForwardingTable(self.address, MESH)
         self._wake_s = math.inf
@@ -251,11 +253,11 @@ class SimNode:
         path = (*came_by, self.name)
         if packet.record:
             packet.record.reach(path)
-        if self.router is None:
+        if not self.is_on:
             network.drop(path, packet, "node off")
             return
         way = self.table.lookup(destination, five_tuple(packet) if self.table.flows else None)
-        if way is Stop.TRAP and not released:
+        if way is Stop.TRAP and self.router and not released:
             self._hold(self.router, packet, path)
         elif way is Stop.HERE:
             self._carried[packet.source, self.address] += 1
@@ -380,6 +382,27 @@ class SimNode:
             self.act("traffic")
         self._network.checker.audit(self.address, router)
         self._clock.after(TRAFFIC_REPORT_S, self._report_traffic, router)
+
+
+class FrozenNode(SimNode):
+    """A box with fixed routes and no daemon."""
+
+    def __init__(
+        self,
+        network: Surroundings,
+        name: str,
+        address: Address,
+        config: Config,
+        next_hops: dict[Prefix, Address],
+    ) -> None:
+        super().__init__(network, name, address, config)
+        self._next_hops = next_hops
+
+    def start(self, snapshot: dict[str, Any] | None = None) -> None:
+        self.is_on = True
+        self.table.attached = self.settings.announce
+        for destination, next_hop in self._next_hops.items():
+            self.table.install(destination, next_hop)
 
 
 def five_tuple(packet: Packet) -> Flow:
