@@ -8,7 +8,7 @@ from etxlab.bench.workload import Tally, Workload
 from etxlab.media.sim import seldom_collecting
 from etxlab.media.sim.frames import Packet
 from etxlab.media.sim.network import Network
-from etxlab.media.sim.traffic import TcpTraffic
+from etxlab.media.sim.tcp import TcpTraffic
 from etxlab.options import RunOptions
 from etxlab.result import Overhead
 

@@ -18,6 +18,7 @@ from etxlab.scenarios.model import MESH_PREFIX, IpNetwork, Scenario
 
 # Each node has a /run of its own, so these are the same everywhere and never collide.
 CONTROL_SOCKET = "etxd/etxd.sock"
+STATIONS_FILE = f"etxd/{INTERFACE}.stations"  # where a medium plays the driver
 STATE_DIRECTORY = "state"
 ETXD = (sys.executable, "-m", "etxd")
 VERSION_TIMEOUT_S = 10

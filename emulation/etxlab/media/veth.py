@@ -24,6 +24,7 @@ from etxlab.scenarios import phy
 from etxlab.scenarios.model import Channel, Link, Scenario
 from etxlab.scenarios.world import World
 
+USUAL = Channel()
 LOSS_STEPS = 10_000
 QUEUE_FRAMES = 50  # on a link that has a rate
 BURST_BYTES = 1600  # one frame...
@@ -69,7 +70,7 @@ def neighbour_table_warnings(nodes: int) -> list[str]:
 
 
 class LossyLinks:
-    def __init__(self, network: Network, links: list[Link], channel: Channel) -> None:
+    def __init__(self, network: Network, links: list[Link], channel: Channel = USUAL) -> None:
         self._channel = channel
         self._nodes = network.nodes
         self._hub = Hub(network)
@@ -121,7 +122,9 @@ class LossyLinks:
         return [
             (
                 f"meta length {low + 1}-{high} ",
-                phy.frame_loss(self._channel, attenuation_db, rate, (low + high) // 2 + phy.MAC_BYTES),
+                phy.frame_loss(
+                    self._channel, attenuation_db, rate, (low + high) // 2 + phy.MAC_BYTES
+                ),
             )
             for low, high in itertools.pairwise(SIZE_CLASSES)
         ]

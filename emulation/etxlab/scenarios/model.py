@@ -87,7 +87,9 @@ class Link:
 
     def reversed(self) -> "Link":
         loss, unicast_loss = self.loss[::-1], self.unicast_loss[::-1]
-        return Link(self.b, self.a, loss, self.delay_s, self.rate_bps, self.attenuation_db, unicast_loss)
+        return Link(
+            self.b, self.a, loss, self.delay_s, self.rate_bps, self.attenuation_db, unicast_loss
+        )
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Mover:
         self.movement = movement
         self._area_m = area_m
         self._rng = rng
-        self._pause_s = 0.0
+        self._pause_s = self._speed_mps = 0.0
         self._choose_leg()
         heading = rng.uniform(0, math.tau)
         self._direction = [math.cos(heading), math.sin(heading)]

@@ -18,16 +18,17 @@ NOISE_DBM = -94.0  # in 20 MHz, with a noise figure of 7 dB
 SENSE_MARGIN_DB = 2.0  # a signal this much too weak to receive still holds the air
 FADE_SAMPLES, SAMPLES_PER_FADE = 100, 100
 
+_Curves = dict[float, tuple[float, float]]
 # For each rate in Mbit/s, the signal-to-noise ratios in dB at which 10% and 90% of 1,000-byte
 # frames are decoded. Measured on ns-3's DSSS and NIST error models.
-_DSSS = {1: (-4.70, -3.19), 2: (-0.25, 1.44), 5.5: (2.43, 3.98), 11: (5.44, 6.99)}
-_OFDM = {
-    **{6: (2.95, 3.85), 9: (5.79, 6.73), 12: (5.96, 6.86), 18: (8.80, 9.74)},
-    **{24: (12.39, 13.38), 36: (15.49, 16.48), 48: (20.22, 21.23), 54: (21.43, 22.49)},
+_DSSS: _Curves = {1: (-4.70, -3.19), 2: (-0.25, 1.44), 5.5: (2.43, 3.98), 11: (5.44, 6.99)}
+_OFDM: _Curves = {
+    6: (2.95, 3.85), 9: (5.79, 6.73), 12: (5.96, 6.86), 18: (8.80, 9.74),
+    24: (12.39, 13.38), 36: (15.49, 16.48), 48: (20.22, 21.23), 54: (21.43, 22.49),
 }
 _HT = {
-    **{6.5: _OFDM[6], 13: _OFDM[12], 19.5: _OFDM[18], 26: _OFDM[24], 39: _OFDM[36]},
-    **{52: _OFDM[48], 58.5: _OFDM[54], 65: (22.60, 23.65)},
+    6.5: _OFDM[6], 13: _OFDM[12], 19.5: _OFDM[18], 26: _OFDM[24], 39: _OFDM[36],
+    52: _OFDM[48], 58.5: _OFDM[54], 65: (22.60, 23.65),
 }
 _CURVE_BITS = 8000
 
@@ -48,7 +49,7 @@ class Rate:
         return math.exp(self.offset - self.slope * snr)
 
 
-def _rates(family: str, preamble_s: float, curves: dict[float, tuple[float, float]]) -> list[Rate]:
+def _rates(family: str, preamble_s: float, curves: _Curves) -> list[Rate]:
     many, few = (math.log(-math.log(decoded) / _CURVE_BITS) for decoded in (0.1, 0.9))
     rates = []
     for mbit, (low_db, high_db) in curves.items():
@@ -86,7 +87,9 @@ _B_RATES = _rates("DSSS", 192e-6, _DSSS)
 STANDARDS = {
     "802.11b": Standard(20e-6, 10e-6, 31, -98, _B_RATES, []),
     "802.11g": Standard(20e-6, 10e-6, 15, -92, _B_RATES + _rates("OFDM", 29e-6, _OFDM), []),
-    "802.11n": Standard(9e-6, 16e-6, 15, -92, _rates("OFDM", 23e-6, _OFDM), _rates("HT", 39e-6, _HT)),
+    "802.11n": Standard(
+        9e-6, 16e-6, 15, -92, _rates("OFDM", 23e-6, _OFDM), _rates("HT", 39e-6, _HT)
+    ),
 }
 NOISE_MW = from_db(NOISE_DBM)
 

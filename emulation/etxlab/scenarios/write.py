@@ -157,7 +157,9 @@ def _event(event: Event) -> dict[str, Any]:
     if isinstance(event, LinkEvent):
         return _present(at=event.at_s, between=(event.a, event.b), **_losses(event))
     if isinstance(event, MoveEvent):
-        return _present(at=event.at_s, node=event.node, position=_place(event.position, event.height_m))
+        return _present(
+            at=event.at_s, node=event.node, position=_place(event.position, event.height_m)
+        )
     keep_state = _unless(event.keep_state, True)
     return _present(at=event.at_s, node=event.node, action=event.action, keep_state=keep_state)
 

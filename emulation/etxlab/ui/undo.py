@@ -130,7 +130,9 @@ def _impose_fact(network: Network, kind: str, nodes: list[Node], value: Any) -> 
         (network.start_node if value else network.stop_node)(names[0])
     elif kind == "movement" and value == ON_TRACK:
         start = nodes[0].position or (0, 0)
-        follower = network.world.movers[names[0]] = Follower(start, nodes[0].track, nodes[0].height_m)
+        follower = network.world.movers[names[0]] = Follower(
+            start, nodes[0].track, nodes[0].height_m
+        )
         follower.advance(start, network.now // MOVE_STEP_S * MOVE_STEP_S)
     elif kind == "movement":
         network.world.set_movement(names[0], value)

@@ -8,7 +8,7 @@ import pytest
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.frames import Datagram, Frame, Packet
-from etxlab.media.sim.traffic import TcpTraffic
+from etxlab.media.sim.tcp import TcpTraffic
 from etxlab.scenarios.model import Channel, Flow, Link, Node, Scenario
 from etxlab.scenarios.world import World
 

@@ -1,4 +1,4 @@
-"""Real daemons in namespaces, their frames carried by ns-3's 802.11b or g in real time."""
+"""Real daemons in namespaces, their frames carried by ns-3's 802.11b, g or n in real time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +18,7 @@ from etxlab.scenarios.world import World
 
 __all__ = ["Air", "judged", "open_network", "run"]
 
-HONOURS = ("rate", "movement", "reservation", "shared", "qos")
+HONOURS = ("rate", "movement", "reservation", "shared", "qos", "burst", "unicast_loss")
 
 
 def run(scenario: Scenario, options: RunOptions) -> Result:

@@ -2,7 +2,7 @@
 
 import contextlib
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +11,15 @@ from etxd.errors import UserError
 from etxlab.live.hub import Hub
 from etxlab.live.namespace import last_line
 from etxlab.live.network import Network
+from etxlab.live.routing import STATIONS_FILE
+from etxlab.scenarios import phy
 from etxlab.scenarios.model import MESH_PREFIX, Channel, Link, Scenario
 
 _DSSS = {int(mbit * 1e6): f"DsssRate{mbit}Mbps".replace(".", "_") for mbit in (1, 2, 5.5, 11)}
-_OFDM = {mbit * 10**6: f"ErpOfdmRate{mbit}Mbps" for mbit in (6, 9, 12, 18, 24, 36, 48, 54)}
+_OFDM = {mbit * 10**6: f"OfdmRate{mbit}Mbps" for mbit in (6, 9, 12, 18, 24, 36, 48, 54)}
+_ERP = {bps: f"Erp{name}" for bps, name in _OFDM.items()}
 #: ns-3's name for each bit rate of a standard.
-MODES = {"802.11b": _DSSS, "802.11g": _DSSS | _OFDM}
+MODES = {"802.11b": _DSSS, "802.11g": _DSSS | _ERP, "802.11n": _OFDM}
 
 LATE_MS = 10  # Lag::LATE_S in program/lag.h
 MAX_LATE_SHARE = 0.01
@@ -64,6 +67,27 @@ def check_rates(scenario: Scenario) -> None:
             )
 
 
+def channel_command(channel: Channel) -> str:
+    standard = phy.STANDARDS[channel.standard]
+    words = (
+        *(channel.standard, MODES[channel.standard][channel.rate_bps], channel.retries + 1),
+        *(channel.queue, channel.queue_timeout_s, int(channel.qos)),
+        *(standard.weakest_dbm, standard.sensed_dbm, channel.fading, channel.burst_s),
+    )
+    return " ".join(map(str, ("channel", *words)))
+
+
+def link_commands(channel: Channel, link: Link, indexes: Mapping[str, int]) -> Iterator[str]:
+    for way in (link, link.reversed()):
+        ends, unicast_loss = f"{indexes[way.a]} {indexes[way.b]}", way.unicast_loss[0]
+        if way.attenuation_db is None:
+            yield f"loss {ends} {way.loss[0]} {unicast_loss}"
+        else:
+            yield f"signal {ends} {channel.power_dbm - way.attenuation_db} {unicast_loss}"
+        if way.rate_bps:
+            yield f"rate {ends} {MODES[channel.standard][way.rate_bps]}"
+
+
 class Air:
     def __init__(
         self,
@@ -75,20 +99,21 @@ class Air:
         stock: frozenset[str],
     ) -> None:
         self.retries = channel.retries > 0
-        self._nodes = network.nodes
-        self._modes = MODES[channel.standard]
+        self._channel = channel
+        self._indexes = {name: node.index for name, node in network.nodes.items()}
+        runs = {name: network.sandbox.hold(str(n.directory)) for name, n in network.nodes.items()}
         self._log = hub.directory / "ns3.log"
         with self._log.open("wb") as log:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
-            self._process = hub.spawn([str(program), str(seed % 2**63)], **pipes)
-        mode = self._modes[channel.rate_bps]
-        tries, qos = channel.retries + 1, int(channel.qos)
-        self._tell(f"channel {channel.standard} {mode} {tries} {channel.queue} {qos}")
-        for node in self._nodes.values():
+            self._process = hub.spawn(
+                [str(program), str(seed % 2**63)], pass_fds=list(runs.values()), **pipes
+            )
+        self._tell(channel_command(channel))
+        for node in network.nodes.values():
             if node.name in stock:
                 self._tell(f"stock {node.mac} {node.address} {MESH_PREFIX.netmask}")
             else:
-                self._tell(f"port {node.mac} {hub.port(node)}")
+                self._tell(f"port {node.mac} {hub.port(node)} {runs[node.name]} {STATIONS_FILE}")
 
     def start(self, links: Iterable[Link]) -> None:
         for link in links:
@@ -96,15 +121,11 @@ class Air:
         self._ask("start")
 
     def change(self, link: Link) -> None:
-        a, b = self._nodes[link.a].index, self._nodes[link.b].index
-        for ends, loss in zip((f"{a} {b}", f"{b} {a}"), link.loss, strict=True):
-            self._tell(f"loss {ends} {loss}")
-            if link.rate_bps:
-                self._tell(f"rate {ends} {self._modes[link.rate_bps]}")
+        self._tell("\n".join(link_commands(self._channel, link, self._indexes)))
 
     def send_from_stock(self, name: str, address: str, port: int, word: str) -> None:
         """Have one of ns-3's own nodes send a UDP datagram."""
-        self._tell(f"send {self._nodes[name].index} {address} {port} {word}")
+        self._tell(f"send {self._indexes[name]} {address} {port} {word}")
 
     def lag(self) -> Lag:
         _, frames, late, total_s, worst_s = self._ask("lag").split()

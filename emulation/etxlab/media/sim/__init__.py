@@ -13,7 +13,7 @@ from etxlab.measure import build_result
 from etxlab.media.sim.frames import CoreEvent, Datagram, Observation, Transmission
 from etxlab.media.sim.network import Network
 from etxlab.media.sim.pcap import PcapWriter
-from etxlab.media.sim.traffic import TcpTraffic
+from etxlab.media.sim.tcp import TcpTraffic
 from etxlab.options import RunOptions
 from etxlab.packets import write_packets
 from etxlab.result import Result

@@ -42,6 +42,7 @@ class Port:
     ordinary: deque[Frame] = field(default_factory=deque)
     queue: deque[Frame] | None = None  # whose first frame is being tried
     started_s: float = 0.0
+    failures: int = 0  # tries in a row; a frame that times out leaves its count to the next
 
 
 class Air:
@@ -114,14 +115,14 @@ class Air:
             return
         window = self._standard.window_slots + 1
         if queue is port.urgent:  # 802.11e's voice class
-            slots = int(self._random() * (window // (2 if queue[0].tries else 4)))
+            slots = int(self._random() * (window // (2 if port.failures else 4)))
         else:
-            slots = int(self._random() * min(window << queue[0].tries, MAX_WINDOW_SLOTS))
+            slots = int(self._random() * min(window << port.failures, MAX_WINDOW_SLOTS))
             slots += self.channel.qos  # best effort waits one slot longer than DIFS
         self._back_off(port, queue[0], wait_s, slots)
 
     def _back_off(self, port: Port, frame: Frame, wait_s: float, slots: int) -> None:
-        port.rate = rate = self._rate_for(frame)
+        port.rate = rate = self._rate_for(port, frame)
         port.started_s = self._clock.now
         if port.is_radio:
             port.started_s += wait_s + self._standard.difs_s + slots * self._standard.slot_s
@@ -130,13 +131,13 @@ class Air:
             airtime_s = (frame.size + ETHERNET_BYTES) * 8 / rate.bps
         self._clock.at(port.started_s + airtime_s, self._finish, port)
 
-    def _rate_for(self, frame: Frame) -> phy.Rate:
+    def _rate_for(self, port: Port, frame: Frame) -> phy.Rate:
         if frame.receiver is None:
             return self._basic_rate
         if self._standard.adaptive_rates:
             station = self.stations[frame.sender][frame.receiver]
             station.minstrel = station.minstrel or Minstrel(self._standard, self._random)
-            return station.minstrel.rate_for(self._clock.now, frame.tries)
+            return station.minstrel.rate_for(self._clock.now, port.failures)
         link = self._link(frame)
         return phy.rate_of(self._standard, (link and link.rate_bps) or self.channel.rate_bps)
 
@@ -164,7 +165,7 @@ class Air:
         return not link.unicast_loss[0] or self._random() >= link.unicast_loss[0]
 
     def _sent(self, port: Port, frame: Frame, heard: list[tuple[Link, float]]) -> None:
-        """A try has left the air. `heard` has the links over which it was decoded, and its power."""
+        """A try has left the air. `heard` has each link that decoded it, with the power."""
         frame.tries += 1
         if frame.received:
             heard = []
@@ -188,7 +189,8 @@ class Air:
             station.minstrel.note(port.rate, acknowledged)
         if acknowledged:
             station.rate = port.rate
-        elif frame.tries <= self.channel.retries:
+        elif port.failures < self.channel.retries:
+            port.failures += 1
             self._next_try(port, wait_s)
             return
         station.sent += 1
@@ -214,6 +216,7 @@ class Air:
     def _next_frame(self, port: Port, wait_s: float) -> None:
         assert port.queue
         port.queue.popleft()
+        port.failures = 0
         self._next_try(port, wait_s)
 
     def _give_up(self, frame: Frame, reason: DropReason) -> None:

@@ -74,7 +74,7 @@ class SharedAir(Air):
             return
         frame = queue[0]
         radio.started_s = now
-        radio.rate = rate = self._rate_for(frame)
+        radio.rate = rate = self._rate_for(radio, frame)
         end_s = now + rate.airtime_s(frame.size + phy.MAC_BYTES)
         reserved_s = phy.ack_s(self._standard, rate) if frame.receiver else 0.0
         receptions = self._radiate(radio, frame.receiver, end_s, reserved_s)

@@ -9,7 +9,10 @@ UPDATE_S = 0.05
 KEPT = 0.75  # of a rate's old chance of success, at each update
 SAMPLED = 0.1  # the share of frames whose first try is at another rate
 USUAL_BYTES = 1200  # the packet for which throughput is reckoned
-LEAST_CHANCE, MOST_CHANCE = 0.1, 0.9  # below one, a rate is useless; above the other, as good as sure
+LEAST_CHANCE, MOST_CHANCE = (
+    0.1,
+    0.9,
+)  # below one, a rate is useless; above the other, as good as sure
 TRIES_AT_A_RATE = 2
 
 

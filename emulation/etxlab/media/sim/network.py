@@ -171,7 +171,9 @@ class Network:
         if isinstance(event, LinkEvent):
             if event.a in self.nodes and event.b in self.nodes:
                 loss = self.world.apply(event)[0].loss
-                self.checker.note(f"the link {event.a}–{event.b} now loses {loss[0]:.0%} and {loss[1]:.0%}")
+                self.checker.note(
+                    f"the link {event.a}–{event.b} now loses {loss[0]:.0%} and {loss[1]:.0%}"
+                )
         elif event.node not in self.nodes:
             return
         elif isinstance(event, MoveEvent):

@@ -1,12 +1,9 @@
 // Carries real nodes' frames over ns-3's 802.11, in real time. It reads one command a line, and
-// ends when its input does. Stations are numbered from 0, in the order they are added.
+// ends when its input does. It takes those of links.h, and these:
 //
-//   channel STANDARD MODE TRIES QUEUE QOS
-//                                       for the stations that follow; QOS is 0 or 1
-//   port MAC INTERFACE                  add a station that is a veth's far end
+//   port MAC INTERFACE FD FILE          add a station that is a veth's far end, and whose driver
+//                                       publishes in FILE under the open directory FD
 //   stock MAC ADDRESS NETMASK           add a station that runs ns-3's AODV and a UDP echo
-//   loss FROM TO SHARE                  one direction of a link; 1 is out of range
-//   rate FROM TO MODE
 //   start                               answers "started"; no station can be added after it
 //   send FROM ADDRESS PORT WORD         a UDP datagram from a stock station
 //   lag                                 answers "lag FRAMES LATE SUM_S WORST_S"
@@ -14,6 +11,7 @@
 //
 // Its one argument, a number, seeds the losses and the back-offs.
 
+#include "links.h"
 #include "port.h"
 #include "stock.h"
 
@@ -35,22 +33,11 @@ constexpr int MAX_BACKLOG = 10000;
 
 Channel channel;
 std::deque<Station> stations;
+std::deque<Driver> drivers;
 std::deque<Port> ports;
 std::map<size_t, StockNode> stockNodes;
 std::atomic<int> backlog;
 Lag lag;
-
-template <typename T = std::string>
-T
-Next(std::istream& words)
-{
-    T value;
-    if (!(words >> value))
-    {
-        throw std::invalid_argument("a command lacks an argument");
-    }
-    return value;
-}
 
 void
 AddStation(const std::string& kind, std::istream& words)
@@ -59,7 +46,9 @@ AddStation(const std::string& kind, std::istream& words)
     const std::string where = Next(words);
     if (kind == "port")
     {
-        ports.emplace_back(station, where, lag);
+        const int directory = Next<int>(words);
+        Driver& driver = drivers.emplace_back(station, directory, Next(words));
+        ports.emplace_back(station, driver, channel.qos, where, lag);
     }
     else
     {
@@ -72,20 +61,13 @@ Obey(const std::string& line)
 {
     std::istringstream words(line);
     const std::string verb = Next(words);
-    if (verb == "channel")
+    if (ObeyAir(verb, words, channel, stations))
     {
-        words >> channel.standard >> channel.mode >> channel.tries >> channel.queueFrames >>
-            channel.qos;
+        return;
     }
-    else if (verb == "port" || verb == "stock")
+    if (verb == "port" || verb == "stock")
     {
         AddStation(verb, words);
-    }
-    else if (verb == "loss" || verb == "rate")
-    {
-        Station& from = stations.at(Next<size_t>(words));
-        const Station& to = stations.at(Next<size_t>(words));
-        verb == "loss" ? from.SetLoss(to, Next<double>(words)) : from.SetRate(to, Next(words));
     }
     else if (verb == "send")
     {

@@ -1,8 +1,8 @@
 // Joins a station to a veth: what Linux sends goes on the air, and what is heard goes to Linux.
 #pragma once
 
+#include "driver.h"
 #include "lag.h"
-#include "station.h"
 
 #include <ns3/socket.h>
 
@@ -22,8 +22,10 @@ using Frame = std::vector<uint8_t>;
 class Port
 {
   public:
-    Port(Station& station, const std::string& interface, Lag& lag)
+    Port(Station& station, Driver& driver, bool qos, const std::string& interface, Lag& lag)
         : m_station(station),
+          m_driver(driver),
+          m_qos(qos),
           m_lag(lag)
     {
         sockaddr_ll where{};
@@ -60,13 +62,15 @@ class Port
         ns3::Mac48Address to;
         to.CopyFrom(header.ether_dhost);
         const auto packet = ns3::Create<ns3::Packet>(&frame[ETH_HLEN], frame.size() - ETH_HLEN);
-        if (ntohs(header.ether_type) == ETH_P_IP && packet->GetSize() > 1)
+        // As mac80211 does: a broadcast is best effort, and unicast goes by the top of its DSCP.
+        const uint16_t type = ntohs(header.ether_type);
+        if (m_qos && !to.IsGroup() && (type == ETH_P_IP || type == ETH_P_IPV6) && packet->GetSize() > 1)
         {
             ns3::SocketPriorityTag priority;
-            priority.SetPriority(frame[ETH_HLEN + 1] >> 5); // the top of the DSCP, as mac80211 does
+            priority.SetPriority(type == ETH_P_IP ? frame[ETH_HLEN + 1] >> 5 : frame[ETH_HLEN] >> 1 & 7);
             packet->AddPacketTag(priority);
         }
-        m_station.device->Send(packet, to, ntohs(header.ether_type));
+        m_station.device->Send(packet, to, type);
     }
 
     const int fd = socket(AF_PACKET, SOCK_RAW, 0);
@@ -91,10 +95,13 @@ class Port
         std::memcpy(frame.data(), &header, ETH_HLEN);
         packet->CopyData(&frame[ETH_HLEN], packet->GetSize());
         m_lag.NoteFrame();
+        m_driver.Received(ns3::Mac48Address::ConvertFrom(from));
         send(fd, frame.data(), frame.size(), MSG_DONTWAIT); // fails while the node is switched off
         return true;
     }
 
     Station& m_station;
+    Driver& m_driver;
+    const bool m_qos;
     Lag& m_lag;
 };

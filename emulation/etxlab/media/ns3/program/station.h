@@ -19,19 +19,13 @@
 #include <ns3/yans-wifi-helper.h>
 #include <ns3/yans-wifi-phy.h>
 
-struct Channel
-{
-    std::string standard; // "802.11b" or "802.11g"
-    std::string mode;     // ns-3's name for the bit rate
-    unsigned tries = 0;
-    unsigned queueFrames = 0;
-    bool qos = false; // 802.11e's four queues in place of one
-};
+constexpr double NEVER_S = 1e6;
 
 class Station
 {
   public:
     Station(const Channel& channel, ns3::Mac48Address address)
+        : m_fading(ns3::CreateObject<Fading>(channel))
     {
         using namespace ns3;
         node->AggregateObject(CreateObject<ConstantPositionMobilityModel>());
@@ -40,17 +34,33 @@ class Station
 
         YansWifiPhyHelper phy;
         phy.SetChannel(m_reach);
-        phy.Set("CcaEdThreshold", DoubleValue(CARRIER_SENSE_DBM));
-        phy.Set("CcaSensitivity", DoubleValue(CARRIER_SENSE_DBM));
+        // Any signal that counts as interference also holds the air.
+        for (const char* threshold : {"CcaEdThreshold", "CcaSensitivity", "RxSensitivity"})
+        {
+            phy.Set(threshold, DoubleValue(channel.sensedDbm));
+        }
+        phy.SetErrorRateModel("ns3::NistErrorRateModel");
+        const bool hasQueues = channel.qos || channel.IsAdaptive();
         WifiMacHelper mac;
-        mac.SetType("ns3::AdhocWifiMac", "QosSupported", BooleanValue(channel.qos));
+        mac.SetType("ns3::AdhocWifiMac", "QosSupported", BooleanValue(hasQueues),
+                    "BE_MaxAmpduSize", UintegerValue(0), "VI_MaxAmpduSize", UintegerValue(0));
         WifiHelper wifi;
-        wifi.SetStandard(channel.standard == "802.11g" ? WIFI_STANDARD_80211g
-                                                       : WIFI_STANDARD_80211b);
-        wifi.SetRemoteStationManager(LinkRates::GetTypeId().GetName(),
-                                     "ControlMode", StringValue(channel.mode),
-                                     "NonUnicastMode", StringValue(channel.mode));
+        const StringValue mode(channel.mode);
+        if (channel.IsAdaptive())
+        {
+            phy.Set("ChannelSettings", StringValue("{36, 20, BAND_5GHZ, 0}"));
+            wifi.SetStandard(WIFI_STANDARD_80211n);
+            wifi.SetRemoteStationManager("ns3::MinstrelHtWifiManager", "NonUnicastMode", mode);
+        }
+        else
+        {
+            wifi.SetStandard(channel.standard == "802.11g" ? WIFI_STANDARD_80211g
+                                                           : WIFI_STANDARD_80211b);
+            wifi.SetRemoteStationManager(LinkRates::GetTypeId().GetName(),
+                                         "ControlMode", mode, "NonUnicastMode", mode);
+        }
         device = DynamicCast<WifiNetDevice>(wifi.Install(phy, mac, node).Get(0));
+        device->GetPhy()->SetPreambleDetectionModel(CreateObject<Detection>(channel.weakestDbm));
         // From ns-3 3.44 on, the MAC counts a frame's tries, and MaxSsrc is a fatal error.
         const UintegerValue tries(channel.tries);
         if (!device->GetMac()->SetAttributeFailSafe("FrameRetryLimit", tries))
@@ -63,11 +73,12 @@ class Station
         device->GetRemoteStationManager()->TraceConnectWithoutContext(
             "MacTxDataFailed", MakeCallback(&Station::NoteUnacknowledged, this));
         const std::vector<AcIndex> queues =
-            channel.qos ? std::vector{AC_BE, AC_BK, AC_VI, AC_VO} : std::vector{AC_BE_NQOS};
+            hasQueues ? std::vector{AC_BE, AC_BK, AC_VI, AC_VO} : std::vector{AC_BE_NQOS};
         for (const AcIndex queue : queues)
         {
-            device->GetMac()->GetTxopQueue(queue)->SetMaxSize(
-                QueueSize(PACKETS, channel.queueFrames));
+            const auto frames = device->GetMac()->GetTxopQueue(queue);
+            frames->SetMaxSize(QueueSize(PACKETS, channel.queueFrames));
+            frames->SetMaxDelay(Seconds(channel.queueTimeoutS ? channel.queueTimeoutS : NEVER_S));
         }
     }
 
@@ -76,12 +87,40 @@ class Station
         return ns3::Mac48Address::ConvertFrom(device->GetAddress());
     }
 
-    void SetLoss(const Station& receiver, double loss)
+    // `figure` is the mean signal in dBm, or else the share of frames lost.
+    void SetWay(Station& receiver, bool isSignal, double figure, double unicastLoss)
     {
-        if (m_fading->SetLoss(receiver.node->GetObject<ns3::MobilityModel>(), loss))
+        const auto [entry, isNew] =
+            m_fading->ways.try_emplace(receiver.node->GetObject<ns3::MobilityModel>());
+        Way& way = entry->second;
+        if (isNew)
         {
             m_reach->Add(ns3::DynamicCast<ns3::YansWifiPhy>(receiver.device->GetPhy()));
+            receiver.m_incoming->ways[Address()] = &way;
         }
+        if (isSignal != way.signalDbm.has_value())
+        {
+            way.luckEnds = ns3::Time(0);
+        }
+        way.signalDbm = isSignal ? std::optional(figure) : std::nullopt;
+        way.loss = figure;
+        way.unicastLoss = unicastLoss;
+        if (unicastLoss) // only then, since it costs a copy of every frame
+        {
+            receiver.device->GetPhy()->SetPostReceptionErrorModel(receiver.m_incoming);
+        }
+    }
+
+    double SignalDbm(ns3::Mac48Address sender) const
+    {
+        return m_incoming->ways.at(sender)->lastDbm;
+    }
+
+    // The bit rate to a neighbour, or 0 if rate control chooses it.
+    uint64_t FixedBps(ns3::Mac48Address neighbour) const
+    {
+        const auto rates = ns3::DynamicCast<LinkRates>(device->GetRemoteStationManager());
+        return rates ? rates->ModeTo(neighbour).GetDataRate(OFDM_WIDTH_MHZ) : 0;
     }
 
     void SetRate(const Station& receiver, const std::string& mode)
@@ -103,5 +142,6 @@ class Station
     // Each station sends on a channel object of its own that lists only its neighbours. On a
     // common one, every frame would cost an event at every station in the network.
     ns3::Ptr<ns3::YansWifiChannel> m_reach = ns3::CreateObject<ns3::YansWifiChannel>();
-    ns3::Ptr<Fading> m_fading = ns3::CreateObject<Fading>();
+    ns3::Ptr<Fading> m_fading;
+    ns3::Ptr<UnicastLoss> m_incoming = ns3::CreateObject<UnicastLoss>();
 };
