@@ -15,6 +15,7 @@ from etxlab.media import ns3, run_on
 from etxlab.media.ns3 import build
 from etxlab.media.ns3.air import MAX_LAG_S, Lag, check_rates
 from etxlab.options import RunOptions
+from etxlab.scenarios import phy
 from etxlab.scenarios.model import Channel, Flow, Link, LinkEvent, Node, Radio, Scenario
 from tests.lab.radio import frames
 
@@ -91,6 +92,26 @@ def test_with_qos_a_packet_marked_cs6_passes_the_queue(qos):
                 sender.sendto(payload, (str(b.address), 9))
             heard = [hearer.recv(2048) for _ in range(31)]
     assert (heard[-1] != b"urgent") == qos
+
+
+@pytest.mark.kernel
+def test_a_link_can_lose_only_unicast():
+    link = Link("A", "B", unicast_loss=(1, 0))
+    with on_air(frames.scenario_of(link, channel=ROOMY)) as (_, radio):
+        a, b = radio.values()
+        ways = ((a, b, b.mac), (a, b, frames.BROADCAST), (b, a, a.mac))
+        assert [heard_of(*way, count=10) for way in ways] == [0, 10, 10]
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize(("attenuation_db", "fading"), [(107.2, 0), (104, 1)])
+def test_a_weak_signal_loses_what_the_simulator_says(attenuation_db, fading):
+    channel = Channel("802.11g", 6_000_000, queue=1000, fading=fading, queue_timeout_s=0)
+    link, size = Link("A", "B", attenuation_db=attenuation_db), len(b"frame") + phy.MAC_BYTES
+    lost = phy.frame_loss(channel, attenuation_db, phy.unicast_rates(channel, link)[0], size)
+    assert 0.1 < lost < 0.6
+    with on_air(frames.scenario_of(link, channel=channel)) as (_, radio):
+        assert heard_of(*radio.values(), count=250) / 250 == pytest.approx(1 - lost, abs=0.1)
 
 
 @pytest.mark.kernel

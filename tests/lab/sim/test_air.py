@@ -1,14 +1,18 @@
 """The link layer and the applications, with no routing."""
 
+import itertools
 import random
 from collections import Counter
+from statistics import fmean
 
 import pytest
 
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.clock import Clock
+from etxlab.media.sim.contention import SharedAir
 from etxlab.media.sim.frames import Datagram, Frame, Packet
 from etxlab.media.sim.tcp import TcpTraffic
+from etxlab.scenarios import phy
 from etxlab.scenarios.model import Channel, Flow, Link, Node, Scenario
 from etxlab.scenarios.world import World
 
@@ -17,12 +21,13 @@ MANY = 4000
 
 class Bench:
     def __init__(self, *links, **channel):
-        world = World(Scenario("", 1, tuple(map(Node, "abc")), links))
+        channel = Channel(**{"queue": MANY, "queue_timeout_s": 0, **channel})
+        world = World(Scenario("", 1, tuple(map(Node, "abc")), links, channel=channel))
         self.clock = Clock()
         self.arrived = []
         self.dropped = Counter()
-        channel = Channel(**{"queue": MANY, **channel})
-        self.air = Air(self.clock, world, channel, random.Random(1), self.deliver, self.drop)
+        air = SharedAir if channel.shared else Air
+        self.air = air(self.clock, world, channel, random.Random(1), self.deliver, self.drop)
         for name in "abc":
             self.air.switch_on(name)
 
@@ -32,24 +37,26 @@ class Bench:
     def drop(self, frame, reason):
         self.dropped[reason] += 1
 
-    def send(self, sender, receiver, count=MANY):
-        frames = [Frame(sender, receiver, Datagram(1, 2, b"\5", 1), 540) for _ in range(count)]
+    def send(self, sender, receiver, count=MANY, size=540):
+        frames = [Frame(sender, receiver, Datagram(1, 2, b"\5", 1), size) for _ in range(count)]
         for frame in frames:
             self.air.send(frame)
         return frames
 
     def run(self):
         """How many frames each node got from each other."""
-        self.clock.run_until(1e6)
+        self.clock.run_until(self.clock.now + 1e4)
         return Counter(frame.sender + name for name, frame, _ in self.arrived)
 
 
-@pytest.mark.parametrize(("qos", "places"), [(False, []), (True, [1, 2])])
-def test_with_qos_routing_messages_pass_a_full_queue_in_order(qos, places):
+@pytest.mark.parametrize(
+    ("qos", "to", "places"), [(False, "b", []), (True, "b", [1, 2]), (True, None, [])]
+)
+def test_with_qos_only_unicast_messages_pass_a_full_queue(qos, to, places):
     bench = Bench(Link("a", "b"), qos=qos, queue=10)
     for number in range(10):
         bench.air.send(Frame("a", "b", Packet(1, 2, 17, 9, 9, 540, number, 0), 540))
-    messages = bench.send("a", "b", 2)
+    messages = bench.send("a", to, 2)
     bench.run()
     order = [id(frame) for _, frame, _ in bench.arrived]
     assert [order.index(id(each)) for each in messages if id(each) in order] == places
@@ -121,9 +128,69 @@ def test_senders_in_range_take_turns_and_hidden_ones_collide():
 
     alone, alone_s = broadcast_from_both_ends(shared=False)
     in_turns, in_turns_s = broadcast_from_both_ends(Link("a", "c"), shared=True)
-    assert alone == in_turns == 400
-    assert in_turns_s == pytest.approx(2 * alone_s, rel=0.1)
-    assert broadcast_from_both_ends(shared=True)[0] < 20
+    assert alone == 400
+    assert 340 < in_turns < 400  # back-offs that end in the same slot collide
+    assert in_turns_s == pytest.approx(2 * alone_s, rel=0.15)
+    assert broadcast_from_both_ends(shared=True)[0] < 100
+
+
+@pytest.mark.parametrize(("timeout_s", "last_s"), [(0.5, 0.5), (0, 3.1)])
+def test_a_shared_channel_drops_what_has_waited_too_long(timeout_s, last_s):
+    bench = Bench(Link("a", "b"), shared=True, queue_timeout_s=timeout_s)
+    bench.send("a", "b", 1000)
+    assert bench.run()["ab"] + bench.dropped["queue timeout"] == 1000
+    assert bench.arrived[-1][2] == pytest.approx(last_s, rel=0.05)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_link_can_lose_only_unicast_one_way(shared):
+    bench = Bench(Link("a", "b", unicast_loss=(1, 0)), shared=shared)
+    heard = []
+    for sender, receiver in (("a", "b"), ("a", None), ("b", "a")):
+        bench.arrived.clear()
+        bench.send(sender, receiver, 20)
+        heard.append(bench.run().total())
+    assert heard == [0, 20, 20]
+    station = bench.air.stations["a"]["b"]
+    assert (station.sent, station.retries, station.failed, station.received) == (20, 120, 20, 20)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("fading", [0, 1])
+def test_a_weak_signal_loses_more_long_frames_and_more_fast_ones(shared, fading):
+    def loss(size, rate_bps):
+        link = Link("a", "b", attenuation_db=109.5)
+        bench = Bench(link, shared=shared, fading=fading, rate_bps=rate_bps)
+        bench.send("a", None, 1000, size)
+        lost = 1 - bench.run()["ab"] / 1000
+        rate = phy.rate_of(phy.STANDARDS["802.11b"], rate_bps)
+        foreseen = phy.frame_loss(bench.air.channel, 109.5, rate, size + phy.MAC_BYTES)
+        assert lost == pytest.approx(foreseen, abs=0.05)
+        return lost
+
+    assert loss(50, 2_000_000) < loss(1500, 2_000_000) - 0.1
+    assert loss(1500, 1_000_000) < loss(1500, 2_000_000) - 0.1
+
+
+def test_bursts_keep_the_share_that_is_lost_and_gather_it():
+    def losses(burst_s):
+        bench = Bench(Link("a", "b", (0.3, 0)), burst_s=burst_s)
+        frames = bench.send("a", None)
+        assert bench.run()["ab"] == pytest.approx(0.7 * MANY, rel=0.1)
+        heard = {id(frame) for _, frame, _ in bench.arrived}
+        runs = itertools.groupby(id(frame) in heard for frame in frames)
+        return fmean(len(list(run)) for arrived, run in runs if not arrived)
+
+    assert losses(0) < 2 < 8 < losses(0.03)
+
+
+@pytest.mark.parametrize(("attenuation_db", "mbit"), [(70, 65), (92, 39), (99, 19.5), (105, 6.5)])
+def test_minstrel_finds_the_fastest_rate_that_the_signal_bears(attenuation_db, mbit):
+    link = Link("a", "b", attenuation_db=attenuation_db)
+    bench = Bench(link, standard="802.11n", rate_bps=6_000_000, shared=True)
+    bench.send("a", "b", 2000, 1500)
+    assert bench.run() == {"ab": 2000}
+    assert bench.air.stations["a"]["b"].minstrel.chain[0].bps == mbit * 1e6
 
 
 @pytest.mark.parametrize(

@@ -185,11 +185,13 @@ class Air:
         frame = port.queue[0]
         assert frame.receiver
         station = self.stations[port.node][frame.receiver]
+        retries = self.channel.retries
         if station.minstrel:
+            retries = len(station.minstrel.chain) - 1
             station.minstrel.note(port.rate, acknowledged)
         if acknowledged:
             station.rate = port.rate
-        elif port.failures < self.channel.retries:
+        elif port.failures < retries:
             port.failures += 1
             self._next_try(port, wait_s)
             return

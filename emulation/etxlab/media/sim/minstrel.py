@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import cache
 
 from etxlab.scenarios import phy
 
@@ -13,7 +14,18 @@ LEAST_CHANCE, MOST_CHANCE = (
     0.1,
     0.9,
 )  # below one, a rate is useless; above the other, as good as sure
-TRIES_AT_A_RATE = 2
+# A frame is tried at each rate of a chain for about this long, and so many times.
+SEGMENT_S, LEAST_TRIES, MOST_TRIES = 0.006, 2, 7
+
+
+@cache
+def _tries(standard: phy.Standard, rate: phy.Rate) -> list[phy.Rate]:
+    def time_s(tries: int) -> float:
+        doubled_slots = (standard.window_slots + 1) / 2 * ((1 << tries) - 1 - tries)
+        return tries * phy.try_s(standard, rate, USUAL_BYTES) + doubled_slots * standard.slot_s
+
+    fitting = (tries for tries in range(MOST_TRIES + 1) if time_s(tries) < SEGMENT_S)
+    return [rate] * max(LEAST_TRIES, *fitting)
 
 
 class Minstrel:
@@ -23,12 +35,13 @@ class Minstrel:
         self._standard, self._rates, self._random = standard, standard.adaptive_rates, random
         self._chances: dict[phy.Rate, float] = {}
         self._tried, self._acknowledged = Counter[phy.Rate](), Counter[phy.Rate]()
-        self._chain = [self._rates[0]] * 3  # the fastest, the next fastest, and the surest
+        self._best = self._second = self._rates[0]
+        self.chain = [self._best]  # the rate of each try: the best, the second best, the surest
         self._update_s = 0.0
 
     @property
     def expected_bps(self) -> float:
-        return self._throughput_bps(self._chain[0])
+        return self._throughput_bps(self._best)
 
     def rate_for(self, now: float, tries: int) -> phy.Rate:
         if now >= self._update_s:
@@ -36,9 +49,9 @@ class Minstrel:
             self._update()
         if not tries and self._random() < SAMPLED:
             rate = self._rates[int(self._random() * len(self._rates))]
-            if rate.bps >= self._chain[1].bps or rate not in self._chances:
+            if rate.bps >= self._second.bps or rate not in self._chances:
                 return rate
-        return self._chain[min(tries // TRIES_AT_A_RATE, 2)]
+        return self.chain[min(tries, len(self.chain) - 1)]
 
     def note(self, rate: phy.Rate, acknowledged: bool) -> None:
         self._tried[rate] += 1
@@ -52,7 +65,10 @@ class Minstrel:
         self._acknowledged.clear()
         ranked = sorted(self._rates, key=lambda rate: -self._throughput_bps(rate))
         surest = max(ranked, key=lambda rate: min(self._chances.get(rate, 0), MOST_CHANCE))
-        self._chain = [ranked[0], ranked[1], surest]
+        self._best, self._second = ranked[:2]
+        self.chain = [
+            each for rate in (*ranked[:2], surest) for each in _tries(self._standard, rate)
+        ]
 
     def _throughput_bps(self, rate: phy.Rate) -> float:
         if (chance := self._chances.get(rate, 0)) < LEAST_CHANCE:
