@@ -9,6 +9,7 @@ from etxd.protocol import snapshot as snapshots
 from etxd.protocol.actions import Action, Refuse
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
 from etxd.protocol.events import Cause
+from etxd.protocol.link.stations import StationReport
 from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.metric.ett.metric import EttMetric
 from etxd.protocol.node import LocalNode
@@ -58,6 +59,7 @@ class Router:
         self._snapshot = snapshot
         self._announces_settings = True  # until the host says what is attached
         self._stops_at = inf
+        self._failed: dict[Link, int | None] = {}
         self._epochs = (0.0, 0.0)  # one moment, on the host's clock and on the core's
         self._node = LocalNode(now / settings.time_scale, settings, mesh, random)
         self._stack = stack = Stack(self._node, sequence, keys, link_cost)
@@ -179,6 +181,17 @@ class Router:
     def link_failed(self, now: float, link: Link) -> None:
         """The link layer has failed to reach a neighbour. Some drivers say so of good links."""
         self._at(now).watch.driver_reported(link)
+
+    def note_station(self, now: float, link: Link, report: StationReport) -> None:
+        """Each poll of a radio's driver, for each neighbour."""
+        before, self._failed[link] = self._failed.get(link), report.failed
+        if before is not None and report.failed is not None and report.failed > before:
+            self.link_failed(now, link)
+        if self.ett and report.bit_rate_bps:
+            self.ett.note_bit_rate(now, link, report.bit_rate_bps)
+
+    def note_channel(self, now: float, interface: str, busy: float) -> None:
+        """The share of the time since the last call for which the radio's channel was in use."""
 
     def stop(self, now: float) -> None:
         """Warn the neighbours. Keep driving the router, its routes in place, until `stopped`."""
