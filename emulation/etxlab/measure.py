@@ -5,14 +5,14 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 from etxlab.options import RunOptions
 from etxlab.packets import PacketRecord
 from etxlab.result import FlowResult, Overhead, PathSample, Result
 from etxlab.routers import ETXD
-from etxlab.scenarios.model import Flow, Scenario
+from etxlab.scenarios.model import Flow, NodeEvent, Scenario
 from etxlab.scenarios.world import World, spans
 
 FRAME_HEADER_BYTES = 14 + 20 + 8  # Ethernet, IPv4, UDP
@@ -30,6 +30,14 @@ class FlowSamples:
     packets: list[PacketRecord] | None = None  # every one sent; None: no record is kept
 
 
+@dataclass
+class EnergyUse:
+    """By node."""
+
+    used_j: dict[str, float] = field(default_factory=dict)
+    exhausted_s: dict[str, float] = field(default_factory=dict)
+
+
 def build_result(
     scenario: Scenario,
     options: RunOptions,
@@ -37,12 +45,19 @@ def build_result(
     samples: Sequence[FlowSamples],
     control: Mapping[str, Overhead],
     warnings: Iterable[str] = (),
+    energy: EnergyUse | None = None,
 ) -> Result:
     """`samples` are in the order of the scenario's flows; `control` is by message type."""
     judges = [
         _PathJudge(scenario, f, s.paths) for f, s in zip(scenario.flows, samples, strict=True)
     ]
-    _judge_paths(scenario, options.seed, judges)
+    exhausted_s = energy.exhausted_s if energy else {}
+    _judge_paths(_ended_by(exhausted_s, scenario), options.seed, judges)
+    control_packets = sum(overhead.packets for overhead in control.values())
+    delivered = sum(
+        len(each.arrivals) + sum(size for _, size in each.transfers) / flow.size
+        for flow, each in zip(scenario.flows, samples, strict=True)
+    )
     return Result(
         scenario=scenario.name,
         medium=medium,
@@ -53,11 +68,25 @@ def build_result(
         nodes=len(scenario.nodes),
         duration_s=scenario.duration_s,
         flows=tuple(_flow_result(scenario, j, s) for j, s in zip(judges, samples, strict=True)),
-        control_packets=sum(overhead.packets for overhead in control.values()),
+        control_packets=control_packets,
         control_bytes=sum(overhead.bytes for overhead in control.values()),
         control_by_type=dict(sorted(control.items())),
+        routing_load=_ratio(control_packets, delivered),
+        energy_j=round(sum(energy.used_j.values()), 4) if energy else None,
+        exhausted_s=exhausted_s,
         warnings=tuple(warnings),
     )
+
+
+def _ended_by(exhausted_s: Mapping[str, float], scenario: Scenario) -> Scenario:
+    """The scenario as it went: a node whose battery ran out is off from then on."""
+    events = [
+        event
+        for event in scenario.events
+        if not isinstance(event, NodeEvent) or event.at_s < exhausted_s.get(event.node, math.inf)
+    ]
+    events += (NodeEvent(at_s, node, "stop") for node, at_s in exhausted_s.items())
+    return replace(scenario, events=tuple(sorted(events, key=lambda event: event.at_s)))
 
 
 def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[str]:
@@ -75,6 +104,7 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
         "unicast_loss": any(
             any(getattr(each, "unicast_loss", ())) for each in (*scenario.links, *scenario.events)
         ),
+        "battery": any(map(scenario.battery_j, scenario.nodes)),
         "reservation": any(flow.reservation for flow in scenario.flows),
     }
     ignored = sorted({key for key, present in used.items() if present} - set(honours))
@@ -133,6 +163,7 @@ def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) ->
     for at_s, size in transfers:
         history[min(int(at_s), len(history) - 1)] += size * 8
     delays_ms = [(at_s - sent_s) * 1000 for sent_s, at_s in samples.arrivals]
+    changes_ms = [abs(b - a) for a, b in itertools.pairwise(delays_ms)]
     routes = itertools.groupby(sample.path for sample in judge.history if sample.path)
     return FlowResult(
         source=flow.sender,
@@ -142,6 +173,7 @@ def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) ->
         delivered=len(arrived),
         delivery=_ratio(len(arrived), samples.sent),
         mean_delay_ms=round(fmean(delays_ms), 3) if delays_ms else None,
+        jitter_ms=round(fmean(changes_ms), 3) if changes_ms else None,
         first_delivery_s=round(arrived[0] - flow.start_s, 4) if arrived else None,
         longest_gap_s=_longest_gap_s(arrived, judge.stop_s),
         throughput_bps=round(_ratio(sum(history), judge.stop_s - flow.start_s) or 0.0, 1),

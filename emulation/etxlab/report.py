@@ -31,6 +31,10 @@ def format_result(result: Result) -> str:
     if result.flows:
         parts += [_traffic_table(result.flows), _path_table(result.flows)]
     parts.append(_control_table(result))
+    if result.exhausted_s:
+        node, at_s = min(result.exhausted_s.items(), key=lambda each: each[1])
+        count = len(result.exhausted_s)
+        parts.append(f"Batteries that ran out: {count}, first {printable(node)}'s at {at_s:g} s")
     if result.loops is not None:
         parts.append(f"Forwarding loops: {result.loops}")
     if not result.valid:
@@ -111,5 +115,8 @@ def write_result(directory: Path, scenario: Scenario, result: Result) -> None:
     (directory / "result.txt").write_text(format_result(result) + "\n", encoding="utf-8")
     # Not scenario.toml, which may well be the user's own file.
     (directory / "as-run.toml").write_text(scenario_to_toml(scenario), encoding="utf-8")
-    rows = [[*(getattr(f, key) for key in FLOW_COLUMNS), format_path(f.path)] for f in result.flows]
-    write_csv(directory / "flows.csv", [*FLOW_COLUMNS, "path"], rows)
+    rows = [
+        [*(getattr(f, key) for key in FLOW_COLUMNS), format_path(f.path), f.jitter_ms]
+        for f in result.flows
+    ]
+    write_csv(directory / "flows.csv", [*FLOW_COLUMNS, "path", "jitter_ms"], rows)

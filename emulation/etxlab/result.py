@@ -37,6 +37,7 @@ class FlowResult:
     route_share: float | None  # likewise: time with a route whose links all work
     path_changes: int
     path_history: tuple[PathSample, ...]
+    jitter_ms: float | None = None  # the mean change in delay from one arrival to the next
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class Result:
     control_packets: int
     control_bytes: int
     control_by_type: Mapping[str, Overhead]
+    routing_load: float | None = None  # control packets for each data packet delivered
+    energy_j: float | None = None  # drawn by all radios; only in virtual time
+    exhausted_s: Mapping[str, float] = field(default_factory=dict)  # when each battery ran out
     loops: int | None = None  # only where a checker watched
     valid: bool = True  # False: the medium failed (see warnings), and the figures must not be used
     warnings: tuple[str, ...] = ()

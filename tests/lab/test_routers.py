@@ -263,3 +263,19 @@ def test_a_run_in_which_the_machine_fell_behind_is_not_valid():
         session.advance(session.clock.now_s)
         result = session.result("veth")
     assert not result.valid and "behind its schedule" in result.warnings[0]
+
+
+@kernel
+def test_batmand_routes_to_a_lan_through_a_relay_that_drops_its_share():
+    nodes = '[{ name = "B", drops = 0.4 }, { name = "C", lans = ["192.168.3.0/24"] }]'
+    flows = '[{ source = "A", destination = "192.168.3.10", rate = "500kbit" }]'
+    mesh = scenario_from_text(f"duration = 600\nnodes = {nodes}\nflows = {flows}\n{LINE}", "s.toml")
+    with open_session(mesh, RunOptions(), routing_of(load_router("batmand"))) as session:
+        session.start()
+        arrivals = session.flows[0].samples.arrivals
+        assert session.advance_until(lambda: len(arrivals) > 500, 2 * PATIENCE_S)
+        assert session.path() == ("A", "B", "C")
+        result = session.result("veth")
+    sent = (arrivals[-1][0] - arrivals[0][0]) / mesh.flows[0].interval_s
+    assert len(arrivals) / sent == pytest.approx(0.6, abs=0.08)
+    assert result.control_by_type["OGM"].packets > 3 and "B.A.T.M.A.N" in result.router_version

@@ -14,7 +14,7 @@ from etxlab.cli import main
 from etxlab.harness.findings import Findings
 from etxlab.media import run_on
 from etxlab.routers import load_router
-from etxlab.scenarios.load import load_scenario, scenario_from_text
+from etxlab.scenarios.load import built_in_names, load_scenario, scenario_from_text
 from etxlab.scenarios.vary import load_varied, parse_changes, varied
 from etxlab.scenarios.world import World
 from etxlab.scenarios.write import scenario_to_toml
@@ -57,6 +57,20 @@ def test_more_flows_keep_the_first_ones():
     assert {(flow.rate_bps, flow.size) for flow in many} == {(64_000, 100)}
 
 
+def test_any_key_can_be_varied_for_all_entries_or_for_one():
+    changes = ["duration=90", "channel.rate=11mbit", "nodes.drops=0.1", "nodes.2.drops=0.5"]
+    scenario = vary("line-3", *changes, "links.2-1.delay=5ms", "flows[0].protocol=tcp", "nodes=4")
+    assert (scenario.duration_s, scenario.channel.rate_bps) == (90, 11_000_000)
+    assert [node.drops for node in scenario.nodes] == [0.1, 0.1, 0.5, 0.1]
+    assert [link.delay_s for link in scenario.links] == [0, 0.005, 0]
+    assert scenario.flows[0].protocol == "tcp"
+
+
+@pytest.mark.parametrize("name", [*built_in_names(), "random-12", "waypoint-12"])
+def test_varying_a_key_changes_nothing_else(name):
+    assert vary(name, "description=x") == replace(load_scenario(name), description="x")
+
+
 @pytest.mark.parametrize("count", [6, 40])
 def test_nodes_keep_a_generated_density_and_a_files_area(count):
     assert vary("waypoint-20", f"nodes={count}") == load_scenario(f"waypoint-{count}")
@@ -78,6 +92,13 @@ def test_nodes_keep_a_generated_density_and_a_files_area(count):
         ("line-3", "flows=7", "too few connected pairs"),
         ("grid-3x3", "nodes=10", "must number a square"),
         ("paper-fig1", "nodes=10", "cannot vary nodes"),
+        ("line-3", "channel.retrys=1", "channel.retrys is not a known key; did you mean 'retries'"),
+        ("line-3", "nodes.9.drops=1", "is not a known key"),
+        ("line-3", "nodes.drops=2", "30% is written 0.3"),
+        ("line-3", "flows[1].size=99", "needs a place from 0 to 0"),
+        ("line-3", "events.at=1", "changes nothing"),
+        ("line-3", "duration.x=1", "is no table"),
+        ("line-3", "movement_trace=x", "give a scenario's own .toml file"),
     ],
 )
 def test_a_change_that_cannot_be_made_is_refused(name, change, message):

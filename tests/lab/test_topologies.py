@@ -65,3 +65,44 @@ def test_olsrd2s_networks_are_no_nodes_and_its_costs_no_losses():
     scenario = parse({"type": "NetworkCollection", "collection": [member]})
     assert scenario.links == (Link("a", "b"),)
     assert "taken as clean" in scenario.notes[0]
+
+
+def test_a_routers_other_addresses_are_the_same_node():
+    lan = "192.168.1.1"
+    nodes = [
+        {"id": "a", "local_addresses": ["a2", lan]},
+        {"id": "b", "local_addresses": ["b2", lan]},
+        {"id": "c"},
+    ]
+    document = graph("ETX", "ab", ("b2", "c"), ("a2", "b2"), ("a", "a2"), nodes=nodes)
+    document["links"][2]["cost"] = 1  # the better of two radios
+    scenario = parse(document)
+    assert scenario.links == (Link("a", "b"), Link("b", "c", (0.5, 0.5)))
+    assert (len(scenario.nodes), scenario.notes) == (3, ())
+    assert f"such as '{lan}'" in parse(graph("ETX", ("c", lan), nodes=nodes)).notes[0]
+
+
+def test_olsrds_aliases_and_own_interfaces_are_one_node():
+    def link(local, remote):
+        return {"localIP": local, "remoteIP": remote, "linkQuality": 1, "neighborLinkQuality": 1}
+
+    mid = [{"main": {"ipAddress": "b"}, "aliases": [{"ipAddress": "b2"}]}]
+    scenario = parse({"links": [link("a", "b2"), link("a2", "c")], "mid": mid})
+    assert scenario.links == (Link("a", "b"), Link("a", "c"))
+
+
+def test_raw_costs_are_scaled_if_they_are_olsrds_and_else_refused():
+    document = graph("ETX", "ab", "bc", "cd", "de")
+    for link, cost in zip(document["links"], (1024, 4096, 102, 1 << 22), strict=True):
+        link["cost"] = cost
+    scenario = parse(document | {"protocol": "OLSR"})
+    assert [link.loss[0] for link in scenario.links] == [0, 0.5, 0, 1]
+    assert scenario.flows and "raw costs" in scenario.notes[0]
+    with pytest.raises(UserError, match="no plain ETX; divide each"):
+        parse(document | {"protocol": "babel"})
+
+
+def test_a_mesh_that_can_carry_no_flow_says_so():
+    document = graph("ETX", "ab")
+    document["links"][0]["cost"] = 30
+    assert "no link good enough for a flow" in parse(document).notes[0]

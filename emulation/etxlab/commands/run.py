@@ -9,12 +9,12 @@ from typing import Any
 
 from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxlab.media import MEDIA, check_medium, run_on
+from etxlab.media import MEDIA, check_medium, is_real_time, run_on
 from etxlab.options import RunOptions
 from etxlab.progress import progress
 from etxlab.report import format_result, prepare_directory, warn, write_result
 from etxlab.result import Result
-from etxlab.routers import ETXD, load_router
+from etxlab.routers import ETXD, built_in_names, is_ns3_model, load_router
 from etxlab.scenarios import vary
 from etxlab.scenarios.check import problems
 from etxlab.scenarios.model import Scenario
@@ -29,20 +29,20 @@ def register(subparsers: Any) -> None:
     )
     add = parser.add_argument
     add("scenario", metavar="SCENARIO", help="a file, or a name from `etxlab scenarios`")
-    add("--medium", choices=MEDIA, type=str.lower, default="veth", help="default: veth")
+    add("--medium", choices=MEDIA, type=str.lower, help="default: veth, or ns3 for its own routers")
     add("--metric", metavar="M", help=METRIC_HELP)
     add(
         "--router",
         default=ETXD,
         metavar="R",
-        help="etxd (default), frozen, babeld, babeld-1s, bird, or a file",
+        help=f"{', '.join(built_in_names())}, or a file; default: etxd",
     )
     add(
         vary.FLAG,
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help=f"change the scenario's {', '.join(vary.PROPERTIES)}",
+        help=f"change the scenario's {', '.join(vary.PROPERTIES)}, or any of its keys",
     )
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting for every node")
     add("--seed", type=int, default=1, metavar="N", help="default: 1")
@@ -65,6 +65,7 @@ def run(args: argparse.Namespace) -> int:
         router=load_router(args.router),
         run_programs=args.run_programs,
     )
+    args.medium = args.medium or ("ns3" if is_ns3_model(options.router) else "veth")
     _check_flags(args, scenario, options)
     out = prepare_directory(args.out) if args.out else None
     if out and options.metric_file:
@@ -93,13 +94,14 @@ def _check_flags(args: argparse.Namespace, scenario: Scenario, options: RunOptio
     if args.shell is not None and args.shell not in scenario.addresses:
         known = suggest(args.shell, scenario.addresses)
         raise UserError(f"--shell names no node: {args.shell!r}; {known}")
-    if args.medium == "sim" and (args.keep or args.shell):
+    simulated = not is_real_time(args.medium, options.router)
+    if simulated and (args.keep or args.shell):
         raise UserError("the simulator has no network to keep or enter; use --medium veth")
-    if args.medium == "sim" and args.run_programs:
+    if simulated and args.run_programs:
         raise UserError("the simulator cannot run programs; use --medium veth")
     if options.router and (args.metric or args.set):
         raise UserError(f"--metric and --set are for etxd, not for {options.router.name}")
-    if scenario.programs and args.medium != "sim" and not (args.run_programs and args.out):
+    if scenario.programs and not simulated and not (args.run_programs and args.out):
         raise UserError(
             f"{scenario.name} has `programs`, which would run as root with all of your files; "
             "read them, then give both --run-programs and --out DIR"

@@ -12,9 +12,9 @@ from etxlab.arguments import count_up_to
 from etxlab.harness.execution import INTERRUPTED, carry_out, on_cores, on_dask
 from etxlab.harness.findings import warn
 from etxlab.harness.runs import Run
-from etxlab.media import MEDIA, check_medium
+from etxlab.media import MEDIA, check_medium, usual_medium
 from etxlab.report import prepare_directory
-from etxlab.routers import ETXD, load_router
+from etxlab.routers import ETXD, built_in_names, is_ns3_model, load_router
 from etxlab.scenarios import vary
 from etxlab.scenarios.check import problems
 from etxlab.sweep import plan
@@ -31,16 +31,16 @@ def register(subparsers: Any) -> None:
     add = parser.add_argument
     add("scenarios", metavar="SCENARIO", nargs="+", help="a file, or a built-in name")
     add("--metric", metavar="A,B", help="the metrics to compare; each may be a FILE.py")
-    add("--router", metavar="A,B", default=ETXD, help="etxd, babeld, babeld-1s, bird or files")
+    add("--router", metavar="A,B", default=ETXD, help=f"of {', '.join(built_in_names())}; or files")
     add("--set", action="append", default=[], metavar="KEY=A,B", help="values of a setting to try")
     add(
         vary.FLAG,
         action="append",
         default=[],
         metavar="KEY=A,B",
-        help=f"values of the scenario's {', '.join(vary.PROPERTIES)}",
+        help=f"values of the scenario's {', '.join(vary.PROPERTIES)}, or of any of its keys",
     )
-    add("--medium", choices=MEDIA, type=str.lower, help="default: sim, or veth with another router")
+    add("--medium", choices=MEDIA, type=str.lower, help="default: sim, or veth with another daemon")
     add("--seeds", type=count_up_to(plan.MAX_RUNS), default=10, metavar="N", help="default: 10")
     add("--seed", type=int, default=1, metavar="N", help="the first seed; default: 1")
     add(
@@ -85,7 +85,7 @@ def _plan(args: argparse.Namespace) -> list[Run]:
         settings = {"metric": args.metric.split(",") + settings.pop("metric", [])} | settings
     if settings and None not in routers:
         raise UserError("--metric and --set are for etxd; add it to --router")
-    medium = args.medium or ("veth" if any(routers) else "sim")
+    medium = args.medium or usual_medium(routers)
     changes, seeds = plan.parse_axes(args.vary, vary.FLAG), range(args.seed, args.seed + args.seeds)
     runs = plan.plan(args.scenarios, changes, routers, settings, medium, seeds)
     for router in routers:
@@ -94,5 +94,10 @@ def _plan(args: argparse.Namespace) -> list[Run]:
 
 
 def _problems(run: Run) -> list[str]:
-    unused = ["a sweep does not run the scenario's `programs`"] if run.scenario.programs else []
-    return [*unused, *problems(run.scenario, run.options)]
+    own = ["a sweep does not run the scenario's `programs`"] if run.scenario.programs else []
+    if is_ns3_model(run.router) and run.medium == "sim" and not run.scenario.channel.shared:
+        own.append(
+            "in ns-3 all nodes share one channel, but in the simulator this scenario's do not; "
+            "for a fair comparison add --vary channel.shared=true"
+        )
+    return [*own, *problems(run.scenario, run.options)]

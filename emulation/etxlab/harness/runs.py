@@ -7,7 +7,7 @@ from typing import Any
 
 from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxlab.media import run_on
+from etxlab.media import is_real_time, run_on
 from etxlab.options import RunOptions
 from etxlab.routers import RouterFile
 from etxlab.scenarios.model import DaemonSettings, Scenario
@@ -41,7 +41,7 @@ class Run:
 
     @property
     def is_real_time(self) -> bool:
-        return self.medium != "sim"
+        return is_real_time(self.medium, self.router)
 
     @property
     def case(self) -> str:

@@ -106,9 +106,9 @@ class OtherDaemon(Routing):
         node.sysctl(ROUTER_SYSCTLS | (_LINK_LOCAL if file.link_local or ipv6 else NO_IPV6))
         if ipv6:
             node.sysctl({"ipv6/conf/all/forwarding": 1})
-        networks = (
-            Template(file.network).substitute(prefix=p) for p in settings.get("announce", ())
-        )
+        prefixes = settings.get("announce", ())
+        networks = (Template(file.network).substitute(prefix=p) for p in prefixes)
+        options = [Template(w).substitute(prefix=p) for p in prefixes for w in file.network_options]
         words = {
             "interface": INTERFACE,
             "address": node.address,
@@ -119,7 +119,8 @@ class OtherDaemon(Routing):
         }
         for name, text in file.files.items():
             (node.directory / name).write_text(Template(text).substitute(words), encoding="utf-8")
-        return [*self.programs, *(Template(word).substitute(words) for word in file.command[1:])]
+        arguments = (Template(word).substitute(words) for word in file.command[1:])
+        return [*self.programs, *options, *arguments]
 
     def version(self) -> str | None:
         if not self._file.version_command:

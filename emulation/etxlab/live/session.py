@@ -45,6 +45,15 @@ PATH_INTERVAL_S = 0.1
 PROGRESS_INTERVAL_S = 0.5
 LAG_WARNING_S = 1.0
 LOG_DIRECTORY = "logs"
+# After every other chain, so that a daemon which counts traffic sees its routes in use.
+DISCARD = f"""
+table inet etxlab_drops {{
+    chain relayed {{
+        type filter hook postrouting priority 500
+        iifname {INTERFACE} oifname {INTERFACE} numgen random mod 1000000 lt %d drop
+    }}
+}}
+"""
 
 Prefixes = tuple[IpNetwork, ...]
 
@@ -250,6 +259,8 @@ class Session:
                 self.lans.add_uplink(spec.name, prefixes)
             if spec.lans:
                 self.lans.add(spec.name, *spec.lans)
+            if spec.drops:
+                node.nft(DISCARD % round(spec.drops * 1_000_000))
             if not spec.running:
                 daemon.power_off()
         counters = Counters(self.network, self._routing.described_by)

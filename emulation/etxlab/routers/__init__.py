@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 PLACEHOLDERS = ("interface", "address", "number", "state", "folder", "networks")
 KEYS = (
     *("version", "description", "command", "version_command", "port", "ip_protocol", "messages"),
-    *("link_local", "prefix_length", "files", "network"),
+    *("link_local", "prefix_length", "files", "network", "network_options"),
 )
 MAX_PORTS = 16
 
@@ -36,13 +36,25 @@ class RouterFile:
     network: str = "$prefix"  # one line of $networks
     version_command: tuple[str, ...] = ()
     folder: str = ""
+    network_options: tuple[str, ...] = ()  # given to the program for each prefix
 
 
 FROZEN = RouterFile("frozen", ("sleep", "infinity"), "frozen")  # see frozen.py
 
 
+#: ns-3's own models, which media/ns3/baseline.py runs. AODV's messages are counted by their type.
+NS3_MODELS = {
+    f"ns3-{name}": RouterFile(f"ns3-{name}", (name,), messages)
+    for name, messages in {"aodv": "", "olsr": "OLSR", "dsdv": "DSDV"}.items()
+}
+
+
+def is_ns3_model(router: RouterFile | None) -> bool:
+    return router in NS3_MODELS.values()
+
+
 def built_in_names() -> list[str]:
-    return [ETXD, FROZEN.name, *sorted(path.stem for path in BUILT_IN.glob("*.toml"))]
+    return [ETXD, FROZEN.name, *NS3_MODELS, *sorted(path.stem for path in BUILT_IN.glob("*.toml"))]
 
 
 def load_router(name: str) -> RouterFile | None:
@@ -52,6 +64,8 @@ def load_router(name: str) -> RouterFile | None:
         return None
     if word == FROZEN.name:
         return FROZEN
+    if word in NS3_MODELS:
+        return NS3_MODELS[word]
     if word in built_in_names():
         return _read(BUILT_IN / f"{word}.toml")
     if re.fullmatch(r"[\w-]{0,100}", word) and not Path(name).exists():
@@ -82,6 +96,7 @@ def _read(path: Path) -> RouterFile:
         files=_files(table.table("files")),
         network=table.get("network", lambda v: _as_template(v, ("prefix",)), RouterFile.network),
         version_command=table.get("version_command", _as_command, ()),
+        network_options=table.get("network_options", lambda v: _as_command(v, ("prefix",)), ()),
         folder=str(path.absolute().parent),
     )
 
@@ -95,7 +110,7 @@ def _files(table: Table) -> dict[str, str]:
     return {name: table.get(name, _as_template) + "\n" for name in table.values}
 
 
-def _as_command(value: object) -> tuple[str, ...]:
+def _as_command(value: object, known: tuple[str, ...] = PLACEHOLDERS) -> tuple[str, ...]:
     """Text is split into words as a shell would split it, but no shell runs it."""
     try:
         words = value if isinstance(value, list) else shlex.split(as_text(value))
@@ -103,7 +118,7 @@ def _as_command(value: object) -> tuple[str, ...]:
         raise ValueError(f"is not a command line: {str(error).lower()}") from None
     if not words or not words[0]:
         raise ValueError("must name a program")
-    return tuple(map(_as_template, words))
+    return tuple(_as_template(word, known) for word in words)
 
 
 def _as_template(value: object, known: tuple[str, ...] = PLACEHOLDERS) -> str:

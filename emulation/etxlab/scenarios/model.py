@@ -1,7 +1,4 @@
-"""What a run is made of. Every medium takes a `Scenario`; times count from the daemons' start.
-
-Experiments' saved runs are found by their scenario's repr, so a new field must stay out of it.
-"""
+"""What a run is made of. Every medium takes a `Scenario`; times count from the daemons' start."""
 
 import re
 from collections.abc import Mapping
@@ -9,6 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from typing import Any, Literal
+
+from etxd.protocol.addresses import Prefix, address_of
+from etxd.protocol.networks.prefixes import PrefixMap
 
 MESH_PREFIX = IPv4Network("10.0.0.0/16")
 PRIVATE_RANGES = [
@@ -70,9 +70,11 @@ class Node:
     settings: DaemonSettings = field(default_factory=dict)
     running: bool = True  # False: off until a start event
     sequence: int | None = None  # the number in its state file at the start
-    lans: tuple[IpNetwork, ...] = field(default=(), repr=False)  # client networks behind it
-    track: Track = field(default=(), repr=False)  # where it goes from `position`
+    lans: tuple[IpNetwork, ...] = ()  # client networks behind it
+    track: Track = ()  # where it goes from `position`
     height_m: float = 0.0
+    drops: float = 0.0  # the share of relayed data that it discards, while it routes as usual
+    battery_j: float | None = None  # None: as the scenario's `energy` says
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Flow:
     protocol: Literal["udp", "tcp"] = "udp"
     port: int = FIRST_FLOW_PORT  # at the destination; the loader gives each flow its own
     reservation: Reservation | None = None
-    source_address: str | None = field(default=None, repr=False)  # a client in the source's LAN
+    source_address: str | None = None  # a client in the source's LAN
 
     @property
     def sender(self) -> str:
@@ -190,7 +192,7 @@ class Radio:
 
     range_m: float = 250.0
     clear_m: float = 150.0
-    least_loss: float = field(default=0.0, repr=False)  # at any distance
+    least_loss: float = 0.0  # at any distance
     path_loss: PathLoss | None = None  # if given, it decides, and the range is only for pictures
 
     def loss(self, distance_m: float) -> float:
@@ -223,6 +225,16 @@ class Channel:
 
 
 @dataclass(frozen=True)
+class Energy:
+    """What a radio draws. The defaults are those of ns-3's WifiRadioEnergyModel."""
+
+    transmit_w: float = 1.14
+    receive_w: float = 0.94
+    idle_w: float = 0.82
+    battery_j: float | None = None  # None: mains power
+
+
+@dataclass(frozen=True)
 class Scenario:
     name: str
     duration_s: float
@@ -235,9 +247,10 @@ class Scenario:
     area_m: tuple[float, float] | None = None  # where nodes move: from (0, 0) to this corner
     channel: Channel = Channel()
     description: str = ""
-    programs: tuple[Program, ...] = field(default=(), repr=False)
+    programs: tuple[Program, ...] = ()
+    energy: Energy = Energy()
     # What the user should know about how its files were read.
-    notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @cached_property
     def addresses(self) -> dict[str, IPv4Address]:
@@ -266,6 +279,16 @@ class Scenario:
     def _offers(self) -> list[tuple[IpNetwork, str]]:
         return [(prefix, node.name) for node in self.nodes for prefix in self.announced(node)]
 
+    @cached_property
+    def _gateways(self) -> PrefixMap[set[str]]:
+        gateways: dict[Prefix, set[str]] = {}
+        for prefix, name in self._offers:
+            gateways.setdefault(Prefix.of(prefix), set()).add(name)
+        return PrefixMap(gateways.items())
+
+    def battery_j(self, node: Node) -> float | None:
+        return node.battery_j or self.energy.battery_j
+
     def uplinks(self, node: Node) -> list[IpNetwork]:
         """The prefixes of a node's `announce` setting."""
         prefixes = {**self.settings, **node.settings}.get("announce", [])
@@ -279,9 +302,8 @@ class Scenario:
         """The node that has an address, or else the gateways of the longest prefix around it."""
         if isinstance(address, IPv4Address) and address in self.names:
             return frozenset([self.names[address]])
-        offers = [(prefix.prefixlen, name) for prefix, name in self._offers if address in prefix]
-        longest = max((length for length, _ in offers), default=0)
-        return frozenset(name for length, name in offers if length == longest)
+        prefix = self._gateways.match(address_of(address))
+        return frozenset((prefix and self._gateways.get(prefix)) or ())
 
     def flow_address(self, flow: Flow) -> IpAddress:
         """Where a flow's packets are sent."""

@@ -11,12 +11,7 @@ MAX_LEGS_PER_STEP = 100  # bounds the work when an area is tiny and a node fast
 HEADING_DEVIATION = math.pi / 4  # of Gauss-Markov movement, about its mean heading
 
 
-def position_at(track: Sequence[Waypoint], at_s: float) -> Position:
-    x, y, *_ = _place_at(track, at_s)
-    return x, y
-
-
-def _place_at(track: Sequence[Waypoint], at_s: float) -> list[float]:
+def place_at(track: Sequence[Waypoint], at_s: float) -> list[float]:
     """`track` begins at time 0. A node stays at its last waypoint."""
     following = bisect.bisect(track, at_s, key=lambda waypoint: waypoint[0])
     from_s, *here = track[following - 1]
@@ -41,7 +36,7 @@ class Follower:
 
     def advance(self, _: Position, seconds: float) -> Position:
         self._now_s += seconds
-        x, y, self.height_m = _place_at(self._track, self._now_s)
+        x, y, self.height_m = place_at(self._track, self._now_s)
         return x, y
 
 

@@ -11,6 +11,7 @@ from etxlab.scenarios import values
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     POWER_ACTIONS,
+    Energy,
     Event,
     Flow,
     IpAddress,
@@ -35,19 +36,29 @@ MAX_PACKET_BYTES = 1472  # what one Ethernet frame carries over UDP
 TCP_SEGMENT_BYTES = 1448
 KEYS = (
     *("version", "description", "duration", "topology", "nodes", "links", "flows", "events"),
-    *("settings", "radio", "area", "channel", "movement_trace", "programs"),
+    *("settings", "radio", "area", "channel", "movement_trace", "traffic_trace", "programs"),
+    "energy",
 )
 LOSS_KEYS = ("loss", "attenuation", "unicast_loss")
-FILE_KEYS = ("topology", "movement_trace")
+NODE_KEYS = (
+    *("name", "position", "movement", "settings", "running", "sequence", "lans", "track"),
+    *("drops", "battery"),
+)
+FILE_KEYS = ("topology", "movement_trace", "traffic_trace")
+LIMITS = {"nodes": values.MAX_NODES, "flows": values.MAX_FLOWS, "programs": values.MAX_PROGRAMS}
 
 
-def parse_scenario(document: Table, name: str, base: Scenario | None = None) -> Scenario:
-    """`base` is what was read from the topology or the trace that the document names."""
+def parse_scenario(
+    document: Table, name: str, base: Scenario | None = None, traffic: Sequence[Table] = ()
+) -> Scenario:
+    """`base` and `traffic` are what was read from the files that the document names."""
     if document.integer("version", values.FORMAT_VERSION, low=1) > values.FORMAT_VERSION:
         raise document.error("version", "is newer than this etxlab can read; upgrade etxd")
     document.allow(KEYS)
+    for key, limit in LIMITS.items():
+        values.check_count(document, key, limit)
     files = [key for key in FILE_KEYS if key in document]
-    if files[1:]:
+    if files[:2] == ["topology", "movement_trace"]:
         raise document.error(files[1], f"does not go with `{files[0]}`; keep one")
     if files and base is None:
         raise document.error(files[0], "names a file, which cannot be read from here")
@@ -64,12 +75,15 @@ def parse_scenario(document: Table, name: str, base: Scenario | None = None) -> 
         radio=parse_radio(document.table("radio"), channel) if "radio" in document else base.radio,
         area_m=document.get("area", values.as_area, None),
         channel=channel,
+        energy=_energy(document.table("energy")),
         notes=base.notes,
     )
     _check_geometry(document, scenario)
     events = [_event(table, scenario) for table in document.tables("events")]
+    placed = _placed(document)
+    events += (e for e in base.events if isinstance(e, NodeEvent) and e.node not in placed)
     events.sort(key=lambda event: event.at_s)
-    flows, programs = _flows(document, scenario), _programs(document, scenario)
+    flows, programs = _flows(document, scenario, traffic), _programs(document, scenario)
     scenario = replace(scenario, flows=flows, events=tuple(events), programs=programs)
     if problem := excess_packets(scenario):
         raise document.error("flows", problem)
@@ -90,9 +104,13 @@ def excess_packets(scenario: Scenario) -> str | None:
 
 def _links(document: Table, inherited: Sequence[Link]) -> tuple[Link, ...]:
     links: dict[frozenset[str], Link] = {}
+    named: set[str] = set()
     for table in document.tables("links"):
         table.allow(("between", *LOSS_KEYS, "delay", "rate"))
         a, b = table.get("between", as_ends)
+        named |= {a, b}
+        if len(named) > values.MAX_NODES:
+            raise document.error("links", f"name too many nodes; the limit is {values.MAX_NODES}")
         if frozenset((a, b)) in links:
             raise table.error("between", f"lists {a}–{b} again; for two ways, give loss = [x, y]")
         links[frozenset((a, b))] = Link(
@@ -122,9 +140,8 @@ def _place(table: Table) -> tuple[Position, float | None]:
 
 def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) -> tuple[Node, ...]:
     """Listed nodes first, then those that only links name: by number if all are numbers."""
-    entries = document.each("nodes", lambda v: v if isinstance(v, Mapping) else {"name": v}, [])
     listed: dict[str, Node] = {}
-    for table in Table({"nodes": entries}, document.source).tables("nodes"):
+    for table in _node_tables(document):
         node = _node(table)
         if listed.setdefault(node.name, node) is not node:
             raise table.error("name", f"lists {node.name!r} again")
@@ -133,6 +150,7 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
         if name in nodes and node.position is None:  # it keeps what the trace gave it
             old = nodes[name]
             node = replace(node, position=old.position, height_m=old.height_m, track=old.track)
+            node = replace(node, running=node.running and old.running)
         nodes[name] = node
     implied = list(dict.fromkeys(n for link in links for n in (link.a, link.b) if n not in nodes))
     if all(name.isdecimal() for name in implied):
@@ -145,10 +163,18 @@ def _nodes(document: Table, links: Sequence[Link], inherited: Sequence[Node]) ->
     return tuple(nodes.values())
 
 
+def _node_tables(document: Table) -> list[Table]:
+    entries = document.each("nodes", lambda v: v if isinstance(v, Mapping) else {"name": v}, [])
+    return Table({"nodes": entries}, document.source).tables("nodes")
+
+
+def _placed(document: Table) -> set[str]:
+    """The nodes to which the document gives a position, so that a trace has no say on them."""
+    return {table.get("name", as_name) for table in _node_tables(document) if "position" in table}
+
+
 def _node(table: Table) -> Node:
-    table.allow(
-        ("name", "position", "movement", "settings", "running", "sequence", "lans", "track")
-    )
+    table.allow(NODE_KEYS)
     for key in ("movement", "track"):
         if key in table and "position" not in table:
             raise table.error(key, "needs a position to start from")
@@ -168,6 +194,18 @@ def _node(table: Table) -> Node:
         sequence=table.integer("sequence", high=0xFFFFFFFF) if "sequence" in table else None,
         lans=tuple(dict.fromkeys(table.each("lans", values.as_lan, []))),
         track=track,
+        drops=table.get("drops", values.as_share, Node.drops),
+        battery_j=table.get("battery", values.as_joules, None),
+    )
+
+
+def _energy(table: Table) -> Energy:
+    table.allow(("transmit", "receive", "idle", "battery"))
+    return Energy(
+        transmit_w=table.number("transmit", Energy.transmit_w, high=1000),
+        receive_w=table.number("receive", Energy.receive_w, high=1000),
+        idle_w=table.number("idle", Energy.idle_w, high=1000),
+        battery_j=table.get("battery", values.as_joules, None),
     )
 
 
@@ -195,8 +233,8 @@ def _known(table: Table, key: str, name: str, scenario: Scenario) -> str:
     return name
 
 
-def _flows(document: Table, scenario: Scenario) -> tuple[Flow, ...]:
-    tables = document.tables("flows")
+def _flows(document: Table, scenario: Scenario, traffic: Sequence[Table]) -> tuple[Flow, ...]:
+    tables = [*document.tables("flows"), *traffic]
     if len(tables) > values.MAX_FLOWS:
         raise document.error("flows", f"number {len(tables)}; the limit is {values.MAX_FLOWS}")
     flows: dict[tuple[str, int], Flow] = {}
@@ -303,8 +341,6 @@ def _programs(document: Table, scenario: Scenario) -> tuple[Program, ...]:
         for name in program.mentions:
             _known(table, "command", name, scenario)
         programs.append(program)
-    if (count := len(programs)) > values.MAX_PROGRAMS:
-        raise document.error("programs", f"number {count}; the limit is {values.MAX_PROGRAMS}")
     return tuple(programs)
 
 

@@ -15,6 +15,8 @@ SET_BY_THE_LAB = ("interfaces", "prefix", "control", "state_dir")
 
 def checked_settings(table: Table) -> dict[str, Any]:
     """Checked as the daemon would check them, and spelled one way so that they can be merged."""
+    if not table.values:
+        return {}
     document = parse_config(table).document()
     for spelling in table.values:
         if spelling.replace("-", "_") in SET_BY_THE_LAB:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from ipaddress import ip_network
 from typing import Any
 
-from etxd.config.textfile import as_number, as_text, describe
+from etxd.config.textfile import Table, as_number, as_text, describe
 from etxlab.scenarios.model import IpNetwork, Loss, Position, Waypoint
 
 FORMAT_VERSION = 1
@@ -21,6 +21,16 @@ MAX_TRACE_BYTES = 64 << 20
 MAX_WAYPOINTS = 200_000  # over all nodes: so many still fit in a scenario's own file
 MAX_PROGRAMS = 1_000
 MAX_COMMAND_LENGTH = 10_000
+
+
+def check_count(document: Table, key: str, limit: int) -> None:
+    """Refuse a list that is too long, before any work goes into its entries."""
+    if isinstance(entries := document.values.get(key), list) and len(entries) > limit:
+        raise document.error(key, f"number {len(entries)}; the limit is {limit}")
+
+
+def as_joules(value: object) -> float:
+    return as_number(value, 0.001, 1e12)
 
 
 def as_name(value: object) -> str:

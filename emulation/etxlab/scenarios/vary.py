@@ -1,7 +1,8 @@
-"""Change one property of a scenario, as a sweep's axis or `--vary` does."""
+"""Change a property or a key of a scenario, as a sweep's axis or `--vary` does."""
 
 import math
 import random
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +10,16 @@ from typing import Any
 from etxd.config.textfile import Table, as_duration, as_integer, as_number, as_rate
 from etxd.errors import UserError
 from etxlab.scenarios import generate, values
+from etxlab.scenarios.keys import with_keys
 from etxlab.scenarios.load import FLOW_START_S, GENERATED, load_scenario
 from etxlab.scenarios.model import FIRST_FLOW_PORT, Flow, Movement, Node, Scenario
-from etxlab.scenarios.parse import MAX_PACKET_BYTES, MIN_PACKET_BYTES, excess_packets
+from etxlab.scenarios.parse import (
+    FILE_KEYS,
+    KEYS,
+    MAX_PACKET_BYTES,
+    MIN_PACKET_BYTES,
+    excess_packets,
+)
 from etxlab.scenarios.settings import parse_value, split_assignment
 
 FLAG = "--vary"
@@ -25,33 +33,52 @@ class Property:
     plotted_per: int = 1  # the title's unit, in the value's
 
 
-def parse_changes(assignments: Iterable[str]) -> dict[str, float]:
+def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
     """The changes that `--vary KEY=VALUE` flags give."""
     pairs = (split_assignment(text, FLAG) for text in assignments)
     return checked_changes({key: parse_value(value) for key, value in pairs})
 
 
-def checked_changes(changes: Mapping[str, Any]) -> dict[str, float]:
-    table = Table({key.lower(): value for key, value in changes.items()}, FLAG)
-    table.allow(PROPERTIES)
-    return {key: table.get(key, PROPERTIES[key].convert) for key in table.values}
+def checked_changes(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A property's value is checked here, and a key's when the scenario is read with it."""
+    checked = {}
+    for spelling, value in changes.items():
+        head = re.split(r"[.\[]", spelling)[0]
+        key = head.lower() + spelling[len(head) :]
+        table = Table({key: value}, FLAG)
+        if key in PROPERTIES:
+            number = table.get(key, PROPERTIES[key].convert)
+            checked[key] = int(number) if number == int(number) else number
+        else:
+            Table({head.lower(): value}, FLAG).allow((*PROPERTIES, *KEYS))
+            if head.lower() not in KEYS:
+                raise table.error(key, f"looks inside `{head}`, which is no table")
+            checked[key] = value
+    return checked
 
 
-def load_varied(name: str, changes: Mapping[str, float], seed: int) -> Scenario:
+def load_varied(name: str, changes: Mapping[str, Any], seed: int) -> Scenario:
     """The same seed gives the same places, tracks and flows, as far as the changes allow."""
+    changes = dict(changes)
     if "nodes" in changes and (family := family_of(name)):
-        changes = dict(changes)
         name = _resized(family, int(changes.pop("nodes")))
-    return varied(load_scenario(name, seed), changes, seed)
+    files = {key: changes.pop(key) for key in FILE_KEYS if key in changes}
+    if files and not name.lower().endswith(".toml"):
+        raise UserError(f"to vary {next(iter(files))}, give a scenario's own .toml file")
+    # How much of a trace is read depends on the duration.
+    early = files | {key: changes[key] for key in changes.keys() & {"duration"}}
+    return varied(load_scenario(name, seed, early), changes, seed)
 
 
-def varied(scenario: Scenario, changes: Mapping[str, float], seed: int) -> Scenario:
+def varied(scenario: Scenario, changes: Mapping[str, Any], seed: int) -> Scenario:
     for key, each in PROPERTIES.items():
         if key in changes:
             try:
                 scenario = each.apply(scenario, changes[key], seed)
             except ValueError as error:
                 raise UserError(f"cannot vary {key} in {scenario.name}: {error}") from None
+    if keys := {key: value for key, value in changes.items() if key not in PROPERTIES}:
+        return with_keys(scenario, keys, f"{scenario.name} with {FLAG}")
     if changes and (problem := excess_packets(scenario)):
         raise UserError(f"with {FLAG}, the flows of {scenario.name} {problem}")
     return scenario
@@ -80,7 +107,7 @@ def _nodes(scenario: Scenario, count: int, seed: int) -> Scenario:
     names = (str(n) for n in range(len(nodes), 3 * count) if str(n) not in scenario.addresses)
     while len(nodes) < count:
         position = round(rng.uniform(0, width), 1), round(rng.uniform(0, height), 1)
-        nodes.append(Node(next(names), position, last.movement))
+        nodes.append(Node(next(names), position, last.movement, height_m=last.height_m))
     gone = {node.name for node in scenario.nodes[count:]}
     scripted = (*scenario.links, *scenario.events, *scenario.programs)
     named = {getattr(each, key, None) for each in scripted for key in ("a", "b", "node")}
@@ -120,7 +147,7 @@ def _range(scenario: Scenario, range_m: float, _: int) -> Scenario:
     if (radio := scenario.radio) is None:
         raise ValueError("it has no `radio`; try the scenario waypoint-30")
     if radio.path_loss:
-        raise ValueError("its range follows from the signal; vary the channel's power instead")
+        raise ValueError("its range follows from the signal; vary channel.power instead")
     clear_m = min(range_m, radio.clear_m * range_m / radio.range_m)
     return replace(scenario, radio=replace(radio, range_m=range_m, clear_m=clear_m))
 

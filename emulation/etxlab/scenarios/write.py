@@ -9,6 +9,7 @@ from etxd.config.units import format_rate, parse_rate
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     Channel,
+    Energy,
     Event,
     Flow,
     Link,
@@ -25,6 +26,16 @@ from etxlab.scenarios.values import FORMAT_VERSION
 
 def scenario_to_toml(scenario: Scenario) -> str:
     """One line for each node, link, flow and event, as people write these files by hand."""
+    lines = []
+    for key, value in scenario_document(scenario).items():
+        if isinstance(value, list):
+            lines += [f"{key} = [", *(f"  {_inline(item)}," for item in value), "]"]
+        else:
+            lines.append(f"{key} = {_inline(value)}")
+    return "\n".join(lines) + "\n"
+
+
+def scenario_document(scenario: Scenario) -> dict[str, Any]:
     radio = scenario.radio
     head = _present(
         version=FORMAT_VERSION,
@@ -34,6 +45,7 @@ def scenario_to_toml(scenario: Scenario) -> str:
         area=scenario.area_m,
         radio=radio and _present(**radio_keys(radio)),
         channel=_channel(scenario.channel) or None,
+        energy=_energy(scenario.energy) or None,
     )
     lists = {
         "nodes": [_node(node) for node in scenario.nodes],
@@ -45,11 +57,7 @@ def scenario_to_toml(scenario: Scenario) -> str:
             for each in scenario.programs
         ],
     }
-    lines = [f"{key} = {_inline(value)}" for key, value in head.items()]
-    for key, items in lists.items():
-        if items:
-            lines += [f"{key} = [", *(f"  {_inline(item)}," for item in items), "]"]
-    return "\n".join(lines) + "\n"
+    return head | {key: items for key, items in lists.items() if items}
 
 
 def _present(**values: Any) -> dict[str, Any]:
@@ -90,6 +98,15 @@ def _channel(channel: Channel) -> dict[str, Any]:
     )
 
 
+def _energy(energy: Energy) -> dict[str, Any]:
+    return _present(
+        transmit=_unless(energy.transmit_w, Energy.transmit_w),
+        receive=_unless(energy.receive_w, Energy.receive_w),
+        idle=_unless(energy.idle_w, Energy.idle_w),
+        battery=energy.battery_j,
+    )
+
+
 def _movement(moves: Movement) -> dict[str, Any]:
     return _present(
         model=moves.model,
@@ -121,6 +138,8 @@ def _node(node: Node) -> dict[str, Any]:
         sequence=node.sequence,
         lans=list(map(str, node.lans)) or None,
         track=node.track or None,
+        drops=node.drops or None,
+        battery=node.battery_j,
     )
 
 

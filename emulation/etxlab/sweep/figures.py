@@ -37,10 +37,17 @@ def _delivery(result: Result) -> float | None:
     return sum(flow.delivered for flow in result.flows) / sent if sent else None
 
 
-def _delay_ms(result: Result) -> float | None:
-    delivered = sum(flow.delivered for flow in result.flows)
-    total_ms = sum(flow.delivered * (flow.mean_delay_ms or 0) for flow in result.flows)
-    return total_ms / delivered if delivered else None
+def _packet_mean(key: str) -> Callable[[Result], float | None]:
+    def mean(result: Result) -> float | None:
+        flows = [flow for flow in result.flows if getattr(flow, key) is not None]
+        weights = [flow.delivered for flow in flows]
+        return fmean([getattr(flow, key) for flow in flows], weights) if flows else None
+
+    return mean
+
+
+def _energy_j(result: Result) -> float | None:
+    return None if result.energy_j is None else result.energy_j / result.nodes
 
 
 def _throughput_kbps(result: Result) -> float | None:
@@ -49,7 +56,7 @@ def _throughput_kbps(result: Result) -> float | None:
 
 FIGURES = (
     Figure("delivery", "DELIVERY %", "Packets delivered (%)", _delivery, scale=100),
-    Figure("mean_delay_ms", "DELAY MS", "Mean delay (ms)", _delay_ms),
+    Figure("mean_delay_ms", "DELAY MS", "Mean delay (ms)", _packet_mean("mean_delay_ms")),
     Figure("longest_gap_s", "GAP S", "Longest gap in a flow (s)", _flow_mean("longest_gap_s"), 2),
     Figure("throughput_kbps", "KBIT/S", "Throughput of all flows (kbit/s)", _throughput_kbps),
     Figure("stretch", "STRETCH", "Path ETX over the optimum", _flow_mean("stretch"), 3),
@@ -70,6 +77,9 @@ FIGURES = (
         "Routing overhead (B/s per node)",
         lambda result: result.control_bytes_per_node_s,
     ),
+    Figure("routing_load", "LOAD", "Normalised routing load", lambda r: r.routing_load, 2),
+    Figure("jitter_ms", "JITTER MS", "Jitter (ms)", _packet_mean("jitter_ms")),
+    Figure("energy_j_per_node", "J/NODE", "Energy (J per node)", _energy_j, 2),
 )
 
 

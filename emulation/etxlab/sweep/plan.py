@@ -56,9 +56,8 @@ def plan(
     def runs_of(seed: int) -> Iterator[Run]:
         for (name, title), varied in itertools.product(titles.items(), variants):
             scenario = vary.load_varied(name, varied, seed)
-            whole = {key: int(n) if n == int(n) else n for key, n in varied.items()}
             for router, each in contenders:
-                labels = {"scenario": title, **whole, "router": router.name if router else ETXD}
+                labels = {"scenario": title, **varied, "router": router.name if router else ETXD}
                 yield Run(labels | each, scenario, medium, seed, each, measure, router)
 
     return plan_runs(runs_of, seeds)

@@ -1,4 +1,4 @@
-"""A sweep's plots: one sheet with every figure, and three figures drawn for a paper."""
+"""A sweep's plots: one sheet with every figure, and some drawn for a paper."""
 
 import itertools
 import math
@@ -18,10 +18,14 @@ from etxlab.sweep import labels
 from etxlab.sweep.figures import FIGURES, Figure
 from etxlab.sweep.output import Summary
 
+#: Each of these gets a file of its own, and the first three also one together.
 FOR_A_PAPER = {
     "delivery": "delivery",
     "mean_delay_ms": "delay",
     "control_bytes_per_node_s": "overhead",
+    "routing_load": "routing-load",
+    "jitter_ms": "jitter",
+    "energy_j_per_node": "energy",
 }
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16  # of a two-column paper
 SHEET_COLUMNS = 3
@@ -103,7 +107,7 @@ class _Chart:
 
 def write_plots(directory: Path, summaries: Sequence[Summary]) -> None:
     chart = _chart(summaries)
-    three = [figure for figure in FIGURES if figure.key in FOR_A_PAPER]
+    single = [figure for figure in FIGURES if figure.key in FOR_A_PAPER]
     runs = sorted({summary.runs for summary in summaries})
     count = f"{runs[0]} to {runs[-1]}" if runs[1:] else runs[0]
     with matplotlib.rc_context(
@@ -118,8 +122,8 @@ def write_plots(directory: Path, summaries: Sequence[Summary]) -> None:
     ):
         title = f"Means and 95% intervals over {count} seeds"
         chart.save(FIGURES, 10, directory / "sweep.png", title=title)
-        chart.save(three, PAGE_INCHES, directory / "figure.pdf", directory / "figure.png")
-        for figure in three:
+        chart.save(single[:3], PAGE_INCHES, directory / "figure.pdf", directory / "figure.png")
+        for figure in single:
             chart.save([figure], COLUMN_INCHES, directory / f"{FOR_A_PAPER[figure.key]}.pdf")
 
 

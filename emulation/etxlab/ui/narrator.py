@@ -30,6 +30,7 @@ DROPS = {
     "no route": "there is no route",
     "hop limit": "it has made too many hops",
     "node off": "the node is off",
+    "discarded": "the node discards what it should relay",
 }
 
 

@@ -29,14 +29,14 @@ def run(scenario: Scenario, options: RunOptions) -> Result:
         for second in range(1, math.ceil(scenario.duration_s) + 1):
             network.run_until(min(second, scenario.duration_s))
             options.progress(network.now)
-    checker = network.checker
+    checker, energy = network.checker, network.read_meter()
     warnings = list(_unhonoured(network))
     warnings += [v.describe(options.seed) for v in checker.violations[:SHOWN_VIOLATIONS]]
     samples = [traffic.samples for traffic in network.traffic]
     if options.out:
         write_packets(options.out, scenario.flows, [each.packets or () for each in samples])
     return replace(
-        build_result(scenario, options, "sim", samples, network.control(), warnings),
+        build_result(scenario, options, "sim", samples, network.control(), warnings, energy),
         loops=checker.loops,
         valid=not checker.steps_back,
         details=_details(network),

@@ -59,6 +59,7 @@ class Air:
         self.watch: Callable[[Transmission], None] | None = None
         self.failing: Callable[[str, str], None] | None = None  # told the sender and the receiver
         self.stations: dict[str, dict[str, Station]] = {}  # of each node that is on
+        self.sent_s: dict[str, float] = defaultdict(float)  # airtime, by sender, for the meter
         self._failures: set[tuple[str, str]] = set()  # counted, and not yet polled
         self._clock = clock
         self._near = world.near
@@ -167,6 +168,9 @@ class Air:
     def _sent(self, port: Port, frame: Frame, heard: list[tuple[Link, float]]) -> None:
         """A try has left the air. `heard` has each link that decoded it, with the power."""
         frame.tries += 1
+        self.sent_s[port.node] += self._clock.now - port.started_s
+        if heard and frame.receiver and port.is_radio:
+            self.sent_s[frame.receiver] += phy.ack_s(self._standard, port.rate)
         if frame.received:
             heard = []
         elif heard and frame.receiver:

@@ -16,7 +16,13 @@ MAX_HOPS = 255
 UDP, TCP = 17, 6
 
 DropReason = Literal[
-    "queue full", "queue timeout", "lost on a link", "no route", "hop limit", "node off"
+    "queue full",
+    "queue timeout",
+    "lost on a link",
+    "no route",
+    "hop limit",
+    "node off",
+    "discarded",
 ]
 
 

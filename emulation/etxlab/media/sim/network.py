@@ -12,11 +12,12 @@ from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, Prefix, address_of, format_address
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.wire.codec import LAYOUTS
-from etxlab.measure import FRAME_HEADER_BYTES
+from etxlab.measure import FRAME_HEADER_BYTES, EnergyUse
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.checker import Checker
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.contention import SharedAir
+from etxlab.media.sim.energy import METER_S, Meter
 from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, Stop, follow
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
@@ -91,6 +92,7 @@ class Network:
         rng = random.Random(f"{options.seed} air")
         air = SharedAir if scenario.channel.shared else Air
         self.air = air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
+        self.meter = Meter(scenario.energy, self.world.near)
         self.air.failing = self._report_failure
         self._frozen = frozen_routes(scenario, options.seed) if options.router else None
         for node in scenario.nodes:
@@ -100,6 +102,7 @@ class Network:
         for flow in scenario.flows:
             self.start_flow(flow, scenario.flow_stop_s(flow))
         self.clock.after(MOVE_STEP_S, self._step_movers)
+        self.clock.after(METER_S, self._tick_meter)
 
     @property
     def now(self) -> float:
@@ -147,7 +150,7 @@ class Network:
 
     def start_node(self, name: str, keep_state: bool = True) -> None:
         node = self.nodes[name]
-        if not node.is_on:
+        if not node.is_on and name not in self.meter.use.exhausted_s:
             if not keep_state:
                 node.saved_sequence = None
             if self.now > 0:
@@ -231,6 +234,13 @@ class Network:
         used = {number: counts for number, counts in self._control.items() if counts[0]}
         return {LAYOUTS[number].message.NAME: Overhead(*counts) for number, counts in used.items()}
 
+    def read_meter(self) -> EnergyUse:
+        """Up to now. A node whose battery has run out stops for good."""
+        for name in self.meter.charge(self.now, self.air.stations, self.air.sent_s):
+            self.stop_node(name)
+        self.air.sent_s.clear()
+        return self.meter.use
+
     def name_of(self, address: Address) -> str:
         return self._names.get(address) or format_address(address)
 
@@ -297,6 +307,9 @@ class Network:
             hops = {Prefix.parse(str(to)): int(addresses[hop]) for to, hop in routes.items()}
             self.nodes[node.name] = FrozenNode(self, node.name, address, config, hops)
         self.nodes[node.name].saved_sequence = node.sequence
+        self.nodes[node.name].drops = node.drops
+        if battery_j := self.scenario.battery_j(node):
+            self.meter.batteries_j[node.name] = battery_j
         self.nodes[node.name].link_cost = self.own_metric
         if node.running:
             self.start_node(node.name)
@@ -316,6 +329,10 @@ class Network:
     def _report_failure(self, sender: str, receiver: str) -> None:
         if sender in self.nodes and receiver in self.nodes:
             self.nodes[sender].link_failed(self.nodes[receiver].address)
+
+    def _tick_meter(self) -> None:
+        self.read_meter()
+        self.clock.after(METER_S, self._tick_meter)
 
     def _step_movers(self) -> None:
         if self.world.movers:

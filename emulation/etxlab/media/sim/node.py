@@ -77,12 +77,14 @@ class SimNode:
         self.saved_sequence: int | None = None  # the state file
         self.held: dict[Address, list[tuple[Packet, NodePath]]] = {}  # each with its path so far
         self.bandwidth: Bandwidth | None = None  # with ETT, while the node is on
+        self.drops = 0.0  # the share of relayed data that it discards
         self.keys: tuple[bytes, ...] = ()
         self.link_cost: LinkCost | None = None
         self._demands: list[Demand] = []  # asked for again after a restart
         self._network = network
         self._clock = network.clock
         self._random = random.Random(f"{network.seed} core {name}")
+        self._chance = random.Random(f"{network.seed} drops {name}").random
         self._wake_s = math.inf
         self._carried: Counter[tuple[Address, Address]] = Counter()  # by source and destination
         self._backlog: deque[Callable[[], None]] | None = None  # while the daemon is paused
@@ -274,10 +276,17 @@ class SimNode:
         elif len(came_by) >= MAX_HOPS:
             network.drop(path, packet, "hop limit")
         else:
-            self._carried[packet.source, destination] += 1
-            if self.bandwidth:
-                self.bandwidth.count(five_tuple(packet), packet.size)
-            network.air.send(Frame(self.name, network.name_of(way), packet, packet.size, path))
+            self._transmit(packet, path, way)
+
+    def _transmit(self, packet: Packet, path: NodePath, next_hop: Address) -> None:
+        network = self._network
+        self._carried[packet.source, packet.destination] += 1
+        if self.bandwidth:
+            self.bandwidth.count(five_tuple(packet), packet.size)
+        if self.drops and len(path) > 1 and self._chance() < self.drops:
+            network.drop(path, packet, "discarded")
+        else:
+            network.air.send(Frame(self.name, network.name_of(next_hop), packet, packet.size, path))
 
     def act(self, cause: Datagram | str) -> None:
         """Carry out what the core asks. Call after anything that feeds the router."""
