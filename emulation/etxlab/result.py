@@ -7,6 +7,7 @@ from typing import Any
 from etxd import __version__
 
 RESULT_VERSION = 1
+LAG_WARNING_S = 1.0  # a run in which the lab falls further behind its schedule is not valid
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ import pytest
 from etxd.errors import UserError
 from etxlab.cli import main
 from etxlab.live.routing import routing_of
-from etxlab.live.session import LAG_WARNING_S
 from etxlab.media.veth import open_session
 from etxlab.options import RunOptions
+from etxlab.result import LAG_WARNING_S
 from etxlab.routers import load_router
 from etxlab.scenarios.load import scenario_from_text
 from etxlab.scenarios.model import Flow, Link, NodeEvent

@@ -10,7 +10,7 @@ from etxlab.bench.trial import SIM, SUBJECT, Conditions, Contender, Heat, Trial
 from etxlab.harness.execution import Ended, Work, on_cores
 from etxlab.harness.runs import Record, Run
 from etxlab.live.daemons import CORES
-from etxlab.live.session import LAG_WARNING_S
+from etxlab.result import LAG_WARNING_S
 from etxlab.scenarios.model import Scenario
 
 DAEMONS_PER_JOB = 50  # etxd with each of its behaviours, on a 5×5 grid

@@ -8,7 +8,7 @@ from typing import Any
 from etxd.tables import printable
 from etxlab.harness.runs import Record, Run
 from etxlab.harness.statistics import Estimate, estimate
-from etxlab.live.session import LAG_WARNING_S
+from etxlab.result import LAG_WARNING_S
 
 SHOWN_WARNINGS = 5
 

@@ -27,7 +27,7 @@ from etxlab.live.udp import UdpFlow
 from etxlab.measure import FlowSamples, build_result
 from etxlab.options import RunOptions
 from etxlab.packets import PACKETS_FILE
-from etxlab.result import PathSample, Result
+from etxlab.result import LAG_WARNING_S, PathSample, Result
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     POWER_ACTIONS,
@@ -43,7 +43,6 @@ from etxlab.scenarios.world import World, timeline
 
 PATH_INTERVAL_S = 0.1
 PROGRESS_INTERVAL_S = 0.5
-LAG_WARNING_S = 1.0
 LOG_DIRECTORY = "logs"
 # After every other chain, so that a daemon which counts traffic sees its routes in use.
 DISCARD = f"""
