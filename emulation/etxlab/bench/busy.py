@@ -208,7 +208,7 @@ TRIALS = (
         "hall-overloaded",
         "the same, with the daemons starved of processor time",
         overloaded_hall,
-        _figures(Target("≥", 0.95, PEERS), None),
+        _figures(Target("≥", 0.97, PEERS), None),
         HALL_NODES,
         110,
         alone=True,

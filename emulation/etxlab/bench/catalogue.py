@@ -6,7 +6,18 @@ from typing import TypeVar
 
 from etxd.config.textfile import suggest
 from etxd.errors import UserError
-from etxlab.bench import busy, choosing, costs, healing, large, moving, polling, prefixes, reserved
+from etxlab.bench import (
+    busy,
+    choosing,
+    costs,
+    healing,
+    large,
+    moving,
+    polling,
+    prefixes,
+    radio,
+    reserved,
+)
 from etxlab.bench.trial import CONTENDERS, Contender, Trial
 from etxlab.scenarios.generate import random_flows
 from etxlab.scenarios.model import Scenario
@@ -14,6 +25,7 @@ from etxlab.scenarios.model import Scenario
 T = TypeVar("T")
 
 GROUPS = {
+    "radio": radio.TRIALS,
     "healing": healing.TRIALS,
     "choosing": choosing.TRIALS,
     "costs": costs.TRIALS,

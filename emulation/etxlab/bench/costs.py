@@ -235,7 +235,15 @@ TRIALS = (
         "overhead on the paper's grid as flows are added",
         flows,
         (
-            *(Figure(f"bytes_at_{n}", f"bytes a node a second at {n}", (), 0) for n in FLOW_COUNTS),
+            *(
+                Figure(
+                    f"bytes_at_{n}",
+                    f"bytes a node a second at {n}",
+                    (Target("≤", 200),) * (n == 32),
+                    0,
+                )
+                for n in FLOW_COUNTS
+            ),
             Figure("passes_babeld_at", "flows at which it passes babeld", derive=crossover),
         ),
         nodes=25,

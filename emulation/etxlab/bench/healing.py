@@ -4,12 +4,11 @@ import itertools
 import math
 import random
 import statistics
-from collections.abc import Sequence
 from dataclasses import replace
 
-from etxd.control.client import ask
 from etxd.errors import UserError
 from etxlab.bench.networks import link_changes, uneven_grid
+from etxlab.bench.questions import breaks_by_node
 from etxlab.bench.trial import (
     OPEN_ENDED_S,
     PACKETS_PER_S,
@@ -21,7 +20,7 @@ from etxlab.bench.trial import (
     Values,
     stream,
 )
-from etxlab.live.routing import control_socket
+from etxlab.bench.workload import middle
 from etxlab.live.session import Session
 from etxlab.measure import FlowSamples
 from etxlab.scenarios.generate import grid, random_flows
@@ -76,10 +75,10 @@ def heal(heat: Heat) -> Values:
     clean = World(scenario).best_path("24", ["0"])
     with heat.play(scenario) as session:
         session.advance(heat.warm_up_s + SETTLE_S)
-        cut_s = _set_loss(session, _middle(clean), 1.0)
+        cut_s = _set_loss(session, middle(clean), 1.0)
         session.advance(cut_s + heat.seconds(OUTAGE_S))
         session.advance_until(lambda: session.path() != clean, cut_s + RETURN_LIMIT_S)
-        healed_s = _set_loss(session, _middle(clean), 0.0)
+        healed_s = _set_loss(session, middle(clean), 0.0)
         limit_s = healed_s + heat.seconds(RETURN_LIMIT_S)
         returned = session.advance_until(lambda: session.path() == clean, limit_s)
         return {"return_s": session.clock.now_s - healed_s if returned else math.inf}
@@ -147,12 +146,7 @@ def _middle_link(session: Session) -> tuple[str, str]:
 
     if not session.advance_until(delivering, session.clock.now_s + RETURN_LIMIT_S):
         raise UserError(f"the flow had no working route for {RETURN_LIMIT_S:.0f} s")
-    return _middle(path)
-
-
-def _middle(path: Sequence[str]) -> tuple[str, str]:
-    index = (len(path) - 1) // 2
-    return path[index], path[index + 1]
+    return middle(path)
 
 
 def _set_loss(session: Session, link: tuple[str, str], loss: float) -> float:
@@ -162,8 +156,7 @@ def _set_loss(session: Session, link: tuple[str, str], loss: float) -> float:
 
 
 def declared_breaks(session: Session) -> int:
-    statuses = [ask(control_socket(node), "status") for node in session.network.nodes.values()]
-    return sum(int(status["events"].get("neighbor_lost", 0)) for status in statuses)
+    return sum(breaks_by_node(session).values())
 
 
 TRIALS = (

@@ -9,8 +9,10 @@ import threading
 from collections.abc import Iterator
 from functools import partial
 
-from etxlab.bench.workload import Tally, Workload
+from etxd.control.client import ask
+from etxlab.bench.workload import BREAK_EVENT, Cutter, Tally, Workload
 from etxlab.live.counters import EXPIRED
+from etxlab.live.routing import control_socket
 from etxlab.live.session import Session
 from etxlab.live.sockets import stamp_arrivals
 
@@ -22,14 +24,28 @@ _HEAD = struct.Struct("!I?")  # the question's number, and whether this is its e
 def play_live(workload: Workload, session: Session) -> Tally:
     """Play a started session of the workload's scenario to its end."""
     questions = _Questions(workload, session)
+    cutter = Cutter(session.clock.at, session.path, session.add_event)
+    cutter.plan(*workload.cuts_s)
     with questions.open():
         session.advance(math.nextafter(workload.counted_s[0], 0))
-        before = session.counts()
+        before, airtime_s = session.counts(), session.control_airtime_s()
         session.advance(math.nextafter(workload.counted_s[1], 0))
         counts = session.counts().since(before)
+        airtime_s = session.control_airtime_s() - airtime_s
         session.advance(math.inf)
     control = {name: count for name, count in counts.by_name.items() if name != EXPIRED}
-    return Tally(workload, questions.answered, [flow.samples for flow in session.flows], control)
+    return Tally(
+        *(workload, questions.answered, [flow.samples for flow in session.flows], control),
+        control_airtime_s=airtime_s,
+        cuts=cutter.cuts,
+        breaks=breaks_by_node(session) if workload.cuts_s and not session.options.router else None,
+    )
+
+
+def breaks_by_node(session: Session) -> dict[str, int]:
+    nodes = session.network.nodes.items()
+    statuses = {name: ask(control_socket(node), "status") for name, node in nodes}
+    return {name: int(status["events"].get(BREAK_EVENT, 0)) for name, status in statuses.items()}
 
 
 class _Questions:

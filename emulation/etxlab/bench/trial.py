@@ -14,7 +14,7 @@ from etxlab.bench.questions import play_live
 from etxlab.bench.workload import Tally, Workload
 from etxlab.live.routing import Etxd, Routing, routing_of
 from etxlab.live.session import Session
-from etxlab.media.veth import open_session
+from etxlab.media import ns3, veth
 from etxlab.options import RunOptions
 from etxlab.routers import load_router
 from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
@@ -40,16 +40,16 @@ class Contender:
         return isinstance(self.routing, Etxd)
 
 
-SUBJECT = "etxd"
+SUBJECT, FROZEN = "etxd", "frozen"
+PEERS = ("babeld", "babeld-1s", "bird")
 CONTENDERS = (
     Contender(SUBJECT, Etxd()),
     Contender("etxd-paper", Etxd(), {"behaviour": "paper"}),
     Contender("etxd-hops", Etxd(), {"metric": "hops"}),
-    *(Contender(name, routing_of(load_router(name))) for name in ("babeld", "babeld-1s", "bird")),
+    *(Contender(name, routing_of(load_router(name))) for name in (*PEERS, FROZEN)),
 )
-PEERS = tuple(contender.name for contender in CONTENDERS if not contender.is_etxd)
 BEHAVIOURS = tuple(contender.name for contender in CONTENDERS if contender.is_etxd)
-VETH, SIM = "veth", "sim"
+VETH, SIM, NS3 = "veth", "sim", "ns3"
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,16 @@ class Heat:
 
     @property
     def warm_up_s(self) -> float:
-        return WARM_UP_S if self.medium == SIM else self.seconds(WARM_UP_S)
+        return self.warm_up(WARM_UP_S)
+
+    def warm_up(self, full_s: float) -> float:
+        return full_s if self.medium == SIM else self.seconds(full_s)
 
     @property
     def options(self) -> RunOptions:
         settings = {**self.conditions.settings, **self.contender.settings}
+        if router := self.contender.routing.described_by:
+            return RunOptions(seed=self.seed, router=router)
         return RunOptions(settings=settings if self.contender.is_etxd else {}, seed=self.seed)
 
     def carry(self, workload: Workload) -> Tally:
@@ -107,6 +112,7 @@ class Heat:
     ) -> Iterator[Session]:
         """The contender's own copy of the network, started. A daemon that dies voids the heat."""
         options, routing, cancel = self.options, self.contender.routing, self.conditions.cancel
+        open_session = ns3.open_session if self.medium == NS3 else veth.open_session
         with self._after_play, open_session(scenario, options, routing, cancel) as session:
             try:
                 start(session)
@@ -207,7 +213,7 @@ class Trial:
             able = [each for each in named if each.is_etxd or each.name in self.entrants]
         else:
             able = [each for each in CONTENDERS if each.name in self.entrants]
-        return tuple(each for each in able if each.is_etxd or self.medium != SIM)
+        return tuple(each for each in able if each.name not in PEERS or self.medium != SIM)
 
 
 def stream(source: str, destination: str, start_s: float, stop_s: float | None = None) -> Flow:

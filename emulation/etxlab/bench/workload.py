@@ -1,15 +1,20 @@
 """A network and its traffic, defined once for real daemons and for the simulator."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 from etxlab.measure import FlowSamples
 from etxlab.result import Overhead
-from etxlab.scenarios.model import Channel, Scenario
+from etxlab.scenarios.model import Channel, LinkEvent, Scenario
+from etxlab.scenarios.world import CUT
 
 # In the simulator, what the veth medium is: no retries, no contention, and no shortage of airtime.
 LIKE_VETH = Channel("802.11g", 1_000_000_000, retries=0, queue=1000)
+CUT_RETRY_S = 0.5
+BREAK_EVENT = "neighbor_lost"
 
 
 class Question(NamedTuple):
@@ -31,6 +36,7 @@ class Workload:
     # How long each try waits for its answer. Only the simulator makes more than one.
     timeouts_s: tuple[float, ...] = (1.0,)
     idle_s: tuple[float, float] | None = None  # a span before all traffic
+    cuts_s: tuple[float, ...] = ()  # when the middle link of the first flow's path goes silent
 
     @property
     def start_s(self) -> float:
@@ -48,6 +54,33 @@ def asking(scenario: Scenario, questions: Iterable[Question], until_s: float) ->
     return Workload(replace(scenario, duration_s=until_s + 1, channel=LIKE_VETH), sorted(questions))
 
 
+def middle(path: Sequence[str]) -> tuple[str, str]:
+    index = (len(path) - 1) // 2
+    return path[index], path[index + 1]
+
+
+@dataclass
+class Cutter:
+    """Makes a workload's cuts on any medium. One that finds no whole path waits for one."""
+
+    at: Callable[[float, Callable[[], None]], object]
+    path: Callable[[], Sequence[str]]
+    apply: Callable[[LinkEvent], None]
+    cuts: list[LinkEvent] = field(default_factory=list)
+
+    def plan(self, *times_s: float) -> None:
+        for at_s in times_s:
+            self.at(at_s, partial(self._cut, at_s))
+
+    def _cut(self, now_s: float) -> None:
+        path, dead = self.path(), [{cut.a, cut.b} for cut in self.cuts]
+        if path and not any(set(hop) in dead for hop in pairwise(path)):
+            self.cuts.append(LinkEvent(now_s, *middle(path), CUT))
+            self.apply(self.cuts[-1])
+        else:
+            self.plan(now_s + CUT_RETRY_S)
+
+
 @dataclass(frozen=True)
 class Tally:
     """What came of a workload."""
@@ -58,6 +91,9 @@ class Tally:
     control: Mapping[str, Overhead]  # all but the workload's own packets, by type
     dropped: Mapping[str, int] = field(default_factory=dict)  # simulator only: packets, by cause
     segments: tuple[int, int] = (0, 0)  # simulator only: TCP's, sent and delivered
+    control_airtime_s: float = 0.0
+    cuts: Sequence[LinkEvent] = ()
+    breaks: Mapping[str, int] | None = None  # etxd only: the neighbours that each node gave up
 
     @property
     def answered_percent(self) -> float:

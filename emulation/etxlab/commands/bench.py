@@ -22,21 +22,26 @@ if TYPE_CHECKING:
 
 MAX_RUNS = 100
 JOBS_PER_CORE = 3
-ROUTERS = "etxd, etxd-paper, etxd-hops, babeld, babeld-1s, bird"
+ROUTERS = "etxd, etxd-paper, etxd-hops, babeld, babeld-1s, bird, frozen"
 
 
 def register(subparsers: Subparsers) -> None:
     parser = subparsers.add_parser(
         "bench",
         help="measure etxd against babeld and BIRD",
-        description="Measure etxd against babeld and BIRD, each on its own copy of a veth network.",
+        description="Measure etxd against babeld and BIRD, each on its own copy of a network.",
         epilog="example: etxlab bench repair idle --routers etxd,babeld",
     )
     add, count = parser.add_argument, count_up_to(MAX_RUNS)
     add("trials", nargs="*", metavar="TRIAL", help="or a group of them; default: all; see --list")
     add("--list", action="store_true", help="name the trials, and run nothing")
     add("--routers", default="", metavar="A,B", help=f"of {ROUTERS}; default: the trial's own")
-    add("--medium", choices=("veth", "sim"), type=str.lower, help="default: the trial's first")
+    add(
+        "--medium",
+        choices=("veth", "ns3", "sim"),
+        type=str.lower,
+        help="default: its first",
+    )
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a setting for every etxd")
     add("--topology", metavar="FILE", help="a NetJSON, meshnet-lab or scenario file for `topology`")
     add("--runs", type=count, metavar="N", help="of each trial; default: the trial's own number")
@@ -82,7 +87,10 @@ def bench(args: argparse.Namespace) -> int:
     columns = [each.name for each in CONTENDERS if any(each in r.contenders for r in rounds)]
     scores = partial(Scores, trials, columns, short=args.short, length=args.length)
     jobs = args.jobs or JOBS_PER_CORE * len(os.sched_getaffinity(0))
-    print(f"{len(rounds)} round(s); on veth, each takes from 1 to 11 minutes", file=sys.stderr)
+    print(
+        f"{len(rounds)} round(s); a live one takes from 1 to 11 minutes",
+        file=sys.stderr,
+    )
     findings = carry_out(
         [run for each in rounds for run in each.runs],
         partial(schedule.in_rounds, rounds, conditions, jobs),

@@ -181,6 +181,10 @@ class Session:
             self.loops.append((round(self.clock.now_s, 2), walk.nodes))
         return walk.nodes if walk.arrived else ()
 
+    def control_airtime_s(self) -> float:
+        """0 on a medium that has no air."""
+        return float(getattr(self._links, "control_airtime_s", float)())
+
     def counts(self) -> Counts:
         return self.counters.read().since(self._counts_at_start)
 

@@ -1,12 +1,16 @@
 """Real daemons in namespaces, their frames carried by ns-3's 802.11b, g or n in real time."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from etxd.errors import UserError
 from etxlab.live import runner
 from etxlab.live.hub import Hub
 from etxlab.live.network import Network, require
+from etxlab.live.routing import Routing
+from etxlab.live.session import Session
 from etxlab.measure import unmodelled
 from etxlab.media.ns3.air import Air, check_rates
 from etxlab.media.ns3.build import built_program
@@ -16,7 +20,7 @@ from etxlab.result import Result
 from etxlab.scenarios.model import Scenario
 from etxlab.scenarios.world import World
 
-__all__ = ["Air", "judged", "open_network", "run"]
+__all__ = ["Air", "judged", "open_network", "open_session", "run"]
 
 HONOURS = ("rate", "movement", "reservation", "shared", "qos", "burst", "unicast_loss")
 
@@ -24,6 +28,20 @@ HONOURS = ("rate", "movement", "reservation", "shared", "qos", "burst", "unicast
 def run(scenario: Scenario, options: RunOptions) -> Result:
     with open_network(scenario, options.seed) as (network, air):
         return judged(runner.run(scenario, options, network, air, "ns3"), scenario, air)
+
+
+@contextmanager
+def open_session(
+    scenario: Scenario, options: RunOptions, routing: Routing, cancel: threading.Event | None = None
+) -> Iterator[Session]:
+    """As the veth medium's. If ns-3 fell behind, it ends with an error."""
+    with (
+        open_network(scenario, options.seed) as (network, air),
+        Session(scenario, options, network, air, routing, cancel) as session,
+    ):
+        yield session
+        if not (lag := air.lag()).kept_real_time:
+            raise UserError(lag.complaint())
 
 
 def judged(result: Result, scenario: Scenario, air: Air) -> Result:

@@ -21,7 +21,7 @@ _ERP = {bps: f"Erp{name}" for bps, name in _OFDM.items()}
 #: ns-3's name for each bit rate of a standard.
 MODES = {"802.11b": _DSSS, "802.11g": _DSSS | _ERP, "802.11n": _OFDM}
 
-LATE_MS = 10  # Lag::LATE_S in program/lag.h
+LATE_MS = 10  # Pace::LATE_S in program/pace.h
 MAX_LATE_SHARE = 0.01
 MAX_LAG_S = 0.25  # a longer stall could pass for a broken link
 
@@ -134,6 +134,10 @@ class Air:
     def unacknowledged_tries(self) -> int:
         """How often, so far, any station has sent a unicast frame and heard no acknowledgement."""
         return sum(map(int, self._ask("unacknowledged").split()))
+
+    def control_airtime_s(self) -> float:
+        """For how long, so far, stations have sent anything but the flows, retries included."""
+        return float(self._ask("airtime"))
 
     def close(self) -> None:
         assert self._process.stdin and self._process.stdout

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from etxd.linux.links.radio import BUSY_POLL_S
 from etxlab.media.sim.clock import Clock
-from etxlab.media.sim.frames import DropReason, Frame, Transmission
+from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
 from etxlab.media.sim.minstrel import Minstrel
 from etxlab.media.sim.signals import Signals
 from etxlab.scenarios import phy
@@ -60,6 +60,7 @@ class Air:
         self.failing: Callable[[str, str], None] | None = None  # told the sender and the receiver
         self.stations: dict[str, dict[str, Station]] = {}  # of each node that is on
         self.sent_s: dict[str, float] = defaultdict(float)  # airtime, by sender, for the meter
+        self.control_airtime_s = 0.0
         self._failures: set[tuple[str, str]] = set()  # counted, and not yet polled
         self._clock = clock
         self._near = world.near
@@ -171,6 +172,8 @@ class Air:
         self.sent_s[port.node] += self._clock.now - port.started_s
         if heard and frame.receiver and port.is_radio:
             self.sent_s[frame.receiver] += phy.ack_s(self._standard, port.rate)
+        if isinstance(frame.payload, Datagram):
+            self.control_airtime_s += self._clock.now - port.started_s
         if frame.received:
             heard = []
         elif heard and frame.receiver:

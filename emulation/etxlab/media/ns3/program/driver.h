@@ -3,6 +3,7 @@
 
 #include "station.h"
 
+#include <ns3/flow-id-tag.h>
 #include <ns3/wifi-psdu.h>
 
 #include <fcntl.h>
@@ -41,6 +42,8 @@ class Driver
         m_changed = true;
     }
 
+    ns3::Time controlAirtime; // of the packets that have no FlowIdTag
+
   private:
     struct Rate
     {
@@ -60,6 +63,12 @@ class Driver
     void Trying(ns3::WifiConstPsduMap psdus, ns3::WifiTxVector vector, double)
     {
         const ns3::WifiMacHeader& header = psdus.begin()->second->GetHeader(0);
+        ns3::FlowIdTag flow;
+        if (header.IsData() && !psdus.begin()->second->GetPayload(0)->PeekPacketTag(flow))
+        {
+            const auto band = m_station.device->GetPhy()->GetPhyBand();
+            controlAirtime += ns3::WifiPhy::CalculateTxDuration(psdus, vector, band);
+        }
         if (header.IsData() && !header.GetAddr1().IsGroup())
         {
             Peer& peer = m_peers[header.GetAddr1()];

@@ -7,6 +7,7 @@
 //   start                               answers "started"; no station can be added after it
 //   send FROM ADDRESS PORT WORD         a UDP datagram from a stock station
 //   lag                                 answers "lag FRAMES LATE SUM_S WORST_S"
+//   airtime                             answers with the seconds on the air of all but the flows
 //   unacknowledged                      answers with that count for each station
 //
 // Its one argument, a number, seeds the losses and the back-offs.
@@ -19,25 +20,22 @@
 #include <ns3/global-value.h>
 #include <ns3/rng-seed-manager.h>
 
-#include <atomic>
 #include <deque>
-#include <poll.h>
 #include <sstream>
-#include <thread>
 
 namespace
 {
 
-// Frames from Linux that the simulation has yet to take. More means that it cannot keep up.
-constexpr int MAX_BACKLOG = 10000;
+// From one port at a time, so that a flood which the simulation cannot follow stays in the socket.
+constexpr int BATCH_FRAMES = 64;
 
 Channel channel;
 std::deque<Station> stations;
 std::deque<Driver> drivers;
 std::deque<Port> ports;
 std::map<size_t, StockNode> stockNodes;
-std::atomic<int> backlog;
-Lag lag;
+std::vector<pollfd> inputs; // the ports, and then the commands
+Pace pace;
 
 void
 AddStation(const std::string& kind, std::istream& words)
@@ -48,7 +46,7 @@ AddStation(const std::string& kind, std::istream& words)
     {
         const int directory = Next<int>(words);
         Driver& driver = drivers.emplace_back(station, directory, Next(words));
-        ports.emplace_back(station, driver, channel.qos, where, lag);
+        ports.emplace_back(station, driver, channel.qos, where, pace);
     }
     else
     {
@@ -78,7 +76,16 @@ Obey(const std::string& line)
     }
     else if (verb == "lag")
     {
-        lag.Report();
+        pace.Report();
+    }
+    else if (verb == "airtime")
+    {
+        ns3::Time total;
+        for (const Driver& driver : drivers)
+        {
+            total += driver.controlAirtime;
+        }
+        std::cout << total.GetSeconds() << std::endl;
     }
     else if (verb == "unacknowledged")
     {
@@ -94,66 +101,53 @@ Obey(const std::string& line)
     }
 }
 
-// The one way for another thread to reach the simulation: `job` runs there, at this instant.
-template <typename Job>
-void
-Post(Job job)
+// Unbuffered, so that no command waits where poll() cannot see it.
+std::string
+ReadCommand()
 {
-    using ns3::Simulator;
-    Simulator::ScheduleWithContext(Simulator::NO_CONTEXT, ns3::Time(0), ns3::MakeEvent(job));
-}
-
-void
-ReadCommands()
-{
-    for (std::string line; std::getline(std::cin, line);)
+    std::string line;
+    for (char next = 0; next != '\n'; line += next)
     {
-        Post([line] { Obey(line); });
-    }
-    std::_Exit(0);
-}
-
-void
-ReadFrames()
-{
-    std::vector<pollfd> sockets;
-    for (const Port& port : ports)
-    {
-        sockets.push_back({port.fd, POLLIN, 0});
-    }
-    while (true)
-    {
-        poll(sockets.data(), sockets.size(), -1);
-        for (size_t i = 0; i < sockets.size(); i++)
+        if (read(STDIN_FILENO, &next, 1) != 1)
         {
-            const Frame frame = sockets[i].revents ? ports[i].Read() : Frame();
-            if (!frame.empty() && backlog < MAX_BACKLOG)
-            {
-                backlog++;
-                Post([i, frame] {
-                    backlog--;
-                    ports[i].Transmit(frame);
-                });
-            }
+            std::_Exit(0);
         }
     }
+    return line;
 }
 
-// The scheduler notices other threads' events only while it waits for one of its own.
+// All that has come in enters the simulation at the wall clock's time.
 void
-KeepAwake()
+Listen()
 {
-    ns3::Simulator::Schedule(ns3::Seconds(1), &KeepAwake);
+    using ns3::Simulator;
+    const ns3::Time ahead = pace.Wait(inputs);
+    for (size_t i = 0; i < ports.size(); i++)
+    {
+        Frame frame;
+        for (int n = 0; inputs[i].revents && n < BATCH_FRAMES && !(frame = ports[i].Read()).empty(); n++)
+        {
+            Simulator::Schedule(ahead, &Port::Transmit, &ports[i], frame);
+        }
+    }
+    for (pollfd& commands = inputs.back(); commands.revents; poll(&commands, 1, 0))
+    {
+        Simulator::Schedule(ahead, &Obey, ReadCommand());
+    }
+    Simulator::Schedule(ahead, &Listen);
 }
 
 void
 Started()
 {
-    Lag::AskForPriority();
-    std::thread(ReadCommands).detach();
-    std::thread(ReadFrames).detach();
-    KeepAwake();
+    for (const Port& port : ports)
+    {
+        inputs.push_back({port.fd, POLLIN, 0});
+    }
+    inputs.push_back({STDIN_FILENO, POLLIN, 0});
+    pace.Start();
     std::cout << "started" << std::endl;
+    Listen();
 }
 
 } // namespace
@@ -162,11 +156,10 @@ int
 main(int argc, char* argv[])
 try
 {
-    ns3::GlobalValue::Bind("SimulatorImplementationType",
-                           ns3::StringValue("ns3::RealtimeSimulatorImpl"));
+    Pace::Install();
     ns3::GlobalValue::Bind("ChecksumEnabled", ns3::BooleanValue(true));
     ns3::RngSeedManager::SetRun(argc > 1 ? std::stoull(argv[1]) : 1);
-    for (std::string line; std::getline(std::cin, line) && line != "start";)
+    for (std::string line; (line = ReadCommand()) != "start\n";)
     {
         Obey(line);
     }

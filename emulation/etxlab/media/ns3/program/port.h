@@ -2,7 +2,7 @@
 #pragma once
 
 #include "driver.h"
-#include "lag.h"
+#include "pace.h"
 
 #include <ns3/socket.h>
 
@@ -17,16 +17,18 @@
 
 #undef PACKET_OTHERHOST // Linux's macro hides ns-3's enumerator
 
+constexpr int FIRST_FLOW_PORT = 5001, LAST_FLOW_PORT = 6001;
+
 using Frame = std::vector<uint8_t>;
 
 class Port
 {
   public:
-    Port(Station& station, Driver& driver, bool qos, const std::string& interface, Lag& lag)
+    Port(Station& station, Driver& driver, bool qos, const std::string& interface, Pace& pace)
         : m_station(station),
           m_driver(driver),
           m_qos(qos),
-          m_lag(lag)
+          m_pace(pace)
     {
         sockaddr_ll where{};
         where.sll_family = AF_PACKET;
@@ -46,7 +48,7 @@ class Port
         station.device->SetPromiscReceiveCallback(ns3::MakeCallback(&Port::Heard, this));
     }
 
-    // The next frame from Linux, or an empty one. Called from the reading thread.
+    // The next frame from Linux, or an empty one.
     Frame Read() const
     {
         Frame frame(ETH_FRAME_LEN);
@@ -70,12 +72,33 @@ class Port
             priority.SetPriority(type == ETH_P_IP ? frame[ETH_HLEN + 1] >> 5 : frame[ETH_HLEN] >> 1 & 7);
             packet->AddPacketTag(priority);
         }
+        if (IsOfAFlow(frame, type))
+        {
+            packet->AddPacketTag(ns3::FlowIdTag());
+        }
         m_station.device->Send(packet, to, type);
     }
 
     const int fd = socket(AF_PACKET, SOCK_RAW, 0);
 
   private:
+    // By the ports that the lab gives its flows.
+    static bool IsOfAFlow(const Frame& frame, uint16_t type)
+    {
+        const size_t ports = ETH_HLEN + (type == ETH_P_IP ? 20 : 40);
+        if ((type != ETH_P_IP && type != ETH_P_IPV6) || frame.size() < ports + 4)
+        {
+            return false;
+        }
+        const uint8_t protocol = frame[ETH_HLEN + (type == ETH_P_IP ? 9 : 6)];
+        const auto isOurs = [&](size_t at) {
+            const int port = frame[at] << 8 | frame[at + 1];
+            return FIRST_FLOW_PORT <= port && port <= LAST_FLOW_PORT;
+        };
+        return (protocol == IPPROTO_UDP || protocol == IPPROTO_TCP) &&
+               (isOurs(ports) || isOurs(ports + 2));
+    }
+
     bool Heard(ns3::Ptr<ns3::NetDevice>,
                ns3::Ptr<const ns3::Packet> packet,
                uint16_t protocol,
@@ -94,7 +117,7 @@ class Port
         Frame frame(ETH_HLEN + packet->GetSize());
         std::memcpy(frame.data(), &header, ETH_HLEN);
         packet->CopyData(&frame[ETH_HLEN], packet->GetSize());
-        m_lag.NoteFrame();
+        m_pace.NoteFrame();
         m_driver.Received(ns3::Mac48Address::ConvertFrom(from));
         send(fd, frame.data(), frame.size(), MSG_DONTWAIT); // fails while the node is switched off
         return true;
@@ -103,5 +126,5 @@ class Port
     Station& m_station;
     Driver& m_driver;
     const bool m_qos;
-    Lag& m_lag;
+    Pace& m_pace;
 };
