@@ -16,10 +16,12 @@ from etxd.daemon.handover import Handover
 from etxd.linux.datapath import Datapath, KernelSettings
 from etxd.linux.holding import packets
 from etxd.linux.host.layout import UP
-from etxd.linux.links.radio import RadioWatch
+from etxd.linux.links.radio import Radios, RadioWatch
+from etxd.linux.links.station_file import SUFFIX
 from etxd.linux.links.udp import Datagram
 from etxd.linux.routing.plan import NoHop
 from etxd.protocol.addresses import Interface, Link, Prefix, address_of
+from etxd.protocol.link.stations import StationReport
 from etxd.protocol.router import MAX_HOLD_S, Router
 from etxd.protocol.settings import accepted_ranges
 from etxd.protocol.wire.messages import PORT
@@ -64,7 +66,7 @@ class Daemon:
         self._setup: object = None
         self._ett_setup: object = None
         self._attached: object = None
-        self._radios = RadioWatch(self._link_failed, self._link_rated)
+        self._radios = RadioWatch(self)
         self.kernel = Datapath(kernel_settings(config), config.table, PORT, self)
         self.effects = Effects(self.kernel, config.state_dir)
 
@@ -165,15 +167,20 @@ class Daemon:
         with self._driving() as now:
             router.need_route(now, source, destination)
 
-    def _link_failed(self, link: Link) -> None:
+    def station_left(self, link: Link) -> None:
         if self.router:
             with self._driving() as now:
                 self.router.link_failed(now, link)
 
-    def _link_rated(self, link: Link, bit_rate_bps: int) -> None:
-        if self.router and self.router.ett:
+    def radio_read(
+        self, interface: str, stations: Mapping[Link, StationReport], busy: float | None
+    ) -> None:
+        if self.router:
             with self._driving() as now:
-                self.router.ett.note_bit_rate(now, link, bit_rate_bps)
+                if busy is not None:
+                    self.router.note_channel(now, interface, busy)
+                for link, report in stations.items():
+                    self.router.note_station(now, link, report)
 
     def host_changed(self) -> None:
         if self._leaving:
@@ -196,11 +203,17 @@ class Daemon:
             self._set_interfaces(router, now, kept)
             self._set_interfaces(router, now, interfaces)
             self._indexes = indexes
-            self._radios.set_interfaces(indexes)
+            self._radios.set_interfaces({name: self._radios_of(name) for name in interfaces})
             bandwidth = (self._config.neighbor_capacities, self._config.reservations)
             if router.ett and interfaces and self._ett_setup != (bandwidth, interfaces):
                 self._ett_setup = (bandwidth, interfaces)
                 router.ett.configure(now, *bandwidth)
+
+    def _radios_of(self, name: str) -> Radios:
+        if indexes := self.kernel.layout.interfaces[name].radios:
+            return Radios(indexes)
+        declared = self._interfaces[name].retries
+        return Radios(file=self._config.control.with_name(name + SUFFIX) if declared else None)
 
     def _working_interfaces(self) -> tuple[dict[str, int], dict[str, Interface]]:
         indexes, interfaces = {}, {}
@@ -208,7 +221,7 @@ class Daemon:
             if each.state == UP and each.link and each.address and name in self.kernel.ports:
                 indexes[name] = each.link.index
                 configured = self._config.interface(name, int(each.address), int(each.broadcast))
-                radio = each.radio or configured.retries
+                radio = bool(each.radios) or configured.retries
                 interfaces[name] = replace(
                     configured, wired=each.wired and not radio, retries=radio, mtu=each.link.mtu
                 )

@@ -9,7 +9,7 @@ from pyroute2.netlink import NETLINK_GENERIC
 
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.linux.host.devices import Device
-from etxd.linux.links.radio import ATTR_IFINDEX, GENERIC_HEADER_BYTES, find_nl80211
+from etxd.linux.links.nl80211 import ATTR_IFINDEX, GENERIC_HEADER_BYTES, find_nl80211
 from etxd.linux.system import netlink
 from etxd.linux.system.netlink import attribute, field
 

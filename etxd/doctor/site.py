@@ -41,7 +41,7 @@ class Site:
         mesh = [Prefix.of(prefix) for prefix in self.layout.prefixes]
         return [
             *await rules_ahead(mesh, self.layout.interfaces),
-            *radio_faults(self.layout.links),
+            *radio_faults([r for link in self.layout.links for r in self.host.radios_under(link)]),
             *self._overlaps(),
         ]
 

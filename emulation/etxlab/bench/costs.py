@@ -236,14 +236,10 @@ TRIALS = (
         flows,
         (
             *(
-                Figure(
-                    f"bytes_at_{n}",
-                    f"bytes a node a second at {n}",
-                    (Target("≤", 200),) * (n == 32),
-                    0,
-                )
-                for n in FLOW_COUNTS
+                Figure(f"bytes_at_{n}", f"bytes a node a second at {n}", (), 0)
+                for n in FLOW_COUNTS[:-1]
             ),
+            Figure("bytes_at_32", "bytes a node a second at 32", (Target("≤", 200),), 0),
             Figure("passes_babeld_at", "flows at which it passes babeld", derive=crossover),
         ),
         nodes=25,

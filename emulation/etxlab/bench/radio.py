@@ -94,9 +94,7 @@ def _figures(tally: Tally) -> Values:
         "total_kbit_per_s": sum(rates),
         "slowest_kbit_per_s": min(rates),
         "changes_per_minute": fmean(changes),
-        "airtime_percent": 100
-        * tally.control_airtime_s
-        / (scenario.duration_s - tally.workload.start_s),
+        "airtime_percent": 100 * tally.control_airtime_s / counted_s,
         **tally.costs(),
     }
     if any(flow.protocol == "udp" for flow in scenario.flows):

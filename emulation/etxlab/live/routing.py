@@ -10,6 +10,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+from etxd.linux.links.station_file import SUFFIX
 from etxlab.live.namespace import locate
 from etxlab.live.network import INTERFACE, Node, link_local_of
 from etxlab.routers import FROZEN, RouterFile
@@ -18,7 +19,7 @@ from etxlab.scenarios.model import MESH_PREFIX, IpNetwork, Scenario
 
 # Each node has a /run of its own, so these are the same everywhere and never collide.
 CONTROL_SOCKET = "etxd/etxd.sock"
-STATIONS_FILE = f"etxd/{INTERFACE}.stations"  # where a medium plays the driver
+STATIONS_FILE = f"etxd/{INTERFACE}{SUFFIX}"  # where a medium plays the driver
 STATE_DIRECTORY = "state"
 ETXD = (sys.executable, "-m", "etxd")
 VERSION_TIMEOUT_S = 10

@@ -15,7 +15,7 @@ from ipaddress import IPv4Address
 
 from etxd.linux.host.layout import UP, HostLayout, MeshInterface
 from etxd.linux.links import arp
-from etxd.linux.system.sockets import ignore_packets
+from etxd.linux.system.sockets import filter_packets
 from etxd.protocol.addresses import IPV6, Address, Link
 
 ASK_AT_S = (0.25, 0.6, 1.1)  # most searches end before the first, and so cost no ARP
@@ -108,7 +108,7 @@ class PlainHosts:
             return self._socket
         kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
         sock = socket.socket(socket.AF_PACKET, kind, socket.htons(arp.ETH_P_ARP))
-        ignore_packets(sock, 4, int.from_bytes(arp.header(arp.REQUEST)[4:]))
+        filter_packets(sock, 4, int.from_bytes(arp.header(arp.REQUEST)[4:]), keep=False)
         self._loop.add_reader(sock, self._read, sock)
         self._socket = sock
         return sock

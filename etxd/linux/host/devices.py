@@ -9,7 +9,7 @@ from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP, ifinfmsg
 
-from etxd.linux.links.radio import wireless_indexes
+from etxd.linux.links.nl80211 import wireless_indexes
 from etxd.linux.system import netlink
 from etxd.linux.system.families import prefix_around
 from etxd.protocol.addresses import Prefix, address_of
@@ -66,6 +66,15 @@ class Host:
             ports = [port for port in self.links.values() if port.master == link.index]
             return bool(ports) and all(map(self.is_wired, ports))
         return bool(link.ethernet) and link.kind in CABLES and link.index not in self.radios
+
+    def radios_under(self, link: Device) -> list[Device]:
+        """The Wi-Fi devices that carry its frames: itself, or those below a bridge or a VLAN."""
+        if link.kind in UPON_ANOTHER:
+            return self.radios_under(self.links[link.lower]) if link.lower in self.links else []
+        if link.kind in MADE_OF_PORTS:
+            ports = (port for port in self.links.values() if port.master == link.index)
+            return [radio for port in ports for radio in self.radios_under(port)]
+        return [link] if link.index in self.radios else []
 
     def link_named(self, name: str) -> Device | None:
         return next((link for link in self.links.values() if link.name == name), None)

@@ -26,7 +26,7 @@ class MeshInterface:
     broadcast: IPv4Address = LIMITED_BROADCAST
     subnet: IPv4Network | None = None
     wired: bool = False
-    radio: bool = False
+    radios: tuple[int, ...] = ()  # the indexes of the Wi-Fi devices that carry its frames
 
 
 @dataclass(frozen=True)
@@ -131,5 +131,5 @@ def _describe(
     broadcast = LIMITED_BROADCAST
     if subnet and subnet.prefixlen < 31 and prefix in (None, subnet):
         broadcast = subnet.broadcast_address
-    wired, radio = host.is_wired(link), link.index in host.radios
-    return MeshInterface(name, state, link, address.local, broadcast, subnet, wired, radio)
+    wired, radios = host.is_wired(link), tuple(each.index for each in host.radios_under(link))
+    return MeshInterface(name, state, link, address.local, broadcast, subnet, wired, radios)

@@ -15,7 +15,7 @@ import asyncio_dgram
 
 from etxd.errors import UserError
 from etxd.linux.system.clock import Arrivals
-from etxd.linux.system.sockets import PACKET_TYPE, SO_TIMESTAMPNS, enlarge_buffers, ignore_packets
+from etxd.linux.system.sockets import PACKET_TYPE, SO_TIMESTAMPNS, enlarge_buffers, filter_packets
 from etxd.linux.system.tasks import in_background
 
 IP_PKTINFO, IP_RECVTTL, IP_MTU_DISCOVER, IP_PMTUDISC_DONT = 8, 12, 10, 0
@@ -90,7 +90,9 @@ class _Port:
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
             sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
             enlarge_buffers(sock)
-            ignore_packets(sock, PACKET_TYPE, socket.PACKET_LOOPBACK)  # our own broadcasts
+            filter_packets(
+                sock, PACKET_TYPE, socket.PACKET_LOOPBACK, keep=False
+            )  # our own broadcasts
             sock.bind(("0.0.0.0", port))  # hears the subnet's broadcasts and 255.255.255.255
         except OSError as error:
             sock.close()

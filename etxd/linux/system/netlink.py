@@ -24,7 +24,7 @@ from pyroute2.netlink import (
     NLMSG_ERROR,
 )
 
-from etxd.linux.system.sockets import ignore_packets
+from etxd.linux.system.sockets import filter_packets
 
 NETLINK_NETFILTER = 12
 SOL_NETLINK = 270
@@ -242,7 +242,7 @@ class Monitor:
         asyncio.get_running_loop().add_reader(self._socket, self._read)
 
     def ignore_changes_by(self, commands: Commands) -> None:
-        ignore_packets(self._socket, PORT_OFFSET, socket.htonl(commands.port))
+        filter_packets(self._socket, PORT_OFFSET, socket.htonl(commands.port), keep=False)
 
     def _read(self) -> None:
         for _ in range(NOTIFICATION_BATCH):

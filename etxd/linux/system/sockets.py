@@ -47,11 +47,11 @@ def enlarge_buffers(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
 
 
-def ignore_packets(sock: socket.socket, offset: int, word: int) -> None:
-    """Have the kernel drop what has this big-endian word at this offset, and not wake us for it."""
+def filter_packets(sock: socket.socket, offset: int, word: int, *, keep: bool) -> None:
+    """Have the kernel keep only, or drop, what has this big-endian word at this offset."""
     program = [
         (LOAD_WORD, 0, 0, offset),
-        (JUMP_IF_EQUAL, 0, 1, word),
+        (JUMP_IF_EQUAL, int(keep), int(not keep), word),
         (RETURN, 0, 0, 0),
         (RETURN, 0, 0, 0xFFFFFFFF),
     ]

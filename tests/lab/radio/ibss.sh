@@ -45,12 +45,23 @@ echo "route $(ip -n a route get 10.0.0.3 | head -n 1)"
 # The driver's word only starts a check, which the log does not show. So listen to it here too.
 ip netns exec b python -uc '
 import asyncio, socket
-from etxd.linux.links.radio import RadioWatch
+from etxd.linux.links.radio import Radios, RadioWatch
 from etxd.protocol.addresses import format_address
 
+class Listener:
+    def station_left(self, link):
+        print("doubts", format_address(link.address))
+
+    def radio_read(self, interface, stations, busy):
+        for link, report in stations.items():
+            if report.failed:
+                self.station_left(link)
+            if report.bit_rate_bps and report.throughput_bps and report.signal_dbm < 0:
+                print("rated", format_address(link.address))
+
 async def main():
-    watch = RadioWatch(lambda link: print("doubts", format_address(link.address)))
-    watch.set_interfaces({"mesh0": socket.if_nametoindex("mesh0")})
+    watch = RadioWatch(Listener())
+    watch.set_interfaces({"mesh0": Radios((socket.if_nametoindex("mesh0"),))})
     print("ready")
     await asyncio.Event().wait()
 
@@ -60,7 +71,7 @@ mac() { ip netns exec "$1" cat /sys/class/net/mesh0/address; }
 ip -n b neighbour replace 10.0.0.3 lladdr "$(mac c)" dev mesh0
 ip netns exec a ping -q -i 0.05 -c 1200 10.0.0.3 >/dev/null 2>&1 & load=$!
 ip netns exec b ping -q -r -I mesh0 -i 0.05 -c 1200 10.0.0.3 >/dev/null 2>&1 & load="$load $!"
-sleep 3
+until_true grep 'rated 10.0.0.3' driver.log
 echo "breaks_before $(cat b.log driver.log | grep -c 'lost the link\|doubts')"
 hears 2 4
 until_true grep 'doubts 10.0.0.3' driver.log
@@ -93,6 +104,19 @@ for _ in range(60):
     if any(1.1e6 < (link["capacity_bps"] or 0) < 1.3e6 for link in links):
         break
 print("neighbors", json.dumps(links))'
+
+# A bridge over the radio has another index, and is a radio all the same.
+ip netns exec c sh -ec '
+    ip link set mesh0 down
+    ip link add br0 type bridge
+    iw dev mesh0 interface add port0 type mp
+    ip link set port0 master br0
+    ip link set port0 up
+    iw dev port0 mesh join test freq 2412
+    ip address add 10.1.0.3/24 dev br0
+    ip link set br0 up'
+until_true ip netns exec c grep -x 1 /sys/class/net/port0/carrier
+echo "bridged $(ip netns exec c etxd doctor br0 | grep -o 'port0 has 802.11s forwarding on')"
 echo kept > "$1/kept"
 echo discarded > "$2/discarded"
 exit 7

@@ -35,6 +35,7 @@ def test_etxd_routes_between_ibss_radios_and_heeds_their_driver(tmp_path):
     assert seen["breaks_before"] == "0"
     assert "checks of the link went unanswered" in seen["failing"]
     assert seen["left"] == "doubts 10.0.0.1"
+    assert seen["bridged"] == "port0 has 802.11s forwarding on"
     (neighbour,) = json.loads(seen["neighbors"])
     assert neighbour["address"] == "10.0.0.2"
     assert neighbour["capacity_bps"] == pytest.approx(0.6 * 2e6, rel=0.1)

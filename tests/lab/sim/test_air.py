@@ -140,6 +140,8 @@ def test_a_shared_channel_drops_what_has_waited_too_long(timeout_s, last_s):
     bench.send("a", "b", 1000)
     assert bench.run()["ab"] + bench.dropped["queue timeout"] == 1000
     assert bench.arrived[-1][2] == pytest.approx(last_s, rel=0.05)
+    busy_ms = [bench.air.read_driver(name).survey_ms[1] for name in "abc"]
+    assert busy_ms == pytest.approx([880 * last_s, 880 * last_s, 0], rel=0.05)
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -151,8 +153,8 @@ def test_a_link_can_lose_only_unicast_one_way(shared):
         bench.send(sender, receiver, 20)
         heard.append(bench.run().total())
     assert heard == [0, 20, 20]
-    station = bench.air.stations["a"]["b"]
-    assert (station.sent, station.retries, station.failed, station.received) == (20, 120, 20, 20)
+    report = bench.air.read_driver("a").stations["b"]
+    assert (report.sent, report.retries, report.failed, report.signal_dbm) == (20, 120, 20, -50)
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -5,8 +5,9 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from etxd.linux.links.radio import BUSY_POLL_S
+from etxd.linux.links.stations import Reading
 from etxlab.media.sim.clock import Clock
+from etxlab.media.sim.driver import Station
 from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
 from etxlab.media.sim.minstrel import Minstrel
 from etxlab.media.sim.signals import Signals
@@ -16,19 +17,6 @@ from etxlab.scenarios.world import World
 
 ETHERNET_BYTES = 14
 MAX_WINDOW_SLOTS = 1024
-
-
-@dataclass(slots=True)
-class Station:
-    """What a node's driver knows of one neighbour."""
-
-    sent: int = 0
-    retries: int = 0
-    failed: int = 0
-    received: int = 0
-    signal_mw: float = 0.0  # of the last frame received
-    rate: phy.Rate | None = None  # of the last frame acknowledged
-    minstrel: Minstrel | None = None
 
 
 @dataclass(slots=True, eq=False)
@@ -57,11 +45,9 @@ class Air:
     ) -> None:
         self.channel = channel
         self.watch: Callable[[Transmission], None] | None = None
-        self.failing: Callable[[str, str], None] | None = None  # told the sender and the receiver
         self.stations: dict[str, dict[str, Station]] = {}  # of each node that is on
         self.sent_s: dict[str, float] = defaultdict(float)  # airtime, by sender, for the meter
         self.control_airtime_s = 0.0
-        self._failures: set[tuple[str, str]] = set()  # counted, and not yet polled
         self._clock = clock
         self._near = world.near
         self._standard = phy.STANDARDS[channel.standard]
@@ -96,6 +82,19 @@ class Air:
         queue.append(frame)
         if port.queue is None:
             self._next_try(port, 0.0)
+
+    def read_driver(self, node: str) -> Reading[str]:
+        fixed, near = not self._standard.adaptive_rates, self._near[node]
+
+        def fixed_bps(name: str) -> int:
+            return (name in near and near[name].rate_bps) or self.channel.rate_bps
+
+        stations = self.stations[node].items()
+        reports = {name: each.report(fixed_bps(name) if fixed else None) for name, each in stations}
+        return Reading(reports, self._survey_ms(node), fixed)
+
+    def _survey_ms(self, node: str) -> tuple[float, float] | None:
+        return None
 
     def _port_for(self, frame: Frame) -> Port:
         ports = self._ports[frame.sender]
@@ -181,9 +180,7 @@ class Air:
         if self.watch:
             self.watch(self._describe(frame, port.started_s, [link.b for link, _ in heard]))
         for link, signal_mw in heard:
-            station = self.stations[link.b][link.a]
-            station.received += 1
-            station.signal_mw = signal_mw
+            self.stations[link.b][link.a].signal_mw = signal_mw
             self._propagate(link, frame)
 
     def _conclude(self, port: Port, acknowledged: bool, wait_s: float) -> None:
@@ -208,19 +205,6 @@ class Air:
         if not acknowledged:
             station.failed += 1
             self._give_up(frame, "lost on a link")
-            if self.channel.retries:
-                self._count_failure(frame.sender, frame.receiver)
-
-    def _count_failure(self, sender: str, receiver: str) -> None:
-        """As a Wi-Fi driver does. The daemon sees it at its next poll."""
-        if (sender, receiver) not in self._failures:
-            self._failures.add((sender, receiver))
-            self._clock.after(self._random() * BUSY_POLL_S, self._poll, sender, receiver)
-
-    def _poll(self, sender: str, receiver: str) -> None:
-        self._failures.remove((sender, receiver))
-        if self.failing:
-            self.failing(sender, receiver)
 
     def _next_frame(self, port: Port, wait_s: float) -> None:
         assert port.queue

@@ -28,6 +28,7 @@ class _Radio(Port):
     count_from_s: float = 0.0  # when the air will have been idle for a DIFS
     signals: list[Signal] = field(default_factory=list)
     quiet_s: float = 0.0  # when the last of those ends
+    busy_s: float = 0.0  # for how long it has sent or sensed a signal, up to `quiet_s`
     # The frame that it is locked on to, or sending. Only one that is meant for it has a reception.
     locked: Signal = (-1.0, -1.0, 0.0)
     reception: _Reception | None = None
@@ -47,6 +48,10 @@ class SharedAir(Air):
     def switch_off(self, node: str) -> None:
         super().switch_off(node)
         self._radios.pop(node, None)
+
+    def _survey_ms(self, node: str) -> tuple[float, float]:
+        radio, now = self._radios[node], self._clock.now
+        return 1000 * now, 1000 * (radio.busy_s - max(0.0, radio.quiet_s - now))
 
     def _port_for(self, frame: Frame) -> Port:
         return self._radios[frame.sender]
@@ -88,6 +93,7 @@ class SharedAir(Air):
         idle_s = end_s + self._standard.difs_s
         self._lock(sender, (now - 2 * DETECTION_S, end_s, 0.0))
         self._defer(sender, now, idle_s)
+        self._extend(sender, now, end_s)
         receptions = []
         for name, link in self._near[sender.node].items():
             radio = radios.get(name)
@@ -96,6 +102,7 @@ class SharedAir(Air):
             signal = (now, end_s, power_mw)
             if radio.quiet_s <= now:
                 radio.signals, radio.quiet_s = [signal], end_s
+                radio.busy_s += end_s - now
                 locks = radio.locked[1] <= now
             else:
                 locks = self._overlap(radio, signal)
@@ -113,7 +120,7 @@ class SharedAir(Air):
         radio.signals = [each for each in radio.signals if each[1] > now]
         others_mw = sum([each[2] for each in radio.signals])
         radio.signals.append(signal)
-        radio.quiet_s = max(radio.quiet_s, end_s)
+        self._extend(radio, now, end_s)
         locked_s, until_s, locked_mw = radio.locked
         if until_s > now:
             if radio.reception:
@@ -122,6 +129,11 @@ class SharedAir(Air):
                 return False
             self._lock(radio, (now, now, 0.0))  # it came too soon for the first to be detected
         return power_mw >= CAPTURE * others_mw
+
+    def _extend(self, radio: _Radio, now: float, end_s: float) -> None:
+        if end_s > radio.quiet_s:
+            radio.busy_s += end_s - max(now, radio.quiet_s)
+            radio.quiet_s = end_s
 
     def _lock(self, radio: _Radio, signal: Signal) -> None:
         if radio.reception:

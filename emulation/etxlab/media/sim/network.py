@@ -82,6 +82,7 @@ class Network:
         self.watch: Callable[[Observation], None] | None = None
         self.thorough = len(scenario.nodes) <= THOROUGH_NODES
         self._names: dict[Address, str] = {}  # of removed nodes too: no address is used twice
+        self.addresses: dict[str, Address] = {}
         self._tables: dict[Address, ForwardingTable] = {}  # of running nodes
         self._tracked: list[_Tracked] = []
         self._control = {number: [0, 0] for number in LAYOUTS}  # packets and bytes, by type
@@ -93,7 +94,6 @@ class Network:
         air = SharedAir if scenario.channel.shared else Air
         self.air = air(self.clock, self.world, scenario.channel, rng, self._deliver, self._lose)
         self.meter = Meter(scenario.energy, self.world.near)
-        self.air.failing = self._report_failure
         self._frozen = frozen_routes(scenario, options.seed) if options.router else None
         for node in scenario.nodes:
             self._create(node, self._config(node))
@@ -300,6 +300,7 @@ class Network:
     def _create(self, node: Node, config: Config) -> None:
         address = int(node_address(len(self._names)))
         self._names[address] = node.name
+        self.addresses[node.name] = address
         if self._frozen is None:
             self.nodes[node.name] = SimNode(self, node.name, address, config)
         else:
@@ -325,10 +326,6 @@ class Network:
     def _lose(self, frame: Frame, reason: DropReason) -> None:
         if isinstance(frame.payload, Packet):
             self.drop(frame.path or (frame.sender,), frame.payload, reason, frame.receiver)
-
-    def _report_failure(self, sender: str, receiver: str) -> None:
-        if sender in self.nodes and receiver in self.nodes:
-            self.nodes[sender].link_failed(self.nodes[receiver].address)
 
     def _tick_meter(self) -> None:
         self.read_meter()

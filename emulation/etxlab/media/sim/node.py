@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from etxd.config.file import Config
 from etxd.linux.holding.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
+from etxd.linux.links.stations import IDLE_POLL_S, Feed
 from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Link, Prefix
 from etxd.protocol.events import Event, Forgotten
@@ -52,6 +53,7 @@ class Surroundings(Protocol):
     air: Air
     checker: Checker
     thorough: bool
+    addresses: dict[str, Address]  # of removed nodes too
     watch: Callable[[Observation], None] | None
 
     def name_of(self, address: Address) -> str: ...
@@ -117,6 +119,9 @@ class SimNode:
         # Boxes do not tick in step.
         first_s = TRAFFIC_REPORT_S * self._random.random()
         self._clock.after(first_s, self._report_traffic, self.router)
+        if self._network.air.channel.retries:  # else it is no radio
+            first_s *= IDLE_POLL_S / TRAFFIC_REPORT_S
+            self._clock.after(first_s, self._poll_driver, self.router, Feed())
 
     def undergo(self, action: str) -> None:
         """One of a scenario's events that leave the box's power on."""
@@ -150,6 +155,18 @@ class SimNode:
         if self.router and self._backlog is None:
             self.router.link_failed(self._clock.now, Link(INTERFACE, neighbour))
             self.act("the driver reports failures")
+
+    def _poll_driver(self, router: Router, feed: Feed[str]) -> None:
+        if router is not self.router:
+            return
+        if self._backlog is None and self._plugged:
+            now, reading = self._clock.now, self._network.air.read_driver(self.name)
+            if (busy := feed.busy_share(reading)) is not None:
+                router.note_channel(now, INTERFACE, busy)
+            for name, report in feed.stations(now, reading).items():
+                router.note_station(now, Link(INTERFACE, self._network.addresses[name]), report)
+            self.act("the driver's counters")
+        self._clock.after(feed.next_poll_s, self._poll_driver, router, feed)
 
     def _tell_interfaces(self) -> None:
         assert self.router is not None

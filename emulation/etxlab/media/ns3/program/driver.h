@@ -4,6 +4,7 @@
 #include "station.h"
 
 #include <ns3/flow-id-tag.h>
+#include <ns3/wifi-phy-state-helper.h>
 #include <ns3/wifi-psdu.h>
 
 #include <fcntl.h>
@@ -14,6 +15,7 @@ class Driver
 {
   public:
     static constexpr double PUBLISH_S = 0.05; // also how often Minstrel's chances are updated
+    static constexpr int IDLE_TICKS = 10;     // between publications while it sends no unicast
     static constexpr double KEPT = 0.75;      // of a rate's old chance of success
     static constexpr double MOST_CHANCE = 0.9;
     static constexpr double USUAL_BITS = 1200 * 8;
@@ -31,15 +33,14 @@ class Driver
                                                              MakeCallback(&Driver::Trying, this));
         mac->TraceConnectWithoutContext("AckedMpdu", MakeCallback(&Driver::Acknowledged, this));
         mac->TraceConnectWithoutContext("DroppedMpdu", MakeCallback(&Driver::Dropped, this));
+        station.device->GetPhy()->GetState()->TraceConnectWithoutContext(
+            "State", MakeCallback(&Driver::Was, this));
         Publish();
     }
 
     void Received(ns3::Mac48Address from)
     {
-        Peer& peer = m_peers[from];
-        peer.received++;
-        peer.signalDbm = m_station.SignalDbm(from);
-        m_changed = true;
+        m_peers[from].signalDbm = m_station.SignalDbm(from);
     }
 
     ns3::Time controlAirtime; // of the packets that have no FlowIdTag
@@ -54,11 +55,19 @@ class Driver
 
     struct Peer
     {
-        unsigned long sent = 0, retries = 0, failed = 0, received = 0;
+        unsigned long sent = 0, retries = 0, failed = 0;
         std::optional<double> signalDbm;
         uint64_t triedBps = 0, acknowledgedBps = 0;
         std::map<uint64_t, Rate> rates;
     };
+
+    // The enumeration came into ns-3's namespace in 3.42.
+    using PhyState = decltype(std::declval<ns3::WifiPhyStateHelper>().GetState());
+
+    void Was(ns3::Time, ns3::Time duration, PhyState state)
+    {
+        m_busy += state == PhyState::IDLE ? ns3::Time(0) : duration;
+    }
 
     void Trying(ns3::WifiConstPsduMap psdus, ns3::WifiTxVector vector, double)
     {
@@ -118,7 +127,7 @@ class Driver
     void Publish()
     {
         ns3::Simulator::Schedule(ns3::Seconds(PUBLISH_S), &Driver::Publish, this);
-        if (!std::exchange(m_changed, false))
+        if (!std::exchange(m_changed, false) && m_ticks++ % IDLE_TICKS)
         {
             return;
         }
@@ -140,12 +149,13 @@ class Driver
     {
         std::ostringstream json;
         const char* separator = "";
-        json << '{';
+        json << "{\"active_ms\":" << ns3::Simulator::Now().GetMilliSeconds()
+             << ",\"busy_ms\":" << m_busy.GetMilliSeconds() << ",\"fixed_rates\":" << std::boolalpha
+             << (m_station.FixedBps({}) > 0) << ",\"stations\":{";
         for (auto& [address, peer] : m_peers)
         {
             json << std::exchange(separator, ",") << '"' << address << "\":{\"sent\":" << peer.sent
-                 << ",\"retries\":" << peer.retries << ",\"failed\":" << peer.failed
-                 << ",\"received\":" << peer.received;
+                 << ",\"retries\":" << peer.retries << ",\"failed\":" << peer.failed;
             if (peer.signalDbm)
             {
                 json << ",\"signal_dbm\":" << std::lround(*peer.signalDbm);
@@ -157,11 +167,11 @@ class Driver
             else if (peer.acknowledgedBps)
             {
                 json << ",\"bit_rate_bps\":" << peer.acknowledgedBps
-                     << ",\"expected_bps\":" << std::lround(ExpectedBps(peer));
+                     << ",\"throughput_bps\":" << std::lround(ExpectedBps(peer));
             }
             json << '}';
         }
-        json << '}';
+        json << "}}";
         return json.str();
     }
 
@@ -169,5 +179,7 @@ class Driver
     const int m_directory;
     const std::string m_file;
     std::map<ns3::Mac48Address, Peer> m_peers;
+    ns3::Time m_busy;
     bool m_changed = true;
+    unsigned m_ticks = 0;
 };
