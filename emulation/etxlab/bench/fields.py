@@ -36,6 +36,8 @@ ONE_RATE = Channel("802.11b", 2_000_000, shared=True)
 FIXED_RATES = Channel("802.11g", 6_000_000, shared=True)
 MINSTREL = replace(USUAL_CHANNELS["802.11n"], shared=True, fading=4)
 OUTDOORS = PathLoss(exponent=3, at_1m_db=46.7, shadowing_db=2)  # 6 Mbit/s carries for about 100 m
+#: By one such network under load, with its daemons.
+CORES_TAKEN = {"802.11b": 0.14, "802.11g": 0.25, "802.11n": 0.45}
 CLEAN_LOSS = 0.01
 
 
@@ -77,6 +79,10 @@ def fixed_rates(heat: Heat) -> Scenario:
     return replace(field, radio=None, links=tuple(links))
 
 
+def _workload(scenario: Scenario, cuts_s: tuple[float, ...] = ()) -> Workload:
+    return Workload(scenario, cores=CORES_TAKEN[scenario.channel.standard], cuts_s=cuts_s)
+
+
 def _start_s(heat: Heat) -> float:
     return heat.warm_up(WARM_UP_S)
 
@@ -101,11 +107,11 @@ def _call(flow: Flow) -> Flow:
 
 def udp(field: Scenario, heat: Heat, kbit: int) -> Workload:
     flows = (replace(flow, rate_bps=kbit * 1000) for flow in _pairs(field, heat, UDP_FLOWS))
-    return Workload(replace(field, flows=tuple(flows)))
+    return _workload(replace(field, flows=tuple(flows)))
 
 
 def tcp(field: Scenario, heat: Heat, count: int = TCP_FLOWS) -> Workload:
-    return Workload(replace(field, flows=tuple(map(_transfer, _pairs(field, heat, count)))))
+    return _workload(replace(field, flows=tuple(map(_transfer, _pairs(field, heat, count)))))
 
 
 def call_and_download(field: Scenario, heat: Heat) -> Workload:
@@ -113,7 +119,7 @@ def call_and_download(field: Scenario, heat: Heat) -> Workload:
     back = replace(
         there, source=there.destination, destination=there.source, port=download.port + 1
     )
-    return Workload(replace(field, flows=(_call(there), _call(back), _transfer(download))))
+    return _workload(replace(field, flows=(_call(there), _call(back), _transfer(download))))
 
 
 def cuts_under_tcp(heat: Heat) -> Workload:
@@ -127,7 +133,7 @@ def cuts_under_tcp(heat: Heat) -> Workload:
         channel=replace(FIXED_RATES, rate_bps=12_000_000),
         flows=(_call(across), replace(_transfer(across), port=across.port + 1)),
     )
-    return Workload(scenario, cuts_s=cuts_s)
+    return _workload(scenario, cuts_s)
 
 
 def unicast_faults(heat: Heat) -> Workload:

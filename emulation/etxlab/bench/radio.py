@@ -138,10 +138,9 @@ def _trial(
     figures: tuple[Figure, ...],
     nodes: int,
     entrants: tuple[str, ...] = _EVERYONE,
-    activity: float = 2.5,  # ns-3's own work counts too
 ) -> Trial:
     trial = Trial(name, summary, measure, figures, nodes, 90, runs=2, media=(NS3, SIM))
-    return replace(trial, entrants=entrants, activity=activity, programs=("iperf3",))
+    return replace(trial, entrants=entrants, activity=1.4, programs=("iperf3",))
 
 
 def _loaded(
@@ -169,7 +168,7 @@ def _loaded(
 
 def _mixed(name: str, summary: str, field: Field, total: Figure) -> Trial:
     measure = partial(carried, field, partial(fields.tcp, count=1))
-    return _trial(name, summary, measure, (total, _STEADY, _BYTES, _AIRTIME), 12, activity=7)
+    return _trial(name, summary, measure, (total, _STEADY, _BYTES, _AIRTIME), 12)
 
 
 TRIALS = (
@@ -213,7 +212,6 @@ TRIALS = (
         ),
         16,
         (SUBJECT, *PEERS),
-        activity=5,
     ),
     replace(
         _trial(

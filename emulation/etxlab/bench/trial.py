@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from etxd.errors import UserError
+from etxlab.bench.booking import MACHINE
 from etxlab.bench.questions import play_live
 from etxlab.bench.workload import Tally, Workload
 from etxlab.live.routing import Etxd, Routing, routing_of
@@ -103,6 +104,9 @@ class Heat:
             from etxlab.bench.simulated import SimulatedPlay  # needs the extra `lab`
 
             return SimulatedPlay(workload, self.options).run()
+        if self.medium == NS3:
+            span_s = workload.scenario.duration_s - workload.start_s
+            self.conditions.cancel.wait(MACHINE.delay_s(workload.start_s, span_s, workload.cores))
         with self.play(workload.scenario) as session:
             return play_live(workload, session)
 

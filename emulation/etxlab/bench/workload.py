@@ -36,6 +36,7 @@ class Workload:
     # How long each try waits for its answer. Only the simulator makes more than one.
     timeouts_s: tuple[float, ...] = (1.0,)
     idle_s: tuple[float, float] | None = None  # a span before all traffic
+    cores: float = 0.0  # that it takes on ns-3, while its traffic lasts
     cuts_s: tuple[float, ...] = ()  # when the middle link of the first flow's path goes silent
 
     @property

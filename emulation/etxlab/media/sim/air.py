@@ -86,8 +86,11 @@ class Air:
     def read_driver(self, node: str) -> Reading[str]:
         fixed, near = not self._standard.adaptive_rates, self._near[node]
 
-        def fixed_bps(name: str) -> int:
-            return (name in near and near[name].rate_bps) or self.channel.rate_bps
+        def fixed_bps(name: str) -> int | None:
+            own_bps = near[name].rate_bps if name in near else None
+            if own_bps and not self.channel.shared:  # a cable, whose rate no driver knows
+                return None
+            return own_bps or self.channel.rate_bps
 
         stations = self.stations[node].items()
         reports = {name: each.report(fixed_bps(name) if fixed else None) for name, each in stations}

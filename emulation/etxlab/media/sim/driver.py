@@ -24,7 +24,7 @@ class Station:
             sent=self.sent,
             retries=self.retries,
             failed=self.failed,
-            bit_rate_bps=fixed_bps or (self.rate.bps if self.rate else None),
+            bit_rate_bps=fixed_bps or (self.rate.bps if self.minstrel and self.rate else None),
             throughput_bps=round(self.minstrel.expected_bps) or None if self.minstrel else None,
             signal_dbm=round(10 * math.log10(self.signal_mw)) if self.signal_mw else None,
         )
