@@ -188,19 +188,27 @@ class World:
         for name, (x, y) in self.positions.items():
             squares[x // side, y // side].append(name)
         changed, places = [], {n: (*at, self.heights_m[n]) for n, at in self.positions.items()}
+        nearby: dict[
+            tuple[float, float], list[str]
+        ] = {}  # the nodes of the nine, by the middle one
         done = set()
         for name in filter(self.positions.__contains__, names):
             done.add(name)
-            x, y, _ = here = places[name]
-            around = itertools.product((-1, 0, 1), repeat=2)
-            nearby = [n for i, j in around for n in squares[x // side + i, y // side + j]]
-            for other in dict.fromkeys([*self.near[name], *nearby]):
-                if other not in done and (name, other) not in self._listed:
-                    distance_m = math.dist(here, places[other])
-                    if path_loss:
-                        changed += self._set_signal(name, other, path_loss, distance_m)
-                    else:
-                        changed += self._set_distance_loss(name, other, self.radio.loss(distance_m))
+            here, linked = places[name], self.near[name]
+            if (square := (here[0] // side, here[1] // side)) not in nearby:
+                around = itertools.product((-1, 0, 1), repeat=2)
+                nearby[square] = [
+                    n for i, j in around for n in squares[square[0] + i, square[1] + j]
+                ]
+            for other in [*linked, *(n for n in nearby[square] if n not in linked)]:
+                if other in done or (name, other) in self._listed:
+                    continue
+                if (distance_m := math.dist(here, places[other])) > side and other not in linked:
+                    continue
+                if path_loss:
+                    changed += self._set_signal(name, other, path_loss, distance_m)
+                else:
+                    changed += self._set_distance_loss(name, other, self.radio.loss(distance_m))
         return changed
 
     def _set_signal(self, a: str, b: str, path_loss: PathLoss, distance_m: float) -> list[Link]:
@@ -229,10 +237,7 @@ class World:
 def timeline(scenario: Scenario, seed: int = 1) -> Iterator[LinkEvent | NodeEvent]:
     """A scenario's events in order, with all movement turned into the link changes it causes."""
     world = World(scenario, seed)
-    steps = int(scenario.duration_s / MOVE_STEP_S) if world.movers else 0
-    moves = ((step * MOVE_STEP_S, None) for step in range(1, steps + 1))
-    events = ((event.at_s, event) for event in scenario.events)
-    for at_s, event in heapq.merge(events, moves, key=lambda timed: timed[0]):
+    for at_s, event in _moments(scenario, world):
         for link in world.step_movers() if event is None else world.apply(event):
             yield LinkEvent(at_s, link.a, link.b, link.loss, link.attenuation_db, link.unicast_loss)
         if isinstance(event, NodeEvent):
@@ -242,9 +247,20 @@ def timeline(scenario: Scenario, seed: int = 1) -> Iterator[LinkEvent | NodeEven
 def spans(scenario: Scenario, seed: int = 1) -> Iterator[tuple[World, float, float]]:
     """Each stretch of time in which no link or node changes, with the world as it then is."""
     world, since_s = World(scenario, seed), 0.0
-    for event in timeline(scenario, seed):
-        if event.at_s > since_s:
-            yield world, since_s, event.at_s
-            since_s = event.at_s
-        world.apply(event)
+    for at_s, event in _moments(scenario, world):
+        if at_s > since_s:
+            yield world, since_s, at_s
+            since_s = at_s
+        if event is None:
+            world.step_movers()
+        else:
+            world.apply(event)
     yield world, since_s, scenario.duration_s
+
+
+def _moments(scenario: Scenario, world: World) -> Iterator[tuple[float, Event | None]]:
+    """Each event, and None for each step of the moving nodes, in order of time."""
+    steps = int(scenario.duration_s / MOVE_STEP_S) if world.movers else 0
+    moves = ((step * MOVE_STEP_S, None) for step in range(1, steps + 1))
+    events = ((event.at_s, event) for event in scenario.events)
+    return heapq.merge(events, moves, key=lambda timed: timed[0])

@@ -111,7 +111,11 @@ class SharedAir(Air):
                 if receiver is None or receiver == name:
                     radio.reception = _Reception(link, power_mw, radio.signals[:-1])
                     receptions.append(radio.reception)
-            self._defer(radio, now, idle_s + reserved_s if locks else idle_s)
+            until_s = idle_s + reserved_s if locks else idle_s
+            if radio.slots >= 0:
+                self._defer(radio, now, until_s)
+            elif until_s > radio.count_from_s:  # as `_defer` would, for most radios and frames
+                radio.count_from_s = until_s
         return receptions
 
     def _overlap(self, radio: _Radio, signal: Signal) -> bool:

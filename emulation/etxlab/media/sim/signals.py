@@ -35,7 +35,8 @@ class Signals:
             return STRONG_MW
         if loss >= 1:
             return 0.0
-        return self._faded_mw if self._luck(link, self._random) < loss else STRONG_MW
+        luck = self._luck(link, self._random) if channel.burst_s else self._random()
+        return self._faded_mw if luck < loss else STRONG_MW
 
     def heard_alone(self, link: Link, rate: phy.Rate, frame_bytes: int) -> float:
         """A frame's power if it is decoded on an otherwise silent channel, else 0."""
