@@ -1,6 +1,5 @@
 """Read text, TOML and JSON files as people save them, and say exactly what is wrong in one."""
 
-import codecs
 import json
 import math
 import re
@@ -17,12 +16,6 @@ T = TypeVar("T")
 MAX_FILE_BYTES = 1 << 20
 UNREADABLE = "\ufffd"  # stands for a byte that is not UTF-8: harmless in a comment, refused in data
 _REQUIRED: Any = object()
-_MARKS = (  # UTF-32 comes first, since its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # tomllib takes time and memory that grow with the square of a dotted key's length.
 _ENDLESS_KEY = re.compile(
     r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}"""
@@ -47,10 +40,7 @@ def read_text(path: Path | str, limit_bytes: int = MAX_FILE_BYTES) -> str:
 
 def decode(data: bytes, source: str) -> str:
     """As `read_text`, for bytes that came another way. `source` names them in errors."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding or "utf-8", errors="replace")
+    text = data.decode(json.detect_encoding(data), errors="replace")
     if "\0" in text:
         raise UserError(f"{source} is not a text file; save it as UTF-8 text")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
