@@ -4,6 +4,8 @@ Every `etxd` command loads this module, so the work itself is imported only when
 """
 
 import argparse
+import os
+import sys
 from pathlib import Path
 
 
@@ -53,3 +55,5 @@ def _print_dissector_path(_: argparse.Namespace) -> None:
     from etxd.capture.dissector import PATH
 
     print(PATH)
+    if os.geteuid() == 0:
+        print("etxd: Wireshark 4.4 loads no script for root; run it as a user", file=sys.stderr)

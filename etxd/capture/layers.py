@@ -16,15 +16,14 @@ from scapy.layers.inet import UDP
 from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind, MessageSchema
-from etxd.protocol.wire import bandwidth as ett
 from etxd.protocol.wire import extensions as wire
-from etxd.protocol.wire import messages
 from etxd.protocol.wire import reservations as reservations
-from etxd.protocol.wire.codec import dialect_of
+from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, dialect_of
 from etxd.protocol.wire.messages import PORT, Dialect
 
 _NUMBERS = {1: sf.ByteField, 2: sf.ShortField, 4: sf.IntField, 8: sf.LongField}
 _PREFIX_SIZE_BITS = 5  # RFC 3561 §5.2
+_ENTRY_NAMES = {"path": "PathLink"}  # any other list is named for its entries
 _MESSAGE_LAYERS: dict[int, type[Packet]] = {}
 _EXTENSION_LAYERS: dict[int, type[Packet]] = {}
 
@@ -63,6 +62,16 @@ class Extension(_Item):
     ]
 
 
+class _List(sf.PacketListField):
+    """scapy 2.6 stops at 100 items unless it is told more, and 2.5 takes no such argument."""
+
+    __slots__ = ("max_count",)
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.max_count = MAX_DATAGRAM_BYTES
+
+
 class _OptionalEtx(sf.Field[int | None, int | None]):
     """No flag announces this field, so the codec's rule decides whether it is there."""
 
@@ -92,11 +101,7 @@ def _layer(name: str, base: type[Packet], fields: list[sf.AnyField], title: str)
     return Packet_metaclass(name, (base,), body)
 
 
-def _entry(name: str, message: type[messages.Message]) -> Any:
-    return _layer(name, _Item, [_plain_field(f) for f in MESSAGES[message.TYPE].columns], name)
-
-
-def _message_fields(schema: MessageSchema, entry: type[Packet] | None) -> Iterator[sf.AnyField]:
+def _message_fields(schema: MessageSchema) -> Iterator[sf.AnyField]:
     layout = schema.layout
     yield sf.ByteField("type", layout.message.TYPE)
     for field in schema.fields:
@@ -113,12 +118,13 @@ def _message_fields(schema: MessageSchema, entry: type[Packet] | None) -> Iterat
         else:
             yield _plain_field(field)
     if layout.entries:
-        yield sf.PacketListField(
-            schema.entries, [], entry, count_from=lambda packet: packet.count, max_count=255
-        )
+        name = _ENTRY_NAMES.get(schema.entries) or schema.entries.title().removesuffix("s")
+        columns = [_plain_field(column) for column in schema.columns]
+        entry = globals().setdefault(name, _layer(name, _Item, columns, name))
+        yield _List(schema.entries, [], entry, count_from=lambda packet: packet.count)
     if layout.has_etx:
         yield _OptionalEtx()
-    yield sf.PacketListField("extensions", [], next_cls_cb=_next_extension, max_count=2**15)
+    yield _List("extensions", [], next_cls_cb=_next_extension)
 
 
 def _next_extension(_message: Packet, _before: Any, _last: Any, rest: bytes) -> type[Packet] | None:
@@ -132,10 +138,9 @@ def _next_extension(_message: Packet, _before: Any, _last: Any, rest: bytes) -> 
     return Extension
 
 
-def _message(message: type[messages.Message], entry: type[Packet] | None = None) -> Any:
-    fields = list(_message_fields(MESSAGES[message.TYPE], entry))
-    layer = _layer(message.NAME.replace("-", "_"), AODV, fields, message.NAME)
-    _MESSAGE_LAYERS[message.TYPE] = layer
+def _message(schema: MessageSchema) -> Any:
+    layer = _layer(schema.name.replace("-", "_"), AODV, list(_message_fields(schema)), schema.name)
+    _MESSAGE_LAYERS[schema.layout.message.TYPE] = layer
     bind_top_down(UDP, layer, sport=PORT, dport=PORT)
     return layer
 
@@ -155,29 +160,9 @@ def _extension(extension: type[wire.Extension]) -> Any:
     return layer
 
 
-Unreachable = _entry("Unreachable", messages.RouteError)
-Neighbor = _entry("Neighbor", messages.Probe)
-Hop = _entry("Hop", messages.Trace)
-Load = _entry("Load", ett.Bandwidth)
-PathLink = _entry("PathLink", reservations.Reserve)
-
-RREQ = _message(messages.RouteRequest)
-RREP = _message(messages.RouteReply)
-RERR = _message(messages.RouteError, Unreachable)
-RREP_ACK = _message(messages.Ack)
-LPP = _message(messages.Probe, Neighbor)
-CHECK = _message(messages.Check)
-NOTICE = _message(messages.Notice)
-CHALLENGE = _message(messages.Challenge)
-TRACE = _message(messages.Trace, Hop)
-BANDWIDTH = _message(ett.Bandwidth, Load)
-TRAIN = _message(ett.Train)
-RESV_SEARCH = _message(reservations.PathSearch, PathLink)
-RESV = _message(reservations.Reserve, PathLink)
-RESV_RELEASE = _message(reservations.PathRelease)
-
-# Each extension's layer has the name of its class in the codec: Age, Token, Target and so on.
-globals().update({kind.__name__: _extension(kind) for kind in wire.EXTENSIONS})
+# Each layer is named as in the codec: RREQ, RREP_ACK, Age, Token and so on.
+_LAYERS = *map(_message, MESSAGES.values()), *map(_extension, wire.EXTENSIONS)
+globals().update({layer.__name__: layer for layer in _LAYERS})
 
 bind_top_down(UDP, AODV, sport=PORT, dport=PORT)
 bind_bottom_up(UDP, AODV, dport=PORT)

@@ -1,11 +1,13 @@
 """Builds frames and capture files byte by byte, sharing nothing with the reader under test."""
 
 import ipaddress
+import os
 import struct
 import subprocess
 from pathlib import Path
 
 DATA = Path(__file__).parent / "data"
+NOBODY = 65534
 EPOCH_S = 1_700_000_000
 MAC_A, MAC_B, MAC_ALL = b"\x02\0\0\0\0\x01", b"\x02\0\0\0\0\x02", b"\xff" * 6
 LLC = bytes.fromhex("aaaa030000000800")
@@ -65,5 +67,13 @@ def packet_block(frame, ticks, index=0, order="<"):
 
 
 def tshark(path, *arguments):
-    command = ["tshark", "-n", "-r", str(path), *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    """Never as root, for whom tshark 4.4 loads no script."""
+    user = {"user": NOBODY, "group": NOBODY, "env": {"PATH": os.environ["PATH"], "HOME": "/none"}}
+    return subprocess.run(
+        ["tshark", "-n", "-r", "-", *arguments],
+        input=Path(path).read_bytes(),
+        capture_output=True,
+        check=True,
+        cwd="/",
+        **(user if os.geteuid() == 0 else {}),
+    ).stdout.decode()

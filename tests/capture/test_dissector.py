@@ -45,7 +45,7 @@ def test_tshark_agrees_on_ns3s_captures(path):
 
 
 def test_without_it_wireshark_calls_the_papers_messages_malformed():
-    assert "Malformed" in tshark(DATA / "paper-live-ethernet.pcap", "-Y", "_ws.malformed")
+    assert "Route Request" in tshark(DATA / "paper-live-ethernet.pcap", "-Y", "_ws.malformed")
 
 
 def test_tshark_agrees_on_every_message_and_extension(story, datagrams):

@@ -1,8 +1,11 @@
 """Compares what tshark shows through the dissector with what `etxd inspect` shows."""
 
 import json
+import shutil
+import tempfile
 from collections import defaultdict
 from ipaddress import ip_address
+from pathlib import Path
 
 from etxd.capture.dissector import PATH
 from tests.capture.frames import tshark
@@ -15,7 +18,10 @@ WIRESHARKS_NAMES["RREP-ACK"] = "Route Reply Acknowledgment"
 
 
 def dissected(path, *arguments):
-    return tshark(path, "-X", f"lua_script:{PATH}", *arguments)
+    with tempfile.NamedTemporaryFile(suffix=".lua", dir="/tmp") as copy:  # that anyone can read
+        shutil.copy(PATH, copy.name)
+        Path(copy.name).chmod(0o644)
+        return tshark(path, "-X", f"lua_script:{copy.name}", *arguments)
 
 
 def complaints(path):
