@@ -12,6 +12,7 @@ from benchmarks.diagnosis.taps import write_pcap
 from tests.capture.story import summary
 
 EPOCH_S = 1_700_000_000
+NO_CAUSE = ("unexplained-loss", "unlocated-loss", "dropping-node")
 VIEWS = {
     "all": "every node's file, on clocks that differ",
     "path": "the files of the flow's path, on clocks that differ",
@@ -22,7 +23,8 @@ VIEWS = {
 
 class Score(Enum):
     RIGHT = "right"  # the right node or link, and the right cause; or no trouble in a healthy run
-    PLACE = "right place"  # and another cause
+    UNKNOWN = "cause unknown"  # the right place, and it says that it cannot tell why
+    PLACE = "other cause"  # at the right place
     ASKS = "asks"  # for one more capture, and blames nothing for sure
     SILENT = "silent"  # finds no fault, or none that it can place
     WRONG = "wrong"
@@ -58,8 +60,10 @@ def judge(run: Run, result: dict[str, Any]) -> Score:
     if first is None:
         return Score.SILENT
     if [frozenset(spot) for spot in first["at"]] == [run.culprit]:
-        is_right = FAULTS[run.fault].kind == (first["cause"] or first["kind"])
-        return Score.RIGHT if is_right else Score.PLACE
+        kind = first["cause"] or first["kind"]
+        if kind == FAULTS[run.fault].kind:
+            return Score.RIGHT
+        return Score.UNKNOWN if kind in NO_CAUSE else Score.PLACE
     if first["capture_at"]:
         return Score.ASKS
     return Score.WRONG if first["at"] else Score.SILENT

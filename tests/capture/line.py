@@ -24,16 +24,17 @@ def ip(source, destination, protocol, body, ttl, ip_id):
     return struct.pack("!BxHH2xBB2x", 0x45, 20 + len(body), ip_id, ttl, protocol) + ends + body
 
 
-def datagram(size=100):
-    return UDP, struct.pack("!4H", 5000, 5001, size + 8, 0) + bytes(size)
+def datagram(size=100, port=5001):
+    return UDP, struct.pack("!4H", 50_000, port, size + 8, 0) + bytes(size)
 
 
 def echo(number, size=56, reply=False):
     return ICMP, struct.pack("!BxHHH", 0 if reply else 8, 0, 1, number) + bytes(size)
 
 
-def segment(offset, size):
-    return TCP, struct.pack("!2HII2H4x", 5000, 80, offset, 1, 0x5010, 512) + bytes(size)
+def segment(offset, size, ack=1, flags=0x10, reply=False):
+    ports = (80, 5000) if reply else (5000, 80)
+    return TCP, struct.pack("!2HII2H4x", *ports, offset, ack, 0x5000 | flags, 512) + bytes(size)
 
 
 def search(origin, target, number):

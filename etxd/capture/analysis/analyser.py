@@ -7,26 +7,29 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from etxd.capture.analysis.breaks import Break, Breaks
-from etxd.capture.analysis.checks import SenderCheck, SequenceCheck, StormCheck
-from etxd.capture.analysis.discoveries import Discoveries
+from etxd.capture.analysis.data.flows import Traffic
+from etxd.capture.analysis.data.journeys import Journeys
+from etxd.capture.analysis.diagnosis.causes import Causes
+from etxd.capture.analysis.diagnosis.ends import Ends
+from etxd.capture.analysis.diagnosis.floods import check_flood
+from etxd.capture.analysis.diagnosis.losses import Losses
+from etxd.capture.analysis.diagnosis.messages import SenderCheck, SequenceCheck, StormCheck
+from etxd.capture.analysis.diagnosis.observations import sort_out
+from etxd.capture.analysis.diagnosis.outages import find_loners, find_outages, find_shared_hardware
+from etxd.capture.analysis.diagnosis.searches import Searches
 from etxd.capture.analysis.findings import Finding, Findings
-from etxd.capture.analysis.floods import Floods
-from etxd.capture.analysis.hearing import Hearing, Overhead, Series
-from etxd.capture.analysis.journeys import Journeys
-from etxd.capture.analysis.links import Links
-from etxd.capture.analysis.losses import Losses
-from etxd.capture.analysis.observations import sort_out
-from etxd.capture.analysis.obstacles import Obstacles
-from etxd.capture.analysis.outages import find_outages
-from etxd.capture.analysis.outcomes import Outcomes
+from etxd.capture.analysis.links.table import Links
+from etxd.capture.analysis.places.addresses import Addresses, Span, is_group
+from etxd.capture.analysis.places.series import Hearing, Overhead, Series
+from etxd.capture.analysis.places.vantages import Vantages
 from etxd.capture.analysis.requests import Requests
-from etxd.capture.analysis.traffic import Traffic
-from etxd.capture.analysis.vantage import Span, Vantages, is_group
-from etxd.capture.analysis.ways import Complaint, Ways
+from etxd.capture.analysis.routing.breaks import Break, Breaks
+from etxd.capture.analysis.routing.discoveries import Discoveries, Discovery
+from etxd.capture.analysis.routing.outcomes import Outcomes
+from etxd.capture.analysis.routing.ways import Ways
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.forms import HELLO, Authentication, Form
-from etxd.capture.reading.packets import AODV, ARP, ICMP, ICMPV6, Envelope, FrameRef, Packet
+from etxd.capture.reading.packets import AODV, ARP, ICMPV6, Envelope, FrameRef, Packet
 from etxd.capture.reading.records import ByType, read_messages
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
@@ -97,11 +100,12 @@ class Analyser:
         self._keys = keys
         self._findings = Findings()
         self._hearing = Hearing()
-        self._links = Links(self._findings)
+        self._links = Links()
+        self._addresses = Addresses()
         self._ways = Ways(self._links)
         self._journeys = Journeys(self._hearing.merged)
         self._outcomes = Outcomes(self._links, self._findings)
-        self._discoveries = Discoveries(self._outcomes.add)
+        self._discoveries = Discoveries(self._end_discovery)
         self._breaks = Breaks()
         self._senders = SenderCheck(self._findings)
         self._sequences = SequenceCheck(self._findings, unaligned)
@@ -130,11 +134,10 @@ class Analyser:
     def _add_data(self, packet: Packet) -> None:
         protocol, destination = packet.protocol, packet.destination
         if protocol == ARP:
-            self._hearing.add_arp(packet)
-            return
-        if protocol in (ICMP, ICMPV6):
-            self._ways.add_icmp(packet)
-        is_local = protocol == ICMPV6 and packet.payload[:1] in _NEIGHBOUR_DISCOVERY
+            self._addresses.add_arp(packet)
+        is_local = protocol == ARP or (
+            protocol == ICMPV6 and packet.payload[:1] in _NEIGHBOUR_DISCOVERY
+        )
         if is_local or destination == packet.source or not _is_routed(destination, packet.envelope):
             self._hearing.unfiltered.add(packet.envelope.place)
         else:
@@ -231,7 +234,7 @@ class Analyser:
     def _add_error(self, packet: Packet, error: RouteError, found: ByType) -> None:
         lost = () if error.no_delete else error.unreachable
         for destination, _ in lost:
-            self._ways.add_complaint(packet, Complaint.NO_ROUTE, destination)
+            self._ways.add_lack(packet, destination)
         for begun in self._breaks.add_error(packet, lost):
             self._discoveries.route_lost(begun.destination, packet.time_s)
 
@@ -239,29 +242,38 @@ class Analyser:
         self._links.add_check(packet, check)
         self._breaks.add_check(packet, check)
 
+    def _end_discovery(self, discovery: Discovery) -> None:
+        check_flood(discovery, self._links, self._findings)
+        self._outcomes.add(discovery)
+
     def finish(self, start_s: float, end_s: float, files: Mapping[int, Span]) -> Analysis:
         """`files` says when each file's capture was running."""
         findings, links, ways = self._findings, self._links, self._ways
         self._discoveries.finish()
         self._senders.finish()
-        links.finish()
+        links.read()
         trails = self._journeys.finish()
         data_frames: Counter[Envelope] = Counter()
         for trail, tally in trails:
             for _, envelope in trail.sightings:
                 data_frames[envelope] += tally.packets
         spans = {file: (max(a, start_s), min(b, end_s)) for file, (a, b) in files.items()}
-        vantages = Vantages(self._hearing, links, data_frames, spans)
+        vantages = Vantages(self._hearing, links, self._addresses, data_frames, spans)
         traffic = Traffic(trails, vantages, ways)
-        obstacles = Obstacles(links, vantages, findings)
-        Losses(traffic, obstacles, vantages, ways, findings).diagnose()
-        find_outages(links, obstacles, traffic, findings)
-        self._outcomes.finish(end_s, self._breaks.all, Floods(links, vantages, obstacles), traffic)
+        causes = Causes(links, vantages, findings)
+        ends = Ends(traffic, self._journeys.answers, vantages, ways, findings)
+        Losses(traffic, causes, ends, ways, findings).diagnose()
+        ends.diagnose()
+        find_outages(links, causes, traffic, findings)
+        find_loners(self._hearing, links, vantages, findings)
+        find_shared_hardware(self._addresses, findings)
+        self._outcomes.finish(self._breaks.all)
+        Searches(links, vantages, causes).diagnose(self._outcomes.kept, end_s, traffic, findings)
         tables = findings, links, self._breaks, self._hearing, self._journeys, traffic
         return Analysis(
             start_s,
             max(start_s, end_s),
-            *sort_out(findings.in_order(), links, obstacles, traffic),
+            *sort_out(findings.in_order(), links, causes, traffic),
             links,
             self._outcomes,
             self._breaks.all,

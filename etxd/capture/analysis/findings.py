@@ -19,19 +19,29 @@ class Trouble(Enum):
     Causes come before their symptoms, since the verdict takes this order.
     """
 
+    DUPLICATE_ADDRESS = "duplicate-address"
     OTHER_KEY = "other-key"
     AUTHENTICATION = "authentication"
     MIXED_DIALECTS = "mixed-dialects"
     LOOP = "loop"
+    WRONG_HARDWARE_ADDRESS = "wrong-hardware-address"
+    UNANSWERED_ARP = "unanswered-arp"
+    EXPIRED_TTL = "expired-ttl"
+    REJECTED = "rejected"
     NOT_FORWARDING = "not-forwarding"
     SIZE_LIMIT = "size-limit"
     SILENT_NODE = "silent-node"
+    IGNORED_PROBES = "ignored-probes"
     DEAD_LINK = "dead-link"
     LOSSY_LINK = "lossy-link"
+    UNEXPLAINED_LOSS = "unexplained-loss"
+    ISOLATED_NODE = "isolated-node"
     UNANSWERED_DISCOVERY = "unanswered-discovery"
     ONE_WAY_LINK = "one-way-link"
     NO_ROUTE = "no-route"
     CONGESTED_NODE = "congested-node"
+    DROPPING_NODE = "dropping-node"
+    DELAY = "delay"
     UNLOCATED_LOSS = "unlocated-loss"
     NO_ANSWER = "no-answer"
     FLAPPING_ROUTE = "flapping-route"
@@ -43,7 +53,10 @@ class Trouble(Enum):
     IGNORED_REQUEST = "ignored-request"
     EXPIRED_REPLY = "expired-reply"
     MALFORMED = "malformed"
-    FULL_CHANNEL = "full-channel"  # only ever an observation
+    # These are only ever observations.
+    FULL_CHANNEL = "full-channel"
+    TRANSLATION = "translation"
+    SHARED_HARDWARE_ADDRESS = "shared-hardware-address"
 
 
 _LINK_STATES = (Trouble.DEAD_LINK, Trouble.ONE_WAY_LINK, Trouble.LOSSY_LINK)
@@ -61,6 +74,7 @@ class Finding:
     count: int = 0
     cause: Trouble | None = None  # of a failed discovery
     stops_traffic: bool = False  # though none may be seen to die
+    is_harmless: bool = False  # an observation, whatever else goes on
     lost: int = 0  # data packets
     flows: set[tuple[Address, ...]] = field(default_factory=set)  # that lost them
     capture_at: Address | None = None  # where one more capture would settle it
@@ -104,6 +118,9 @@ class Findings:
         finding.count += 1
         finding.cite(frames)
         return finding
+
+    def take_back(self, kind: Trouble, nodes: tuple[Address, ...]) -> Finding | None:
+        return self._kinds[kind].pop(("", *nodes), None)
 
     def in_order(self) -> list[Finding]:
         """A link has one finding on its state, however many signs there were of it."""

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from etxd.capture.analysis.breaks import Breaks
-from etxd.capture.analysis.checks import STORM_COPIES, SequenceCheck, StormCheck
-from etxd.capture.analysis.discoveries import Discoveries, Role, new_step
-from etxd.capture.analysis.hearing import Hearing
-from etxd.capture.analysis.ways import Complaint, Ways
+from etxd.capture.analysis.diagnosis.messages import STORM_COPIES, SequenceCheck, StormCheck
+from etxd.capture.analysis.places.series import Hearing
+from etxd.capture.analysis.routing.breaks import Breaks
+from etxd.capture.analysis.routing.discoveries import Discoveries, Role, new_step
+from etxd.capture.analysis.routing.ways import Ways
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.records import ByType
@@ -71,12 +71,14 @@ class Requests:
 
     def _begin(self, packet: Packet, request: RouteRequest, renewal: bool) -> _Wave:
         origin = request.originator
+        if request.hop_count:
+            self._hearing.relays.add(packet.source)
         self._storms.add(packet, request, renewal)
         self._sequences.add_request(packet, request)
         for target in _targets(request):
             self._breaks.add_request(packet, request, target)
             if not request.hop_count and not renewal:
-                self._ways.add_complaint(packet, Complaint.NO_ROUTE, target)
+                self._ways.add_lack(packet, target)
         until_s, hop_counts = packet.time_s + _FLOOD_S, self._ways.hop_counts(origin)
         wave = _Wave(origin, request.request_id, packet, until_s, hop_counts)
         return self._waves.store((origin, request.request_id), wave)

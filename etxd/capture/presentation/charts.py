@@ -6,9 +6,9 @@ import random
 from collections.abc import Callable, Iterable, Iterator
 from itertools import combinations, pairwise
 
-from etxd.capture.analysis.discoveries import Role, Step
-from etxd.capture.analysis.links import Link, Links, Sample
-from etxd.capture.analysis.outcomes import Outcome
+from etxd.capture.analysis.links.table import Link, Links, Sample
+from etxd.capture.analysis.routing.discoveries import Role, Step
+from etxd.capture.analysis.routing.outcomes import Outcome
 from etxd.capture.presentation.summary import Summary
 from etxd.capture.presentation.wording import is_down, percent
 from etxd.capture.reading.names import format_etx

@@ -7,9 +7,11 @@ from pathlib import Path
 
 from etxd import __version__
 from etxd.capture.analysis.findings import Finding
-from etxd.capture.analysis.outcomes import Outcome
+from etxd.capture.analysis.routing.outcomes import Outcome
 from etxd.capture.presentation import charts, wording
+from etxd.capture.presentation.reasons import reasons
 from etxd.capture.presentation.summary import Summary
+from etxd.capture.presentation.verdict import verdict
 from etxd.protocol.addresses import format_address
 
 MAX_HISTORIES = 120
@@ -65,7 +67,7 @@ def _note(text: str) -> str:
 def _introduction(summary: Summary) -> Iterator[str]:
     capture = summary.capture
     start = datetime.fromtimestamp(capture.start_s, UTC)
-    lines = "".join(f"<p>{escape(line)}</p>" for line in wording.verdict(summary))
+    lines = "".join(f"<p>{escape(line)}</p>" for line in verdict(summary))
     yield f'<div class="verdict{" fault" * bool(summary.findings)}"><h2>Verdict</h2>{lines}</div>'
     yield f"<p>{escape(wording.overview(summary))}</p>"
     date = f", at {start:%Y-%m-%d %H:%M:%S} UTC" * (start.year > 1970)  # simulators start at zero
@@ -160,7 +162,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
             yield "<h3>Renewals that showed no change of route</h3>"
         is_open = index < min(_CHARTS_OPEN, len(news))
         yield f'<details class="discovery"{" open" * is_open}>{_discovery_heading(outcome)}'
-        yield f"<p>{escape(summary.analysis.outcomes.why(outcome).replace('>', '→'))}</p>"
+        yield f"<p>{escape(reasons(outcome, summary.analysis.links).replace('>', '→'))}</p>"
         yield from _sequence(summary, outcome, index)
         yield "</details>\n"
     if len(summary.outcomes) > MAX_ROWS:

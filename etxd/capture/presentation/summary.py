@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from itertools import chain
 
 from etxd.capture.analysis.analyser import Analysis, Start
-from etxd.capture.analysis.breaks import Break
+from etxd.capture.analysis.data.flows import Flow, Hop
+from etxd.capture.analysis.data.legs import Station
 from etxd.capture.analysis.findings import Finding
-from etxd.capture.analysis.flows import Flow, Hop, Station
-from etxd.capture.analysis.hearing import Overhead
-from etxd.capture.analysis.links import Link
-from etxd.capture.analysis.outcomes import Outcome
-from etxd.capture.analysis.verdict import main_findings
+from etxd.capture.analysis.links.table import Link
+from etxd.capture.analysis.places.series import Overhead
+from etxd.capture.analysis.routing.breaks import Break
+from etxd.capture.analysis.routing.outcomes import Outcome
 from etxd.capture.reading.reader import Capture
 from etxd.protocol.addresses import Address, format_address
 
@@ -38,14 +38,10 @@ class Summary:
     def messages(self) -> int:
         return sum(each.messages.total() for each in self.analysis.overhead.values())
 
-    @property
-    def main_findings(self) -> list[Finding]:
-        return main_findings(self.findings)
-
     def station(self, station: Station) -> str | None:
         """An IP address if one is known, else the link-layer address, if captured."""
         if isinstance(station, bytes):
-            host = self.analysis.vantages.host_at(station)
+            host = self.analysis.vantages.addresses.claims.get(station)
             return format_address(host) if host else station.hex(":")
         return None if station is None else format_address(station)
 

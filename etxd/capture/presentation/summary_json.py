@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from etxd.capture.analysis.breaks import Break
+from etxd.capture.analysis.data.flows import Flow
 from etxd.capture.analysis.findings import Finding
-from etxd.capture.analysis.flows import Flow
-from etxd.capture.analysis.links import Link
-from etxd.capture.analysis.outcomes import Outcome
-from etxd.capture.presentation import wording
+from etxd.capture.analysis.links.table import Link
+from etxd.capture.analysis.routing.breaks import Break
+from etxd.capture.analysis.routing.outcomes import Outcome
+from etxd.capture.presentation.reasons import reasons
 from etxd.capture.presentation.summary import Summary, in_path_order, nodes_in_order
+from etxd.capture.presentation.verdict import main_findings, verdict
 from etxd.protocol.addresses import Address, format_address
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
 
@@ -20,8 +21,8 @@ def to_json(summary: Summary) -> dict[str, Any]:
     return {
         "version": JSON_VERSION,
         "verdict": {
-            "text": wording.verdict(summary),
-            "faults": [_finding(finding) for finding in summary.main_findings],
+            "text": verdict(summary),
+            "faults": [_finding(finding) for finding in main_findings(summary.findings)],
         },
         "files": [
             {
@@ -96,7 +97,7 @@ def _link(link: Link) -> dict[str, Any]:
 
 
 def _discovery(summary: Summary, outcome: Outcome) -> dict[str, Any]:
-    discovery, route = outcome.discovery, outcome.route
+    discovery, route, stops = outcome.discovery, outcome.route, outcome.stopped_at
     return {
         "originator": format_address(discovery.originator),
         "destination": format_address(discovery.destination),
@@ -115,8 +116,8 @@ def _discovery(summary: Summary, outcome: Outcome) -> dict[str, Any]:
             "ett_ms": as_decimal(route.ett),
             "frames": [str(step.frame) for step in reversed(route.replies)],
         },
-        "stopped_at": outcome.stop and [format_address(node) for node in outcome.stop.nodes],
-        "why": summary.analysis.outcomes.why(outcome),
+        "stopped_at": None if stops is None else [format_address(node) for node in stops],
+        "why": reasons(outcome, summary.analysis.links),
     }
 
 
@@ -127,7 +128,7 @@ def _break(each: Break) -> dict[str, Any]:
         "silent_neighbor": _address(each.silent),
         "time": _rounded(each.time_s),
         "frame": str(each.frame),
-        "outcome": each.outcome.name.lower(),
+        "outcome": each.repair.name.lower(),
         "repair_duration": _rounded(each.repair_s),
         "repair_frame": each.repair_frame and str(each.repair_frame),
     }

@@ -5,9 +5,11 @@ from bisect import bisect_right
 from collections.abc import Iterator
 
 from etxd.capture.analysis.findings import Finding
-from etxd.capture.analysis.links import Link
+from etxd.capture.analysis.links.table import Link
 from etxd.capture.presentation import wording
+from etxd.capture.presentation.reasons import reasons
 from etxd.capture.presentation.summary import Summary
+from etxd.capture.presentation.verdict import verdict
 from etxd.protocol.numbers import INFINITY, UNIT
 from etxd.tables import format_table
 
@@ -20,7 +22,7 @@ _ETX_BOUNDS = [(whole + 0.5) * UNIT for whole in range(1, 10)]
 
 def summary_lines(summary: Summary) -> Iterator[str]:
     yield "Verdict"
-    yield from (_wrapped(line, 2, 2) for line in wording.verdict(summary))
+    yield from (_wrapped(line, 2, 2) for line in verdict(summary))
     yield ""
     for source in summary.capture.sources:
         title = f"File {source.index}" if source.index else "File"
@@ -110,7 +112,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
             f"{wording.discovery_title(outcome)}: {wording.discovery_effort(outcome)}"
         )
         yield _wrapped(wording.discovery_result(outcome), 4, 2)
-        yield _wrapped(summary.analysis.outcomes.why(outcome), 4)
+        yield _wrapped(reasons(outcome, summary.analysis.links), 4)
     if (more := len(news) - MAX_DISCOVERIES_SHOWN) > 0:
         yield _left_out(more)
     if routine := sum(outcome.is_routine for outcome in summary.outcomes):

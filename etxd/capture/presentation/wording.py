@@ -4,23 +4,24 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from etxd.capture.analysis.findings import Finding, Trouble
-from etxd.capture.analysis.flows import Fate, Flow, Hop
-from etxd.capture.analysis.links import Link
-from etxd.capture.analysis.outcomes import Outcome
-from etxd.capture.analysis.routes import format_path
+from etxd.capture.analysis.data.fates import Fate
+from etxd.capture.analysis.data.flows import Flow, Hop
+from etxd.capture.analysis.findings import Finding
+from etxd.capture.analysis.links.table import Link
+from etxd.capture.analysis.routing.outcomes import Outcome
+from etxd.capture.analysis.routing.routes import format_path
 from etxd.capture.presentation.summary import Summary, in_path_order
 from etxd.capture.reading.forms import TYPE_NAMES
 from etxd.capture.reading.names import format_etx, name
 from etxd.capture.reading.source import Source
 from etxd.config.units import format_duration
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.wire.messages import PORT
 
 MAX_FLOWS_SHOWN = 20
-MAX_VERDICTS = 3
+_NOT_ON_A_HOP = Fate.LOOP, Fate.MISADDRESSED
 _LOST_WHERE = {
     Fate.IN_NODE: "in {0}",
+    Fate.EXPIRED: "in {0}, for their TTL",
     Fate.ON_LINK: "on the link",
     Fate.LINK_OR_NODE: "on the link or in {1}",
     Fate.BEYOND: "here or further on",
@@ -36,80 +37,6 @@ class Table(NamedTuple):
 def counted(number: int, noun: str) -> str:
     plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
     return f"{number} {noun if number == 1 else plural}"
-
-
-def _were(number: int) -> str:
-    return f"{number} {'was' if number == 1 else 'were'}"
-
-
-def verdict(summary: Summary) -> list[str]:
-    """What is wrong, in a few lines."""
-    findings = summary.main_findings
-    lines = [finding.text for finding in findings[:MAX_VERDICTS]]
-    if more := len(summary.findings) - len(lines):
-        lines.append(f"See Likely trouble for {more} more.")
-    channels = [each.text for each in summary.observations if each.kind is Trouble.FULL_CHANNEL]
-    if findings:
-        return lines + channels[:1]
-    if not summary.messages:
-        return ["No verdict: the capture holds no routing messages."]
-    if not summary.flows:
-        return [
-            "No fault found in the routing messages. The capture holds no data to follow: if it "
-            f"was filtered to port {PORT}, take one with no filter."
-        ]
-    return [_tally(summary.flows), *channels[:1], *_worst_spot(summary), *_unknown_exits(summary)]
-
-
-def _tally(flows: list[Flow]) -> str:
-    """What became of the data, where no fault is named."""
-    packets = sum(flow.packets for flow in flows)
-    delivered = sum(flow.delivered for flow in flows)
-    lost = sum(flow.lost for flow in flows)
-    doubtful = sum(
-        loss.packets
-        for flow in flows
-        for (fate, _), loss in flow.losses.items()
-        if fate is Fate.LOST_OR_FILTERED
-    )
-    fates = [f"{_were(delivered)} seen to arrive"] * bool(delivered)
-    fates += [f"{_were(lost - doubtful)} lost"] * (lost > doubtful)
-    fates += [f"{_were(doubtful)} lost, or left out by a capture's filter"] * bool(doubtful)
-    if unseen := packets - delivered - lost:
-        fates.append(f"{unseen} went out of the capture's sight")
-    total = f"{counted(packets, 'data packet')} in {counted(len(flows), 'flow')}"
-    facts = f"Of {total}, {'; '.join(fates)}."
-    if lost > packets / 2 and not delivered:
-        return f"Too little data to name a fault. {facts} Send ten packets or more, over 10 s."
-    return f"No fault found. {facts}"
-
-
-def _unknown_exits(summary: Summary) -> list[str]:
-    """Only the directory, or an answer, tells a gateway from a relay that does not forward."""
-    ends = (
-        (flow.entered[node], name(flow.destination), name(node))
-        for flow in summary.flows
-        if not flow.delivered and flow.lost < flow.packets / 2
-        for node in flow.entered
-        if not flow.left[node] and summary.analysis.vantages.of(node)
-    )
-    return [
-        f"{counted(packets, 'packet')} to {destination} end at {node}. If that address does not "
-        f"lie behind {node} (see `etxd networks`), {node} does not forward them."
-        for packets, destination, node in sorted(ends)[-1:]
-    ]
-
-
-def _worst_spot(summary: Summary) -> list[str]:
-    lost: Counter[tuple[int, ...]] = Counter()
-    for flow in summary.flows:
-        for (fate, spot), loss in flow.losses.items():
-            if fate is not Fate.LOST_OR_FILTERED:
-                lost[spot] += loss.packets
-    return [
-        f"The worst place is {format_path(spot)}, which loses {packets}."
-        for spot, packets in lost.most_common(1)
-    ]
 
 
 def file_facts(summary: Summary, source: Source) -> str:
@@ -203,7 +130,7 @@ def break_table(summary: Summary) -> Table:
     timed: list[tuple[float, list[object]]] = []
     for each in summary.breaks:
         sign = "route error" if each.silent is None else f"no answer from {name(each.silent)}"
-        outcome = each.outcome.value
+        outcome = each.repair.value
         if each.repair_s is not None:
             outcome += f" in {format_duration(each.repair_s)} (frame {each.repair_frame})"
         row: list[object] = [each.frame, name(each.reporter), sign, name(each.destination), outcome]
@@ -231,7 +158,7 @@ def _flow_rows(summary: Summary, flow: Flow) -> Iterator[list[object]]:
     elsewhere = [
         f"{loss.packets} in {'the loop ' * (fate is Fate.LOOP)}{' > '.join(map(name, spot))}"
         for (fate, spot), loss in flow.losses.items()
-        if fate is Fate.LOOP or spot[-1] not in receivers
+        if fate in _NOT_ON_A_HOP or spot[-1] not in receivers
     ]
     arrived = flow.delivered if flow.delivered or flow.lost else None
     yield [ends, flow.packets, arrived, "", flow.first_s, flow.last_s, "; ".join(elsewhere)]
@@ -254,7 +181,7 @@ def _flow_rows(summary: Summary, flow: Flow) -> Iterator[list[object]]:
 
 def _hop_losses(flow: Flow, hop: Hop, node: int | None) -> Iterator[str]:
     for (fate, spot), loss in flow.losses.items():
-        if fate is not Fate.LOOP and spot in ((hop.transmitter, hop.receiver), (node,)):
+        if fate not in _NOT_ON_A_HOP and spot in ((hop.transmitter, hop.receiver), (node,)):
             where = _LOST_WHERE[fate].format(*map(name, spot))
             yield f"{loss.packets} {where} (frame {loss.frames[0]})"
 

@@ -49,7 +49,7 @@ def test_any_other_packet_shows_that_there_was_no_filter(line):
     for time_s in TIMES:
         line.send(time_s, WHOLE, datagram(1400), last_arrives=False)
     line.hop(1, 4, None, udp(b"query", "10.0.0.4", "224.0.0.251", port=5353), [3])
-    assert faults(line.summary(keep=without_arp)) == [("size-limit", 3, 4)]
+    assert faults(line.summary(keep=without_arp)) == [("unexplained-loss", 3, 4)]
 
 
 def test_a_relay_that_is_seen_to_forward_had_a_filter(line):
@@ -78,7 +78,7 @@ def test_a_filtered_capture_on_the_way_is_asked_for_again(line):
 
 def test_captures_with_no_data_at_all_say_so(line):
     (text,) = line.summary(keep=filtered(*WHOLE))["verdict"]["text"]
-    assert "if it was filtered to port 654, take one with no filter" in text
+    assert "If it was filtered to port 654, take one with no filter" in text
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from etxd.capture.analysis import journeys
+from etxd.capture.analysis.data import journeys
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.wire.extensions import Network, Owner, owned
 from etxd.protocol.wire.messages import Notice, RouteError
@@ -100,10 +100,10 @@ def test_a_firewall_against_one_flow_shows_among_others(line):
     assert faults(line.summary()) == [("not-forwarding", 2)]
 
 
-def test_a_relay_that_drops_some_is_congested(line):
+def test_a_relay_that_drops_some_at_once_is_not_called_congested(line):
     for number, time_s in enumerate(TIMES):
         line.send(time_s, WHOLE[: 2 + number % 2 * 2], datagram())
-    assert faults(line.summary()) == [("congested-node", 2)]
+    assert faults(line.summary()) == [("dropping-node", 2)]
 
 
 def test_a_relay_that_reports_no_route(line):
@@ -200,12 +200,16 @@ def test_segments_that_the_receiver_joins_are_not_lost(tmp_path):
             )
         joined = ip(*dotted(1, 2), *segment(burst * 5600, 5600), 64, burst * 4 + 1)
         line.frames[2].append((time_s + 0.001, mac(2) + mac(1) + b"\x08\x00" + joined))
-        line.send(time_s + 0.002, [2, 1], segment(0, 0), dotted(2, 1))
+        line.send(
+            time_s + 0.002, [2, 1], segment(0, 0, (burst + 1) * 5600, reply=True), dotted(2, 1)
+        )
     result = line.summary()
     assert (faults(result), result["traffic"][0]["delivered"]) == ([], 160)
 
 
-@pytest.mark.parametrize(("acks", "expected"), [(True, "not-forwarding"), (False, "lossy-link")])
+@pytest.mark.parametrize(
+    ("acks", "expected"), [(True, "not-forwarding"), (False, "unexplained-loss")]
+)
 def test_a_monitor_tells_a_link_from_a_relay_by_its_acks(line, tmp_path, acks, expected):
     for time_s in TIMES:
         line.send(time_s, WHOLE[:2], datagram())
@@ -245,7 +249,9 @@ def test_a_failed_repair_is_no_fault_if_the_flow_soon_finds_a_way(tmp_path, resu
 
 
 @pytest.mark.parametrize("ends", LAN_TO_LAN)
-@pytest.mark.parametrize(("arrives", "expected"), [(True, []), (False, [("lossy-link", 2, 3)])])
+@pytest.mark.parametrize(
+    ("arrives", "expected"), [(True, []), (False, [("unexplained-loss", 2, 3)])]
+)
 def test_a_merged_file_shows_arrivals_over_a_slow_link(line, tmp_path, ends, arrives, expected):
     for time_s in TIMES:
         line.send(time_s, WHOLE if arrives else WHOLE[:3], datagram(), ends, arrives)

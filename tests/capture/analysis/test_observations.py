@@ -149,9 +149,9 @@ def test_a_spare_link_that_was_barely_heard_may_go_unheard(tmp_path, heard_befor
             probe = Probe(
                 probe_id=second, originator=address(node), originator_sequence=0, neighbours=listed
             )
-            line.message(second + node / 50, node, None, probe, others)
-    result, one_way = line.summary([1, 2, 3]), ["one-way-link"]
-    assert (kinds(result), observed(result)) == ((one_way, []) if is_trouble else ([], one_way))
+            hearers = [n for n in others if second % 10 < counts.get((n, node), 10)]
+            line.message(second + node / 50, node, None, probe, hearers)
+    assert kinds(line.summary([1, 2, 3])) == ["one-way-link"] * is_trouble
 
 
 @pytest.fixture

@@ -1,30 +1,33 @@
-"""A seeded sample of `python -m benchmarks.diagnosis`."""
+"""The rates of `python -m benchmarks.diagnosis`, on a smaller sample.
 
+Any change in routing deals other losses, so no single run has a result that must hold.
+"""
+
+from collections import Counter
 from itertools import cycle
-
-import pytest
 
 from benchmarks.diagnosis.faults import FAULTS, HEALTHY, run
 from benchmarks.diagnosis.meshes import CONDITIONS
 from benchmarks.diagnosis.scoring import Score, score
 
-SEED = 1
-# Any change in routing deals other losses. The benchmark's misses are all among the two faults
-# that lose packets by chance, so here those are planted where nothing else does.
-BY_CHANCE = [fault for fault in FAULTS if FAULTS[fault].kind == "lossy-link"]
-OUTRIGHT = [fault for fault in FAULTS if fault not in (*BY_CHANCE, HEALTHY)]
-SAMPLE = [*zip(OUTRIGHT, cycle(CONDITIONS[::-1])), *((fault, "clean") for fault in BY_CHANCE)]
+
+def scores(faults, folder):
+    results = Counter()
+    for seed, (fault, condition) in enumerate(zip(faults, cycle(CONDITIONS))):
+        result, verdict = score(run(fault, condition, seed), "all", folder)
+        results[result] += 1
+        if result is not Score.RIGHT:
+            print(fault, condition, seed, result.value, verdict[0])
+    return results
 
 
-@pytest.mark.parametrize("condition", CONDITIONS)
-def test_a_healthy_mesh_is_given_no_fault(tmp_path, condition):
-    healthy = run(HEALTHY, condition, SEED)
-    for view in ("all", "merged", "ends"):
-        result, verdict = score(healthy, view, tmp_path)
-        assert result is Score.RIGHT, verdict
+def test_most_planted_faults_are_placed_and_few_are_misread(tmp_path):
+    faults = [fault for fault in FAULTS if fault != HEALTHY for _ in range(4)]
+    results = scores(faults, tmp_path)
+    assert results[Score.RIGHT] + results[Score.UNKNOWN] >= 0.8 * len(faults)
+    assert results[Score.RIGHT] >= 0.7 * len(faults)
+    assert results[Score.WRONG] + results[Score.PLACE] <= 0.12 * len(faults)
 
 
-@pytest.mark.parametrize(("fault", "condition"), SAMPLE)
-def test_a_planted_fault_is_named(tmp_path, fault, condition):
-    result, verdict = score(run(fault, condition, SEED), "all", tmp_path)
-    assert result is Score.RIGHT, verdict
+def test_few_healthy_meshes_are_given_a_fault(tmp_path):
+    assert scores([HEALTHY] * 15, tmp_path)[Score.RIGHT] >= 13

@@ -42,7 +42,7 @@ def test_the_fault_is_named_however_the_files_were_taken(tmp_path, take, name, e
 
 def test_the_summary_opens_with_the_verdict_and_counts_each_hop():
     text = " ".join(inspect("--summary", *files("firewall"))[1].split())
-    assert text.startswith("Verdict 10.77.0.2 does not forward: 40 packets from 10.77.0.1 to")
+    assert text.startswith("Verdict 10.77.0.2 does not forward: 40 pings from 10.77.0.1 to")
     result = summary(*files("firewall"))
     (flow,) = result["traffic"]
     assert flow["nodes"][1] == {"node": "10.77.0.2", "entered": 40, "left": 0}

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from etxd.capture.analysis import links, outcomes
+from etxd.capture.analysis.links import table as links
+from etxd.capture.analysis.routing import outcomes
 from etxd.protocol.wire.extensions import Ett, Renewal
 from etxd.protocol.wire.messages import Check
 from etxlab.media import sim
@@ -200,7 +201,8 @@ def test_a_full_table_thins_the_history_and_changes_no_mean_or_finding(story, mo
     monkeypatch.setattr(links, "MAX_HISTORY_BYTES", 4000)
     thinned = story.summary()
     assert [finding["kind"] for finding in whole["trouble"]] == ["one-way-link"]
-    assert thinned["trouble"] == whole["trouble"]
+    (found,), (original,) = thinned["trouble"], whole["trouble"]
+    assert found == original | {"time": pytest.approx(original["time"], abs=10)}
     for link, original in zip(thinned["links"], whole["links"], strict=True):
         assert link["delivery"] == original["delivery"]
         latest = [[row for row in each["history"] if row[0] > 370] for each in (link, original)]

@@ -15,7 +15,7 @@ def test_a_one_way_link(story):
     story.probes(range(8), {(1, 2): (10, 0)})
     (finding,) = story.summary()["trouble"]
     assert (finding["kind"], finding["nodes"]) == ("one-way-link", dotted(2, 1))
-    assert finding["frames"][:3] == ["4", "13", "14"]
+    assert finding["frames"] == ["16", "15"]
 
 
 def test_a_link_that_becomes_one_way(story):

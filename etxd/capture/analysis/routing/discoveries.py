@@ -17,6 +17,7 @@ MAX_OPEN = 2000
 MAX_STEPS_OF_A_DISCOVERY = 1000
 MAX_OPEN_STEPS = 100_000
 _MAX_ATTEMPTS = 200
+_FEW_TRIES, _FEW_TRIES_SPAN_S, _MANY_TRIES = 3, 2.0, 5
 
 # RFC 3561 §6.3 doubles the wait after each try; the last, with etxd's 64 hops, is 20.5 s.
 _LONGEST_WAIT_S = 21.0
@@ -87,6 +88,14 @@ class Discovery:
         """From the first request to the first reply that was seen closest to the originator."""
         answer = self.first_arrival or self.first_reply
         return answer.time_s - self.start_s if answer and self.attempts else None
+
+    @property
+    def kept_trying(self) -> bool:
+        """Replies are unicast and often pass a capture by. Tries that reach no further do tell."""
+        tries = list(self.attempts.values())
+        if len(tries) < _FEW_TRIES or max(each.reach for each in tries[:-1]) < tries[-1].reach:
+            return False
+        return len(tries) >= _MANY_TRIES or tries[-1].time_s - tries[0].time_s >= _FEW_TRIES_SPAN_S
 
     def is_over(self, now_s: float) -> bool:
         """An originator that waits longer than its timers allow has had an answer, seen or not."""

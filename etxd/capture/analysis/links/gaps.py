@@ -9,13 +9,13 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 from etxd.capture.analysis.findings import Trouble
-from etxd.capture.analysis.links import Link
+from etxd.capture.analysis.links.table import Link
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import PROBE_WINDOW
 
 _UNLIKELY = 1e-4  # the chance of so many lost probes in a row
 _LEAST_RETURN_S = 3.0  # after a gap, to tell how well the link works again
-_STILL_HEARD = 0.3  # of its probes, on the good side of a one-way link
+STILL_HEARD = 0.3  # of its probes, on the good side of a one-way link
 
 
 class Gap(NamedTuple):
@@ -58,7 +58,7 @@ class Gaps:
     def _goes_on_hearing(self, link: Link, node: Address, gap: Gap, time_s: float) -> bool:
         """After a clean break one end may reach zero first, but the other follows in a window."""
         last_s = min(gap.last_s, link.said_s(node))
-        for own in self._of(link, node):
+        for own in self.of(link, node):
             if not own.is_over or (own.last_s >= time_s and own.chance < _UNLIKELY):
                 if own.first_s <= max(time_s, gap.first_s + PROBE_WINDOW):
                     return False
@@ -68,15 +68,15 @@ class Gaps:
         shares = link.mean_deliveries(node, first_s, last_s)
         if not shares or last_s < gap.first_s + PROBE_WINDOW:
             return False
-        return shares[1] >= _STILL_HEARD or last_s > gap.first_s + 2.5 * PROBE_WINDOW
+        return shares[1] >= STILL_HEARD or last_s > gap.first_s + 2.5 * PROBE_WINDOW
 
     def _at(self, link: Link, hearer: Address, time_s: float) -> Gap | None:
-        gaps = self._of(link, hearer)
+        gaps = self.of(link, hearer)
         index = bisect_right(gaps, time_s, key=lambda gap: gap.first_s)
         gap = gaps[index - 1] if index else None
         return gap if gap and (time_s <= gap.last_s or not gap.is_over) else None
 
-    def _of(self, link: Link, hearer: Address) -> list[Gap]:
+    def of(self, link: Link, hearer: Address) -> list[Gap]:
         if (link, hearer) not in self._known:
             self._known[link, hearer] = _find(link, hearer)
         return self._known[link, hearer]

@@ -97,7 +97,7 @@ class SequenceCheck:
         fall = f"from {newest.value} to {value}"
         text = (
             f"{name(owner)}'s own sequence number went down {fall}. It restarted without its "
-            "state, or two nodes have this address."
+            "state, two nodes have this address, or a frame was damaged."
             if speaker == owner
             else f"{name(speaker)}'s replies for {name(owner)} went down in sequence number {fall}."
             " It passed on a stale route, which can make a loop."

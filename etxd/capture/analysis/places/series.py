@@ -36,6 +36,7 @@ class Series:
     # Only for probes:
     probe_id: int = 0
     probes_missed: int = 0
+    longest_gap_s: float = 0.0
     missed_the_first: bool = False
     probes: deque[Packet] | None = None
 
@@ -49,8 +50,9 @@ class Series:
             self.missed_the_first = just_started and probe_id > 0
         elif (step := probe_id - self.probe_id & 0xFF) == 0:
             return
-        elif step <= _LONGEST_GAP:
-            self.probes_missed += step - 1
+        elif step > 1:
+            self.probes_missed += (step - 1) * (step <= _LONGEST_GAP)
+            self.longest_gap_s = max(self.longest_gap_s, packet.time_s - self.probes[-1].time_s)
         self.probe_id = probe_id
         self.probes.append(packet)
 
@@ -65,12 +67,11 @@ class Overhead:
 
 class Hearing:
     def __init__(self) -> None:
-        self._series: list[tuple[SeriesKey, Series]] = []
+        self.series: list[tuple[SeriesKey, Series]] = []
         # Four lookups take less time than making and hashing one tuple.
         self._index: dict[str, dict[Address, dict[Address, dict[Envelope, Series]]]] = {}
         self.senders: set[Address] = set()
-        self.resolving_s: dict[tuple[Address, Address], float] = {}  # the last ARP request
-        self.arp_names: dict[bytes, Address] = {}
+        self.relays: set[Address] = set()  # seen to pass on a request
         self.unfiltered: set[Place] = set()  # places that hold more than routing messages
         self.merged: set[Place] = set()  # places that show a frame both sent and received
         self.overflowed = False
@@ -79,7 +80,7 @@ class Hearing:
         try:
             series = self._index[label][packet.source][packet.destination][packet.envelope]
         except KeyError:
-            if len(self._series) == MAX_SERIES:
+            if len(self.series) == MAX_SERIES:
                 self.overflowed = True
                 return None
             series = self._begin(packet, label)
@@ -100,23 +101,13 @@ class Hearing:
         key = SeriesKey(packet.envelope, packet.source, packet.destination, label)
         sent = self._index.setdefault(label, {}).setdefault(key.source, {})
         series = sent.setdefault(key.destination, {})[key.envelope] = Series(packet, packet)
-        self._series.append((key, series))
+        self.series.append((key, series))
         self.senders.add(key.source)
         return series
 
-    def add_arp(self, packet: Packet) -> None:
-        self.unfiltered.add(packet.envelope.place)
-        if len(self.resolving_s) + len(self.arp_names) < MAX_SERIES:
-            self.resolving_s[packet.source, packet.destination] = packet.time_s
-            if packet.source and packet.envelope.transmitter:
-                self.arp_names.setdefault(packet.envelope.transmitter, packet.source)
-
-    def series(self) -> list[tuple[SeriesKey, Series]]:
-        return self._series
-
     def overhead(self) -> dict[Address, Overhead]:
         result: dict[Address, Overhead] = {}
-        for (_, source, _, label), series in self._series:
+        for (_, source, _, label), series in self.series:
             if series.originals:
                 sent = result.setdefault(source, Overhead())
                 sent.messages[label] += series.originals
@@ -125,7 +116,7 @@ class Hearing:
 
     def last_heard(self) -> dict[Address, tuple[float, FrameRef]]:
         result: dict[Address, tuple[float, FrameRef]] = {}
-        for (_, source, _, _), series in self._series:
+        for (_, source, _, _), series in self.series:
             last = series.last.time_s, series.last.frame
             result[source] = max(result.get(source, last), last)
         return result

@@ -7,9 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from etxd.capture.analysis import one_way
-from etxd.capture.analysis.findings import Findings
-from etxd.capture.analysis.reports import ROW_BYTES, UNKNOWN, Direction, Reports
+from etxd.capture.analysis.links.probes import ROW_BYTES, UNKNOWN, Direction, ProbeTable
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
@@ -93,12 +91,10 @@ class Link:
     def towards(self, node: Address) -> Direction:
         return self.forward if node == self.ends[1] else self.reverse
 
-    def delivery_to(self, node: Address) -> float | None:
-        return self.towards(node).delivery
-
     def steady_delivery_to(self, node: Address) -> float | None:
         """None unless the link has been up for long."""
-        return self.delivery_to(node) if self.towards(node).steady_reports > PROBE_WINDOW else None
+        way = self.towards(node)
+        return way.delivery if way.steady_reports > PROBE_WINDOW else None
 
     def latest_count_at(self, node: Address) -> int | None:
         count = self.towards(node).count
@@ -146,7 +142,7 @@ class Link:
     def _counts(self, time_s: float) -> tuple[int, int]:
         """One end's count lapses when the other speaks after it has gone stale."""
         forward, reverse = self.forward, self.reverse
-        ours, theirs = forward.reports, reverse.reports
+        ours, theirs = forward.table, reverse.table
         if time_s > ours.last_stale_s and time_s > theirs.last_stale_s:
             return UNKNOWN, UNKNOWN
         row, back_row = (
@@ -175,13 +171,11 @@ _NO_LINKS: dict[Address, Link] = {}
 
 
 class Links:
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self) -> None:
         self._links: dict[tuple[Address, Address], Link] = {}
         self._of: defaultdict[Address, dict[Address, Link]] = defaultdict(dict)
-        self._reports: defaultdict[Address, Reports] = defaultdict(Reports)
+        self._tables: defaultdict[Address, ProbeTable] = defaultdict(ProbeTable)
         self._room_bytes = MAX_HISTORY_BYTES
-        self._one_way: dict[tuple[Address, Address], one_way.Suspicion] = {}  # by hearer, deaf end
         self.overflowed = False
         self._components: dict[tuple[Address, int], set[Address]] = {}
         self._hops: Recent[Address, dict[Address, int]] = Recent(_TARGETS_KEPT)
@@ -238,7 +232,7 @@ class Links:
             self.overflowed = True
             return
         low, high = min(node, other), max(node, other)
-        ways = self._reports[high].add_neighbour(low), self._reports[low].add_neighbour(high)
+        ways = self._tables[high].add_neighbour(low), self._tables[low].add_neighbour(high)
         link = Link((low, high), *ways)
         self._links[low, high] = self._of[node][other] = self._of[other][node] = link
 
@@ -256,35 +250,24 @@ class Links:
             silence.until_s = now_s
 
     def add_probe(self, packet: Packet, probe: Probe, interval_s: float) -> None:
-        reports = self._reports.get(packet.source)
-        if reports is None:
+        table = self._tables.get(packet.source)
+        if table is None:
             for neighbour, _ in probe.neighbours:
                 self.join(packet.source, neighbour)
-            if (reports := self._reports.get(packet.source)) is None:
+            if (table := self._tables.get(packet.source)) is None:
                 return
-        reports.add(packet, len(probe.neighbours), interval_s, self.join)
-        self._room_bytes -= ROW_BYTES + len(reports.directions)
+        table.add(packet, len(probe.neighbours), interval_s, self.join)
+        self._room_bytes -= ROW_BYTES + len(table.directions)
         if self._room_bytes < 0:
-            self._read()
-            for each in self._reports.values():
+            self.read()
+            for each in self._tables.values():
                 each.thin()
-            size = sum(each.size for each in self._reports.values())
+            size = sum(each.size for each in self._tables.values())
             self._room_bytes = max(MAX_HISTORY_BYTES - size, MAX_HISTORY_BYTES // 4)
 
-    def _read(self) -> None:
-        for reports in self._reports.values():
-            reports.fill_columns()
-        for link in self._links.values():
-            news = {ends: link.towards(ends[0]).unread_row for ends in (link.ends, link.ends[::-1])}
-            link.forward.read()
-            link.reverse.read()
-            for ends, row in news.items():
-                hearing, deaf = map(link.towards, ends)
-                if ends not in self._one_way and (suspicion := one_way.suspect(hearing, deaf, row)):
-                    self._one_way[ends] = suspicion
-
-    def finish(self) -> None:
+    def read(self) -> None:
         """Before this, all that can be asked of a link is its cost or counts at some time."""
-        self._read()
-        for ends, suspicion in sorted(self._one_way.items(), key=lambda pair: pair[1].time_s):
-            one_way.report(ends, suspicion, self._findings)
+        for table in self._tables.values():
+            table.fill_columns()
+            for direction in table.directions.values():
+                direction.read()

@@ -1,19 +1,21 @@
-"""Tells what a heavy load may do from what only a bad link or node does.
+"""Sets apart what a mesh does with no fault in it, from trouble that someone can go and mend.
 
-A capture holds neither collisions nor bit rates. So where the air is busy, trouble that a load can
-cause is put down to the load, unless the link does worse than collisions can explain.
+Routes change, links at the edge of range come and go, and a full channel loses packets. A capture
+holds neither collisions nor bit rates. So where the air is busy, trouble that a load can cause is
+put down to the load, unless the link does worse than collisions can explain.
 """
 
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from etxd.capture.analysis.data.fates import Fate, Passage, count_lost
+from etxd.capture.analysis.data.flows import Flow, Traffic
+from etxd.capture.analysis.data.legs import Spot
+from etxd.capture.analysis.diagnosis.causes import Causes
+from etxd.capture.analysis.diagnosis.spells import LEAST_EXCESS, ORDINARY_LOSS
 from etxd.capture.analysis.findings import Finding, Trouble, some_of
-from etxd.capture.analysis.flows import Fate, Spot, Trial, count_lost
-from etxd.capture.analysis.links import Links
-from etxd.capture.analysis.losses import LEAST_EXCESS, ORDINARY_LOSS
-from etxd.capture.analysis.obstacles import Obstacles
-from etxd.capture.analysis.traffic import Traffic
+from etxd.capture.analysis.links.table import Links
 from etxd.capture.reading.names import name
 from etxd.protocol.addresses import Address
 from etxd.protocol.numbers import PROBE_WINDOW
@@ -30,12 +32,16 @@ _STRAINED_LOSS = 0.01
 # A load fills queues, which drop packets and bunch requests, and it breaks routes.
 _SYMPTOMS = (
     Trouble.CONGESTED_NODE,
+    Trouble.DROPPING_NODE,
+    Trouble.DELAY,
     Trouble.REQUEST_STORM,
     Trouble.NO_ROUTE,
     Trouble.FLAPPING_ROUTE,
     Trouble.LOSSY_LINK,
 )
 _KNOWN_FATES = (Fate.PASSED, Fate.ON_LINK, Fate.IN_NODE)
+
+_IN_RANGE = 0.7  # of the probes. A weaker link may well be too weak the other way.
 
 
 class _Scene(NamedTuple):
@@ -56,8 +62,10 @@ class _Scene(NamedTuple):
     def duration_s(self) -> float:
         return self.last_s - self.first_s
 
-    def select(self, trials: list[Trial]) -> list[Trial]:
-        return [trial for trial in trials if self.first_s <= trial.tally.first_s <= self.last_s]
+    def select(self, passages: list[Passage]) -> list[Passage]:
+        return [
+            passage for passage in passages if self.first_s <= passage.tally.first_s <= self.last_s
+        ]
 
     def is_within(self, channel: Finding) -> bool:
         overlaps = self.first_s <= channel.last_s and channel.time_s <= self.last_s
@@ -68,8 +76,8 @@ class _Scene(NamedTuple):
 
 
 class Channels:
-    def __init__(self, links: Links, obstacles: Obstacles, traffic: Traffic) -> None:
-        self._links, self._obstacles, self._traffic = links, obstacles, traffic
+    def __init__(self, links: Links, causes: Causes, traffic: Traffic) -> None:
+        self._links, self._causes, self._traffic = links, causes, traffic
 
     def explain(self, findings: list[Finding]) -> tuple[list[Finding], set[Finding]]:
         """The places where the channel may be full, and the findings that would follow."""
@@ -108,20 +116,20 @@ class Channels:
     def _load_behind(self, finding: Finding, scene: _Scene) -> Finding | None:
         """The load that explains this finding, or may."""
         near = set(scene.spot).union(*map(self._links.of, scene.spot))
-        trials = {
+        passages = {
             spot: scene.select(every)
-            for spot, every in self._traffic.trials.items()
+            for spot, every in self._traffic.passages.items()
             if not near.isdisjoint(spot)
         }
-        sent = sum(count_lost(each)[1] for spot, each in trials.items() if len(spot) == 2)
+        sent = sum(count_lost(each)[1] for spot, each in passages.items() if len(spot) == 2)
         if (per_s := sent / scene.duration_s) < _LEAST_PACKETS_PER_S:
             return None
         is_link = finding.kind is Trouble.LOSSY_LINK
         if is_link and self._must_be_mended(scene):
             return None
-        may_collide = is_link and self._may_collide(scene, trials.get(scene.spot, []))
+        may_collide = is_link and self._may_collide(scene, passages.get(scene.spot, []))
         # Loss that the link's own probes do not show needs its equal on another link.
-        losing = _losing_elsewhere(scene.spot, trials, needs_equal=is_link and not may_collide)
+        losing = _losing_elsewhere(scene.spot, passages, needs_equal=is_link and not may_collide)
         ends = sorted({*scene.spot}.union(*losing))
         lost = sum(count_lost(each)[0] for each in losing.values())
         if losing:
@@ -155,16 +163,16 @@ class Channels:
     def _must_be_mended(self, scene: _Scene) -> bool:
         """The link is poor both ways, and the mesh needs it whatever else goes on."""
         shares = self._deliveries(scene)
-        return bool(shares and max(shares) < _POOR and self._obstacles.is_only_way(*scene.spot))
+        return bool(shares and max(shares) < _POOR and self._causes.is_only_way(*scene.spot))
 
-    def _may_collide(self, scene: _Scene, trials: list[Trial]) -> bool:
+    def _may_collide(self, scene: _Scene, passages: list[Passage]) -> bool:
         """Collisions take probes too, so the probes that pass set a limit on the data lost."""
         if not (shares := self._deliveries(scene)):
             return False
         # So few probes give only a rough share. This takes off one standard error.
         passing = shares[0] - math.sqrt(shares[0] * (1 - shares[0]) / max(1, scene.duration_s))
-        most = sum(t.tally.packets * _most_lost(max(0, passing), t.tally.largest) for t in trials)
-        lost, total = count_lost(trials)
+        most = sum(t.tally.packets * _most_lost(max(0, passing), t.tally.largest) for t in passages)
+        lost, total = count_lost(passages)
         return lost - most < max(LEAST_EXCESS, total * _CLEAR_EXCESS)
 
 
@@ -175,18 +183,68 @@ def _most_lost(probes_passing: float, size: int) -> float:
 
 
 def _losing_elsewhere(
-    here: Spot, trials: dict[Spot, list[Trial]], *, needs_equal: bool
-) -> dict[Spot, list[Trial]]:
+    here: Spot, passages: dict[Spot, list[Passage]], *, needs_equal: bool
+) -> dict[Spot, list[Passage]]:
     """The losses nearby, if one bad link or one node's bad radio cannot explain them all."""
-    losing: dict[Spot, list[Trial]] = {}
-    for spot, every in trials.items():
-        known = [trial for trial in every if trial.fate in _KNOWN_FATES]
+    losing: dict[Spot, list[Passage]] = {}
+    for spot, every in passages.items():
+        known = [passage for passage in every if passage.fate in _KNOWN_FATES]
         lost, total = count_lost(known)
         # A queue that overflows shows strain, but a firewall loses as much as any channel.
         if needs_equal and len(spot) == 1:
             continue
         if lost >= max(LEAST_EXCESS, total * (ORDINARY_LOSS if needs_equal else _STRAINED_LOSS)):
-            losing[spot] = [trial for trial in known if trial.fate is not Fate.PASSED]
+            losing[spot] = [passage for passage in known if passage.fate is not Fate.PASSED]
     is_spread = any(set(here).isdisjoint(spot) for spot in losing)
     is_hub = len(here) == 1 and sum(len(spot) == 2 for spot in losing) > 1
     return losing if is_spread or is_hub else {}
+
+
+def sort_out(
+    findings: list[Finding], links: Links, causes: Causes, traffic: Traffic
+) -> tuple[list[Finding], list[Finding]]:
+    """The trouble, and the observations."""
+    harmless = {
+        each
+        for each in findings
+        if each.is_harmless
+        or (each.kind is Trouble.FLAPPING_ROUTE and _costs_little(each, traffic))
+        or (each.kind is Trouble.ONE_WAY_LINK and _is_marginal(each, links, causes, traffic))
+    }
+    rest = [each for each in findings if each not in harmless]
+    channels, explained = Channels(links, causes, traffic).explain(rest)
+    return (
+        [each for each in rest if each not in explained],
+        channels + [each for each in findings if each in harmless or each in explained],
+    )
+
+
+def _is_marginal(one_way: Finding, links: Links, causes: Causes, traffic: Traffic) -> bool:
+    """No data needed the link, and it is weak one way or the other, or it came back."""
+    ends = one_way.nodes
+    link = links.of(ends[0]).get(ends[1])
+    is_used = one_way.lost or ends in traffic.passages or ends[::-1] in traffic.passages
+    if not link or is_used or one_way.stops_traffic or causes.is_only_way(*ends):
+        return False
+    since_s = one_way.time_s + PROBE_WINDOW
+    shares = link.mean_deliveries(ends[0], since_s, math.inf)
+    return link.both_up_s > since_s or (shares is not None and max(shares) < _IN_RANGE)
+
+
+def _costs_little(flapping: Finding, traffic: Traffic) -> bool:
+    """Its flows lost no more than any may. A capture with no data cannot tell."""
+    lost = total = 0
+    for flow in traffic.flows.values():
+        for passage in flow.endings if _uses(flow, *flapping.nodes) else ():
+            if passage.tally.last_s >= flapping.time_s and passage.tally.first_s <= flapping.last_s:
+                total += passage.tally.packets
+                lost += passage.tally.packets * (passage.fate not in (Fate.DELIVERED, Fate.UNKNOWN))
+    return bool(traffic.flows) and lost <= total * ORDINARY_LOSS
+
+
+def _uses(flow: Flow, node: Address, destination: Address) -> bool:
+    """The flow takes that node's route, to the destination itself or to a network behind it."""
+    ends_there = flow.entered[destination] > 0 and not flow.left[destination]
+    return (flow.source == node or flow.left[node] > 0) and (
+        flow.destination == destination or ends_there
+    )

@@ -3,12 +3,17 @@
 from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from etxd.capture.analysis.flows import Spot, Station
-from etxd.capture.analysis.journeys import Sighting, Tally, Trail
-from etxd.capture.analysis.vantage import Vantage, Vantages
-from etxd.capture.analysis.ways import Ways
+from etxd.capture.analysis.data.journeys import Sighting, Tally, Trail
+from etxd.capture.analysis.places.vantages import Vantage, Vantages
+from etxd.capture.analysis.routing.ways import Ways
+from etxd.protocol.addresses import Address
+
+#: A node, the link-layer address of something else, or None if the capture does not say.
+Station: TypeAlias = Address | bytes | None
+#: A node, a link from one node to another, or the nodes of a loop.
+Spot: TypeAlias = tuple[Address, ...]
 
 
 class Leg(NamedTuple):
@@ -29,7 +34,8 @@ class Legs:
     def of(self, sightings: tuple[Sighting, ...]) -> list[Leg]:
         if sightings not in self._known:
             by_ttl = groupby(sightings, itemgetter(0))
-            self._known[sightings] = [leg for _, same in by_ttl for leg in self._merge(list(same))]
+            legs = [leg for _, same in by_ttl for leg in self._merge(list(same))]
+            self._known[sightings] = _chained(legs)
         return self._known[sightings]
 
     def path(self, trail: Trail, tally: Tally) -> tuple[Spot, list[Leg]]:
@@ -53,7 +59,7 @@ class Legs:
         return (Leg(sightings[0][0], *ends, tuple(seen)) for ends, seen in hops.items())
 
     def _station(self, link_address: bytes) -> Station:
-        return self._vantages.node_at(link_address) or link_address or None
+        return self._vantages.addresses.node_at(link_address) or link_address or None
 
     def _completed(self, leg: Leg, trail: Trail, tally: Tally) -> Leg:
         """A cooked header names only a frame's sender."""
@@ -61,6 +67,16 @@ class Legs:
             return leg
         hop = self._ways.next_hop(leg.transmitter, trail.destination, tally.first_s)
         return leg._replace(receiver=hop, inferred=hop is not None)
+
+
+def _chained(legs: list[Leg]) -> list[Leg]:
+    """A relay may raise the TTL. Where the addresses make one path, they give the order."""
+    leaving = {leg.transmitter: leg for leg in legs}
+    starts = leaving.keys() - {leg.receiver for leg in legs}
+    path = [leaving.pop(starts.pop())] if len(starts) == 1 else []
+    while path and path[-1].receiver in leaving:
+        path.append(leaving.pop(path[-1].receiver))
+    return path if len(path) == len(legs) else legs
 
 
 def _without_loop(legs: list[Leg]) -> tuple[Spot, list[Leg]]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 
-from etxd.capture.analysis.discoveries import SETTLE_S
+from etxd.capture.analysis.routing.discoveries import SETTLE_S
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
 from etxd.protocol.addresses import Address
@@ -17,13 +17,13 @@ _GIVEN_UP_S = 25.0  # longer than any wait between two tries
 _SAME_EVENT_S = 1.0
 
 
-class Outcome(Enum):
+class Repair(Enum):
     NOT_SOUGHT = "no search seen"
     NOT_REPAIRED = "searched, no reply seen"
     REPAIRED = "repaired"
 
 
-_REPAIRED, _NOT_REPAIRED = Outcome.REPAIRED, Outcome.NOT_REPAIRED  # members are slow to look up
+_REPAIRED, _NOT_REPAIRED = Repair.REPAIRED, Repair.NOT_REPAIRED  # members are slow to look up
 
 
 @dataclass(slots=True)
@@ -34,7 +34,7 @@ class Break:
     frame: FrameRef
     time_s: float
     active_s: float
-    outcome: Outcome = Outcome.NOT_SOUGHT
+    repair: Repair = Repair.NOT_SOUGHT
     repair_frame: FrameRef | None = None
     repair_s: float | None = None
     sequence: int = 0  # of the reply that repaired it
@@ -66,7 +66,7 @@ class Breaks:
             if destination == packet.destination:  # tells a restarted node its old number
                 continue
             known = self._current(destination, packet.time_s)
-            if known and known.outcome is not _REPAIRED:
+            if known and known.repair is not _REPAIRED:
                 known.active_s = packet.time_s
             elif not known or lead(sequence, known.sequence) > 0:
                 begun.append(self._begin(destination, packet, None, packet.time_s))
@@ -76,8 +76,8 @@ class Breaks:
         known = self._current(destination, packet.time_s) if destination in self._latest else None
         if not known and not request.hop_count and not request.unknown_sequence:
             known = self._local_repair(packet, destination)
-        if known and known.outcome is not _REPAIRED:
-            known.outcome, known.active_s = _NOT_REPAIRED, packet.time_s
+        if known and known.repair is not _REPAIRED:
+            known.repair, known.active_s = _NOT_REPAIRED, packet.time_s
 
     def _local_repair(self, packet: Packet, destination: Address) -> Break | None:
         """A node that mends a route itself sends no RERR: only its unanswered checks tell."""
@@ -94,7 +94,7 @@ class Breaks:
         known = self._current(reply.destination, packet.time_s)
         if known is None or known.reply_is_home:
             return
-        known.outcome, known.active_s = _REPAIRED, packet.time_s
+        known.repair, known.active_s = _REPAIRED, packet.time_s
         known.repair_frame, known.repair_s = packet.frame, packet.time_s - known.time_s
         known.sequence = reply.destination_sequence
         known.reply_is_home = packet.destination == reply.originator
@@ -103,10 +103,10 @@ class Breaks:
         known = self._latest.get(destination)
         if known is None:
             return None
-        if known.outcome is _REPAIRED:
+        if known.repair is _REPAIRED:
             limit_s = _SAME_EVENT_S
         else:
-            limit_s = _GIVEN_UP_S if known.outcome is _NOT_REPAIRED else 2 * SETTLE_S
+            limit_s = _GIVEN_UP_S if known.repair is _NOT_REPAIRED else 2 * SETTLE_S
         if now_s - known.active_s <= limit_s:
             return known
         if now_s - known.active_s > _GIVEN_UP_S:

@@ -4,16 +4,50 @@ A packet counts as lost only where some capture would have shown it had it gone 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from enum import Enum
+from typing import NamedTuple
 
-from etxd.capture.analysis.flows import Fate, Station
-from etxd.capture.analysis.journeys import Tally, Trail
-from etxd.capture.analysis.legs import Leg, Legs
-from etxd.capture.analysis.vantage import Vantage, Vantages
-from etxd.capture.analysis.ways import Ways
+from etxd.capture.analysis.data.journeys import Tally, Trail
+from etxd.capture.analysis.data.legs import Leg, Legs, Spot, Station
+from etxd.capture.analysis.places.vantages import Vantage, Vantages
+from etxd.capture.analysis.routing.ways import Ways
 from etxd.protocol.addresses import Address
 
 _WELL_HEARD = 0.8  # of a node's probes, for a place to be trusted to see what the node sends
+
+
+class Fate(Enum):
+    """What became of a packet at a spot. The values of the losses are public, in JSON."""
+
+    PASSED = "passed"
+    DELIVERED = "delivered"
+    UNKNOWN = "unknown"  # it went out of the captures' sight
+    IN_NODE = "node"
+    ON_LINK = "link"
+    LINK_OR_NODE = "link-or-node"  # the receiver sent nothing on, and may or may not have got it
+    BEYOND = "beyond"  # on this hop or a later one: the destination's capture does not have it
+    LOST_OR_FILTERED = "lost-or-filtered"  # the capture that should have it holds no data at all
+    LOOP = "loop"
+    EXPIRED = "ttl"  # it reached a relay with a TTL of 1
+    MISADDRESSED = "hardware-address"  # sent to one that nobody has
+
+
+class Passage(NamedTuple):
+    """Packets that came to one spot, and what became of them there."""
+
+    tally: Tally
+    trail: Trail
+    fate: Fate
+    is_sure: bool = True
+    last_seen: Spot = ()  # the hop, as far as its ends are nodes
+    held_in: Station = None
+
+
+def count_lost(passages: Sequence[Passage]) -> tuple[int, int]:
+    """Packets lost, and packets in all."""
+    lost = sum(passage.tally.packets for passage in passages if passage.fate is not Fate.PASSED)
+    return lost, sum(passage.tally.packets for passage in passages)
 
 
 class Fates:
@@ -64,7 +98,7 @@ class Fates:
         if leg.transmitter is None:
             return self._ending_without_addresses(leg, trail, tally), True
         if not isinstance(node, int) or not isinstance(leg.transmitter, int):
-            return Fate.DELIVERED if self._is_exit(leg.transmitter, trail) else Fate.UNKNOWN, True
+            return self._ending_outside(leg, trail), True
         if arrived is False:
             return Fate.ON_LINK, True
         is_missing = not (arrived or leg.inferred) and self._shows_nothing(node, tally)
@@ -72,6 +106,8 @@ class Fates:
         if self._is_exit(node, trail):
             return Fate.DELIVERED if arrived else otherwise, True
         if self._must_forward(node, destination):
+            if leg.ttl <= 1:
+                return Fate.EXPIRED, True
             if arrived and self._is_watched(node, tally):
                 return Fate.IN_NODE, True
             if overhearing := self._overhearing(node, tally):
@@ -129,8 +165,17 @@ class Fates:
         node = leg.seen_at[0].owner
         if node is None or leg.seen_at[0].voices or not self._is_watched(node, tally):
             return Fate.UNKNOWN
-        is_sought = self._ways.complaint(node, {trail.destination}, tally.first_s, tally.last_s + 2)
+        is_sought = self._ways.lack(node, {trail.destination}, tally.first_s, tally.last_s + 2)
         return Fate.IN_NODE if is_sought else Fate.UNKNOWN
+
+    def _ending_outside(self, leg: Leg, trail: Trail) -> Fate:
+        """A node's own capture would hold frames from any neighbour that it sends to."""
+        if self._is_exit(leg.transmitter, trail):
+            return Fate.DELIVERED
+        is_own = any(v.owner == leg.transmitter and not v.place.is_radio for v in leg.seen_at)
+        is_nobodys = leg.receiver and leg.receiver not in self._vantages.addresses.transmitters
+        is_lost = is_own and is_nobodys and self._ways.is_node(trail.destination)
+        return Fate.MISADDRESSED if is_lost and isinstance(leg.receiver, bytes) else Fate.UNKNOWN
 
     def _is_exit(self, node: Station, trail: Trail) -> bool:
         """The node is the destination, or the way out of the mesh to it."""

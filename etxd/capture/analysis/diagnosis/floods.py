@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from operator import attrgetter
 
-from etxd.capture.analysis.discoveries import Discovery, Role, Step
 from etxd.capture.analysis.findings import Findings, Trouble
-from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.links.table import Links
+from etxd.capture.analysis.routing.discoveries import Discovery, Role, Step
 from etxd.capture.reading.names import format_etx, name
 from etxd.protocol.numbers import INFINITY, UNIT
 
@@ -16,37 +16,37 @@ _CHEAPEST_LINK = min(_PAPER_LINK_COSTS)
 _NEAR_INFINITY = INFINITY - max(_PAPER_LINK_COSTS)
 _MAX_COMPARED = 50
 
-Defect = tuple[Trouble, list[Step], str]  # the last step is the one at fault
+_Sign = tuple[Trouble, list[Step], str]  # the last step is the one at fault
 
 
-def check(discovery: Discovery, links: Links, findings: Findings) -> None:
+def check_flood(discovery: Discovery, links: Links, findings: Findings) -> None:
     if all(map(attrgetter("is_etxds"), discovery.steps)):
         return  # etxd prunes floods on purpose, and has none of the other faults
     waves: defaultdict[tuple[Role, int], list[Step]] = defaultdict(list)
     for step in discovery.steps:
         waves[step.role, step.number].append(step)
     for (role, _), wave in waves.items():
-        defects = list(_costs(wave))
+        signs = list(_costs(wave))
         if role is Role.REQUEST:
-            defects += [*_echoes(discovery, wave), *_ignored(wave, links)]
+            signs += [*_echoes(discovery, wave), *_ignored(wave, links)]
         elif role is Role.REPLY:
-            defects += _expired(discovery, wave)
-        for kind, steps, text in defects:
+            signs += _expired(discovery, wave)
+        for kind, steps, text in signs:
             culprit = steps[-1]
             findings.add(kind, (culprit.sender,), culprit.time_s, (s.frame for s in steps), text)
 
 
-def _costs(wave: list[Step]) -> Iterator[Defect]:
+def _costs(wave: list[Step]) -> Iterator[_Sign]:
     """Compare each message's ETX with those of the messages that it may be passing on."""
     suspects: list[Step] = []
     for step in wave:
-        if defect := _cost_defect(step, suspects):
-            yield defect
+        if sign := _wrong_cost(step, suspects):
+            yield sign
         if (step.etx is None or step.etx >= _NEAR_INFINITY) and len(suspects) < _MAX_COMPARED:
             suspects.append(step)
 
 
-def _cost_defect(step: Step, suspects: list[Step]) -> Defect | None:
+def _wrong_cost(step: Step, suspects: list[Step]) -> _Sign | None:
     if step.etx is None:
         return None
     sender, etx = name(step.sender), format_etx(step.etx)
@@ -77,7 +77,7 @@ def _cost_defect(step: Step, suspects: list[Step]) -> Defect | None:
     return None
 
 
-def _echoes(discovery: Discovery, wave: list[Step]) -> Iterator[Defect]:
+def _echoes(discovery: Discovery, wave: list[Step]) -> Iterator[_Sign]:
     for step in wave:
         if step.sender == discovery.originator and step.hop_count:
             text = (
@@ -87,7 +87,7 @@ def _echoes(discovery: Discovery, wave: list[Step]) -> Iterator[Defect]:
             yield Trouble.ECHOED_REQUEST, [step], text
 
 
-def _ignored(wave: list[Step], links: Links) -> Iterator[Defect]:
+def _ignored(wave: list[Step], links: Links) -> Iterator[_Sign]:
     """The paper passes a request on again if it costs the same in fewer hops."""
     last_sent = {step.sender: step for step in wave}
     previous: dict[int, Step] = {}
@@ -114,7 +114,7 @@ def _last_before(wave: list[Step], sender: int, time_s: float) -> Step | None:
     return next((s for s in reversed(wave) if s.sender == sender and s.time_s <= time_s), None)
 
 
-def _expired(discovery: Discovery, wave: list[Step]) -> Iterator[Defect]:
+def _expired(discovery: Discovery, wave: list[Step]) -> Iterator[_Sign]:
     """Where relays count a reply's TTL down, one that arrives with 1 goes no further."""
     if len({step.ttl for step in wave}) == 1:
         return

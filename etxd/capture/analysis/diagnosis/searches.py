@@ -1,45 +1,65 @@
-"""Where the requests of a failed discovery stopped, and what stopped them."""
+"""Discoveries that failed: where their requests stopped, and what stopped them."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from etxd.capture.analysis.discoveries import Discovery, Step
-from etxd.capture.analysis.findings import some_of
-from etxd.capture.analysis.links import Links
-from etxd.capture.analysis.obstacles import Obstacle, Obstacles
-from etxd.capture.analysis.vantage import Vantages
+from etxd.capture.analysis.data.flows import Traffic
+from etxd.capture.analysis.diagnosis.causes import Cause, Causes
+from etxd.capture.analysis.findings import MAX_FRAMES_CITED, Findings, Trouble, some_of
+from etxd.capture.analysis.links.table import Links
+from etxd.capture.analysis.places.vantages import Vantages
+from etxd.capture.analysis.routing.discoveries import SETTLE_S, Discovery, Step
+from etxd.capture.analysis.routing.outcomes import Outcome
 from etxd.capture.reading.names import name
 from etxd.protocol.addresses import Address
 
 _MAX_NODES_SEARCHED = 2000
-_MAX_OBSTACLES_NAMED = 3
+_MAX_CAUSES_NAMED = 3
+_SLOW_S = 10.0
 
-_Block = Callable[[Address, Address], Obstacle | None]
+_Block = Callable[[Address, Address], Cause | None]
 
 
 class Stop(NamedTuple):
     nodes: tuple[Address, ...]  # the last that the requests are known to reach
     text: str
-    obstacles: tuple[Obstacle, ...] = ()
+    causes: tuple[Cause, ...] = ()
     capture_at: Address | None = None  # where one more capture would settle it
 
 
-class Floods:
-    def __init__(self, links: Links, vantages: Vantages, obstacles: Obstacles) -> None:
-        self._links, self._vantages, self._obstacles = links, vantages, obstacles
+class Searches:
+    def __init__(self, links: Links, vantages: Vantages, causes: Causes) -> None:
+        self._links, self._vantages, self._causes = links, vantages, causes
 
-    def explain(self, discovery: Discovery, relays: dict[Address, Step]) -> Stop:
+    def diagnose(
+        self, outcomes: list[Outcome], end_s: float, traffic: Traffic, findings: Findings
+    ) -> None:
+        for outcome in outcomes:
+            discovery = outcome.discovery
+            if discovery.first_reply:
+                waited_s = discovery.duration_s or 0
+                if not discovery.renewal and waited_s > _SLOW_S and discovery.kept_trying:
+                    _report(findings, discovery, f"had no reply for {waited_s:.0f} s.", None)
+            elif why := _why_no_reply(outcome, end_s, traffic):
+                outcome.why_no_reply = why
+            else:
+                stop = None if outcome.relays is None else self._explain(discovery, outcome.relays)
+                if stop:
+                    outcome.stopped_at, outcome.why_no_reply = stop.nodes, stop.text
+                _report(findings, discovery, f"no reply was captured. {outcome.why_no_reply}", stop)
+
+    def _explain(self, discovery: Discovery, relays: dict[Address, Step]) -> Stop:
         """`relays` holds the last request that each node was seen to send."""
         target, first_s, last_s = discovery.destination, discovery.start_s, discovery.last_s
         start = [discovery.originator, *relays]
 
-        def broken(node: Address, other: Address) -> Obstacle | None:
-            obstacle = self._obstacles.between(node, other, last_s)
-            return obstacle and weak(node, other)
+        def broken(node: Address, other: Address) -> Cause | None:
+            cause = self._causes.between(node, other, last_s)
+            return cause and weak(node, other)
 
-        def weak(node: Address, other: Address) -> Obstacle | None:
-            return self._obstacles.during(node, other, first_s, last_s)
+        def weak(node: Address, other: Address) -> Cause | None:
+            return self._causes.during(node, other, first_s, last_s)
 
         # Requests may cross a link that is too poor, or too one-sided, for the route back.
         for nodes, block in ((start, broken), (start[:1], broken), (start[:1], weak)):
@@ -53,37 +73,37 @@ class Floods:
 
     def _spread(
         self, start: Iterable[Address], block: _Block, avoid: Iterable[Address] = ()
-    ) -> tuple[dict[Address, Address | None], dict[tuple[Address, Address], Obstacle]]:
+    ) -> tuple[dict[Address, Address | None], dict[tuple[Address, Address], Cause]]:
         """Each node that can be reached, with the one before it; and the links that lead out."""
         reached: dict[Address, Address | None] = dict.fromkeys(start)
         barrier, waiting, avoided = {}, deque(reached), set(avoid)
         while waiting and len(reached) < _MAX_NODES_SEARCHED:
             node = waiting.popleft()
-            for other in (*self._links.of(node), *self._obstacles.strangers.get(node, ())):
+            for other in (*self._links.of(node), *self._causes.strangers.get(node, ())):
                 if other in reached or other in avoided:
                     continue
-                if obstacle := block(node, other):
-                    barrier[node, other] = obstacle
+                if cause := block(node, other):
+                    barrier[node, other] = cause
                 else:
                     reached[other] = node
                     waiting.append(other)
         return reached, {ends: it for ends, it in barrier.items() if ends[1] not in reached}
 
-    def _blocked(self, barrier: dict[tuple[Address, Address], Obstacle]) -> Stop:
+    def _blocked(self, barrier: dict[tuple[Address, Address], Cause]) -> Stop:
         nodes = sorted({near for near, _ in barrier})
-        obstacles = list({obstacle.at: obstacle for obstacle in barrier.values()}.values())
-        reasons = [obstacle.text for obstacle in obstacles[:_MAX_OBSTACLES_NAMED]]
-        if more := len(obstacles) - len(reasons):
+        causes = list({cause.at: cause for cause in barrier.values()}.values())
+        reasons = [cause.text for cause in causes[:_MAX_CAUSES_NAMED]]
+        if more := len(causes) - len(reasons):
             reasons.append(f"so on for {more} more")
         text = f"The requests stop at {some_of(nodes)}, because {', and '.join(reasons)}."
-        return Stop(tuple(nodes), text, tuple(obstacles), obstacles[0].capture_at)
+        return Stop(tuple(nodes), text, tuple(causes), causes[0].capture_at)
 
     def _out_of_sight(
         self,
         discovery: Discovery,
         relays: dict[Address, Step],
         reached: dict[Address, Address | None],
-        barrier: dict[tuple[Address, Address], Obstacle],
+        barrier: dict[tuple[Address, Address], Cause],
     ) -> Stop:
         """No link that the captures know leads to the destination."""
         target, heard = discovery.destination, self._vantages.last_heard
@@ -155,3 +175,35 @@ class Floods:
     def _is_captured(self, node: Address, discovery: Discovery) -> bool:
         spans = (vantage.span for vantage in self._vantages.of(node))
         return any(first <= discovery.last_s and discovery.start_s <= last for first, last in spans)
+
+
+def _report(findings: Findings, discovery: Discovery, result: str, stop: Stop | None) -> None:
+    ends, tries = (discovery.originator, discovery.destination), discovery.attempts.values()
+    text = f"{name(ends[0])} asked {len(tries)} times for {name(ends[1])}, and {result}".strip()
+    causes = stop.causes if stop else ()
+    frames = [frame for cause in causes[:2] for frame in cause.frames[:1]]
+    frames = [attempt.frame for attempt in tries][: MAX_FRAMES_CITED - len(frames)] + frames
+    kind, at = Trouble.UNANSWERED_DISCOVERY, [cause.at for cause in causes]
+    finding = findings.add(kind, ends, discovery.start_s, frames, text, at=at)
+    if finding and stop and (finding.count == 1 or (at and not finding.at)):
+        finding.text, finding.at, finding.capture_at = text, at, stop.capture_at
+        finding.cause = causes[0].kind if causes else None
+
+
+def _why_no_reply(outcome: Outcome, end_s: float, traffic: Traffic) -> str:
+    """Empty if the discovery has failed."""
+    discovery = outcome.discovery
+    origin = name(discovery.originator)
+    if discovery.renewal:
+        return f"The reply was lost or went another way; {origin} keeps the route that it has."
+    if outcome.followed_by_renewal:
+        return f"A reply went another way: {origin} later renews the route."
+    if traffic.gets_through(discovery.originator, discovery.destination, discovery.last_s):
+        return f"A reply went another way: {origin}'s data gets through."
+    if discovery.kept_trying and end_s - discovery.start_s >= SETTLE_S:
+        ends, by_s = (discovery.originator, discovery.destination), discovery.start_s + _SLOW_S
+        is_mended = traffic.resumes(*ends, discovery.last_s, by_s)
+        return f"{origin} gave up, and the data soon found a way." * is_mended
+    if end_s - discovery.last_s < SETTLE_S:
+        return "The capture ends before a reply was due."
+    return f"{origin} soon stopped asking: a reply went another way, or it gave up."

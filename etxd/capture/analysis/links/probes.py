@@ -20,7 +20,7 @@ from etxd.protocol.wire.messages import Probe
 
 UNKNOWN = 255  # in place of a count
 ROW_BYTES = 24  # without its counts
-ROWS_KEPT_WHOLE = 32  # the latest, when a table is thinned
+_ROWS_KEPT_WHOLE = 32  # the latest, when a table is thinned
 
 _NEVER = math.inf
 _ENTRY = MESSAGES[Probe.TYPE].layout.entry
@@ -33,7 +33,7 @@ _DOWN = re.compile(rb"\x00[\x00\xff]*")
 _UNCHANGED = re.compile(rb"(.)\1*", re.DOTALL)
 
 
-class Reports:
+class ProbeTable:
     """One node's table."""
 
     def __init__(self) -> None:
@@ -110,7 +110,7 @@ class Reports:
 
     def thin(self) -> None:
         """Drops every other row but the latest. Each one that stays lasts as long as both did."""
-        end = max(0, len(self.times_s) - ROWS_KEPT_WHOLE) // 2 * 2
+        end = max(0, len(self.times_s) - _ROWS_KEPT_WHOLE) // 2 * 2
         del self.times_s[1:end:2], self.frames[1:end:2], self.stale_s[:end:2]
         for direction in self.directions.values():
             direction.thin(end)
@@ -119,9 +119,9 @@ class Reports:
 class Direction:
     """What one end of a link has said about the probes that reach it. Rows are the table's."""
 
-    def __init__(self, reports: Reports) -> None:
-        self.reports = reports
-        self.first_row = self.unread_row = len(reports.times_s)
+    def __init__(self, table: ProbeTable) -> None:
+        self.table = table
+        self.first_row = self.unread_row = len(table.times_s)
         self.counts = bytearray()  # out of ten, from `first_row` on
         # The rest is as of the last `read`.
         self.count = UNKNOWN
@@ -143,34 +143,30 @@ class Direction:
             return (self._total + sum(self._window)) / self.steady_reports / PROBE_WINDOW
         return None if self.count == UNKNOWN else self.count / PROBE_WINDOW
 
-    def row_at(self, time_s: float) -> int:
-        """The last row by then. It may be before `first_row`."""
-        return bisect_right(self.reports.times_s, time_s) - 1
-
     def count_in(self, row: int, time_s: float) -> int:
         """That row's count, unless it was stale by then."""
-        if row < self.first_row or time_s > self.reports.stale_s[row]:
+        if row < self.first_row or time_s > self.table.stale_s[row]:
             return UNKNOWN
         if row - self.first_row >= len(self.counts):
-            self.reports.fill_columns()
+            self.table.fill_columns()
         return self.counts[row - self.first_row]
 
-    def runs(self, pattern: re.Pattern[bytes], start: int, end: int) -> Iterator[range]:
-        """The rows, between these two, whose counts match."""
+    def _runs(self, pattern: re.Pattern[bytes], start: int = 0) -> Iterator[range]:
+        """The rows, from that one on, whose counts match."""
         first = self.first_row
-        for match in pattern.finditer(self.counts, start - first, end - first):
+        for match in pattern.finditer(self.counts, start - first):
             yield range(first + match.start(), first + match.end())
 
-    def downs(self, start: int = 0) -> Iterator[tuple[float, float]]:
+    def downs(self) -> Iterator[tuple[float, float]]:
         """When the count fell to zero, and when it rose again, which may be never."""
-        times_s = self.reports.times_s
-        for rows in self.runs(_DOWN, start, len(times_s)):
+        times_s = self.table.times_s
+        for rows in self._runs(_DOWN):
             yield times_s[rows.start], times_s[rows.stop] if rows.stop < len(times_s) else _NEVER
 
     def changes_s(self, other: "Direction") -> Iterator[float]:
         """Each time at which this count changed, or a probe of the other's found it stale."""
-        table, theirs = self.reports, other.reports.times_s
-        for rows in self.runs(_UNCHANGED, 0, len(table.times_s)):
+        table, theirs = self.table, other.table.times_s
+        for rows in self._runs(_UNCHANGED):
             yield table.times_s[rows.start]
         for row in table.lapses():
             after = bisect_right(theirs, table.stale_s[row])
@@ -178,8 +174,8 @@ class Direction:
 
     def read(self) -> None:
         """Takes in the new rows."""
-        table, first = self.reports, self.first_row
-        for rows in self.runs(_UP_OR_DOWN, self.unread_row, len(table.times_s)):
+        table, first = self.table, self.first_row
+        for rows in self._runs(_UP_OR_DOWN, self.unread_row):
             last = rows[-1]
             self.count, self.frame = self.counts[last - first], FrameRef(table.frames[last])
             self.said_s, self.stale_s = table.times_s[last], table.stale_s[last]
@@ -191,7 +187,7 @@ class Direction:
         self.unread_row = len(table.times_s)
 
     def _add_to_mean(self, rows: range) -> None:
-        table, first, start = self.reports, self.first_row, rows.start
+        table, first, start = self.table, self.first_row, rows.start
         self.first_up_s, self.last_up_s = min(self.first_up_s, table.times_s[start]), self.said_s
         if self._steady_s == _NEVER:
             # The paper's code counts up from zero, so its first window understates a link.
@@ -206,5 +202,5 @@ class Direction:
     def thin(self, end: int) -> None:
         """As its table has lost the odd rows before `end`. All its rows have been read."""
         del self.counts[1 - self.first_row % 2 : max(0, end - self.first_row) : 2]
-        self.unread_row = len(self.reports.times_s)
+        self.unread_row = len(self.table.times_s)
         self.first_row = self.unread_row - len(self.counts)

@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from etxd.capture.analysis.findings import Findings, Trouble, some_of
-from etxd.capture.analysis.gaps import Gaps
-from etxd.capture.analysis.hearing import PROBES_KEPT
-from etxd.capture.analysis.links import Link, Links
-from etxd.capture.analysis.vantage import Vantage, Vantages, Voice
+from etxd.capture.analysis.findings import Finding, Findings, Trouble, some_of
+from etxd.capture.analysis.links.gaps import Gaps
+from etxd.capture.analysis.links.table import Link, Links
+from etxd.capture.analysis.places.series import PROBES_KEPT
+from etxd.capture.analysis.places.vantages import Vantage, Vantages, Voice
 from etxd.capture.reading.forms import Authentication
 from etxd.capture.reading.names import name
 from etxd.capture.reading.packets import FrameRef, Packet
@@ -19,56 +19,148 @@ POOR_ETX, _UNUSABLE_ETX = 5 * UNIT, 10 * UNIT
 _SILENT_S = 3.0  # three probes, or one more HELLO than RFC 3561 §10 lets go missing
 _WELL_HEARD = 0.6
 _BARELY = 0.06
+_HEALTHY_COUNT = 8
+_LEAST_FALLS = 3  # a restart makes one
 _KEY_ADVICE = "Give every node the same --key-file."
 
 
-class Obstacle(NamedTuple):
+class Cause(NamedTuple):
     kind: Trouble
     at: tuple[Address, ...]  # a node, or a link
     text: str  # a clause
     frames: tuple[FrameRef, ...] = ()
     capture_at: Address | None = None  # where one more capture would settle it
+    advice: str = ""  # a sentence, after a space
+
+    def report(self, findings: Findings, time_s: float, more: str = "") -> Finding | None:
+        text = f"{self.text[0].upper()}{self.text[1:]}.{more}{self.advice}"
+        finding = findings.add(self.kind, self.at, time_s, self.frames, text, at=[self.at])
+        if finding:
+            finding.capture_at = self.capture_at
+        return finding
 
 
-class Obstacles:
+class Causes:
     def __init__(self, links: Links, vantages: Vantages, findings: Findings) -> None:
         self._links, self._vantages, self._findings = links, vantages, findings
         # Nodes that receive one another's probes, and have no link.
-        self.strangers: defaultdict[Address, dict[Address, Obstacle]] = defaultdict(dict)
-        self._gaps = Gaps()
+        self.strangers: defaultdict[Address, dict[Address, Cause]] = defaultdict(dict)
+        self.gaps, self._addresses = Gaps(), vantages.addresses
+        self._twins = {node: self._report_twins(node) for node in self._addresses.twins}
         self._find_strangers()
 
-    def between(self, node: Address, other: Address, time_s: float) -> Obstacle | None:
+    def between(self, node: Address, other: Address, time_s: float) -> Cause | None:
         """Why nothing passed between the two at that time. None if nothing shows a reason."""
-        if obstacle := self.strangers.get(node, {}).get(other) or self._silence(other, time_s):
-            return obstacle
+        if twins := self._twins.keys() & {node, other}:
+            return self._twins[min(twins)]  # its probes come from two places, and mislead
+        if cause := self.strangers.get(node, {}).get(other) or self._silence(other, time_s):
+            return cause
         link, ends = self._links.of(node).get(other), f"{name(node)} - {name(other)}"
         if link is None:
             return None
-        failure = self._gaps.failure(link, time_s)
-        if failure and failure.kind is Trouble.LOSSY_LINK:
-            shares = link.mean_deliveries(node, failure.first_s, failure.last_s + PROBE_WINDOW)
-            return shares and _lossy(node, other, shares)
-        if failure and failure.kind is Trouble.ONE_WAY_LINK:
-            deaf, unheard = (node, other) if failure.deaf == node else (other, node)
-            text = f"the link {ends} works one way only: {name(deaf)} cannot hear {name(unheard)}"
-            return Obstacle(Trouble.ONE_WAY_LINK, (node, other), text, link.last_reports())
+        if failure := self.gaps.failure(link, time_s):
+            if cause := self._ignoring(link, failure.last_s):
+                return cause
+            if failure.kind is Trouble.LOSSY_LINK:
+                shares = link.mean_deliveries(node, failure.first_s, failure.last_s + PROBE_WINDOW)
+                return shares and _lossy(node, other, shares)
+            if failure.kind is Trouble.ONE_WAY_LINK:
+                deaf, unheard = map(name, (node, other) if failure.deaf == node else (other, node))
+                text = f"the link {ends} works one way only: {deaf} counts no probe from {unheard}"
+                advice = f" Check {unheard}'s transmit power, and {deaf}'s firewall and keys."
+                return Cause(failure.kind, (node, other), text, link.last_reports(), None, advice)
         last = self._unheard_since(node, other, time_s)
-        if not (failure or last):
-            if link.cost(time_s) != INFINITY:
-                return None
-            # Its checks went unanswered. Later probes may show that it did not stay so.
-            if min(map(link.said_s, link.ends)) >= time_s + PROBE_WINDOW:
-                text = f"the link {ends} stopped answering checks, though some probes pass"
-                return Obstacle(Trouble.LOSSY_LINK, (node, other), text, link.last_reports())
-            shares = link.mean_deliveries(node, time_s - PROBE_WINDOW, time_s)
-            if shares and shares[0] * shares[1] <= UNIT / POOR_ETX:
-                return _lossy(node, other, shares)
-        return self._dead(link, node, other, time_s, last)
+        if failure or last:
+            return self._dead(link, node, other, time_s, last)
+        return self._misaddressing(node, other, time_s) or self._unchecked(
+            link, node, other, time_s
+        )
+
+    def _unchecked(self, link: Link, node: Address, other: Address, time_s: float) -> Cause | None:
+        """Checks go unanswered long before the probes show why."""
+        if link.cost(time_s) != INFINITY:
+            return None
+        text = f"the link {name(node)} - {name(other)} stopped answering checks, though "
+        said_s, silence = min(map(link.said_s, link.ends)), link.silence_at(time_s)
+        counts = (link.count_at(end, min(said_s, time_s + PROBE_WINDOW)) or 0 for end in link.ends)
+        if silence and said_s >= silence.since_s + 2 * _SILENT_S and min(counts) >= _HEALTHY_COUNT:
+            text += "its probes pass, and the captures do not show why"
+            return Cause(Trouble.UNEXPLAINED_LOSS, (node, other), text, (silence.frame,))
+        if said_s >= time_s + PROBE_WINDOW:
+            text += "some probes pass"
+            return Cause(Trouble.LOSSY_LINK, (node, other), text, link.last_reports())
+        shares = link.mean_deliveries(node, time_s - PROBE_WINDOW, time_s)
+        if shares and shares[0] * shares[1] <= UNIT / POOR_ETX:
+            return _lossy(node, other, shares)
+        heard_s = (
+            v.voices[other].last.time_s for v in self._vantages.of(node) if other in v.voices
+        )
+        if silence and max(heard_s, default=0) > silence.since_s + _SILENT_S:
+            return None
+        return self._dead(link, node, other, time_s, None)
+
+    def _ignoring(self, link: Link, last_s: float) -> Cause | None:
+        """An end's own capture holds the probes that it says it does not get.
+
+        A lone file may be a recording of the whole medium, and proves nothing of the kind.
+        """
+        for deaf, other in (link.ends, link.ends[::-1]) if self._vantages.all()[1:] else ():
+            near = {deaf, *self._links.of(deaf)}
+            own = (v.voices for v in self._vantages.of(deaf) if v.voices.keys() <= near)
+            voices = (each[other] for each in own if other in each)
+            for series in filter(None, (voice.probes for voice in voices)):
+                if (
+                    link.count_at(deaf, last_s - 0.001) == 0
+                    and series.longest_gap_s < PROBE_WINDOW / 2
+                    and series.first.time_s + 2 * _SILENT_S
+                    < last_s
+                    < series.last.time_s + _SILENT_S
+                ):
+                    text = f"{name(deaf)} receives the probes of {name(other)}, and counts none"
+                    advice = " Its firewall, rp_filter, keys or daemon's settings may reject them."
+                    frames = (series.last.frame,)
+                    return Cause(Trouble.IGNORED_PROBES, (deaf,), text, frames, None, advice)
+        return None
+
+    def _misaddressing(self, node: Address, other: Address, time_s: float) -> Cause | None:
+        """One end does not have the other's hardware address."""
+        for ends in ((node, other), (other, node)):
+            sender, neighbour = map(name, ends)
+            run = self._addresses.misaddressed.get(ends)
+            if run and run.overlap_s(time_s - PROBE_WINDOW, time_s) >= 0:
+                hardware = run.last.envelope.receiver
+                text = f"{sender} sends {neighbour}'s frames to {hardware.hex(':')}, which is not "
+                text += f"{neighbour}'s hardware address"
+                is_claimed = self._addresses.claims.get(hardware) == ends[1]
+                text += ", though it has claimed that address in ARP" * is_claimed
+                kind, advice = Trouble.WRONG_HARDWARE_ADDRESS, f" See `ip neigh` on {sender}."
+                return Cause(kind, ends, text, (run.last.frame,), None, advice)
+            run = self._addresses.unresolved.get(ends)
+            if run and run.overlap_s(time_s - PROBE_WINDOW, time_s + _SILENT_S) >= _SILENT_S:
+                text = f"{sender} gets no ARP reply from {neighbour}, though their probes pass"
+                return Cause(Trouble.UNANSWERED_ARP, ends, text, (run.last.frame,))
+        return None
+
+    def _report_twins(self, node: Address) -> Cause | None:
+        """One node's two radios would agree on its sequence number."""
+        one, other = self._addresses.twins[node]
+        both = " and ".join(run.last.envelope.transmitter.hex(":") for run in (one, other))
+        falls = self._findings.take_back(Trouble.SEQUENCE_DECREASE, (node, node))
+        is_sure = falls is not None and falls.count >= _LEAST_FALLS
+        text = (
+            f"two nodes have the address {name(node)}: {both} both send from it, with different "
+            "sequence numbers"
+            if is_sure
+            else f"{name(node)} is one node with two interfaces, or two nodes: {both} both use it"
+        )
+        cause = Cause(Trouble.DUPLICATE_ADDRESS, (node,), text, (one.last.frame, other.last.frame))
+        if finding := cause.report(self._findings, other.first.time_s):
+            finding.is_harmless = not is_sure
+        return cause if is_sure else None
 
     def _dead(
         self, link: Link, node: Address, other: Address, time_s: float, last: Packet | None
-    ) -> Obstacle:
+    ) -> Cause:
         """`last` is the last that the node's own capture holds of the other."""
         text, capture_at = f"the link {name(node)} - {name(other)} is dead", None
         notes = [f"{name(node)} last heard it at {last.time_s:.1f} s"] if last else []
@@ -79,24 +171,22 @@ class Obstacles:
                 capture_at = other
         text += f" ({'; '.join(notes)})" * bool(notes)
         frames = (last.frame,) if last else link.last_reports()
-        return Obstacle(Trouble.DEAD_LINK, (node, other), text, frames, capture_at)
+        return Cause(Trouble.DEAD_LINK, (node, other), text, frames, capture_at)
 
-    def during(
-        self, node: Address, other: Address, first_s: float, last_s: float
-    ) -> Obstacle | None:
+    def during(self, node: Address, other: Address, first_s: float, last_s: float) -> Cause | None:
         """A poor link fails its checks now and then, so only the probes can overrule it."""
         link = self._links.of(node).get(other)
-        failure = link and self._gaps.failure(link, last_s)
+        failure = link and self.gaps.failure(link, last_s)
         is_cut = failure and failure.kind is not Trouble.LOSSY_LINK
         poor = None if is_cut else self.poor(node, other, first_s, last_s)
         return poor or self.between(node, other, last_s)
 
     def poor(
         self, node: Address, other: Address, first_s: float, last_s: float, etx: int = POOR_ETX
-    ) -> Obstacle | None:
+    ) -> Cause | None:
         """The link works now and then, and too seldom to route over."""
         link = self._links.of(node).get(other)
-        if link is None:
+        if link is None or self._twins.keys() & {node, other}:
             return None
         # Earlier probes still count the time before, and would make a dead link seem poor.
         first_s = min(first_s, min(map(link.said_s, link.ends)) - 1.5 * PROBE_WINDOW)
@@ -110,7 +200,7 @@ class Obstacles:
     def _is_flickering(self, link: Link, first_s: float, last_s: float) -> bool:
         """It has gaps in that time, and chance explains how they end."""
         times_s = first_s + PROBE_WINDOW, (first_s + last_s) / 2 + PROBE_WINDOW / 2, last_s
-        failures = (self._gaps.failure(link, time_s) for time_s in times_s)
+        failures = (self.gaps.failure(link, time_s) for time_s in times_s)
         return [failure.kind for failure in failures if failure][-1:] == [Trouble.LOSSY_LINK]
 
     def is_only_way(self, node: Address, other: Address) -> bool:
@@ -124,7 +214,7 @@ class Obstacles:
                     waiting.append(far)
         return other not in reached
 
-    def _silence(self, node: Address, time_s: float) -> Obstacle | None:
+    def _silence(self, node: Address, time_s: float) -> Cause | None:
         """Only several neighbours, or its own capture, tell a dead node from a dead link."""
         last = self._vantages.last_heard.get(node)
         links = self._links.of(node)
@@ -135,7 +225,7 @@ class Obstacles:
             if len(gave_up) == 1:
                 return _silent_or_cut_off(node, gave_up[0])
             text = f"{name(node)} is silent, and its {len(gave_up)} neighbours have dropped it"
-            return Obstacle(Trouble.SILENT_NODE, (node,), text, gave_up[0].last_reports())
+            return Cause(Trouble.SILENT_NODE, (node,), text, gave_up[0].last_reports())
         if all(link.latest_count_at(node) == 0 for link in links.values()):
             return None  # it outlived its links
         listeners = [
@@ -147,8 +237,10 @@ class Obstacles:
         is_everywhere = self._vantages.of(node) or any(v.is_merged for v in listeners)
         if last[0] > time_s or not listeners or not (is_everywhere or listeners[1:] or gave_up[1:]):
             return None
-        text = f"{name(node)} has been silent since {last[0]:.1f} s"
-        return Obstacle(Trouble.SILENT_NODE, (node,), text, (last[1],))
+        text = f"{name(node)} has sent no routing message since {last[0]:.1f} s"
+        if successor := self._addresses.successor(node):
+            text += f", and its interface goes on as {name(successor)}"
+        return Cause(Trouble.SILENT_NODE, (node,), text, (last[1],))
 
     def _unheard_since(self, node: Address, other: Address, time_s: float) -> Packet | None:
         """The last that the node's own capture holds of the other, if nothing follows for long."""
@@ -204,17 +296,17 @@ class Obstacles:
             return
         probes, ends = _probes(voice), (hearer, deaf)
         text = f"{name(hearer)} hears {name(deaf)}, which does not answer its challenges"
-        obstacle = Obstacle(Trouble.ONE_WAY_LINK, ends, text, (probes[-1].frame,))
-        self.strangers[hearer][deaf] = self.strangers[deaf][hearer] = obstacle
-        text += f". Check {name(hearer)}'s transmit power, and {name(deaf)}'s firewall."
-        self._findings.add(obstacle.kind, ends, probes[0].time_s, obstacle.frames, text, at=[ends])
+        advice = f" Check {name(hearer)}'s transmit power, and {name(deaf)}'s firewall."
+        cause = Cause(Trouble.ONE_WAY_LINK, ends, text, (probes[-1].frame,), None, advice)
+        self.strangers[hearer][deaf] = self.strangers[deaf][hearer] = cause
+        cause.report(self._findings, probes[0].time_s)
 
     def _report_key(self, at: tuple[Address, ...], pairs: dict[tuple[int, int], Voice]) -> None:
         frames = tuple(_probes(voice)[-1].frame for voice in pairs.values())
         who = " or ".join(map(name, at))
-        obstacle = Obstacle(Trouble.OTHER_KEY, at, f"{who} probably has another key", frames)
+        cause = Cause(Trouble.OTHER_KEY, at, f"{who} probably has another key", frames)
         for node, other in pairs:
-            self.strangers[node][other] = self.strangers[other][node] = obstacle
+            self.strangers[node][other] = self.strangers[other][node] = cause
         others = sorted({node for ends in pairs for node in ends} - set(at))
         heard = [other for node, other in pairs if node in at]
         if not others:
@@ -225,8 +317,8 @@ class Obstacles:
         else:
             reason = f"its probes reach {some_of(others)}, and it has no link there"
         time_s = min(voice.probes.first.time_s for voice in pairs.values() if voice.probes)
-        text = f"{obstacle.text}: {reason}. {_KEY_ADVICE}"
-        self._findings.add(obstacle.kind, (*at, *others), time_s, frames, text, at=[at])
+        text = f"{cause.text}: {reason}. {_KEY_ADVICE}"
+        self._findings.add(cause.kind, (*at, *others), time_s, frames, text, at=[at])
 
     def _report_loners(self, vantage: Vantage) -> None:
         """Without an owner, a place shows only that a node has no neighbour at all."""
@@ -253,22 +345,22 @@ class Obstacles:
         self._findings.add(Trouble.OTHER_KEY, at, time_s, frames, text, at=[(n,) for n in at])
 
 
-def _lossy(node: Address, other: Address, shares: tuple[float, float]) -> Obstacle:
+def _lossy(node: Address, other: Address, shares: tuple[float, float]) -> Cause:
     text = (
         f"the link {name(node)} - {name(other)} delivers {shares[0]:.0%} of its probes one way "
         f"and {shares[1]:.0%} the other"
     )
-    return Obstacle(Trouble.LOSSY_LINK, (node, other), text)
+    return Cause(Trouble.LOSSY_LINK, (node, other), text)
 
 
-def _silent_or_cut_off(node: Address, link: Link) -> Obstacle:
+def _silent_or_cut_off(node: Address, link: Link) -> Cause:
     """With one neighbour and no frame from the node, the two cannot be told apart."""
     neighbour = name(link.ends[node == link.ends[0]])
     text = (
         f"{name(node)} is silent: it is down, or its only known link, to {neighbour}, is dead "
         f"(a capture at {name(node)} would tell)"
     )
-    return Obstacle(Trouble.SILENT_NODE, (node,), text, link.last_reports(), node)
+    return Cause(Trouble.SILENT_NODE, (node,), text, link.last_reports(), node)
 
 
 def _probes(voice: Voice) -> list[Packet]:

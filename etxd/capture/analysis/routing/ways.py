@@ -1,45 +1,20 @@
-"""What routing messages and ICMP errors say about the way to each destination."""
+"""What routing messages say about the way to each destination."""
 
 from collections import deque
-from enum import Enum
-from typing import NamedTuple
+from math import inf
 
-from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.links.table import Links
 from etxd.capture.reading.bounded import Recent
-from etxd.capture.reading.packets import ICMP, FrameRef, Packet
-from etxd.protocol.addresses import IPV6, Address, Prefix
+from etxd.capture.reading.packets import FrameRef, Packet
+from etxd.protocol.addresses import Address, Prefix
 from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.wire.extensions import Extension, Network, Owned, Owned6, Owner, from_wire
 from etxd.protocol.wire.messages import RouteReply
 
 MAX_DESTINATIONS, MAX_ADVERTISERS = 5000, 256
-MAX_PREFIXES = 20_000
-_KEPT = 64  # next hops of one route, and complaints of one node
-_COMPLAINT_LEAD_S = 2.0
-
-
-class Complaint(Enum):
-    NO_ROUTE = "has no route"
-    TOO_BIG = "says that they are too big"
-    PROHIBITED = "says that they are prohibited"
-
-
-class Evidence(NamedTuple):
-    frame: FrameRef
-    complaint: Complaint
-
-
-# By ICMP type and code. RFC 792, RFC 1812 §5.2.7.1, RFC 4443.
-_ICMP = {
-    **dict.fromkeys(((3, 0), (3, 1)), Complaint.NO_ROUTE),
-    (3, 4): Complaint.TOO_BIG,
-    **dict.fromkeys(((3, 9), (3, 10), (3, 13)), Complaint.PROHIBITED),
-}
-_ICMPV6 = {
-    **dict.fromkeys(((1, 0), (1, 3)), Complaint.NO_ROUTE),
-    (2, 0): Complaint.TOO_BIG,
-    **dict.fromkeys(((1, 1), (1, 5), (1, 6)), Complaint.PROHIBITED),
-}
+MAX_PREFIXES = _MAX_ROUTES = 20_000
+_KEPT = 64  # next hops of one route, and signs that one node lacks a route
+_LEAD_S = 2.0  # from such a sign to the first packet lost
 
 
 class Ways:
@@ -47,9 +22,8 @@ class Ways:
         self._links = links
         self._hops: Recent[Address, dict[Address, int]] = Recent(MAX_DESTINATIONS)
         self._next_hops: Recent[tuple[Address, Address], list[tuple[float, Address]]] = Recent()
-        self._complaints: Recent[Address, deque[tuple[float, int, Complaint, Address]]] = Recent(
-            2000
-        )
+        self._lacks: Recent[Address, deque[tuple[Packet, Address]]] = Recent(2000)
+        self._answered_s: dict[tuple[Address, Address], float] = {}
         self._owners = PrefixMap[set[Address]]()
         self._prefixes = 0
 
@@ -62,6 +36,8 @@ class Ways:
 
     def add_reply(self, packet: Packet, reply: RouteReply) -> None:
         self.hop_counts(reply.destination)[packet.source] = reply.hop_count
+        if len(self._answered_s) < _MAX_ROUTES:
+            self._answered_s[packet.destination, reply.destination] = packet.time_s
         if packet.envelope.outgoing is None:
             return  # only a cooked header hides the next hop
         node, neighbour, towards = (
@@ -91,18 +67,10 @@ class Ways:
         if (owners := self._owners.get(prefix)) is not None and len(owners) < _KEPT:
             owners.add(owner)
 
-    def add_complaint(self, packet: Packet, complaint: Complaint, destination: Address) -> None:
-        known = self._complaints.get(packet.source)
-        if known is None:
-            known = self._complaints.store(packet.source, deque(maxlen=_KEPT))
-        known.append((packet.time_s, packet.frame_id, complaint, destination))
-
-    def add_icmp(self, packet: Packet) -> None:
-        head = packet.payload
-        kinds, at, size = (_ICMP, 24, 4) if packet.protocol == ICMP else (_ICMPV6, 32, 16)
-        if len(head) >= at + size and (complaint := kinds.get((head[0], head[1]))):
-            destination = int.from_bytes(head[at : at + size]) | IPV6 * (size == 16)
-            self.add_complaint(packet, complaint, destination)
+    def add_lack(self, packet: Packet, destination: Address) -> None:
+        """The sender shows, by a request or a route error, that it has no route."""
+        known = self._lacks.get(packet.source) or deque(maxlen=_KEPT)
+        self._lacks.store(packet.source, known).append((packet, destination))
 
     def is_node(self, address: Address) -> bool:
         return address in self._hops or bool(self._links.of(address))
@@ -131,14 +99,15 @@ class Ways:
             return len(neighbours) <= 1
         return all(advertised.get(other, hops) >= hops for other in neighbours)
 
-    def complaint(
+    def lack(
         self, node: Address, destinations: set[Address], first_s: float, last_s: float
-    ) -> Evidence | None:
-        """What the node itself said, at that time, about packets to these destinations."""
+    ) -> FrameRef | None:
+        """Where the node showed that it had no route then, unless a reply soon gave it one."""
         targets = destinations.union(*map(self.owners, destinations))
         is_hidden = not all(self.is_node(each) or self.owners(each) for each in destinations)
-        for time_s, frame_id, complaint, destination in self._complaints.get(node, ()):
-            is_about_them = is_hidden or destination in targets
-            if is_about_them and first_s - _COMPLAINT_LEAD_S <= time_s <= last_s:
-                return Evidence(FrameRef(frame_id), complaint)
+        for packet, target in self._lacks.get(node, ()):
+            if (is_hidden or target in targets) and first_s - _LEAD_S <= packet.time_s <= last_s:
+                answered_s = self._answered_s.get((node, target), inf)
+                if not packet.time_s < answered_s < (first_s + last_s) / 2:
+                    return packet.frame
         return None

@@ -9,16 +9,15 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from etxd.capture.analysis.hearing import PROBES_KEPT, STRAY_SHARE, Hearing, Series, SeriesKey
-from etxd.capture.analysis.links import Links
+from etxd.capture.analysis.links.table import Links
+from etxd.capture.analysis.places.addresses import Addresses, Span, is_group
+from etxd.capture.analysis.places.series import PROBES_KEPT, STRAY_SHARE, Hearing, Series, SeriesKey
 from etxd.capture.reading.packets import Envelope, Packet, Place
 from etxd.protocol.addresses import Address
 
 _IN_FLIGHT_S = 0.25
 _MAX_CANDIDATES = 300
 _CLEAR_MARGIN = 0.005
-
-Span = tuple[float, float]
 
 
 @dataclass(slots=True)
@@ -71,16 +70,16 @@ class Vantages:
         self,
         hearing: Hearing,
         links: Links,
+        addresses: Addresses,
         data_frames: Mapping[Envelope, int],
         file_spans: Mapping[int, Span],
     ) -> None:
-        self._links = links
+        self._links, self.addresses = links, addresses
         self._at: dict[Place, Vantage] = {}
-        self._nodes: dict[bytes, Address] = {}
-        self._arp_names = hearing.arp_names
-        self.addressed_s = dict(hearing.resolving_s)  # when one node last tried to reach another
+        self.addressed_s = dict(addresses.addressed_s)  # when one node last tried to reach another
         self.last_heard = hearing.last_heard()
-        every = sorted(hearing.series(), key=lambda pair: pair[1].last.time_s)
+        every = sorted(hearing.series, key=lambda pair: pair[1].last.time_s)
+        addresses.finish(every, data_frames)
         for key, series in every:
             self._add_series(key, series)
         for envelope, frames in data_frames.items():
@@ -116,13 +115,6 @@ class Vantages:
     def hearing(self, node: Address) -> list[Vantage]:
         return self._hearers.get(node, [])
 
-    def node_at(self, link_address: bytes) -> Address | None:
-        """AODV messages go one hop, so they tell which node has which link-layer address."""
-        return self._nodes.get(link_address)
-
-    def host_at(self, link_address: bytes) -> Address | None:
-        return self._nodes.get(link_address) or self._arp_names.get(link_address)
-
     def _add_series(self, key: SeriesKey, series: Series) -> None:
         envelope, source, destination, _ = key
         vantage = self.at(envelope.place)
@@ -134,13 +126,9 @@ class Vantages:
         voice.probes = series if series.probes else voice.probes
         vantage.seen += series.seen
         vantage.twice += series.twice
-        if envelope.transmitter:
-            self._nodes[envelope.transmitter] = source
         if envelope.outgoing:
             vantage.owner = source
-        if envelope.receiver and not is_group(envelope.receiver):
-            self._nodes[envelope.receiver] = destination
-        elif envelope.receiver or destination not in self.last_heard:
+        if is_group(envelope.receiver) or not (envelope.receiver or destination in self.last_heard):
             return
         voice.sent_unicast = True
         vantage.unicast[frozenset((source, destination))] += series.seen
@@ -151,7 +139,7 @@ class Vantages:
     def _add_data(self, envelope: Envelope, frames: int) -> None:
         vantage = self.at(envelope.place)
         vantage.has_data = True
-        sender, receiver = self.node_at(envelope.transmitter), self.node_at(envelope.receiver)
+        sender, receiver = map(self.addresses.node_at, (envelope.transmitter, envelope.receiver))
         if sender in vantage.voices:
             vantage.voices[sender].frames += frames
             vantage.voices[sender].sent_unicast = True
@@ -177,10 +165,12 @@ class Vantages:
         # One radio capture is more often a monitor's than a node's.
         unknown = [v for v in heard if v.owner is None and (len(heard) > 1 or not v.place.is_radio)]
         misfits = {vantage.place: self._misfits(vantage) for vantage in unknown}
-        taken = {vantage.owner for vantage in heard}
+        taken, twins = {vantage.owner for vantage in heard}, self.addresses.twins.keys()
 
         def choice(place: Place) -> tuple[float, Address]:
-            ranked = sorted((cost + 0.5 * (n in taken), n) for n, cost in misfits[place].items())
+            ranked = sorted(
+                (cost + 0.5 * (n in taken - twins), n) for n, cost in misfits[place].items()
+            )
             return (ranked[1][0] - ranked[0][0] if ranked[1:] else 9.0), ranked[0][1]
 
         waiting = [place for place, costs in misfits.items() if costs]
@@ -216,9 +206,9 @@ class Vantages:
         is_hub = not vantage.place.is_radio and sum(node in ends for ends in vantage.unicast) > 1
         if (vantage.voices[node].completeness or 1) < 0.9 and not is_hub:
             return True
-        links = self._links.of(node)
+        links, twins = self._links.of(node), self.addresses.twins
         for other, voice in vantage.voices.items():
-            if other == node or (voice.completeness or 0) < 0.98:
+            if other == node or {node, other} & twins.keys() or (voice.completeness or 0) < 0.98:
                 continue
             # This place hears the other well. Does the node say the same?
             if other in links:
@@ -231,23 +221,19 @@ class Vantages:
     def _misfit(self, vantage: Vantage, node: Address) -> float:
         voice, links, hearers = vantage.voices[node], self._links.of(node), self._hearers[node]
         unheard = sum(
-            other not in vantage.voices and link.delivery_to(node) != 0
+            other not in vantage.voices and link.towards(node).delivery != 0
             for other, link in links.items()
         )
         strangers = len(vantage.voices.keys() - links.keys() - {node})
         # Hearing is mutual, so each other capture that holds the node is from a node heard here.
         too_widely_heard = max(0, len(hearers) - len(vantage.voices))
         most_frames = max(other.voices[node].frames for other in hearers)
+        is_one_node = node not in self.addresses.twins
         return (
-            unheard
-            + too_widely_heard
+            (unheard + too_widely_heard) * is_one_node
             + 0.3 * strangers
             + 10 * (1 - (voice.completeness or 1))
             + 0.2 * (1 - voice.frames / most_frames)
             + 0.03 * bool(voice.probes and voice.probes.missed_the_first)
             + 0.02 * (1 - voice.originals / voice.messages)  # a sender's own capture has it first
         )
-
-
-def is_group(link_address: bytes) -> bool:
-    return bool(link_address and link_address[0] & 1)

@@ -1,0 +1,1 @@
+"""Where each data packet went, and what came back."""

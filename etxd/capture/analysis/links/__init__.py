@@ -1,0 +1,1 @@
+"""Each link's state over time, as its ends' probes report it."""

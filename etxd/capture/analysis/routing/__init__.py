@@ -1,0 +1,1 @@
+"""What the routing messages did: discoveries, the routes that won, and breaks."""
