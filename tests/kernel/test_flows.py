@@ -104,6 +104,32 @@ def test_flows_are_marked_and_counted_apart(rig):
         drive(a, trial)
 
 
+@pytest.mark.parametrize(("own_dscp", "dscp"), [(0, 34), (46, 46)])
+def test_a_reserved_flow_passes_the_queue_and_keeps_a_mark_of_its_own(rig, own_dscp, dscp):
+    a, b = rig.chain(2)
+
+    async def trial(kernel):
+        kernel.set_flow(Flow(A, B, UDP, 0, 80), Link("mesh0", B), None)
+        await kernel.reconfigure(WISHES)
+        sender.sendto(b"ARP is done", (b.address, 9))
+        capture.recv(2000)
+        for qdisc in (
+            "root handle 1: tbf rate 200kbit burst 1600 limit 1",
+            "parent 1:1 pfifo_fast",
+        ):
+            subprocess.run(["tc", "qdisc", "add", "dev", "mesh0", *qdisc.split()], check=True)
+        for _ in range(30):
+            sender.sendto(bytes(1000), (b.address, 9))
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, own_dscp << 2)
+        sender.sendto(b"reserved", (b.address, 80))
+        marks = [capture.recv(2000)[1] >> 2 for _ in range(31)]
+        subprocess.run(["tc", "qdisc", "del", "dev", "mesh0", "root"], check=True)
+        assert marks.index(dscp) < 25
+
+    with a.socket() as sender, b.socket(socket.SOCK_RAW, UDP) as capture:
+        drive(a, trial)
+
+
 def test_a_relay_records_both_ends_even_of_more_pairs_than_it_has_room_for(rig):
     a, b = rig.chain(2)
     crowd = range(0xC6336400, 0xC6336400 + RELAYED_SET_SIZE)  # sources outside the mesh

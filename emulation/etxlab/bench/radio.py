@@ -10,6 +10,7 @@ from statistics import fmean
 
 from etxlab.bench import fields
 from etxlab.bench.healing import longest_gap_s
+from etxlab.bench.reserved import reserved_stream
 from etxlab.bench.trial import (
     BEHAVIOURS,
     FROZEN,
@@ -29,6 +30,7 @@ from etxlab.live.session import PATH_INTERVAL_S
 from etxlab.measure import FlowSamples
 from etxlab.scenarios.model import Scenario
 
+RESERVED_S = 60.0
 DISCOVERY_S = 1.0  # the paths that a flow tries in its first second are no changes
 CALL_DEADLINE_S = 0.15  # one way, as in ITU-T G.114
 #: The load that frozen routes, or the best of the moving field's routers, just carry.
@@ -212,6 +214,18 @@ TRIALS = (
         ),
         16,
         (SUBJECT, *PEERS),
+    ),
+    _trial(
+        "reserved-radio",
+        "with ETT, three TCP flows start beside a reserved stream on one 802.11g channel",
+        partial(reserved_stream, medium=NS3, length_s=RESERVED_S),
+        (
+            Figure("stream_percent", "stream beside TCP from S (%)", (Target("≥", 95),), 1, min),
+            Figure("later_stream_percent", "and the relays' TCP (%)", (Target("≥", 95),), 1, min),
+            Figure("tcp_mbit_per_s", "TCP, together (Mbit/s)"),
+        ),
+        6,
+        (SUBJECT,),
     ),
     replace(
         _trial(

@@ -2,15 +2,16 @@
 
 import itertools
 
+from etxlab.bench.fields import CORES_TAKEN
 from etxlab.bench.trial import SIM, SUBJECT, VETH, Figure, Heat, Target, Trial, Values
 from etxlab.bench.workload import Workload
 from etxlab.experiments import slca
 
 
-def reserved_stream(heat: Heat) -> Values:
+def reserved_stream(heat: Heat, medium: str = VETH, length_s: float = slca.PAPER_S) -> Values:
     """A phase lasts from one flow's start to the next one's."""
-    scenario = slca.scenario(VETH, heat.seconds(slca.PAPER_S), reserved=True)
-    tally = heat.carry(Workload(scenario))
+    scenario = slca.scenario(medium, heat.seconds(length_s), reserved=True)
+    tally = heat.carry(Workload(scenario, cores=CORES_TAKEN[scenario.channel.standard]))
     stream = scenario.flows[0]
     edges_s = [*(flow.start_s for flow in scenario.flows), scenario.flow_stop_s(stream)]
     shares = []

@@ -5,7 +5,6 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-from etxd.config.units import format_rate
 from etxlab.experiments.model import Experiment, Plan, Report
 from etxlab.harness import plots
 from etxlab.harness.findings import Findings
@@ -13,20 +12,21 @@ from etxlab.harness.runs import Record, Run
 from etxlab.harness.statistics import estimate
 from etxlab.harness.tables import Table
 from etxlab.scenarios.load import load_scenario
-from etxlab.scenarios.model import Channel, Flow, Node, Scenario
+from etxlab.scenarios.model import Channel, Flow, Scenario
 
 PAPER_S = 120
 CASES = {"without": "Without a reservation (Fig. 5)", "with": "With the reservation (Fig. 6)"}
 FLOWS = ("stream from S", "TCP from S", "TCP from 2", "TCP from 4")
-WIFI = Channel("802.11g", 54_000_000, shared=True)
+WIFI = Channel("802.11g", 54_000_000, shared=True, qos=True)
+WIFI_RATES = {7_000_000: 54_000_000, 6_000_000: 48_000_000, 5_000_000: 36_000_000}
 NOTES = (
     "Each phase adds one flow to D. Means over the runs, ± half the 95% interval. A path is the "
     "flow's in the middle of the phase. Stream % is what arrived over what was offered in the "
     "phase, so a queue that fills or empties can move it a little either way."
 )
 WIFI_NOTE = (
-    "All six radios share one 802.11g channel at 54 Mbit/s, and the paper's link figures are "
-    "configured as capacities. Another path frees a queue, but not the air."
+    "All six radios share one 802.11g channel with 802.11e's queues. The paper's links of 7, 6 and "
+    "5 Mbit/s run at 54, 48 and 36. Another path frees a queue, but not the air."
 )
 
 
@@ -45,22 +45,16 @@ def scenario(medium: str, duration_s: float, *, reserved: bool) -> Scenario:
         for phase, flow in enumerate(paper.flows)
     )
     shaped = replace(paper, flows=flows, duration_s=end_s + 1)
-    return _on_wifi(shaped) if medium == "ns3" else shaped
+    return on_wifi(shaped) if medium == "ns3" else shaped
 
 
-def _on_wifi(shaped: Scenario) -> Scenario:
-    def with_capacities(node: Node) -> Node:
-        capacities = {
-            str(shaped.addresses[other]): {"capacity": format_rate(link.rate_bps or 0)}
-            for link in shaped.links
-            for own, other in ((link.a, link.b), (link.b, link.a))
-            if own == node.name
-        }
-        return replace(node, settings={"neighbor": capacities})
-
-    links = tuple(replace(link, rate_bps=None) for link in shaped.links)
-    nodes = tuple(map(with_capacities, shaped.nodes))
-    return replace(shaped, nodes=nodes, links=links, channel=WIFI)
+def on_wifi(shaped: Scenario) -> Scenario:
+    """The stream goes one way. The channel has no airtime to reserve it both ways."""
+    links = tuple(replace(link, rate_bps=WIFI_RATES[link.rate_bps or 0]) for link in shaped.links)
+    stream, *others = shaped.flows
+    if stream.reservation:
+        stream = replace(stream, reservation=replace(stream.reservation, both_ways=False))
+    return replace(shaped, links=links, flows=(stream, *others), channel=WIFI)
 
 
 def runs(plan: Plan, seed: int) -> Iterator[Run]:

@@ -33,6 +33,8 @@ USE_PARTS = tuple((name, part) for name in USE_SETS for part in PART_SIZES)
 TOLD, TOLD_WINDOW_MS, TOLD_SET_SIZE = "told_too_big", 10_000, 4096  # outside hosts
 
 # By `ipv6`: the error that path MTU discovery needs, and the addresses of the packet it quotes.
+VIDEO_DSCP = "af41"  # Wi-Fi sends it from its video queue
+INTERACTIVE_PRIORITY = 6  # the first band of pfifo_fast, prio and fq
 _TOO_BIG = {False: "icmp type 3 icmp code 4", True: "icmpv6 type 2"}
 _QUOTED_SOURCE = {False: "@th,160,32", True: "@th,128,128"}
 _QUOTED_DESTINATION = {False: "@th,192,32", True: "@th,256,128"}
@@ -76,7 +78,7 @@ class Ruleset:
     prefixes: tuple[Prefix, ...] = ()
     port: int = 0
     notes: tuple[str, ...] = ()
-    marked: tuple[tuple[Flow, int], ...] = ()  # each with its DSCP
+    marked: tuple[tuple[Flow, int | None], ...] = ()  # reserved, each with the DSCP asked for
     metered: tuple[Flow, ...] | None = None  # in order of precedence; None if bytes are not counted
     ipv6: bool = False
     accepted: tuple[Prefix, ...] = ()  # the ranges that learned networks lie in
@@ -181,9 +183,9 @@ class Ruleset:
         return [released, f"{match} meta mark set {DIVERTED_MARK} return"]
 
     def _flow_chains(self, mesh: str, control: str) -> dict[str, Chain]:
-        """What ETT and reservations add: DSCP marks and byte counts."""
+        """What ETT and reservations add: priority, DSCP marks and byte counts."""
         marked = sorted(self.marked, key=lambda item: -precedence(item[0]))  # the last one stands
-        rules = [f"{_match(flow)} ip dscp set {dscp}" for flow, dscp in marked]
+        rules = [f"{_match(flow)} {_put_first(dscp)}" for flow, dscp in marked]
         chains = {}
         if self.metered is not None:
             counts = [
@@ -206,6 +208,13 @@ class Ruleset:
                 match += f"update @{PARTS_IN_USE} {{ {USE_PARTS.index((name, part))} }} "
             rules.append(f"{match}update @{name}{part} {{ {address}{more} }} return")
         return rules
+
+
+def _put_first(dscp: int | None) -> str:
+    """The kernel's queues go by a packet's priority, and a radio's by its DSCP."""
+    unless_marked = f"ip dscp cs0 ip dscp set {VIDEO_DSCP}"
+    mark = unless_marked if dscp is None else f"ip dscp set {dscp}"
+    return f"meta priority set 0:{INTERACTIVE_PRIORITY} {mark}"
 
 
 def _readdress(ipv6: bool, quoted: str) -> str:

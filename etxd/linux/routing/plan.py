@@ -192,5 +192,5 @@ class Plan:
         for flow, route in self._flows.items():
             yield flow, route.table, flow.source == self.own_address(Prefix.host(flow.destination))
 
-    def marked_flows(self) -> tuple[tuple[Flow, int], ...]:
-        return tuple((f, route.dscp) for f, route in self._flows.items() if route.dscp is not None)
+    def marked_flows(self) -> tuple[tuple[Flow, int | None], ...]:
+        return tuple((flow, route.dscp) for flow, route in self._flows.items())

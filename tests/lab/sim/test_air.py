@@ -10,7 +10,7 @@ import pytest
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.contention import SharedAir
-from etxlab.media.sim.frames import Datagram, Frame, Packet
+from etxlab.media.sim.frames import VOICE, Datagram, Frame, Packet
 from etxlab.media.sim.tcp import TcpTraffic
 from etxlab.scenarios import phy
 from etxlab.scenarios.model import Channel, Flow, Link, Node, Scenario
@@ -38,7 +38,10 @@ class Bench:
         self.dropped[reason] += 1
 
     def send(self, sender, receiver, count=MANY, size=540):
-        frames = [Frame(sender, receiver, Datagram(1, 2, b"\5", 1), size) for _ in range(count)]
+        frames = [
+            Frame(sender, receiver, Datagram(1, 2, b"\5", 1), size, access=VOICE)
+            for _ in range(count)
+        ]
         for frame in frames:
             self.air.send(frame)
         return frames

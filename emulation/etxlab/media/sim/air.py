@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from etxd.linux.links.stations import Reading
 from etxlab.media.sim.clock import Clock
 from etxlab.media.sim.driver import Station
-from etxlab.media.sim.frames import Datagram, DropReason, Frame, Transmission
+from etxlab.media.sim.frames import BEST_EFFORT, Datagram, DropReason, Frame, Transmission
 from etxlab.media.sim.minstrel import Minstrel
 from etxlab.media.sim.signals import Signals
 from etxlab.scenarios import phy
@@ -26,8 +26,7 @@ class Port:
     node: str
     rate: phy.Rate  # of the try under way
     is_radio: bool = True
-    urgent: deque[Frame] = field(default_factory=deque)
-    ordinary: deque[Frame] = field(default_factory=deque)
+    queues: tuple[deque[Frame], ...] = field(default_factory=lambda: (deque(), deque(), deque()))
     queue: deque[Frame] | None = None  # whose first frame is being tried
     started_s: float = 0.0
     failures: int = 0  # tries in a row; a frame that times out leaves its count to the next
@@ -66,15 +65,14 @@ class Air:
         self.stations.pop(node, None)
         for port in self._ports.pop(node, {}).values():
             port.queue = None
-            for queue in (port.urgent, port.ordinary):
+            for queue in port.queues:
                 while queue:
                     self._give_up(queue.popleft(), "node off")
 
     def send(self, frame: Frame) -> None:
         port = self._port_for(frame)
         # mac80211 sends every broadcast as best effort, however it is marked.
-        urgent = self.channel.qos and frame.receiver is not None and frame.payload.urgent
-        queue = port.urgent if urgent else port.ordinary
+        queue = port.queues[frame.access if self.channel.qos and frame.receiver else BEST_EFFORT]
         if len(queue) >= self.channel.queue:
             self._drop(frame, "queue full")
             return
@@ -114,12 +112,14 @@ class Air:
         return self._near[frame.sender].get(frame.receiver)
 
     def _next_try(self, port: Port, wait_s: float) -> None:
-        port.queue = queue = port.urgent or port.ordinary or None
+        voice, video, best_effort = port.queues
+        port.queue = queue = voice or video or best_effort or None
         if queue is None:
             return
         window = self._standard.window_slots + 1
-        if queue is port.urgent:  # 802.11e's voice class
-            slots = int(self._random() * (window // (2 if port.failures else 4)))
+        if queue is not best_effort:  # a shorter window, which doubles only once
+            window //= 4 if queue is voice else 2
+            slots = int(self._random() * (2 * window if port.failures else window))
         else:
             slots = int(self._random() * min(window << port.failures, MAX_WINDOW_SLOTS))
             slots += self.channel.qos  # best effort waits one slot longer than DIFS

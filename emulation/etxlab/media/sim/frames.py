@@ -14,6 +14,7 @@ IP_TCP_BYTES = 20 + 32  # with timestamps, as Linux sends
 IPV6_EXTRA_BYTES = 20
 MAX_HOPS = 255
 UDP, TCP = 17, 6
+VOICE, VIDEO, BEST_EFFORT = range(3)  # 802.11e's access categories, in order
 
 DropReason = Literal[
     "queue full",
@@ -40,7 +41,6 @@ class Packet:
     sent_s: float
     on_arrival: Callable[["Packet", str], None] | None = None  # told the node at which it ended
     record: PacketRecord | None = None
-    urgent: bool = False
 
 
 @dataclass(slots=True)
@@ -51,7 +51,6 @@ class Datagram:
     destination: Address
     data: bytes
     ttl: int
-    urgent = True  # etxd marks its messages as network control
 
     @property
     def kind(self) -> str:
@@ -65,6 +64,7 @@ class Frame:
     payload: Packet | Datagram
     size: int  # with its IP header
     path: NodePath = ()  # the nodes that a data packet has visited, the sender last
+    access: int = BEST_EFFORT
     queued_s: float = 0.0
     tries: int = 0
     received: bool = False  # a retry after a lost acknowledgement is not delivered again

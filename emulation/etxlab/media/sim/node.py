@@ -21,10 +21,12 @@ from etxlab.media.sim.air import Air
 from etxlab.media.sim.bandwidth import Bandwidth
 from etxlab.media.sim.checker import Checker
 from etxlab.media.sim.clock import Clock
-from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, Stop
+from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, Stop, best_match
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
     MAX_HOPS,
+    VIDEO,
+    VOICE,
     CoreEvent,
     Datagram,
     DropReason,
@@ -303,7 +305,10 @@ class SimNode:
         if self.drops and len(path) > 1 and self._chance() < self.drops:
             network.drop(path, packet, "discarded")
         else:
-            network.air.send(Frame(self.name, network.name_of(next_hop), packet, packet.size, path))
+            frame = Frame(self.name, network.name_of(next_hop), packet, packet.size, path)
+            if self.table.flows and best_match(self.table.flows, five_tuple(packet)):
+                frame.access = VIDEO
+            network.air.send(frame)
 
     def act(self, cause: Datagram | str) -> None:
         """Carry out what the core asks. Call after anything that feeds the router."""
@@ -359,7 +364,9 @@ class SimNode:
         datagram = Datagram(self.address, send.destination, send.data, send.ttl)
         receiver = None if send.broadcast else network.name_of(send.destination)
         network.count_control(datagram)
-        network.air.send(Frame(self.name, receiver, datagram, len(send.data) + IP_UDP_BYTES))
+        network.air.send(
+            Frame(self.name, receiver, datagram, len(send.data) + IP_UDP_BYTES, access=VOICE)
+        )
 
     def _hold(self, router: Router, packet: Packet, path: NodePath) -> None:
         waiting = len(self.held.get(packet.destination, ()))
