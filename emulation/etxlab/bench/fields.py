@@ -36,8 +36,8 @@ ONE_RATE = Channel("802.11b", 2_000_000, shared=True)
 FIXED_RATES = Channel("802.11g", 6_000_000, shared=True)
 MINSTREL = replace(USUAL_CHANNELS["802.11n"], shared=True, fading=4)
 OUTDOORS = PathLoss(exponent=3, at_1m_db=46.7, shadowing_db=2)  # 6 Mbit/s carries for about 100 m
-#: By one such network under load, with its daemons.
-CORES_TAKEN = {"802.11b": 0.14, "802.11g": 0.25, "802.11n": 0.45}
+#: By ns-3 and the lab, for one such network under load.
+CORES_TAKEN = {"802.11b": 0.14, "802.11g": 0.22, "802.11n": 0.38}
 CLEAN_LOSS = 0.01
 
 

@@ -141,7 +141,7 @@ def _trial(
     nodes: int,
     entrants: tuple[str, ...] = _EVERYONE,
 ) -> Trial:
-    trial = Trial(name, summary, measure, figures, nodes, 90, runs=2, media=(NS3, SIM))
+    trial = Trial(name, summary, measure, figures, nodes, 90, media=(NS3, SIM))
     return replace(trial, entrants=entrants, activity=1.4, programs=("iperf3",))
 
 
@@ -240,6 +240,5 @@ TRIALS = (
             (SUBJECT, *PEERS),
         ),
         media=(NS3, VETH, SIM),
-        runs=1,
     ),
 )

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from etxd.errors import UserError
-from etxlab.bench.booking import MACHINE
+from etxlab.bench.booking import MACHINE, Work
 from etxlab.bench.questions import play_live
 from etxlab.bench.workload import Tally, Workload
 from etxlab.live.routing import Etxd, Routing, routing_of
-from etxlab.live.session import Session
+from etxlab.live.session import LAG_WARNING_S, Session
 from etxlab.media import ns3, veth
 from etxlab.options import RunOptions
 from etxlab.routers import load_router
@@ -23,6 +23,7 @@ from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
 WARM_UP_S = 60.0
 # The kernel frees a network for some 3 s after its exit, and stalls route changes in all others.
 CLEAN_UP_S = 5.0
+DAEMON_CORES = 0.012  # of one etxd on a radio
 SHORT_SHARE = 0.25  # of every wait, with --short
 PACKET_BYTES, PACKETS_PER_S = 512, 50
 OPEN_ENDED_S = 1200.0  # the duration of a run that its trial ends
@@ -105,8 +106,7 @@ class Heat:
 
             return SimulatedPlay(workload, self.options).run()
         if self.medium == NS3:
-            span_s = workload.scenario.duration_s - workload.start_s
-            self.conditions.cancel.wait(MACHINE.delay_s(workload.start_s, span_s, workload.cores))
+            self._wait_for_room(workload)
         with self.play(workload.scenario) as session:
             return play_live(workload, session)
 
@@ -128,6 +128,10 @@ class Heat:
             self.worst_lag_s = session.clock.worst_lag_s
             if failures := session.failures():
                 raise UserError(failures[0])
+            if self.medium == NS3 and self.worst_lag_s > LAG_WARNING_S:  # the load was not offered
+                raise UserError(
+                    f"the lab fell {self.worst_lag_s:.1f} s behind; use an idle machine"
+                )
 
     def take_turn(self, session: Session | None = None) -> None:
         """Wait for the machine, and keep it until nothing is left of the network in `play`."""
@@ -136,6 +140,14 @@ class Heat:
         elif not session.advance_until(lambda: self.turn.acquire(blocking=False), OPEN_ENDED_S):
             raise UserError("another contender kept the machine for too long")
         self._after_play.callback(self._end_turn)
+
+    def _wait_for_room(self, workload: Workload) -> None:
+        daemons = DAEMON_CORES * len(workload.scenario.nodes) * self.contender.is_etxd
+        warming = Work(0, workload.start_s, daemons)
+        loaded = Work(
+            workload.start_s, workload.scenario.duration_s + CLEAN_UP_S, daemons + workload.cores
+        )
+        self.conditions.cancel.wait(MACHINE.delay_s(warming, loaded))
 
     def _end_turn(self) -> None:
         self.conditions.cancel.wait(self.seconds(CLEAN_UP_S))

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from etxlab.bench import radio
-from etxlab.bench.booking import Bookings
+from etxlab.bench.booking import Bookings, Work
 from etxlab.bench.trial import CONTENDERS, FROZEN, SIM, Conditions, Heat
 from etxlab.measure import FlowSamples
 from etxlab.result import PathSample
@@ -47,5 +47,5 @@ def test_a_path_that_comes_back_after_a_gap_has_not_changed():
 
 def test_work_is_put_off_until_the_machine_has_room():
     bookings = Bookings(cores=1)
-    delays = [bookings.delay_s(45, 30, cores) for cores in (0.4, 0.4, 0.4, 2, 0.1)]
+    delays = [bookings.delay_s(Work(45, 75, cores)) for cores in (0.4, 0.4, 0.4, 2, 0.1)]
     assert delays == pytest.approx([0, 0, 30, 60, 0], abs=2)
