@@ -14,9 +14,10 @@ from etxlab.bench.booking import MACHINE, Work
 from etxlab.bench.questions import play_live
 from etxlab.bench.workload import Tally, Workload
 from etxlab.live.routing import Etxd, Routing, routing_of
-from etxlab.live.session import LAG_WARNING_S, Session
+from etxlab.live.session import Session
 from etxlab.media import ns3, veth
 from etxlab.options import RunOptions
+from etxlab.result import LAG_WARNING_S
 from etxlab.routers import load_router
 from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
 
