@@ -17,8 +17,9 @@ def test_the_reservation_sends_tcp_along_the_other_path(tmp_path):
     assert (tmp_path / "throughput.png").stat().st_size
 
 
-def test_on_wifi_the_link_rates_become_capacities():
-    scenario = slca.scenario("ns3", 120, reserved=True)
-    check_rates(scenario)
-    capacities = {"10.0.0.3": {"capacity": "7mbit"}, "10.0.0.2": {"capacity": "5mbit"}}
-    assert scenario.nodes[0].settings == {"neighbor": capacities}
+def test_on_wifi_the_links_keep_their_order_of_speed():
+    shaped, wifi = (slca.scenario(medium, 120, reserved=True) for medium in ("veth", "ns3"))
+    check_rates(wifi)
+    rates = sorted((a.rate_bps, b.rate_bps) for a, b in zip(shaped.links, wifi.links, strict=True))
+    assert [bps for _, bps in rates] == sorted(bps for _, bps in rates)
+    assert wifi.channel.shared and len(set(rates)) == 3
