@@ -58,10 +58,10 @@ async def _serve(args: argparse.Namespace) -> int:
     stopped = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
-    async with serving(bench, args.port) as url:
-        print(url, flush=True)
+    async with serving(bench, args.port) as addresses:
+        print(addresses.page, flush=True)
         print("The workbench is at that address. Ctrl-C stops it.", file=sys.stderr)
         if not args.no_browser:  # some browsers do not return until they are closed
-            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+            threading.Thread(target=webbrowser.open, args=[addresses.once], daemon=True).start()
         await stopped.wait()
     return 0

@@ -47,6 +47,7 @@ class Editor:
         self._nodes = {node.name: node for node in scenario.nodes}
         self._links = {frozenset((link.a, link.b)): link for link in scenario.links}
         self._first_links = dict(self._links)
+        self._before_cut: dict[frozenset[str], Link | None] = {}  # None: distance decided
         self._flow_numbers = itertools.count(len(self.flows))
         self._retired: set[str] = set()  # names that other nodes' tables may still hold
         self.lanes = [Lane(self._base, metric, seed) for metric in metrics]
@@ -62,6 +63,8 @@ class Editor:
             "power": ("switching a node", self._power),
             "wander": ("the change of movement", self._wander),
             "set_loss": ("the change of loss", self._set_loss),
+            "cut_link": ("cutting a link", self._cut_link),
+            "connect_link": ("connecting a link", self._connect_link),
             "restore_link": ("restoring a link", self._restore_link),
             "follow_distance": ("the change of all links", self._follow_distance),
             "start_flow": ("starting a flow", self._start_flow),
@@ -143,7 +146,9 @@ class Editor:
         self._nodes[node.name] = node
 
     def _free_name(self) -> str:
-        letters = "" if all(map(str.isdecimal, self._nodes)) else string.ascii_uppercase
+        letters = (
+            "" if self._nodes and all(map(str.isdecimal, self._nodes)) else string.ascii_uppercase
+        )
         names = itertools.chain(letters, map(str, itertools.count()))
         return next(n for n in names if n not in self._nodes and n not in self._retired)
 
@@ -193,7 +198,7 @@ class Editor:
         """Set one node moving, or all, or stop them."""
         names = [self._node(request)] if "node" in request else list(self._nodes)
         movement = None
-        if request.boolean("on"):
+        if names and request.boolean("on"):
             if self.world.radio is None:
                 raise UserError("moving changes nothing here; first let links follow distance")
             if any(node.track for node in self._nodes.values()):
@@ -223,6 +228,24 @@ class Editor:
     def _set_loss(self, request: Table) -> None:
         (a, b), loss = self._pair(request), request.get("loss", as_loss)
         self._list(replace(self.world.near[a].get(b, Link(a, b)), loss=loss))
+
+    def _cut_link(self, request: Table) -> None:
+        a, b = self._pair(request)
+        link = self.world.near[a].get(b)
+        if link and link.loss != CUT:
+            self._before_cut[frozenset((a, b))] = link if self.world.is_listed(a, b) else None
+        self._list(replace(link or Link(a, b), loss=CUT))
+
+    def _connect_link(self, request: Table) -> None:
+        """As it was before it was cut. A new link has no loss."""
+        a, b = self._pair(request)
+        pair = frozenset((a, b))
+        first = self._first_links.get(pair, Link(a, b))
+        link = self._before_cut.pop(pair, first if first.loss != CUT else Link(a, b))
+        if link is None:
+            self._unlist(a, b)
+        if link or b not in self.world.near[a]:
+            self._list(link or Link(a, b))
 
     def _list(self, link: Link) -> None:
         self._links[frozenset((link.a, link.b))] = link

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from etxd.config.textfile import Table, read_toml
 from etxlab.scenarios.load import built_in_names, load_scenario
-from etxlab.scenarios.model import DaemonSettings, Scenario
+from etxlab.scenarios.model import DaemonSettings, Radio, Scenario
+from etxlab.scenarios.parse import DEFAULT_DURATION_S
 
 EXAMPLES = Path(__file__).parent / "examples"
 
@@ -23,7 +24,7 @@ class Guide:
     key: str
     title: str
     summary: str
-    network: str  # a built-in scenario, or a file in `examples`
+    network: str  # a built-in scenario, or a file in `examples`; empty for a field with no node
     metrics: list[str]
     seed: int
     settings: DaemonSettings  # over the scenario's
@@ -32,6 +33,8 @@ class Guide:
     steps: list[Step]
 
     def scenario(self) -> Scenario:
+        if not self.network:
+            return Scenario("my-network", DEFAULT_DURATION_S, (), radio=Radio())
         built_in = self.network in built_in_names()
         scenario = load_scenario(self.network if built_in else EXAMPLES / f"{self.network}.toml")
         # A guide starts its own flows.

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from etxd.config.units import format_rate
 from etxd.control import reports
@@ -13,12 +14,13 @@ from etxlab.media.sim.network import Network
 from etxlab.media.sim.traffic import Traffic
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import Flow, Scenario
-from etxlab.ui.rivals import Comparison, compare
+from etxlab.ui.rivals import Comparison, compare, cut_on
 from etxlab.ui.view import SINGLE, Json, Options
 
 RATE_WINDOW_S = 2.0
 SAMPLE_S = 1.0  # of virtual time, for one point of a chart
 MAX_SAMPLES = 300
+PATHS_KEPT = 8  # of a flow, to tell what it has left
 
 
 @dataclass
@@ -66,6 +68,15 @@ class RunningFlow:
         return len(self.arrivals) * self.traffic.flow.size * 8 / RATE_WINDOW_S
 
 
+class Mark(NamedTuple):
+    """The running totals at one moment."""
+
+    at_s: float
+    score: Score
+    control_bytes: int
+    node_s: float  # the time for which each node has run, summed
+
+
 class Lane:
     def __init__(self, scenario: Scenario, metric: str, seed: int) -> None:
         self.metric = metric
@@ -79,11 +90,11 @@ class Lane:
 
     def start_scoring(self) -> None:
         self._score = Score()
-        self._since_s = self.network.now
-        self._control_before = self._control_bytes()
+        self._counted_s, self._node_s = self.network.now, 0.0
+        self._start = self._mark()
         #: Each second's own score. It is replaced, never changed, so that a change can be seen.
         self.history: tuple[Json, ...] = ()
-        self._sampled = (self._since_s, Score(), self._control_before)
+        self._sampled = self._start
 
     def send_packet(self, source: str, destination: str) -> None:
         self.last_pair = (source, destination)
@@ -126,7 +137,7 @@ class Lane:
         """A run's result is made from these. The workbench has none, and may run for days."""
         for flow in self.flows.values():
             samples = flow.traffic.samples
-            del samples.arrivals[:], samples.transfers[:], samples.paths[:-1]
+            del samples.arrivals[:], samples.transfers[:], samples.paths[:-PATHS_KEPT]
 
     def compare(self, path: tuple[str, ...], flow: RunningFlow | None) -> Comparison:
         return compare(
@@ -141,35 +152,50 @@ class Lane:
 
     def report(self, options: Options) -> Json:
         return {
-            "score": self._figures(self._score, self._since_s, self._control_before),
+            "score": self._figures(self._start),
             "paths": self._paths(),
             "tables": self._tables(options.node),
             "why": self._why(options.why),
         }
 
-    def _figures(self, score: Score, since_s: float, control_before: int) -> Json:
-        size, elapsed_s = self._control_bytes() - control_before, self.network.now - since_s
-        enough = elapsed_s > SAMPLE_S / 2
-        per_s = round(size / len(self.network.nodes) / elapsed_s) if enough else None
-        return score.report() | {"control_bytes_per_s": per_s}
+    def _mark(self) -> Mark:
+        network = self.network
+        running = len(network.nodes) - len(network.world.stopped)
+        self._node_s += running * (network.now - self._counted_s)
+        self._counted_s = network.now
+        return Mark(network.now, replace(self._score), self._control_bytes(), self._node_s)
+
+    def _figures(self, since: Mark) -> Json:
+        now = self._mark()
+        size, node_s = now.control_bytes - since.control_bytes, now.node_s - since.node_s
+        per_s = round(size / node_s) if node_s and now.at_s - since.at_s > SAMPLE_S / 2 else None
+        return now.score.since(since.score).report() | {"control_bytes_per_s": per_s}
 
     def _sample(self) -> None:
-        now, (since_s, score, control_bytes) = self.network.now, self._sampled
-        if now - since_s > SAMPLE_S / 2:
-            point = {"at": now} | self._figures(self._score.since(score), since_s, control_bytes)
+        if self.network.now - self._sampled.at_s > SAMPLE_S / 2:
+            point = {"at": self.network.now} | self._figures(self._sampled)
             self.history = (*self.history[1 - MAX_SAMPLES :], point)
-            self._sampled = (now, replace(self._score), self._control_bytes())
+            self._sampled = self._mark()
         self.network.clock.after(SAMPLE_S, self._sample)
 
+    def forget_explanation(self) -> None:
+        self._explained = (None, None)
+
     def _why(self, number: int | None) -> Json | None:
-        """Worked out again once a second, or when the path changes."""
+        """Worked out again once a second, or when the path or the network changes."""
         if number is None:
             return None
         flow = self.flows.get(number)
         path = self._single_path() if number == SINGLE else flow.path if flow else ()
         question = (number, path, int(self.network.now))
         if question != self._explained[0]:
-            self._explained = (question, self.compare(path, flow).report() if path else None)
+            nowhere = {"reason": "There is no route now.", "candidates": []}
+            answer: Json = self.compare(path, flow).report() if path else nowhere
+            earlier = [each.path for each in flow.traffic.samples.paths] if flow else []
+            former = next((each for each in reversed(earlier) if each and each != path), ())
+            if cut := cut_on(self.network, former):
+                answer["reason"] += f" On its last path, {' → '.join(former)}, {cut}."
+            self._explained = (question, answer)
         return self._explained[1]
 
     def _single_path(self) -> tuple[str, ...]:

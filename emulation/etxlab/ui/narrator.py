@@ -17,7 +17,7 @@ from etxlab.media.sim.frames import (
 )
 from etxlab.ui.anatomy import dissect
 from etxlab.ui.lane import RATE_WINDOW_S, Lane
-from etxlab.ui.view import MARKS, Json, Kind
+from etxlab.ui.view import MARKS, Json, Kind, as_relayed
 
 DRAWN_PER_S = 8  # packets of one flow
 #: Messages that only keep watch on a link. Any type that is not known here is drawn as "other".
@@ -61,6 +61,7 @@ class Narrator:
         self._awaited: dict[tuple[Address, Address], bool] = {}
         self._single_path: tuple[str, ...] = ()  # the last that was explained for a single packet
         self._routine_from: set[tuple[str, str]] = set()  # senders, and "request" or "reply"
+        self._askers: dict[str, str] = {}  # by node: whom the last reply sent to it is for
         self._followed: dict[int, Packet] = {}  # by flow: the packet shown in slow motion
 
     def sight(self, frame: Frame) -> Sighting:
@@ -94,10 +95,16 @@ class Narrator:
             self._awaited[search] = event.purpose in AWAITED
         if not chatter and self._is_routine(seen):
             return None
-        mark = MARKS.get(event.kind, "")
-        if isinstance(event, events.OfferJudged):
-            mark = event.message if event.verdict.accepted else "discarded"
-        return Remark(event.describe(self._name), mark)
+        text = event.describe(self._name)
+        if not isinstance(event, events.OfferJudged):
+            return Remark(text, MARKS.get(event.kind, ""))
+        if self.is_discarded(seen.node, event):
+            return Remark(text, "discarded")
+        return Remark(as_relayed(text), event.message)
+
+    def is_discarded(self, node: str, event: events.OfferJudged) -> bool:
+        is_relayed = event.message == "reply" and self._askers.get(node, node) != node
+        return not event.verdict.accepted and not is_relayed
 
     def on_packet(self, seen: PacketDelivered | PacketDropped, chatter: bool) -> Remark | None:
         packet = seen.packet
@@ -126,6 +133,7 @@ class Narrator:
         notable = self._awaited.get(ends, self._awaited.get((ends[1], ends[0]), False))
         asker, wanted = map(self._name, ends)
         if isinstance(message, RouteReply):
+            self._askers[self._name(datagram.destination)] = asker
             what = f"a reply for {asker}, with a route to {wanted}"
             return Sighting("reply", notable, message.hop_count, what)
         whose = "a" if datagram.source == message.originator else f"{asker}’s"

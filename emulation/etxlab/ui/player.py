@@ -77,6 +77,10 @@ class Player:
     def in_slow_motion(self) -> bool:
         return self._finished is not None
 
+    @property
+    def is_about_to_rest(self) -> bool:
+        return self._will_rest and (self._any_underway() or self.in_slow_motion)
+
     def refresh(self) -> None:
         self.reports = self._report()
         if self._finished:
@@ -232,14 +236,12 @@ class Player:
 
     def _note_verdict(self, lane: int, seen: CoreEvent) -> None:
         event = seen.event
-        if isinstance(event, OfferJudged) and not event.verdict.accepted:
+        if isinstance(event, OfferJudged) and self._narrators[lane].is_discarded(seen.node, event):
             sender = self._lanes[lane].network.name_of(event.neighbour.address)
             flight = self._scene.latest.get((lane, sender, seen.node))
             if flight and flight["kind"] == event.message and flight["fate"] == "heard":
                 flight["fate"] = "discarded"
-                # A relay passes a reply on even if it keeps its own route.
-                if event.message == "request":
-                    self._scene.involved[lane, seen.node] -= flight["slow"]
+                self._scene.involved[lane, seen.node] -= flight["slow"]
 
 
 def _caption(sent: Transmission, sighting: Sighting) -> str:

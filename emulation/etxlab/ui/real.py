@@ -30,6 +30,7 @@ from etxlab.ui.view import (
     Line,
     News,
     Options,
+    as_relayed,
 )
 
 POLL_S = 1.0
@@ -113,7 +114,6 @@ class RealMesh:
             "world": {
                 "nodes": [self._node(name, *place) for name, place in self._places.items()],
                 "links": list(self._links.values()),
-                "area": None,
                 "layout": len(self._laid_out),
             },
             "lanes": [{"score": None, "paths": self._paths(), "tables": self._tables()}],
@@ -159,7 +159,8 @@ class RealMesh:
         mark, routine = MARKS.get(event["event"], ""), event.get("purpose") == "renewal"
         if event["event"] == "offer_judged" and daemon.address:
             accepted, kind = event["verdict"] in ACCEPTED, event["message"]
-            mark, routine = kind if accepted else "discarded", not accepted
+            goes_on = accepted or kind == "reply"  # or may: the event does not say whom it is for
+            mark, routine = kind if goes_on else "discarded", not accepted
             a, b = self._name_of(event["neighbor"]), self._name_of(daemon.address)
             self._flights.append(
                 Flight(
@@ -167,13 +168,14 @@ class RealMesh:
                     kind=kind,
                     a=a,
                     b=b,
-                    fate="heard" if accepted else "discarded",
+                    fate="heard" if goes_on else "discarded",
                     wait=0,
                     slow=False,
                 )
             )
         if self._options.chatter or not routine:
-            self._say(daemon, ADDRESS.sub(lambda m: self._name_of(m[0]), event["text"]), mark)
+            text = ADDRESS.sub(lambda m: self._name_of(m[0]), event["text"])
+            self._say(daemon, as_relayed(text), mark)
 
     def _say(self, daemon: Daemon, text: str, mark: str) -> None:
         node = daemon.name or daemon.address or str(daemon.socket)

@@ -41,6 +41,7 @@ class Comparison:
     chosen: Candidate
     rival: Candidate | None
     reserved: bool = False
+    cut: str = ""  # what is truly broken on the chosen path
 
     def sentence(self) -> str:
         """Without its subject, which is the source."""
@@ -48,12 +49,15 @@ class Comparison:
 
     def reason(self) -> str:
         chosen, rival = self.chosen, self.rival
+        if self.cut:
+            left = f"The best path that is left is {rival}." if rival else "No other path is left."
+            return f"But {self.cut}, and the route has not caught up. {left}"
         if rival is None:
             return "There is no other path."
         if self.reserved:
             return f"Its bandwidth is reserved there, so it stays whatever {rival} costs."
         if math.isinf(chosen.cost):
-            return f"A link of it no longer works. The best that is left is {rival}."
+            return f"The nodes no longer trust a link of it. The best other path is {rival}."
         ours, theirs = self._amount(chosen.cost), self._amount(rival.cost)
         close = 0 if self.metric == "hops" else CLOSE * chosen.cost
         if abs(rival.cost - chosen.cost) <= close:
@@ -63,10 +67,17 @@ class Comparison:
             verdict = (
                 f"It beats the next best, {rival}: {ours} against {theirs}{self._flaw(rival)}."
             )
+        elif self.metric == "hops" and chosen.true_etx < rival.true_etx * (1 - CLOSE):
+            verdict = (
+                f"It is longer than {rival}, {ours} against {theirs}, but loses less: true ETX "
+                f"{chosen.true_etx:.1f} against {rival.true_etx:.1f}. Hop count does not see that. "
+                "It keeps the shortest path that answered its search."
+            )
         else:
             until = "it breaks" if self.metric == "hops" else "a clearly better one comes"
+            best = "the shortest" if self.metric == "hops" else "the cheapest by those costs"
             verdict = (
-                f"It is not the best: {ours} against {theirs} along {rival}. "
+                f"It is not {best}: {ours} against {theirs} along {rival}. "
                 f"But nodes choose only among the paths offered, and keep a route until {until}."
             )
         if self.metric == "hops" and rival.true_etx < chosen.true_etx * (1 - CLOSE):
@@ -84,7 +95,7 @@ class Comparison:
             for each in (self.chosen, self.rival)
             if each
         ]
-        return {"reason": self.reason(), "candidates": candidates}
+        return {"reason": f"{self.chosen.nodes[0]} {self.sentence()}", "candidates": candidates}
 
     def _amount(self, cost: float) -> str:
         if math.isinf(cost):
@@ -112,8 +123,25 @@ def compare(network: Network, metric: str, path: Route, reserved: bool = False) 
         each = tuple(costs(a).get(b, math.inf) for a, b in pairwise(nodes))
         return Candidate(nodes, each, network.world.path_etx(nodes))
 
-    rival = next_best(path, costs)
-    return Comparison(metric, candidate(path), candidate(rival) if rival else None, reserved)
+    @cache
+    def working(name: str) -> Mapping[str, float]:
+        """Nodes go on believing in a link for a while after it is cut."""
+        return {n: c for n, c in costs(name).items() if network.world.link_etx(name, n) < math.inf}
+
+    rival, cut = next_best(path, working), cut_on(network, path)
+    return Comparison(metric, candidate(path), candidate(rival) if rival else None, reserved, cut)
+
+
+def cut_on(network: Network, path: Route) -> str:
+    """What is truly broken on a path, as a clause. Empty if nothing is."""
+    world = network.world
+    for name in path:
+        if name not in world.near or name in world.stopped:
+            return f"{name} is {'off' if name in world.near else 'gone'}"
+    for a, b in pairwise(path):
+        if math.isinf(world.link_etx(a, b)):
+            return f"the link {a}–{b} is {'cut' if world.is_listed(a, b) else 'out of range'}"
+    return ""
 
 
 def next_best(path: Route, costs: Costs) -> Route:
@@ -154,7 +182,7 @@ def _link_costs(network: Network, metric: str, name: str) -> dict[str, float]:
     if node is None or node.router is None:
         return {}
     if metric == "hops":  # such a node need not know a neighbour until a request comes from it
-        return {other: 1 for other in world.near[name] if world.link_etx(name, other) < math.inf}
+        return dict.fromkeys(world.near[name], 1)
     return {
         network.name_of(view.link.address): view.cost
         for view in node.router.neighbours(network.now)

@@ -1,6 +1,7 @@
 """Serves the page on loopback. Commands and updates travel on one WebSocket, as JSON objects.
 
-All pages show the same bench, and time passes only while one is open.
+All pages show the same bench, and time passes only while one is open. Any local user can
+reach loopback, so all but the page's own files need the token that is in its address.
 """
 
 import asyncio
@@ -9,9 +10,11 @@ import errno
 import json
 import logging
 import re
+import secrets
 import time
 from collections.abc import AsyncIterator
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from aiohttp import WSMsgType, web
@@ -40,9 +43,14 @@ MAX_BACKLOG = 200  # updates that a page has not taken; beyond that it is cut of
 log = logging.getLogger(__name__)
 
 
+class Addresses(NamedTuple):
+    page: str
+    once: str  # leads to the page one time only, as a browser's command line is no secret
+
+
 @contextlib.asynccontextmanager
-async def serving(bench: Workbench, port: int) -> AsyncIterator[str]:
-    """Yields the page's address. Port 0 means any free one."""
+async def serving(bench: Workbench, port: int) -> AsyncIterator[Addresses]:
+    """Port 0 means any free one."""
     site = _Site(bench)
     runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=0.2)
     await runner.setup()
@@ -55,7 +63,8 @@ async def serving(bench: Workbench, port: int) -> AsyncIterator[str]:
             raise UserError(
                 f"port {port} {problem}; choose another with --port, or --port 0 for any"
             ) from None
-        yield f"http://{LOOPBACK}:{runner.addresses[0][1]}/"
+        root = f"http://{LOOPBACK}:{runner.addresses[0][1]}/"
+        yield Addresses(f"{root}#{site.token}", f"{root}enter?token={site.ticket}")
     finally:
         ticker.cancel()
         await runner.cleanup()
@@ -75,6 +84,12 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         raise web.HTTPBadRequest(text=str(error)) from None
 
 
+def _demand(request: web.Request, token: str) -> None:
+    given = request.query.get("token", "")
+    if not (given.isascii() and secrets.compare_digest(given, token)):
+        raise web.HTTPForbidden(text="Open the whole address that `etxlab ui` printed.")
+
+
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(HEADERS)
 
@@ -82,6 +97,7 @@ async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
 class _Site:
     def __init__(self, bench: Workbench) -> None:
         self._bench = bench
+        self.token, self.ticket = secrets.token_urlsafe(16), secrets.token_urlsafe(16)
         self._pages: dict[asyncio.Queue[str], web.Request] = {}
         self._watched = asyncio.Event()
 
@@ -91,6 +107,7 @@ class _Site:
         application.add_routes(
             [
                 web.get("/", self._index),
+                web.get("/enter", self._enter),
                 web.get("/live", self._live),
                 web.get("/catalogue", self._catalogue),
                 web.get("/scenario", self._save),
@@ -124,16 +141,24 @@ class _Site:
     async def _index(self, _: web.Request) -> web.StreamResponse:
         return web.FileResponse(STATIC / "index.html")
 
-    async def _catalogue(self, _: web.Request) -> web.Response:
+    async def _enter(self, request: web.Request) -> web.Response:
+        _demand(request, self.ticket)
+        self.ticket = secrets.token_urlsafe(16)
+        raise web.HTTPFound(f"/#{self.token}")
+
+    async def _catalogue(self, request: web.Request) -> web.Response:
+        _demand(request, self.token)
         return web.json_response(await asyncio.to_thread(self._bench.catalogue))
 
-    async def _save(self, _: web.Request) -> web.Response:
+    async def _save(self, request: web.Request) -> web.Response:
+        _demand(request, self.token)
         name, text = self._bench.saved()
         disposition = f"attachment; filename*=UTF-8''{quote(name, safe='')}.toml"
         headers = {"Content-Disposition": disposition}
         return web.Response(text=text, content_type="application/toml", headers=headers)
 
     async def _open(self, request: web.Request) -> web.Response:
+        _demand(request, self.token)
         name = request.query.get("name", "scenario.toml")[:200]
         try:
             data = await request.read()
@@ -144,6 +169,7 @@ class _Site:
         return web.Response(status=204)
 
     async def _live(self, request: web.Request) -> web.WebSocketResponse:
+        _demand(request, self.token)
         socket = web.WebSocketResponse(max_msg_size=MAX_COMMAND_BYTES, compress=False)
         await socket.prepare(request)
         page: asyncio.Queue[str] = asyncio.Queue()

@@ -37,9 +37,6 @@ class Simulation:
         self._player = Player(self._editor.lanes, options)
         self._preparation = deque(preparation)
         self._warnings = warnings(scenario, RunOptions(metrics[0], seed=seed))
-        points = [point[1:] for node in scenario.nodes for point in node.track]
-        axes = list(zip(*points, strict=True))
-        self._track_corners = [tuple(map(min, axes)), tuple(map(max, axes))]
         firsts = [flow.start_s for flow in scenario.flows] + [e.at_s for e in scenario.events]
         self._skip_until_s: float | None = min([WARM_UP_S, *(t - LEAD_IN_S for t in firsts)])
 
@@ -50,6 +47,19 @@ class Simulation:
             return scenario
         return replace(scenario, settings={**scenario.settings, "metric": self.metrics[0]})
 
+    @property
+    def edits(self) -> Edits:
+        return self._editor.edits
+
+    @property
+    def has_movers(self) -> bool:
+        return bool(self._editor.world.movers)
+
+    @property
+    def is_busy(self) -> bool:
+        """It is skipping ahead, or showing a packet that a guide has sent."""
+        return self._skip_until_s is not None or self._player.is_about_to_rest
+
     def has_node(self, name: str | None) -> bool:
         return name in self._editor.world.near
 
@@ -59,11 +69,11 @@ class Simulation:
         if self._player.skip_to(self._skip_until_s):
             if self._preparation:
                 self.obey(self._preparation.popleft())
+                self._editor.edits = Edits()  # the preparation is not the viewer's to undo
                 self._skip_until_s += SETTLE_S
                 self._player.forget()
             else:
                 self._skip_until_s = None
-                self._editor.edits = Edits()  # the preparation is not the viewer's to undo
                 for lane in self._editor.lanes:
                     lane.start_scoring()
                 return News(notices=self._warnings)
@@ -80,6 +90,8 @@ class Simulation:
         else:
             self._editor.commands[command](request)
             self._player.wake()
+            for lane in self._editor.lanes:
+                lane.forget_explanation()
 
     def close(self) -> None:
         """A simulation holds nothing but memory."""
@@ -144,10 +156,7 @@ class Simulation:
             }
             for name, (x, y) in world.positions.items()
         ]
-        random = any(mover.movement for mover in world.movers.values())
-        # The corners of the ground that moving nodes may cover.
-        area = [(0, 0), world.area_m] if random else self._track_corners if world.movers else None
-        return {"nodes": nodes, "links": [self._link(link) for link in world.links()], "area": area}
+        return {"nodes": nodes, "links": [self._link(link) for link in world.links()]}
 
     def _ready_in_s(self, name: str) -> list[int]:
         """In each lane, since how long a node waits after its start depends on the metric."""
@@ -162,6 +171,7 @@ class Simulation:
             "a": link.a,
             "b": link.b,
             "loss": link.loss,
+            "unicast_loss": max(link.unicast_loss),
             "etx": round(etx, 2) if math.isfinite(etx) else None,
             "rate": link.rate_bps and format_rate(link.rate_bps),
             "by_hand": world.is_listed(link.a, link.b),

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from etxd.config.textfile import Table, as_choice, decode
@@ -24,6 +24,17 @@ SPEEDS = (0.1, 20.0)
 MAX_SEED = 2**31
 SWITCHES = ("playing", "slow_motion", "probes", "chatter")
 PASSING = ("step", "look", "rest", "send")  # commands that leave the network as it is
+MAX_SHELVED = 5
+
+
+@dataclass(frozen=True)
+class Shelved:
+    """A network that another has replaced. Its time stands still until it is taken back."""
+
+    simulation: Simulation
+    guide: Guide | None
+    step: int
+    edited: bool
 
 
 class Workbench:
@@ -35,10 +46,14 @@ class Workbench:
         self.options = Options()
         self._guide: Guide | None = None
         self._step = 0
-        self._edited = False  # by the viewer, since the example opened
+        self._edited = False  # by the viewer, since the network was opened
         self._run = 0  # counts starts, so that the page knows when to clear its lists
         self._opened = 0  # counts networks, so that it knows when to frame the picture anew
         self._lines: deque[Line] = deque(maxlen=MAX_LINES)
+        self._shelves: dict[str, deque[Shelved]] = {
+            way: deque(maxlen=MAX_SHELVED) for way in ("undo", "redo")
+        }
+        self._notices: list[str] = []
         self._sent: Json = {}
         self._commands: dict[str, Callable[[Table], None]] = {
             "example": lambda request: self.open_example(request.choice("key", guides())),
@@ -48,6 +63,8 @@ class Workbench:
             "restart": self._restart,
             "options": self._set_options,
             "next": self._next_step,
+            "undo": lambda request: self._go("undo", "redo", request),
+            "redo": lambda request: self._go("redo", "undo", request),
             "leave_guide": self._leave_guide,
         }
         self.open_example(next(iter(guides())))
@@ -60,7 +77,7 @@ class Workbench:
         self._replace(Simulation(watchable(scenario), metrics, seed, self.options))
 
     def open_file(self, name: str, data: bytes) -> None:
-        """Any user of this computer can send one, so it may name no other file, and no code."""
+        """It comes from a page, so it may name no other file, and no code."""
         self.open(scenario_from_text(decode(data, name), name))
 
     def open_example(self, key: str, seed: int | None = None) -> None:
@@ -68,7 +85,7 @@ class Workbench:
         seed = guide.seed if seed is None else seed
         scenario = guide.scenario()
         self._replace(Simulation(scenario, guide.metrics, seed, self.options, guide.preparation))
-        self._guide, self._step, self._edited = guide, 0, False
+        self._guide, self._step = guide, 0
 
     def attach(self, sockets: Sequence[Path]) -> None:
         daemons = [Daemon(socket) for socket in sockets]
@@ -113,11 +130,15 @@ class Workbench:
         """Let time pass, and return what has changed."""
         news = self._source.tick(wall_s)
         self._lines += news.lines
-        sections = self._source.sections() | {
+        sections: Json = self._source.sections() | {
             "run": {"number": self._run, "network": self._opened},
             "options": asdict(self.options),
             "guide": self._describe_guide(),
         }
+        for way, shelf in self._shelves.items():
+            if shelf and not sections["network"]["edits"].get(way):
+                sections["network"]["edits"][way] = self._describe_swap(way)
+        news.notices, self._notices = [*news.notices, *self._notices], []
         changed = {k: v for k, v in sections.items() if k not in self._sent or v != self._sent[k]}
         self._sent = sections
         told = {"flights": news.flights, "lines": news.lines[-MAX_LINES:], "notices": news.notices}
@@ -128,11 +149,39 @@ class Workbench:
 
     def _replace(self, source: Source) -> None:
         if self._run:
-            self._source.close()
+            self._put_away()
+        if self._edited:
+            self._notices.append("Undo brings back the network that you had changed.")
         self._begin(source)
-        self._opened += 1
+        self._opened, self._edited = self._opened + 1, False
         options = self.options
-        options.node, options.playing, options.speed, options.slow_motion = None, True, 1.0, True
+        options.node, options.playing, options.speed = None, True, 1.0
+        # Moving nodes set off search after search, and would stand still for each.
+        options.slow_motion = not (isinstance(source, Simulation) and source.has_movers)
+
+    def _put_away(self) -> None:
+        self._shelves["redo"].clear()
+        if self._edited:
+            self._shelves["undo"].append(self._shelved())
+        self._source.close()
+
+    def _shelved(self) -> Shelved:
+        return Shelved(self._simulation(), self._guide, self._step, self._edited)
+
+    def _go(self, way: str, back: str, request: Table) -> None:
+        """Through this network's own changes, and then to the one before it or after it."""
+        if self._simulation().edits.on_offer()[way] or not self._shelves[way]:
+            self._source.obey(request)
+            return
+        self._shelves[back].append(self._shelved())
+        taken = self._shelves[way].pop()
+        self._begin(taken.simulation)
+        self._guide, self._step, self._edited = taken.guide, taken.step, taken.edited
+        self._opened, self.options.node = self._opened + 1, None
+
+    def _describe_swap(self, way: str) -> str:
+        left = self._shelves[way][-1].simulation.scenario().name
+        return f"leaving {left}" if way == "undo" else f"opening {left}"
 
     def _begin(self, source: Source) -> None:
         self._source, self._guide = source, None
@@ -147,7 +196,9 @@ class Workbench:
 
     def _change(self, request: Table) -> None:
         self._source.obey(request)
-        self._edited |= request.text("do") not in PASSING
+        if request.text("do") not in PASSING and isinstance(self._source, Simulation):
+            self._edited = True
+            self._shelves["redo"].clear()
         if request.text("do") == "remove_node":
             self._guide = None  # its steps may name the node
         if isinstance(self._source, Simulation) and not self._source.has_node(self.options.node):
@@ -164,10 +215,14 @@ class Workbench:
         if not 1 <= len(metrics) <= 2:
             raise request.error("metrics", "must name one metric, or two to compare")
         seed = request.integer("seed", old.seed, high=MAX_SEED)
+        if "metrics" in request and (tuple(metrics), seed) == (old.metrics, old.seed):
+            return
         if self._guide and not self._edited and tuple(metrics) == old.metrics:
             self.open_example(self._guide.key, seed)
         else:
-            self._begin(Simulation(old.scenario(), metrics, seed, self.options))
+            new = Simulation(old.scenario(), metrics, seed, self.options)
+            self._put_away()
+            self._begin(new)
             self.options.playing = True
 
     def _set_options(self, request: Table) -> None:
@@ -188,6 +243,9 @@ class Workbench:
     def _next_step(self, _: Table) -> None:
         if self._guide is None or self._step == len(self._guide.steps) - 1:
             raise UserError("the example has no further step; open another")
+        if self._simulation().is_busy:
+            raise UserError("this step is not over yet; let it play")
+        self.options.playing = True
         for command in self._guide.steps[self._step].commands:
             self._commands.get(command.text("do"), self._source.obey)(command)
         self._step += 1
@@ -205,6 +263,7 @@ class Workbench:
             "place": f"Example {position} of {len(keys)}",
             "text": step.text,
             "button": step.button,
+            "busy": self._simulation().is_busy,
             "ends": guide.ends,
             "following": keys[position] if position < len(keys) else None,
         }

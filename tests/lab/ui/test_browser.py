@@ -1,5 +1,7 @@
 """The page, in the system's Chromium."""
 
+import itertools
+import math
 import re
 import shutil
 import subprocess
@@ -40,12 +42,14 @@ def browser():
 
 
 @contextmanager
-def opened(browser, url):
+def opened(browser, url, **device):
     """A page that must raise no error, and ask nothing of any other server."""
-    page, faults = browser.new_page(viewport=LAPTOP), []
+    page, faults = browser.new_page(**{"viewport": LAPTOP, **device}), []
     page.set_default_timeout(PATIENCE_MS)
     page.on("pageerror", lambda error: faults.append(error.stack))
-    page.on("request", lambda request: url in request.url or faults.append(request.url))
+    page.on(
+        "request", lambda request: urlsplit(url).netloc in request.url or faults.append(request.url)
+    )
     try:
         page.goto(url)
         yield page
@@ -125,7 +129,7 @@ def test_two_metrics_are_charted_and_their_paths_explained(page):
         expect(page.get_by_role("img", name=name)).to_be_visible()
     page.wait_for_function(HAS_COLOURS, arg=[[184, 92, 0], [11, 98, 176]])
     page.get_by_role("button", name="Why this path?").click()
-    expect(page.locator("#inspector")).to_contain_text("the link A–C alone has ETX")
+    expect(page.locator("#inspector")).to_contain_text("S sends along S → A → B → C → D")
 
 
 @pytest.mark.parametrize("size", [(900, 560), (400, 700)])
@@ -209,6 +213,85 @@ def test_the_keyboard_is_enough(page):
     expect(node(page, "E")).to_have_count(0)
 
 
+def choose(page, title):
+    page.get_by_role("button", name="Examples and networks").click()
+    page.get_by_role("dialog").get_by_text(title).click()
+
+
+def centres(page):
+    return page.locator(".node").evaluate_all("""(nodes) => nodes.map((node) => {
+        const { x, y, width, height } = node.getBoundingClientRect();
+        return [x + width / 2, y + height / 2];
+    })""")
+
+
+def are_clear_and_in_view(page):
+    spots, field = centres(page), page.locator(".field").bounding_box()
+    size = node(page, page.locator(".node").first.inner_text()).bounding_box()["height"]
+    return all(math.dist(*pair) >= size for pair in itertools.combinations(spots, 2)) and all(
+        0 < x - field["x"] < field["width"] and 0 < y - field["y"] < field["height"]
+        for x, y in spots
+    )
+
+
+def test_nodes_that_are_added_are_in_view_and_clear_of_the_rest(page):
+    load(page, "two.toml", DIAMOND.replace(b'{ name = "B"', b"#").replace(b'{ name = "A"', b"#"))
+    expect(page.locator(".node")).to_have_count(2)
+    page.locator("#add-node").evaluate("(button) => [1, 2, 3, 4, 5].forEach(() => button.click())")
+    expect(page.locator(".node")).to_have_count(7)
+    wait_for(lambda: are_clear_and_in_view(page))
+    assert min(math.dist(*pair) for pair in itertools.combinations(centres(page), 2)) > 60
+
+
+def test_a_network_is_built_on_the_empty_field_and_had_back_after_an_example(page):
+    choose(page, "An empty field")
+    expect(page.locator(".node")).to_have_count(0)
+    for name in "AB":
+        page.locator("#add-node").click()
+        expect(node(page, name)).to_be_visible()
+    page.get_by_label("Speed").select_option("10")
+    page.get_by_role("button", name="Start a flow").click()
+    expect(page.locator("#flows .way").first).to_contain_text(re.compile("[AB] → [AB]"))
+    choose(page, "A link breaks")
+    expect(page.locator("#notice")).to_contain_text("Undo brings back")
+    page.locator("#undo").click()
+    expect(page.locator(".node")).to_have_text(["A", "B"])
+
+
+@pytest.mark.parametrize("size", [(1024, 600), (390, 800)])
+def test_a_moving_crowd_fills_its_pane_and_zooms_by_pinching(browser, size):
+    device = {"viewport": {"width": size[0], "height": size[1]}, "has_touch": True}
+    with workbench("waypoint-20") as url, opened(browser, url, **device) as page:
+        expect(page.locator(".node")).to_have_count(20)
+        expect(page.locator("#slow-motion")).not_to_be_checked()
+        page.get_by_role("button", name="Pause").click()
+        wait_for(lambda: are_clear_and_in_view(page))
+        field = page.locator(".field").bounding_box()
+
+        def width():
+            return max(centres(page))[0] - min(centres(page))[0]
+
+        before = width()
+        assert before > 0.5 * field["width"]
+        x, y = field["x"] + field["width"] / 2, field["y"] + field["height"] / 2
+        touch = page.context.new_cdp_session(page)
+        for kind, apart in (("touchStart", 40), ("touchMove", 60), ("touchMove", 80)):
+            points = [{"x": x + side * apart, "y": y, "id": side + 1} for side in (-1, 1)]
+            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        wait_for(lambda: width() > 1.7 * before)
+
+
+def test_a_double_click_takes_one_step_of_a_guide(page):
+    choose(page, "A link breaks")
+    expect(page.locator("#guide-next")).to_have_text("Move E away from A")
+    page.locator("#guide-next").click()
+    expect(page.locator("#guide-next")).to_have_text("Next example")
+    page.locator("#guide-next").dispatch_event("click", {"detail": 2})
+    page.get_by_role("button", name="Pause").click()
+    expect(page.locator("#play")).to_have_text("Play")
+    expect(page.locator("#guide-title")).to_have_text("A link breaks")
+
+
 def test_a_lost_connection_is_explained_and_mended(browser):
     server = workbench()
     url = server.__enter__()
@@ -217,8 +300,9 @@ def test_a_lost_connection_is_explained_and_mended(browser):
             expect(page.locator(".node")).to_have_count(9)
         finally:
             server.__exit__(None, None, None)
-        expect(page.get_by_text("The connection to the workbench is lost")).to_be_visible()
-        with workbench("line-3", port=urlsplit(url).port):
+        expect(page.get_by_text("There is no connection to the workbench")).to_be_visible()
+        with workbench("line-3", port=urlsplit(url).port) as new_url:
+            page.goto(new_url)
             expect(page.locator(".node")).to_have_count(3)
             expect(page.locator("#offline")).to_be_hidden()
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from etxd.errors import UserError
 from tests.lab.ui.driver import Driver
 
 
@@ -39,6 +40,28 @@ def test_relays_reply_and_the_destination_never_hears_the_request(page):
     assert {s[0] for s in page.sentences() if " replies to C" in s} == {"A", "D", "E"}
     assert not [f for f in page.all("flights") if f["kind"] == "request" and f["b"] == "G"]
     assert page.paths() == ["C-E-G"]
+    for line in page.all("lines"):
+        assert line["node"] == "C" or "turns down the reply" not in line["text"]
+
+
+def test_a_step_plays_and_must_end_before_the_next(page):
+    page.do("example", key="discovery")
+    page.do("options", playing=False)
+    page.do("next")
+    assert page.page["options"]["playing"] and page.page["guide"]["busy"]
+    with pytest.raises(UserError, match="not over yet"):
+        page.do("next")
+    page.until(lambda: not page.page["guide"]["busy"])
+    assert page.score()["delivered"] == 1
+
+
+def test_the_route_follows_the_wanderers(page):
+    page.do("example", key="moving")
+    page.do("next")
+    page.do("options", speed=20)
+    paths = set()
+    page.until(lambda: paths.update(filter(None, page.paths())) or len(paths) > 2)
+    assert page.score()["delivered"] > 3 * page.score()["lost"]
 
 
 def test_a_break_costs_packets_sends_an_error_and_is_repaired(page):
@@ -62,6 +85,18 @@ def test_etx_takes_the_clean_path_beside_hop_count(page, key, best):
     assert page.page["network"]["metrics"] == ("hops", "etx")
     assert page.paths(lane=1) == [best]
     assert page.score(lane=1)["delay_ms"] < page.score(lane=0)["delay_ms"]
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_counting_transmissions_delivers_more(page, seed):
+    page.do("example", key="fig1")
+    page.do("restart", seed=seed)
+    page.do("next")
+    page.do("next")
+    page.do("options", speed=20)
+    page.run(60)
+    hops, etx = (page.score(lane)["delivered"] for lane in (0, 1))
+    assert etx > 1.1 * hops
 
 
 def test_a_reservation_moves_the_other_flow_aside_until_it_ends(page):

@@ -43,7 +43,11 @@ def candidate(nodes, *link_costs, true_etx=2):
         ("etx", candidate("SD", 5), "ETX 2.0 against ETX 5.0, where the link S–D alone has"),
         ("etx", candidate("SBCD", 1, 1, 1), "ETX 2.0 against ETX 3.0, with fewer hops"),
         ("etx", candidate("SBD", 1, 1.04), "It is level with S → B → D"),
-        ("etx", candidate("SD", 1.5), "It is not the best: ETX 2.0 against ETX 1.5 along S → D"),
+        (
+            "etx",
+            candidate("SD", 1.5),
+            "It is not the cheapest by those costs: ETX 2.0 against ETX 1.5 along S → D",
+        ),
         ("ett", candidate("SD", 5), "ETT 2.0 ms against ETT 5.0 ms"),
         ("hops", candidate("SD", 1), "2 hops against 1 hop along"),
     ],
@@ -57,6 +61,30 @@ def test_hop_counts_blind_spot_is_pointed_out():
     assert Comparison("hops", chosen, rival).reason().endswith("true ETX is 4.0, against 2.0.")
 
 
+def test_a_longer_path_that_loses_less_is_not_called_worse():
+    chosen, rival = candidate("SAD", 1, 1), candidate("SD", 1, true_etx=4)
+    assert "but loses less: true ETX 2.0 against 4.0" in Comparison("hops", chosen, rival).reason()
+
+
+@pytest.mark.parametrize("metric", ["hops", "etx"])
+def test_a_cut_is_named_at_once_and_after_the_route_has_moved(metric):
+    page = Driver()
+    page.open(DIAMOND)
+    page.do("restart", metrics=[metric])
+    page.do("start_flow", source="S", destination="D")
+    page.do("options", slow_motion=False, speed=10, why=0)
+    page.until(lambda: page.paths() in (["S-A-D"], ["S-B-D"]))
+    page.do("options", playing=False)
+    relay, spare = "AB" if page.paths() == ["S-A-D"] else "BA"
+    page.do("cut_link", between=[relay, "D"])
+    cut = f"the link {relay}–D is cut"
+    assert cut in page.page["lanes"][0]["why"]["reason"]
+    page.do("options", playing=True)
+    page.until(lambda: page.paths() == [f"S-{spare}-D"])
+    why = page.page["lanes"][0]["why"]
+    assert cut in why["reason"] and len(why["candidates"]) == 1
+
+
 def test_fig_1_is_narrated_and_explained_on_request():
     page = Driver()
     page.do("built_in", name="paper-fig1")
@@ -65,6 +93,7 @@ def test_fig_1_is_narrated_and_explained_on_request():
     page.until(lambda: any(map(told.match, page.sentences())))
     page.until(lambda: page.paths() == ["S-A-B-C-D"])
     why = page.page["lanes"][0]["why"]
+    assert why["reason"].startswith("S sends along S → A → B → C → D.")
     assert "the link A–C alone" in why["reason"]
     assert [each["true_etx"] for each in why["candidates"]] == [4, 6]
     page.do("options", node="A")

@@ -7,6 +7,8 @@ from urllib.parse import urlsplit
 import aiohttp
 import pytest
 
+from etxlab.ui.server import serving
+from etxlab.ui.workbench import Workbench
 from tests.lab.networks import etxlab
 from tests.lab.ui.serving import workbench
 
@@ -17,7 +19,9 @@ def url():
         yield url
 
 
-def fetch(url, path, method="GET", body=None, **headers):
+def fetch(url, path, method="GET", body=None, token=None, **headers):
+    token = urlsplit(url).fragment if token is None else token
+    path += f"{'&' if '?' in path else '?'}token={token}"
     connection = http.client.HTTPConnection(urlsplit(url).netloc)
     connection.request(method, path, body, headers)
     response = connection.getresponse()
@@ -45,6 +49,25 @@ def test_a_foreign_host_or_origin_is_refused(url, path, headers):
     assert fetch(url, path, **headers)[0] == 403
 
 
+@pytest.mark.parametrize("token", ["", "wrong", "%C3%A9"])
+@pytest.mark.parametrize(
+    "asked", ["GET /live", "GET /scenario", "PUT /scenario", "GET /catalogue", "GET /enter"]
+)
+def test_nothing_is_shown_or_changed_without_the_token(url, asked, token):
+    method, path = asked.split()
+    assert fetch(url, path, method, token=token)[0] == 403
+
+
+def test_the_address_that_a_browser_is_started_with_works_once():
+    async def enter_twice():
+        async with serving(Workbench(), 0) as addresses, aiohttp.ClientSession() as session:
+            first, second = [await session.get(addresses.once, allow_redirects=False) for _ in "12"]
+            assert addresses.page.endswith(first.headers["Location"]) and second.status == 403
+            assert urlsplit(addresses.page).fragment not in addresses.once
+
+    asyncio.run(enter_twice())
+
+
 def test_a_file_past_the_limit_is_refused_and_the_network_kept(url):
     status, text = fetch(url, "/scenario?name=big.toml", "PUT", b"#" * ((8 << 20) + 1))
     assert (status, text) == (400, "big.toml is larger than a scenario may be (8 MiB)")
@@ -53,7 +76,8 @@ def test_a_file_past_the_limit_is_refused_and_the_network_kept(url):
 
 def test_nonsense_on_the_socket_is_answered_and_the_socket_stays_open(url):
     async def converse():
-        async with aiohttp.ClientSession() as session, session.ws_connect(f"{url}live") as socket:
+        live = url.replace("#", "live?token=")
+        async with aiohttp.ClientSession() as session, session.ws_connect(live) as socket:
             problems = []
             for text in ("{", "[]", "{}", '{"do": "move", "node": {}}'):
                 await socket.send_str(text)

@@ -146,3 +146,52 @@ def test_a_node_returns_to_where_its_track_has_got_to(page, edit):
     page.run(1)
     assert everything(page)[1]["A"][0] == pytest.approx(170 + page.page["clock"]["now"], abs=0.3)
     assert page.bench.saved() == before
+
+
+@pytest.mark.parametrize(
+    ("command", "details"),
+    [("example", {"key": "break"}), ("restart", {"metrics": ["hops"]}), ("restart", {})],
+)
+def test_changed_work_can_be_had_back_with_its_history(command, details):
+    page = Driver()
+    page.open(DIAMOND)
+    page.do("remove_node", node="A")
+    mine = page.bench.saved()
+    page.do(command, **details)
+    other = page.bench.saved()
+    page.do("undo")
+    assert (page.bench.saved(), page.page["network"]["edits"]["undo"]) == (mine, "removing a node")
+    page.do("redo")
+    assert page.bench.saved() == other
+
+
+def test_choosing_the_metric_in_use_changes_nothing():
+    page = Driver()
+    page.do("options")
+    run = page.page["run"]
+    page.do("restart", metrics=["hops"])
+    assert page.page["run"] == run
+
+
+@pytest.mark.parametrize("loss", [0.4, None])
+def test_a_link_that_is_connected_again_is_as_it_was(loss):
+    page = Driver()
+    page.open(DIAMOND)
+    if loss:
+        page.do("set_loss", between=["S", "A"], loss=loss)
+    before = page.links()["A-S"]
+    page.do("cut_link", between=["S", "A"])
+    assert page.links()["A-S"]["etx"] is None
+    page.do("connect_link", between=["A", "S"])
+    assert page.links()["A-S"] == before
+
+
+def test_removing_nodes_does_not_raise_the_overhead_of_the_past():
+    page = Driver()
+    page.do("generate", layout="grid", nodes=9)
+    page.do("options", speed=20)
+    page.run(60)
+    before = page.score()["control_bytes_per_s"]
+    for each in page.page["world"]["nodes"][4:]:
+        page.do("remove_node", node=each["name"])
+    assert page.score()["control_bytes_per_s"] == pytest.approx(before, rel=0.1)

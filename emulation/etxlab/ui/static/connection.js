@@ -7,14 +7,17 @@ import { update } from "./store.js";
 const RETRY_MS = 1500;
 let socket;
 
+/** The token is in the address that `etxlab ui` prints. */
+const withToken = (path) => `${path}${path.includes("?") ? "&" : "?"}token=${encodeURIComponent(location.hash.slice(1))}`;
+
 export function connect() {
-  socket = new WebSocket(`ws://${location.host}/live`);
+  socket = new WebSocket(`ws://${location.host}${withToken("/live")}`);
   socket.onopen = () => showOffline(false);
   socket.onmessage = ({ data }) => {
     const { problem, notices, ...changes } = JSON.parse(data);
+    update(changes);
     if (problem) complain(problem);
     notices?.forEach(inform);
-    update(changes);
   };
   socket.onclose = () => {
     showOffline(true);
@@ -32,7 +35,7 @@ export const newGesture = () => String(Math.random());
 /** The response, or null after telling the viewer what went wrong. */
 export async function request(path, options) {
   try {
-    const response = await fetch(path, options);
+    const response = await fetch(withToken(path), options);
     if (response.ok) return response;
     complain(await response.text());
   } catch {

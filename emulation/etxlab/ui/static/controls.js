@@ -97,6 +97,7 @@ byId("wander").onchange = ({ target }) => {
   const gesture = newGesture();
   if (target.checked && !state.network.radio) command("follow_distance", { on: true, gesture });
   command("wander", { on: target.checked, gesture });
+  if (target.checked) command("options", { slow_motion: false }); // or they would stand still for each search
 };
 byId("help").onclick = () => byId("manual").showModal();
 for (const [id, key] of Object.entries(SWITCHES)) {

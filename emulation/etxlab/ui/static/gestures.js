@@ -27,15 +27,22 @@ export function listen(field, redraw) {
   };
   const nameOf = (event) => event.target.closest(".node")?.dataset.name;
   let press = null;
+  const fingers = new Map(); // where each pointer that is down was last
   let nudging; // the gesture of an arrow key that is held down
 
   field.onpointerdown = (event) => {
     if (event.button !== 0) return;
-    press = { name: nameOf(event), last: pointOf(event), down: true, dragged: false, gesture: newGesture() };
+    fingers.set(event.pointerId, pointOf(event));
+    press = { name: nameOf(event), last: pointOf(event), down: true, dragged: fingers.size > 1, gesture: newGesture() };
     event.target.setPointerCapture(event.pointerId);
   };
   field.onpointermove = (event) => {
     const point = pointOf(event);
+    if (fingers.has(event.pointerId)) {
+      const before = [...fingers.values()];
+      fingers.set(event.pointerId, point);
+      if (fingers.size > 1) return void (pinch(before, [...fingers.values()]), redraw());
+    }
     if (!press?.down) return void field.classList.toggle("over-link", Boolean(linkAt(point)));
     const [dx, dy] = [point.x - press.last.x, point.y - press.last.y];
     if (!press.dragged && Math.hypot(dx, dy) < DRAG_PX) return;
@@ -44,7 +51,10 @@ export function listen(field, redraw) {
     else moveNode(press.name, dx, dy, press.gesture);
     redraw();
   };
-  field.onpointerup = field.onpointercancel = () => press && (press.down = false);
+  field.onpointerup = field.onpointercancel = (event) => {
+    fingers.delete(event.pointerId);
+    if (press) press.down = false;
+  };
   field.onclick = (event) => {
     const dragged = press?.dragged && event.detail > 0; // a key's click has no detail
     if (!dragged) choose(nameOf(event), pointOf(event), event.shiftKey);
@@ -69,6 +79,13 @@ export function listen(field, redraw) {
   };
 }
 
+function pinch(before, after) {
+  const [from, to] = [before, after].map(([a, b]) =>
+    ({ x: (a.x + b.x) / 2, y: (a.y + b.y) / 2, apart: Math.hypot(a.x - b.x, a.y - b.y) || 1 }));
+  camera.zoom(to.apart / from.apart, from);
+  camera.pan(to.x - from.x, to.y - from.y);
+}
+
 function choose(name, point, second) {
   if (name === undefined) {
     const link = linkAt(point);
@@ -82,7 +99,8 @@ function choose(name, point, second) {
 function moveNode(name, dx, dy, gesture) {
   const place = placeOf(name);
   if (!place) return;
-  const [x, y] = [place.x + dx / camera.scale, place.y + dy / camera.scale];
+  const from = camera.toScreen(place);
+  const { x, y } = camera.toWorld({ x: from.x + dx, y: from.y + dy });
   hold(name, { x, y });
   command("move", { node: name, position: [x, y], gesture });
   if (!state.network.radio && !state.network.real && warnedOf !== state.run.network) {

@@ -15,11 +15,13 @@ function show() {
   setText(byId("guide-text"), guide?.text ?? (network.description || FREE_PLAY));
   byId("guide-close").hidden = byId("guide-next").hidden = guide === null;
   if (guide === null) return;
-  const onward = guide.following ? "Next example" : "Make your own network";
+  byId("guide-next").disabled = guide.busy;
+  const onward = guide.following ? "Next example" : "More networks";
   setText(byId("guide-next"), guide.button || onward);
 }
 
-function advance() {
+function advance({ detail }) {
+  if (detail > 1) return; // the second half of a double-click
   const { button, following } = state.guide;
   if (button) command("next");
   else if (following) command("example", { key: following });
@@ -27,6 +29,5 @@ function advance() {
 }
 
 watch(["guide", "network", "world"], show);
-watch(["clock"], () => (byId("guide-next").disabled = Boolean(state.clock.warming)));
 byId("guide-next").onclick = advance;
 byId("guide-close").onclick = () => command("leave_guide");

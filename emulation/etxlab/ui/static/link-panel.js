@@ -15,11 +15,7 @@ export function linkPanel(a, b) {
     input.onchange = () => (sliding = newGesture());
   }
   const summary = element("p");
-  const toggle = button("", () => {
-    if (!toggle.cut) setLoss(NO_LINK);
-    else if (state.network.radio) setLoss([0, 0]);
-    else command("restore_link", { between: [a, b] });
-  });
+  const toggle = button("", () => command(toggle.cut ? "connect_link" : "cut_link", { between: [a, b] }));
   const release = button("Let distance decide", () => command("restore_link", { between: [a, b] }));
   const actions = element("div", { className: "row wrap simulated" }, toggle, release);
   let shownLoss = "";
@@ -61,7 +57,8 @@ function describe(link, a, b) {
   if (!link) return "These two do not hear each other.";
   if (link.unmeasured) return "Hop count does not measure links.";
   if (state.network.real) return `Measured by ${link.a}: ETX ${decimal(link.etx)}.`;
-  const truth = `Its true ETX is ${decimal(link.etx)}.`;
+  const more = link.unicast_loss ? ` It also loses up to ${percent(link.unicast_loss)} of the frames sent to one node.` : "";
+  const truth = `Its true ETX is ${decimal(link.etx)}.${more}`;
   const lane = state.network.metrics.findIndex((metric) => metric !== "hops");
   const tables = state.lanes[lane]?.tables;
   const seen = tables?.node === a && tables.neighbors.find(({ address }) => address === b);

@@ -96,7 +96,8 @@ function drawRange(context) {
   for (const metres of [radio.range, radio.clear]) {
     context.fillStyle = `${COLOURS.selected}09`;
     context.beginPath();
-    context.arc(centre.x, centre.y, metres * camera.scale, 0, 2 * Math.PI);
+    const radius = metres * camera.scale;
+    context.ellipse(centre.x, centre.y, radius * camera.stretch.x, radius * camera.stretch.y, 0, 0, 2 * Math.PI);
     context.fill();
   }
 }
@@ -108,7 +109,7 @@ function drawLabels(context, segments, paths) {
   const rank = ({ link: { a, b } }) =>
     2 * [a, b].includes(state.options.node) + used.has([a, b].sort().join("/"));
   const taken = state.world.nodes.map(({ name }) => screenPlaceOf(name));
-  const crowded = camera.nodePx < 20;
+  const crowded = camera.nodePx < 22 || (segments.length > 2.5 * taken.length && camera.framed);
   Object.assign(context, { textAlign: "center", textBaseline: "middle" });
   const ranked = segments.map((segment) => [rank(segment), segment]).sort(([a], [b]) => b - a);
   for (const [importance, { link, from, to }] of ranked) {

@@ -9,12 +9,13 @@ import { LINE_SYMBOLS, icon } from "./symbols.js";
 
 const lists = [byId("source"), byId("destination")];
 let network = null;
+let listedNames = 0; // when the ends were last suggested
 let rows = [];
 let listed = "";
 
 /** The example's nodes, else the first flow's, else the two at the far left and right. */
 function suggestedEnds() {
-  if (state.guide) return state.guide.ends;
+  if (state.guide?.ends.length) return state.guide.ends;
   const nodes = state.world.nodes.toSorted((a, b) => a.x + a.y / 9 - b.x - b.y / 9);
   const names = nodes.map((node) => node.name);
   const flow = state.network.flows.find(({ destination }) => names.includes(destination));
@@ -24,8 +25,8 @@ function suggestedEnds() {
 function showEnds() {
   const names = state.world.nodes.map((node) => node.name);
   const known = (ends) => ends.every((name) => names.includes(name));
-  if (network !== state.run.network || (names.length && !known(state.ends))) {
-    network = state.run.network;
+  if (network !== state.run.network || (names.length && !known(state.ends)) || (names.length > listedNames && listedNames === 1)) {
+    [network, listedNames] = [state.run.network, names.length];
     const ends = suggestedEnds();
     return update({ ends: known(ends) ? ends : [names[0] ?? null, names.at(-1) ?? null] });
   }

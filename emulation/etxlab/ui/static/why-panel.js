@@ -22,7 +22,7 @@ export function whyPanel(number) {
 function describe(why, lane) {
   const { titles } = state.network;
   const heading = titles.length > 1 && element("h3", {}, titles[lane]);
-  if (!why) return [heading, element("p", { className: "hint" }, "There is no route now.")];
+  if (!why?.candidates.length) return [heading, element("p", {}, why?.reason ?? "There is no route now.")];
   const row = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
   const rows = why.candidates.map(({ cost, true_etx: etx }, index) =>
     row("td", [index ? "Best other (dotted)" : "In use", cost, decimal(etx)]));
