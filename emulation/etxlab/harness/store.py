@@ -81,7 +81,7 @@ class Store:
 
 
 def _stem(run: Run) -> str:
-    return re.sub(r"[^\w.=+-]+", "_", str(run))
+    return re.sub(r"[^\w.=-]+", "_", str(run))
 
 
 def _read(path: Path) -> Record | None:

@@ -25,6 +25,7 @@ STA_SIGNAL, STA_TX_BITRATE, STA_TX_PACKETS, STA_TX_RETRIES, STA_TX_FAILED = 7, 8
 STA_SIGNAL_AVG, STA_EXPECTED_THROUGHPUT = 13, 27
 SURVEY_IN_USE, SURVEY_TIME, SURVEY_TIME_BUSY = 3, 4, 5
 RATE_BITRATE32 = 5
+STA_TID_STATS, TID_TXQ_STATS, TXQ_BACKLOG_PACKETS = 31, 6, 2
 BITRATE_UNIT_BPS, THROUGHPUT_UNIT_BPS = 100_000, 1000
 
 
@@ -60,6 +61,14 @@ def read_radio(family: int, index: int) -> Reading[str]:
             if {SURVEY_IN_USE, SURVEY_TIME, SURVEY_TIME_BUSY} <= info.keys():
                 survey_ms = number(info[SURVEY_TIME]), number(info[SURVEY_TIME_BUSY])
     return Reading(stations, survey_ms)
+
+
+def backlogs(family: int, index: int) -> Iterator[int]:
+    """The frames that wait in mac80211's queue for each station and class of traffic."""
+    for found in _dump(family, CMD_GET_STATION, number_attribute(ATTR_IFINDEX, index)):
+        for _, figures in attributes(field(found, ATTR_STA_INFO, STA_TID_STATS)):
+            if packets := field(figures, TID_TXQ_STATS, TXQ_BACKLOG_PACKETS):
+                yield number(packets)
 
 
 def station_that_left(message: netlink.NetlinkMessage) -> tuple[int, str] | None:
