@@ -98,7 +98,7 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
         "sequence": any(node.sequence is not None for node in scenario.nodes),
         "duplicate": scenario.channel.duplicate > 0,
         "reorder": scenario.channel.reorder > 0,
-        "shared": scenario.channel.shared,
+        "shared": scenario.channel.shared and not scenario.built_in,  # else the user did not ask
         "qos": scenario.channel.qos,
         "burst": scenario.channel.burst_s > 0,
         "unicast_loss": any(

@@ -4,6 +4,7 @@ It needs only the standard library, since Mininet-WiFi usually runs under the sy
 """
 
 import json
+import re
 import shlex
 import shutil
 import subprocess
@@ -14,6 +15,9 @@ from pathlib import Path
 
 POLL_S = 0.5
 MAX_POLLS = 400  # not a time, so that a slow virtual machine gets longer
+SEARCHES, PINGS = 8, 10
+WARM_UP_S = 15  # for measuring links; with hop count a daemon waits as long by itself
+LAPSE_S = 7  # after which an unused route has gone
 CLONE_BIN = Path(__file__).resolve().parent / "../../.venv/bin"  # sudo drops it from the PATH
 
 
@@ -46,6 +50,26 @@ def running_etxd(stations, *flags):
             if not _begins_to_route(station, daemon, etxd):
                 raise SystemExit(f"etxd does not route on {station.name}:\n{log.read_text()}")
         yield
+
+
+def compare_metrics(stations, source, address, searches=SEARCHES):
+    """Prints and returns the share of pings that are answered, with hop count and with ETX.
+
+    Hop count can find the best path by luck, so each metric searches for it several times.
+    """
+    shares = {}
+    for metric in ("hops", "etx"):
+        answered, warm_s = 0, time.monotonic() + WARM_UP_S
+        with running_etxd(stations, "--metric", metric):
+            for _ in range(searches):
+                time.sleep(max(LAPSE_S, warm_s - time.monotonic()))
+                ping = source.popen(
+                    ["ping", "-q", "-c", str(PINGS), "-i", "0.2", "-W", "3", address]
+                )
+                answered += int(re.search(rb"(\d+) received", ping.communicate()[0])[1])
+        shares[metric] = answered / (searches * PINGS)
+        print(f"*** {metric}: {shares[metric]:.0%} of the pings answered, over {searches} searches")
+    return shares
 
 
 def _begins_to_route(station, daemon, etxd):

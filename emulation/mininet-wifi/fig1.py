@@ -6,11 +6,12 @@
     S --- A  - - -  C --- D
 
 usage: sudo python3 fig1.py [flags of `etxd run`, such as --metric hops]
+With no flags, it first compares hop count with ETX.
 """
 
 import sys
 
-from etxd_stations import running_etxd
+from etxd_stations import compare_metrics, running_etxd
 from mininet.log import setLogLevel
 from mn_wifi.cli import CLI
 from mn_wifi.link import adhoc, wmediumd
@@ -33,8 +34,10 @@ try:
         net.infra_wmediumd_link(net[a], net[b], error_prob=loss)
     net.build()
 
+    source, destination = net["S"], net["D"].IP()
+    if not sys.argv[1:]:
+        compare_metrics(net.stations, source, destination)
     with running_etxd(net.stations, *sys.argv[1:]):
-        source, destination = net["S"], net["D"].IP()
         print(source.cmd(f"ping -q -c 30 {destination}"))
         print(source.cmd(f"etxd trace {destination}"))
         if sys.stdin.isatty():

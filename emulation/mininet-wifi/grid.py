@@ -4,12 +4,13 @@
 Stations are numbered row by row. The clean path runs up the last column and along the first row.
 
 usage: sudo python3 grid.py [--side N] [flags of `etxd run`, such as --metric hops]
+With no such flags, it first compares hop count with ETX.
 """
 
 import argparse
 import sys
 
-from etxd_stations import running_etxd
+from etxd_stations import compare_metrics, running_etxd
 from mininet.log import setLogLevel
 from mn_wifi.cli import CLI
 from mn_wifi.link import adhoc, wmediumd
@@ -41,8 +42,10 @@ try:
             net.infra_wmediumd_link(station, grid[n - side], error_prob=loss)
     net.build()
 
+    source, destination = grid[-1], grid[0].IP()
+    if not etxd_flags:
+        compare_metrics(grid, source, destination)
     with running_etxd(grid, *etxd_flags):
-        source, destination = grid[-1], grid[0].IP()
         print(source.cmd(f"ping -q -c 30 {destination}"))
         print(source.cmd(f"etxd trace {destination}"))
         if sys.stdin.isatty():

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from etxlab.bench import fields
+from etxlab.bench.trial import CONTENDERS, Conditions, Heat
 from etxlab.experiments import jevtic
 from etxlab.experiments.model import Experiment, Plan, Report
 from etxlab.experiments.protocols import DEFAULT, HOPS, LEAD_IN_S, PROTOCOLS
@@ -12,21 +14,24 @@ from etxlab.harness.findings import Findings
 from etxlab.harness.runs import Record, Run
 from etxlab.harness.statistics import Estimate, estimate
 from etxlab.harness.tables import Table
+from etxlab.routers import FROZEN
 from etxlab.scenarios.generate import line
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Flow, LinkEvent, Scenario
 
 LOSS, LOAD_KBIT, CHAIN_NODES = 0.3, 20, 5
+FULL_KBIT = 90  # for each of five flows
 
 FIGURES: dict[str, Callable[[Record], float | None]] = {
     "delay (ms)": lambda r: r["flows"][0]["mean_delay_ms"],
-    "throughput (kbit/s)": lambda r: r["flows"][0]["throughput_bps"] / 1000,
+    "throughput (kbit/s)": lambda r: sum(flow["throughput_bps"] for flow in r["flows"]) / 1000,
     "longest gap (s)": lambda r: r["flows"][0]["longest_gap_s"],
     "on best path (%)": lambda r: 100 * (r["flows"][0]["best_path_share"] or 0),
     "control (bytes/node/s)": lambda r: r["control_bytes_per_node_s"],
 }
 NOTE = (
-    "Both on a shared 802.11b channel at 2 Mbit/s. Means over the runs, ± half the 95% interval. "
+    "The `frozen` cases are the benchmark's radio trials, with fixed routes. The others are "
+    "on a shared 802.11b channel at 2 Mbit/s. Means over the runs, ± half the 95% interval. "
     "`cut` is Fig. 1 with A-B cut halfway through the flow; `tcp` is one transfer over four hops."
 )
 
@@ -48,10 +53,35 @@ def cases(duration_s: float) -> dict[str, tuple[Scenario, str]]:
     }
 
 
+def saturated(duration_s: float, seed: int) -> dict[str, Scenario]:
+    """With frozen routes, only the link layer and TCP can differ."""
+    heat = Heat("saturated", CONTENDERS[0], seed, Conditions())
+    workloads = {
+        "frozen-udp": fields.udp(fields.still(heat), heat, FULL_KBIT),
+        "frozen-udp-double": fields.udp(fields.still(heat), heat, 2 * FULL_KBIT),
+        "frozen-tcp": fields.tcp(fields.still(heat), heat),
+        "frozen-rates-g": fields.tcp(fields.fixed_rates(heat), heat, 1),
+        "frozen-rates-n": fields.tcp(fields.minstrel(heat), heat, 1),
+    }
+    return {
+        case: replace(
+            each.scenario,
+            duration_s=duration_s,
+            flows=tuple(
+                replace(f, start_s=f.start_s - each.start_s + 1) for f in each.scenario.flows
+            ),
+        )
+        for case, each in workloads.items()
+    }
+
+
 def runs(plan: Plan, seed: int) -> Iterator[Run]:
     for case, (scenario, protocol) in cases(plan.duration_s).items():
         for medium in ("sim", plan.medium):
             yield Run({"case": case, "medium": medium}, scenario, medium, seed, PROTOCOLS[protocol])
+    for case, scenario in saturated(plan.duration_s, seed).items():
+        for medium in ("sim", plan.medium):
+            yield Run({"case": case, "medium": medium}, scenario, medium, seed, router=FROZEN)
 
 
 def report(plan: Plan, findings: Findings) -> Report:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from etxlab.experiments.model import Experiment, Plan, Report
-from etxlab.experiments.protocols import LEAD_IN_S, PROTOCOLS
+from etxlab.experiments.protocols import CONTROL_NOTE, LEAD_IN_S, PROTOCOLS, control_runs
 from etxlab.experiments.segments import play_counting_segments
 from etxlab.harness import plots
 from etxlab.harness.findings import Findings
@@ -29,6 +29,7 @@ NOTES = (
     "Delay and delivery are those of TCP's data segments, each transmission counted. Routing load "
     "is routing packets sent, probes included, for each segment delivered. Means over the runs, "
     "± half the 95% interval.",
+    CONTROL_NOTE,
 )
 
 
@@ -55,6 +56,7 @@ def field(seed: int, duration_s: float) -> Scenario:
 def runs(plan: Plan, seed: int) -> Iterator[Run]:
     scenario = field(seed, plan.duration_s)
     measure = play if plan.medium == "sim" else play_counting_segments
+    yield from control_runs({}, scenario, seed)
     for protocol, settings in PROTOCOLS.items():
         yield Run({"protocol": protocol}, scenario, plan.medium, seed, settings, measure)
 

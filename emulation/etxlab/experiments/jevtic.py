@@ -7,17 +7,30 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from etxlab.experiments.model import Experiment, Plan, Report
-from etxlab.experiments.protocols import HOPS, LEAD_IN_S, PROTOCOLS
+from etxlab.experiments.protocols import (
+    CONTROL,
+    CONTROL_NOTE,
+    HOPS,
+    LEAD_IN_S,
+    PROTOCOLS,
+    control_runs,
+)
 from etxlab.harness import plots
 from etxlab.harness.findings import Findings
 from etxlab.harness.runs import Record, Run
 from etxlab.harness.statistics import Estimate, estimate
 from etxlab.harness.tables import Table
 from etxlab.report import format_path
+from etxlab.scenarios.generate import weakened
 from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Channel, Scenario
 
-LOSSES = (0.1, 0.3, 0.5)  # of the 32 lossy links; the paper gives no figure
+# Of the 32 lossy links. The paper gives no figure, but its authors' code sets an attenuation.
+SIGNAL = "signal"
+LOSSES: tuple[float | str, ...] = (SIGNAL, 0.1, 0.3, 0.5)
+# The authors' code lets only the destination reply, so its search needs one more ring than AODV's.
+HOPS_ALIKE = "hops-destination-only"
+SHOWN = (CONTROL, HOPS, HOPS_ALIKE, *list(PROTOCOLS)[1:])
 CHANNEL = Channel("802.11b", 2_000_000, shared=True)
 
 
@@ -58,6 +71,7 @@ FIGURES: dict[str, Callable[[Record], float | None]] = {
 HEADINGS = (
     *("KBIT/S", "PROTOCOL", "RUNS", "ON CLEAN PATH %", "PATH ETX", "DELAY MS", "BELOW HOPS %"),
     *("THROUGHPUT KBIT/S", "LOST %", "PACKETS/NODE", "BYTES/NODE"),
+    "BELOW DESTINATION-ONLY %",
 )
 PLOTTED = {
     "delay_ms": "delay (ms)",
@@ -69,12 +83,16 @@ NOTES = (
     "loss is not stated. PATH ETX is that of the last path, from the true losses; the paper's "
     "comes from its probes. Overhead is for the whole run, and bytes include the Ethernet, IP and "
     "UDP headers.",
+    CONTROL_NOTE,
 )
 
 
-def grid(loss: float, load_kbit: int, duration_s: float) -> Scenario:
+def grid(loss: float | str, load_kbit: int, duration_s: float) -> Scenario:
     paper = load_scenario("paper-grid")
-    links = [replace(link, loss=(loss, loss)) if any(link.loss) else link for link in paper.links]
+    if isinstance(loss, str):
+        links = list(weakened(paper).links)
+    else:
+        links = [replace(k, loss=(loss, loss)) if any(k.loss) else k for k in paper.links]
     flow = replace(paper.flows[0], start_s=LEAD_IN_S, rate_bps=load_kbit * 1000)
     return replace(paper, duration_s=duration_s, links=tuple(links), flows=(flow,), channel=CHANNEL)
 
@@ -82,16 +100,19 @@ def grid(loss: float, load_kbit: int, duration_s: float) -> Scenario:
 def runs(plan: Plan, seed: int) -> Iterator[Run]:
     for loss, load in itertools.product(LOSSES, LOADS_KBIT):
         scenario = grid(loss, load, plan.duration_s)
-        for protocol, settings in PROTOCOLS.items():
-            labels: dict[str, Any] = {"loss": loss, "load": load, "protocol": protocol}
-            yield Run(labels, scenario, plan.medium, seed, settings)
+        labels, protocols = {"loss": loss, "load": load}, dict[str, Any](PROTOCOLS)
+        if loss == SIGNAL:
+            protocols[HOPS_ALIKE] = {**PROTOCOLS[HOPS], "destination_only": True}
+        yield from control_runs(labels, scenario, seed)
+        for protocol, settings in protocols.items():
+            yield Run({**labels, "protocol": protocol}, scenario, plan.medium, seed, settings)
 
 
 def report(plan: Plan, findings: Findings) -> Report:
     tables = [
         Table(
-            f"loss-{loss:.0%}"[:-1],
-            f"Lossy links lose {loss:.0%}",
+            SIGNAL if loss == SIGNAL else f"loss-{loss:.0%}"[:-1],
+            f"Lossy links with {_lossy(loss)}",
             HEADINGS,
             [*_rows(findings, loss)],
         )
@@ -101,33 +122,42 @@ def report(plan: Plan, findings: Findings) -> Report:
     return Report([*tables, _path_table(findings)], NOTES, drawn)
 
 
+def _lossy(loss: float | str) -> str:
+    return "a weak signal" if loss == SIGNAL else f"{loss:.0%} loss"
+
+
 def _mean(records: Sequence[Record], figure: str) -> Estimate:
     return estimate(map(FIGURES[figure], records))
 
 
-def _rows(findings: Findings, loss: float) -> Iterator[list[object]]:
+def _rows(findings: Findings, loss: float | str) -> Iterator[list[object]]:
+    def below(load: int, protocol: str, baseline: str) -> float | None:
+        own_ms, baseline_ms = (
+            _mean(findings.records(loss=loss, load=load, protocol=each), "delay_ms").mean
+            for each in (protocol, baseline)
+        )
+        is_etx = protocol in PROTOCOLS and protocol != HOPS
+        return 100 * (1 - own_ms / baseline_ms) if is_etx and own_ms and baseline_ms else None
+
     for load in LOADS_KBIT:
-        baseline_ms = _mean(findings.records(loss=loss, load=load, protocol=HOPS), "delay_ms").mean
-        for protocol in PROTOCOLS:
+        for protocol in SHOWN:
             if records := findings.records(loss=loss, load=load, protocol=protocol):
                 clean, etx, delay, *rest = (_mean(records, figure) for figure in FIGURES)
-                gain = None
-                if protocol != HOPS and delay.mean and baseline_ms:
-                    gain = 100 * (1 - delay.mean / baseline_ms)
-                yield [load, protocol, len(records), clean, etx, delay, gain, *rest]
+                gain, like_for_like = (below(load, protocol, each) for each in (HOPS, HOPS_ALIKE))
+                yield [load, protocol, len(records), clean, etx, delay, gain, *rest, like_for_like]
         if findings.records(loss=loss, load=load):
             for source in (AODV, AODV_ETX):
-                yield [load, source, None, None, *TABLE_2[load, source], None]
+                yield [load, source, None, None, *TABLE_2[load, source], None, None]
 
 
-def _last_paths(findings: Findings, loss: float, protocol: str) -> Counter[tuple[str, ...]]:
+def _last_paths(findings: Findings, loss: float | str, protocol: str) -> Counter[tuple[str, ...]]:
     records = findings.records(loss=loss, protocol=protocol)
     return Counter(tuple(record["flows"][0]["path"]) for record in records)
 
 
 def _path_table(findings: Findings) -> Table:
     rows = []
-    for loss, protocol in itertools.product(findings.values("loss"), PROTOCOLS):
+    for loss, protocol in itertools.product(findings.values("loss"), SHOWN):
         if paths := _last_paths(findings, loss, protocol):
             path, count = paths.most_common(1)[0]
             rows.append([loss, protocol, paths.total(), len(paths), count, format_path(path)])
@@ -149,7 +179,7 @@ def _plot_figures(findings: Findings) -> Any:
             for source, style in ((AODV, "C0x:"), (AODV_ETX, "C1x:")):
                 printed = [getattr(TABLE_2[load, source], key) for load in LOADS_KBIT]
                 panel.plot(LOADS_KBIT, printed, style, label=source)
-            panel.set(title=f"{loss:.0%} loss", xlabel="load (kbit/s)", ylabel=label)
+            panel.set(title=_lossy(loss), xlabel="load (kbit/s)", ylabel=label)
             panel.set(xticks=LOADS_KBIT, ylim=(0, None))
     plots.legend(figure, panels[0][0])
     return figure
@@ -163,7 +193,7 @@ def _plot_paths(findings: Findings) -> Any:
         for number, (panel, protocol) in enumerate(zip(row, PROTOCOLS, strict=True)):
             paths = _last_paths(findings, loss, protocol)
             _draw_paths(panel, network, paths, f"C{number}")
-            panel.set_title(f"{protocol}, {loss:.0%} loss, {paths.total()} runs", fontsize=10)
+            panel.set_title(f"{protocol}, {_lossy(loss)}, {paths.total()} runs", fontsize=10)
     return figure
 
 

@@ -25,6 +25,7 @@ FIELD_RADIO = Radio(range_m=250.0, clear_m=100.0)
 FIELD_WORST_LOSS = 0.8
 STAGGER_S = 0.1  # between the starts of random flows
 WAYPOINT = Movement(speed_mps=(1.0, 10.0))
+WEAK_DB = 109.5  # at 2 Mbit/s it loses 6% of probes, 32% of 512-byte packets and 63% of full ones
 USABLE_ETX = 4.0  # a field is connected, and flows are chosen, by links at least this good
 
 
@@ -70,6 +71,15 @@ def waypoint_field(count: int, seed: int = 1) -> Scenario:
     field = random_field(count, seed)
     nodes = tuple(replace(node, movement=WAYPOINT) for node in field.nodes)
     return replace(field, name=f"waypoint-{count}", nodes=nodes, links=(), radio=Radio())
+
+
+def weakened(scenario: Scenario, attenuation_db: float = WEAK_DB) -> Scenario:
+    """Its lossy links have a weak signal instead, which short frames survive more often."""
+    links = (
+        Link(link.a, link.b, attenuation_db=attenuation_db) if any(link.loss) else link
+        for link in scenario.links
+    )
+    return replace(scenario, links=tuple(links))
 
 
 def random_pairs(scenario: Scenario, seed: int = 1) -> Iterator[tuple[str, str]]:

@@ -10,7 +10,7 @@ from etxd.config.textfile import Table, parse_toml, read_text, suggest
 from etxd.errors import UserError
 from etxlab.scenarios import generate
 from etxlab.scenarios.cbrgen import parse_traffic
-from etxlab.scenarios.model import Flow, Scenario
+from etxlab.scenarios.model import Channel, Flow, Scenario
 from etxlab.scenarios.ns2 import parse_movement
 from etxlab.scenarios.parse import duration_of, parse_scenario
 from etxlab.scenarios.topology import is_json, parse_topology
@@ -45,9 +45,9 @@ def load_scenario(
     """
     word = str(name).lower()
     if word in built_in_names():
-        return _read(BUILT_IN / f"{word}.toml", seed, keys)
+        return replace(_read(BUILT_IN / f"{word}.toml", seed, keys), built_in=True)
     if match := GENERATED.fullmatch(word):
-        return _generated(match, seed)
+        return replace(_generated(match, seed), channel=Channel(shared=True), built_in=True)
     if re.fullmatch(r"[\w-]{0,100}", word) and not Path(name).exists():
         known = suggest(word, [*built_in_names(), *GENERATED_FORMS])
         raise UserError(f"{str(name)!r} is neither a file nor a built-in scenario; {known}")

@@ -249,6 +249,7 @@ class Scenario:
     description: str = ""
     programs: tuple[Program, ...] = ()
     energy: Energy = Energy()
+    built_in: bool = field(default=False, repr=False, compare=False)
     # What the user should know about how its files were read.
     notes: tuple[str, ...] = field(default=(), compare=False)
 

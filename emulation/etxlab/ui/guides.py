@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from etxd.config.textfile import Table, read_toml
+from etxlab.scenarios.generate import weakened
 from etxlab.scenarios.load import built_in_names, load_scenario
 from etxlab.scenarios.model import DaemonSettings, Radio, Scenario
 from etxlab.scenarios.parse import DEFAULT_DURATION_S
@@ -25,6 +26,7 @@ class Guide:
     title: str
     summary: str
     network: str  # a built-in scenario, or a file in `examples`; empty for a field with no node
+    weakened: bool  # its lossy links have a weak signal instead
     metrics: list[str]
     seed: int
     settings: DaemonSettings  # over the scenario's
@@ -37,6 +39,7 @@ class Guide:
             return Scenario("my-network", DEFAULT_DURATION_S, (), radio=Radio())
         built_in = self.network in built_in_names()
         scenario = load_scenario(self.network if built_in else EXAMPLES / f"{self.network}.toml")
+        scenario = weakened(scenario) if self.weakened else scenario
         # A guide starts its own flows.
         return replace(scenario, flows=(), settings={**scenario.settings, **self.settings})
 
@@ -58,6 +61,7 @@ def _guide(table: Table) -> Guide:
         title=table.text("title"),
         summary=table.text("summary"),
         network=table.text("network"),
+        weakened=table.boolean("weakened", False),
         metrics=table.each("metrics", str),
         seed=table.integer("seed", 1),
         settings=table.table("settings").values,

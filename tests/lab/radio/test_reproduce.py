@@ -1,14 +1,18 @@
 import csv
 import json
+from statistics import median
 
 import pytest
 
 from etxlab import cli
-from etxlab.experiments import find_experiments
+from etxlab.experiments import find_experiments, jevtic
 from etxlab.experiments.model import Plan
 from etxlab.harness.store import Store
+from etxlab.media import run_on
+from etxlab.options import RunOptions
 
 SMALL = "jevtic --medium sim --seeds 2 --duration 26 --jobs 1 --only loss=0.3 --only load=20"
+SMALL += " --only protocol=hops,etx-paper,etx"
 
 
 @pytest.fixture
@@ -31,6 +35,17 @@ def test_jevtic_shows_the_papers_rows_beside_ours(reproduce, tmp_path):
     with (tmp_path / "loss-30.csv").open() as file:
         assert [float(r["DELAY MS"]) for r in csv.DictReader(file)][::2] == [hops, ours, 36.11]
     assert all((tmp_path / f"{n}.png").read_bytes()[1:4] == b"PNG" for n in ("figures", "paths"))
+
+
+def test_with_a_weak_signal_and_the_same_search_the_papers_gain_appears():
+    def flows(**settings):
+        options = (RunOptions(settings=settings, seed=seed) for seed in range(1, 6))
+        return [run_on("sim", jevtic.grid("signal", 10, 100), each).flows[0] for each in options]
+
+    hops, paper = flows(metric="hops", destination_only=True), flows(behaviour="paper")
+    assert len({flow.path for flow in hops}) > 2
+    hops_ms, paper_ms = (median(flow.mean_delay_ms for flow in each) for each in (hops, paper))
+    assert paper_ms < 0.95 * hops_ms
 
 
 def test_only_runs_that_are_missing_damaged_or_not_valid_are_repeated(reproduce, tmp_path):

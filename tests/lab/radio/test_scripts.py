@@ -32,7 +32,7 @@ def test_a_script_finds_the_clean_path_on_mininet_wifi(script, hosts):
     python = installation.python_with_mininet_wifi()
     if not python or installation.missing_programs():
         pytest.skip(f"Mininet-WiFi is not installed; see {installation.INSTRUCTIONS}")
-    out, command = io.BytesIO(), [python, str(SCRIPTS / script[0]), *script[1:]]
+    out, command = io.BytesIO(), [python, str(SCRIPTS / script[0]), *script[1:], "--metric", "etx"]
     assert run_in_vm(command, Machine(timeout_s=1100, steady=True), out, out) == 0, out.getvalue()
     hops = re.findall(r"^ +\d+ +10\.0\.0\.(\d+)", out.getvalue().decode(), re.MULTILINE)
     assert list(map(int, hops)) == hosts

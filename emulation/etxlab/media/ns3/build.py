@@ -1,5 +1,6 @@
 """Compiles a program in `program/` on first use, and keeps it in the user's cache."""
 
+import contextlib
 import fcntl
 import hashlib
 import os
@@ -61,6 +62,12 @@ def installed_version() -> str | None:
     header = _find_prefix() / "include/ns3/version-defines.h"
     found = header.exists() and re.search(r"NS3_VERSION_MINOR (\d+)", header.read_text())
     return f"ns-3.{found[1]}" if found else None
+
+
+def is_installed() -> bool:
+    with contextlib.suppress(UserError):
+        return bool(_find_prefix())
+    return False
 
 
 def _find_prefix() -> Path:
