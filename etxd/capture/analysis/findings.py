@@ -41,6 +41,7 @@ class Trouble(Enum):
     NO_ROUTE = "no-route"
     CONGESTED_NODE = "congested-node"
     DROPPING_NODE = "dropping-node"
+    DUPLICATE_PACKETS = "duplicate-packets"
     DELAY = "delay"
     UNLOCATED_LOSS = "unlocated-loss"
     NO_ANSWER = "no-answer"

@@ -3,7 +3,9 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from etxd.capture.analysis.data.answers import Answer
 from etxd.capture.analysis.data.fates import Fate
+from etxd.capture.analysis.data.flows import Flow
 from etxd.capture.analysis.data.legs import Spot
 from etxd.capture.analysis.findings import Finding, Trouble
 from etxd.capture.analysis.routing.routes import format_path
@@ -120,9 +122,14 @@ def _tally(summary: Summary) -> str:
     if delivered < packets / 2:
         return f"No verdict: the captures do not show most of the data getting through. {facts}"
     is_refused = any(each.kind is Trouble.REJECTED for each in summary.observations)
-    if is_refused or any(flow.lost > flow.packets * _NOTABLE_LOSS for flow in flows):
+    if is_refused or any(map(_fails_notably, flows)):
         return f"Some packets fail, but too few or too briefly to name a fault. {facts}"
     return f"No fault found. {facts}"
+
+
+def _fails_notably(flow: Flow) -> bool:
+    unanswered = sum(p.tally.packets for p in flow.endings if p.trail.answer is Answer.NONE)
+    return max(flow.lost, unanswered) > max(1, flow.packets * _NOTABLE_LOSS)
 
 
 def _were(number: int) -> str:

@@ -106,6 +106,7 @@ def test_a_closed_port_is_no_clean_bill(line, errors, expected):
 
 @pytest.mark.parametrize("last", [3, 4])
 def test_a_reset_is_put_down_to_the_node_that_sent_it(line, last):
+    line.send(1, WHOLE, datagram())
     for number, time_s in enumerate(TIMES):
         line.send(time_s, WHOLE[:last], segment(number, 0, 0, SYN))
         reset = segment(0, 0, number + 1, RESET, reply=True)
@@ -130,6 +131,24 @@ def test_packets_that_are_answered_took_a_way_that_was_not_captured(line, is_pin
         answer = echo(n, reply=True) if is_ping else segment(0, 0, 100 * n + 100, reply=True)
         line.send(time_s + 0.01, WHOLE[::-1], answer, dotted(4, 1))
     assert faults(line.summary()) == []
+
+
+@pytest.mark.parametrize(
+    ("every", "expected", "verdict"), [(2, [("no-answer", 4)], "20 of"), (10, [], "Some packets")]
+)
+def test_pings_that_arrive_and_now_and_then_get_no_answer(line, every, expected, verdict):
+    for number, time_s in enumerate(TIMES):
+        ping(line, time_s, number) if number % every else line.send(time_s, WHOLE, echo(number))
+    result = line.summary()
+    assert faults(result) == expected and said(result).startswith(verdict)
+
+
+def test_a_relay_that_sends_each_packet_twice(line):
+    twice = (2, 3, (1, 4), 63, 0.001), (3, 4, (1, 4), 62, 0.002)
+    for ip_id, time_s in enumerate(TIMES, 1):
+        hops(line, time_s, ip_id, datagram(), (1, 2, (1, 4), 64, 0), *twice, *twice)
+    assert faults(line.summary()) == [("duplicate-packets", 2)]
+    assert faults(line.summary([3, 4])) == []  # 3 only passes on what it gets
 
 
 def test_pings_that_stop_being_answered(line):

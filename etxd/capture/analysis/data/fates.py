@@ -42,6 +42,7 @@ class Passage(NamedTuple):
     is_sure: bool = True
     last_seen: Spot = ()  # the hop, as far as its ends are nodes
     held_in: Station = None
+    doubled_by: Station = None
 
 
 def count_lost(passages: Sequence[Passage]) -> tuple[int, int]:

@@ -132,7 +132,9 @@ class Traffic:
         link = tuple(end for end in (last.transmitter, last.receiver) if isinstance(end, int))
         if last.transmitter is None and fate is Fate.IN_NODE:
             link = (last.seen_at[0].owner or 0,)
-        passage = Passage(tally, trail, fate, is_sure, link)
+        first = next((leg for leg in legs if leg.doubled_at), None)
+        doubled_by = first.transmitter if first and first.transmitter in first.doubled_at else None
+        passage = Passage(tally, trail, fate, is_sure, link, doubled_by=doubled_by)
         if last.transmitter is None and fate is Fate.IN_NODE:
             self.passages[link].append(passage)
         self._count_hop(flow, last, passage, arrived)

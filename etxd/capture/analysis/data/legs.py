@@ -1,7 +1,7 @@
 """Puts a packet's sightings together as its path: one leg a hop, however many files show it."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import combinations, groupby
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
@@ -24,6 +24,12 @@ class Leg(NamedTuple):
     receiver: Station
     seen_at: tuple[Vantage, ...]
     inferred: bool = False
+
+    @property
+    def doubled_at(self) -> set[Address | None]:
+        """The nodes whose own captures hold it twice, where that is no retry."""
+        own = [v for v in self.seen_at if v.owner and not v.place.is_radio]
+        return {v.owner for v, other in combinations(own, 2) if v is other}
 
 
 class Legs:

@@ -142,7 +142,9 @@ class Ends:
                 v.covers(each.tally.first_s, each.tally.first_s) for v in self._vantages.of(node)
             )
         ]
+        delivered = [each for each in asked if each.fate is Fate.DELIVERED]
         spell = worst_spell(asked, _is_unanswered, ORDINARY_UNSEEN, LEAST_EXCESS / 2)
+        spell = spell or worst_spell(delivered, _is_unanswered)
         if spell is None or self.explain(spell):
             return
         last, hop = spell.bad[-1], spell.bad[-1].last_seen

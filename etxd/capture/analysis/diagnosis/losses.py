@@ -54,7 +54,7 @@ class Losses:
                 spell.report(self._findings, Trouble.LOOP, cycle, text)
         for spot, passages in self._traffic.passages.items():
             if worst := worst_spell(passages):
-                if not _took_another_way(worst):
+                if not _is_answered(worst):
                     (self._diagnose_node if len(spot) == 1 else self._diagnose_link)(spot, worst)
             elif len(spot) == 2 and any(map(is_lost, passages)):
                 self._check_poor_link(spot, passages)
@@ -62,7 +62,7 @@ class Losses:
             self._check_headers(flow)
 
     def _check_headers(self, flow: Flow) -> None:
-        """Packets that their own TTL or hardware address dooms. Of a traceroute's, some arrive."""
+        """What the frames say outright. Of a traceroute's packets, some arrive."""
         if spell := worst_spell(flow.endings, lambda p: p.fate is Fate.EXPIRED, NEARLY_ALL, 1):
             at = spell.bad[-1].last_seen[-1:]
             text = (
@@ -79,6 +79,10 @@ class Losses:
                 "and `ip route` there."
             )
             spell.report(self._findings, Trouble.WRONG_HARDWARE_ADDRESS, at, text)
+        if spell := worst_spell(flow.endings, lambda p: isinstance(p.doubled_by, int)):
+            at = tuple(node for node in [spell.bad[-1].doubled_by] if isinstance(node, int))
+            text = f"{name(at[0])} sends {spell.count} {spell.packets()} twice, {spell.when()}."
+            spell.report(self._findings, Trouble.DUPLICATE_PACKETS, at, text)
 
     def _check_poor_link(self, spot: Spot, passages: list[Passage]) -> None:
         """Retries hide most of a poor link's losses, so fewer count if its probes agree."""
@@ -223,11 +227,15 @@ class Losses:
             )
         elif spell.share >= NEARLY_ALL:
             kind = Trouble.UNEXPLAINED_LOSS
-            text = f"{facts} are lost on the link {link}, {spell.when()}, though its probes pass. "
-            is_large = lost > _LARGER_THAN_A_PROBE
-            text += f"{_UNKNOWN} the link may filter them, or fail for unicast frames"
-            text += f", or be unable to carry {lost} bytes" * is_large + "."
-            text += f" If small pings pass, check its MTU or set {fits}." * is_large
+            is_selective = not all(map(is_lost, spell.within(self._traffic.passages[spot])))
+            text = (
+                f"{facts} are lost on the link {link}, {spell.when()}, though "
+                f"{'other packets' if is_selective else 'its probes'} pass. {_UNKNOWN} the link "
+                f"may filter them{', or fail for unicast frames' * (not is_selective)}"
+            )
+            if lost > _LARGER_THAN_A_PROBE:
+                text += f", or be unable to carry {lost} bytes. Check its MTU, or set {fits}"
+            text += "."
         else:
             kind = Trouble.LOSSY_LINK
             text = (
@@ -245,7 +253,7 @@ class Losses:
         ) * (not fates.may_be_filtered(receiver))
 
 
-def _took_another_way(spell: Spell) -> bool:
-    """Next to none is seen to go on, and yet they are acknowledged at once."""
-    answered = Spell(spell.bad, lambda passage: passage.trail.answer is Answer.CAME)
+def _is_answered(spell: Spell) -> bool:
+    """Next to none is seen to go on, but they are acknowledged or refused at once."""
+    answered = Spell(spell.bad, lambda passage: passage.trail.answer in (Answer.CAME, Answer.RESET))
     return spell.share >= NEARLY_ALL and answered.share > 0.5
