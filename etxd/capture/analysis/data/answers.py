@@ -19,6 +19,7 @@ ECHOES = {
     (ICMPV6, b"\x81"): ECHO_REPLY,
 }
 SLOW_S = 1.0  # for a round trip, or a wait in one relay
+_PATIENCE_S = 3
 _SYN, _RST = 0x02, 0x04
 _SAME_RUN_S, _MAX_RUNS = 10.0, 64
 # By ICMP type and code. RFC 792, RFC 1812 §5.2.7.1, RFC 4443.
@@ -98,10 +99,17 @@ class Answers:
             return Answer.NOT_DUE
         stream, second = (segment.source, head[:2], head[2:4]), int(segment.time_s)
         back = self._latest.get((*stream, second + 1)) or self._latest.get((*stream, second))
-        if back and lead(int.from_bytes(back.payload[8:12]), int.from_bytes(head[4:8])) > 0:
+        if back and _acknowledges(back, segment):
             return Answer.RESET if head[13] & _SYN and _is_refusal(back) else Answer.CAME
         last = self._latest.get(stream)
-        return Answer.NOT_DUE if last and last.time_s >= segment.time_s else Answer.NONE
+        is_heard = any((*stream, second + n) in self._latest for n in range(_PATIENCE_S))
+        if last and last.time_s >= segment.time_s and (is_heard or _acknowledges(last, segment)):
+            return Answer.NOT_DUE
+        return Answer.NONE
+
+
+def _acknowledges(back: Packet, segment: Packet) -> bool:
+    return lead(int.from_bytes(back.payload[8:12]), int.from_bytes(segment.payload[4:8])) > 0
 
 
 def _is_refusal(back: Packet) -> bool:
