@@ -64,6 +64,14 @@ def test_like_packets_from_two_nodes_are_no_translation(line):
     )
 
 
+@pytest.mark.parametrize(("content", "flows"), [(bytes(24), 2), (bytes(range(24)), 1)])
+def test_nat_between_two_captures_shows_only_in_contents_that_are_unique(line, content, flows):
+    packet = datagram(24)[0], datagram(24)[1][:8] + content
+    for ip_id, time_s in enumerate(TIMES, 1):
+        hops(line, time_s, ip_id, packet, (1, 2, (1, 4), 64, 0), (3, 4, (2, 4), 62, 0.002))
+    assert len(line.summary([1, 4])["traffic"]) == flows
+
+
 def test_a_relay_that_raises_the_ttl_forwards(line):
     legs = (1, 2, (1, 4), 64, 0), (2, 3, (1, 4), 200, 0.001), (3, 4, (1, 4), 199, 0.002)
     for ip_id, time_s in enumerate(TIMES, 1):

@@ -24,6 +24,7 @@ _FIRST_SLOT_S = 2.0
 _GENERATION_S, _GENERATION_SIGHTINGS = 15.0, 10_000
 _IN_FLIGHT_S = 1.0
 _HELD_S = 0.2  # in one relay
+_UNIQUE_BYTES = 6  # different values among the first of the contents
 _MAX_SIGHTINGS = 160
 _MAX_PORTS = 256  # so that a scan does not fill the table
 _LEAST_TRIES = 4  # of an 802.11 frame with no ACK in sight, to call it lost
@@ -204,17 +205,23 @@ def _through_nat(journeys: list[list[Packet]]) -> list[list[Packet]]:
         for other in reversed(joined[-4:]):
             before, after = sorted((other, journey), key=lambda each: -each[0].ttl)
             last, first = min(reversed(before), key=_TTL), max(after, key=_TTL)
-            is_next_hop = last.ttl - first.ttl == 1 and (
-                last.envelope.receiver in (b"", first.envelope.transmitter)
-            )
-            is_akin = last.source == first.source or last.destination == first.destination
-            is_further = first.ip_id and is_akin and last.ttl > first.ttl
-            if (is_next_hop or is_further) and abs(first.time_s - last.time_s) < _IN_FLIGHT_S:
+            if _goes_on_as(last, first):
                 other += journey
                 break
         else:
             joined.append(journey)
     return joined
+
+
+def _goes_on_as(last: Packet, first: Packet) -> bool:
+    """Simulators number all flows alike and send zeros, so dull contents need more evidence."""
+    if first.ttl >= last.ttl or abs(first.time_s - last.time_s) >= _IN_FLIGHT_S:
+        return False
+    is_akin = last.source == first.source or last.destination == first.destination
+    is_unique = len(set(first.payload[8:32])) >= _UNIQUE_BYTES
+    if last.ttl - first.ttl == 1 and last.envelope.receiver in (b"", first.envelope.transmitter):
+        return is_akin or is_unique
+    return is_akin and is_unique and last.envelope.place is not first.envelope.place
 
 
 def _translation(

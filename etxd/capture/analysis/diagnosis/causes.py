@@ -80,6 +80,9 @@ class Causes:
         """Checks go unanswered long before the probes show why."""
         if link.cost(time_s) != INFINITY:
             return None
+        later = self.gaps.failure(link, time_s + PROBE_WINDOW)
+        if later and later.kind is not Trouble.LOSSY_LINK and link.silence_at(time_s):
+            return self.between(node, other, time_s + PROBE_WINDOW)
         text = f"the link {name(node)} - {name(other)} stopped answering checks, though "
         said_s, silence = min(map(link.said_s, link.ends)), link.silence_at(time_s)
         counts = (link.count_at(end, min(said_s, time_s + PROBE_WINDOW)) or 0 for end in link.ends)
