@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
 from etxd.config import textfile
-from etxd.config.filters import RouteFilter
+from etxd.config.filters import FORM, MAIN_TABLE, PROTOCOLS, RouteFilter
 from etxd.config.textfile import Table, as_choice, as_integer, as_rate, as_text, describe
 from etxd.protocol.addresses import Prefix, address_of, is_unicast
 from etxd.protocol.settings import MAX_OWN_NETWORKS, METRICS, Settings
@@ -120,17 +120,29 @@ def as_filter(value: object) -> RouteFilter:
         as_prefix(span),
         dict(zip(map(str.lower, rest[::2]), rest[1::2], strict=False)),
     )
-    if 2 * len(options) != len(rest) or options.keys() - {"ge", "le", "dev"}:
-        form = "[deny] RANGE [ge LENGTH] [le LENGTH] [dev INTERFACE]"
-        raise ValueError(f"must have the form {form}, not {describe(value)}")
+    if 2 * len(options) != len(rest) or options.keys() - {"ge", "le", "dev", "proto", "table"}:
+        raise ValueError(f"must have the form {FORM}, not {describe(value)}")
     dev = as_interface(options.pop("dev")) if "dev" in options else None
+    proto = _numbered("proto", options.pop("proto", None), PROTOCOLS, 255)
+    table = _numbered("table", options.pop("table", None), {"main": MAIN_TABLE}, 2**32 - 1)
     shortest, longest = prefix.length, prefix.length + prefix.host_bits
     lengths = {}
     for name, text in sorted(options.items()):
         if not re.fullmatch(r"[0-9]{1,3}", text) or not shortest <= int(text) <= longest:
             raise ValueError(f"needs {name} from {shortest} to {longest} in {describe(value)}")
         shortest = lengths[name] = int(text)
-    return RouteFilter(prefix, deny, lengths.get("ge"), lengths.get("le"), dev)
+    return RouteFilter(prefix, deny, lengths.get("ge"), lengths.get("le"), dev, proto, table)
+
+
+def _numbered(word: str, text: str | None, names: dict[str, int], last: int) -> int | None:
+    if text is None or text.lower() in names:
+        return names.get((text or "").lower())
+    if not re.fullmatch(r"[0-9]{1,10}", text) or not 1 <= int(text) <= last:
+        raise ValueError(
+            f"needs a number from 1 to {last} after {word}, or one of {', '.join(names)}, "
+            f"not {describe(text)}"
+        )
+    return int(text)
 
 
 def as_path(value: object) -> Path:
@@ -203,7 +215,7 @@ HOST_KEYS = _by_name(
     Key("capacity", "What a link can carry, where the radio does not say.", as_rate),
     Key(
         "redistribute",
-        "Announce the kernel's connected and static routes that pass these filters.",
+        "Announce the kernel's routes that pass these filters.",
         as_filter,
         MAX_LIST_ITEMS,
     ),

@@ -56,7 +56,7 @@ class Effects:
             self._kernel.raw.refuse(packet, self._kernel.plan.own_address(Prefix.host(destination)))
 
     def enters_here(self, router: Router, source: Address) -> bool:
-        return source in self._kernel.local_addresses or router.originates(source)
+        return source in self._kernel.edges.addresses or router.originates(source)
 
     def carry_out(self, batch: Sequence[actions.Action], router: Router, send_by: float) -> None:
         """Route changes that follow each other go to the kernel together.

@@ -13,13 +13,14 @@ from etxd.control.node import InterfaceState
 from etxd.daemon.changes import ChangeLog
 from etxd.daemon.effects import Effects
 from etxd.daemon.handover import Handover
-from etxd.linux.datapath import Datapath, KernelSettings
+from etxd.linux.datapath import Datapath
 from etxd.linux.holding import packets
 from etxd.linux.host.layout import UP
 from etxd.linux.links.radio import Radios, RadioWatch
 from etxd.linux.links.station_file import SUFFIX
 from etxd.linux.links.udp import Datagram
 from etxd.linux.routing.plan import NoHop
+from etxd.linux.settings import KernelSettings
 from etxd.protocol.addresses import Interface, Link, Prefix, address_of
 from etxd.protocol.link.stations import StationReport
 from etxd.protocol.router import MAX_HOLD_S, Router
@@ -112,7 +113,7 @@ class Daemon:
 
     @property
     def offers(self) -> Mapping[Prefix, str | None]:
-        return self.kernel.offers
+        return self.kernel.edges.offers
 
     def interfaces(self) -> list[InterfaceState]:
         return [
@@ -159,8 +160,11 @@ class Daemon:
             self.effects.refuse(packet, router is None or self.effects.enters_here(router, source))
             return
         self.effects.hold(destination, packet)
-        if source in self.kernel.local_addresses and not router.originates(source):
-            # Whichever of its addresses the host speaks from, it is this node that asks.
+        # Whichever of its addresses the host speaks from, it is this node that asks. So it is for
+        # a packet that another daemon's route has brought this far: no RERR would stop its source.
+        edges = self.kernel.edges
+        asks = source in edges.addresses or self._loop.time() < edges.rival_until
+        if asks and not router.originates(source):
             source = next((each.address for each in self._interfaces.values()), source)
         if hop is None and (router.originates(source) or not router.in_mesh(source)):
             self.effects.plain_hosts.look_for(destination)
@@ -185,7 +189,7 @@ class Daemon:
     def host_changed(self) -> None:
         if self._leaving:
             return
-        self._changes.report(self.kernel.layout, self.kernel.offers)
+        self._changes.report(self.kernel.layout, self.kernel.edges.offers)
         self.effects.plain_hosts.set_layout(self.kernel.layout)
         indexes, interfaces = self._working_interfaces()
         if self.router is None and not interfaces:
@@ -193,8 +197,8 @@ class Daemon:
         with self._driving() as now:
             router = self._configured_router(now, interfaces)
             # First, so that a restart does not withdraw for a moment what it goes on to announce.
-            alive = {prefix for prefix, fault in self.kernel.offers.items() if not fault}
-            local = self.kernel.local_networks
+            alive = {prefix for prefix, fault in self.kernel.edges.offers.items() if not fault}
+            local = self.kernel.edges.local
             if self._attached != (alive, local):
                 self._attached = (alive, local)
                 router.set_attached(now, alive, local)

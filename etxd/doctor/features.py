@@ -20,7 +20,7 @@ from etxd.linux.system.rights import check_rights
 from etxd.protocol.wire.messages import PORT
 
 RULE_REQUEST = struct.pack("B11x", socket.AF_INET)  # struct fib_rule_hdr
-NFT_REMEDY = "load the modules nf_tables and nft_ct, or use a kernel that has CONFIG_NFT_CT"
+NFT_REMEDY = "load the modules nft_ct and nft_reject_ipv4 (CONFIG_NFT_CT and CONFIG_NFT_REJECT)"
 
 
 def require_features() -> None:

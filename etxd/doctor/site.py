@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from etxd.config.file import Config
-from etxd.config.filters import RouteFilter, permits
+from etxd.config.filters import Candidate, RouteFilter, permits
 from etxd.config.patterns import is_pattern
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.doctor.firewall.presence import Attachment
@@ -65,7 +65,7 @@ class Site:
 
     def _offers(self, network: Prefix, interface: str) -> bool:
         announced = any(each.length and each.covers(network) for each in self.announced)
-        return announced or permits(self.redistributed, network, interface)
+        return announced or permits(self.redistributed, Candidate(network, interface))
 
     def _overlaps(self) -> Iterator[Diagnosis]:
         """A single address, or an announced network, is a part of the mesh on purpose."""

@@ -5,18 +5,15 @@ import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
-from ipaddress import IPv4Network
+from dataclasses import replace
 from typing import Protocol
 
-from etxd.config.filters import RouteFilter
 from etxd.errors import UserError
-from etxd.linux.gateway.uplinks import Uplinks
+from etxd.linux.edges import Edges, EdgeSurvey, plan_guard
 from etxd.linux.holding import trap
 from etxd.linux.holding.diversion import NEXT_HOPS, Diversion
 from etxd.linux.holding.packets import RawSender
-from etxd.linux.host.attached import HostNetworks
-from etxd.linux.host.devices import Host, read_host
+from etxd.linux.host.devices import LOOPBACK, Host, read_host
 from etxd.linux.host.ipv6 import MIN_MTU, Ipv6Addresses
 from etxd.linux.host.layout import HostLayout, check_prefix_is_known, survey
 from etxd.linux.host.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
@@ -28,8 +25,9 @@ from etxd.linux.netfilter.usage import ByteCounts, TrafficTable, Usage
 from etxd.linux.problems import Problems
 from etxd.linux.routing import policy
 from etxd.linux.routing.plan import Hop, HostContext, Plan
-from etxd.linux.routing.routes import KernelRoutes, KernelWay, RouteKey, read_main_table
+from etxd.linux.routing.routes import KernelRoutes, KernelWay, RouteKey
 from etxd.linux.routing.rules import KernelRules, read_rules
+from etxd.linux.settings import KernelSettings
 from etxd.linux.system import netlink
 from etxd.linux.system.rights import check_rights
 from etxd.linux.watch import KernelWatch
@@ -44,33 +42,9 @@ START_TRIES = 20  # on a host that never stops changing, the loop goes on trying
 REST_FACTOR = 3  # a pass over large tables is followed by a rest this many times as long
 
 
-@dataclass(frozen=True)
-class KernelSettings:
-    """The part of the configuration that concerns the kernel, and may change while running."""
-
-    interfaces: tuple[str, ...]
-    prefix: IPv4Network | None = None
-    announce: tuple[Prefix, ...] = ()
-    redistribute: tuple[RouteFilter, ...] = ()
-    uplink_probes: tuple[Address, ...] = ()
-    accept: tuple[Prefix, ...] = ()
-    accept_default_route: bool = False
-    ipv6: bool = False
-    measure: bool = False  # count bytes, which only ETT needs
-
-    @property
-    def families(self) -> tuple[bool, ...]:
-        """Each as its `is_ipv6`."""
-        return (False, True) if self.ipv6 else (False,)
-
-    @property
-    def has_default_routes(self) -> bool:
-        return self.accept_default_route or any(not each.length for each in self.announce)
-
-
 class KernelListener(Protocol):
     def host_changed(self) -> None:
-        """`layout`, `ports`, `offers` or `local_networks` may be different now."""
+        """`layout`, `ports` or `edges` may be different now."""
 
     def datagram_received(self, interface: str, datagram: Datagram) -> None: ...
 
@@ -88,10 +62,7 @@ class Datapath:
         check_rights(port)
         self.layout = HostLayout()
         self.plan = Plan(table)
-        #: Each network to announce, with the reason why it is out of reach, or None.
-        self.offers: dict[Prefix, str | None] = {}
-        self.local_networks: frozenset[Prefix] = frozenset()  # on the host's other interfaces
-        self.local_addresses: frozenset[Address] = frozenset()
+        self.edges = Edges()
         self.problems = Problems()
         self.counters = Counter(kernel_repairs=0, kernel_refusals=0)
         self._settings, self._table, self._port, self._listener = settings, table, port, listener
@@ -99,8 +70,8 @@ class Datapath:
         self._one_pass = asyncio.Lock()
         self._started = self._interrupted = False
         self._metered: tuple[Flow, ...] = ()
-        self._forwarders: set[int] = set()  # the interfaces that lead to announced networks
-        self._ends: tuple[Prefix, ...] = ()
+        self._clashes: frozenset[Prefix] = frozenset()
+        self._resumed = False  # forwarding was turned on again, ahead of the next pass
         with ExitStack() as stack:
             self._nft = Nftables()
             stack.callback(self._nft.close)
@@ -110,7 +81,7 @@ class Datapath:
             stack.callback(self.trap.close)
             tables = {False: NftTable(self._nft, "ip"), True: NftTable(self._nft, "ip6")}
             self._sysctls = Sysctls(tables[False].read_notes())
-            self._watch = KernelWatch(commands, table, self._dirty.set)
+            self._watch = KernelWatch(commands, table, self._dirty.set, self._resume_forwarding)
             stack.callback(self._watch.close)
             self.raw = RawSender()
             stack.callback(self.raw.close)
@@ -121,7 +92,7 @@ class Datapath:
         self._addresses = Ipv6Addresses(commands)
         self._diversion = Diversion(self._nft, commands)
         self._arp = Announcer()
-        self._uplinks = Uplinks(commands, self._dirty.set)
+        self._survey = EdgeSurvey(commands, self._dirty.set)
         self.ports = ControlPorts(port, listener.datagram_received, listener.failed)
 
     # What the protocol asks for. Routes are in place on return; nftables follows shortly.
@@ -140,6 +111,18 @@ class Datapath:
         self._update(targets)
         if self.plan.learned_families() != learned:
             self._update_rules()
+            self._note_standby()
+
+    def _note_standby(self) -> None:
+        """A backup has a learned default route only while another gateway is cheaper."""
+        _, defaults = self.plan.learned_families()
+        self._survey.uplinks.stand_by(defaults if self._settings.gateway_cost else ())
+
+    def set_clashes(self, networks: frozenset[Prefix]) -> None:
+        """The host's own networks that overlap one which another node announces."""
+        if networks != self._clashes:
+            self._clashes = networks
+            self._dirty.set()
 
     def set_release_route(self, destination: Address, hop: Link | None) -> None:
         """A route that only released packets take, while new ones still go to the trap."""
@@ -199,9 +182,8 @@ class Datapath:
     async def start(self) -> None:
         """The first pass. What the operator has to put right ends the daemon now, and only now."""
         await self._whole_pass()
-        if self._settings.announce or self._settings.redistribute:
-            # The first pass found the uplinks. This one turns on their forwarding.
-            await self._uplinks.first_answers()
+        if self._settings.announce:
+            await self._survey.uplinks.first_answers()
             await self._whole_pass()
         self._started = True
         self._listener.host_changed()
@@ -255,7 +237,9 @@ class Datapath:
 
     async def _compare_and_repair(self, strict: bool, disturbed: bool) -> None:
         settings, undone = self._settings, Counter[str]()
-        self._watch.set_scope(settings.ipv6, all_tables=bool(settings.announce))
+        self._watch.set_scope(
+            settings.ipv6, all_tables=bool(settings.announce or settings.other_tables)
+        )
         host = await read_host()
         layout = survey(host, settings.interfaces, settings.prefix, self.layout)
         if strict:
@@ -270,12 +254,20 @@ class Datapath:
         host_is_same = layout == self.layout
         with self._step("set up the way to the trap"):
             undone["the nftables table"] = await self._diversion.prepare(layout, settings.families)
-        await self._repair_settings(host, layout, undone)
+        self.raw.marks = policy.free_marks(
+            rule for ipv6 in settings.families for rule in read_rules(ipv6)[1]
+        )
+        edges = await self._survey.read(host, layout, settings)
+        # The kernel says where a packet from the mesh would go only once it forwards.
+        if await self._repair_settings(host, layout, edges, undone) and settings.announce:
+            edges = await self._survey.read(host, layout, settings)
+            await self._repair_settings(host, layout, edges, undone)
         with self._step("set the IPv6 addresses"):
             changed = self._addresses.reconcile(host, layout if settings.ipv6 else HostLayout())
             undone["IPv6 addresses"] = changed * host_is_same
-        disturbed |= self.plan.adopt(await self._survey_site(host, layout, trap_mtu))
-        self.layout = layout
+        disturbed |= self.plan.adopt(self._context(host, layout, edges, trap_mtu))
+        self.layout, self.edges = layout, edges
+        self._note_standby()
         self._arp.reconcile(layout)
         with self._step("set the routes"):
             if disturbed:  # routes never change without a notification, and there may be many
@@ -287,10 +279,14 @@ class Datapath:
             self.counters["kernel_repairs"] += 1
             log.warning("put back what something else had changed: %s", ", ".join(names))
 
-    async def _repair_settings(self, host: Host, layout: HostLayout, undone: Counter[str]) -> None:
-        """The table goes first: it holds the notes from which sysctls can be restored."""
+    async def _repair_settings(
+        self, host: Host, layout: HostLayout, edges: Edges, undone: Counter[str]
+    ) -> bool:
+        """The table goes first: it guards what forwarding opens, and holds the notes from which
+        sysctls can be restored. Returns whether any sysctl was wrong."""
         settings, mesh = self._settings, tuple(link.index for link in layout.links)
-        sysctls = wanted_settings(host, mesh, self._forwarders & host.links.keys())
+        forwarders = (edges.forwarders & host.links.keys()) - {LOOPBACK}
+        sysctls = wanted_settings(host, mesh, forwarders, layout.trap_index)
         if settings.ipv6:
             with self._step("turn on IPv6"):
                 sysctls += self._sysctls.ipv6_settings(host, mesh, layout.trap_index)
@@ -299,13 +295,21 @@ class Datapath:
         changes = self._sysctls.prepare(host, sysctls)
         for ipv6, table in self._traffic.items():
             with self._step("load the nftables table"):
-                wanted = self._ruleset(layout, ipv6) if ipv6 in settings.families else None
+                wanted = (
+                    self._ruleset(host, layout, edges, ipv6) if ipv6 in settings.families else None
+                )
                 undone["the nftables table"] += await table.reconcile(wanted)
         with self._step("set the sysctls"):
-            undone["sysctls"] = self._sysctls.apply(host, changes)
+            undone["sysctls"] += self._sysctls.apply(host, changes) + self._resumed
+        self._resumed = False
+        return bool(changes)
 
-    def _ruleset(self, layout: HostLayout, ipv6: bool) -> Ruleset:
-        settings, ends = self._settings, tuple(each for each in self._ends if each.is_ipv6 == ipv6)
+    def _resume_forwarding(self) -> None:
+        self._resumed |= self._sysctls.resume_forwarding()
+
+    def _ruleset(self, host: Host, layout: HostLayout, edges: Edges, ipv6: bool) -> Ruleset:
+        settings, ends = self._settings, tuple(each for each in edges.ends if each.is_ipv6 == ipv6)
+        opened, trusted = self._sysctls.forwarding(host, ipv6)
         common = Ruleset(
             tuple(link.index for link in layout.links),
             ipv6=ipv6,
@@ -313,6 +317,8 @@ class Datapath:
             metered=() if settings.measure else None,
             ends=ends if settings.has_default_routes else None,
             diverted_hop=NEXT_HOPS[ipv6] if self._diversion.link else 0,
+            guard=plan_guard(edges, host, layout, settings, ipv6, opened, trusted, self._clashes),
+            marks=self.raw.marks,
         )
         if ipv6:
             return common
@@ -325,33 +331,20 @@ class Datapath:
             metered=self._metered if settings.measure else None,
         )
 
-    async def _survey_site(self, host: Host, layout: HostLayout, trap_mtu: int) -> HostContext:
-        """Also finds out which networks there are to announce."""
+    def _context(self, host: Host, layout: HostLayout, edges: Edges, trap_mtu: int) -> HostContext:
         settings, mesh = self._settings, tuple(map(Prefix.of, layout.prefixes))
-        announce = [each for each in settings.announce if each.is_ipv6 in settings.families]
-        routes = [route for ipv6 in settings.families for route in await read_main_table(ipv6)]
-        networks = HostNetworks(host, layout, routes, settings.ipv6)
-        self._uplinks.reconcile(host, layout, networks, announce, settings.uplink_probes)
-        redistributed = networks.redistributed(settings.redistribute)
-        faults = self._uplinks.faults()
-        self.offers = faults | {prefix: None for prefix in redistributed if prefix not in faults}
-        self.local_networks, self.local_addresses = networks.local, host.all_addresses()
-        forwarders = self._uplinks.indexes | {i for p, i in redistributed.items() if not p.is_ipv6}
-        dead = {prefix for prefix, fault in faults.items() if fault}
-        ends = networks.ends(self.offers.keys() - dead) if settings.has_default_routes else ()
-        if (forwarders, ends) != (self._forwarders, self._ends):
-            self._forwarders, self._ends = forwarders, ends
-            self._dirty.set()
-
         by = self._diversion.link
         rules = policy.RulePlan(
             self._table,
             mesh,
             tuple(link.name for link in layout.links),
             {ipv6: policy.lead_over(read_rules(ipv6)[1], mesh) for ipv6 in settings.families},
-            announces=bool(announce),
-            dead_defaults=frozenset(prefix for prefix in dead if not prefix.length),
-            probes=settings.uplink_probes,
+            announces=bool(settings.announce),
+            yielding=edges.rival_defaults | edges.costs.keys(),
+            uplink_addresses=edges.uplink_addresses(host),
+            underlays=edges.underlays,
+            marks=self.raw.marks,
+            has_lans=settings.accept_default_route or any(each.length for each in edges.offers),
             diverted_by=by.name if by else None,
         )
         traps = {
@@ -360,14 +353,14 @@ class Datapath:
             else KernelWay(layout.trap_index)
             for ipv6 in settings.families
         }
-        kept = (networks.in_reach(settings.accept) | self.offers.keys()) - dead
-        return HostContext(rules, layout, traps, frozenset(kept))
+        sources = edges.ipv6_sources(host)
+        return HostContext(rules, layout, traps, edges.kept, edges.rival_ways, sources)
 
     async def close(self) -> None:
         """Leave the kernel as it was before this daemon, and before any that was killed."""
         self.ports.close()
         self._arp.close()
-        self._uplinks.close()
+        self._survey.uplinks.close()
         self.plan = Plan(table=0)
 
         async def remove_rules() -> None:

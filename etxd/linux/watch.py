@@ -9,7 +9,7 @@ from etxd.linux.netfilter import nftables
 from etxd.linux.routing.routes import MAIN_TABLE, PROTOCOL
 from etxd.linux.system import netlink
 
-RTNLGRP_LINK = 1
+RTNLGRP_LINK, RTM_NEWNETCONF = 1, 80
 IPV4_GROUPS = (5, 7, 8, 24)  # addresses, routes, rules, netconf
 IPV6_GROUPS = (9, 11, 19, 25)
 RT_TABLE_COMPAT = 252  # stands in a route's header for any table above 255
@@ -17,7 +17,14 @@ IFLA_WIRELESS, LINK_HEADER_BYTES = 11, 16
 
 
 class KernelWatch:
-    def __init__(self, commands: netlink.Commands, table: int, changed: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        commands: netlink.Commands,
+        table: int,
+        changed: Callable[[], None],
+        sysctl_changed: Callable[[], None],
+    ) -> None:
+        self._sysctl_changed = sysctl_changed
         self._tables = (MAIN_TABLE, table if table < 256 else RT_TABLE_COMPAT)
         self._ipv6 = self._all_tables = False
         groups = (RTNLGRP_LINK, *IPV4_GROUPS, *IPV6_GROUPS)
@@ -30,7 +37,7 @@ class KernelWatch:
         ]
 
     def set_scope(self, ipv6: bool, all_tables: bool) -> None:
-        """A gateway's uplink may be in any table."""
+        """A gateway's uplink, or a route to redistribute, may be in any table."""
         self._ipv6, self._all_tables = ipv6, all_tables
 
     @property
@@ -41,6 +48,8 @@ class KernelWatch:
         payload = message.payload  # undecoded, as another daemon may send thousands
         if payload[0] == socket.AF_INET6 and not self._ipv6:
             return False
+        if message.kind == RTM_NEWNETCONF:
+            self._sysctl_changed()
         if message.kind == RTM_NEWLINK:  # a radio's news of scans and stations changes nothing
             return not netlink.field(payload[LINK_HEADER_BYTES:], IFLA_WIRELESS)
         if message.kind not in (RTM_NEWROUTE, RTM_DELROUTE):

@@ -180,6 +180,55 @@ def test_a_rule_that_picks_out_its_packets_keeps_its_place(rig):
     assert box.way_to("10.0.0.8")[1] == "etxd0"
 
 
+@pytest.mark.parametrize("claims", [["0x200/0xf00"], ["0x200/0xf00", "0x40/0x40", "0x10/0x10"]])
+def test_held_packets_arrive_whatever_marks_another_program_routes(rig, claims):
+    a, _, c = boxes = rig.chain(3)
+    rig.start(boxes)
+    a.ip("route add local default dev lo table 2004")
+    a.ip(*(f"rule add pref 9 fwmark {claim} table 2004" for claim in claims))
+    eventually(lambda: "0x28e" not in a.run("ip", "rule"), "another mark")
+    with Stream(a, c) as stream:
+        assert stream.lost() == 0
+    assert a.counter("packets_released") > 0
+
+
+STRICT_FIREWALL = """table inet firewall { chain forward {
+    type filter hook forward priority filter; policy drop;
+    ct state established,related accept
+    ct state invalid drop
+    iifname "mesh0" accept
+}; }"""
+
+
+def test_a_download_goes_on_when_it_comes_back_to_a_relay_that_drops_invalid_packets(rig):
+    client, first, server, second = boxes = rig.chain(4)
+    rig.link(second, client)
+    for relay in (first, second):
+        relay.nft(STRICT_FIREWALL)
+    rig.cut(client, second)
+    rig.start(boxes, settings=QUICK)
+    with connection(client, server, server.address) as (near, far):
+        for old, new in ((first, second), (second, first), (first, second)):
+            for _ in range(400):  # far past any window that the other relay has seen
+                transfer(far, near)
+            rig.link(client, new)
+            eventually(lambda n=new: n.address in client.neighbours(), "the other link")
+            rig.cut(client, old)
+        transfer(far, near)
+
+
+def test_proxy_arp_answers_for_no_absent_address_of_the_mesh(rig):
+    node, laptop = rig.chain(2)
+    node.sysctl({"ipv4/conf/all/proxy_arp": 1, "ipv4/neigh/mesh0/proxy_delay": 0})
+    lan_of(rig, node, "192.168.5")
+    laptop.ip("route add 192.168.5.0/24 dev mesh0")
+    node.start("mesh0", "--announce", "192.168.5.0/24")
+    assert not laptop.pings("10.0.0.99")
+    assert "lladdr" not in laptop.run("ip", "neighbour", "show", "10.0.0.99")
+    laptop.reaches("192.168.5.2")  # what the operator turned it on for
+    assert (node.stop(), node.read_sysctl("conf/mesh0/medium_id")) == (0, 0)
+
+
 # While /run/refuse exists, requests for new routes reach the kernel with an impossible length.
 SPOILED_ROUTES = """
 import os, runpy, sys

@@ -11,8 +11,9 @@ from ipaddress import IPv4Network
 
 import pytest
 
-from etxd.linux.datapath import Datapath, KernelSettings
+from etxd.linux.datapath import Datapath
 from etxd.linux.netfilter.ruleset import OUTSIDE_PART, PART_SIZES, RELAYED_SET_SIZE
+from etxd.linux.settings import KernelSettings
 from etxd.protocol.addresses import Flow, Link, Prefix, format_address, parse_address
 from tests.kernel.rig import eventually
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import signal
-import subprocess
 from dataclasses import replace
 
 import pytest
@@ -10,6 +9,7 @@ import pytest
 from etxd.linux.host.devices import read_host
 from etxd.linux.host.layout import HostLayout, survey
 from tests.kernel.rig import Stream, connection, eventually, transfer
+from tests.kernel.tunnels import far_end, vxlan, wireguard
 from tests.kernel.world import QUICK, source_nat
 
 pytestmark = pytest.mark.kernel
@@ -107,29 +107,6 @@ def test_interfaces_that_match_a_pattern_join_and_leave(rig):
     assert hub.stop() == 0
     hub.ip("link del wg10")
     assert hub.kernel_state() == before
-
-
-def wireguard(one, other):
-    """As the manual has it. The program stands in for the module, which not every kernel has."""
-    secrets = {box: box.run("wg", "genkey") for box in (one, other)}
-    for box, peer in ((one, other), (other, one)):
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        box.spawn(["wireguard-go", "--foreground", "tunnel0"], **quiet)
-        eventually((box.directory / "wireguard/tunnel0.sock").exists, "WireGuard to start")
-        box.run(
-            *("wg", "set", "tunnel0", "private-key", box.write("secret", secrets[box])),
-            *("listen-port", "51820", "peer", box.run("wg", "pubkey", stdin=secrets[peer]).strip()),
-            *("endpoint", f"{far_end(peer)}:51820", "allowed-ips", "0.0.0.0/0,::/0"),
-        )
-
-
-def vxlan(one, other):
-    for box, peer in ((one, other), (other, one)):
-        box.ip(f"link add tunnel0 mtu 1450 type vxlan id 7 remote {far_end(peer)} dstport 4789")
-
-
-def far_end(box):
-    return box.address.replace("10.0.0.", "192.0.2.")
 
 
 @pytest.mark.parametrize("tunnel", [wireguard, vxlan])

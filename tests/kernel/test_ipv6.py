@@ -130,6 +130,16 @@ def test_a_default_route_past_a_relay_with_an_uplink_and_a_vpn(rig):
     eventually(lambda: "::/0" in gateway.ask("status")["withheld"], "the silence to be noticed")
 
 
+def test_a_routers_own_packets_leave_from_an_announced_address(rig):
+    router, *_ = boxes = rig.chain(3)
+    lan6_of(rig, router, "fd00:2:0:1", name="wan0")  # the kernel's choice, as the nearer to FAR
+    lan6_of(rig, router, "fd00:1"), lan6_of(rig, boxes[-1], "fd00:2")
+    rig.start(boxes, settings=f'{ON}\nredistribute = "fd00::/16 dev lan0"')
+    router.reaches(FAR)
+    router.ip("addr add fd00:3::1/64 dev lan0", "addr del fd00:1::1/64 dev lan0")
+    router.reaches(FAR)
+
+
 def advertise(router, interface):
     """One router advertisement, with a lifetime of 1,800 s (RFC 4861 §4.2)."""
     index = router.call(socket.if_nametoindex, interface)

@@ -1,5 +1,8 @@
 """What lies beyond a gateway. The "outside" is one more namespace."""
 
+import re
+from itertools import count
+
 SERVER, SERVER6 = "198.18.0.1", "2001:db8:ffff::1"
 CLIENT = "accept_default_route = true"
 QUICK = "probe_interval = 0.3"  # a node takes no gateway in the time of its first probes
@@ -10,6 +13,7 @@ add table ip nat
 add chain ip nat out { type nat hook postrouting priority 100; }
 add rule ip nat out oifname "wan0" masquerade
 """
+_tables = count()
 
 
 def outside_of(rig, *gateways, ipv6=False):
@@ -51,6 +55,16 @@ def silence(outside, gateway):
         "add table ip dead\n"
         "add chain ip dead in { type filter hook input priority 0; }\n"
         f'add rule ip dead in iifname "to-{gateway.name}" drop\n'
+    )
+
+
+def counting(box, match, hook="prerouting", family="inet"):
+    """A function that says how many packets have matched since."""
+    table = f"count{next(_tables)}"
+    chain = f"chain c {{ type filter hook {hook} priority -400; {match} counter; }}"
+    box.nft(f"table {family} {table} {{ {chain}; }}")
+    return lambda: int(
+        re.search(r"packets (\d+)", box.run("nft", "list", "table", family, table))[1]
     )
 
 

@@ -12,7 +12,7 @@ from etxd.linux.netfilter.nftables import (
     NFTA_TABLE,
     NFTA_TABLE_FLAGS,
 )
-from etxd.linux.netfilter.ruleset import TABLE
+from etxd.linux.netfilter.syntax import TABLE
 from etxd.linux.system import netlink
 from etxd.linux.system.netlink import attributes, field
 

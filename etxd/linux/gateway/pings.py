@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import struct
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -16,6 +17,9 @@ SOL_RAW, ICMP_FILTER = 255, 1
 ICMP_ECHO_REPLY, ICMP_ECHO = 0, 8
 ICMP6_ECHO, ICMP6_ECHO_REPLY = 128, 129
 MAX_REPLIES_READ = 256
+PAYLOAD = b"etxd"  # as the identifier and the sequence number
+LOSS_WINDOW, LEAST_LOSS_WINDOW = 60, 20  # pings
+PINGS_EXCUSED = 2  # in a window: one may be on its way, and one may be chance
 
 
 class PingTarget(NamedTuple):
@@ -36,34 +40,57 @@ class Pinger:
         self._socket: socket.socket | None = None
         self._must_answer = target.chosen  # a router may ignore pings; it is judged once it answers
         self._missed = PINGS_MISSED
+        self._awaited = False
+        self._answers: deque[int] = deque(maxlen=LOSS_WINDOW)  # after each ping; some come late
 
     @property
     def alive(self) -> bool:
         return self._missed < PINGS_MISSED or not self._must_answer
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether it has missed its last ping, but not enough to count as dead."""
+        return self._must_answer and 0 < self._missed < PINGS_MISSED
+
+    @property
+    def loss(self) -> float:
+        """The share of pings lost since it last began to answer."""
+        lost = len(self._answers) - sum(self._answers) - PINGS_EXCUSED
+        return max(lost, 0) / max(len(self._answers), LEAST_LOSS_WINDOW)
+
+    def count(self) -> None:
+        """Look for the answer to the last ping."""
+        if self._awaited:
+            self._awaited, self._missed = False, self._missed + 1
+            self._answers.append(0)
+            if self._socket:
+                self._read(self._socket)
+            if self._missed >= PINGS_MISSED:
+                self._answers.clear()
+
     def ping(self) -> None:
-        """Count the answer to the last ping, and send the next."""
-        self._missed += 1
+        self._awaited = True
         try:
             sock = self._socket = self._socket or self._open()
-            self._read(sock)
             if not self.alive:
                 asyncio.get_running_loop().add_reader(sock, self._first_answer, sock)
-            sock.send(icmp_message(ICMP6_ECHO if self._ipv6 else ICMP_ECHO, 0, b"etxd"))
+            sock.send(icmp_message(ICMP6_ECHO if self._ipv6 else ICMP_ECHO, 0, PAYLOAD))
         except OSError:
             self.close()
 
     def _read(self, sock: socket.socket) -> None:
-        with suppress(BlockingIOError):
+        with suppress(OSError):  # there are no more, or an ICMP error came instead
             for _ in range(MAX_REPLIES_READ):
-                sock.recv(1)
+                reply = sock.recv(128)
                 self._missed, self._must_answer = 0, True
+                if self._answers and reply.endswith(PAYLOAD):  # not another program's
+                    self._answers[-1] += 1
 
     def _first_answer(self, sock: socket.socket) -> None:
         asyncio.get_running_loop().remove_reader(sock)
-        with suppress(OSError):  # an ICMP error came instead
-            self._read(sock)
+        self._read(sock)
         if self.alive:
+            self._awaited = False
             self._revived()
 
     def _open(self) -> socket.socket:

@@ -20,7 +20,7 @@ from etxd.linux.holding import trap
 from etxd.linux.host.devices import Device
 from etxd.linux.host.layout import UP, HostLayout
 from etxd.linux.netfilter.nftables import Nftables, NftRefused, NftTable
-from etxd.linux.netfilter.ruleset import Chain, table_script
+from etxd.linux.netfilter.syntax import Chain, table_script
 from etxd.linux.system import netlink
 from etxd.linux.system.families import pack, socket_family, unpack
 from etxd.linux.system.marks import DIVERTED_MARK

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from etxd.linux.system.clock import since_boot
 from etxd.linux.system.families import socket_family, unpack
-from etxd.linux.system.marks import RELEASED_MARK
+from etxd.linux.system.marks import Marks
 from etxd.linux.system.sockets import enlarge_buffers
 from etxd.protocol.addresses import Address, is_unicast
 
@@ -84,14 +84,15 @@ class RawSender:
     def __init__(self) -> None:
         self._sockets: dict[tuple[bool, int, int], socket.socket] = {}
         self._second, self._errors = 0, 0
+        self.marks = Marks()
         with suppress(OSError):  # each packet tries again
-            for mark in (0, RELEASED_MARK):
+            for mark in (0, self.marks.released):
                 self._socket(False, socket.IPPROTO_RAW, mark)
 
     def release(self, packet: bytes) -> bool:
         """Hand a held packet back to the kernel, which now has a route for it."""
         destination = packet[24:40] if is_ipv6(packet) else packet[16:20]
-        return self._send(packet, destination, socket.IPPROTO_RAW, RELEASED_MARK)
+        return self._send(packet, destination, socket.IPPROTO_RAW, self.marks.released)
 
     def refuse(self, packet: bytes, own_address: Address) -> bool:
         """Tell the sender that the destination is unreachable.

@@ -1,26 +1,39 @@
-"""The networks that the host reaches by itself, without the mesh."""
+"""The networks that the host reaches without etxd: by its own routes, or another daemon's."""
 
 from collections.abc import Iterable, Sequence
 
-from etxd.config.filters import RouteFilter, permits
+from etxd.config.filters import Candidate, RouteFilter, permits
 from etxd.linux.host.devices import Host
 from etxd.linux.host.layout import HostLayout
-from etxd.linux.routing.routes import RTN_THROW, RTN_UNICAST, KernelRoute, KernelWay
+from etxd.linux.routing.routes import (
+    MAIN_TABLE,
+    RTN_THROW,
+    RTN_UNICAST,
+    RTN_UNREACHABLE,
+    THROW,
+    KernelRoute,
+    KernelWay,
+)
 from etxd.linux.system.families import SHORTEST_NETWORK, outermost, within
 from etxd.protocol.addresses import Address, Prefix, is_unicast
 from etxd.protocol.networks.prefixes import PrefixMap
 
-CONNECTED_OR_STATIC = (2, 3, 4)  # the protocols kernel, boot (as `ip route add` has it) and static
+CONNECTED = 2  # the protocol `kernel`
 
 
 class HostNetworks:
-    """From the main table and the addresses, since one on `lo` has no route there."""
+    """From the routes and the addresses, since one on `lo` has no route in the main table."""
 
     def __init__(self, host: Host, layout: HostLayout, routes: Iterable[KernelRoute], ipv6: bool):
         self._host = host
         self._mesh = [Prefix.of(prefix) for prefix in layout.prefixes]
         self._mesh_devices = {link.index for link in layout.links}
-        self._routes = [route for route in routes if _is_network(route.target.prefix)]
+        self._routes: list[KernelRoute] = []
+        #: Another daemon's routes through the mesh's interfaces: it serves the same mesh.
+        self._rival_ways: dict[Prefix, KernelWay] = {}
+        #: The default routes that such a daemon has given the host, or has just retracted.
+        self.rival_defaults: set[Prefix] = set()
+        self._sort(routes)
         self._addresses = list(self._connected(layout, ipv6))
         self._ways: dict[Prefix, list[KernelWay]] = {}
         for route in self._routes:
@@ -35,6 +48,21 @@ class HostNetworks:
             for network, index in self._addresses
             if index not in self._mesh_devices and host.has_carrier(index)
         )
+
+    def _sort(self, routes: Iterable[KernelRoute]) -> None:
+        first_seen = set()
+        for route in routes:
+            (table, prefix), way = route.target, route.ways[0]
+            preferred = table == MAIN_TABLE and route.target not in first_seen
+            first_seen.add(route.target)
+            # Babel keeps a retracted route as unreachable for a while. It leads nowhere.
+            retracted = way.kind == RTN_UNREACHABLE
+            if not (route.is_daemons and (retracted or way.device in self._mesh_devices)):
+                self._routes += [route] * _is_network(prefix)
+            elif preferred and not prefix.length:
+                self.rival_defaults.add(prefix)
+            elif preferred and _is_network(prefix) and self._works(way):
+                self._rival_ways[prefix] = way if way.gateway and len(route.ways) == 1 else THROW
 
     def _connected(self, layout: HostLayout, ipv6: bool) -> Iterable[tuple[Prefix, int]]:
         """On a mesh interface, a second address or a second subnet counts too."""
@@ -52,20 +80,40 @@ class HostNetworks:
     def _leads_outside(self, way: KernelWay) -> bool:
         return way.device in self._host.links and way.device not in self._mesh_devices
 
+    def _works(self, way: KernelWay) -> bool:
+        return self._host.has_carrier(way.device)
+
     def ways_into(self, prefix: Prefix) -> list[KernelWay]:
         """The ways to any part of it."""
         overlapping = dict.fromkeys([*within(self._ordered, prefix), *self._known.around(prefix)])
         return [way for network in overlapping for way in self._ways.get(network, ())]
 
-    def in_reach(self, ranges: Sequence[Prefix]) -> set[Prefix]:
-        """Those that a learned network, which lies in these ranges, must not capture."""
-        routed = {
-            route.target.prefix
-            for route in self._routes
-            if any(way.kind != RTN_UNICAST or self._works(way) for way in route.ways)
+    def on_link(self, devices: Iterable[int]) -> set[Prefix]:
+        """The networks that these interfaces are attached to."""
+        devices = set(devices)
+        return {
+            network
+            for network, ways in self._ways.items()
+            if any(way.device in devices and not way.gateway for way in ways)
         }
-        outside = {p for p in routed if _covered(p, ranges) and not _covered(p, self._mesh)}
-        return outside | {network for network in self.local if _covered(network, self._mesh)}
+
+    def in_reach(self, ranges: Sequence[Prefix]) -> set[Prefix]:
+        """Those that neither the trap nor a learned network, in these ranges, must capture."""
+        kept = {network for network in self.local if _covered(network, self._mesh)}
+        for route in self._routes:
+            prefix = route.target.prefix
+            ways = [way for way in route.ways if way.kind != RTN_UNICAST or self._works(way)]
+            if _covered(prefix, self._mesh):  # a mesh interface's own subnet is the mesh
+                ways = [way for way in ways if way.gateway or way.device not in self._mesh_devices]
+            if ways and self._competes(prefix, ranges):
+                kept.add(prefix)
+        return kept
+
+    def rival_ways(self, ranges: Sequence[Prefix]) -> dict[Prefix, KernelWay]:
+        return {p: way for p, way in self._rival_ways.items() if self._competes(p, ranges)}
+
+    def _competes(self, prefix: Prefix, ranges: Sequence[Prefix]) -> bool:
+        return prefix not in self._mesh and _covered(prefix, (*self._mesh, *ranges))
 
     def ends(self, announced: Iterable[Prefix]) -> tuple[Prefix, ...]:
         """The destinations whose packets go no further in the mesh than this host."""
@@ -74,25 +122,26 @@ class HostNetworks:
             each for each in own if _is_network(each) and not any(map(each.covers, self._mesh))
         )
 
-    def _works(self, way: KernelWay) -> bool:
-        return self._host.has_carrier(way.device)
-
-    def redistributed(self, filters: Sequence[RouteFilter]) -> dict[Prefix, int]:
-        """The connected and static routes that pass, each with its interface's index or 0."""
+    def redistributed(self, filters: Sequence[RouteFilter]) -> dict[Prefix, bool]:
+        """The routes that pass, each with whether only another daemon has it."""
         if not filters:
             return {}
-        found = [each for each in self._addresses if self._host.has_carrier(each[1])]
-        for (_, prefix), protocol, ways in self._routes:
-            for way in ways if protocol in CONNECTED_OR_STATIC else ():
+        found = [
+            Candidate(prefix, self._host.links[index].name, CONNECTED)
+            for prefix, index in self._addresses
+            if self._host.has_carrier(index)
+        ]
+        for (table, prefix), protocol, ways in self._routes:
+            for way in ways:
                 summary = way.kind not in (RTN_UNICAST, RTN_THROW)  # such as a blackhole
                 if summary or (self._leads_outside(way) and self._works(way)):
-                    found.append((prefix, way.device))
-        names = {index: link.name for index, link in self._host.links.items()}
-        return {
-            prefix: index
-            for prefix, index in found
-            if prefix not in self._mesh and permits(filters, prefix, names.get(index, ""))
-        }
+                    name = "" if summary else self._host.links[way.device].name
+                    found.append(Candidate(prefix, name, protocol, table))
+        passed: dict[Prefix, bool] = {}
+        for each in found:
+            if each.prefix not in self._mesh and permits(filters, each):
+                passed[each.prefix] = passed.get(each.prefix, True) and not each.is_static
+        return passed
 
 
 def _is_network(prefix: Prefix) -> bool:

@@ -15,6 +15,8 @@ from etxd.linux.system.families import prefix_around
 from etxd.protocol.addresses import Prefix, address_of
 
 ARPHRD_ETHER = 1
+LOOPBACK = 1  # its index, in every namespace
+IFA_F_DADFAILED, IFA_F_DEPRECATED, IFA_F_TENTATIVE = 0x08, 0x20, 0x40
 CABLES = (None, "dsa", "veth")  # kinds of link; a network card has none
 UPON_ANOTHER = ("vlan", "macvlan", "ipvlan")
 MADE_OF_PORTS = ("bridge", "bond", "team")
@@ -45,6 +47,10 @@ class Ipv6Assignment(NamedTuple):
     local: int
     network: Prefix
     flags: int
+
+    @property
+    def is_preferred(self) -> bool:
+        return not self.flags & (IFA_F_DADFAILED | IFA_F_DEPRECATED | IFA_F_TENTATIVE)
 
 
 @dataclass(frozen=True)

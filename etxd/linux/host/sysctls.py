@@ -1,7 +1,7 @@
 """The kernel settings that a mesh node needs, and their earlier values."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -24,6 +24,7 @@ GROUPS = {
 ALL, DEFAULT = 0, -1  # stand for an interface index in conf/all and conf/default
 ALWAYS = 2  # the accept_ra that holds while forwarding
 STRICT, LOOSE = 1, 2  # values of rp_filter
+MESH_MEDIUM, NO_MEDIUM = 654, -1  # values of medium_id
 
 # ARP's defaults, three tries a second apart, would stall the first packet on a lossy link and now
 # and then declare a working neighbour dead. These try forty times in half the time.
@@ -64,7 +65,7 @@ def _read(key: Sysctl, host: Host) -> int:
     return int(key.path(host).read_text())
 
 
-def _mesh_settings(index: int, host: Host) -> Iterable[SysctlChange]:
+def _mesh_settings(index: int, host: Host, trap: int) -> Iterable[SysctlChange]:
     def conf(name: str, value: int, required: bool = True, on: int = index) -> SysctlChange:
         return SysctlChange(Sysctl(on, "conf", name), value, required)
 
@@ -83,6 +84,11 @@ def _mesh_settings(index: int, host: Host) -> Iterable[SysctlChange]:
     # Local repair may lead a packet back through its source; and an address clash must be heard.
     yield conf("accept_local", 1, required=False)
     yield from _neighbour_settings(index, "neigh")
+    # Every absent address has a route, to the trap. Proxy ARP does not answer within one medium.
+    if current("proxy_arp", ALL) or current("proxy_arp", index):
+        yield conf("medium_id", current("medium_id", index) or MESH_MEDIUM, required=False)
+        if trap:
+            yield conf("medium_id", NO_MEDIUM, required=False, on=trap)
 
 
 def _neighbour_settings(index: int, group: str) -> Iterable[SysctlChange]:
@@ -91,13 +97,15 @@ def _neighbour_settings(index: int, group: str) -> Iterable[SysctlChange]:
     yield SysctlChange(Sysctl(index, group, "ucast_solicit"), ARP_TRIES, required=False)
 
 
-def wanted_settings(host: Host, mesh: Iterable[int], uplinks: Iterable[int]) -> list[SysctlChange]:
+def wanted_settings(
+    host: Host, mesh: Iterable[int], uplinks: Iterable[int], trap: int = 0
+) -> list[SysctlChange]:
     wanted = [
         SysctlChange(Sysctl(index, "conf", "forwarding"), 1, required=True) for index in uplinks
     ]
     for index in mesh:
         with suppress(FileNotFoundError):  # the interface has just gone
-            wanted += list(_mesh_settings(index, host))
+            wanted += list(_mesh_settings(index, host, trap))
     return wanted
 
 
@@ -108,6 +116,8 @@ class Sysctls:
         self._originals: dict[Sysctl, int] = {}
         self._written: dict[Sysctl, int] = {}
         self._refused: set[Sysctl] = set()
+        self._wanted: set[Sysctl] = set()
+        self._forwarding: dict[Sysctl, Path] = {}  # those that must stay on
         for note in notes:
             match note.split():
                 case ["sysctl", index, group, name, "was", value] if (
@@ -160,12 +170,40 @@ class Sysctls:
             return [SysctlChange(accept_ra, ALWAYS, required=True)]
         return []
 
+    def forwarding(self, host: Host, ipv6: bool) -> tuple[set[int], set[int]]:
+        """The interfaces that forward because of etxd, and those that the operator made forward."""
+        if ipv6:
+            every = set(host.links)
+            return (every, set()) if self._originals.get(IPV6_FORWARDING) == 0 else (set(), every)
+        opened, trusted = set(), set()
+        everywhere = _read(Sysctl(ALL, "conf", "forwarding"), host)  # it may have been set since
+        for index in host.links:
+            key = Sysctl(index, "conf", "forwarding")
+            with suppress(FileNotFoundError):
+                if self._originals.get(key) == 0 and not everywhere:
+                    opened.add(index)
+                elif _read(key, host):
+                    trusted.add(index)
+        return opened, trusted
+
+    def resume_forwarding(self) -> bool:
+        """Turn it on again at once, where it was turned off. babeld does that when it stops."""
+        resumed = False
+        for key, path in self._forwarding.items():
+            with suppress(OSError):
+                if not int(path.read_text()):
+                    path.write_text("1")
+                    self._originals.setdefault(key, 0)
+                    resumed = True
+        return resumed
+
     def _original(self, key: Sysctl, host: Host) -> int:
         return self._originals[key] if key in self._originals else _read(key, host)
 
     def prepare(self, host: Host, wanted: list[SysctlChange]) -> list[SysctlChange]:
         """Restore what is no longer wanted, note present values, and return what has to change."""
-        self.restore(host, keep={change.key for change in wanted})
+        self._wanted = {change.key for change in wanted}
+        self.restore(host, keep=self._wanted)
         changes = {}
         for change in wanted:
             with suppress(FileNotFoundError):
@@ -177,6 +215,7 @@ class Sysctls:
     def apply(self, host: Host, changes: list[SysctlChange]) -> int:
         """Returns how many of the settings another program had undone."""
         tampered = 0
+        self._forwarding = {key: key.path(host) for key in self._wanted if key.name == "forwarding"}
         for key, value, required in changes:
             try:
                 key.path(host).write_text(str(value))
@@ -196,7 +235,8 @@ class Sysctls:
             self._refused.add(key)
             log.debug("carrying on without setting %s", what)
 
-    def restore(self, host: Host, keep: Iterable[Sysctl] = ()) -> None:
+    def restore(self, host: Host, keep: Collection[Sysctl] = ()) -> None:
+        self._forwarding = {key: path for key, path in self._forwarding.items() if key in keep}
         # Forwarding goes first: while it is on, restoring accept_ra would cost the default route.
         for key in sorted(self._originals.keys() - keep, key=_restoring_order):
             value = self._originals.pop(key)

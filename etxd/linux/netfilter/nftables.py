@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Protocol
 
 from etxd.errors import UserError
-from etxd.linux.netfilter.ruleset import TABLE, Chain, removal
+from etxd.linux.netfilter.syntax import TABLE, Chain, removal
 from etxd.linux.system import netlink
 from etxd.linux.system.netlink import attribute, attributes, field
 
@@ -45,7 +45,7 @@ class NftRefused(UserError):
         advice = "this is a fault in etxd: please report it, with the output of `nft --version`"
         if "Error: " not in reason or any(sign in reason for sign in KERNEL_REFUSALS):
             advice = (
-                "it needs a kernel with nf_tables and nft_ct, "
+                "it needs a kernel with nf_tables, nft_ct and nft_reject, "
                 "and CAP_NET_ADMIN as an ambient capability"
             )
         super().__init__(f"nft refused etxd's table ({reason}); {advice}")

@@ -1,19 +1,18 @@
-"""The text of etxd's IPv4 and IPv6 nftables tables. Only numbers reach it, never a user's words.
+"""The text of etxd's IPv4 and IPv6 nftables tables.
 
-They record the addresses that traffic uses and, for ETT, its volume, and steer ICMP errors. The
-IPv4 table also keeps the sysctls' earlier values: there they outlive a killed daemon, belong to one
-network namespace, and vanish at a reboot together with the changes.
+They record the addresses that traffic uses and, for ETT, its volume, guard the mesh's edge, and
+steer ICMP errors. The IPv4 table also keeps the sysctls' earlier values: there they outlive a
+killed daemon, belong to one network namespace, and vanish at a reboot with the changes.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from etxd.linux.holding import trap
+from etxd.linux.netfilter.guard import Guard
+from etxd.linux.netfilter.syntax import Chain, one_of, table_script, timed_set
 from etxd.linux.system.families import outermost
-from etxd.linux.system.marks import DIVERTED_MARK, RELAYED_MARK, RELEASED_MARK
+from etxd.linux.system.marks import DIVERTED_MARK, Marks
 from etxd.protocol.addresses import Address, Flow, Prefix, format_address
-
-TABLE = "etxd"
 
 SENT_TO, DELIVERED_FROM = "sent_to", "delivered_from"
 RELAYED, RELAYED_SET_SIZE = "relayed", 1024  # source and destination together
@@ -39,37 +38,10 @@ _TOO_BIG = {False: "icmp type 3 icmp code 4", True: "icmpv6 type 2"}
 _QUOTED_SOURCE = {False: "@th,160,32", True: "@th,128,128"}
 _QUOTED_DESTINATION = {False: "@th,192,32", True: "@th,256,128"}
 
-_RELEASED = [
-    # Its route has been taken away again. Trapped anew, it would go round for ever.
-    f'meta mark {RELEASED_MARK} oifname "{trap.NAME}" drop',
-    # Connection tracking saw it on its way to the trap. Seen again, after NAT, it would pass for a
-    # new connection that clashes with its own.
-    f"meta mark {RELEASED_MARK} notrack",
-]
-
 
 def precedence(flow: Flow) -> int:
     """Of flows that overlap, the lowest wins. Every node must agree on this, or routes may loop."""
     return 2 * (not flow.destination_port) + (not flow.source_port)
-
-
-class Chain(NamedTuple):
-    rules: list[str]
-    hook: str = ""
-    kind: str = "filter"
-
-
-def removal(family: str) -> str:
-    """It works whether or not the table exists."""
-    return f"add table {family} {TABLE}\ndelete table {family} {TABLE}\n"
-
-
-def table_script(family: str, sets: list[str], chains: dict[str, Chain]) -> str:
-    """Replaces the table in one step."""
-    lines = [removal(family), f"table {family} {TABLE} {{", *sets]
-    for name, (rules, hook, kind) in chains.items():
-        lines += [f"chain {name} {{", hook and f"type {kind} hook {hook};", *rules, "}"]
-    return "\n".join([*lines, "}", ""])
 
 
 @dataclass(frozen=True)
@@ -85,6 +57,8 @@ class Ruleset:
     #: With default routes: the addresses and networks whose packets leave the mesh at this node.
     ends: tuple[Prefix, ...] | None = None
     diverted_hop: Address = 0  # the next hop that stands for the trap: see `diversion`
+    guard: Guard = field(default_factory=Guard)
+    marks: Marks = field(default_factory=Marks)
 
     @property
     def family(self) -> str:
@@ -99,39 +73,42 @@ class Ruleset:
     def script(self) -> str:
         key = "ipv6_addr" if self.ipv6 else "ipv4_addr"
         windows = dict.fromkeys(USE_SETS, USE_WINDOW_MS)
-        sets = [_set(RELAYED, f"{key} . {key}", USE_WINDOW_MS, RELAYED_SET_SIZE)]
-        sets.append(_set(PARTS_IN_USE, "mark", USE_WINDOW_MS, 4 * len(USE_PARTS)))
+        sets = [timed_set(RELAYED, f"{key} . {key}", USE_WINDOW_MS, RELAYED_SET_SIZE)]
+        sets.append(timed_set(PARTS_IN_USE, "mark", USE_WINDOW_MS, 4 * len(USE_PARTS)))
         if self.ends is not None:
-            sets.append(_set(TOLD, key, TOLD_WINDOW_MS, TOLD_SET_SIZE))
+            sets.append(timed_set(TOLD, key, TOLD_WINDOW_MS, TOLD_SET_SIZE))
         if self.metered is not None:
             windows[BYTES_TO] = COUNT_WINDOW_MS
-            sets.append(_set(BYTES_OF_FLOW, "mark", COUNT_WINDOW_MS, PART_SIZES[MESH_PART]))
+            sets.append(timed_set(BYTES_OF_FLOW, "mark", COUNT_WINDOW_MS, PART_SIZES[MESH_PART]))
         for name, window_ms in windows.items():
-            sets += [_set(name + part, key, window_ms, PART_SIZES[part]) for part in self.parts]
+            sets += [
+                timed_set(name + part, key, window_ms, PART_SIZES[part]) for part in self.parts
+            ]
         return table_script(self.family, sets, self.chains())
 
     def chains(self) -> dict[str, Chain]:
+        released = [
+            # Its route has been taken away again. Trapped anew, it would go round for ever.
+            f'meta mark {self.marks.released} oifname "{trap.NAME}" drop',
+            # Connection tracking saw it on its way to the trap. Seen again, after NAT, it would
+            # pass for a new connection that clashes with its own.
+            f"meta mark {self.marks.released} notrack",
+        ]
         chains = {
             "notes": Chain([f'continue comment "{note}"' for note in self.notes]),
-            "released": Chain(_RELEASED, "output priority raw"),
+            "released": Chain(released, "output priority raw"),
         }
         if not self.interfaces:
             return chains
-        mesh, ip = _one_of(self.interfaces), self.family
+        mesh = one_of(self.interfaces)
         control = f"udp sport {self.port} udp dport {self.port} return"
         if self.ipv6:  # neighbour discovery and the like, which no route carries
             control = "ip6 daddr { fe80::/10, ff00::/8 } return"
         flow_chains = self._flow_chains(mesh, control)
-        leaving = [
-            *self._diverting(),
-            *([f"oif {mesh} jump flows"] if flow_chains else []),
-            # A relay's throughput rests on this rule: one hook and one update for each packet.
-            f"iif {mesh} oif {mesh} update @{RELAYED} {{ {ip} saddr . {ip} daddr counter }} return",
-            f"iif {mesh} oif {mesh} goto overflow",
-            f'iif {mesh} oifname != "{trap.NAME}" goto delivered',
+        sending = [
             f"oif != {mesh} return",
             control,
-            f"meta mark {RELEASED_MARK} return",
+            f"meta mark {self.marks.released} return",
             *self._record(SENT_TO, "daddr", " counter"),
         ]
         arriving = [f"iif != {mesh} return", control, "goto delivered"]
@@ -142,9 +119,35 @@ class Ruleset:
             "delivered": Chain(self._record(DELIVERED_FROM, "saddr")),
             "sources": Chain(self._record(CAME_FROM, "saddr")),
             "overflow": Chain(["jump sources", *self._record(FORWARDED_TO, "daddr", " counter")]),
-            "leaving": Chain(leaving, "postrouting priority 300"),
+            **self.guard.chains(self.ipv6, mesh),
+            "sending": Chain(sending),
+            **self._path_chains(mesh, ["jump flows"] if flow_chains else []),
             "arriving": Chain(arriving, "input priority 300"),
         }
+
+    def _path_chains(self, mesh: str, flows: list[str]) -> dict[str, Chain]:
+        """A relay's throughput rests on this: one hook and one update for each packet.
+
+        Here `notrack` changes only what connection tracking has found invalid, as it finds a flow
+        that has come back to this relay, or that passes it one way only. Firewalls drop those.
+        """
+        ip, relayed = self.family, f"iif {mesh} oif {mesh}"
+        forwarding = [
+            *(f"iif {mesh} {match} notrack return" for match in self._diverted()),
+            f"{relayed} notrack update @{RELAYED} {{ {ip} saddr . {ip} daddr counter }} return",
+            f"{relayed} goto overflow",
+            f'iif {mesh} oifname "{trap.NAME}" notrack return',
+            "jump guard",
+            f"iif {mesh} goto delivered",
+        ]
+        leaving = [*self._diverting(), *(f"oif {mesh} {jump}" for jump in flows)]
+        chains = {"forwarding": Chain(forwarding, "forward priority raw")}
+        if self.diverted_hop:  # with NAT, only this hook knows where the host's own packets go
+            leaving.append(f"iif != {mesh} goto sending")
+        else:
+            forwarding.append("goto sending")
+            chains["own"] = Chain(["goto sending"], "output priority 300")
+        return chains | ({"leaving": Chain(leaving, "postrouting priority 300")} if leaving else {})
 
     def _error_chains(self, mesh: str) -> dict[str, Chain]:
         """An error for an outside host must pass the NAT that its connection uses.
@@ -158,15 +161,15 @@ class Ruleset:
         daddr, too_big = f"{self.family} daddr", _TOO_BIG[self.ipv6]
         # An ordinary error is addressed to the source that it quotes, so this does not change it.
         restore = _readdress(self.ipv6, _QUOTED_SOURCE[self.ipv6])
-        turn = [f"{daddr} {_one_of(self.ends)} {restore}"] if self.ends else []
+        turn = [f"{daddr} {one_of(self.ends)} {restore}"] if self.ends else []
         inside = outermost((*self.prefixes, *self.accepted))
-        outside = f"{daddr} != {_one_of(inside)}" if inside else ""
+        outside = f"{daddr} != {one_of(inside)}" if inside else ""
         again = [
             f"{daddr} != @{TOLD} add @{TOLD} {{ {daddr} }} return",
             f"{_readdress(self.ipv6, _QUOTED_DESTINATION[self.ipv6])} goto turn",
         ]
-        own_errors = f"meta mark {RELAYED_MARK} {too_big} {outside} goto too_big"
-        marking = f"iif {mesh} meta mark 0 meta mark set {RELAYED_MARK}"
+        own_errors = f"meta mark {self.marks.relayed} {too_big} {outside} goto too_big"
+        marking = f"iif {mesh} meta mark 0 meta mark set {self.marks.relayed}"
         return {
             "turn": Chain(turn),
             "too_big": Chain(again),
@@ -175,12 +178,20 @@ class Ruleset:
             "marking": Chain([marking], "prerouting priority 300"),
         }
 
+    def _diverted(self) -> list[str]:
+        """What matches a packet on its way to the trap by a mesh interface, if any goes so."""
+        hop = self.diverted_hop
+        return [f"rt {self.family} nexthop {format_address(hop)}"] if hop else []
+
     def _diverting(self) -> list[str]:
-        if not self.diverted_hop:
-            return []
-        match = f"rt {self.family} nexthop {format_address(self.diverted_hop)}"
-        released = f"meta mark {RELEASED_MARK} {match} drop"
-        return [released, f"{match} meta mark set {DIVERTED_MARK} return"]
+        return [
+            rule
+            for match in self._diverted()
+            for rule in (
+                f"meta mark {self.marks.released} {match} drop",
+                f"{match} meta mark set {DIVERTED_MARK} return",
+            )
+        ]
 
     def _flow_chains(self, mesh: str, control: str) -> dict[str, Chain]:
         """What ETT and reservations add: priority, DSCP marks and byte counts."""
@@ -199,11 +210,11 @@ class Ruleset:
                 )
         return chains | {"flows": Chain([control, *rules])} if rules else {}
 
-    def _record(self, name: str, field: str, more: str = "") -> list[str]:
-        address = f"{self.family} {field}"
+    def _record(self, name: str, end: str, more: str = "") -> list[str]:
+        address = f"{self.family} {end}"
         rules = []
         for part, ranges in self.parts.items():
-            match = f"{address} {_one_of(ranges)} " if ranges else ""
+            match = f"{address} {one_of(ranges)} " if ranges else ""
             if name in USE_SETS:
                 match += f"update @{PARTS_IN_USE} {{ {USE_PARTS.index((name, part))} }} "
             rules.append(f"{match}update @{name}{part} {{ {address}{more} }} return")
@@ -226,16 +237,6 @@ def _readdress(ipv6: bool, quoted: str) -> str:
     clear = "ip6 daddr set ::" if ipv6 else "ip daddr set 0.0.0.0"
     raw, ones = ("@nh,192,128", 2**128 - 1) if ipv6 else ("@nh,128,32", 2**32 - 1)
     return f"{clear} {raw} set {quoted} ^ {ones:#x} {clear} {raw} set {quoted}"
-
-
-def _one_of(values: tuple[object, ...]) -> str:
-    """A set of one would cost each packet a lookup."""
-    return str(values[0]) if len(values) == 1 else f"{{ {', '.join(map(str, values))} }}"
-
-
-def _set(name: str, key: str, timeout_ms: int, size: int) -> str:
-    flags = f"flags dynamic, timeout; timeout {timeout_ms}ms; size {size};"
-    return f"set {name} {{ type {key}; {flags} }}"
 
 
 def _match(flow: Flow) -> str:

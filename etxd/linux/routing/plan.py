@@ -11,6 +11,7 @@ from enum import Enum, auto
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
+from etxd.linux.gateway import loopcheck
 from etxd.linux.host.layout import UP, HostLayout
 from etxd.linux.routing.policy import RELEASE_TABLE, RulePlan
 from etxd.linux.routing.routes import BLACKHOLE, THROW, KernelWay, RouteKey
@@ -18,6 +19,7 @@ from etxd.linux.routing.rules import Rule
 from etxd.linux.system.families import DEFAULT_ROUTES
 from etxd.protocol.addresses import Address, Flow, Link, Prefix, link_local
 from etxd.protocol.networks.prefixes import PrefixMap
+from etxd.protocol.settings import UNIQUE_LOCAL
 
 FIRST_FLOW_TABLE = RELEASE_TABLE + 1
 
@@ -41,6 +43,10 @@ class HostContext:
     layout: HostLayout = field(default_factory=HostLayout)
     traps: Mapping[bool, KernelWay] = field(default_factory=dict)  # for each family in use
     host_networks: frozenset[Prefix] = frozenset()  # left to the host's own routes
+    #: Another daemon's routes through the mesh. They serve until etxd has found one. They are
+    #: copied, so that a packet is either routed or trapped in the moment when one is withdrawn.
+    rival_ways: Mapping[Prefix, KernelWay] = field(default_factory=dict)
+    ipv6_sources: tuple[Address, ...] = ()  # the host's addresses that the mesh can answer
 
 
 class _FlowRoute(NamedTuple):
@@ -57,6 +63,7 @@ class Plan:
         self._known = PrefixMap[None]()  # the prefixes of `_hops` and of `_fixed`
         self._outside = Counter[bool]()  # of `_hops`, the networks outside the mesh, by family
         self._others: dict[RouteKey, Link | None] = {}  # in the tables for flows and releases
+        self._checks: dict[RouteKey, KernelWay] = {}  # for other gateways' loop checks
         self._flows: dict[Flow, _FlowRoute] = {}
         self._fixed: dict[Prefix, KernelWay] = {}
         self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
@@ -79,6 +86,13 @@ class Plan:
             if interface.state == UP and interface.link and interface.address
         }
         self._ways = {}
+        self._checks = {
+            RouteKey(RELEASE_TABLE, Prefix.host(loopcheck.DESTINATIONS[ipv6])): KernelWay(
+                layout.trap_index
+            )
+            for ipv6 in site.traps
+            if site.rules.has_lans
+        }
         for prefix in self._fixed.keys() - self._hops.keys():
             self._known.remove(prefix)
         self._fixed = dict.fromkeys(site.host_networks, THROW)
@@ -93,6 +107,10 @@ class Plan:
 
     def own_address(self, destination: Prefix) -> Address:
         """The address to speak from, whichever interface a packet leaves by; 0 if there is none."""
+        if destination.is_ipv6:  # a private one for a private network, and otherwise a public one
+            private = UNIQUE_LOCAL.covers(destination)
+            sources = self._site.ipv6_sources
+            return min(sources, key=lambda each: UNIQUE_LOCAL.holds(each) != private, default=0)
         for mesh, source in self._sources.items():
             if mesh.covers(destination):
                 return source
@@ -149,21 +167,25 @@ class Plan:
         return None if prefix is None or prefix in self._fixed else self._hops[prefix]
 
     def targets(self) -> Iterator[RouteKey]:
-        yield from (RouteKey(self._table, prefix) for prefix in (*self._fixed, *self._hops))
-        yield from self._others
+        prefixes = (*self._fixed, *self._site.rival_ways, *self._hops)
+        yield from (RouteKey(self._table, prefix) for prefix in prefixes)
+        yield from (*self._others, *self._checks)
 
     def way(self, target: RouteKey) -> KernelWay | None:
         table, prefix = target
         if table != self._table:
             if target not in self._others:
-                return None
+                return self._checks.get(target)
             link = self._others[target]
             if link is None or link.interface not in self._exits:
                 return BLACKHOLE
             return self._way_by(link, prefix.is_ipv6, self.own_address(prefix))
         hop = self._hops.get(prefix)
-        if hop is None or prefix in self._fixed or prefix.is_ipv6 not in self._site.traps:
+        if prefix in self._fixed or prefix.is_ipv6 not in self._site.traps:
             return self._fixed.get(prefix)
+        found = isinstance(hop, Link) and hop.interface in self._exits
+        if hop is None or (not found and prefix in self._site.rival_ways):
+            return self._site.rival_ways.get(prefix)
         return self._way_by(hop, prefix.is_ipv6, self.own_address(prefix))
 
     def _way_by(self, hop: Hop, ipv6: bool, source: Address) -> KernelWay:
@@ -175,9 +197,8 @@ class Plan:
             # Not the kernel's own unreachable route: rp_filter would then drop all that comes
             # from that address, a returning neighbour's probes included.
             way = self._site.traps.get(ipv6, BLACKHOLE)
-        # With IPv6 the kernel chooses: a node has no one address that speaks for it.
-        fallback = way.source or next(iter(self._sources.values()), 0)
-        way = self._ways[hop, ipv6, source] = way._replace(source=0 if ipv6 else source or fallback)
+        fallback = 0 if ipv6 else way.source or next(iter(self._sources.values()), 0)
+        way = self._ways[hop, ipv6, source] = way._replace(source=source or fallback)
         return way
 
     def learned_families(self) -> tuple[list[bool], list[bool]]:

@@ -5,15 +5,24 @@ without taking its traffic. The late ones offer the host a default route, after 
 """
 
 import socket
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+from etxd.linux.gateway import loopcheck
+from etxd.linux.host.tunnels import Underlay
 from etxd.linux.netfilter.ruleset import precedence
 from etxd.linux.routing.routes import MAIN_TABLE
-from etxd.linux.routing.rules import FR_ACT_TO_TBL, Mark, Rule
+from etxd.linux.routing.rules import (
+    FR_ACT_GOTO,
+    FR_ACT_NOP,
+    FR_ACT_TO_TBL,
+    FR_ACT_UNREACHABLE,
+    Mark,
+    Rule,
+)
 from etxd.linux.system.families import DEFAULT_ROUTES, SHORTEST_NETWORK
-from etxd.linux.system.marks import QUESTION_BIT, RELAYED_MARK, RELEASED_MARK
-from etxd.protocol.addresses import Address, Flow, Prefix
+from etxd.linux.system.marks import QUESTION_BIT, Marks, choose_marks
+from etxd.protocol.addresses import IPV6, Address, Flow, Prefix
 
 # Priorities. The kernel's own rules are local at 0, main at 32766 and default at 32767.
 RELEASED = 649
@@ -21,16 +30,18 @@ RESERVED_FLOW = 650  # to 653, by precedence
 MESH = 654
 BOUND_SOCKET = 655
 NETWORKS = 656
-TRANSIT_TO_HOST = 657
+TUNNEL_EXIT = 657
 TRANSIT = 658
-UPLINK_PROBE = 32760
-HOST_NETWORKS = 32762
-DEAD_DEFAULT = 32765
+UNDERLAY = 32760  # and the next
+HOST_TRAFFIC = 32762
+PREFERRED_DEFAULT = 32765
 LEARNED_DEFAULT = 32768
 
 RELEASE_TABLE = 654000
 LOCAL_TABLE = 255
 NO_SOURCE_YET = Prefix(0, 32)
+LINK_LOCAL = Prefix.parse("fe80::/10")
+UDP = socket.IPPROTO_UDP
 
 
 def takes_mesh_traffic(rule: Rule, mesh: Iterable[Prefix]) -> bool:
@@ -55,6 +66,12 @@ def lead_over(foreign: Iterable[Rule], mesh: Collection[Prefix]) -> int:
     return min(max(TRANSIT + 1 - first, 0), RELEASED - 1)
 
 
+def free_marks(foreign: Iterable[Rule]) -> Marks:
+    """Marks that every other program's rule treats as it treats no mark."""
+    tests = {rule.mark for rule in foreign if rule.mark}
+    return choose_marks(lambda mark: any(test.matches(mark) != test.matches(0) for test in tests))
+
+
 @dataclass(frozen=True)
 class RulePlan:
     """What the rules depend on in the host."""
@@ -64,8 +81,12 @@ class RulePlan:
     interfaces: tuple[str, ...] = ()
     leads: Mapping[bool, int] = field(default_factory=dict)  # for each family in use
     announces: bool = False
-    dead_defaults: frozenset[Prefix] = frozenset()
-    probes: Sequence[Address] = ()
+    #: The host's default routes that a learned one replaces: the shared ones, and a rival daemon's.
+    yielding: frozenset[Prefix] = frozenset()
+    uplink_addresses: frozenset[Address] = frozenset()
+    underlays: frozenset[Underlay] = frozenset()
+    marks: Marks = field(default_factory=Marks)
+    has_lans: bool = False  # another gateway's uplink might be plugged into one
     diverted_by: str | None = None  # the interface that routes to the trap name: see `diversion`
 
     def rules(
@@ -80,7 +101,16 @@ class RulePlan:
         """
         rules = set()
         for ipv6, lead in self.leads.items():
-            early = [Rule(RELEASED, RELEASE_TABLE, mark=Mark(RELEASED_MARK))]
+            early = [Rule(RELEASED, RELEASE_TABLE, mark=Mark(self.marks.released))]
+            if tunnels := list(self._tunnel_packets(ipv6)):
+                landing = TUNNEL_EXIT - lead  # from there on, no early rule is for them
+                early += [replace(each, action=FR_ACT_GOTO, goto=landing) for each in tunnels]
+                # With a protocol in such a rule, the kernel reads the ports of what arrives too.
+                # Otherwise rp_filter would look for the way back to the far end in the mesh.
+                early.append(Rule(TUNNEL_EXIT, 0, action=FR_ACT_NOP, ip_protocol=UDP))
+            if self.has_lans:  # so that it reaches the guard, where it has no other route
+                check = Prefix.host(loopcheck.DESTINATIONS[ipv6])
+                rules.add(Rule(LEARNED_DEFAULT, RELEASE_TABLE, ipv6, destination=check))
             if not ipv6:
                 early += [rule for prefix in self.mesh for rule in self._mesh_rules(prefix)]
                 early += [rule for flow in flows for rule in _flow_rules(*flow)]
@@ -112,21 +142,33 @@ class RulePlan:
 
         So is an ICMP error about a packet from the mesh, which inherits that packet's mark.
         """
-        to_host = Rule(TRANSIT_TO_HOST, MAIN_TABLE, shortest=SHORTEST_NETWORK)
         icmp = socket.IPPROTO_ICMPV6 if ipv6 else socket.IPPROTO_ICMP
-        for rule in (to_host, self._learned(TRANSIT)):
-            yield from (replace(rule, arrived_on=name) for name in self.interfaces)
-            yield replace(rule, arrived_on="lo", mark=Mark(RELAYED_MARK), ip_protocol=icmp)
+        rule = self._learned(TRANSIT)
+        yield from (replace(rule, arrived_on=name) for name in self.interfaces)
+        yield replace(rule, arrived_on="lo", mark=Mark(self.marks.relayed), ip_protocol=icmp)
 
     def _default_rules(self, ipv6: bool) -> Iterable[Rule]:
         yield Rule(LEARNED_DEFAULT, self.table)
-        # A gateway whose uplink has died still has its route there, and must prefer the mesh.
-        if DEFAULT_ROUTES[ipv6] in self.dead_defaults:
-            yield Rule(HOST_NETWORKS, MAIN_TABLE, shortest=SHORTEST_NETWORK)
-            yield self._learned(DEAD_DEFAULT)
-            for probe in map(Prefix.host, self.probes):
-                if probe.is_ipv6 == ipv6:
-                    yield Rule(UPLINK_PROBE, MAIN_TABLE, destination=probe)
+        for rule in self._tunnel_packets(ipv6):
+            yield replace(rule, priority=UNDERLAY, table=MAIN_TABLE)
+            yield replace(rule, priority=UNDERLAY + 1, action=FR_ACT_UNREACHABLE)
+        # A gateway learns a default route only while its own uplink is dead or dearer.
+        if DEFAULT_ROUTES[ipv6] in self.yielding:
+            for on_link in (LINK_LOCAL,) if ipv6 else self.mesh:  # for sockets bound to the mesh
+                yield Rule(HOST_TRAFFIC, MAIN_TABLE, destination=on_link)
+            yield self._learned(PREFERRED_DEFAULT)
+            for source in map(Prefix.host, self.uplink_addresses):  # its pings, and its answers
+                if source.is_ipv6 == ipv6:
+                    yield Rule(HOST_TRAFFIC, MAIN_TABLE, source=source, arrived_on="lo")
+
+    def _tunnel_packets(self, ipv6: bool) -> Iterator[Rule]:
+        """Rules that match them, and have no action yet."""
+        own = Rule(RELEASED, 0, arrived_on="lo")
+        for endpoint, port in self.underlays:
+            if port:
+                yield replace(own, ip_protocol=UDP, source_port=port)
+            elif bool(endpoint & IPV6) == ipv6:
+                yield replace(own, destination=Prefix.host(endpoint))
 
 
 def _flow_rules(flow: Flow, table: int, starts_here: bool) -> list[Rule]:

@@ -22,6 +22,7 @@ log = logging.getLogger("etxd")
 
 PROTOCOL = 65  # marks etxd's routes and rules; iproute2's rt_protos gives it to nobody
 MAIN_TABLE = 254
+HOST_PROTOCOLS = (0, 1, 2, 3, 4, 9, 16)  # unset, redirect, kernel, boot, static, ra and dhcp
 BATCH = 256  # routes read or written between turns of the event loop: about 3 ms
 MAX_HOST_ROUTES = 32_768  # of each family
 
@@ -31,7 +32,7 @@ NEXT_HOP = struct.Struct("=HBBi")  # length, flags, weight, interface
 RTA_DST, RTA_SRC, RTA_IIF, RTA_OIF, RTA_GATEWAY, RTA_PREFSRC = 1, 2, 3, 4, 5, 7
 RTA_METRICS, RTA_MULTIPATH, RTA_TABLE, RTA_MARK = 8, 9, 15, 16
 RTAX_MTU = 2
-RTN_UNICAST, RTN_BLACKHOLE, RTN_THROW = 1, 6, 9
+RTN_UNICAST, RTN_BLACKHOLE, RTN_UNREACHABLE, RTN_THROW = 1, 6, 7, 9
 RT_SCOPE_NOWHERE = 255
 RTNH_F_ONLINK, RTM_F_CLONED, RTM_F_FIB_MATCH = 4, 0x200, 0x2000
 
@@ -57,6 +58,11 @@ class KernelRoute(NamedTuple):
     target: RouteKey
     protocol: int
     ways: tuple[KernelWay, ...]  # several for a multipath route
+
+    @property
+    def is_daemons(self) -> bool:
+        """Whether a routing daemon put it there."""
+        return self.protocol not in HOST_PROTOCOLS
 
 
 BLACKHOLE = KernelWay(kind=RTN_BLACKHOLE)
@@ -107,14 +113,14 @@ async def read_table(ipv6: bool, table: int = 0, protocol: int = 0) -> AsyncIter
             await asyncio.sleep(0)
 
 
-async def read_main_table(ipv6: bool) -> list[KernelRoute]:
+async def read_host_routes(ipv6: bool, table: int) -> list[KernelRoute]:
     """The host's own routes, those for one prefix in order of preference."""
     routes = []
-    async for route in read_table(ipv6, table=MAIN_TABLE):
+    async for route in read_table(ipv6, table):
         if route.protocol != PROTOCOL:
             routes.append(route)
         if len(routes) == MAX_HOST_ROUTES:
-            log.warning("the main table is too large; only %d routes of it count", len(routes))
+            log.warning("table %d is too large; only %d routes of it count", table, len(routes))
             break
     return routes
 

@@ -22,8 +22,9 @@ from etxd.protocol.addresses import Prefix
 FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_PRIORITY, FRA_FWMARK = 1, 2, 3, 6, 10
 FRA_SUPPRESS_PREFIXLEN, FRA_TABLE, FRA_FWMASK, FRA_PROTOCOL = 14, 15, 16, 21
 FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 22, 23, 24
-FRA_OIFNAME, FRA_UID_RANGE = 17, 20
-FR_ACT_TO_TBL, FIB_RULE_INVERT = 1, 2
+FRA_GOTO, FRA_OIFNAME, FRA_UID_RANGE = 4, 17, 20
+FR_ACT_TO_TBL, FR_ACT_GOTO, FR_ACT_NOP, FR_ACT_UNREACHABLE = 1, 2, 3, 7
+FIB_RULE_INVERT = 2
 UNSET = 0xFFFFFFFF
 PORT_RANGE = struct.Struct("=HH")
 NO_SUPPORT = (errno.EOPNOTSUPP, errno.EAFNOSUPPORT)
@@ -32,6 +33,9 @@ NO_SUPPORT = (errno.EOPNOTSUPP, errno.EAFNOSUPPORT)
 class Mark(NamedTuple):
     value: int
     mask: int = UNSET
+
+    def matches(self, mark: int) -> bool:
+        return not (mark ^ self.value) & self.mask
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Rule:
     source_port: int | None = None
     destination_port: int | None = None
     action: int = FR_ACT_TO_TBL
+    goto: int = 0  # the priority to go on at
     inverted: bool = False
     other_selectors: bool = False  # a TOS or a user; never in one of etxd's
 
@@ -77,10 +82,10 @@ class KernelRules:
 
     def update(self, wanted: set[Rule]) -> None:
         """Change from what was last written, without asking the kernel what it has."""
-        for rule in sorted(wanted - self._written, key=lambda rule: (rule.ipv6, rule.priority)):
+        for rule in sorted(wanted - self._written, key=_adding_order):
             self._add(rule)
             self._written.add(rule)
-        for rule in sorted(self._written - wanted, key=lambda rule: -rule.priority):
+        for rule in sorted(self._written - wanted, key=_adding_order, reverse=True):
             with suppress(FileNotFoundError):
                 self._commands.request(RTM_DELRULE, _encode(rule))
             self._written.remove(rule)
@@ -104,6 +109,11 @@ class KernelRules:
         self._written = actual
         self.update(wanted)
         return tampered
+
+
+def _adding_order(rule: Rule) -> tuple[bool, bool, int]:
+    """A jump that has nowhere to land is ignored."""
+    return rule.ipv6, rule.action != FR_ACT_NOP, rule.priority
 
 
 def _encode(rule: Rule) -> bytes:
@@ -131,6 +141,8 @@ def _encode(rule: Rule) -> bytes:
         parts.append(number_attribute(FRA_FWMASK, rule.mark.mask))
     if rule.shortest:
         parts.append(number_attribute(FRA_SUPPRESS_PREFIXLEN, rule.shortest - 1))
+    if rule.goto:
+        parts.append(number_attribute(FRA_GOTO, rule.goto))
     if rule.ip_protocol:
         parts.append(attribute(FRA_IP_PROTO, bytes([rule.ip_protocol])))
     return b"".join(parts)
@@ -159,6 +171,7 @@ def _decode(payload: bytes, found: dict[int, bytes]) -> Rule:
         source_port=port(FRA_SPORT_RANGE),
         destination_port=port(FRA_DPORT_RANGE),
         action=action,
+        goto=value(FRA_GOTO),
         inverted=bool(flags & FIB_RULE_INVERT),
         other_selectors=bool(tos or FRA_UID_RANGE in found),
     )

@@ -10,6 +10,10 @@ DEFAULT_ROUTES = {False: Prefix(0, 0), True: Prefix(IPV6, 0)}  # by `is_ipv6`
 #: VPN clients replace the default route with halves or eighths of the address space. So a route
 #: shorter than this counts as a way out, and not as a network of the host's.
 SHORTEST_NETWORK = 8
+#: RFC 1918 and RFC 4193.
+PRIVATE = tuple(map(Prefix.parse, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")))
+#: Also a provider's side of its NAT (RFC 6598), and one link's own addresses (RFC 3927).
+NOT_THE_INTERNET = (*PRIVATE, *map(Prefix.parse, ("100.64.0.0/10", "169.254.0.0/16")))
 
 
 def socket_family(ipv6: bool) -> socket.AddressFamily:
