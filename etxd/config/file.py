@@ -95,6 +95,8 @@ class Config:
 
     def warnings(self) -> list[str]:
         found = weaknesses(self.key_file, self.keys) if self.key_file else []
+        if self.keys and self.settings.accept_unsigned:
+            found.append("accept_unsigned lets any node join; unset it once all have the key")
         found += departures(self.settings)
         if self.reservations and self.settings.metric != "ett":
             found.append(bandwidth.NEEDS_ETT)

@@ -197,8 +197,9 @@ class Daemon:
         with self._driving() as now:
             router = self._configured_router(now, interfaces)
             # First, so that a restart does not withdraw for a moment what it goes on to announce.
-            alive = {prefix for prefix, fault in self.kernel.edges.offers.items() if not fault}
-            local = self.kernel.edges.local
+            edges = self.kernel.edges
+            alive = {p: edges.costs.get(p, 0.0) for p, fault in edges.offers.items() if not fault}
+            local = edges.local
             if self._attached != (alive, local):
                 self._attached = (alive, local)
                 router.set_attached(now, alive, local)

@@ -23,6 +23,7 @@ SEVERITIES = {
     "prefix-overlap": WARNING,
     "power-save": WARNING,
     "other-key": WARNING,
+    "unsigned": WARNING,
     "other-metric": WARNING,
     "other-prefix": WARNING,
     "other-mtu": WARNING,

@@ -71,6 +71,7 @@ class Examiner:
             own = [parse_address(each.address) for each in self._node.interfaces() if each.address]
             mesh = [Prefix.of(prefix) for prefix in self._node.prefixes]
             found += self._neighbours.faults(now, views, own, mesh, config.settings.metric)
+            found += self._neighbours.unsigned(now)
             found += other_mtus(views, self._links)
             # Until its wait after a start is over, this node is silent.
             speaking = views if router.ready_in_s(now) <= 0 else []

@@ -6,13 +6,14 @@ from typing import TypeVar
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.linux.host.devices import Device
 from etxd.protocol.addresses import Address, Link, Prefix, format_address
-from etxd.protocol.events import Dropped, Fault, OtherMetricHeard
+from etxd.protocol.events import Dropped, Fault, OtherMetricHeard, UnsignedHeard
 from etxd.protocol.views import NeighbourView
 
 #: Anyone in range can send from any address, so only the latest few senders are kept.
 MAX_SENDERS = 16
 #: A finding lapses this long after the last datagram that showed it.
 MEMORY_S = 60.0
+UNSIGNED_MEMORY_S = 10.0  # shorter, since an operator waits for it to lapse
 #: A link counts as one-way after this long, which a new neighbour needs to report this node.
 ONE_WAY_AFTER_S = 10.0
 #: Below this, the neighbour is merely at the edge of range.
@@ -27,6 +28,7 @@ class NeighbourRecord:
     def __init__(self) -> None:
         self._dropped: dict[Fault, dict[Address, float]] = {fault: {} for fault in _FAULTS}
         self._metrics: dict[Address, str] = {}
+        self._unsigned: dict[Address, float] = {}
         self._one_way_since: dict[Link, float] = {}
 
     def note(self, now: float, event: object) -> None:
@@ -34,6 +36,8 @@ class NeighbourRecord:
             _remember(self._dropped[event.fault], event.source, now)
         elif isinstance(event, OtherMetricHeard):
             _remember(self._metrics, event.neighbour.address, event.theirs)
+        elif isinstance(event, UnsignedHeard):
+            _remember(self._unsigned, event.neighbour.address, now)
 
     def faults(
         self,
@@ -66,6 +70,13 @@ class NeighbourRecord:
                 problem = f"{name} is outside this node's mesh, {', '.join(map(str, mesh))}"
                 remedy = "give it an address inside, or give every node a `prefix` that holds both"
                 yield Diagnosis("other-prefix", name, problem, remedy)
+
+    def unsigned(self, now: float) -> Iterator[Diagnosis]:
+        for sender, at in sorted(self._unsigned.items()):
+            if now - at < UNSIGNED_MEMORY_S:
+                name = format_address(sender)
+                problem = f"{name} is heard only because of `accept_unsigned`"
+                yield Diagnosis("unsigned", name, problem, "give it this node's key file")
 
     def one_way(
         self, now: float, views: Sequence[NeighbourView], patience_s: float

@@ -369,6 +369,14 @@ class OtherMetricHeard(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class UnsignedHeard(Event):
+    """Every few seconds for each such neighbour, with `accept_unsigned`."""
+
+    TEXT = "hears {neighbor}, which does not sign with a key of this node's"
+    neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
 class MetricRefused(Event):
     LEVEL, TEXT = Level.WARNING, "does not use the link to {neighbor}: {reason}"
     neighbour: Link

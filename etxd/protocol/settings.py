@@ -81,6 +81,10 @@ class Settings:
     )
     accept_default_route: bool = _setting(False, "Take an announced 0.0.0.0/0 or ::/0.")
 
+    accept_unsigned: bool = _setting(
+        False, "Sign, but still hear nodes without the key, while a mesh adopts one."
+    )
+
     ipv6: bool = _setting(False, "Route IPv6 too.")
 
     reservation_timeout: float = _setting(

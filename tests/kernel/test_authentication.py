@@ -87,3 +87,34 @@ def test_keys_rotate_without_a_lost_packet(rig):
     c.stop()
     launch(c, NEW)  # it could not join if the others still signed with the old key
     c.reaches(a.address)
+
+
+def test_a_running_mesh_adopts_its_first_key_without_a_lost_packet(rig):
+    a, b, c, d = boxes = rig.chain(4)
+    rig.start(boxes)
+
+    def unsigned(box):
+        return [f["subject"] for f in box.ask("status")["findings"] if f["code"] == "unsigned"]
+
+    def reload(box, settings):
+        box.write("keys", NEW)
+        box.write("etxd.toml", f'key_file = "keys"\n{settings}')
+        box.ask("reload")
+        stream.flows(25)
+
+    with Stream(a, d) as stream:
+        stream.flows()
+        for box in (b, d, a):
+            reload(box, "accept_unsigned = true")
+        eventually(lambda: unsigned(b) == [c.address], "the last node to be named")
+        d.reaches(b.address)  # a new search, across the node that has no key
+        reload(c, "accept_unsigned = true")
+        eventually(lambda: not any(map(unsigned, boxes)), "all to sign")
+        for box in boxes:
+            reload(box, "")
+        assert stream.lost() == 0
+    assert [box.counter("dropped") for box in boxes] == [0] * 4
+
+    c.stop(signal.SIGKILL)
+    c.start()
+    eventually(lambda: b.ask("status")["dropped"]["unauthenticated"], "a stranger to be refused")

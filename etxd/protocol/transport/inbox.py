@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from etxd.protocol.addresses import Address, Link, format_address, is_unicast
-from etxd.protocol.events import DuplicateAddress, Fault, OtherMetricHeard
+from etxd.protocol.events import DuplicateAddress, Fault, OtherMetricHeard, UnsignedHeard
 from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
 from etxd.protocol.transport.auth import Verifier
@@ -25,6 +25,7 @@ MAX_PROBE_WAIT_S = 0.4
 PROBE_PREFIX = bytes([Probe.TYPE])
 NEW_NEIGHBOUR_RATE = 20.0  # a second on each interface
 NEW_NEIGHBOUR_BURST_S = 10.0
+UNSIGNED_NOTICE_S = 2.0
 
 
 class Inbox:
@@ -64,7 +65,8 @@ class Inbox:
 
     def _screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
         node = self._node
-        if not self._is_authentic(data, link, destination):
+        authentic = self._is_authentic(data, link, destination)
+        if not authentic and not node.policy.settings.accept_unsigned:
             node.drop(link.address, Fault.UNAUTHENTICATED)
             return None
         try:
@@ -78,17 +80,33 @@ class Inbox:
         if (address := self._bad_address(message, link)) is not None:
             node.drop(link.address, Fault.BAD_ADDRESS, format_address(address))
             return None
-        if objection := self._objection(message, link, destination):
+        if objection := self._key_fault(message, link, destination, authentic) or self._objection(
+            message, link
+        ):
             node.drop(link.address, objection)
             return None
         return message
 
-    def _objection(self, message: Message, link: Link, destination: Address) -> Fault | None:
+    def _key_fault(
+        self, message: Message, link: Link, destination: Address, authentic: bool
+    ) -> Fault | None:
+        """Asked before the rate limits, which replays must not use up.
+
+        With `accept_unsigned` the challenges go on, so that nothing is lost when it is unset
+        (RFC 8967 §5).
+        """
         node = self._node
-        if self._signer.keys:  # before the rate limits, which replays must not use up
-            unicast = destination in node.addresses
-            if fault := self._verifier.objection(message, link, unicast=unicast):
-                return fault
+        if not authentic:
+            key, rate = ("unsigned", link), 1 / UNSIGNED_NOTICE_S
+            if node.buckets.allow(key, node.now, rate, UNSIGNED_NOTICE_S):
+                node.emit(UnsignedHeard(link))
+        if not authentic or not self._signer.keys:
+            return None
+        fault = self._verifier.objection(message, link, unicast=destination in node.addresses)
+        return None if node.policy.settings.accept_unsigned else fault
+
+    def _objection(self, message: Message, link: Link) -> Fault | None:
+        node = self._node
         theirs = metric_of(message)
         if theirs is not None and theirs != node.policy.settings.metric:
             node.warn_once(OtherMetricHeard(link, theirs, node.policy.settings.metric))
