@@ -20,6 +20,7 @@ from etxd.linux.host.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
 from etxd.linux.links.arp import Announcer
 from etxd.linux.links.udp import ControlPorts, Datagram
 from etxd.linux.netfilter.nftables import Nftables, NftTable
+from etxd.linux.netfilter.offload import OffloadedFlows
 from etxd.linux.netfilter.ruleset import Ruleset, precedence
 from etxd.linux.netfilter.usage import ByteCounts, TrafficTable, Usage
 from etxd.linux.problems import Problems
@@ -71,6 +72,7 @@ class Datapath:
         self._started = self._interrupted = False
         self._metered: tuple[Flow, ...] = ()
         self._clashes: frozenset[Prefix] = frozenset()
+        self._offloaded: OffloadedFlows | None = None
         self._resumed = False  # forwarding was turned on again, ahead of the next pass
         with ExitStack() as stack:
             self._nft = Nftables()
@@ -165,6 +167,8 @@ class Datapath:
         usage = Usage(Counter(), Counter(), set(), set())
         for table in self._traffic.values():
             table.add_usage(usage)
+        if self._offloaded:
+            self._offloaded.add_usage(usage, lambda each: isinstance(self.plan.hop_to(each), Link))
         return usage
 
     def read_load(self) -> ByteCounts:
@@ -254,6 +258,9 @@ class Datapath:
         host_is_same = layout == self.layout
         with self._step("set up the way to the trap"):
             undone["the nftables table"] = await self._diversion.prepare(layout, settings.families)
+        with self._step("look for flowtables"):
+            wanted = self._nft.host_has_flowtable()
+            self._offloaded = (self._offloaded or OffloadedFlows()) if wanted else None
         self.raw.marks = policy.free_marks(
             rule for ipv6 in settings.families for rule in read_rules(ipv6)[1]
         )

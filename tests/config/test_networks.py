@@ -3,7 +3,7 @@
 import pytest
 
 from etxd.config.file import load_config
-from etxd.config.filters import permits
+from etxd.config.filters import Candidate, permits
 from etxd.errors import UserError
 from etxd.protocol.addresses import Prefix
 from tests.control.mesh import etxd
@@ -37,7 +37,36 @@ FILTERS = """redistribute = [
     ],
 )
 def test_the_first_filter_that_matches_decides(load, prefix, interface, passes):
-    assert permits(load(FILTERS).redistribute, Prefix.parse(prefix), interface) == passes
+    assert permits(load(FILTERS).redistribute, Candidate(Prefix.parse(prefix), interface)) == passes
+
+
+BY_ORIGIN = """redistribute = [
+  "deny 10.9.0.0/16", "10.0.0.0/8 PROTO Bird", "10.1.0.0/16", "10.2.0.0/16 table 100",
+  "10.3.0.0/16 table 101 proto 42", "10.4.0.0/16 table main",
+]"""
+
+
+@pytest.mark.parametrize(
+    ("prefix", "protocol", "table", "passes"),
+    [
+        ("10.5.0.0/24", 12, 254, True),
+        ("10.9.0.0/24", 12, 254, False),
+        ("10.5.0.0/24", 12, 100, False),
+        ("10.1.0.0/24", 4, 254, True),
+        ("10.1.0.0/24", 42, 254, False),
+        ("10.1.0.0/24", 4, 100, False),
+        ("10.2.0.0/24", 188, 100, True),
+        ("10.3.0.0/24", 42, 101, True),
+        ("10.3.0.0/24", 4, 101, False),
+        ("10.4.0.0/24", 16, 254, True),
+    ],
+)
+def test_a_filter_takes_only_the_origins_that_it_names(
+    load, tmp_path, prefix, protocol, table, passes
+):
+    filters = load(BY_ORIGIN).redistribute
+    assert permits(filters, Candidate(Prefix.parse(prefix), "eth0", protocol, table)) == passes
+    assert load(etxd("check", tmp_path / "etxd.toml").out).redistribute == filters
 
 
 def test_check_prints_filters_and_sections_as_it_reads_them(load, tmp_path):
@@ -55,6 +84,8 @@ def test_check_prints_filters_and_sections_as_it_reads_them(load, tmp_path):
         ('redistribute = "10.0.0.0/8 le 24 le 25"', "must have the form"),
         ('redistribute = "10.0.0.0/8 le 7"', "needs le from 8 to 32"),
         ('redistribute = "10.0.0.0/8 ge 24 le 16"', "needs le from 24 to 32"),
+        ('redistribute = "10.0.0.0/8 proto bord"', "after proto, or one of kernel"),
+        ('redistribute = "10.0.0.0/8 table 0"', "from 1 to 4294967295 after table"),
         ('accept = "fd00::1/64"', "did you mean fd00::/64"),
         ('accept = "fd00::"', "such as /64"),
         ('accept = "fe80::/64"', "ordinary hosts"),

@@ -12,6 +12,7 @@ import pytest
 from etxd import __version__
 from etxd.cli import build_parser
 from tests.helpers import REPOSITORY, wait_for
+from tests.kernel.test_community import blocks
 from tests.packaging.debian import build_package, unpack_system
 from tests.systemd.container import booted
 from tests.systemd.test_systemd import KERNEL_STATE, NETWORK, PEER, answers, start_by_hand
@@ -32,13 +33,13 @@ def package(tmp_path_factory):
 
 
 @contextmanager
-def debian(number, folder, package):
+def debian(number, folder, package, network=NETWORK):
     system = unpack_system(number, folder / "debian")
     (folder / "root").mkdir()
     with booted(folder / "root", system, [package.parent, CAPTURES]) as box:
         assert box.run(". /etc/os-release; echo $VERSION_ID") == str(number)
         box.run("PATH=/usr/bin; ! command -v pip && ! command -v etxd")
-        box.run(NETWORK)
+        box.run(network)
         yield box
     shutil.rmtree(system)
 
@@ -155,3 +156,66 @@ def test_the_manual_pages_and_the_completion_know_every_command(package, tmp_pat
     for name in ("getting-started", "configuration", "commands", "gateways"):
         linked = re.findall(r"\]\(([\w-]+\.md)", (share / f"doc/etxd/{name}.md").read_text())
         assert linked and all((share / "doc/etxd" / each).exists() for each in linked), name
+
+
+COMMUNITY = """
+for name in school farm client outside; do ip netns add $name; ip -n $name link set lo up; done
+ip link add mesh0 type veth peer name left netns school
+ip -n farm link add mesh0 type veth peer name right netns school
+ip -n farm link add lan0 type veth peer name eth0 netns client
+ip link add lan0 type veth peer name lan1; ip link set lan1 up
+ip link add wan0 type veth peer name eth0 netns outside
+ip link add tunnel0 type vxlan id 7 remote 100.64.0.9 dstport 4789
+ip address add 10.77.0.1/24 dev tunnel0
+for link in mesh0 wan0 tunnel0; do ip link set $link up; done
+ip -n farm link set mesh0 up
+for side in left right; do
+    ip -n school address add 10.77.0.2/24 dev $side; ip -n school link set $side up
+done
+for name in client outside; do ip -n $name link set eth0 up; done
+for each in 10.78.3.2/24 fd77:0:0:3::2/64; do ip -n client address add $each dev eth0; done
+for each in 10.78.3.1 fd77:0:0:3::1; do ip -n client route add default via $each; done
+for each in 100.64.0.1/24 2001:db8::1/64; do ip -n outside address add $each dev eth0; done
+for each in 198.18.0.1 2001:db8:ffff::1; do ip -n outside address add $each dev lo; done
+for each in 100.64.0.2/24 2001:db8::2/64; do ip address add $each dev wan0; done
+for each in 100.64.0.1 2001:db8::1; do ip route add default via $each; done
+echo 1 >/proc/sys/net/ipv4/conf/all/proxy_arp
+"""
+EVERY_OTHER_FEATURE = """
+metric = "ett"
+capacity = "50mbit"
+accept_unsigned = true
+prometheus = true
+uplink_probes = ["198.18.0.1", "2001:db8:ffff::1"]
+"""
+
+
+@pytest.mark.parametrize("number", [12, 13])
+def test_the_community_example_with_every_feature_on(number, package, tmp_path):
+    """On the system's own Python, nft and pyroute2. The library's daemon is the service."""
+    (addresses,), (common, gateway), (firewall,) = map(blocks, ("sh", "toml", "nft"))
+    common += EVERY_OTHER_FEATURE
+    with debian(number, tmp_path, package, COMMUNITY) as box:
+        box.run(f"{APT} install {package}; etxd keygen /etc/etxd/keys")
+        box.write("/etc/etxd/others.toml", common)
+        box.write("/etc/etxd/etxd.toml", common.replace('"mesh0"', '"mesh0", "tun*"') + gateway)
+        box.write("/etc/nftables.conf", firewall)
+        box.write("/root/addresses", addresses)
+        box.run("N=1 sh -e /root/addresses; N=3 ip netns exec farm sh -e /root/addresses")
+        box.run("nft -f /etc/nftables.conf; systemctl enable --now etxd")
+        for name, interfaces in (("school", "left right"), ("farm", "mesh0")):
+            run = f"ip netns exec {name} etxd run {interfaces} --config /etc/etxd/others.toml"
+            box.run(f"{run} >/var/log/{name} 2>&1 &")
+
+        def pings(name, address):
+            return box.attempt(f"ip netns exec {name} ping -c1 -W1 {address}").returncode == 0
+
+        for address in ("10.78.1.1", "fd77:0:0:1::1", "198.18.0.1", "2001:db8:ffff::1"):
+            wait_for(lambda a=address: pings("client", a))
+        box.run("ip -n outside route add 10.78.0.0/16 via 100.64.0.2")
+        assert not pings("client", "100.64.0.1") and not pings("outside", "10.78.3.2")
+        assert "to 100.64.0.9 iif lo goto" in box.run("ip rule")
+        for inside in ("", "ip netns exec school", "ip netns exec farm"):
+            assert box.run(f"{inside} etxd doctor").startswith("No findings")
+        assert box.journal("-u etxd -p err") == ""
+        assert "Traceback" not in box.run("cat /var/log/school /var/log/farm")

@@ -25,6 +25,7 @@ LEGACY_TABLES = Path("/proc/self/net/ip_tables_names")
 NFNLGRP_NFTABLES = 7
 GET_TABLE, GET_RULE, GET_ELEMENTS = 0xA01, 0xA07, 0xA0D
 NEW_CHAIN, GET_CHAIN, DELETE_CHAIN = 0xA03, 0xA04, 0xA05
+NEW_FLOWTABLE, GET_FLOWTABLE = 0xA16, 0xA17
 NFTA_TABLE = 1  # the table's name, in every kind of message
 NFTA_TABLE_FLAGS = NFTA_SET_NAME = 2
 NFTA_ELEMENTS = 3
@@ -76,6 +77,9 @@ class Nftables:
                 return True
         chains = self._reader.dump(GET_CHAIN, NFGEN)
         return any([_is_source_nat(chain) for chain in chains])  # noqa: C419 (read to the end)
+
+    def host_has_flowtable(self) -> bool:
+        return bool(list(self._reader.dump(GET_FLOWTABLE, NFGEN)))
 
     async def run(self, script: str) -> None:
         pipe = asyncio.subprocess.PIPE
@@ -140,7 +144,9 @@ class NftTable:
 
 
 def matters(message: netlink.NetlinkMessage) -> bool:
-    """Whether a notification is about etxd's tables, or about NAT coming or going."""
+    """Whether a notification is about etxd's tables, or about NAT or a flowtable."""
+    if message.kind == NEW_FLOWTABLE:
+        return True
     return _is_own(message) or (
         message.kind in (NEW_CHAIN, DELETE_CHAIN) and _is_source_nat(message)
     )
