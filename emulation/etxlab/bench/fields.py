@@ -27,6 +27,7 @@ from etxlab.scenarios.world import World
 WARM_UP_S = 45.0  # babeld's link costs have settled by then
 SPAN_S = 30.0
 UDP_FLOWS, TCP_FLOWS = 5, 3
+FULL_KBIT = 75  # for each UDP flow: together they are about all that a field carries
 SEGMENT_BYTES = 1448
 CALL_BYTES, CALL_PACKETS_PER_S = 172, 50  # 20 ms of G.711, with its RTP header
 CUTS, CUT_WINDOW_S, SETTLE_S = 3, 12.0, 5.0

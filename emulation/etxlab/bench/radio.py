@@ -33,9 +33,7 @@ from etxlab.scenarios.model import Scenario
 RESERVED_S = 60.0
 DISCOVERY_S = 1.0  # the paths that a flow tries in its first second are no changes
 CALL_DEADLINE_S = 0.15  # one way, as in ITU-T G.114
-#: The load that frozen routes, or the best of the moving field's routers, just carry.
-FULL_LOAD_KBIT = {"still": 450, "moving": 700}
-LOADS = {"light": 1 / 3, "full": 1, "double": 2}
+LOADS_KBIT = {"light": 25, "full": fields.FULL_KBIT, "double": 2 * fields.FULL_KBIT}
 
 Field = Callable[[Heat], Scenario]
 Load = Callable[[Scenario, Heat], Workload]
@@ -148,11 +146,9 @@ def _trial(
 def _loaded(
     field: Field, nodes: int, figures: tuple[Figure, ...], entrants: tuple[str, ...]
 ) -> list[Trial]:
-    each_kbit = FULL_LOAD_KBIT[field.__name__] / fields.UDP_FLOWS
-    kbits = {name: round(each_kbit * share) for name, share in LOADS.items()}
     loads: dict[str, tuple[str, Load]] = {
         name: (f"five UDP flows of {kbit} kbit/s", partial(fields.udp, kbit=kbit))
-        for name, kbit in kbits.items()
+        for name, kbit in LOADS_KBIT.items()
     }
     loads["tcp"] = "three TCP flows", fields.tcp
     return [

@@ -20,7 +20,6 @@ from etxlab.scenarios.load import load_scenario
 from etxlab.scenarios.model import Flow, LinkEvent, Scenario
 
 LOSS, LOAD_KBIT, CHAIN_NODES = 0.3, 20, 5
-FULL_KBIT = 90  # for each of five flows
 
 FIGURES: dict[str, Callable[[Record], float | None]] = {
     "delay (ms)": lambda r: r["flows"][0]["mean_delay_ms"],
@@ -57,8 +56,8 @@ def saturated(duration_s: float, seed: int) -> dict[str, Scenario]:
     """With frozen routes, only the link layer and TCP can differ."""
     heat = Heat("saturated", CONTENDERS[0], seed, Conditions())
     workloads = {
-        "frozen-udp": fields.udp(fields.still(heat), heat, FULL_KBIT),
-        "frozen-udp-double": fields.udp(fields.still(heat), heat, 2 * FULL_KBIT),
+        "frozen-udp": fields.udp(fields.still(heat), heat, fields.FULL_KBIT),
+        "frozen-udp-double": fields.udp(fields.still(heat), heat, 2 * fields.FULL_KBIT),
         "frozen-tcp": fields.tcp(fields.still(heat), heat),
         "frozen-rates-g": fields.tcp(fields.fixed_rates(heat), heat, 1),
         "frozen-rates-n": fields.tcp(fields.minstrel(heat), heat, 1),

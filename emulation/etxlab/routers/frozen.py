@@ -12,6 +12,7 @@ from etxlab.scenarios.model import IpNetwork, Scenario
 from etxlab.scenarios.phy import link_airtime_s
 from etxlab.scenarios.world import World
 
+ALL_PAIRS_NODES = 200  # in a larger network, only the flows' ends get routes
 Routes = dict[IpNetwork, str]  # the next hop to each prefix
 
 
@@ -25,7 +26,10 @@ def frozen_routes(scenario: Scenario, seed: int) -> dict[str, Routes]:
             if cost_s < math.inf and other not in world.stopped:
                 towards[other][name] = cost_s
     owners: dict[IpNetwork, list[str]] = {}
+    ends = {name for flow in scenario.flows for name in (flow.source, *scenario.flow_ends(flow))}
     for node in scenario.nodes:
+        if len(scenario.nodes) > ALL_PAIRS_NODES and node.name not in ends:
+            continue
         for prefix in (ip_network(scenario.addresses[node.name]), *scenario.announced(node)):
             owners.setdefault(prefix, []).append(node.name)
     routes: dict[str, Routes] = {name: {} for name in world.near}

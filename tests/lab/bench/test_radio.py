@@ -23,8 +23,8 @@ def test_each_trial_gives_each_of_its_figures(name):
 
 def test_the_loads_run_from_light_to_twice_what_the_channel_carries():
     light, double = play("still-light"), play("still-double")
-    assert light["total_kbit_per_s"] == pytest.approx(150, rel=0.03)
-    assert 300 < double["total_kbit_per_s"] < 650
+    assert light["total_kbit_per_s"] == pytest.approx(125, rel=0.03)
+    assert 150 < double["total_kbit_per_s"] < 550
     assert double["delay_ms"] > 10 * light["delay_ms"]
     assert double["airtime_percent"] == double["changes_per_minute"] == 0
 
