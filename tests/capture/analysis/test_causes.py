@@ -4,7 +4,9 @@ import struct
 
 import pytest
 
-from etxd.protocol.wire.messages import Check, Probe, RouteError, RouteReply
+from etxd.protocol.wire.codec import encode
+from etxd.protocol.wire.codes import sign
+from etxd.protocol.wire.messages import Challenge, Check, Probe, RouteError, RouteReply
 from tests.capture import frames
 from tests.capture.line import ICMP, Line, datagram, echo, faults, ip, mac, search, segment
 from tests.capture.story import address, dotted, kinds
@@ -242,6 +244,23 @@ def test_probes_that_arrive_and_are_not_counted_are_no_fault_of_the_link(
         line.message(second + 0.1, 2, None, probe(2, second, {3: 10}), [1, 3])
         line.message(second + 0.2, 3, None, probe(3, second, {2: 10}), [2])
     assert faults(line.summary()) == [expected]
+
+
+@pytest.mark.parametrize("challenges", [True, False])
+def test_a_node_that_is_challenged_has_the_right_key(tmp_path, challenges):
+    line = Line(tmp_path, nodes=2, seconds=0)
+
+    def signed(time_s, node, to, message):
+        data = sign(b"key", address(node), address(to or 255), encode(message))
+        packet = frames.udp(data, *dotted(node, to or 255), ip_id=int(time_s * 10) + 1)
+        line.hop(time_s, node, to, packet, [3 - node])
+
+    for second in range(20):
+        for node in line.nodes:
+            signed(second + node / 10, node, None, probe(node, second, {}))
+        if challenges:
+            signed(second + 0.5, 1, 2, Challenge(nonce=second))
+    assert kinds(line.summary()) == ["one-way-link" if challenges else "other-key"]
 
 
 def test_a_route_that_was_mended_does_not_explain_later_losses(line):

@@ -263,7 +263,7 @@ class Causes:
             for other, voice in self._ignored(vantage, vantage.owner):
                 if self._has_tried(vantage.owner, other, voice):
                     self._report_one_way(vantage.owner, other, voice)
-                else:
+                elif not self._has_tried(other, vantage.owner, voice):
                     pairs[vantage.owner, other] = voice
         disputes = Counter(node for ends in set(map(frozenset, pairs)) for node in ends)
         culprits: defaultdict[tuple[Address, ...], list[tuple[Address, Address]]] = defaultdict(
