@@ -1,6 +1,7 @@
 """Captures of real daemons, each with one known fault or none."""
 
 import subprocess
+import tarfile
 
 import pytest
 
@@ -38,6 +39,38 @@ def test_the_fault_is_named_however_the_files_were_taken(tmp_path, take, name, e
     assert faults(result)[0] == expected
     assert result["messages"] == summary(*files(name))["messages"]
     assert not any(fault["capture_at"] for fault in result["verdict"]["faults"])
+
+
+# Node 3 is 10.0.0.3. The kinds that name no cause are all that those faults leave to be seen.
+PLANTED = {
+    "nat": None,
+    "fragments-and-a-pause": None,
+    "traceroute": None,
+    "low-ttl": ("expired-ttl", 3),
+    "static-arp": ("wrong-hardware-address", 2, 3),
+    "one-address-twice": ("duplicate-address", 4),
+    "slow-queue": ("delay", 2),
+    "mirror-rule": ("duplicate-packets", 3),
+    "static-loop": ("loop", 3, 4),
+    "arp-ignored": ("unanswered-arp", 5, 4),
+    "tcp-reset": ("rejected", 2),
+    "forgotten-connection": ("not-forwarding", 2),
+    "ipsec-policy": ("not-forwarding", 4),
+    "dropped-fragments": ("not-forwarding", 2),
+    "mtu-mismatch": ("unexplained-loss", 2, 3),
+    "policer": ("dropping-node", 5),
+    "corruption": ("no-answer", 4),
+}
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_a_fault_planted_on_real_kernels_gets_no_wrong_cause(tmp_path, name):
+    with tarfile.open(DATA / "planted" / f"{name}.tar.xz") as archive:
+        for member in archive:
+            (tmp_path / member.name).write_bytes(archive.extractfile(member).read())
+    result = summary(*sorted(tmp_path.iterdir()))
+    assert next(iter(faults(result)), None) == PLANTED[name]
+    assert result["verdict"]["text"][0].startswith("No fault found") == (PLANTED[name] is None)
 
 
 def test_the_summary_opens_with_the_verdict_and_counts_each_hop():
