@@ -2,20 +2,18 @@
 #pragma once
 
 #include <ns3/constant-rate-wifi-manager.h>
-#include <ns3/error-model.h>
 #include <ns3/mobility-model.h>
-#include <ns3/packet.h>
 #include <ns3/preamble-detection-model.h>
 #include <ns3/propagation-loss-model.h>
 #include <ns3/random-variable-stream.h>
 #include <ns3/simulator.h>
-#include <ns3/wifi-mac-header.h>
 #include <ns3/wifi-phy-common.h>
 #include <ns3/wifi-tx-vector.h>
 
 #include <cmath>
 #include <map>
 #include <optional>
+#include <utility>
 
 constexpr double STRONG_DBM = -50; // decoded at any rate, unless it collides
 constexpr double SILENT_DBM = -200;
@@ -49,6 +47,7 @@ struct Way
     double loss = 1;
     std::optional<double> signalDbm;
     double unicastLoss = 0;
+    bool carriesUnicast = false; // the frame now being sent is data for this receiver alone
     double lastDbm = SILENT_DBM; // of the latest frame
     double luck = 0;
     ns3::Time luckEnds;
@@ -72,6 +71,11 @@ class Fading : public ns3::PropagationLossModel
                          ns3::Ptr<ns3::MobilityModel> receiver) const override
     {
         Way& way = ways.at(receiver);
+        const double fadedDbm = (m_channel.weakestDbm + m_channel.sensedDbm) / 2;
+        if (std::exchange(way.carriesUnicast, false) && m_dice->GetValue() < way.unicastLoss)
+        {
+            return fadedDbm;
+        }
         if (way.signalDbm)
         {
             return way.lastDbm = *way.signalDbm + (m_channel.fading ? Luck(way) : 0);
@@ -80,7 +84,6 @@ class Fading : public ns3::PropagationLossModel
         {
             return SILENT_DBM;
         }
-        const double fadedDbm = (m_channel.weakestDbm + m_channel.sensedDbm) / 2;
         return way.lastDbm = Luck(way) < way.loss ? fadedDbm : STRONG_DBM;
     }
 
@@ -91,7 +94,8 @@ class Fading : public ns3::PropagationLossModel
         if (way.luckEnds <= now)
         {
             const double m = m_channel.fading;
-            way.luck = way.signalDbm ? 10 * std::log10(m_gain->GetValue(m, 1 / m)) : m_dice->GetValue();
+            way.luck = way.signalDbm ? 10 * std::log10(m_gain->GetValue(m, 1 / m))
+                                     : m_dice->GetValue();
             way.luckEnds = now + ns3::Seconds(-m_channel.burstS * std::log(m_dice->GetValue()));
         }
         return way.luck;
@@ -129,28 +133,6 @@ class Detection : public ns3::PreambleDetectionModel
 
   private:
     const double m_weakestDbm;
-};
-
-// Discards a share of the unicast data frames that a station has decoded.
-class UnicastLoss : public ns3::ErrorModel
-{
-  public:
-    std::map<ns3::Mac48Address, const Way*> ways; // by sender
-
-  private:
-    bool DoCorrupt(ns3::Ptr<ns3::Packet> frame) override
-    {
-        ns3::WifiMacHeader header;
-        frame->PeekHeader(header);
-        return header.IsData() && !header.GetAddr1().IsGroup() &&
-               m_dice->GetValue() < ways.at(header.GetAddr2())->unicastLoss;
-    }
-
-    void DoReset() override
-    {
-    }
-
-    ns3::Ptr<ns3::UniformRandomVariable> m_dice = ns3::CreateObject<ns3::UniformRandomVariable>();
 };
 
 // A fixed bit rate for each neighbour. Broadcasts, and links that name none, use the channel's.

@@ -26,7 +26,10 @@ Next(std::istream& words)
 
 // Returns whether the command is one of those above.
 inline bool
-ObeyAir(const std::string& verb, std::istream& words, Channel& channel, std::deque<Station>& stations)
+ObeyAir(const std::string& verb,
+        std::istream& words,
+        Channel& channel,
+        std::deque<Station>& stations)
 {
     if (verb == "channel")
     {

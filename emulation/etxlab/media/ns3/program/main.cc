@@ -124,9 +124,13 @@ Listen()
     const ns3::Time ahead = pace.Wait(inputs);
     for (size_t i = 0; i < ports.size(); i++)
     {
-        Frame frame;
-        for (int n = 0; inputs[i].revents && n < BATCH_FRAMES && !(frame = ports[i].Read()).empty(); n++)
+        for (int n = 0; inputs[i].revents && n < BATCH_FRAMES; n++)
         {
+            const Frame frame = ports[i].Read();
+            if (frame.empty())
+            {
+                break;
+            }
             Simulator::Schedule(ahead, &Port::Transmit, &ports[i], frame);
         }
     }

@@ -76,8 +76,9 @@ class Pace
 
         static ns3::TypeId GetTypeId()
         {
-            static ns3::TypeId id =
-                ns3::TypeId("etxlab::Events").SetParent<ns3::MapScheduler>().AddConstructor<Events>();
+            static ns3::TypeId id = ns3::TypeId("etxlab::Events")
+                                        .SetParent<ns3::MapScheduler>()
+                                        .AddConstructor<Events>();
             return id;
         }
 

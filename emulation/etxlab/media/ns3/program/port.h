@@ -66,10 +66,12 @@ class Port
         const auto packet = ns3::Create<ns3::Packet>(&frame[ETH_HLEN], frame.size() - ETH_HLEN);
         // As mac80211 does: a broadcast is best effort, and unicast goes by the top of its DSCP.
         const uint16_t type = ntohs(header.ether_type);
-        if (m_qos && !to.IsGroup() && (type == ETH_P_IP || type == ETH_P_IPV6) && packet->GetSize() > 1)
+        const bool isIp = type == ETH_P_IP || type == ETH_P_IPV6;
+        if (m_qos && !to.IsGroup() && isIp && packet->GetSize() > 1)
         {
             ns3::SocketPriorityTag priority;
-            priority.SetPriority(type == ETH_P_IP ? frame[ETH_HLEN + 1] >> 5 : frame[ETH_HLEN] >> 1 & 7);
+            priority.SetPriority(type == ETH_P_IP ? frame[ETH_HLEN + 1] >> 5
+                                                  : frame[ETH_HLEN] >> 1 & 7);
             packet->AddPacketTag(priority);
         }
         if (IsOfAFlow(frame, type))

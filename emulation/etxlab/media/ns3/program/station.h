@@ -15,6 +15,7 @@
 #include <ns3/wifi-mac-queue.h>
 #include <ns3/wifi-mac.h>
 #include <ns3/wifi-net-device.h>
+#include <ns3/wifi-psdu.h>
 #include <ns3/yans-wifi-channel.h>
 #include <ns3/yans-wifi-helper.h>
 #include <ns3/yans-wifi-phy.h>
@@ -72,6 +73,8 @@ class Station
         device->GetMac()->GetFrameExchangeManager()->SetAddress(address);
         device->GetRemoteStationManager()->TraceConnectWithoutContext(
             "MacTxDataFailed", MakeCallback(&Station::NoteUnacknowledged, this));
+        device->GetPhy()->TraceConnectWithoutContext("PhyTxPsduBegin",
+                                                     MakeCallback(&Station::NoteFrame, this));
         const std::vector<AcIndex> queues =
             hasQueues ? std::vector{AC_BE, AC_BK, AC_VI, AC_VO} : std::vector{AC_BE_NQOS};
         for (const AcIndex queue : queues)
@@ -96,7 +99,7 @@ class Station
         if (isNew)
         {
             m_reach->Add(ns3::DynamicCast<ns3::YansWifiPhy>(receiver.device->GetPhy()));
-            receiver.m_incoming->ways[Address()] = &way;
+            receiver.m_incoming[Address()] = m_outgoing[receiver.Address()] = &way;
         }
         if (isSignal != way.signalDbm.has_value())
         {
@@ -105,15 +108,11 @@ class Station
         way.signalDbm = isSignal ? std::optional(figure) : std::nullopt;
         way.loss = figure;
         way.unicastLoss = unicastLoss;
-        if (unicastLoss) // only then, since it costs a copy of every frame
-        {
-            receiver.device->GetPhy()->SetPostReceptionErrorModel(receiver.m_incoming);
-        }
     }
 
     double SignalDbm(ns3::Mac48Address sender) const
     {
-        return m_incoming->ways.at(sender)->lastDbm;
+        return m_incoming.at(sender)->lastDbm;
     }
 
     // The bit rate to a neighbour, or 0 if rate control chooses it.
@@ -134,6 +133,15 @@ class Station
     unsigned long unacknowledged = 0; // tries at sending a unicast frame that drew no answer
 
   private:
+    void NoteFrame(ns3::WifiConstPsduMap psdus, ns3::WifiTxVector, double)
+    {
+        const ns3::WifiMacHeader& header = psdus.begin()->second->GetHeader(0);
+        if (const auto way = m_outgoing.find(header.GetAddr1()); way != m_outgoing.end())
+        {
+            way->second->carriesUnicast = header.IsData() && way->second->unicastLoss > 0;
+        }
+    }
+
     void NoteUnacknowledged(ns3::Mac48Address)
     {
         unacknowledged++;
@@ -143,5 +151,5 @@ class Station
     // common one, every frame would cost an event at every station in the network.
     ns3::Ptr<ns3::YansWifiChannel> m_reach = ns3::CreateObject<ns3::YansWifiChannel>();
     ns3::Ptr<Fading> m_fading;
-    ns3::Ptr<UnicastLoss> m_incoming = ns3::CreateObject<UnicastLoss>();
+    std::map<ns3::Mac48Address, Way*> m_incoming, m_outgoing; // by the far end
 };
