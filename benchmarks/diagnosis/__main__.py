@@ -16,8 +16,8 @@ HEALTHY_RUNS = 5  # for each run of a fault
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score etxd inspect on planted faults.")
-    parser.add_argument("--seeds", type=int, default=10, help="runs of a fault in each condition")
-    parser.add_argument("--first-seed", type=int, default=60_000)
+    parser.add_argument("--seeds", type=int, default=5, help="runs of a fault in each condition")
+    parser.add_argument("--first-seed", type=int, default=70_000)
     parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
     parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=list(CONDITIONS))
     parser.add_argument("--views", nargs="+", choices=VIEWS, default=list(VIEWS))

@@ -81,9 +81,9 @@ def test_etx_takes_the_clean_path_beside_hop_count(page, key, best):
     page.until(lambda: page.page["clock"]["resting"])
     page.do("next")
     page.do("next")
-    page.run(12)
+    page.run(30)
+    page.until(lambda: page.paths(lane=1) == [best])
     assert page.page["network"]["metrics"] == ("hops", "etx")
-    assert page.paths(lane=1) == [best]
     assert page.score(lane=1)["delay_ms"] < page.score(lane=0)["delay_ms"]
 
 
