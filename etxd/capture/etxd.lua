@@ -401,6 +401,80 @@ local EXTENSIONS = {
       { "hops_left", "number", 1 },
     },
   },
+  [40] = {
+    name = "clock",
+    fields = {
+      { "clock_ms", "number", 4 },
+    },
+  },
+  [41] = {
+    name = "echo",
+    fields = {
+      { "address", "address", 4 },
+      { "clock_ms", "number", 4 },
+      { "answer_wanted", "boolean", 1 },
+    },
+  },
+  [42] = {
+    name = "issued",
+    fields = {
+      { "clock_ms", "number", 4 },
+      { "surcharge", "number", 2 },
+    },
+  },
+  [43] = {
+    name = "issuer",
+    fields = {
+      { "address", "address", 4 },
+    },
+  },
+  [44] = {
+    name = "complaint",
+    fields = {
+      { "address", "address", 4 },
+      { "delivery", "number", 1 },
+    },
+  },
+  [45] = {
+    name = "factor",
+    fields = {
+      { "address", "address", 4 },
+      { "hundredths", "number", 2 },
+    },
+  },
+  [46] = {
+    name = "fastest",
+    fields = {
+      { "airtime_us", "number", 4 },
+      { "hops", "number", 1 },
+    },
+  },
+  [47] = {
+    name = "denied",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "length", "number", 1 },
+    },
+  },
+  [48] = {
+    name = "carry",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "length", "number", 1 },
+    },
+  },
+  [49] = {
+    name = "relays",
+    fields = {
+      { "relays", "boolean", 1 },
+    },
+  },
+  [50] = {
+    name = "dearest",
+    fields = {
+      { "hundredths", "number", 2 },
+    },
+  },
 }
 local FOREIGN_EXTENSIONS = {
   [1] = {

@@ -23,12 +23,12 @@ from etxd.config.textfile import Table, read_toml, suggest
 from etxd.config.units import format_rate, parse_rate
 from etxd.errors import UserError
 from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix
-from etxd.protocol.policy import Policy, departures
+from etxd.protocol.policy import departures, is_baseline
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings, accepted_ranges
 
 MAX_CONFIG_BYTES = 512 << 10
-RESTART_KEYS = ("metric", "table", "control", "state_dir")
+RESTART_KEYS = ("metric", "behaviour", "table", "control", "state_dir")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -102,7 +102,7 @@ class Config:
             found.append(bandwidth.NEEDS_ETT)
         if not self.settings.ipv6 and (ignored := self._ipv6_items()):
             found.append(f"{ignored[0]} is ignored while IPv6 is off: set ipv6 = true, or --ipv6")
-        if self.settings.ipv6 and not Policy.of(self.settings).uses.directory:
+        if self.settings.ipv6 and is_baseline(self.settings):
             found.append("ipv6 has no effect with the metric hops or the paper's behaviour")
         return found
 

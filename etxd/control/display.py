@@ -72,7 +72,9 @@ def neighbors(report: list[Report]) -> str:
         "ADDRESS": [each["address"] for each in report],
         "INTERFACE": [each["interface"] for each in report],
         "ETX": [_link_etx(each) for each in report],
-        **_own_cost(report),
+        "RATE": [_rate(each["bit_rate_bps"]) for each in report],
+        "DELAY": [each["delay_ms"] and f"{each['delay_ms']:.0f}ms" for each in report],
+        "COST": [each["cost"] for each in report],
         **_bandwidth(report),
         "FORWARD": [_percent(each["forward_delivery"]) for each in report],
         "REVERSE": [_percent(each["reverse_delivery"]) for each in report],
@@ -119,10 +121,14 @@ def _own_cost(report: list[Report]) -> dict[str, list[Any]]:
     return {"COST": [each["cost"] for each in report]} if differs else {}
 
 
+def _rate(rate_bps: int | None) -> str | None:
+    return format_rate(float(f"{rate_bps:.3g}")) if rate_bps else None
+
+
 def _bandwidth(report: list[Report]) -> dict[str, list[Any]]:
     """Columns that only the metric ETT has."""
     return {
-        heading: [each[key] and format_rate(float(f"{each[key]:.3g}")) for each in report]
+        heading: [_rate(each[key]) for each in report]
         for heading, key in (("CAPACITY", "capacity_bps"), ("RESIDUAL", "residual_bps"))
         if report and key in report[0]
     }

@@ -100,6 +100,8 @@ def _neighbor(view: NeighbourView) -> Report:
         "forward_delivery": _rounded(view.forward_delivery),
         "reverse_delivery": _rounded(view.reverse_delivery),
         "silent_s": round(view.silent_s, 1),
+        "bit_rate_bps": view.bit_rate_bps,
+        "delay_ms": None if view.delay_s is None else round(1000 * view.delay_s, 1),
     }
 
 

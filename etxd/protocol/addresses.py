@@ -10,6 +10,7 @@ from typing import NamedTuple, Self, TypeAlias
 Address: TypeAlias = int
 
 BROADCAST: Address = 0xFFFFFFFF
+GROUPS: Address = 0xF0000000  # 240.0.0.0/4, in which no host lives
 IPV6: Address = 1 << 128
 _LINK_LOCAL: Address = IPV6 | int(IPv6Address("fe80::5efe:0:0"))  # RFC 5214 §6.1
 
@@ -36,6 +37,11 @@ def is_unicast(address: Address) -> bool:
     if address >= IPV6:
         return 0 < (address ^ IPV6) >> 112 < 0xFE80
     return address >> 24 not in (0, 127) and address >> 28 < 14
+
+
+def is_group(address: Address) -> bool:
+    """Whether it stands for the owners of a shared prefix, of whom any will do."""
+    return address >> 28 == GROUPS >> 28 and address != BROADCAST
 
 
 def link_local(address: Address) -> Address:

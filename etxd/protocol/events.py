@@ -31,7 +31,6 @@ class Verdict(Enum):
     NEWER = "it has a newer sequence number for {destination}, at {metric} {cost}"
     BETTER = "{metric} {cost} beats {rival_cost} by way of {rival}"
     SHORTER = "it has fewer hops than the way by {rival}, at the same {metric} {cost}"
-    IN_USE = "{metric} {cost} on the path in use is close to {rival_cost} by way of {rival}"
     NOT_BETTER = "{metric} {cost} does not beat {rival_cost} by way of {rival}"
     NOT_CLEARLY_BETTER = "{metric} {cost} is too close to {rival_cost} in use by way of {rival}"
     DUPLICATE = "it has seen this request already"
@@ -48,7 +47,7 @@ class Verdict(Enum):
         return self in _ACCEPTED
 
 
-_ACCEPTED = (Verdict.FIRST, Verdict.NEWER, Verdict.BETTER, Verdict.SHORTER, Verdict.IN_USE)
+_ACCEPTED = (Verdict.FIRST, Verdict.NEWER, Verdict.BETTER, Verdict.SHORTER)
 
 
 class Cause(Enum):
@@ -81,6 +80,7 @@ class Fault(Enum):
     UNKNOWN_TYPE = "its type is unknown"
     BAD_ADDRESS = "it names an address that cannot be routed here"
     OTHER_METRIC = "it uses another metric"
+    OTHER_BEHAVIOUR = "it has another behaviour"
     RATE_LIMIT = "the neighbour sends too fast"
     TABLE_FULL = "a table is full"
     UNAUTHENTICATED = "no key verifies it"
@@ -320,13 +320,21 @@ class NetworksRefused(Event):
 
 
 @dataclass(frozen=True, slots=True)
-class OlderNodeInTheWay(Event):
+class NetworkNotCarried(Event):
     LEVEL = Level.WARNING
     TEXT = (
-        "cannot route every announced network through {address}, which carries 16 IPv4 networks "
-        "from outside the mesh prefix: upgrade that node, and run it with the default behaviour"
+        "finds no way to {network} but through {neighbor}, which does not carry it: check that "
+        "node's `accept` and `ipv6`, and whether it has a network with the same numbers"
     )
-    address: Address
+    network: Prefix
+    neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
+class OwnerLost(Event):
+    LEVEL, TEXT = Level.INFO, "cannot find {owner}, and hands {count} of its networks to others"
+    owner: Address
+    count: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -374,6 +382,20 @@ class UnsignedHeard(Event):
 
     TEXT = "hears {neighbor}, which does not sign with a key of this node's"
     neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
+class OtherBehaviourHeard(Event):
+    """Once for each neighbour."""
+
+    LEVEL = Level.WARNING
+    TEXT = (
+        "ignores {neighbor}, which has the behaviour {theirs} where this node has {ours}: "
+        "give every node the same `behaviour`"
+    )
+    neighbour: Link
+    theirs: str
+    ours: str
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,8 @@
-"""Rate limits, and a memory that forgets."""
+"""Rate limits, a timer that backs off, and a memory that forgets."""
 
 from collections import OrderedDict, deque
 from collections.abc import Hashable
+from random import Random
 from typing import Generic, TypeVar
 
 Key = TypeVar("Key", bound=Hashable)
@@ -45,6 +46,25 @@ class PerSecond:
         if allowed:
             self._free_at.append(now + 1)
         return allowed
+
+
+class Trickle:
+    """When to refresh something: soon after news, then ever more seldom (as in RFC 6206)."""
+
+    __slots__ = ("_at", "_least_s", "_share", "interval_s")
+
+    def __init__(self, now: float, least_s: float) -> None:
+        self._at, self._least_s, self.interval_s, self._share = now, least_s, least_s, 1.0
+
+    def due_at(self, stretch: float = 1.0) -> float:
+        return self._at + self.interval_s * self._share * stretch
+
+    def done(self, now: float, most_s: float, random: Random) -> None:
+        self._at, self._share = now, random.uniform(0.75, 1)
+        self.interval_s = min(2 * self.interval_s, most_s)
+
+    def reset(self) -> None:
+        self.interval_s = self._least_s
 
 
 class Recent(Generic[Key, Value]):

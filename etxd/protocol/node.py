@@ -1,10 +1,11 @@
 """This node as every layer sees it: its clock, addresses and policy. It holds no layer."""
 
 from collections.abc import Callable, Hashable, Sequence
+from math import floor
 from random import Random
 
 from etxd.protocol.actions import Action
-from etxd.protocol.addresses import Address, Interface, Link, Prefix, is_unicast
+from etxd.protocol.addresses import Address, Interface, Link, Prefix, is_group, is_unicast
 from etxd.protocol.events import Dropped, Event, Fault
 from etxd.protocol.limits import BURST_S, Buckets, Recent
 from etxd.protocol.policy import Policy
@@ -15,7 +16,6 @@ MAX_BUCKETS = 4096
 MAX_WARNINGS = 256
 WARNING_MEMORY_S = 3600.0
 LEAST_LAG_S, MOST_LAG_S, LAG_HALF_LIFE_S = 0.02, 0.5, 1.5
-RADIO_FACTOR = 1.125  # on a node with a cable too: just over the margin that keeps a path in use
 
 
 class LocalNode:
@@ -33,8 +33,7 @@ class LocalNode:
         self.interfaces: dict[str, Interface] = {}
         self.addresses: frozenset[Address] = frozenset()
         self.address: Address | None = None  # the one that this node's RREQs name
-        self.cost_factors: dict[str, float] = {}  # by interface, where it is not 1
-        self.has_retries = False  # the link layer of some interface repeats lost frames
+        self.clock_origin = random.getrandbits(32)  # so that no two starts share a clock
         self.waited_s = 0.0  # how long the datagram in hand waited in this host
         self._lag = (0.0, now)
         self.actions: list[Action] = []
@@ -44,7 +43,7 @@ class LocalNode:
         self._broadcasts: frozenset[Address] = frozenset()
         self._given_up_at: dict[Address, float] = {}
         self._warnings: Recent[Hashable, bool] = Recent(MAX_WARNINGS)
-        # RFC 3561 §6.13. With probes, the ages of offers do the same job in two seconds.
+        # RFC 3561 §6.13. With probes, the dates of offers do the same job in two seconds.
         self._ready_at = now if self.policy.probes else now + self.policy.delete_period_s
 
     # Time
@@ -56,6 +55,15 @@ class LocalNode:
     def stretch(self) -> float:
         """Real seconds in one of the core's: for times that leave it, on the wire or in a view."""
         return self.policy.settings.time_scale
+
+    def clock_ms(self, at: float) -> int:
+        """A time as this node's messages give it."""
+        return (self.clock_origin + floor(1000 * self.stretch * at)) & 0xFFFFFFFF
+
+    @property
+    def arrived_at(self) -> float:
+        """Of the datagram in hand."""
+        return self.now - self.waited_s
 
     def note_wait(self, waited_s: float) -> None:
         """A datagram has come, after so long in this host."""
@@ -112,6 +120,10 @@ class LocalNode:
                 return is_unicast(address) and address not in self._broadcasts
         return False
 
+    def is_destination(self, address: Address) -> bool:
+        """Whether a route may lead to it: a node, or a group of them."""
+        return self.in_mesh(address) or is_group(address)
+
     def address_on(self, interface: Interface) -> Address:
         """An interface whose address is outside the mesh borrows the node's."""
         if self.in_mesh(interface.address) or self.address is None:
@@ -132,8 +144,6 @@ class LocalNode:
         self.interfaces, self.addresses = new, addresses
         self._broadcasts = frozenset(i.broadcast for i in interfaces if i.broadcast != i.address)
         self.address = next((i.address for i in interfaces if self.in_mesh(i.address)), None)
-        self.cost_factors = _cost_factors(interfaces)
-        self.has_retries = any(each.retries for each in interfaces)
         return kept
 
     # Refusals
@@ -154,10 +164,3 @@ class LocalNode:
         if not self._warnings.get(key or event, self.now):
             self.emit(event)
         self._warnings.put(key or event, True, self.now, WARNING_MEMORY_S)
-
-
-def _cost_factors(interfaces: Sequence[Interface]) -> dict[str, float]:
-    """A cable wins a tie with a radio."""
-    radio = RADIO_FACTOR if any(each.wired for each in interfaces) else 1.0
-    factors = {each.name: each.cost_factor * (1.0 if each.wired else radio) for each in interfaces}
-    return {name: factor for name, factor in factors.items() if factor != 1}

@@ -20,10 +20,6 @@ def is_newer(sequence: int, other: int) -> bool:
     return 0 < lead(sequence, other) < 0x80000000 - OPPOSITE_BAND
 
 
-def are_opposite(sequence: int, other: int) -> bool:
-    return sequence != other and not is_newer(sequence, other) and not is_newer(other, sequence)
-
-
 def newest(sequence: int, other: int) -> int:
     return other if is_newer(other, sequence) else sequence
 

@@ -1,6 +1,6 @@
-"""The three behaviours (RFC 3561's, the paper's and etxd's), chosen once from the settings."""
+"""The protocol's times and limits, as they follow from the settings."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 from etxd.protocol.settings import Settings
@@ -19,49 +19,25 @@ TTL_THRESHOLD = 7
 # A path with the least ETX has more hops than the shortest, and a discovery costs a flood.
 ETXD_NET_DIAMETER = 64
 KEPT_ROUTE_TIMEOUT_S = 300.0
-PLAIN_ROUTE_TIMEOUT_S = 10.0  # of a route through a node that keeps none, as that node's is
+CROWDED_ROUTE_TIMEOUT_S = 10.0  # instead, while the table is over half full
+MEMORY_S = 180.0  # of a lost route's number, where offers are dated; as Babel keeps its sources
 
 IN_USE_S = 2.5  # the host reports traffic about once a second
 REPAIR_GRACE_S = 2.0  # after that, while the route's packets may be waiting for a repair
 LEASE_S = 4.0  # of a reserved flow's route
-TRANSIT_ALLOWANCE_S = 1.5  # in queues, over a whole path; on top of each hop's traversal time
-AGE_TOLERANCE_S = 0.5  # by which a later number may seem older, having travelled faster
 # A node issues no number for this long after its start, so that `predates` tells its lives apart.
-QUIET_START_S = TRANSIT_ALLOWANCE_S + AGE_TOLERANCE_S
+QUIET_START_S = 2.0
 
 
-@dataclass(frozen=True, slots=True)
-class Mechanisms:
-    """What etxd adds to the paper. docs/protocol.md says what each one buys."""
-
-    long_memory: bool = False  # a link is rated over a long history
-    motion: bool = False  # but over a short one while the node's links come and go
-    trend: bool = False  # a link that has just worsened is priced as if it will go on
-    clean_paths: bool = False  # fewer lost frames outweigh a near tie, or a slightly newer number
-    watch: bool = False  # links that carry traffic are checked when they fall silent
-    driver_reports: bool = False  # or when the radio's driver has lost a frame
-    loss_alarm: bool = False  # and their checks show when they worsen
-    acks: bool = False  # unicast messages are repeated until acknowledged
-    ordered_floods: bool = False  # rebroadcasts are timed by cost, and repeated on lossy links
-    pruning: bool = False  # and left out where neighbours are served by others
-    quick_retries: bool = False  # a discovery does not wait for the worst case
-    local_requests: bool = False  # a repair asks nearby nodes, which pass the RREQ along the route
-    renewals: bool = False  # routes in use are renewed
-    kept_routes: bool = False  # what a flood teaches is kept for minutes
-    gathering: bool = False  # one RREQ asks for many destinations
-    self_adverts: bool = False  # a node in demand advertises itself
-    directory: bool = False  # nodes tell of their features, and of any number of networks
-
-
-PAPER = Mechanisms()
-ETXD = Mechanisms(*(True for _ in fields(Mechanisms)))
+def is_baseline(settings: Settings) -> bool:
+    """Whether the node follows RFC 3561 or the paper, and adds nothing of etxd's."""
+    return settings.metric == "hops" or settings.behaviour == "paper"
 
 
 @dataclass(frozen=True, slots=True)
 class Policy:
     settings: Settings
-    uses: Mechanisms
-    probes: bool  # links are measured, and every offer of a route carries its age
+    probes: bool  # links are measured, and every offer of a route is dated
     start_s: float  # for this long after its start a node measures links, but takes no route
     expanding_ring: bool
     destination_only: bool
@@ -73,36 +49,34 @@ class Policy:
     kept_timeout_s: float
     my_route_timeout_s: float
     delete_period_s: float
-    transit_allowance_s: float
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
         probes = settings.metric != "hops"
-        etxd = probes and settings.behaviour == "default"
+        etxd = not is_baseline(settings)
         diameter = settings.net_diameter or (ETXD_NET_DIAMETER if etxd else NET_DIAMETER)
         traversal_s = 2 * settings.node_traversal_time * diameter
         if etxd:
             kept_s = settings.route_timeout or KEPT_ROUTE_TIMEOUT_S
-            timeout_s = my_timeout_s = min(kept_s, PLAIN_ROUTE_TIMEOUT_S)
+            timeout_s = my_timeout_s = min(kept_s, CROWDED_ROUTE_TIMEOUT_S)
         else:
             # RFC 3561 §10: a route must outlast the HELLOs that may be lost.
             hellos_s = 0 if probes else (ALLOWED_HELLO_LOSS + 1) * settings.probe_interval
             kept_s = timeout_s = settings.route_timeout or max(ACTIVE_ROUTE_TIMEOUT_S, hellos_s)
             # The RFC gives both 2 × ACTIVE_ROUTE_TIMEOUT and at least 2 × PATH_DISCOVERY_TIME.
             my_timeout_s = max(2 * timeout_s, 4 * traversal_s)
-        # An entry must outlast the copies of a RREQ and, where offers have no age, a RREP.
-        outlast_s = 2 * traversal_s if probes else my_timeout_s + traversal_s
+        # Where offers have no date, an entry must outlast a RREP.
+        outlast_s = MEMORY_S if probes else my_timeout_s + traversal_s
         delete_s = DELETE_PERIOD_FACTOR * max(ACTIVE_ROUTE_TIMEOUT_S, settings.probe_interval)
         return cls(
             settings=settings,
-            uses=ETXD if etxd else PAPER,
             probes=probes,
             # With ETT a neighbour may still send a reserved flow to the node that ran here
             # before. Until its lease ends, any route of this node's might lead that flow back.
             start_s={"hops": 0.0, "ett": LEASE_S}.get(settings.metric, QUIET_START_S),
             expanding_ring=_or(settings.expanding_ring, not etxd),
             destination_only=_or(settings.destination_only, etxd),
-            local_repair=_or(settings.local_repair, etxd),
+            local_repair=settings.relay and _or(settings.local_repair, etxd),
             net_diameter=diameter,
             node_traversal_s=settings.node_traversal_time,
             net_traversal_s=traversal_s,
@@ -110,7 +84,6 @@ class Policy:
             kept_timeout_s=kept_s,
             my_route_timeout_s=my_timeout_s,
             delete_period_s=max(delete_s, outlast_s),
-            transit_allowance_s=TRANSIT_ALLOWANCE_S,
         )
 
     @property

@@ -1,22 +1,24 @@
 """One node's protocol: the only class that a host needs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 from random import Random
 
-from etxd.protocol import dispatch, usage
 from etxd.protocol import snapshot as snapshots
+from etxd.protocol import usage
 from etxd.protocol.actions import Action, Refuse
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
+from etxd.protocol.etxd_stack import EtxdStack
 from etxd.protocol.events import Cause
 from etxd.protocol.link.stations import StationReport
+from etxd.protocol.metric.base import CustomMetric
 from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.metric.ett.metric import EttMetric
 from etxd.protocol.node import LocalNode
-from etxd.protocol.policy import Policy
+from etxd.protocol.policy import Policy, is_baseline
 from etxd.protocol.reservations.port import EttPort
 from etxd.protocol.settings import Settings
-from etxd.protocol.stack import Stack
+from etxd.protocol.stack import PaperStack, RfcStack
 from etxd.protocol.views import (
     NeighbourView,
     NetworkView,
@@ -25,14 +27,10 @@ from etxd.protocol.views import (
     network_views,
     route_views,
 )
-from etxd.protocol.wire.extensions import Leaving
-from etxd.protocol.wire.messages import Notice
 
 MAX_HOLD_S = 0.5  # a host must not send a datagram longer after the call that made it
 ROUNDING_S = 1e-6
 STALL_S = 1.0  # a timer this late shows that the daemon was not running
-GOODBYES, GOODBYE_GAP_S = 3, 0.02
-LINGER_S = 0.7  # for the neighbours to move their traffic off a node that is stopping
 
 
 class Router:
@@ -59,42 +57,57 @@ class Router:
         self._snapshot = snapshot
         self._announces_settings = True  # until the host says what is attached
         self._stops_at = inf
-        self._failed: dict[Link, int | None] = {}
         self._epochs = (0.0, 0.0)  # one moment, on the host's clock and on the core's
         self._node = LocalNode(now / settings.time_scale, settings, mesh, random)
-        self._stack = stack = Stack(self._node, sequence, keys, link_cost)
+        baseline = RfcStack if settings.metric == "hops" else PaperStack
+        behaviour = baseline if is_baseline(settings) else EtxdStack
+        self._stack = stack = behaviour(self._node, sequence, keys, link_cost)
         self.ett: EttPort | None = None  # bandwidth and reservations, with that metric
         if stack.reservations and isinstance(stack.metric, EttMetric):
             self.ett = EttPort(
-                stack.metric, stack.reservations, stack.prefixes.way, lambda now: self._at(now).node
+                stack.metric,
+                stack.reservations,
+                stack.forwarding.way,
+                lambda now: self._at(now).node,
             )
 
     def reconfigure(
         self, now: float, settings: Settings, mesh: Sequence[Prefix], keys: Sequence[bytes] = ()
     ) -> None:
-        """Change settings and keep the routes. The metric cannot change: make a new Router."""
+        """Change settings and keep the routes. The metric and the behaviour cannot change."""
         stack, node = self._at(now), self._node
-        if settings.metric != node.policy.settings.metric:
-            raise ValueError("a running router cannot change its metric")
+        before = node.policy.settings
+        if (settings.metric, settings.behaviour) != (before.metric, before.behaviour):
+            raise ValueError("a running router cannot change its metric or its behaviour")
         if settings.time_scale != node.stretch:
-            self._epochs = (now, node.now)
+            self._epochs, node.clock_origin = (now, node.now), node.random.getrandbits(32)
+            for neighbour in stack.neighbours:
+                neighbour.clock.forget()
         node.policy, node.mesh, stack.signer.keys = Policy.of(settings), tuple(mesh), tuple(keys)
         self.set_interfaces(now, list(node.interfaces.values()))
-        stack.gateways.review_all()
-        stack.prefixes.review_all()
-        stack.probes.tell_features()
+        stack.acceptance_changed()
+
+    def set_limits(
+        self, now: float, deny: Sequence[Prefix], factors: Mapping[Address, float]
+    ) -> None:
+        """The ranges in which no prefix is taken, and each neighbour's `cost_factor`.
+
+        An infinite factor has the neighbour ignored.
+        """
+        stack = self._at(now)
+        stack.acceptance.deny = tuple(deny)
+        stack.factors.clear()
+        stack.factors.update(factors)
+        for neighbour in stack.neighbours:
+            if factors.get(neighbour.link.address) == inf:
+                stack.neighbours.remove(neighbour, Cause.SETTINGS)
+        stack.acceptance_changed()
 
     def set_interfaces(self, now: float, interfaces: Sequence[Interface]) -> None:
         """Name all interfaces that work now. Their addresses are this node's own."""
         stack, node = self._at(now), self._node
-        before = list(node.interfaces)
         kept = node.set_interfaces(interfaces)
-        for name in before:
-            if name not in kept:
-                stack.probes.stop(name)
-        for neighbour in stack.neighbours:
-            if neighbour.link.interface not in kept:
-                stack.neighbours.remove(neighbour, Cause.INTERFACE)
+        stack.neighbours.interfaces_changed(kept)
         stack.repair.addresses_changed()
         if self._snapshot and interfaces:
             restore, self._snapshot = snapshots.read(self._snapshot, stack), None
@@ -102,21 +115,22 @@ class Router:
                 restore()
         for name in node.interfaces:
             if name not in kept:
-                stack.probes.start(name)
-        stack.attached.announce(node.policy.settings.announce if self._announces_settings else None)
+                stack.beacons.start(name)
+        announced = dict.fromkeys(node.policy.settings.announce, 0.0)
+        stack.attached.announce(announced if self._announces_settings else None)
 
     def set_attached(self, now: float, alive: Iterable[Prefix], local: Iterable[Prefix]) -> None:
         """`alive`: the prefixes to announce now. Until this call, they are `settings.announce`.
 
+        It may map each to a cost, which counts for those that go in gateway adverts.
         `local`: the host's own networks. No other node's prefix may lie in an unannounced one.
         """
-        stack, announced = self._at(now), frozenset(alive)
-        self._announces_settings = False
+        stack, self._announces_settings = self._at(now), False
+        announced = alive if isinstance(alive, Mapping) else dict.fromkeys(alive, 0.0)
         acceptance_changed = stack.acceptance.set_local(local, announced)
         stack.attached.announce(announced)  # first: a lost prefix must not follow a shorter one
         if acceptance_changed:
-            stack.gateways.review_all()
-            stack.prefixes.review_all()
+            stack.acceptance_changed()
 
     def receive(
         self,
@@ -137,15 +151,16 @@ class Router:
         """
         link, stamp = Link(interface, source), now if arrived_at is None else arrived_at
         stack, node = self._at(now), self._node
-        if self._stops_at == inf:  # or answers would tell the neighbours that all is well
+        # Once stopping, answers would tell the neighbours that all is well.
+        if self._stops_at == inf and stack.factors.get(source) != inf:
             node.note_wait(waited_s / node.stretch)
-            dispatch.receive(stack, data, link, destination, ttl, stamp)
+            stack.receive(data, link, destination, ttl, stamp)
             node.waited_s = 0.0
 
     def need_route(self, now: float, source: Address, destination: Address) -> None:
         """The host holds a packet that has no route. A `Release` or a `Refuse` will follow."""
         if self._stops_at == inf:
-            self._at(now).prefixes.need_route(source, destination)
+            self._at(now).forwarding.need_route(source, destination)
         else:
             self._node.emit(Refuse(destination, notify=False))
 
@@ -179,40 +194,36 @@ class Router:
             usage.note(self._at(now), sent_to, relayed_to, heard_from, delivered_from)
 
     def link_failed(self, now: float, link: Link) -> None:
-        """The link layer has failed to reach a neighbour. Some drivers say so of good links."""
-        self._at(now).watch.driver_reported(link)
+        """The link layer has lost a neighbour. Some drivers say so of good links."""
+        if isinstance(stack := self._at(now), EtxdStack) and self._stops_at == inf:
+            stack.watch.check_now(link)
 
     def note_station(self, now: float, link: Link, report: StationReport) -> None:
         """Each poll of a radio's driver, for each neighbour."""
-        before, self._failed[link] = self._failed.get(link), report.failed
-        if before is not None and report.failed is not None and report.failed > before:
-            self.link_failed(now, link)
+        stack = self._at(now)
+        if neighbour := stack.neighbours.get(link):
+            neighbour.bit_rate_bps, neighbour.signal_dbm = report.bit_rate_bps, report.signal_dbm
+        if isinstance(stack, EtxdStack) and self._stops_at == inf:
+            stack.stations.note(link, report)
         if self.ett and report.bit_rate_bps:
             self.ett.note_bit_rate(now, link, report.bit_rate_bps)
 
     def note_channel(self, now: float, interface: str, busy: float) -> None:
         """The share of the time since the last call for which the radio's channel was in use."""
+        self._at(now).budget.note_busy(interface, busy)
+
+    def note_host(self, now: float, *, queue: int | None, energy: float | None) -> None:
+        """For a user's metric: the packets that wait to leave, and the battery's share left."""
+        if isinstance(metric := self._at(now).metric, CustomMetric):
+            metric.queue, metric.energy = queue, energy
 
     def stop(self, now: float) -> None:
         """Warn the neighbours. Keep driving the router, its routes in place, until `stopped`."""
         stack, node = self._at(now), self._node
-        if self._stops_at != inf:
-            return
-        relayed = [
-            route for route in stack.routes if route.valid and node.now < route.relayed_until
-        ]
-        relays = relayed or stack.watch.users() or stack.gateways.carries_traffic()
-        linger_s = (LINGER_S if relays else GOODBYES * GOODBYE_GAP_S) * node.policy.uses.watch
-        node.timers.clear()
-        self._stops_at = node.now + linger_s
-        node.timers.at(self._stops_at, lambda: None)
-        goodbye = Notice(extensions=(Leaving(round(1000 * linger_s)),))
-        for number in range(GOODBYES if linger_s else 0):
-            node.after(number * GOODBYE_GAP_S, lambda: stack.outbox.broadcast(goodbye))
-        if (
-            linger_s and stack.features.older_node
-        ):  # it knows no goodbye, but its sources will search
-            stack.rerr.report(relayed, no_delete=True)
+        if self._stops_at == inf:
+            node.timers.clear()
+            self._stops_at = node.now + stack.say_goodbye()
+            node.timers.at(self._stops_at, lambda: None)
 
     @property
     def stopped(self) -> bool:
@@ -243,7 +254,7 @@ class Router:
 
     def originates(self, source: Address) -> bool:
         """Whether packets from `source` enter the mesh at this node."""
-        return self._stack.prefixes.ends_here(source)
+        return self._stack.forwarding.ends_here(source)
 
     def in_mesh(self, address: Address) -> bool:
         """Whether `address` can be a node of the mesh."""
@@ -268,18 +279,15 @@ class Router:
         return network_views(self._at(now))
 
     def stored_sequences(self) -> dict[Prefix, int]:
-        """Every number held for another node or a network, in invalid entries too."""
-        stack = self._stack
-        hosts = {Prefix(route.destination, 32): route.sequence for route in stack.routes}
-        return hosts | {e.prefix: e.sequence for e in stack.gateways if e.sequence is not None}
+        """Every number held for another node, in invalid entries too."""
+        routes = (route for route in self._stack.routes if route.offer.key == route.offer.issuer)
+        return {Prefix(route.destination, 32): route.sequence for route in routes}
 
     def stored_sequence(self, destination: Prefix) -> int | None:
-        stack = self._stack
-        route = stack.routes.get(destination.address) if destination.length == 32 else None
-        entry = route or stack.gateways.get(destination)
-        return entry.sequence if entry else None
+        route = self._stack.routes.get(destination.address) if destination.length == 32 else None
+        return route.sequence if route else None
 
-    def _at(self, now: float) -> Stack:
+    def _at(self, now: float) -> RfcStack:
         """The one place where `time_scale` applies: the core's clock runs that much slower."""
         host, core = self._epochs
         node = self._node

@@ -11,7 +11,7 @@ from etxd.protocol.addresses import Prefix
 
 METRICS = ("etx", "hops", "ett")
 BEHAVIOURS = ("default", "paper")
-MAX_NETWORKS = 16  # of a family that ride on probes, besides the default route
+MAX_NETWORKS = 16  # that ride on probes where there is no directory, besides the default route
 MAX_OWN_NETWORKS = 4096
 MAX_MESH_NETWORKS = 16_384
 PRIVATE_RANGES = tuple(map(Prefix.parse, ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16")))
@@ -33,7 +33,8 @@ class Settings:
     metric: str = _setting("etx", "What a path costs. All nodes must agree.", choices=METRICS)
     behaviour: str = _setting(
         "default",
-        "`paper` turns off all that etxd adds to the paper's text, except its safety rules.",
+        "`paper` turns off all that etxd adds to the paper's text, except its safety rules. "
+        "All nodes must agree.",
         choices=BEHAVIOURS,
     )
     time_scale: float = _setting(1.0, "Stretches every timer, for slow emulators.", 1, 100)
@@ -43,14 +44,14 @@ class Settings:
         0, "Pad probes to this many bytes of UDP payload, so that they fail like data.", 0, 2300
     )
     check_interval: float = _setting(
-        0.35, "Most seconds between signs of life on a link that carries traffic.", 0.05, 10
+        0.35, "Seconds between signs of life on a link that carries much traffic.", 0.05, 10
     )
 
     route_timeout: float | None = _setting(
         None, "Seconds that an idle route stays: 300, or 3 for `hops` and `paper`.", 3, 3600
     )
     renewal_interval: float = _setting(
-        24.0, "Most seconds between searches for a better route, while a route is in use.", 1, 3600
+        24.0, "Seconds between searches for a better route, on a quiet mesh.", 1, 3600
     )
     switch_margin: float = _setting(
         0.08, "The share of its cost that a path must save to replace the one in use.", 0, 0.9
@@ -74,6 +75,8 @@ class Settings:
     local_repair: bool | None = _setting(
         None, "Let a relay mend a broken route itself: on, but off for `hops` and `paper`."
     )
+
+    relay: bool = _setting(True, "Carry other nodes' traffic.")
 
     announce: tuple[Prefix, ...] = _setting((), "Attached networks to offer to the mesh.")
     accept: tuple[Prefix, ...] = _setting(

@@ -3,121 +3,110 @@
 To the loop argument such a restart is only a stall, during which the kernel had no routes.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import astuple
-from math import inf, isinf
+from collections.abc import Callable
+from dataclasses import astuple, fields
+from math import inf
 from typing import Any
 
+from etxd.protocol import migration
 from etxd.protocol.addresses import Flow, Link, Prefix
-from etxd.protocol.link.measure import LinkMeasure
-from etxd.protocol.link.neighbours import Neighbour
+from etxd.protocol.directory.records import LIFETIME_S, Record, checksum_of
+from etxd.protocol.etxd_stack import EtxdStack
+from etxd.protocol.events import Cause
+from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.link.probes import Sender
-from etxd.protocol.networks.agreement import LOST_NEIGHBOUR_S
-from etxd.protocol.networks.directory import LIFETIME_S, Record, checksum_of
-from etxd.protocol.networks.gateways import Entry
 from etxd.protocol.node import LocalNode
+from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.leases import Lease, Terms
-from etxd.protocol.stack import Stack
+from etxd.protocol.stack import RfcStack
+from etxd.protocol.table.offers import Offer
 from etxd.protocol.table.routes import Route
-from etxd.protocol.wire.extensions import Features, Kept, Network
+from etxd.protocol.wire.extensions import Features
 
-VERSION = 1
+VERSION = 2
 GOOD_FOR_S = 10.0  # after that the neighbours have let go, and a plain start is as good
+_OFFER = tuple(each.name for each in fields(Offer) if each.name not in ("key", "link"))
 _ROUTE = (
-    *("valid", "advertised", "advertised_etx", "link_cost", "hops", "issued_at", "expires_at"),
-    *("feasibility_distance", "used_until", "sent_until", "relayed_until", "heard_until"),
+    *("sequence", "valid", "heard_at", "feasibility_distance", "link_cost", "expires_at"),
+    *("lost_at", "used_until", "sent_until", "relayed_until", "heard_until"),
 )
-_NEIGHBOUR = ("boot_id", "beacons", "extended")
-_ENTRY = ("sequence", "feasibility_distance", "refused_until", "used_until")
 
 Snapshot = dict[str, Any]
 
 
-def take(stack: Stack) -> Snapshot:
+def take(stack: RfcStack) -> Snapshot:
+    """Only etxd's own behaviour has one: with the others the neighbours let go at once."""
     node = stack.node
-    return {
-        "version": VERSION,
-        "setup": _setup(node),
-        "at": node.now,
+    head = {"version": VERSION, "setup": _setup(node), "at": node.now}
+    if not isinstance(stack, EtxdStack):
+        return head
+    directory = stack.directory
+    return head | {
         "started_at": node.complete_since,
+        "clock_origin": node.clock_origin,
         "sequence": [stack.own.sequence, stack.own.issued_at],
         "request_ids": stack.queue.ids,
-        "boot_id": stack.probes.boot_id,
-        "probes": {name: sender.sent for name, sender in stack.probes.senders.items()},
+        "boot_id": stack.beacons.boot_id,
+        "probes": {name: sender.sent for name, sender in stack.beacons.senders.items()},
         "neighbours": [_neighbour(each) for each in stack.neighbours if each.up],
         "routes": [
-            [
-                r.destination,
-                r.sequence,
-                r.link,
-                r.kept and astuple(r.kept),
-                sorted(r.precursors),
-                *_values(r, _ROUTE),
-            ]
+            {"key": r.offer.key, "link": r.link, "precursors": sorted(r.precursors)}
+            | {"offer": _values(r.offer, _OFFER), "state": _values(r, _ROUTE)}
             for r in stack.routes
         ],
-        "gateways": [
-            [
-                e.prefix,
-                e.own,
-                e.selected and e.selected.link,
-                [[k, astuple(a), at] for k, (a, at) in e.offers.items()],
-                *_values(e, _ENTRY),
-            ]
-            for e in stack.gateways
-        ],
         "records": [
-            [r.owner, r.version, r.expires_at - stack.directory.now, sorted(r.prefixes)]
-            for r in stack.directory
+            [r.owner, r.version, r.expires_at - directory.now, sorted(r.prefixes)]
+            for r in directory
         ],
-        "withdrawing": stack.agreement.withdrawing(),
+        "withdrawing": list(stack.agreement.withdrawn),
         "leases": list(map(_lease, stack.reservations.leases)) if stack.reservations else [],
     }
 
 
-def read(snapshot: Snapshot, stack: Stack) -> Callable[[], None] | None:
+def read(snapshot: Snapshot, stack: RfcStack) -> Callable[[], None] | None:
     """The step that restores it. None if it is damaged, too old, or from another set-up."""
     node = stack.node
     try:
-        fits = (snapshot["version"], snapshot["setup"]) == (VERSION, _setup(node))
-        if (
-            not fits
-            or not 0 <= node.now - snapshot["at"] < GOOD_FOR_S
-            or not node.policy.uses.watch
-        ):
+        saved = migration.from_version_1(snapshot) if snapshot["version"] == 1 else snapshot
+        fits = (saved["version"], saved["setup"]) == (VERSION, _setup(node))
+        stopped_s = node.now - saved["at"]
+        if not (fits and 0 <= stopped_s < GOOD_FOR_S and isinstance(stack, EtxdStack)):
             return None
-        sequence, issued_at = int(snapshot["sequence"][0]), float(snapshot["sequence"][1])
-        first_id, last_id = map(int, snapshot["request_ids"])
-        started_at, boot_id = float(snapshot["started_at"]), int(snapshot["boot_id"])
-        senders = {name: Sender(int(sent)) for name, sent in snapshot["probes"].items()}
-        neighbours = [_read_neighbour(node, *each) for each in snapshot["neighbours"]]
-        routes = [_read_route(*each) for each in snapshot["routes"]]
-        entries = [_read_entry(*each) for each in snapshot["gateways"]]
-        records = [_read_record(stack.directory.now, *each) for each in snapshot["records"]]
-        withdrawing = [Prefix(*each) for each in snapshot["withdrawing"]]
-        leases = [_read_lease(*each) for each in snapshot["leases"]]
-        stopped_s = node.now - snapshot["at"]
+        sequence, issued_at = int(saved["sequence"][0]), float(saved["sequence"][1])
+        first_id, last_id = map(int, saved["request_ids"])
+        started_at, boot_id = float(saved["started_at"]), int(saved["boot_id"])
+        origin = int(saved.get("clock_origin", node.clock_origin))
+        senders = {name: Sender(int(sent)) for name, sent in saved["probes"].items()}
+        neighbours = [_read_neighbour(stack, each) for each in saved["neighbours"]]
+        routes = list(map(_read_route, saved["routes"]))
+        records = [_read_record(stack.directory.now, *each) for each in saved["records"]]
+        withdrawn = tuple(Prefix(*each) for each in saved["withdrawing"])
+        leases = [_read_lease(*each) for each in saved["leases"]]
     except (AttributeError, KeyError, IndexError, TypeError, ValueError):
         return None
 
     def restore() -> None:
-        node.started_at, stack.queue.ids = started_at, (first_id, last_id)
+        node.started_at, node.clock_origin, stack.queue.ids = (
+            started_at,
+            origin,
+            (first_id, last_id),
+        )
         stack.own.resume(sequence, issued_at)
-        stack.probes.boot_id, stack.probes.senders = boot_id, senders
-        for neighbour in neighbours:
-            stack.neighbours.restore(neighbour)
-        stack.agreement.hold(withdrawing, node.now + LOST_NEIGHBOUR_S)
+        stack.beacons.boot_id = boot_id
+        stack.beacons.senders.update(senders)
         for record in records:
             stack.directory.put(record)
+        stack.agreement.log(0, withdrawn)
+        for neighbour in neighbours:
+            stack.neighbours.put(neighbour)
         if stack.reservations:  # before the routes, which might lead a flow back to its feeder
             for lease in leases:
                 stack.reservations.leases.restore(lease)
         for route in routes:
-            stack.routes.restore(route)
+            stack.routes.put(route)
+            if route.valid and stack.routes.cost(route) == INFINITY:
+                stack.routes.invalidate(route, Cause.SILENT)
         stack.routes.excuse_stall(stopped_s)
-        for entry, link in entries:
-            stack.gateways.restore(entry, link)
-        stack.prefixes.review(withdrawing)
         stack.exchange.greet()
 
     return restore
@@ -129,59 +118,53 @@ def _setup(node: LocalNode) -> list[object]:
     return [settings.metric, settings.behaviour, settings.time_scale, settings.ipv6, *interfaces]
 
 
-def _values(item: object, names: Iterable[str]) -> list[object]:
+def _values(item: object, names: tuple[str, ...]) -> dict[str, object]:
     """JSON has no infinity, and only times in the past are ever infinite here."""
-    values = (getattr(item, name) for name in names)
-    return ["never" if isinstance(each, float) and isinf(each) else each for each in values]
+    return {name: "never" if (value := getattr(item, name)) == -inf else value for name in names}
 
 
-def _fill(item: object, names: Iterable[str], values: Iterable[Any]) -> None:
-    for name, value in zip(names, values, strict=True):
-        if not isinstance(value, int | float | None) and value != "never":
-            raise TypeError(name)
-        setattr(item, name, -inf if value == "never" else value)
+def _numbers(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    found = {name: -inf if values[name] == "never" else values[name] for name in names}
+    if not all(isinstance(each, int | float) for each in found.values()):
+        raise TypeError(names)
+    return found
 
 
-def _neighbour(neighbour: Neighbour) -> list[object]:
-    measure, features = neighbour.measure, neighbour.features
-    history = [[each.ratio, each.size] for each in (measure.forward, measure.reverse)]
-    probed = [measure.interval_s, measure.reported, list(measure.window), history]
-    return [
-        neighbour.link,
-        features and astuple(features),
-        neighbour.accept,
-        probed,
-        *_values(neighbour, _NEIGHBOUR),
-    ]
+def _neighbour(neighbour: Neighbour) -> dict[str, object]:
+    window, estimate, clock = neighbour.window, neighbour.estimate, neighbour.clock
+    history = [[each.ratio, each.total] for each in (estimate.forward, estimate.reverse)]
+    return {
+        "link": neighbour.link,
+        "boot_id": neighbour.boot_id,
+        "features": neighbour.features and astuple(neighbour.features),
+        "carries": [neighbour.accept, neighbour.denied, neighbour.relays],
+        "probed": [window.interval_s, window.reported, list(window.slots), history],
+        "clock": [clock.before, clock.after],
+    }
 
 
-def _read_neighbour(
-    node: LocalNode, link: Any, features: Any, accept: Any, probed: Any, *values: Any
-) -> Neighbour:
-    neighbour = Neighbour(Link(*link), node.now, LinkMeasure(node.now))
-    neighbour.features = Features(*features) if features else None
+def _read_neighbour(stack: RfcStack, saved: Any) -> Neighbour:
+    neighbour = stack.neighbours.make(Link(*saved["link"]))
+    window, estimate, clock = neighbour.window, neighbour.estimate, neighbour.clock
+    neighbour.boot_id, neighbour.beacons = saved["boot_id"], True
+    neighbour.features = Features(*saved["features"]) if saved["features"] else None
+    accept, denied, relays = saved["carries"]
     neighbour.accept = tuple(Prefix(*each) for each in accept)
-    neighbour.measure.restore(*probed)
-    _fill(neighbour, _NEIGHBOUR, values)
+    neighbour.denied, neighbour.relays = tuple(Prefix(*each) for each in denied), bool(relays)
+    interval_s, reported, slots, history = saved["probed"]
+    window.interval_s, window.reported = float(interval_s), int(reported)
+    window.slots.extend(map(int, slots))
+    for direction, (ratio, size) in zip((estimate.forward, estimate.reverse), history, strict=True):
+        direction.restart(float(ratio) * size, float(size))
+    clock.before, clock.after = (each and (int(each[0]), float(each[1])) for each in saved["clock"])
     return neighbour
 
 
-def _read_route(
-    destination: Any, sequence: Any, link: Any, kept: Any, precursors: Any, *values: Any
-) -> Route:
-    route = Route(int(destination), int(sequence), Link(*link), kept=Kept(*kept) if kept else None)
-    route.precursors = frozenset(Link(*each) for each in precursors)
-    _fill(route, _ROUTE, values)
-    return route
-
-
-def _read_entry(
-    prefix: Any, own: Any, link: Any, offers: Any, *values: Any
-) -> tuple[Entry, Link | None]:
-    entry = Entry(Prefix(*prefix), own=bool(own))
-    entry.offers = {Link(*each): (Network(*advert), float(at)) for each, advert, at in offers}
-    _fill(entry, _ENTRY, values)
-    return entry, Link(*link) if link else None
+def _read_route(saved: Any) -> Route:
+    key = saved["key"] if isinstance(saved["key"], int) else Prefix(*saved["key"])
+    offer = Offer(key=key, link=Link(*saved["link"]), **_numbers(saved["offer"], _OFFER))
+    precursors = frozenset(Link(*each) for each in saved["precursors"])
+    return Route(offer, precursors=precursors, **_numbers(saved["state"], _ROUTE))
 
 
 def _lease(lease: Lease) -> list[object]:

@@ -34,6 +34,13 @@ class Timers:
         heappush(self._heap, (due, next(self._order), timer))
         return timer
 
+    def by(self, timer: Timer, due: float, callback: Callable[[], object]) -> Timer:
+        """A timer that fires no later than `due`: this one if it does, or else a new one."""
+        if timer.pending and timer.due <= due:
+            return timer
+        timer.cancel()
+        return self.at(due, callback)
+
     def clear(self) -> None:
         self._heap.clear()
 

@@ -1,11 +1,13 @@
 """Read-only pictures of a router's tables. Costs are decimals, and None is infinity."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from etxd.protocol.addresses import Address, Link, Prefix
-from etxd.protocol.networks.routing import Barred
+from etxd.protocol.etxd_stack import EtxdStack
+from etxd.protocol.networks.forwarding import Barred
 from etxd.protocol.numbers import INFINITY, as_decimal
-from etxd.protocol.stack import Stack
+from etxd.protocol.stack import RfcStack
+from etxd.protocol.table.routes import Route
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +23,8 @@ class NeighbourView:
     silent_s: float
     state: str = "up"
     mtu: int | None = None  # of its interface, if it tells
+    bit_rate_bps: int | None = None
+    delay_s: float | None = None  # the round trip with empty queues
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,37 +55,33 @@ class NetworkView:
     state: str
 
 
-def network_views(stack: Stack) -> list[NetworkView]:
+def network_views(stack: RfcStack) -> list[NetworkView]:
     """One for each prefix and owner. Of a default route's gateways only the chosen one is known."""
-    here = stack.node.address or 0
-    pairs = {(prefix, record.owner) for record in stack.directory for prefix in record.prefixes}
-    pairs |= {(e.prefix, e.selected.advert.gateway) for e in stack.gateways if e.selected}
+    here, records = stack.node.address or 0, stack.directory if isinstance(stack, EtxdStack) else ()
+    pairs = {(prefix, record.owner) for record in records for prefix in record.prefixes}
+    pairs |= {(k, r.offer.issuer) for r in stack.gateways if isinstance(k := r.offer.key, Prefix)}
     pairs |= {(prefix, here) for prefix in stack.attached.own}
-    return [_network_view(stack, prefix, owner, owner == here) for prefix, owner in sorted(pairs)]
-
-
-def _network_view(stack: Stack, prefix: Prefix, owner: Address, own: bool) -> NetworkView:
-    way, entry = stack.prefixes.installed.get(prefix), stack.gateways.get(prefix)
-    chosen, route = entry.selected if entry else None, stack.routes.valid(owner)
-    used = chosen.advert.gateway if chosen else next(iter(stack.directory.owners(prefix)), None)
-    if own or owner != used or prefix in stack.attached.own:
-        return NetworkView(prefix, owner, own, None, None, None, "own" if own else "standby")
-    if chosen:
-        hops, cost = chosen.advert.hop_count + 1, chosen.cost
-    elif route and isinstance(way, Link):
-        hops, cost = route.hops, stack.routes.cost(route)
-    else:
+    views, first = [], dict(sorted(pairs, reverse=True))
+    for prefix, owner in sorted(pairs):
+        way, route = stack.forwarding.installed.get(prefix), _route_of(stack, prefix)
+        used = (
+            route.offer.issuer if route else here if prefix in stack.attached.own else first[prefix]
+        )
+        if route and isinstance(way, Link) and owner == used:
+            cost = as_decimal(stack.routes.cost(route))
+            views.append(NetworkView(prefix, owner, False, way, route.hops, cost, "routed"))
+            continue
         state = way.value if isinstance(way, Barred) else "not accepted"
-        return NetworkView(prefix, owner, False, None, None, None, state)
-    next_hop = way if isinstance(way, Link) else None
-    return NetworkView(prefix, owner, False, next_hop, hops, as_decimal(cost), "routed")
+        state = "standby" if owner != used else "own" if owner == here else state
+        views.append(NetworkView(prefix, owner, owner == here, None, None, None, state))
+    return views
 
 
-def neighbour_views(stack: Stack) -> list[NeighbourView]:
+def neighbour_views(stack: RfcStack) -> list[NeighbourView]:
     node, views = stack.node, []
     for neighbour in sorted(stack.neighbours, key=lambda neighbour: neighbour.link):
-        link, probed = neighbour.link, node.policy.probes
-        forward, reverse = neighbour.measure.ratios(smoothed=node.policy.uses.long_memory)
+        link, probed, delay_s = neighbour.link, node.policy.probes, neighbour.clock.delay_s
+        forward, reverse = stack.neighbours.judge.ratios(neighbour)
         cost = stack.metric.link_cost(neighbour, link.address) if neighbour.up else INFINITY
         views.append(
             NeighbourView(
@@ -94,16 +94,18 @@ def neighbour_views(stack: Stack) -> list[NeighbourView]:
                 state=neighbour.state.value,
                 mtu=(neighbour.features.mtu if neighbour.features else 0) or None,
                 silent_s=(node.now - neighbour.heard_at) * node.stretch,
+                bit_rate_bps=neighbour.bit_rate_bps,
+                delay_s=None if delay_s is None else delay_s * node.stretch,
             )
         )
     return views
 
 
-def route_views(stack: Stack) -> list[RouteView]:
-    node = stack.node
-    hosts = [
+def route_views(stack: RfcStack) -> list[RouteView]:
+    node, installed = stack.node, stack.forwarding.installed
+    return [
         RouteView(
-            destination=Prefix(route.destination, 32),
+            destination=prefix,
             next_hop=route.link,
             hops=route.hops,
             etx=as_decimal(stack.routes.etx(route)) if node.policy.probes else None,
@@ -111,30 +113,12 @@ def route_views(stack: Stack) -> list[RouteView]:
             sequence=route.sequence,
             expires_in_s=max(route.expires_at - node.now, 0) * node.stretch,
             in_use=node.now < route.used_until,
+            gateway=None if prefix == (route.offer.issuer, 32) else route.offer.issuer,
         )
-        for route in stack.routes
-        if route.valid
+        for prefix in sorted(installed)
+        if isinstance(installed.get(prefix), Link) and (route := _route_of(stack, prefix))
     ]
-    networks = [
-        RouteView(
-            destination=entry.prefix,
-            next_hop=chosen.link,
-            hops=chosen.advert.hop_count + 1,
-            etx=as_decimal(chosen.etx) if node.policy.probes else None,
-            cost=as_decimal(chosen.cost),
-            sequence=chosen.advert.sequence,
-            expires_in_s=max(entry.offers[chosen.link][1] - node.now, 0) * node.stretch,
-            in_use=node.now < entry.used_until,
-            gateway=chosen.advert.gateway,
-        )
-        for entry in stack.gateways
-        if (chosen := entry.selected)
-    ]
-    lans = [  # routed as their owners are
-        replace(host, destination=prefix, gateway=host.destination.address)
-        for host in hosts
-        if (record := stack.directory.get(host.destination.address))
-        for prefix in record.prefixes
-        if (way := stack.prefixes.way_of(prefix)) and way.route and way.end == record.owner
-    ]
-    return sorted(hosts + networks + lans, key=lambda view: view.destination)
+
+
+def _route_of(stack: RfcStack, prefix: Prefix) -> Route | None:
+    return stack.routes.valid(stack.forwarding.key_of(prefix))

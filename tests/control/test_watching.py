@@ -43,7 +43,9 @@ def test_neighbors_shows_both_delivery_ratios(nodes):
     for link in links:
         both_ways = link["forward_delivery"] * link["reverse_delivery"]
         assert link["etx"] == pytest.approx(1 / both_ways, rel=0.01)
-    assert re.search(r"10.9.0.3 +mesh0 +\d\.\d\d +\d+% +\d+% ", nodes[1].etxd("neighbors").out)
+    assert re.search(
+        r"10.9.0.3 +mesh0 +\d\.\d\d +- +\S+ +\d\.\d\d +\d+% +\d+% ", nodes[1].etxd("neighbors").out
+    )
 
 
 def test_discover_finds_the_route_that_routes_then_lists(nodes):

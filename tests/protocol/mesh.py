@@ -5,6 +5,7 @@ import itertools
 import json
 import random
 from collections import defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 from etxd.protocol import actions
@@ -130,6 +131,14 @@ class Mesh:
     def warm(self, seconds=WARM_UP_S):
         self.run(seconds)
         return self.forget()
+
+    def equip(self, names=None, **changes):
+        """Change the interfaces of these nodes, or of all."""
+        for name in names or self.address:
+            self.call(
+                name, "set_interfaces", [replace(i, **changes) for i in self.interfaces(name)]
+            )
+        return self
 
     def forget(self):
         self.sent.clear()

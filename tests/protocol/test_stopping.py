@@ -4,8 +4,7 @@ import pytest
 
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.events import Cause, RouteLost
-from etxd.protocol.settings import Settings
-from tests.protocol.mesh import MESH, Mesh, line
+from tests.protocol.mesh import Mesh, line
 
 ANNOUNCED = {"D": {"announce": (Prefix.parse("192.168.1.0/24"), Prefix.parse("0.0.0.0/0"))}}
 TARGETS = ["D", "192.168.1.9", "192.0.2.9"]
@@ -47,7 +46,7 @@ def test_the_time_that_a_restart_takes_does_not_count_as_loss_on_its_links(age_s
 
 
 @pytest.mark.parametrize(
-    "damage", [{"version": 2}, {"at": -100}, {"routes": [[1]]}, {"neighbours": 7}, {"setup": []}]
+    "damage", [{"version": 3}, {"at": -100}, {"routes": [[1]]}, {"neighbours": 7}, {"setup": []}]
 )
 def test_a_snapshot_that_does_not_fit_gives_a_plain_start(damage):
     mesh = flowing(line("SAD"), "D")
@@ -65,14 +64,3 @@ def test_time_scale_stretches_every_timer_alike(scale):
     mesh.run(10 * scale)
     assert mesh.neighbour("A", "D").etx == 1
     assert mesh.route("S", "D").expires_in_s == pytest.approx(290 * scale, abs=0.1)
-
-
-def test_a_reload_may_change_the_behaviour_under_a_flow():
-    mesh = Mesh(line("SAD"), behaviour="paper").warm()
-    mesh.flow("S", "D")
-    for behaviour in ("default", "paper", "default"):
-        mesh.run(3)
-        for name in "SAD":
-            mesh.call(name, "reconfigure", Settings(behaviour=behaviour), [MESH])
-        mesh.send("S", "D")
-        assert mesh.gap_s("S", "D", 15) == 0

@@ -21,8 +21,8 @@ MODES = {
 
 
 @pytest.fixture(params=["release first", "current first"])
-def versions(request, release):
-    return (release, CURRENT) if request.param == "release first" else (CURRENT, release)
+def versions(request, last_release):
+    return (last_release, CURRENT) if request.param == "release first" else (CURRENT, last_release)
 
 
 def traced(box, address):
@@ -31,10 +31,10 @@ def traced(box, address):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_each_version_is_source_relay_and_destination(rig, release, mode):
+def test_each_version_is_source_relay_and_destination(rig, last_release, mode):
     boxes = rig.chain(5)
     a, b, c, d, e = boxes
-    alternate(boxes, (release, CURRENT), settings=MODES[mode])
+    alternate(boxes, (last_release, CURRENT), settings=MODES[mode])
     for source, destination in ((a, e), (d, a), (b, d), (e, b)):
         source.reaches(destination.address)
     assert traced(a, d.address) == [b.address, c.address, d.address]
@@ -56,15 +56,17 @@ def test_a_flow_leaves_a_cut_link(rig, versions):
         back.flows()
 
 
-def test_a_released_key_admits_both_versions_and_no_stranger(rig, release):
+def test_a_released_key_admits_both_versions_and_no_stranger(rig, last_release):
     *members, stranger = rig.chain(5)
     a, _, _, d = members
     rig.link(stranger, a)
-    key = release.run("etxd", "keygen")
+    key = last_release.run("etxd", "keygen")
     for box in members:
         box.write("keys", key)
-    alternate(members, (release, CURRENT), "--key-file", "/run/keys")
-    launch(stranger, release, "--key-file", stranger.write("keys", CURRENT.run("etxd", "keygen")))
+    alternate(members, (last_release, CURRENT), "--key-file", "/run/keys")
+    launch(
+        stranger, last_release, "--key-file", stranger.write("keys", CURRENT.run("etxd", "keygen"))
+    )
     a.reaches(d.address)
     d.reaches(a.address)
     for box in (a, d):
@@ -102,15 +104,15 @@ def test_a_reservation_crosses_both_versions(rig, versions):
         assert [each["port"] for each in ask(box, "reserve", "list")] == [5004]
 
 
-def test_a_relay_is_upgraded_in_service_and_keeps_its_sequence_number(rig, release):
+def test_a_relay_is_upgraded_in_service_and_keeps_its_sequence_number(rig, last_release):
     a, b, c = boxes = rig.chain(3)
-    alternate(boxes, [release])
+    alternate(boxes, [last_release])
     a.reaches(c.address)
     b.stop()
     (state,) = (b.directory / "state").glob("sequence-*")
     far = json.dumps(json.loads(state.read_text()) | {"sequence": FAR_SEQUENCE})
     state.write_text(far)
-    launch(b, release)
+    launch(b, last_release)
     eventually(lambda: state.read_text() != far, "the release to write its own state")
     b.stop()
     launch(b, CURRENT)

@@ -23,8 +23,8 @@ def surface(version):
     return json.loads(version.python(Path(__file__).with_name("surface.py")))
 
 
-def test_no_command_flag_or_choice_is_gone(release):
-    old = set(surface(release)["commands"])
+def test_no_command_flag_or_choice_is_gone(last_release):
+    old = set(surface(last_release)["commands"])
     assert {"etxd reserve add --dscp", "etxd neighbours", "etxlab run --medium ns3"} <= old
     unlisted = old - set(surface(CURRENT)["commands"])
     choices = {each for each in unlisted if re.search(r" --\S+ \w", each)}
@@ -36,8 +36,8 @@ def test_no_command_flag_or_choice_is_gone(release):
         assert ending.value.code == 0, words
 
 
-def test_no_scapy_layer_or_field_is_gone_and_each_builds_the_same_bytes(release):
-    old, new = surface(release)["layers"], surface(CURRENT)["layers"]
+def test_no_scapy_layer_or_field_is_gone_and_each_builds_the_same_bytes(last_release):
+    old, new = surface(last_release)["layers"], surface(CURRENT)["layers"]
     assert "originator" in old["RREQ"]["fields"]
     assert old.keys() - new.keys() == set()
     for name, layer in old.items():
@@ -48,8 +48,8 @@ def test_no_scapy_layer_or_field_is_gone_and_each_builds_the_same_bytes(release)
 @pytest.mark.parametrize(
     ("command", "key"), [("bench --list", "trial"), ("scenarios", "name"), ("reproduce", "name")]
 )
-def test_nothing_that_can_be_chosen_by_name_is_gone(release, command, key):
-    old, new = (version.json("etxlab", *command.split()) for version in (release, CURRENT))
+def test_nothing_that_can_be_chosen_by_name_is_gone(last_release, command, key):
+    old, new = (version.json("etxlab", *command.split()) for version in (last_release, CURRENT))
     assert_no_key_is_gone(old, new)
     assert {entry[key] for entry in old} <= {entry[key] for entry in new}
 
@@ -64,15 +64,15 @@ def test_nothing_that_can_be_chosen_by_name_is_gone(release, command, key):
     ],
     ids=lambda words: words[0],
 )
-def test_no_json_key_of_the_lab_is_gone(release, words):
-    assert_no_key_is_gone(release.json("etxlab", *words), CURRENT.json("etxlab", *words))
+def test_no_json_key_of_the_lab_is_gone(last_release, words):
+    assert_no_key_is_gone(last_release.json("etxlab", *words), CURRENT.json("etxlab", *words))
 
 
 @pytest.mark.kernel
-def test_no_json_key_or_metric_of_a_running_daemon_is_gone(rig, release):
+def test_no_json_key_or_metric_of_a_running_daemon_is_gone(rig, last_release):
     old, new = pair = rig.chain(2)
     settings = 'metric = "ett"\ncapacity = "10mbit"\nprometheus = true\nroute_timeout = 600'
-    alternate(pair, (release, CURRENT), settings=settings)
+    alternate(pair, (last_release, CURRENT), settings=settings)
     old.reaches(new.address)
     flow = ("--protocol", "udp", "--port", "5004", "--rate", "1mbit")
     for words in (

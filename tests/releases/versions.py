@@ -7,7 +7,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-RELEASES = ("83ada7a",)  # commits that users run; add each new release here
+RELEASES = ("83ada7a", "ca6544f")  # commits that users run; add each new release here
 ROOT = Path(__file__).parents[2]
 
 

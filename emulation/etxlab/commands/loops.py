@@ -6,6 +6,7 @@ import signal
 import sys
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,12 +29,13 @@ def register(subparsers: Any) -> None:
         "loops",
         help="search random histories for a forwarding loop",
         description="Simulate random histories of cuts, restarts, stalls, loss and reordering on "
-        "small networks. Fail if routes ever loop, a sequence number goes down, or a flow that has "
-        "a path gets no route once the faults have ended.",
+        "small networks. Fail if routes ever loop, a sequence number goes down, time stops, or a "
+        "flow that has a path gets no route once the faults have ended.",
     )
     add = parser.add_argument
     count = count_up_to(MAX_HISTORIES)
     add("--histories", type=count, default=HISTORIES, metavar="N", help=f"default: {HISTORIES}")
+    add("--long", action="store_true", help="histories of 11 minutes, which pass every timer")
     add("--seed", type=int, default=1, metavar="N", help="of the first history; default: 1")
     add("--jobs", type=count_up_to(1024), metavar="N", help="processes; default: one for each core")
     add("--out", type=Path, metavar="DIR", help="write the first bad history here, as a scenario")
@@ -49,7 +51,7 @@ def loops(args: argparse.Namespace) -> int:
     verdicts = []
     # A search that is cut short still reports what it found.
     with suppress(KeyboardInterrupt), progress("loops", len(seeds), "histories") as show:
-        for verdict in map_on_cores(judge_seed, seeds, args.jobs):
+        for verdict in map_on_cores(partial(judge_seed, long=args.long), seeds, args.jobs):
             verdicts.append(verdict)
             show(len(verdicts))
     bad = {verdict.seed: verdict.violation for verdict in verdicts if verdict.violation}
@@ -61,27 +63,29 @@ def loops(args: argparse.Namespace) -> int:
         "loops": kinds["loop"],
         "sequence_steps_back": kinds["sequence"],
         "stuck": kinds["stuck"],
+        "frozen": kinds["frozen"],
         "slowest_healing_s": max((verdict.healed_in_s for verdict in verdicts), default=0),
         "bad_seeds": list(bad),
     }
     text = (
         "{histories} histories, {route_changes} route changes checked, {delivered} packets "
         "delivered: {loops} with a loop, {sequence_steps_back} with a sequence number that fell, "
-        "{stuck} with a flow that did not heal; the slowest healed in {slowest_healing_s:.1f} s"
+        "{stuck} with a flow that did not heal, {frozen} in which time stopped; "
+        "the slowest healed in {slowest_healing_s:.1f} s"
     )
     print(json.dumps(summary) if args.json else text.format(**summary), flush=True)
     if bad:
         print("Bad seeds:", *list(bad)[:SHOWN_SEEDS], file=sys.stderr)
-        _explain(*next(iter(bad.items())), out)
+        _explain(*next(iter(bad.items())), out, args.long)
         return 1
     return 0 if len(verdicts) == len(seeds) else 128 + signal.SIGINT
 
 
-def _explain(seed: int, violation: "Violation", out: Path | None) -> None:
+def _explain(seed: int, violation: "Violation", out: Path | None, long: bool) -> None:
     from etxlab.media.sim.histories import random_history
     from etxlab.media.sim.verdicts import shrink
 
-    scenario, violation = shrink(random_history(seed), seed, violation)
+    scenario, violation = shrink(random_history(seed, long=long), seed, violation)
     replay = f"# etxlab run {scenario.name}.toml --medium sim --seed {seed}\n"
     text = replay + scenario_to_toml(scenario)
     if out:

@@ -1,1 +1,1 @@
-"""RFC 3561 §6: finding, keeping and repairing routes to nodes."""
+"""RFC 3561 §6 and the paper: finding, keeping and repairing routes. `extras` builds on it."""

@@ -1,32 +1,21 @@
-"""Generating RREQs (RFC 3561 §6.3). All wait in one queue, under RREQ_RATELIMIT.
-
-The limit counts floods, and one flood asks for all the destinations that are waiting. Addresses
-that nobody has heard of share a small budget, so a scan costs bounded airtime and delays no other.
-"""
+"""Generating RREQs (RFC 3561 §6.3). All wait in one queue, under RREQ_RATELIMIT."""
 
 from dataclasses import dataclass
-from math import inf
 
-from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import Address, Prefix
 from etxd.protocol.aodv.flooding import Flooding
 from etxd.protocol.limits import PerSecond
-from etxd.protocol.link.features import MeshFeatures
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import lead, successor
 from etxd.protocol.signals import Signal
 from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.timers import IDLE
-from etxd.protocol.wire.extensions import Attempt, Extension, Renewal, Target
+from etxd.protocol.wire.extensions import Extension
 from etxd.protocol.wire.messages import RouteRequest
 
-MAX_DESTINATIONS = 100  # in one RREQ, which must fit a tunnel's MTU with its code
-FIRST_GAP_S = 0.025  # between floods; it doubles while they keep coming
-# Unknown destinations a second, and the seconds of that rate which may be saved up.
-FIRST_TRY_BUDGET = (50.0, 10.0)
-RETRY_BUDGET = (20.0, 5.0)
-GAP_LAGS = 4  # an overloaded node gathers for longer
-BUDGET_WAIT_S = 0.25
+LEAST_WAIT_S = 0.001
+NO_ROOM_WAIT_S = 0.25
 
 
 @dataclass(slots=True, eq=False)
@@ -35,10 +24,10 @@ class Wanted:
 
     destination: Address
     source: Address = 0
-    known: bool = True
-    ipv6: bool = False
     ttl: int = 0
-    renewal: Renewal | None = None
+    known: bool = True
+    carry: Prefix | None = None  # that every node on the route must carry
+    to_beat: int = 0  # in a renewal: the rank that a path must stay under
     tries: int = 0
     floods: int = 0  # those of the tries that covered the mesh
     packets: int = 1  # that have asked for it
@@ -46,22 +35,15 @@ class Wanted:
 
 class RreqQueue:
     def __init__(
-        self,
-        node: LocalNode,
-        features: MeshFeatures,
-        routes: RouteTable,
-        own: OwnSequence,
-        flooding: Flooding,
+        self, node: LocalNode, routes: RouteTable, own: OwnSequence, flooding: Flooding
     ) -> None:
         self._node = node
-        self._features = features
         self._routes = routes
         self._own = own
         self._flooding = flooding
         self._waiting: dict[Address, Wanted] = {}
         self._rate = PerSecond()
         self._timer = IDLE
-        self._sent_at, self._gap_s = -inf, 0.0
         first_id = node.random.getrandbits(31)  # not 0: neighbours recall the last run's
         self.ids = (first_id, first_id)  # those of this node's RREQs lie after one, up to the other
         self.sent: Signal[[Wanted]] = Signal()
@@ -72,63 +54,37 @@ class RreqQueue:
 
     def add(self, wanted: Wanted) -> None:
         self._waiting[wanted.destination] = wanted
-        if not self._node.policy.uses.gathering:
-            self._send_waiting()
-        else:  # after this call, which may have more to add
-            self._wake_in(self._sent_at + self._gap_s - self._node.now)
+        self._send_next()
 
     def remove(self, wanted: Wanted) -> None:
         if self._waiting.get(wanted.destination) is wanted:
             del self._waiting[wanted.destination]
 
     def _wake_in(self, delay_s: float) -> None:
-        due = self._node.now + max(delay_s, 0)
-        if not self._timer.pending or due < self._timer.due:
-            self._timer.cancel()
-            self._timer = self._node.timers.at(due, self._send_waiting)
+        self._timer = self._node.timers.by(self._timer, self._node.now + delay_s, self._send_next)
 
-    def _send_waiting(self) -> None:
+    def _send_next(self) -> None:
         node = self._node
-        while self._waiting and node.address is not None:
-            ranked = sorted(self._waiting.values(), key=_rank)
-            rate = node.policy.settings.request_rate
-            # A fifth is kept back, so that a scan starves no other discovery.
-            limit = rate - rate // 5 if _is_doubtful(ranked[0]) else rate
-            wait_s = node.ready_in_s or self._rate.wait_s(node.now, limit)
-            batch = [] if wait_s else self._take_batch(ranked)
-            if not batch:
-                self._wake_in(max(wait_s or BUDGET_WAIT_S, 0.001))
-                return
-            self._rate.take(node.now, limit)
-            self._send(
-                batch, batch[0].source if batch[0].source in node.addresses else node.address
-            )
-            if node.policy.uses.gathering:
-                busy = node.now < self._sent_at + 2 * self._gap_s + FIRST_GAP_S
-                self._gap_s = min(2 * self._gap_s if busy else FIRST_GAP_S, 1.25 / rate)
-                self._gap_s = max(self._gap_s, GAP_LAGS * node.lag_s)
-                self._sent_at = node.now
-                self._wake_in(self._gap_s)
-                return
+        if not self._waiting or node.address is None:
+            return
+        rate = node.policy.settings.request_rate
+        wait_s = node.ready_in_s or self._rate.wait_s(node.now, rate)
+        batch = [] if wait_s else self._take_batch()
+        if batch:
+            self._rate.take(node.now, rate)
+            source = batch[0].source
+            self._send(batch, source if source in node.addresses else node.address)
+        self._wake_in(max(self._gap_s() if batch else wait_s or NO_ROOM_WAIT_S, LEAST_WAIT_S))
 
-    def _take_batch(self, ranked: list[Wanted]) -> list[Wanted]:
-        """An older node would strip the list, so beside one each RREQ names one destination."""
-        if not self._node.policy.uses.gathering or self._features.older_node:
-            return [self._waiting.pop(ranked[0].destination)]
-        batch: list[Wanted] = []
-        for wanted in ranked:
-            first = batch[0] if batch else wanted
-            fits = wanted.source in (first.source, 0) and wanted.ipv6 == first.ipv6
-            if fits and len(batch) < MAX_DESTINATIONS and self._is_within_budget(wanted):
-                batch.append(self._waiting.pop(wanted.destination))
-        return batch
+    def _gap_s(self) -> float:
+        return 0.0
 
-    def _is_within_budget(self, wanted: Wanted) -> bool:
-        if wanted.known:
-            return True
-        allow, now = self._node.buckets.allow, self._node.now
-        first = not wanted.tries and allow("first try", now, *FIRST_TRY_BUDGET)
-        return first or allow("retry", now, *RETRY_BUDGET)
+    def _take_batch(self) -> list[Wanted]:
+        """What a scan makes goes last, so that it starves no other discovery."""
+        return [self._waiting.pop(min(self._waiting.values(), key=urgency).destination)]
+
+    def _extensions(self, first: Wanted, others: list[Wanted], ttl: int) -> list[Extension]:
+        return []
 
     def _send(self, batch: list[Wanted], source: Address) -> None:
         policy = self._node.policy
@@ -140,23 +96,17 @@ class RreqQueue:
             wanted.floods += ttl == policy.net_diameter
         # Any flood advertises its originator.
         first, *others = [each for each in batch if each.destination != source] or batch
-        route = self._routes.get(first.destination)
-        extensions: list[Extension] = [Target(e.destination, self._number(e)) for e in others]
-        if first.renewal and len(batch) == 1:
-            extensions.append(first.renewal)
-        if policy.uses.gathering and (first.ipv6 or not first.renewal):
-            number = min(first.floods, 255) if ttl == policy.net_diameter else 0
-            extensions.append(Attempt(number, first.ipv6))
+        plain = not others and first.destination != source and not first.carry
         request = RouteRequest(
             gratuitous=policy.settings.gratuitous_replies,
-            destination_only=policy.destination_only or bool(others) or first.destination == source,
-            unknown_sequence=route is None,
+            destination_only=policy.destination_only or not plain,
+            unknown_sequence=self._routes.get(first.destination) is None,
             request_id=self.ids[1],
             destination=first.destination,
             destination_sequence=self._number(first),
             originator=source,
             originator_sequence=self._own.sequence,
-            extensions=tuple(extensions),
+            extensions=tuple(self._extensions(first, others, ttl)),
         )
         self._flooding.originate(request, ttl)
         for wanted in batch:
@@ -168,10 +118,6 @@ class RreqQueue:
         return 0 if route is None else successor(route.sequence, route.valid)
 
 
-def _is_doubtful(wanted: Wanted) -> bool:
-    """What a scan makes: an address never heard of, and asked for once."""
-    return not wanted.known and wanted.packets == 1
-
-
-def _rank(wanted: Wanted) -> tuple[bool, int, int]:
-    return not wanted.known, 0 if wanted.known else wanted.tries, -min(wanted.packets, 2)
+def urgency(wanted: Wanted) -> tuple[bool, int, int]:
+    """Less is sooner. A scan makes addresses that were never heard of, each asked for once."""
+    return not wanted.known, -min(wanted.packets, 2), 0 if wanted.known else wanted.tries

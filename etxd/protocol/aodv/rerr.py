@@ -5,18 +5,15 @@ from collections.abc import Iterable, Sequence
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import ErrorSent
 from etxd.protocol.limits import PerSecond
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import Unicast
-from etxd.protocol.link.watch import Watch
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import are_opposite, is_newer, successor
 from etxd.protocol.policy import REPAIR_GRACE_S
 from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.messages import RouteError
 
 MAX_DESTINATIONS = 160  # in one message, which must fit a 1,500-byte frame with its extensions
-MAX_UNICASTS = 4  # more precursors than this share one broadcast
 NO_ROUTE_RATE = 4.0  # a second for each destination, so that one cannot use up RERR_RATELIMIT
 
 
@@ -27,14 +24,15 @@ class RerrSender:
         outbox: Outbox,
         neighbours: Neighbours,
         unicast: Unicast,
-        watch: Watch,
         routes: RouteTable,
+        *,
+        repairs_later: bool = False,
     ) -> None:
+        self._repairs_later = repairs_later
         self._node = node
         self._outbox = outbox
         self._neighbours = neighbours
         self._unicast = unicast
-        self._watch = watch
         self._routes = routes
         self._rate = PerSecond()
 
@@ -44,10 +42,10 @@ class RerrSender:
         unreachable, links = [], set[Link]()
         for route in routes:
             in_use = node.now < route.used_until + REPAIR_GRACE_S
-            # The users of a kept route are told only if they use it: a later packet gets a repair.
-            users = set(route.precursors if in_use or not route.kept else ())
+            # An idle route's users need not be told if a later packet of theirs gets a repair.
+            users = set(route.precursors if in_use or not self._repairs_later else ())
             if in_use:  # a route learned from a flood has no precursors
-                users.update(self._watch.users())
+                users.update(self._neighbours.users())
             users = {link for link in users if link != route.link and self._neighbours.get(link)}
             if users:
                 unreachable.append((route.destination, route.sequence))
@@ -69,20 +67,6 @@ class RerrSender:
             unreachable = ((destination, route.sequence if route else 0),)
             self._send(RouteError(unreachable=unreachable), ())
 
-    def remind(self, neighbour: Neighbour, address: Address, sequence: int) -> None:
-        """Tell a neighbour that lost its state which number the mesh remembers for it."""
-        node = self._node
-        route = self._routes.get(address)
-        if route is None:
-            return
-        opposite = sequence == 0 and are_opposite(route.sequence, 0)  # see OwnSequence.raise_to
-        # Invalidation accounts for a lead of one.
-        if not opposite and not is_newer(route.sequence, successor(sequence)):
-            return
-        if self._rate.take(node.now, node.policy.settings.error_rate):
-            reminder = RouteError(no_delete=True, unreachable=((address, route.sequence),))
-            self._outbox.unicast(reminder, neighbour.link)
-
     def _send(self, error: RouteError, links: Sequence[Link]) -> None:
         """With no `links`, send to all."""
         node = self._node
@@ -91,7 +75,7 @@ class RerrSender:
             rate -= rate // 2
         if not self._rate.take(node.now, rate):
             return  # the next packet that finds no route brings another
-        if 0 < len(links) <= (MAX_UNICASTS if node.policy.uses.acks else 1):
+        if 0 < len(links) <= self._unicast.MOST_RECEIVERS:
             for link in links:
                 self._unicast.send(error, link)
         else:

@@ -2,26 +2,23 @@
 
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.aodv.entries import MAX_PASSES, RreqEntry
-from etxd.protocol.aodv.flooding import MAX_ENTRIES, Flooding
+from etxd.protocol.aodv.flooding import Flooding
 from etxd.protocol.events import Replied
-from etxd.protocol.limits import Recent
-from etxd.protocol.link.neighbours import Neighbour
+from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.link.unicast import Unicast
-from etxd.protocol.link.watch import Watch
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import lead
 from etxd.protocol.table.adverts import Adverts
 from etxd.protocol.table.offers import Offers
-from etxd.protocol.table.routes import RouteTable
+from etxd.protocol.table.routes import Move, RouteTable
 from etxd.protocol.table.sequence import OwnSequence
-from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.wire.extensions import Age, find
 from etxd.protocol.wire.messages import RouteReply
 
-PATH_IN_USE_WAIT_S = 0.4  # for the copy of a renewal that follows the route, retries included
-REPLY_SPREAD_S = 0.0005  # for each further destination: their RREPs meet in one queue
 NEW_ROUTE_BURST_S = 20.0  # one RREQ may draw a hundred RREPs
-# For each pair of ends. An older node resets a RREP's TTL, so only this stops one that loops.
+# For each pair of ends. Other software resets a RREP's TTL, so only this stops one that loops.
 FORWARD_RATE, FORWARD_BURST_S = 10.0, 2.0
+RIVALS_WITHIN_S = 1.0  # the RREPs of a group's members to one RREQ
 
 
 class RrepHandler:
@@ -29,7 +26,6 @@ class RrepHandler:
         self,
         node: LocalNode,
         unicast: Unicast,
-        watch: Watch,
         routes: RouteTable,
         own: OwnSequence,
         offers: Offers,
@@ -38,35 +34,23 @@ class RrepHandler:
     ) -> None:
         self._node = node
         self._unicast = unicast
-        self._watch = watch
         self._routes = routes
         self._own = own
         self._offers = offers
         self._adverts = adverts
         self._flooding = flooding
-        self._replies: Recent[tuple[Address, Address | None], Timer] = Recent(MAX_ENTRIES)
 
-    def answer_as_destination(self, entry: RreqEntry, link: Link, *, first: bool) -> None:
+    def answer_as_destination(self, entry: RreqEntry, *, first: bool) -> None:
         """RFC 3561 §6.6.1.
 
         With ETX each RREQ draws a new sequence number: a node that has forgotten the destination
         takes only a fresh one.
         """
-        policy = self._node.policy
-        if first and policy.probes:
+        if first and self._node.policy.probes:
             self._own.advance()
-        if not policy.uses.ordered_floods:
-            self._answer(entry)
-            return
-        delay_s = self._flooding.delay_s(entry, link)
-        delay_s += self._node.random.uniform(0, REPLY_SPREAD_S * len(entry.targets))
-        if entry.renewal and not entry.on_path and not entry.replies:
-            delay_s = PATH_IN_USE_WAIT_S
-        # RREQs that waited in one queue come together, and one RREP answers them all.
-        now, ends = self._node.now, (entry.request.originator, entry.own_destination)
-        waiting = self._replies.get(ends, now) or IDLE
-        timer = self._flooding.defer(waiting, delay_s, lambda: self._answer(entry))
-        self._replies.put(ends, timer, now, policy.net_traversal_s)
+        self._flooding.reply(
+            entry, lambda: [self._answer(entry, d) for d in entry.own_destinations]
+        )
 
     def answer_as_intermediate(self, entry: RreqEntry) -> bool:
         """RFC 3561 §6.6.2 and §6.6.3. False if the RREQ must go on instead."""
@@ -80,7 +64,7 @@ class RrepHandler:
         if not request.unknown_sequence and lead(route.sequence, request.destination_sequence) < 0:
             return False
         # The neighbour that asks has no use for a route that leads through itself.
-        if route.link == reverse.link or not self._answer(entry):
+        if route.link == reverse.link or not self._answer(entry, request.destination):
             return False
         if request.gratuitous:
             self.send(request.originator, request.destination)
@@ -93,19 +77,23 @@ class RrepHandler:
         would get no RREP, and nor would a better reverse path. The A flag is answered in
         `transport.acks`, and set in `link.unicast`.
         """
-        node = self._node
-        if node.waiting:  # §6.13
+        node, route = self._node, self._routes.get(reply.destination)
+        if node.waiting or self._adverts.is_own(reply.destination):  # §6.13
             return
-        if self._routes.get(reply.destination) is None and not node.allow_new_route(
+        if route is None and not node.allow_new_route(
             neighbour.link, active=False, burst_s=NEW_ROUTE_BURST_S
         ):
             return
-        self._routes.consider(self._offers.in_reply(reply, neighbour), "reply")
+        offer = self._offers.in_reply(reply, neighbour)
+        rival = route and route.offer.issuer != offer.issuer
+        just_found = route and node.now < route.heard_at + RIVALS_WITHIN_S
+        move = Move.UNLESS_WORSE if rival and just_found else Move.IF_NEWER
+        self._routes.consider(offer, "reply", move)
         reverse, ends = self._routes.valid(reply.originator), (reply.destination, reply.originator)
         if reverse is None:  # this node is the originator, or has lost the way there
             return
         # ns-3 gives a RREP just enough TTL for the reverse route, which may have lengthened since.
-        ttl = ttl - 1 if neighbour.extended else max(ttl - 1, reverse.hops)
+        ttl = ttl - 1 if find(reply.extensions, Age) else max(ttl - 1, reverse.hops)
         if ttl > 0 and node.buckets.allow(ends, node.now, FORWARD_RATE, FORWARD_BURST_S):
             self.send(reply.destination, reply.originator, ttl)
 
@@ -122,29 +110,25 @@ class RrepHandler:
         if route := self._routes.valid(destination):
             route.precursors |= {reverse.link}
             reverse.precursors |= {route.link}
-            self._watch.use(route.link)
+        etx, extensions = self._adverts.on_wire(destination, advert)
         reply = RouteReply(
             hop_count=advert.hops,
             destination=destination,
             destination_sequence=advert.sequence,
             originator=originator,
             lifetime_ms=max(round(1000 * node.stretch * advert.lifetime_s), 1),
-            etx=advert.etx,
-            extensions=advert.extensions,
+            etx=etx,
+            extensions=extensions,
         )
         self._unicast.send(reply, reverse.link, ttl or max(node.policy.net_diameter, reverse.hops))
         return reverse.link
 
-    def _answer(self, entry: RreqEntry) -> bool:
-        request, own = entry.request, entry.own_destination
-        if entry.replies >= MAX_PASSES:
+    def _answer(self, entry: RreqEntry, destination: Address) -> bool:
+        originator = entry.request.originator
+        if entry.replies >= MAX_PASSES * max(len(entry.own_destinations), 1):
             return True
-        reverse = self._routes.valid(request.originator)
-        if own and reverse and not entry.on_path and self._routes.cost(reverse) >= entry.to_beat:
-            return True  # the RREP's new number would move the flow to a worse path
-        destination = own or request.destination
-        link = self.send(destination, request.originator)
+        link = self.send(destination, originator)
         if link is not None:
             entry.replies += 1
-            self._node.emit(Replied(request.originator, destination, link, own is None))
+            self._node.emit(Replied(originator, destination, link, not entry.own_destinations))
         return link is not None

@@ -4,61 +4,47 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.aodv.discovery import Discoveries
-from etxd.protocol.events import Purpose, TraceFinished
+from etxd.protocol.events import TraceFinished
 from etxd.protocol.limits import Recent
-from etxd.protocol.link.neighbours import Neighbour
+from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.table.routes import RouteTable
-from etxd.protocol.timers import Timer
+from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.messages import Trace
 
 MAX_HOPS = 160  # what fits a 1,500-byte frame
 MAX_TRACES = 256
-TRIES = 3
+TRIES = 4
 WAIT_S = 1.0
 TRACE_RATE = 10.0  # a second from each neighbour
 
 
 class Tracer:
+    """`find` looks for a route as a packet would, and calls back once there is one or none."""
+
     def __init__(
         self,
         node: LocalNode,
         unicast: Unicast,
-        routes: RouteTable,
-        discoveries: Discoveries,
         next_hop: Callable[[Address], Link | None],
         ends_here: Callable[[Address], bool],
+        find: Callable[[Address, Address, Callable[[], None]], None],
     ) -> None:
         self._node = node
         self._unicast = unicast
-        self._routes = routes
-        self._discoveries = discoveries
         self._next_hop = next_hop
         self._ends_here = ends_here
+        self._find = find
         self._trace_id = node.random.getrandbits(16)
-        self._searching: set[Address] = set()
         self._timers: dict[Address, Timer] = {}
         # The answer retraces the steps, since there may be no route back.
         self._came_from: Recent[tuple[Address, int], Link] = Recent(MAX_TRACES)
 
     def start(self, destination: Address) -> None:
-        node = self._node
-        if destination in self._timers or destination in self._searching:
-            return
-        searchable = node.in_mesh(destination) and destination not in node.addresses
-        if searchable and self._next_hop(destination) is None:
-            self._searching.add(destination)
-            self._discoveries.start(destination, Purpose.TRAFFIC)
-        else:
-            self._send(destination, TRIES)
-
-    def discovery_ended(self, destination: Address) -> None:
-        if destination in self._searching:
-            self._searching.remove(destination)
-            self._send(destination, TRIES)
+        if destination not in self._timers:
+            self._timers[destination] = IDLE
+            self._find(self._node.address or 0, destination, lambda: self._send(destination, TRIES))
 
     def receive(self, trace: Trace, neighbour: Neighbour) -> None:
         node, key = self._node, (trace.originator, trace.trace_id)
@@ -66,7 +52,7 @@ class Tracer:
             return
         if not trace.reply:
             self._came_from.put(key, neighbour.link, node.now, TRIES * WAIT_S)
-            self._pass_on(trace, neighbour)
+            self._find(trace.originator, trace.destination, lambda: self._pass_on(trace, neighbour))
         elif trace.originator in node.addresses:
             if trace.destination in self._timers:
                 self._finish(TraceFinished(trace.destination, trace.hops, trace.complete))
@@ -87,7 +73,7 @@ class Tracer:
 
     def _pass_on(self, trace: Trace, neighbour: Neighbour) -> None:
         node = self._node
-        here = node.address_on(node.interfaces[neighbour.link.interface])
+        here = node.address_on(neighbour.interface)
         if trace.destination in node.addresses:
             here = trace.destination
         hop = (here, neighbour.etx if node.policy.probes else INFINITY)

@@ -1,1 +1,4 @@
-"""Neighbours: which links exist, what state each is in, and how well it delivers."""
+"""Neighbours: which links exist, how well each delivers, and whether it has failed.
+
+`judges.py` is the place to start: it turns `estimator.py` and `detector.py` into a link's state.
+"""

@@ -1,86 +1,124 @@
-"""What neighbours say they can do, and whether the mesh holds a node that says nothing.
+"""What a node tells of itself in its probes: what it carries, and how it rates its links."""
 
-Such a node runs an older release, or the paper's behaviour. Word of the nearest one spreads as a
-distance vector does, and dies out by counting up to the mesh's diameter.
-"""
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
-from etxd.protocol.link.neighbours import Neighbour
+from etxd.protocol.link.neighbour import LinkState, Neighbour
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.node import LocalNode
 from etxd.protocol.settings import PRIVATE_RANGES
 from etxd.protocol.signals import Signal
 from etxd.protocol.wire.extensions import (
+    Complaint,
+    Dearest,
+    Denied,
     Extension,
+    Factor,
     Features,
-    OlderNode,
     Owned,
     Owned6,
-    Restarted,
+    Relays,
     find,
     owned,
 )
-from etxd.protocol.wire.messages import Probe
+from etxd.protocol.wire.messages import Message
 
-MAX_RANGES = 32  # of `accept`, that a probe lists
-EVERY_PROBES = 4  # a probe whose ID is a multiple of this tells its sender's features
+MAX_LISTED = 16  # of each kind, so that a probe fits one frame
+MAX_RANGES = 32
 
 
-class MeshFeatures:
-    def __init__(self, node: LocalNode, digest: Callable[[], int]) -> None:
+class NodeFeatures:
+    """`digest` sums up the directory, and `denied` gives the ranges that this node refuses."""
+
+    def __init__(
+        self,
+        node: LocalNode,
+        neighbours: Neighbours,
+        factors: Mapping[Address, float],
+        digest: Callable[[], int],
+        denied: Callable[[], list[Prefix]],
+    ) -> None:
         self._node = node
+        self._neighbours = neighbours
+        self._factors = factors
         self._digest = digest
-        self._nearest: dict[Link, OlderNode] = {}
-        self.older_node: OlderNode | None = None
-        self.changed: Signal[[]] = Signal()  # the mesh has gained its first, or lost its last
-        self.neighbour_changed: Signal[[Link]] = Signal()
-        self.heard: Signal[[Neighbour, Features]] = Signal()
+        self._denied = denied
+        self.changed: Signal[[Link]] = Signal()  # what that neighbour carries
+        self.heard: Signal[[Neighbour]] = Signal()
 
     def own(self, interface: Interface) -> Features:
         mtu = min(interface.mtu or 0, 0xFFFF)
         return Features(self._node.policy.settings.ipv6, mtu, self._digest())
 
-    def extensions(self, interface: Interface) -> tuple[Extension, ...]:
-        """For a probe."""
-        policy = self._node.policy
-        if not policy.uses.directory:
-            return ()
-        accept = policy.settings.accept
-        # An empty list goes as one range that holds nothing.
-        ranges = () if accept == PRIVATE_RANGES else accept[:MAX_RANGES] or (Prefix(0, 32),)
-        older = (self.older_node,) if self.older_node else ()
-        return (self.own(interface), *older, *map(owned, ranges))
-
-    def receive(self, probe: Probe, neighbour: Neighbour) -> None:
-        policy, link = self._node.policy, neighbour.link
-        features = find(probe.extensions, Features) if probe.extensions else None
-        if features:
-            before = (neighbour.features and neighbour.features.ipv6, neighbour.accept)
-            ranges = (e.network for e in probe.extensions if isinstance(e, Owned | Owned6))
-            neighbour.accept = tuple(r for r in ranges if r.host_bits >= 0) or PRIVATE_RANGES
-            neighbour.features, neighbour.extended = features, True
-            if before != (features.ipv6, neighbour.accept):
-                self.neighbour_changed(link)
-            older = find(probe.extensions, OlderNode)
-            if older and older.hops < min(policy.net_diameter, 254):
-                self._note(link, older.address, older.hops)
-            else:
-                self._note(link, None, 0)
-            self.heard(neighbour, features)
-        elif probe.probe_id % EVERY_PROBES == 0 or find(probe.extensions, Restarted):
-            neighbour.features = None
-            self._note(link, probe.originator if neighbour.up else None, 0)
-
-    def link_went_down(self, link: Link) -> None:
-        self._note(link, None, 0)
-
-    def _note(self, link: Link, address: Address | None, hops: int) -> None:
-        if address is not None:
-            self._nearest[link] = OlderNode(address, hops + 1)
-        elif self._nearest.pop(link, None) is None:
+    def for_probe(self, interface: Interface, full: bool) -> Iterator[Extension]:
+        yield from self.complaints(heard_only=True)
+        if not full:
             return
-        before = self.older_node
-        self.older_node = min(self._nearest.values(), key=lambda each: each.hops, default=None)
-        if (before is None) != (self.older_node is None):
-            self.changed()
+        settings = self._node.policy.settings
+        yield self.own(interface)
+        if settings.accept != PRIVATE_RANGES:  # an empty list goes as a range that holds nothing
+            yield from map(owned, settings.accept[:MAX_RANGES] or (Prefix(0, 32),))
+        yield from map(Denied.of, self._denied()[:MAX_LISTED])
+        if not settings.relay:
+            yield Relays(False)
+        factors = [(0, interface.cost_factor), *self._factors.items()][:MAX_LISTED]
+        yield from (Factor(a, round(min(100 * each, 0xFFFF))) for a, each in factors if each != 1)
+
+    def complaints(self, *, heard_only: bool = False) -> list[Extension]:
+        """The end that hears a RREQ chooses the path, so it must know what this end has found.
+
+        With `heard_only`, a silent neighbour gets none: it may only be paused.
+        """
+        found: list[Extension] = []
+        for neighbour in self._neighbours:
+            doubt = neighbour.doubt
+            suspect = neighbour.state is LinkState.SUSPECT and doubt.is_of_unicast
+            if (
+                suspect
+                and heard_only
+                and self._node.now > neighbour.heard_at + neighbour.window.interval_s
+            ):
+                continue
+            delivery = 0.0 if suspect else neighbour.estimate.complaint
+            if delivery is not None:
+                found.append(Complaint(neighbour.link.address, round(255 * delivery)))
+        return found[:MAX_LISTED]
+
+    def hear_complaint(self, message: Message, neighbour: Neighbour) -> None:
+        """Each probe and RREQ carries all that its sender has."""
+        own, complaint, neighbour.complains = neighbour.interface.address, None, False
+        for each in message.extensions:
+            if isinstance(each, Complaint):
+                neighbour.complains = True
+                complaint = each.delivery / 255 if each.address == own else complaint
+        if complaint != neighbour.complaint:
+            neighbour.complaint = complaint
+            self._neighbours.review(neighbour)
+
+    def probe_heard(self, probe: Message, neighbour: Neighbour) -> None:
+        extensions = probe.extensions
+        if extensions or neighbour.complains:
+            self.hear_complaint(probe, neighbour)
+        if (features := find(extensions, Features)) is None:
+            return
+        before = _carried(neighbour)
+        ranges = (each.network for each in extensions if isinstance(each, Owned | Owned6))
+        neighbour.accept = tuple(each for each in ranges if each.host_bits >= 0) or PRIVATE_RANGES
+        neighbour.denied = tuple(each.network for each in extensions if isinstance(each, Denied))
+        neighbour.relays = find(extensions, Relays) in (None, Relays(True))
+        dearest = find(extensions, Dearest)
+        neighbour.dearest = dearest.hundredths / 100 if dearest else 1.0
+        neighbour.features, neighbour.factor = features, 1.0
+        for each in extensions:
+            if isinstance(each, Factor) and each.address in (0, neighbour.interface.address):
+                neighbour.factor *= max(each.hundredths, 1) / 100
+        if not neighbour.up:
+            self._neighbours.review(neighbour)
+        if before != _carried(neighbour):
+            self.changed(neighbour.link)
+        self.heard(neighbour)
+
+
+def _carried(neighbour: Neighbour) -> object:
+    ipv6 = neighbour.features and neighbour.features.ipv6
+    return ipv6, neighbour.accept, neighbour.denied, neighbour.relays

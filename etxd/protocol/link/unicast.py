@@ -1,71 +1,95 @@
-"""Sends a message to one neighbour, as reliably as the policy and that neighbour allow."""
+"""Sending a message to one neighbour, as reliably as the behaviour has it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from etxd.protocol.addresses import Link
 from etxd.protocol.events import Blacklisted
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.neighbour import Neighbour
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT, tries_needed
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.acks import Acks
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Renewal, find
+from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.messages import Ack, Message, RouteError, RouteReply, RouteRequest
 
 LOSS_RISK = 0.002  # of giving up on a message although the link works
 LEAST_TRIES, MOST_TRIES = 5, 24
+TIMED_BYTES = 100  # the size of the messages whose round trips are measured
 
 
 class Unicast:
+    """The paper's: once, since probes have shown that the link works both ways."""
+
+    MOST_RECEIVERS = 1  # of a RERR; more share a broadcast (RFC 3561 §6.11)
+
     def __init__(self, node: LocalNode, outbox: Outbox, acks: Acks, neighbours: Neighbours) -> None:
         self._node = node
         self._outbox = outbox
         self._acks = acks
         self._neighbours = neighbours
-        self._awaited_acks: dict[Link, Timer] = {}
 
     def send(self, message: Message, link: Link, ttl: int = 1) -> None:
-        node = self._node
-        neighbour = self._neighbours.get(link)
-        if neighbour is None or link.interface not in node.interfaces:
-            return
-        if self._needs_token(message, neighbour):
-            tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
-            self._acks.send(message, neighbour, ttl, tries, self._neighbours.timeout_s(neighbour))
-        elif isinstance(message, RouteReply) and not node.policy.probes:
-            # No probes have shown that the link works both ways (RFC 3561 §6.7).
-            self._outbox.unicast(replace(message, ack_required=True), link, ttl)
-            if link not in self._awaited_acks:
-                self._awaited_acks[link] = node.after(
-                    node.policy.next_hop_wait_s, lambda: self._blacklist(neighbour)
-                )
-        else:
-            self._outbox.unicast(message, link, ttl)
+        if neighbour := self._neighbours.get(link):
+            self._send(message, neighbour, ttl)
 
     def receive_ack(self, ack: Ack, neighbour: Neighbour) -> None:
-        """RFC 3561 §6.8. A late acknowledgement proves the link as well as a prompt one."""
-        neighbour.blacklisted_until = self._node.now
-        self._awaited_acks.pop(neighbour.link, IDLE).cancel()
         self._acks.receive_ack(ack, neighbour)
 
-    def _needs_token(self, message: Message, neighbour: Neighbour) -> bool:
-        node, link = self._node, neighbour.link
-        if not (node.policy.uses.acks and neighbour.extended and self._acks.has_room(link)):
-            return False
-        # AODV recovers from a loss by itself, so its messages are repeated only on lossy links.
-        if not isinstance(message, RouteRequest | RouteReply | RouteError):
-            return True
-        if node.now < neighbour.heavy_until and neighbour.round_trip.is_loaded(node.now):
-            return True  # a full queue drops frames on any link
-        if self._neighbours.is_retried(neighbour):
-            return False  # repeats on top of the link layer's own would jam the channel
-        # A renewal that is lost on the path in use would move the flow.
-        renewal = find(message.extensions, Renewal)
-        return neighbour.etx > UNIT or (renewal is not None and renewal.on_path)
+    def _send(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
+        self._outbox.unicast(message, neighbour.link, ttl)
 
-    def _blacklist(self, neighbour: Neighbour) -> None:
+
+class RfcUnicast(Unicast):
+    """RFC 3561 §6.7 and §6.8: a RREP asks for an acknowledgement, and none means a one-way link."""
+
+    def __init__(self, node: LocalNode, outbox: Outbox, acks: Acks, neighbours: Neighbours) -> None:
+        super().__init__(node, outbox, acks, neighbours)
+        self._awaited: dict[Link, Timer] = {}
+
+    def receive_ack(self, ack: Ack, neighbour: Neighbour) -> None:
+        """A late acknowledgement proves the link as well as a prompt one."""
+        neighbour.blacklisted_until = self._node.now
+        self._awaited.pop(neighbour.link, IDLE).cancel()
+
+    def _send(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
         node = self._node
-        del self._awaited_acks[neighbour.link]
+        if isinstance(message, RouteReply):
+            message = replace(message, ack_required=True)
+            if neighbour.link not in self._awaited:
+                wait_s = node.policy.next_hop_wait_s
+                self._awaited[neighbour.link] = node.after(wait_s, lambda: self._list(neighbour))
+        super()._send(message, neighbour, ttl)
+
+    def _list(self, neighbour: Neighbour) -> None:
+        node = self._node
+        del self._awaited[neighbour.link]
         neighbour.blacklisted_until = node.now + node.policy.blacklist_s
         node.emit(Blacklisted(neighbour.link))
+
+
+class EtxdUnicast(Unicast):
+    """A message is repeated until it is acknowledged, unless that would buy nothing."""
+
+    MOST_RECEIVERS = 4
+
+    def send_surely(
+        self, message: Message, neighbour: Neighbour, ttl: int, then: Callable[[], object] | None
+    ) -> None:
+        """`then` is called when the neighbour has it, or will not get it."""
+        clock, size = neighbour.clock, len(encode(message)) if then else 0
+        tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
+        wait_s = clock.timeout_s + clock.trip_s * size / TIMED_BYTES
+        self._acks.send(message, neighbour, ttl, tries, wait_s, then)
+
+    def _send(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
+        # AODV recovers from a loss by itself, and repeats on top of a radio's own would jam it.
+        lossy = neighbour.etx > UNIT or neighbour.clock.is_queued
+        recovers = isinstance(message, RouteRequest | RouteReply | RouteError)
+        needless = recovers and (neighbour.interface.retries or not lossy)
+        if needless or not self._acks.has_room(neighbour.link):
+            super()._send(message, neighbour, ttl)
+        else:
+            self.send_surely(message, neighbour, ttl, None)

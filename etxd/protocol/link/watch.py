@@ -1,60 +1,50 @@
-"""The watch on links that carry traffic: it alone decides that such a link has failed.
+"""The watch on links that carry data. It sends the checks that feed estimator and detector.
 
-A node listens for the neighbour's probes, and on a heavily used link for its pulses too. When it
-misses them it sends checks, in a run whose length depends on the link's loss. If none is answered
-the link is suspect. Misses are counted, not timed, so a stall of this node's condemns no link.
+A check is a unicast echo. One is sent now and then as a matter of routine, and a run of them while
+the link is in doubt. It also asks the neighbour for pulses, as often as the traffic is worth.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass, field
-from math import inf, sqrt
+from math import inf
 
 from etxd.protocol.addresses import Link
-from etxd.protocol.link.alarm import LossAlarm
-from etxd.protocol.link.lease import PulseLease
-from etxd.protocol.link.measure import JITTER
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.limits import Trickle
+from etxd.protocol.link.detector import CHECK_DOUBT, SUSPECT_DOUBT, surprise
+from etxd.protocol.link.judges import EtxdJudge
+from etxd.protocol.link.neighbour import LinkState, Neighbour
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.pulses import Pulses
-from etxd.protocol.link.state import LinkNews, LinkState
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import UNIT, tries_needed
-from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.timers import IDLE, Timer
+from etxd.protocol.transport.budget import OVERLOADED, Budget
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.messages import Check
+from etxd.protocol.wire.extensions import Clock, Extension, Interval, find
+from etxd.protocol.wire.messages import Check, Message
 
-SILENCE_RISK = 0.03  # of starting a run of checks for ordinary losses
-MOST_SILENT_PULSES, MOST_SILENT_PROBES = 8, 2
-SUSPICION_RISK = 1e-6  # of a run of ordinary losses looking like a break
-DOUBT = 0.8  # the measured delivery may flatter the link by this much
-# The most checks in a run, and the time between them: on a heavily used link, and on any other.
-MOST_MISSES, RUN_GAP_S = 40, 0.020
-MOST_LIGHT_MISSES, LIGHT_GAP_S = 8, 0.050
-BACKOFF, LONGEST_GAP_S = 2.0, 0.8  # between checks, once a run has failed
-QUEUE_PATIENCE_S = 2.5  # a check and its answer may each wait in a full queue
-HOLD_S = 12.0  # a suspect neighbour's daemon may only be paused, while its kernel forwards
-MOST_RETRIED_MISSES = 3  # where the link layer tries each one seven times
-DRIVER_RUNS = (0.3, 4.0)  # a second, and seconds saved up: collisions fail frames too
-LOST_FRAME_MEMORY_S = 10.0
-WARNING_RISK, MOST_WARNINGS = 0.01, 8  # that all copies of the news of a worsening are lost
+ROUTINE_S = (0.5, 2.0)
+IDLE_ROUTINE_S = 8.0  # on a link that data has left because of its checks
+LEASE_S = 20.0  # for which `using` holds: longer than the budget can put off a routine check
+RUN_GAP_S, SUSPECT_GAP_S = 0.025, 0.8
+FRAMES_GAP_S = 0.15  # a little over the time between polls of a driver
+SLOWING_MISSES = 8  # after so many, a run that may be filling a queue is half as fast
+FULL_RATE_PACKETS = 50  # a second. With fewer, pulses are fewer, and a cut costs as many packets
+LEAST_BEAT_S = 0.05
+EXCHANGE_BYTES = 70  # a check and its answer, of which the neighbour pays a part
+MOST_LOST = 3  # in a row, for the estimator: a longer outage is the detector's to judge
 MAX_UNANSWERED = 128  # half of the IDs
 
 
 @dataclass(slots=True)
 class _Watched:
     neighbour: Neighbour
-    alarm: LossAlarm
-    lease: PulseLease
-    needed_until: float = -inf  # this node sends data over the link
-    unanswered: OrderedDict[int, float] = field(default_factory=OrderedDict)  # ID: time sent
+    routine: Trickle
+    packets: float = 0.0  # a second, in the last two reports
+    last_packets: float = 0.0
+    is_blamed: bool = False  # the neighbour says that its own checks go unanswered
+    sent: dict[int, tuple[float, float]] = field(default_factory=dict)  # ID: time, and beat asked
+    missed: int = 0  # of those, counted in the doubt
+    sent_at: float = -inf
     next_id: int = 0
-    answered_at: float = -inf
-    misses: int = 0  # checks sent since the last answer
-    run_began_at: float = -inf
-    heard_in_time: bool = True  # the run began for another reason than silence
-    gap_s: float = RUN_GAP_S
-    frames_fail: bool = False  # says the driver, during this run: so it is no queue, and no pause
-    frame_lost_at: float = -inf  # unless the link has been rated worse for it
     timer: Timer = IDLE
 
 
@@ -63,247 +53,206 @@ class Watch:
         self,
         node: LocalNode,
         outbox: Outbox,
+        budget: Budget,
         neighbours: Neighbours,
+        judge: EtxdJudge,
         pulses: Pulses,
     ) -> None:
         self._node = node
         self._outbox = outbox
+        self._budget = budget
         self._neighbours = neighbours
+        self._judge = judge
         self._pulses = pulses
         self._watched: dict[Link, _Watched] = {}
+        self.acknowledging: set[str] = set()  # radios that tell which frames were acknowledged
 
-    def use(self, link: Link, packets: float = 0) -> None:
-        """Data goes over the link, so many packets a second: watch it for the next few seconds."""
-        neighbour = self._neighbours.get(link)
-        if neighbour and (watched := self._watch(neighbour)):
-            now = self._node.now
-            watched.needed_until = now + IN_USE_S
-            watched.lease.note_use(now, packets)
-            neighbour.heavy_until = max(neighbour.heavy_until, watched.lease.heavy_until)
-            self._plan(watched)
-
-    def driver_reported(self, link: Link) -> None:
-        """Data may have been lost. Failures on an idle link are those of checks, and no news.
-
-        On a still mesh a cut is rare, and a light flow can wait for a missing probe.
-        """
-        node, watched = self._node, self._watched.get(link)
-        if not (watched and node.now < watched.needed_until and node.policy.uses.driver_reports):
-            return
-        if self._neighbours.moving or node.now < watched.lease.heavy_until:
-            if node.buckets.allow(("driver", link), node.now, *DRIVER_RUNS):
-                self.check_now(link)
-            watched.frames_fail = True
-        loaded = node.now < watched.neighbour.heavy_until or self._neighbours.queueing_s
-        if not loaded and watched.neighbour.measure.is_spared_collisions:
-            self._count_lost_frame(watched)
-
-    def warn(self, neighbour: Neighbour) -> None:
-        """Tell it that a link in use has worsened: the end that hears a RREQ chooses the path.
-
-        It must know before that RREQ arrives, so there is no time for an ACK.
-        """
-        if neighbour.watched and self._node.policy.uses.loss_alarm:
-            delivery = UNIT / neighbour.usual_etx
-            warning = Check(check_id=0, delivery=round(255 * delivery) or 1)
-            most = 1 if self._neighbours.is_retried(neighbour) else MOST_WARNINGS
-            for _ in range(tries_needed(sqrt(delivery), WARNING_RISK, most)):
-                self._outbox.unicast(warning, neighbour.link)
+    def link_used(self, neighbour: Neighbour, packets: float) -> None:
+        """One burst is no heavy use, so a rise counts from its second report."""
+        watched = self._watch(neighbour)
+        if packets:
+            watched.packets, watched.last_packets = min(packets, watched.last_packets), packets
+            if not watched.sent and self._beat_s(
+                neighbour, watched.packets
+            ) < 0.7 * self._agreed_beat_s(neighbour):
+                self._send(watched)
+        self._plan(watched)
 
     def check_now(self, link: Link) -> None:
         """Something hints that the link has failed. Only the checks can say so."""
         neighbour = self._neighbours.get(link)
-        if neighbour and (watched := self._watch(neighbour)) and not watched.misses:
-            self._send_check(watched)
+        if neighbour and neighbour.up and not (watched := self._watch(neighbour)).sent:
+            self._send(watched)
+            self._plan(watched)
 
-    def suspect(self, neighbour: Neighbour) -> None:
-        """The neighbour is stopping, and may be back at once."""
-        neighbour.measure.stopped = True
-        self.use(neighbour.link)
-        self.check_now(neighbour.link)
+    def link_suspected(self, link: Link) -> None:
+        """Silence ends by itself. Unanswered checks need an answered one."""
+        if (neighbour := self._neighbours.get(link)) and neighbour.doubt.is_of_unicast:
+            self._plan(self._watch(neighbour))
+
+    def probe_heard(self, probe: Message, neighbour: Neighbour) -> None:
+        """A suspect neighbour that is heard may be back."""
+        watched = self._watched.get(neighbour.link)
+        if (
+            watched
+            and neighbour.state is LinkState.SUSPECT
+            and len(watched.sent) < MAX_UNANSWERED / 2
+        ):
+            self._send(watched)
+
+    def doubt_changed(self, neighbour: Neighbour) -> None:
         if watched := self._watched.get(neighbour.link):
-            watched.frames_fail = False
-            self._neighbours.change(neighbour, LinkNews.UNANSWERED)
+            self._plan(watched)
+
+    def neighbour_leaves(self, neighbour: Neighbour) -> None:
+        """Its daemon is stopping, and may be back at once."""
+        neighbour.doubt.checks = SUSPECT_DOUBT
+        self._neighbours.review(neighbour)
 
     def forget(self, link: Link) -> None:
         if watched := self._watched.pop(link, None):
-            watched.neighbour.watched = False
             watched.timer.cancel()
-
-    def users(self) -> list[Link]:
-        """The neighbours that say that they send traffic through this node."""
-        now = self._node.now
-        return [link for link, each in self._watched.items() if now < each.lease.used_until]
-
-    def probe_heard(self, neighbour: Neighbour) -> None:
-        """Its counts show what its probes cannot: that this node's frames no longer arrive."""
-        measure, watched = neighbour.measure, self._watched.get(neighbour.link)
-        if watched and measure.unheard >= self._silent_beats(measure.forward.ratio, False):
-            if not watched.misses:
-                self._send_check(watched)
-        elif neighbour.state is LinkState.BROKEN and measure.reported:
-            self._outbox.unicast(Check(check_id=0), neighbour.link)
 
     def receive(self, check: Check, neighbour: Neighbour) -> None:
         if check.reply:
             self._receive_answer(check, neighbour)
             return
+        node, clock = self._node, neighbour.clock
         self._outbox.unicast(Check(reply=True, check_id=check.check_id), neighbour.link)
-        if check.delivery and self._node.policy.uses.loss_alarm:
-            self._neighbours.degrade(neighbour, check.delivery / 255, told=True)
-        if check.using and (watched := self._watch(neighbour)):
-            watched.lease.note_neighbours_use(self._node.now, seldom=check.seldom)
-            until = neighbour.heavy_until = watched.lease.used_until
-            self._pulses.keep_up(neighbour.link.interface, until, seldom=check.seldom)
-            self._plan(watched)
-        if (
-            check.unanswered
-            and neighbour.state is LinkState.UP
-            and (watched := self._watch(neighbour))
-        ):
-            # This end may pick the way back, and must not pick a link that fails the other way.
-            self._neighbours.change(neighbour, LinkNews.COMPLAINT)
-            self._send_check(watched)  # a run that was waiting for a queue need wait no longer
+        if (reading := find(check.extensions, Clock)) and clock.least_trip_s < inf:
+            clock.note_trip(clock.least_trip_s + clock.note_reading(reading.clock_ms))
+        if check.using and neighbour.up:
+            neighbour.user_until = node.now + LEASE_S
+            if asked := find(check.extensions, Interval):
+                self._agree(neighbour, max(asked.interval_ms / 1000 / node.stretch, LEAST_BEAT_S))
+                self._plan(self._watch(neighbour))
+        if check.unanswered and neighbour.up:  # the direction from here may be the one that fails
+            self._watch(neighbour).is_blamed = True
+            self.check_now(neighbour.link)
 
-    def _watch(self, neighbour: Neighbour) -> _Watched | None:
-        answers = neighbour.up and neighbour.extended
-        if answers and not neighbour.watched and self._node.policy.uses.watch:
-            neighbour.watched = True
-            alarm = LossAlarm(UNIT / neighbour.usual_etx)
-            self._watched[neighbour.link] = _Watched(neighbour, alarm, PulseLease(self._node.now))
-        return self._watched.get(neighbour.link)
+    def _watch(self, neighbour: Neighbour) -> _Watched:
+        if neighbour.link not in self._watched:
+            routine = Trickle(self._node.now, ROUTINE_S[0])
+            self._watched[neighbour.link] = _Watched(neighbour, routine)
+        return self._watched[neighbour.link]
 
-    def _count_lost_frame(self, watched: _Watched) -> None:
-        """A fade hides in the probes' long history, so a second lost frame doubles the cost."""
-        now, neighbour = self._node.now, watched.neighbour
-        if now < watched.frame_lost_at + LOST_FRAME_MEMORY_S:
-            watched.frame_lost_at = -inf
-            self._neighbours.degrade(neighbour, UNIT / neighbour.usual_etx / 2)
-        else:
-            watched.frame_lost_at = now
+    def _beat_s(self, neighbour: Neighbour, packets: float) -> float:
+        """Infinite where probes will do, or where the radio's acknowledgements do the job."""
+        if not packets or neighbour.link.interface in self.acknowledging:
+            return inf
+        beat_s = self._node.policy.settings.check_interval * max(FULL_RATE_PACKETS / packets, 1)
+        return beat_s if beat_s < neighbour.window.interval_s else inf
 
-    def _silent_beats(self, ratio: float, pulsed: bool) -> int:
-        most = MOST_SILENT_PULSES if pulsed else MOST_SILENT_PROBES
-        return tries_needed(ratio, SILENCE_RISK, most)
+    def _agreed_beat_s(self, neighbour: Neighbour) -> float:
+        return neighbour.beat_s if self._node.now < neighbour.beat_until else inf
 
-    def _silent_at(self, watched: _Watched) -> float:
-        now, neighbour = self._node.now, watched.neighbour
-        pulsed = watched.lease.is_pulsed(now)
-        beat_s = (1 + JITTER) * neighbour.measure.interval_s
-        if pulsed:
-            beat_s = min(beat_s, self._pulses.interval_s(seldom=watched.lease.is_seldom(now)))
-        beats = self._silent_beats(neighbour.measure.reverse.ratio, pulsed)
-        lateness_s = self._neighbours.timeout_s(neighbour) if pulsed else 0.0
-        return (
-            neighbour.heard_at + beats * beat_s + max(lateness_s, RUN_GAP_S + 2 * self._node.lag_s)
-        )
+    def _agree(self, neighbour: Neighbour, beat_s: float) -> None:
+        """The quicker of the two ends' wishes holds until it is no longer renewed."""
+        now = self._node.now
+        if beat_s <= 1.2 * neighbour.beat_s or now > neighbour.beat_until - LEASE_S / 2:
+            neighbour.beat_s, neighbour.beat_until = beat_s, now + LEASE_S
+        self._pulses.start(neighbour.link.interface)
 
     def _next_check_at(self, watched: _Watched) -> float:
+        """Infinite once there is nothing left to watch for."""
         now, neighbour = self._node.now, watched.neighbour
-        due = min(self._silent_at(watched), watched.lease.renew_at(now))
-        doubtful = watched.lease.is_pulsed(now) and watched.alarm.needs_more_checks
-        if doubtful and not neighbour.round_trip.is_congested(now):
-            return min(due, watched.answered_at + self._neighbours.timeout_s(neighbour))
-        return due
+        doubt, estimate, timeout_s = neighbour.doubt, neighbour.estimate, neighbour.clock.timeout_s
+        used = now < neighbour.used_until
+        if not neighbour.up:
+            return inf
+        if neighbour.state is LinkState.SUSPECT:
+            wait_s = 0.0 if used else min(len(watched.sent) / 4, IDLE_ROUTINE_S)
+            return watched.sent_at + max(wait_s, SUSPECT_GAP_S, timeout_s)
+        self._judge.count_silence(neighbour)
+        earliest = watched.sent_at + self._gap_s(watched)
+        in_doubt = estimate.unicast and estimate.unicast.is_in_doubt
+        if watched.missed or doubt.frames >= CHECK_DOUBT or (in_doubt and not watched.sent):
+            return earliest
+        if watched.sent:
+            return max(watched.sent_at + timeout_s, earliest)
+        if not used and now >= neighbour.beat_until:
+            return watched.sent_at + IDLE_ROUTINE_S if estimate.complaint is not None else inf
+        routine_at = watched.routine.due_at(self._budget.stretch) if used else neighbour.beat_until
+        return max(min(routine_at, self._judge.silent_at(neighbour, CHECK_DOUBT)), earliest)
+
+    def _gap_s(self, watched: _Watched) -> float:
+        """Between two checks. While the driver tells the fate of data, they add little but load."""
+        neighbour, budget = watched.neighbour, self._budget
+        frame_s = budget.frame_s(neighbour.link.interface)
+        gap_s = max(RUN_GAP_S, neighbour.clock.timeout_s / 4, frame_s * 10 * budget.stretch)
+        if self._node.now < neighbour.doubt.frames_at + FRAMES_GAP_S:
+            load = self._judge.load(neighbour)
+            return max(gap_s, FRAMES_GAP_S + IDLE_ROUTINE_S * load**2)
+        return gap_s * (1 + watched.missed / SLOWING_MISSES * self._may_be_queued(watched))
 
     def _plan(self, watched: _Watched) -> None:
-        """Not at once: the message that set up the route is more urgent."""
-        if watched.misses:
-            return
-        due = max(self._next_check_at(watched), self._node.now + RUN_GAP_S)
-        if not watched.timer.pending or due < watched.timer.due:
-            watched.timer.cancel()
-            watched.timer = self._node.timers.at(due, lambda: self._look(watched))
+        due = self._next_check_at(watched)
+        if due == inf:
+            self.forget(watched.neighbour.link)
+        else:
+            now, frames_until = self._node.now, watched.neighbour.doubt.frames_at + FRAMES_GAP_S
+            due = min(due, frames_until + 1e-6) if now < frames_until else max(due, now)
+            watched.timer = self._node.timers.by(watched.timer, due, lambda: self._look(watched))
 
     def _look(self, watched: _Watched) -> None:
-        now, neighbour = self._node.now, watched.neighbour
-        if now >= watched.needed_until and not watched.lease.is_pulsed(now):
-            self.forget(neighbour.link)
-        elif now < self._next_check_at(watched):
-            self._plan(watched)
-        else:
-            seldom_silent = self._silent_beats(neighbour.measure.reverse.ratio, True) == 1
-            if now >= self._silent_at(watched) and seldom_silent:
-                watched.alarm.note_silence()
-            self._send_check(watched)
-            self._neighbours.review(neighbour)  # probes that are overdue count at once
+        self._count_misses(watched)
+        if self._node.now >= self._next_check_at(watched):
+            self._send(watched)
+        self._plan(watched)
 
-    def _miss(self, watched: _Watched) -> None:
-        now, neighbour = self._node.now, watched.neighbour
-        delivery = DOUBT * min(neighbour.delivery, watched.alarm.long_run)
-        if neighbour.state is LinkState.SUSPECT:
-            needed_until = max(watched.needed_until, watched.run_began_at + IN_USE_S)
-            if watched.frames_fail or now >= min(watched.run_began_at + HOLD_S, needed_until):
-                self._neighbours.change(neighbour, LinkNews.ABANDONED)
-                return
-        elif watched.misses < tries_needed(delivery, SUSPICION_RISK, self._most_misses(watched)):
-            self._send_check(watched)
-            return
-        else:
-            # If the neighbour is heard and has no complaint, the checks are more likely in a queue.
-            heard = neighbour.heard_at > watched.run_began_at
-            heard |= watched.heard_in_time and not watched.frames_fail
-            queued = heard and neighbour.state is LinkState.UP and now < self._silent_at(watched)
-            # Only a heavy flow would hold up this node's probes as well.
-            queued &= not neighbour.measure.unheard or now < neighbour.heavy_until
-            timeout_s = self._neighbours.timeout_s(neighbour)
-            if now >= watched.run_began_at + max(timeout_s, queued * QUEUE_PATIENCE_S):
-                self._neighbours.change(neighbour, LinkNews.UNANSWERED)
-                if watched.frames_fail:
-                    self._send_check(watched)  # the neighbour may hear it, and not know
-                    self._neighbours.change(neighbour, LinkNews.ABANDONED)
-                    return
-        self._send_check(watched, min(BACKOFF * watched.gap_s, LONGEST_GAP_S))
+    def _count_misses(self, watched: _Watched) -> None:
+        """One at a time, so that a stall of this node's condemns no link."""
+        neighbour, times = watched.neighbour, list(watched.sent.values())[watched.missed :]
+        if times and self._node.now >= times[0][0] + neighbour.clock.timeout_s - 1e-9:
+            watched.missed += 1
+            load = max(self._judge.load(neighbour), OVERLOADED * self._may_be_queued(watched))
+            neighbour.doubt.checks += surprise(neighbour.estimate.delivery, load)
+            self._neighbours.review(neighbour)
 
-    def _most_misses(self, watched: _Watched) -> int:
-        if self._node.now < watched.neighbour.heavy_until and not watched.frames_fail:
-            return MOST_MISSES
-        retried = self._neighbours.is_retried(watched.neighbour)
-        return MOST_RETRIED_MISSES if retried else MOST_LIGHT_MISSES
+    def _may_be_queued(self, watched: _Watched) -> bool:
+        """If the neighbour is heard and has no complaint, a queue is likelier than a cut."""
+        doubt = watched.neighbour.doubt
+        return not (doubt.beats or doubt.frames or watched.is_blamed)
 
-    def _send_check(self, watched: _Watched, gap_s: float = 0.0) -> None:
-        now, neighbour = self._node.now, watched.neighbour
+    def _send(self, watched: _Watched) -> None:
+        node, neighbour = self._node, watched.neighbour
+        using = node.now < neighbour.used_until
+        beat_s = self._beat_s(neighbour, watched.packets * using)
+        extensions: list[Extension] = [Clock(node.clock_ms(node.now))]
+        if beat_s < inf:
+            extensions.append(Interval(round(1000 * node.stretch * beat_s)))
         check = Check(
             check_id=watched.next_id,
-            unanswered=neighbour.state is LinkState.SUSPECT,
-            using=now < watched.lease.heavy_until,
-            seldom=watched.lease.wants_seldom(now) and neighbour.features is not None,
+            unanswered=neighbour.doubt.total >= SUSPECT_DOUBT / 2 and watched.missed > 0,
+            using=using,
+            extensions=tuple(extensions),
         )
         self._outbox.unicast(check, neighbour.link)
-        if check.using:
-            self._pulses.keep_up(
-                neighbour.link.interface, watched.lease.end(now), seldom=check.seldom
-            )
+        watched.sent[check.check_id], watched.sent_at = (node.now, beat_s), node.now
         watched.next_id = (check.check_id + 1) % 256
-        watched.unanswered[check.check_id] = now
-        if len(watched.unanswered) > MAX_UNANSWERED:
-            watched.unanswered.popitem(last=False)
-        wait_s = max(RUN_GAP_S if now < neighbour.heavy_until else LIGHT_GAP_S, gap_s)
-        if not watched.misses:
-            wait_s = self._neighbours.timeout_s(neighbour)
-            watched.run_began_at, watched.heard_in_time = now, now < self._silent_at(watched)
-            watched.frames_fail = False
-        watched.misses, watched.gap_s = watched.misses + 1, wait_s
-        watched.timer.cancel()
-        watched.timer = self._node.after(wait_s, lambda: self._miss(watched))
+        if len(watched.sent) > MAX_UNANSWERED:
+            del watched.sent[next(iter(watched.sent))]
+            watched.missed = max(watched.missed - 1, 0)
 
     def _receive_answer(self, check: Check, neighbour: Neighbour) -> None:
-        now, watched = self._node.now, self._watched.get(neighbour.link)
-        if watched is None or check.check_id not in watched.unanswered:
-            if watched is None:
-                self._neighbours.change(neighbour, LinkNews.ANSWERED)
+        node, watched = self._node, self._watched.get(neighbour.link)
+        if watched is None or check.check_id not in watched.sent:
             return
-        lost = 0  # answers keep their order, so an earlier check is lost and not merely late
-        while (oldest := watched.unanswered.popitem(last=False))[0] != check.check_id:
-            lost += 1
-        sent_at = oldest[1]
-        self._neighbours.record_round_trip(neighbour.link, sent_at)
-        watched.misses, watched.answered_at = 0, now
-        watched.lease.note_answer(sent_at)
-        self._neighbours.change(neighbour, LinkNews.ANSWERED)
-        if self._node.policy.uses.loss_alarm:
-            delivery = watched.alarm.record(lost, UNIT / neighbour.usual_etx)
-            if delivery and not neighbour.round_trip.has_queued(now):
-                self._neighbours.degrade(neighbour, delivery)
-        watched.timer.cancel()
+        # Answers keep their order, so an earlier check is lost and not merely late.
+        ids, (sent_at, beat_s) = list(watched.sent), watched.sent[check.check_id]
+        lost = ids.index(check.check_id)
+        watched.sent, watched.missed = {each: watched.sent[each] for each in ids[lost + 1 :]}, 0
+        neighbour.clock.note_trip(node.arrived_at - sent_at)
+        neighbour.answered_at, neighbour.doubt.checks, neighbour.doubt.frames = node.now, 0.0, 0.0
+        lost = min(lost, MOST_LOST) if neighbour.state is LinkState.UP else 0
+        changed = neighbour.estimate.observe_unicast(1, lost, self._judge.load(neighbour))
+        watched.is_blamed = False
+        if node.now >= watched.routine.due_at():
+            self._budget.spend(EXCHANGE_BYTES)
+        watched.routine.done(node.now, ROUTINE_S[1], node.random)
+        if changed:
+            watched.routine.reset()
+        if beat_s < inf:
+            self._agree(neighbour, beat_s)
+        self._neighbours.review(neighbour, changed=changed)
         self._plan(watched)

@@ -1,10 +1,10 @@
 """The public interface of a user's own link metric: `link_cost(link: LinkQuality) -> float`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from math import inf, isnan
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from etxd.protocol.numbers import INFINITY, LARGEST_COST, UNIT
 
@@ -17,6 +17,14 @@ class LinkQuality:
     reverse: float  # the share of the neighbour's probes that this node hears
     etx: float  # etxd's own estimate, 1.0 for a perfect link
     wired: bool
+    signal_dbm: float | None = None  # None, here and below: this host cannot tell
+    bit_rate_bps: int | None = None
+    delay_s: float | None = None  # the round trip with empty queues
+    age_s: float = 0.0  # since the neighbour was first heard
+    queue: int | None = None  # the packets that wait to leave this node
+    energy: float | None = None  # the share of this node's battery that is left
+    time_s: float = 0.0  # since the daemon started
+    state: dict[str, Any] = field(default_factory=dict, repr=False)  # the metric's, for this link
 
 
 LinkCost: TypeAlias = Callable[[LinkQuality], float]

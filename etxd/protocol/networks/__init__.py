@@ -1,1 +1,1 @@
-"""Announced prefixes: who owns each, and how it is reached."""
+"""Announced prefixes: who owns each, and which row of the route table its packets follow."""

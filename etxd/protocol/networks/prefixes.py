@@ -48,6 +48,10 @@ class PrefixMap(Generic[Value]):
                 return Prefix(address >> shift << shift, length)
         return None
 
+    def longest(self, ipv6: bool) -> int:
+        """The greatest length in a family, or 0."""
+        return next(iter(self._lengths[ipv6]), 0)
+
     def covering(self, prefix: Prefix) -> Prefix | None:
         return self.match(prefix.address, prefix.length)
 

@@ -1,7 +1,8 @@
 """The parts of the reservation protocol, and the door through which its messages come."""
 
 from etxd.protocol.events import Fault
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.neighbour import Neighbour
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.node import LocalNode

@@ -13,9 +13,9 @@ from math import inf
 from etxd.protocol.actions import InstallFlow, RemoveFlow
 from etxd.protocol.addresses import Address, Flow, Link
 from etxd.protocol.limits import Recent
+from etxd.protocol.link.neighbour import LinkState
 from etxd.protocol.link.neighbours import FORGET_AFTER_PROBES, Neighbours
 from etxd.protocol.link.unicast import Unicast
-from etxd.protocol.link.watch import Watch
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import lead
@@ -66,13 +66,11 @@ class Leases:
         node: LocalNode,
         neighbours: Neighbours,
         unicast: Unicast,
-        watch: Watch,
         links: LinkBandwidths,
     ) -> None:
         self._node = node
         self._neighbours = neighbours
         self._unicast = unicast
-        self._watch = watch
         self._links = links
         self.own_lost: Signal[[Flow, Refusal]] = Signal()  # a direction of this node's own
         self.link_filled: Signal[[Link]] = Signal()
@@ -165,7 +163,7 @@ class Leases:
         if left and left != link:
             self._send(lease.flow, left, left_round)
         if link:
-            self._watch.use(link, packets=inf)
+            self._neighbours.use(link, packets=inf)
             if not admitted:
                 self._displace(link, terms.priority)
 
@@ -262,7 +260,7 @@ class Leases:
         if neighbour is None:
             return now < until + FORGET_AFTER_PROBES * self._node.policy.settings.probe_interval
         # One that is heard runs its timers, and has ended its lease even if it cannot say so.
-        can_answer = neighbour.up and neighbour.features is not None
+        can_answer = neighbour.state is LinkState.UP and neighbour.features is not None
         return can_answer or now < until + LEASE_S or now > neighbour.heard_at + LEASE_S
 
     def _end_if_unfed(self, lease: Lease) -> None:

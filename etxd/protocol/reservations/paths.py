@@ -1,8 +1,8 @@
 """Explicit paths: where this node stands on one, and what a link offers a reservation."""
 
 from etxd.protocol.addresses import Address, Link
+from etxd.protocol.link.neighbour import LinkState
 from etxd.protocol.link.neighbours import Neighbours
-from etxd.protocol.link.state import LinkState
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.metric.ett.cost import link_ett, residual_kbit
 from etxd.protocol.node import LocalNode

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from etxd.protocol.addresses import Address, Flow, Link
 from etxd.protocol.metric.ett.load import UNNAMED
 from etxd.protocol.metric.ett.metric import EttMetric
-from etxd.protocol.networks.routing import Way
+from etxd.protocol.networks.forwarding import Way
 from etxd.protocol.node import LocalNode
 from etxd.protocol.reservations.dispatch import Reservations
 from etxd.protocol.reservations.model import Demand, ReservationView
@@ -77,7 +77,7 @@ class EttPort:
                 sent[lease.link][UNNAMED] += max(size - covered, 0)
         for destination, size in unreserved.items():
             if way := self._way(destination):
-                sent[way.link][way.end] += size
+                sent[way.route.link][way.route.offer.issuer] += size
         self._metric.links.record_load(elapsed_s, sent)
 
     def bandwidth(self, now: float, link: Link) -> BandwidthView:

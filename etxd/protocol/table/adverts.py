@@ -1,88 +1,111 @@
 """What this node says of its own routes. Each advert lowers the feasibility distance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import Address, is_group
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY, LARGEST_COST
+from etxd.protocol.numbers import INFINITY, add_costs
+from etxd.protocol.table.offers import HUNDREDTH, Key
 from etxd.protocol.table.routes import RouteTable
 from etxd.protocol.table.sequence import OwnSequence
-from etxd.protocol.wire.extensions import Extension, Kept, age_of
+from etxd.protocol.wire.extensions import Extension, Issued, Issuer, Kept, age_of
 
 
 @dataclass(slots=True)
 class Advert:
     """The route that this node has selected, ready to go in a message."""
 
+    issuer: Address
     sequence: int
-    cost: int
-    etx: int | None
-    hops: int
+    issued_at: float
     lifetime_s: float
-    extensions: tuple[Extension, ...]
+    cost: int = 0
+    etx: int = 0
+    hops: int = 0
+    surcharge: int = 0
+    dated: bool = True
+    period_s: int = 0
 
 
 class Adverts:
+    """`is_member`: whether this node is one of a group."""
+
     def __init__(
-        self, node: LocalNode, metric: Metric, routes: RouteTable, own: OwnSequence
+        self,
+        node: LocalNode,
+        metric: Metric,
+        routes: RouteTable,
+        own: OwnSequence,
+        is_member: Callable[[Address], bool],
     ) -> None:
         self._node = node
         self._metric = metric
         self._routes = routes
         self._own = own
+        self._is_member = is_member
 
-    def advertise(self, destination: Address) -> Advert | None:
+    def is_own(self, destination: Key) -> bool:
+        if destination in self._node.addresses:
+            return True
+        return (
+            isinstance(destination, int) and is_group(destination) and self._is_member(destination)
+        )
+
+    def advertise(self, key: Key, suspect_cost: int = INFINITY) -> Advert | None:
         """Commit to this node's own route, if it has one that is fresh enough.
 
-        A message never carries an offer that was turned down, only what this returns.
+        A message never carries an offer that was turned down, only what this returns. A first
+        link that takes no new route counts for `suspect_cost`.
         """
-        node, policy = self._node, self._node.policy
-        if destination in node.addresses:
-            own = self._own
-            kept = Kept(policy.settings.ipv6, own.period_s) if policy.uses.kept_routes else None
-            return self._advert(
-                own.sequence, 0, 0, 0, own.issued_at, policy.my_route_timeout_s, kept
-            )
-        route = self._routes.valid(destination)
-        if route is None or not self.is_fresh_enough_to_advertise(route.issued_at):
+        node, policy, own = self._node, self._node.policy, self._own
+        if self.is_own(key):
+            issuer = key if isinstance(key, int) and key in node.addresses else node.address or 0
+            return Advert(issuer, own.sequence, own.issued_at, policy.my_route_timeout_s)
+        route = self._routes.valid(key) if policy.settings.relay else None
+        if route is None or not self.is_fresh_enough_to_advertise(route.offer.issued_at):
             return None
-        cost = self._routes.cost(route)
-        if cost == INFINITY:
+        offer, cost = route.offer, self._routes.cost(route)
+        surcharge = self._routes.rank(offer) - cost
+        if cost == INFINITY and (cost := add_costs(offer.advertised, suspect_cost)) == INFINITY:
             return None
         route.feasibility_distance = min(route.feasibility_distance, cost)
-        lifetime_s = route.expires_at - node.now
-        if route.kept:  # an older node knows no better
-            lifetime_s = min(lifetime_s, policy.my_route_timeout_s)
-        if not policy.probes:
-            lifetime_s = min(lifetime_s, route.issued_at + policy.my_route_timeout_s - node.now)
-        etx = self._routes.etx(route)
-        return self._advert(
-            route.sequence, cost, etx, route.hops, route.issued_at, lifetime_s, route.kept
+        left_s = policy.my_route_timeout_s - (0 if policy.probes else node.now - offer.issued_at)
+        return Advert(
+            *(offer.issuer, route.sequence, offer.issued_at),
+            min(route.expires_at - node.now, left_s),
+            *(cost, self._routes.etx(route), offer.hops, surcharge),
+            *(offer.dated, offer.period_s),
         )
 
     def is_fresh_enough_to_advertise(self, issued_at: float) -> bool:
         """An older route may lead through a node that has since forgotten it."""
         policy = self._node.policy
-        if policy.probes:
-            return self._node.now - issued_at < policy.delete_period_s - policy.net_traversal_s
-        return self._node.now - issued_at < policy.my_route_timeout_s
+        most_s = policy.delete_period_s if policy.probes else policy.my_route_timeout_s
+        return self._node.now - issued_at < most_s
 
-    def _advert(
-        self,
-        sequence: int,
-        cost: int,
-        etx: int,
-        hops: int,
-        issued_at: float,
-        lifetime_s: float,
-        kept: Kept | None,
-    ) -> Advert:
+    def on_wire(self, key: Key, advert: Advert) -> tuple[int | None, tuple[Extension, ...]]:
+        """The ETX field and the extensions of a RREQ or a RREP."""
         node = self._node
-        if not node.policy.probes:
-            return Advert(sequence, cost, None, hops, lifetime_s, ())
-        etx, extensions = self._metric.on_wire(cost, etx)
-        extensions = (age_of(node.now - issued_at), *extensions, *((kept,) if kept else ()))
-        return Advert(
-            sequence, cost, etx if etx <= LARGEST_COST else INFINITY, hops, lifetime_s, extensions
-        )
+        etx, extensions = self._metric.on_wire(advert.cost, advert.etx)
+        if node.policy.probes:
+            extensions = (age_of(node.now - advert.issued_at), *self.date(advert), *extensions)
+        return etx, extensions if key == advert.issuer else (*extensions, Issuer(advert.issuer))
+
+    def date(self, advert: Advert) -> tuple[Extension, ...]:
+        if not advert.dated or not self._node.policy.probes:
+            return ()
+        surcharge = min(round(advert.surcharge / HUNDREDTH), 0xFFFF)
+        return (Issued(self._node.clock_ms(advert.issued_at), surcharge),)
+
+
+class EtxdAdverts(Adverts):
+    """They also say that the route is kept, and when its end will next advertise itself."""
+
+    period_s = 0  # this node's own
+
+    def on_wire(self, key: Key, advert: Advert) -> tuple[int | None, tuple[Extension, ...]]:
+        etx, extensions = super().on_wire(key, advert)
+        period_s = advert.period_s if advert.hops else self.period_s
+        return etx, (*extensions, Kept(self._node.policy.settings.ipv6, period_s))

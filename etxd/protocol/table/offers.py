@@ -1,36 +1,39 @@
-"""The route that a neighbour's RREQ or RREP offers to this node."""
+"""The route that a neighbour's RREQ, RREP or gateway advert offers to this node."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from etxd.protocol.addresses import Address, Link
-from etxd.protocol.link.neighbours import Neighbour
+from etxd.protocol.addresses import Address, Link, Prefix, is_group
+from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY
-from etxd.protocol.wire.extensions import Age, Kept, find
+from etxd.protocol.numbers import INFINITY, UNIT
+from etxd.protocol.wire.extensions import Age, Extension, Issued, Issuer, Kept, Network, find
 from etxd.protocol.wire.messages import RouteReply, RouteRequest
 
 MAX_HOPS = 255
+HUNDREDTH = UNIT // 100
+
+# What a row of the route table is for: a node or a group of them, or a gateway's network.
+Key: TypeAlias = Address | Prefix
 
 
 @dataclass(slots=True)
 class Offer:
-    """`advertised` and `advertised_etx` are the neighbour's own; `hops` includes the link."""
+    """The costs are the neighbour's own; `hops` includes the link."""
 
-    destination: Address
+    key: Key
+    issuer: Address  # of the sequence number: the node at which the route ends
     link: Link
     sequence: int
     advertised: int
     advertised_etx: int
     hops: int
-    issued_at: float  # or earlier, by the time that its messages spent in transit
-    dated: bool  # `issued_at` comes from an Age extension
     expires_at: float
-    kept: Kept | None  # as this node would pass it on
-
-    @property
-    def carries_ipv6(self) -> bool:
-        return self.kept is not None and self.kept.ipv6
+    issued_at: float
+    dated: bool = False  # `issued_at` is a sure bound. Other software leaves it to be assumed
+    surcharge: int = 0
+    period_s: int = 0  # within which the issuer will advertise itself again
 
 
 class Offers:
@@ -40,59 +43,57 @@ class Offers:
 
     def in_request(self, request: RouteRequest, neighbour: Neighbour) -> Offer:
         """RFC 3561 §6.5: the reverse route."""
-        policy = self._node.policy
-        lifetime_s = policy.path_discovery_s - 2 * (request.hop_count + 1) * policy.node_traversal_s
-        return self._offer(
-            request,
-            neighbour,
-            request.originator,
-            request.originator_sequence,
-            max(lifetime_s, policy.net_traversal_s),
-            assumed_age_s=0.0,
-        )
+        policy, hops, issuer = self._node.policy, request.hop_count + 1, request.originator
+        lifetime_s = policy.path_discovery_s - 2 * hops * policy.node_traversal_s
+        times = (max(lifetime_s, policy.net_traversal_s), 0.0)
+        return self._offer(request, neighbour, issuer, issuer, request.originator_sequence, *times)
 
     def in_reply(self, reply: RouteReply, neighbour: Neighbour) -> Offer:
         """RFC 3561 §6.7: the forward route. What is gone of its lifetime shows its age."""
-        full_s, lifetime_s = (
-            self._node.policy.my_route_timeout_s,
-            reply.lifetime_ms / 1000 / self._node.stretch,
-        )
-        return self._offer(
-            reply,
-            neighbour,
-            reply.destination,
-            reply.destination_sequence,
-            min(lifetime_s, 2 * full_s),
-            assumed_age_s=max(full_s - lifetime_s, 0) if reply.hop_count else 0.0,
+        node, key = self._node, reply.destination
+        full_s, lifetime_s = node.policy.my_route_timeout_s, reply.lifetime_ms / 1000 / node.stretch
+        times = (min(lifetime_s, 2 * full_s), max(full_s - lifetime_s, 0) * bool(reply.hop_count))
+        member = find(reply.extensions, Issuer) if is_group(key) else None
+        issuer = member.address if member else key
+        return self._offer(reply, neighbour, key, issuer, reply.destination_sequence, *times)
+
+    def in_advert(
+        self, advert: Network, issued: Issued | None, neighbour: Neighbour, expires_at: float
+    ) -> Offer:
+        hops, now = advert.hop_count + 1, self._node.now
+        cost = advert.cost if hops < MAX_HOPS else INFINITY
+        route = (advert.gateway, neighbour.link, advert.sequence, cost, advert.etx, hops)
+        return _dated(
+            Offer(Prefix(advert.prefix, advert.length), *route, expires_at, now), issued, neighbour
         )
 
     def _offer(
         self,
         message: RouteRequest | RouteReply,
         neighbour: Neighbour,
-        destination: Address,
+        key: Address,
+        issuer: Address,
         sequence: int,
         lifetime_s: float,
-        assumed_age_s: float,
+        age_s: float,
     ) -> Offer:
-        node = self._node
-        age = find(message.extensions, Age)
-        hops, policy = message.hop_count + 1, node.policy
-        kept = find(message.extensions, Kept) if policy.uses.kept_routes else None
-        if kept and kept.ipv6 and not policy.settings.ipv6:
-            kept = Kept(False, kept.period_s)
-        age_s = age.age_ms / 1000 if age else assumed_age_s
-        # What the Age cannot know: the time on the link, and in this host's socket.
-        age_s += node.waited_s + neighbour.round_trip.delay_s
-        return Offer(
-            destination,
-            neighbour.link,
-            sequence,
-            self._metric.advertised(message) if hops < MAX_HOPS else INFINITY,
-            message.etx or 0,
-            hops,
-            node.now - age_s,
-            age is not None,
-            node.now + lifetime_s,
-            kept,
-        )
+        node, hops = self._node, message.hop_count + 1
+        cost = self._metric.advertised(message) if hops < MAX_HOPS else INFINITY
+        route = (issuer, neighbour.link, sequence, cost, message.etx or 0, hops)
+        offer = Offer(key, *route, node.now + lifetime_s, node.arrived_at - age_s)
+        issued: Extension | None = None
+        for each in message.extensions:
+            if isinstance(each, Issued):
+                issued = each
+            elif isinstance(each, Age):
+                offer.issued_at = node.arrived_at - each.age_ms / 1000
+            elif isinstance(each, Kept):
+                offer.period_s = each.period_s
+        return _dated(offer, issued, neighbour) if isinstance(issued, Issued) else offer
+
+
+def _dated(offer: Offer, issued: Issued | None, neighbour: Neighbour) -> Offer:
+    if issued:
+        offer.issued_at, offer.dated = neighbour.clock.earliest(issued.clock_ms), True
+        offer.surcharge = HUNDREDTH * issued.surcharge
+    return offer

@@ -1,139 +1,165 @@
-"""The route table (RFC 3561 §6.2): which offers it takes, and how entries age."""
+"""The one route table (RFC 3561 §6.2): which offers it takes, and how entries age.
 
-from collections.abc import Callable, Iterator
+A row is for a node, for the nearest of a group of nodes, or for a network that gateways advertise.
+Every route comes in through `consider`, and so through the rules in `feasibility`.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from math import inf
 
-from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, Link, Prefix
 from etxd.protocol.events import Cause, Forgotten, OfferJudged, RouteChanged, RouteLost, Verdict
 from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY, UNIT, add_costs, are_opposite, newest, successor
-from etxd.protocol.policy import AGE_TOLERANCE_S
+from etxd.protocol.numbers import INFINITY, add_costs, newest, successor
 from etxd.protocol.signals import Signal
 from etxd.protocol.table import feasibility
-from etxd.protocol.table.offers import Offer
+from etxd.protocol.table.offers import Key, Offer
 from etxd.protocol.timers import IDLE, Timer
-from etxd.protocol.wire.extensions import Kept
 
-MISSED_ADVERTS = 2.5
-CLEARLY_DEARER = 1.15
-PROVEN_S = 3.0  # a route whose number is no older than this is taken to work
+UNDATED_TRANSIT_S = 1.5  # allowed for the messages of software that dates no offer
+PROVEN_S = 3.0  # a route that was offered so lately is taken to work, as one in use is
+
+
+class Move(Enum):
+    """When a route that works gives way to a safe offer from another neighbour."""
+
+    IF_NEWER = auto()  # to any newer number (RFC 3561 §6.2), or to a lower cost
+    UNLESS_WORSE = auto()  # the same, unless the newer number costs clearly more
+    IF_BETTER = auto()  # only to a clearly lower cost
 
 
 @dataclass(slots=True, eq=False)
 class Route:
-    """An invalid entry keeps its last link and hop count, for repair and the expanding ring."""
+    """An invalid entry keeps its last offer, for repair and the expanding ring."""
 
-    destination: Address
+    offer: Offer  # as it was taken
     sequence: int
-    link: Link
     valid: bool = False
-    advertised: int = INFINITY  # by the next hop
-    advertised_etx: int = INFINITY
-    link_cost: int = INFINITY  # when the route was taken
-    hops: int = 0
-    issued_at: float = -inf
-    feasibility_distance: int = INFINITY  # by this node, for this sequence number
+    heard_at: float = -inf  # when this node first had the number
+    feasibility_distance: int = INFINITY  # the least cost that it has advertised with it
+    link_cost: int = INFINITY  # with its surcharge, when the route was taken
     expires_at: float = -inf  # when invalid: the time of deletion
+    lost_at: float = -inf
     precursors: frozenset[Link] = frozenset()
     used_until: float = -inf  # packets go to the destination
     sent_until: float = -inf  # and some of them start here
-    sent_reports: float = 0  # in a row
     relayed_until: float = -inf  # or elsewhere
-    ipv6_until: float = -inf  # or are IPv6, for a network of the destination's
     heard_until: float = -inf  # packets come from the destination
     repairable_until: float = -inf  # RFC 3561 §6.12, once it is invalid
-    kept: Kept | None = None  # every node on the route keeps it for minutes while it is idle
-    advertised_until: float = -inf  # the destination advertises itself
+    carries: Prefix | None = None  # the destination's network that the latest packets were for
     timer: Timer = IDLE
 
     @property
-    def carries_ipv6(self) -> bool:
-        return self.kept is not None and self.kept.ipv6
+    def destination(self) -> Address:
+        key = self.offer.key
+        return key.address if isinstance(key, Prefix) else key
+
+    @property
+    def link(self) -> Link:
+        return self.offer.link
+
+    @property
+    def hops(self) -> int:
+        return self.offer.hops
 
 
 class RouteTable:
-    """`is_announced`: the address has a prefix's route, which replaces one that is lost."""
-
-    def __init__(
-        self,
-        node: LocalNode,
-        neighbours: Neighbours,
-        metric: Metric,
-        is_announced: Callable[[Prefix], bool],
-    ) -> None:
+    def __init__(self, node: LocalNode, neighbours: Neighbours, metric: Metric) -> None:
         self._node = node
         self._neighbours = neighbours
         self._metric = metric
-        self._is_announced = is_announced
-        self._table: dict[Address, Route] = {}
-        self._through: dict[Link, dict[Address, Route]] = {}
+        self._table: dict[Key, Route] = {}
+        self._through: dict[Link, dict[Key, Route]] = {}
         self.get = self._table.get
-        self.moved: Signal[[Route]] = Signal()  # the kernel's route has changed, or gone
+        self.moved: Signal[[Route]] = Signal()  # it has another next hop or end, or none
         self.taken: Signal[[Route]] = Signal()
 
     def __iter__(self) -> Iterator[Route]:
         return iter(list(self._table.values()))
 
-    def valid(self, destination: Address) -> Route | None:
-        route = self._table.get(destination)
+    def valid(self, key: Key) -> Route | None:
+        route = self._table.get(key)
         return route if route is not None and route.valid else None
 
     def through(self, link: Link) -> list[Route]:
-        return list(self._through.get(link, {}).values())
+        """The valid routes that are found on demand."""
+        routes = self._through.get(link, {})
+        return [route for key, route in routes.items() if not isinstance(key, Prefix)]
 
     def cost(self, route: Route) -> int:
         """With the first link as it is now."""
-        link_cost = self._metric.cost(route.link, route.destination)
-        return add_costs(route.advertised, link_cost)
+        return add_costs(route.offer.advertised, self._link_cost(route.offer))
 
     def etx(self, route: Route) -> int:
         neighbour = self._neighbours.get(route.link)
-        return add_costs(route.advertised_etx, neighbour.etx if neighbour else INFINITY)
+        return add_costs(route.offer.advertised_etx, neighbour.etx if neighbour else INFINITY)
 
-    def consider(self, offer: Offer, message: str = "", favoured: Link | None = None) -> Verdict:
-        """Take the offer if it is safe and better. Only a clear gain displaces `favoured`."""
-        route = self._table.get(offer.destination)
-        link_cost = self._metric.cost(offer.link, offer.destination)
-        cost = add_costs(offer.advertised, link_cost)
-        rival_cost = self.cost(route) if route and route.valid else None
-        verdict = Verdict.NO_LINK if cost == INFINITY else self._objection(offer, route)
+    def rank(self, offer: Offer) -> int:
+        """What routes are compared by: the cost, and a surcharge for expected retransmissions."""
+        return add_costs(offer.advertised + offer.surcharge, self.link_rank(offer))
+
+    def link_rank(self, offer: Offer) -> int:
+        cost = self._link_cost(offer)
+        return cost + self._metric.surcharge(offer.link, cost)
+
+    def margin(self, offer: Offer) -> float:
+        """The least gain that is more than noise. Only lossy links are measured with noise."""
+        rank = self.rank(offer)
+        lossy_share = 1 - add_costs(offer.advertised, self._link_cost(offer)) / rank
+        return self._node.policy.settings.switch_margin * rank * min(0.5 + 16 * lossy_share, 1.5)
+
+    def consider(self, offer: Offer, message: str = "", move: Move = Move.IF_NEWER) -> Verdict:
+        """Take the offer if it is safe, and better or newer. `message` names it in an event."""
+        route = self._table.get(offer.key)
+        rival = route if route and route.valid else None
+        verdict = self.objection(offer)
         if verdict is None:
-            if route is None or rival_cost is None:
-                verdict = Verdict.FIRST
-            else:
-                verdict = self._compare(offer, cost, route, rival_cost, favoured)
+            verdict = self._compare(offer, rival, move) if rival else Verdict.FIRST
         if message:
-            rival = route.link if route and route.valid else None
-            self.report(offer, message, verdict, cost, rival, rival_cost)
+            self.report(offer, message, verdict, rival)
         if verdict.accepted:
-            self._take(offer, route, link_cost)
-        elif route and route.valid and route.sequence == offer.sequence:
-            if offer.link == route.link and verdict is Verdict.NOT_BETTER:
-                _confirm(route, offer)
-        elif message == "reply" and route and _shuts_out(route, offer):
-            self.invalidate(route, Cause.RESTART)
+            self._take(offer, route)
+        elif rival and rival.link == offer.link and rival.sequence == offer.sequence:
+            rival.expires_at = max(rival.expires_at, offer.expires_at)
+            if not offer.dated:
+                rival.offer.issued_at = max(rival.offer.issued_at, offer.issued_at)
         return verdict
 
-    def report(
-        self,
-        offer: Offer,
-        message: str,
-        verdict: Verdict,
-        cost: int = INFINITY,
-        rival: Link | None = None,
-        rival_cost: int | None = None,
-    ) -> None:
-        about = (message, offer.link, offer.destination, verdict, self._metric.LABEL)
-        self._node.emit(OfferJudged(*about, cost, rival, rival_cost))
+    def objection(self, offer: Offer) -> Verdict | None:
+        """Why the offer's number may not be taken, whatever it costs."""
+        node, route = self._node, self._table.get(offer.key)
+        if offer.issuer in node.addresses:
+            return Verdict.ECHO
+        if add_costs(offer.advertised, self._link_cost(offer)) == INFINITY:
+            return Verdict.NO_LINK
+        if route is None:
+            age_s = node.now - offer.issued_at
+            if not offer.dated:
+                age_s += UNDATED_TRANSIT_S + offer.hops * node.policy.node_traversal_s
+            if feasibility.may_be_forgotten(age_s, node.memory_s(offer.issuer)):
+                return Verdict.TOO_OLD
+            full = len(self._table) >= node.policy.settings.max_routes
+            return Verdict.TABLE_FULL if full else None
+        if _is_later(offer, route):
+            return None
+        if feasibility.is_stale(offer.sequence, route.sequence):
+            return Verdict.STALE
+        other = feasibility.is_unordered(offer.issuer, route.offer.issuer)
+        if offer.dated and (other or feasibility.predates(offer.issued_at, route.heard_at)):
+            return Verdict.TOO_OLD
+        return None
 
-    def margin(self, cost: int, etx: int, hops: int) -> float:
-        """The least gain that is more than noise. Only lossy links are measured with noise."""
-        lossy_share = max(1 - hops * UNIT / max(etx, 1), 0)
-        return self._node.policy.settings.switch_margin * cost * min(0.5 + 4 * lossy_share, 1.5)
+    def report(
+        self, offer: Offer, message: str, verdict: Verdict, rival: Route | None = None
+    ) -> None:
+        cost = add_costs(offer.advertised, self._link_cost(offer))
+        about = (message, offer.link, offer.issuer, verdict, self._metric.LABEL, cost)
+        link, rival_cost = (rival.link, self.cost(rival)) if rival else (None, None)
+        self._node.emit(OfferJudged(*about, link, rival_cost))
 
     def extend(self, route: Route, lifetime_s: float) -> None:
         route.expires_at = max(route.expires_at, self._node.now + lifetime_s)
@@ -141,170 +167,117 @@ class RouteTable:
     def keep_alive(self, route: Route) -> None:
         """Routes are kept for long only while the table has room, so a new one always fits."""
         policy = self._node.policy
-        keeps = route.kept and 2 * len(self._table) < policy.settings.max_routes
-        self.extend(route, policy.kept_timeout_s if keeps else policy.route_timeout_s)
+        roomy = 2 * len(self._table) < policy.settings.max_routes
+        self.extend(route, policy.kept_timeout_s if roomy else policy.route_timeout_s)
 
     def excuse_stall(self, stalled_s: float) -> None:
         """The kernel has gone on forwarding, unreported."""
-        for route in self._table.values():
-            if route.valid and route.used_until > self._node.now - stalled_s:
+        for key, route in self._table.items():
+            used = route.valid and route.used_until > self._node.now - stalled_s
+            if used and not isinstance(key, Prefix):
                 route.used_until += stalled_s
                 route.expires_at += stalled_s
 
-    def invalidate(self, route: Route, cause: Cause, reported: int | None = None) -> None:
+    def invalidate(self, route: Route, cause: Cause, reported: int = 0) -> None:
         """RFC 3561 §6.11. This is the only place where a stored number goes up by itself.
 
         The RFC copies a RERR's number, which could lower the stored one, so the greater is kept.
         """
         node = self._node
         self._unlink(route)
-        route.valid, route.feasibility_distance = False, INFINITY
+        route.valid, route.feasibility_distance, route.lost_at = False, INFINITY, node.now
         route.sequence = successor(route.sequence)
-        if reported:  # zero is what a node sends that knows no number
-            route.sequence = newest(route.sequence, reported)
+        if reported and newest(route.sequence, reported) != route.sequence:
+            route.sequence, route.heard_at = reported, node.now
         if cause is not Cause.ROUTE_ERROR:
             route.repairable_until = node.now + node.policy.route_timeout_s
         route.expires_at = node.now + node.policy.delete_period_s
         self._arm(route)
-        if not self._is_announced(host := Prefix(route.destination, 32)):
-            node.emit(RemoveRoute(host))
-        node.emit(RouteLost(route.destination, cause))
         self.moved(route)
+        if not isinstance(route.offer.key, Prefix):
+            node.emit(RouteLost(route.offer.issuer, cause))
 
-    def restore(self, route: Route) -> None:
-        """An entry from the run before."""
-        self._table[route.destination] = route
+    def put(self, route: Route) -> None:
+        """An entry from the run before, or for a network that this node advertises as its own."""
+        if old := self._table.get(route.offer.key):
+            self._unlink(old)
+            old.timer.cancel()
+        self._table[route.offer.key] = route
         self._arm(route)
         if route.valid:
-            self._through.setdefault(route.link, {})[route.destination] = route
-            self._node.emit(InstallRoute(Prefix(route.destination, 32), route.link))
-            self.moved(route)
-            if self._metric.cost(route.link, route.destination) == INFINITY:
-                self.invalidate(route, Cause.SILENT)
+            self._through.setdefault(route.link, {})[route.offer.key] = route
+        self.moved(route)
 
-    def _objection(self, offer: Offer, route: Route | None) -> Verdict | None:
-        node, policy = self._node, self._node.policy
-        if offer.destination in node.addresses:
-            return Verdict.ECHO
-        if route is None or offer.dated:
-            uncounted_s = policy.transit_allowance_s + offer.hops * policy.node_traversal_s
-            age_s = node.now - offer.issued_at + uncounted_s
-            if feasibility.may_be_forgotten(age_s, node.memory_s(offer.destination)):
-                return Verdict.TOO_OLD
-        if route is None:
-            return Verdict.TABLE_FULL if len(self._table) >= policy.settings.max_routes else None
-        if feasibility.is_stale(offer.sequence, route.sequence):
-            return Verdict.STALE
-        tolerance_s = AGE_TOLERANCE_S
-        if offer.dated and feasibility.predates(offer.issued_at, route.issued_at, tolerance_s):
-            return Verdict.TOO_OLD
-        return None
+    def _link_cost(self, offer: Offer) -> int:
+        neighbour = self._neighbours.get(offer.link)
+        if neighbour is None or (offer.hops > 1 and not neighbour.relays):
+            return INFINITY
+        return self._metric.cost(offer.link, offer.issuer)
 
-    def _compare(
-        self, offer: Offer, cost: int, route: Route, rival_cost: int, favoured: Link | None
-    ) -> Verdict:
-        if offer.sequence != route.sequence:
-            stays = cost > CLEARLY_DEARER * rival_cost and self._outweighs_newer(route, offer)
-            return Verdict.NOT_BETTER if stays else Verdict.NEWER
-        cost = self._metric.rank(cost, offer.hops)
-        rival_cost = self._metric.rank(rival_cost, route.hops)
-        if cost < rival_cost:
-            verdict = Verdict.BETTER
-        elif cost == rival_cost and offer.hops < route.hops:
-            verdict = Verdict.SHORTER
-        else:
-            verdict = Verdict.NOT_BETTER
-        if offer.link == route.link:
-            return verdict
-        if route.link == favoured and verdict.accepted:
-            if cost + self.margin(rival_cost, self.etx(route), route.hops) >= rival_cost:
-                return Verdict.NOT_CLEARLY_BETTER
-        elif offer.link == favoured and not verdict.accepted:
-            etx = offer.advertised_etx + UNIT
-            if rival_cost + self.margin(cost, etx, offer.hops) >= cost:
-                verdict = Verdict.IN_USE
-        if verdict.accepted and not feasibility.is_feasible(
+    def _compare(self, offer: Offer, route: Route, move: Move) -> Verdict:
+        now, newer = self._node.now, offer.sequence != route.sequence or _is_later(offer, route)
+        gain = self.rank(route.offer) - self.rank(offer)
+        in_use = now < route.used_until
+        if move is not Move.IF_NEWER and offer.link != route.link:
+            margin = self.margin(route.offer)
+            proven = in_use or now < route.heard_at + PROVEN_S
+            if newer and proven and gain < -margin:
+                return Verdict.NOT_BETTER
+            if in_use and gain <= margin and (move is Move.IF_BETTER or not newer):
+                return Verdict.NOT_CLEARLY_BETTER if gain > 0 else Verdict.NOT_BETTER
+        if newer:
+            return Verdict.NEWER
+        if gain < 0 or (gain == 0 and offer.hops >= route.hops):
+            return Verdict.NOT_BETTER
+        if offer.link != route.link and not feasibility.is_feasible(
             offer.advertised, route.feasibility_distance
         ):
             return Verdict.UNFEASIBLE
-        return verdict
+        return Verdict.BETTER if gain else Verdict.SHORTER
 
-    def _outweighs_newer(self, route: Route, offer: Offer) -> bool:
-        """RFC 3561 §6.2 takes any newer number.
-
-        But a busy node issues many, and one may come only by a poor link. RREPs would then follow
-        that link, and move other routes onto it.
-        """
-        return (
-            self._node.policy.uses.clean_paths
-            and offer.link != route.link
-            and offer.issued_at < route.issued_at + PROVEN_S
-            and self._neighbours.is_poor(offer.link)
-        )
-
-    def _take(self, offer: Offer, route: Route | None, link_cost: int) -> None:
+    def _take(self, offer: Offer, route: Route | None) -> None:
         node = self._node
         if route is None:
-            route = self._table[offer.destination] = Route(
-                offer.destination, offer.sequence, offer.link
-            )
-        moved = not route.valid or route.link != offer.link
-        carried_ipv6 = route.carries_ipv6
-        outlasts = route.valid and (offer.kept or not route.kept)
-        route.expires_at = max(route.expires_at if outlasts else -inf, offer.expires_at)
-        route.kept = offer.kept
-        if offer.kept:
-            self.keep_alive(route)
-        route.advertised_until = node.now + MISSED_ADVERTS * (
-            offer.kept.period_s if offer.kept else 0
-        )
-        if offer.sequence != route.sequence:
-            route.sequence, route.feasibility_distance = offer.sequence, INFINITY
-        if moved:
-            self._unlink(route)
-            self._through.setdefault(offer.link, {})[route.destination] = route
-        route.valid, route.link, route.link_cost = True, offer.link, link_cost
-        route.advertised, route.advertised_etx = offer.advertised, offer.advertised_etx
-        route.hops, route.issued_at = offer.hops, offer.issued_at
+            route = self._table[offer.key] = Route(offer, offer.sequence)
+        moved = not route.valid or (route.link, route.offer.issuer) != (offer.link, offer.issuer)
+        if not route.valid or offer.sequence != route.sequence or _is_later(offer, route):
+            route.heard_at, route.feasibility_distance = node.now, INFINITY
+        self._unlink(route)
+        self._through.setdefault(offer.link, {})[offer.key] = route
+        route.expires_at = max(route.expires_at if route.valid else -inf, offer.expires_at)
+        route.valid, route.offer, route.sequence = True, offer, offer.sequence
+        route.link_cost = self.link_rank(offer)
         self._arm(route)
         if moved:
-            etx = self.etx(route) if node.policy.probes else None
-            node.emit(InstallRoute(Prefix(route.destination, 32), route.link))
-            node.emit(RouteChanged(route.destination, route.link, route.hops, etx))
-        if moved or route.carries_ipv6 != carried_ipv6:
             self.moved(route)
+        if moved and not isinstance(offer.key, Prefix):
+            etx = self.etx(route) if node.policy.probes else None
+            node.emit(RouteChanged(offer.issuer, offer.link, offer.hops, etx))
         self.taken(route)
 
     def _unlink(self, route: Route) -> None:
         if route.valid:
             siblings = self._through[route.link]
-            del siblings[route.destination]
+            del siblings[route.offer.key]
             if not siblings:
                 del self._through[route.link]
 
     def _arm(self, route: Route) -> None:
         """A timer that fires too early sets itself again, so use need not touch it."""
-        if not route.timer.pending or route.timer.due > route.expires_at:
-            route.timer.cancel()
-            route.timer = self._node.timers.at(route.expires_at, lambda: self._expire(route))
+        route.timer = self._node.timers.by(
+            route.timer, route.expires_at, lambda: self._expire(route)
+        )
 
     def _expire(self, route: Route) -> None:
+        key = route.offer.key
         if self._node.now < route.expires_at:
             self._arm(route)
         elif route.valid:
             self.invalidate(route, Cause.IDLE)
         else:
-            del self._table[route.destination]
-            self._node.emit(Forgotten(Prefix(route.destination, 32)))
+            del self._table[key]
+            self._node.emit(Forgotten(key if isinstance(key, Prefix) else Prefix(key, 32)))
 
 
-def _confirm(route: Route, offer: Offer) -> None:
-    """The next hop has offered the same route again."""
-    route.expires_at = max(route.expires_at, offer.expires_at)
-    if not offer.dated:
-        route.issued_at = max(route.issued_at, offer.issued_at)
-
-
-def _shuts_out(route: Route, offer: Offer) -> bool:
-    """The destination has lost its state, and none of its RREPs passes until this node forgets."""
-    return route.valid and route.kept is not None and are_opposite(offer.sequence, route.sequence)
+def _is_later(offer: Offer, route: Route) -> bool:
+    return offer.dated and feasibility.is_later(offer.issued_at, route.heard_at)

@@ -2,10 +2,9 @@
 
 from etxd.protocol.actions import SaveSequence
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import are_opposite, is_newer, lead, successor
+from etxd.protocol.numbers import is_newer, lead, successor
 
 BLOCK = 65_536  # numbers reserved by one write: days of busy routing, so flash is spared
-QUARTER_CIRCLE = 1 << 30
 FIRST_RESERVE_S = 1.5  # late enough that a daemon which keeps failing to start writes nothing
 
 
@@ -14,7 +13,6 @@ class OwnSequence:
         self._node = node
         self.sequence = self._reserved = saved or 0
         self.issued_at = node.now
-        self.period_s = 0  # if the node advertises itself: the seconds until it next does
         # A write to flash can take longer than a whole search, so it is made before the first.
         node.after(FIRST_RESERVE_S, lambda: self._reserve(successor(self.sequence)))
 
@@ -22,9 +20,6 @@ class OwnSequence:
         self.raise_to(successor(self.sequence))
 
     def raise_to(self, sequence: int) -> None:
-        if self.sequence == 0 and are_opposite(sequence, 0):
-            # The state is lost and nothing issued yet. From here the mesh's number is newer.
-            sequence = QUARTER_CIRCLE
         if not is_newer(sequence, self.sequence):
             return
         self.sequence, self.issued_at = sequence, self._node.now

@@ -1,6 +1,7 @@
 """Acknowledged unicast: a message is repeated until a RREP-ACK returns its token."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -13,7 +14,7 @@ from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.extensions import Age, Token, age_of, find
 from etxd.protocol.wire.messages import Ack, Message, RouteReply
 
-BACKOFF = 1.2
+BACKOFF = 1.3
 MAX_UNACKNOWLEDGED = 64  # for each link; past this a message is sent once
 TOKEN_MEMORY_S = 5.0
 MAX_TOKENS = 4096
@@ -33,6 +34,7 @@ class _Unacknowledged:
     first_sent_at: float
     tries_left: int
     wait_s: float
+    settled: Callable[[], object] | None
     repeated: bool = False
     timer: Timer = IDLE
 
@@ -80,14 +82,23 @@ class Acks:
             self._settled.put(key, settled, node.now, 0)
             self.answered(neighbour.link, settled.first_sent_at)
 
-    def send(self, message: Message, neighbour: Peer, ttl: int, tries: int, wait_s: float) -> None:
+    def send(
+        self,
+        message: Message,
+        neighbour: Peer,
+        ttl: int,
+        tries: int,
+        wait_s: float,
+        settled: Callable[[], object] | None = None,
+    ) -> None:
+        """`settled` is called once the message is acknowledged, or given up."""
         node = self._node
         token = self._next_token = (self._next_token + 1) & 0xFFFF
         message = replace(message, extensions=(*message.extensions, Token(token)))
         if isinstance(message, RouteReply):
             message = replace(message, ack_required=True)
         waiting = self._waiting[neighbour.link, token] = _Unacknowledged(
-            message, neighbour, token, ttl, node.now, tries, wait_s
+            message, neighbour, token, ttl, node.now, tries, wait_s, settled
         )
         self._load[neighbour.link] += 1
         self._try(waiting, message)
@@ -122,3 +133,5 @@ class Acks:
         self._load[link] -= 1
         if not self._load[link]:
             del self._load[link]
+        if waiting.settled:
+            waiting.settled()

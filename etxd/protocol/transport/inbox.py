@@ -3,13 +3,19 @@
 from collections.abc import Callable
 
 from etxd.protocol.addresses import Address, Link, format_address, is_unicast
-from etxd.protocol.events import DuplicateAddress, Fault, OtherMetricHeard, UnsignedHeard
+from etxd.protocol.events import (
+    DuplicateAddress,
+    Fault,
+    OtherBehaviourHeard,
+    OtherMetricHeard,
+    UnsignedHeard,
+)
+from etxd.protocol.limits import Recent
 from etxd.protocol.node import LocalNode
-from etxd.protocol.signals import Signal
 from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.transport.signer import Signer
-from etxd.protocol.wire.codec import DecodeError, UnknownType, decode, metric_of
+from etxd.protocol.wire.codec import DecodeError, UnknownType, behaviour_of, decode, metric_of
 from etxd.protocol.wire.messages import (
     Challenge,
     Message,
@@ -19,10 +25,8 @@ from etxd.protocol.wire.messages import (
     RouteRequest,
 )
 
-MAX_WAIT_S = 1.0  # in the socket. A shorter wait is added to the age of what the message offers
-# Probes are most of the work, so an overloaded node sheds them first, and reads RREQs in time.
-MAX_PROBE_WAIT_S = 0.4
-PROBE_PREFIX = bytes([Probe.TYPE])
+MAX_WAIT_S = 1.0  # in the socket: a node that falls further behind must catch up
+MAX_STRANGERS, STRANGER_MEMORY_S = 256, 300.0
 NEW_NEIGHBOUR_RATE = 20.0  # a second on each interface
 NEW_NEIGHBOUR_BURST_S = 10.0
 UNSIGNED_NOTICE_S = 2.0
@@ -42,7 +46,7 @@ class Inbox:
         self._verifier = verifier
         self._outbox = outbox
         self._is_neighbour = is_neighbour
-        self.probe_shed: Signal[[Link]] = Signal()
+        self._behaviours: Recent[Link, str] = Recent(MAX_STRANGERS)  # where it differs
 
     def screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
         """The message in a datagram, if it is for the layers above."""
@@ -51,11 +55,8 @@ class Inbox:
             return None
         if link.address in node.addresses and data in self._outbox.own_broadcasts:
             return None
-        may_shed = node.policy.uses.long_memory and data.startswith(PROBE_PREFIX)
-        if node.waited_s > (MAX_PROBE_WAIT_S if may_shed else MAX_WAIT_S):
+        if node.waited_s > MAX_WAIT_S:
             node.drop(link.address, Fault.STALE)
-            if may_shed and self._is_authentic(data, link, destination):
-                self.probe_shed(link)
             return None
         message = self._screen(data, link, destination)
         return None if isinstance(message, Challenge) else message
@@ -111,6 +112,8 @@ class Inbox:
         if theirs is not None and theirs != node.policy.settings.metric:
             node.warn_once(OtherMetricHeard(link, theirs, node.policy.settings.metric))
             return Fault.OTHER_METRIC
+        if node.policy.probes and self._has_other_behaviour(message, link):
+            return Fault.OTHER_BEHAVIOUR
         if self._is_neighbour(link):
             # By type, so that a flood of one kind starves neither probes nor checks.
             key, rate = (link, message.TYPE), node.policy.settings.message_rate
@@ -121,25 +124,38 @@ class Inbox:
             )
         return None if allowed else Fault.RATE_LIMIT
 
+    def _has_other_behaviour(self, message: Message, link: Link) -> bool:
+        """Only some messages show it, so it is remembered."""
+        node, ours = self._node, self._node.policy.settings.behaviour
+        theirs = behaviour_of(message)
+        if theirs == ours:
+            self._behaviours.discard(link)
+        elif theirs:
+            self._behaviours.put(link, theirs, node.now, STRANGER_MEMORY_S)
+            node.warn_once(OtherBehaviourHeard(link, theirs, ours))
+        return self._behaviours.get(link, node.now) is not None
+
     def _bad_address(self, message: Message, link: Link) -> Address | None:
         node = self._node
         if not is_unicast(link.address) or link.address in node.addresses:
             return link.address
         named: tuple[Address, ...] = ()
-        advertised = None
+        advertised = sought = None
         if isinstance(message, RouteRequest):
-            named = (message.originator, message.destination)
+            named, sought = (message.originator,), message.destination
         elif isinstance(message, RouteReply):
-            advertised = message.destination
+            advertised = sought = message.destination
             # RFC 3561 §6.9 leaves a HELLO's originator open, and some software sends zero.
-            named = (advertised, message.originator or advertised)
+            named = (message.originator or advertised,)
         elif isinstance(message, Probe):
             advertised, named = message.originator, (message.originator,)
         elif isinstance(message, RouteError):
             lost = [address for address, _ in message.unreachable]
-            named = () if any(map(node.in_mesh, lost)) else (lost[0],)
+            named = () if any(map(node.is_destination, lost)) else (lost[0],)
         if advertised in node.addresses:
             return advertised
+        if sought is not None and not node.is_destination(sought):
+            return sought
         for address in named:
             if not node.in_mesh(address):
                 return address

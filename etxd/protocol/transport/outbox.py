@@ -7,17 +7,19 @@ from math import inf
 from etxd.protocol.actions import Send
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.node import LocalNode
+from etxd.protocol.transport.budget import Budget
 from etxd.protocol.transport.signer import Signer
 from etxd.protocol.wire.codec import encode, padding
-from etxd.protocol.wire.messages import Message
+from etxd.protocol.wire.messages import Message, Probe
 
 OWN_BROADCASTS = 64  # kept in order to know them when they come back
 
 
 class Outbox:
-    def __init__(self, node: LocalNode, signer: Signer) -> None:
+    def __init__(self, node: LocalNode, signer: Signer, budget: Budget) -> None:
         self._node = node
         self._signer = signer
+        self._budget = budget
         self._broadcast_at: dict[str, float] = {}
         self.own_broadcasts: deque[bytes] = deque(maxlen=OWN_BROADCASTS)
 
@@ -46,6 +48,8 @@ class Outbox:
         if size:
             data += padding(size - len(data) - self._signer.overhead)
         data = self._signer.seal(data, node.interfaces[name].address, to)
+        if isinstance(message, Probe):
+            self._budget.note_probe(name, len(data))
         if broadcast:
             self.own_broadcasts.append(data)
             self._broadcast_at[name] = node.now

@@ -7,8 +7,18 @@ from functools import lru_cache
 from typing import Any
 
 from etxd.protocol.wire.bandwidth import Bandwidth, Train
-from etxd.protocol.wire.extensions import EXTENSIONS, PADDING_TYPE, Ett, Extension, Opaque, find
+from etxd.protocol.wire.extensions import (
+    EXTENSIONS,
+    PADDING_TYPE,
+    Ett,
+    Extension,
+    Features,
+    Kept,
+    Opaque,
+    find,
+)
 from etxd.protocol.wire.messages import (
+    FEATURES_EVERY,
     Ack,
     Challenge,
     Check,
@@ -295,6 +305,14 @@ def metric_of(message: Message) -> str | None:
     if find(message.extensions, Ett):
         return "ett"
     return "etx" if isinstance(message, Probe) or message.etx is not None else "hops"
+
+
+def behaviour_of(message: Message) -> str | None:
+    """The behaviour of a sender that probes, where the message shows it."""
+    if find(message.extensions, Features) or find(message.extensions, Kept):
+        return "default"
+    full = isinstance(message, Probe) and message.probe_id % FEATURES_EVERY == 0
+    return "paper" if full else None
 
 
 @lru_cache(maxsize=256)  # many messages end alike

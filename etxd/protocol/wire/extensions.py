@@ -4,12 +4,13 @@
 """
 
 from dataclasses import astuple, dataclass
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 from etxd.protocol.addresses import IPV6, Address, Prefix
 
 CODE_BYTES = 16
 BUCKETS = 32
+_MAPPED = 0xFFFF  # RFC 4291 §2.5.5.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,7 +129,7 @@ class Features(Extension):
 
 @dataclass(frozen=True, slots=True)
 class OlderNode(Extension):
-    """With Features: the nearest node that sends none, and the hops to it."""
+    """Sent by release 0.2, and read only from captures: the nearest node of release 0.1."""
 
     TYPE, FORMAT = 27, "!IB"
     address: Address
@@ -137,9 +138,9 @@ class OlderNode(Extension):
 
 @dataclass(frozen=True, slots=True)
 class Kept(Extension):
-    """Every node on the advertised route keeps it for minutes, and repairs it when it fails.
+    """The sender keeps the advertised route for minutes, and repairs it when it fails.
 
-    `ipv6`: all of them forward IPv6. `period_s`: if not 0, the route's destination will advertise
+    `ipv6`: it forwards IPv6. `period_s`: if not 0, the route's destination will advertise
     itself again within so many seconds.
     """
 
@@ -271,6 +272,123 @@ class NetworkWanted6(Extension):
     hops_left: int
 
 
+@dataclass(frozen=True, slots=True)
+class Clock(Extension):
+    """The sender's clock as it sent this. It counts milliseconds from a random start."""
+
+    TYPE, FORMAT = 40, "!I"
+    clock_ms: int
+
+
+@dataclass(frozen=True, slots=True)
+class Echo(Extension):
+    """With Clock: that neighbour's clock reads at least this now, or 0 if it is unknown."""
+
+    TYPE, FORMAT = 41, "!II?"
+    address: Address
+    clock_ms: int
+    answer_wanted: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Issued(Extension):
+    """The advertised sequence number was issued no earlier than this, on the sender's clock.
+
+    `surcharge` is what the route's retransmissions add to its cost in a comparison, in hundredths.
+    """
+
+    TYPE, FORMAT = 42, "!IH"
+    clock_ms: int
+    surcharge: int
+
+
+@dataclass(frozen=True, slots=True)
+class Issuer(Extension):
+    """In a RREP for a group of owners: the one that the route leads to."""
+
+    TYPE, FORMAT = 43, "!I"
+    address: Address
+
+
+@dataclass(frozen=True, slots=True)
+class Complaint(Extension):
+    """Unicast to that neighbour fares worse than probes show: this many tries in 255 succeed."""
+
+    TYPE, FORMAT = 44, "!IB"
+    address: Address
+    delivery: int
+
+
+@dataclass(frozen=True, slots=True)
+class Factor(Extension):
+    """The sender's `cost_factor` for the link to that neighbour, or with address 0 to any."""
+
+    TYPE, FORMAT = 45, "!IH"
+    address: Address
+    hundredths: int
+
+
+@dataclass(frozen=True, slots=True)
+class Fastest(Extension):
+    """The least time that a full frame takes on any radio link of the mesh, and the hops to it."""
+
+    TYPE, FORMAT = 46, "!IB"
+    airtime_us: int
+    hops: int
+
+
+@dataclass(frozen=True, slots=True)
+class AnyPrefix(Extension):
+    """A prefix of either family. An IPv4 one is mapped into ::ffff:0:0/96."""
+
+    FORMAT = "!16sB"
+    prefix: bytes
+    length: int
+
+    @classmethod
+    def of(cls, network: Prefix) -> Self:
+        if network.is_ipv6:
+            return cls((network.address ^ IPV6).to_bytes(16), network.length)
+        return cls((_MAPPED << 32 | network.address).to_bytes(16), network.length + 96)
+
+    @property
+    def network(self) -> Prefix:
+        number = int.from_bytes(self.prefix)
+        if number >> 32 == _MAPPED and self.length >= 96:
+            return Prefix(number & 0xFFFFFFFF, min(self.length - 96, 32))
+        return Prefix(IPV6 | number, min(self.length, 128))
+
+
+@dataclass(frozen=True, slots=True)
+class Denied(AnyPrefix):
+    """With Features: a range in which the sender carries no prefix."""
+
+    TYPE = 47
+
+
+@dataclass(frozen=True, slots=True)
+class Carry(AnyPrefix):
+    """Only nodes that carry this prefix take the RREQ."""
+
+    TYPE = 48
+
+
+@dataclass(frozen=True, slots=True)
+class Relays(Extension):
+    """With Features, if false: the sender carries no other node's traffic."""
+
+    TYPE, FORMAT = 49, "!?"
+    relays: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Dearest(Extension):
+    """With Features: the most that one of the sender's links costs for each unit of probed ETX."""
+
+    TYPE, FORMAT = 50, "!H"
+    hundredths: int
+
+
 EXTENSIONS: tuple[type[Extension], ...] = (
     Age,
     Token,
@@ -295,6 +413,17 @@ EXTENSIONS: tuple[type[Extension], ...] = (
     Buckets,
     Network6,
     NetworkWanted6,
+    Clock,
+    Echo,
+    Issued,
+    Issuer,
+    Complaint,
+    Factor,
+    Fastest,
+    Denied,
+    Carry,
+    Relays,
+    Dearest,
 )
 
 Kind = TypeVar("Kind", bound=Extension)

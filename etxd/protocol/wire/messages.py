@@ -8,6 +8,7 @@ from etxd.protocol.addresses import Address
 from etxd.protocol.wire.extensions import Extension
 
 PORT = 654
+FEATURES_EVERY = 4  # a probe whose ID is a multiple of this tells its sender's features
 
 
 class Dialect(Enum):
@@ -94,8 +95,7 @@ class Check(Message):
     """An echo across a link that carries traffic.
 
     `unanswered`: the sender has heard no reply for too long. `using`: it sends data this way.
-    `seldom`: so little that fewer signs of life will do.
-    `delivery`: if not zero, the link has got worse, and this many round trips in 255 succeed.
+    `seldom` and `delivery` are release 0.2's, and are read only from captures.
     """
 
     TYPE, NAME = 6, "CHECK"

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from etxd.protocol import policy
-from etxd.protocol.events import Cause
-from etxd.protocol.networks.directory import checksum_of
-from etxlab.media.sim.frames import Transmission
+from etxd.protocol.directory.records import checksum_of
+from etxd.protocol.wire.codec import decode, encode
+from etxd.protocol.wire.extensions import Restarted
+from etxlab.media.sim.frames import Frame, Transmission
 from etxlab.media.sim.network import Network
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import Channel, Flow, Link, Node, NodeEvent, Reservation, Scenario
@@ -123,35 +124,11 @@ def a_slow_request_reaches_a_restarted_relay():
 
 
 def an_advert_waits_in_a_queue_while_a_relay_restarts():
-    network = flooded(line())
-    network.set_loss("B", "D", CUT)
-    network.set_loss("B", "A", (1, 0))
-    network.apply(NodeEvent(network.now, "B", "restart"))
-    wait(network, 0.7)
-    tell(network, "A", "B", about="D", delay_s=1.4)
-    return network
-
-
-def a_request_is_held_for_longer_than_any_allowance():
     network = line()
     request = request_passed_on_by_a(network)
     network.set_loss("B", "D", CUT)
-    network.apply(NodeEvent(network.now, "B", "restart"))
-    wait(network, 2.5)
+    restart_b_unheard(network)
     network.nodes["B"].receive(request)
-    return network
-
-
-def a_number_goes_half_way_round():
-    """B holds 3, is told 2³¹ + 2, and then hears 1 from A. Each is ahead of the one before."""
-    network = flooded(line())
-    core, d = network.nodes["B"].router._stack, network.address_of("D")
-    route = core.routes.get(d)
-    route.sequence += 2
-    network.set_loss("B", "D", CUT)
-    core.routes.invalidate(route, Cause.ROUTE_ERROR, reported=route.sequence + 2**31 - 1)
-    network.nodes["B"].act("a route error")
-    tell(network, "A", "B", about="D")
     return network
 
 
@@ -198,19 +175,48 @@ def a_gateway_is_lost_beside_a_wider_one():
 
 
 def two_gateways_are_lost_at_once():
+    """B and A each have a route when they hear the other's last advert, from before it moved."""
     network = line(
-        d_announces=["192.168.1.0/24"], h_announces=["192.168.1.0/24"], behaviour="paper"
+        sequence=1000,
+        d_announces=["192.168.1.0/24"],
+        h_announces=["192.168.1.0/24"],
+        behaviour="paper",
     )
     assert (network.path("B", OUTSIDE), network.path("A", OUTSIDE)) == (("B", "D"), ("A", "H"))
+    seen = []
+    network.observe(seen.append)
+    wait(network, 2.5)
+    frames = [each.frame for each in seen if isinstance(each, Transmission)]
+    old_advert = next(f for f in frames if f.sender == "B" and f.payload.kind == "LPP")
+    network.set_loss("B", "D", CUT)
     lose_neighbour(network, "B", "D")
+    wait(network, 1)
+    assert network.path("B", OUTSIDE) == ("B", "A", "H")
+    network.set_loss("A", "H", CUT)
     lose_neighbour(network, "A", "H")
+    network.nodes["A"].receive(old_advert)
     return network
 
 
-def a_relay_to_a_gateway_restarts():
-    network = line(d_announces=["0.0.0.0/0"], accept_default_route=True)
+def a_relay_to_a_lan_restarts_beside_a_default_route():
+    network = line(
+        d_announces=["192.168.1.0/24"],
+        h_announces=["0.0.0.0/0"],
+        accept_default_route=True,
+        behaviour="paper",
+    )
     network.set_loss("B", "D", CUT)
-    restart_b_unheard(network)
+    network.apply(NodeEvent(network.now, "B", "restart"))
+    receive = network.nodes["A"].receive
+
+    def without_the_mark(frame):
+        message = decode(frame.payload.data)
+        kept = tuple(each for each in message.extensions if not isinstance(each, Restarted))
+        data = encode(replace(message, extensions=kept))
+        receive(Frame(frame.sender, frame.receiver, replace(frame.payload, data=data), frame.size))
+
+    network.nodes["A"].receive = without_the_mark
+    wait(network, 20)
     return network
 
 
@@ -264,20 +270,6 @@ def a_relay_does_not_accept_a_prefix():
     return lan_beside_a_default_route(accept=["172.16.0.0/12"])
 
 
-def a_request_waits_out_a_stall():
-    """A has forgotten its route to H when B wakes, and takes the request for a new one."""
-    network = line(behaviour="paper", expanding_ring=False, b_settings={"probe_interval": 20})
-    network.run_until(100)
-    network.nodes["B"].undergo("pause")
-    network.send_packet("H", "D")
-    wait(network, 0.1)
-    network.stop_node("H")
-    wait(network, 41)
-    network.nodes["B"].undergo("resume")
-    wait(network, 1)
-    return network
-
-
 def reserved(source="A"):
     """A flow is reserved through B, since it does not fit on a slow link from A to D."""
     network = line(metric="ett", check_interval=10, more_links=[Link("A", "D", rate_bps=200_000)])
@@ -290,10 +282,9 @@ def reserved(source="A"):
 
 
 def b_learns_the_slow_way(network):
-    network.send_packet("D", "10.0.9.9")
-    wait(network, 0.3)
+    tell(network, "D", "A", about="D")
     assert network.path("A", "D") == ("A", "D")
-    tell(network, "A", "B", about="D")
+    tell(network, "A", "B", about="D", dated=False)
     return network
 
 
@@ -319,9 +310,11 @@ def a_reserved_flow_s_source_stalls():
     network.set_loss("A", "B", (1, 0))
     network.set_loss("A", "H", CUT)
     lose_neighbour(network, "A", "H")
-    network.send_packet("H", "10.0.9.9")
-    wait(network, 0.3)
+    tell(network, "H", "B", about="H")
+    tell(network, "B", "A", about="H")
     network.nodes["B"].undergo("pause")
     assert network.path("A", "H") == ("A", "B", "H")
-    wait(network, 60)
+    for _ in range(60):
+        network.nodes["A"].router.note_traffic(network.now, sent_to=[network.address_of("H")])
+        wait(network, 1)
     return network

@@ -114,7 +114,7 @@ def test_a_sweep_on_dask_gives_the_same_figures(etxlab):
 
 
 def test_random_histories_have_no_loop(etxlab):
-    summary = json.loads(etxlab("loops", "--histories", 12, "--jobs", 1, "--json"))
+    summary = json.loads(etxlab("loops", "--histories", 30, "--jobs", 1, "--json"))
     assert summary["bad_seeds"] == []
     assert summary["route_changes"] > 1000 and summary["delivered"] > 1000
 

@@ -3,26 +3,30 @@
 A story must end with no loop on the real core, and with a loop once one rule is broken.
 """
 
+import itertools
 import json
 from dataclasses import replace
 
 import pytest
 
-from etxd.protocol import numbers, policy
+from etxd.protocol import policy
 from etxd.protocol.aodv.rreq import RreqHandler
-from etxd.protocol.link.probes import Probes
-from etxd.protocol.link.state import TRANSITIONS, LinkNews, LinkState
-from etxd.protocol.networks.acceptance import Acceptance
-from etxd.protocol.networks.agreement import Agreement
+from etxd.protocol.directory.agreement import Agreement
+from etxd.protocol.directory.owners import Owners
+from etxd.protocol.directory.records import Directory
+from etxd.protocol.directory.routing import DirectoryForwarding
+from etxd.protocol.link.clock import NeighbourClock
+from etxd.protocol.link.watch import Watch
+from etxd.protocol.networks.acceptance import EtxdAcceptance
 from etxd.protocol.networks.gateways import Gateways
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.reservations.leases import Leases
-from etxd.protocol.router import Router
 from etxd.protocol.table import feasibility, routes
 from etxd.protocol.table.adverts import Adverts
 from etxlab.cli import main
-from etxlab.media.sim.histories import random_history
+from etxlab.media.sim import verdicts
+from etxlab.media.sim.histories import IN_MESH, SHARED, random_history
 from etxlab.media.sim.verdicts import judge_seed
 from tests.lab.sim import stories
 
@@ -32,12 +36,9 @@ from tests.lab.sim import stories
 def passing_on_what_was_turned_down(requests, request, neighbour, ttl, receive=RreqHandler.receive):
     receive(requests, request, neighbour, ttl)
     if request.hop_count == 0 and requests._routes.valid(request.originator) is None:
-        requests._flooding._outbox.broadcast(replace(request, hop_count=1, etx=UNIT), None, ttl - 1)
-
-
-def feasible_if_another_gateway(networks, entry, advert, is_feasible=Gateways._is_feasible):
-    changes = entry.selected is not None and entry.selected.advert.gateway != advert.gateway
-    return changes or is_feasible(networks, entry, advert)
+        requests._flooding._outbox.broadcast(
+            replace(request, hop_count=1, etx=UNIT, extensions=()), None, ttl - 1
+        )
 
 
 def ending_at_once(leases, lease, end=Leases._end_if_unfed):
@@ -45,12 +46,13 @@ def ending_at_once(leases, lease, end=Leases._end_if_unfed):
     end(leases, lease)
 
 
-def ignoring_the_mark(probes, probe, link, sender_of=Probes._sender_of):
-    return sender_of(probes, replace(probe, extensions=()), link)
+def trusting_another_gateway(table, offer, objection=routes.RouteTable.objection):
+    route = table.get(offer.key)
+    return None if route and route.offer.issuer != offer.issuer else objection(table, offer)
 
 
-def ignoring_the_wait(router, *args, receive=Router.receive, waited_s=0, **details):
-    receive(router, *args, **details)
+def taking_no_time(clock, clock_ms):
+    return clock._node.now
 
 
 def always(answer):
@@ -89,23 +91,11 @@ GUARDS = {
         "may_be_forgotten",
         always(False),
     ),
-    "a number's age allows for queues": (
+    "a number's age is measured": (
         stories.an_advert_waits_in_a_queue_while_a_relay_restarts,
-        policy,
-        "TRANSIT_ALLOWANCE_S",
-        0.5,
-    ),
-    "a neighbour's restart ends the routes through it": (
-        stories.a_request_is_held_for_longer_than_any_allowance,
-        Probes,
-        "_sender_of",
-        ignoring_the_mark,
-    ),
-    "opposite numbers have no order": (
-        stories.a_number_goes_half_way_round,
-        numbers,
-        "OPPOSITE_BAND",
-        0,
+        NeighbourClock,
+        "earliest",
+        taking_no_time,
     ),
     "hop count waits after a start": (
         stories.a_slow_request_reaches_a_restarted_relay,
@@ -125,29 +115,23 @@ GUARDS = {
         "is_fresh_enough_to_advertise",
         always(True),
     ),
-    "a gateway's offer must be feasible": (
-        stories.a_gateway_is_lost,
-        feasibility,
-        "is_feasible",
-        always(True),
-    ),
-    "feasibility outlasts a change of gateway": (
+    "another gateway's number must be a later one": (
         stories.two_gateways_are_lost_at_once,
-        Gateways,
-        "_is_feasible",
-        feasible_if_another_gateway,
+        routes.RouteTable,
+        "objection",
+        trusting_another_gateway,
     ),
     "a lost prefix is refused for a while": (
         stories.a_gateway_is_lost_beside_a_wider_one,
         Gateways,
-        "may_be_routed_here",
-        always(False),
+        "hold_s",
+        0.0,
     ),
     "no gateway is taken just after a start": (
-        stories.a_relay_to_a_gateway_restarts,
-        feasibility,
-        "may_still_be_used",
-        always(False),
+        stories.a_relay_to_a_lan_restarts_beside_a_default_route,
+        Gateways,
+        "hold_s",
+        0.0,
     ),
     "a prefix goes only to a neighbour that knows it": (
         stories.a_relay_has_not_heard_of_a_new_prefix,
@@ -155,23 +139,17 @@ GUARDS = {
         "knows",
         always(True),
     ),
-    "a withdrawn prefix is trapped until all know": (
+    "a withdrawn prefix is trapped until the next hop knows": (
         stories.a_prefix_is_withdrawn,
         Agreement,
-        "is_withdrawing",
-        always(False),
+        "knows",
+        always(True),
     ),
     "a prefix goes only to a neighbour that accepts it": (
         stories.a_relay_does_not_accept_a_prefix,
-        Acceptance,
-        "is_allowed_by",
+        EtxdAcceptance,
+        "is_carried_by",
         always(True),
-    ),
-    "time in the socket counts": (
-        stories.a_request_waits_out_a_stall,
-        Router,
-        "receive",
-        ignoring_the_wait,
     ),
     "a flow's route stays while it may be fed": (
         stories.a_reserved_path_breaks,
@@ -229,12 +207,80 @@ def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
     assert f"seed {seed}, at " in replayed.err
 
 
-def test_random_histories_catch_a_healed_link_that_stays_suspect(monkeypatch):
-    monkeypatch.setitem(TRANSITIONS, (LinkState.BROKEN, LinkNews.ANSWERED), LinkState.SUSPECT)
-    monkeypatch.delitem(TRANSITIONS, (LinkState.SUSPECT, LinkNews.ANSWERED))
-    small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
-    verdicts = map(judge_seed, small)
-    bad = next(each for each in verdicts if each.violation)
-    assert bad.violation.kind == "stuck"
+def routing_any_node(forwarding, prefix, wanted=DirectoryForwarding._wanted_unlisted):
+    route = forwarding._routes.valid(prefix.address) if prefix.is_host else None
+    return route.link if route else wanted(forwarding, prefix)
+
+
+def first_owner_only(directory, prefix):
+    return next(iter(directory.owners(prefix)), None)
+
+
+def renewing_an_empty_record(owners, record):
+    owners._renew_at = owners._directory.now + (record.expires_at - owners._directory.now) / 3.5
+    owners._await_renewal()
+
+
+def announces(networks):
+    def chosen(history):
+        return any(set(node.settings.get("announce", ())) & set(networks) for node in history.nodes)
+
+    return chosen
+
+
+def has_event(action):
+    return lambda history: action in [getattr(event, "action", "") for event in history.events]
+
+
+def withdraws_for_minutes(history):
+    owners = {node.name for node in history.nodes if node.settings.get("announce")}
+    own = [event for event in history.events if getattr(event, "node", None) in owners]
+    pairs = itertools.pairwise(own)
+    return any(a.action == "withdraw" and b.at_s > a.at_s + 220 for a, b in pairs)
+
+
+def loses_an_owner_of_shared_prefixes(history):
+    actions = [getattr(event, "action", "") for event in history.events]
+    dies = actions.count("stop") > actions.count("start")
+    return dies and any(flow.destination in SHARED.values() for flow in history.flows)
+
+
+def has_deep_queues(history):
+    return history.channel.reorder_s >= 20
+
+
+# The fix to take out; which histories might show that, and whether long ones; and the verdict.
+FIXES = {
+    "a node inside a prefix is routed only while it is listed": (
+        (DirectoryForwarding, "_wanted_unlisted", routing_any_node),
+        (announces(IN_MESH), True, "loop"),
+    ),
+    "any owner of a shared prefix will do": (
+        (Directory, "destination", first_owner_only),
+        (loses_an_owner_of_shared_prefixes, False, "stuck"),
+    ),
+    "a message's time in a queue is measured": (
+        (NeighbourClock, "earliest", taking_no_time),
+        (has_deep_queues, False, "loop"),
+    ),
+    "an empty record is not renewed": (
+        (Owners, "_renew_before", renewing_an_empty_record),
+        (withdraws_for_minutes, True, "frozen"),
+    ),
+    "an answered check clears a suspect link": (
+        ((Watch, "_receive_answer", always(None))),
+        (has_event("pause"), False, "stuck"),
+    ),
+}
+
+
+@pytest.mark.parametrize("fix", FIXES)
+def test_random_histories_fail_without_the_fix_that(fix, monkeypatch):
+    sabotage, (is_likely, long, kind) = FIXES[fix]
+    monkeypatch.setattr(verdicts, "MOST_PROCESSOR_S", 5.0)
+    monkeypatch.setattr(*sabotage)
+    likely = (seed for seed in range(3000) if is_likely(random_history(seed, long=long)))
+    judged = (judge_seed(seed, long=long) for seed in likely)
+    bad = next(each for each in judged if each.violation and each.violation.kind == kind)
     monkeypatch.undo()
-    assert judge_seed(bad.seed).violation is None
+    assert judge_seed(bad.seed, long=long).violation is None

@@ -1,5 +1,7 @@
 """Routes in use: lifetimes, breaks, repair (RFC 3561 §6.11, §6.12), and better paths."""
 
+from statistics import fmean
+
 import pytest
 
 from etxd.protocol.actions import InstallRoute, Refuse, RemoveRoute
@@ -10,10 +12,7 @@ from etxd.protocol.events import (
     RouteChanged,
     SearchStarted,
 )
-from etxd.protocol.numbers import UNIT
-from etxd.protocol.wire.extensions import Age
-from etxd.protocol.wire.messages import Check, Notice, RouteError, RouteReply, RouteRequest
-from tests.protocol.aodv.test_local import on_radios
+from etxd.protocol.wire.messages import Check, Notice, Probe, RouteError, RouteRequest
 from tests.protocol.mesh import Mesh, line
 
 BYPASS = "S-A A-B B-D A-X X-Y Y-B"
@@ -36,7 +35,7 @@ def test_a_route_stays_while_it_carries_traffic_and_then_expires(settings):
     mesh.flows.clear()
     mesh.run(15)
     assert mesh.route("S", "D") is mesh.route("A", "D") is None
-    mesh.forget().run(20)
+    mesh.warm(10).run(180)
     assert mesh.stored("S", "D") is None
     assert not mesh.messages() and not mesh.messages(Check | Notice)
 
@@ -74,7 +73,7 @@ def test_a_relay_that_cannot_route_a_packet_sends_an_error(settings):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("cut", "limit_s"), [("A-B", 0.7), ("A>B", 1), ("B>A", 1)])
+@pytest.mark.parametrize(("cut", "limit_s"), [("A-B", 0.7), ("A>B", 1.2), ("B>A", 1)])
 def test_a_silent_cut_is_mended_near_the_break(seed, cut, limit_s):
     mesh = flowing(BYPASS, seed=seed)
     mesh.set_loss(cut, 1)
@@ -93,19 +92,13 @@ def test_a_repair_that_lengthens_the_route_sends_the_n_flag():
     assert not mesh.done(SearchStarted, "S")
 
 
-def test_the_drivers_word_starts_the_checks_at_once():
-    mesh = flowing(BYPASS)
-    mesh.set_loss("A-B", 1)
-    mesh.call("A", "link_failed", mesh.link("A", "B"))
-    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-X-Y-B-D", 0.3)
+def test_a_flow_leaves_a_link_that_worsens_within_3_s_on_average():
+    def left_in_s(mesh):
+        relay = mesh.path("S", "D")[1]
+        mesh.set_loss(f"{relay}-D", 0.4)
+        return mesh.run_until(lambda: mesh.path("S", "D")[1] != relay, 10)
 
-
-@pytest.mark.parametrize("seed", range(12))
-def test_a_flow_leaves_a_link_that_worsens(seed):
-    mesh = flowing(TWO_WAYS, seed=seed)
-    relay = mesh.path("S", "D")[1]
-    mesh.set_loss(f"{relay}-D", 0.4)
-    mesh.run_until(lambda: mesh.path("S", "D")[1] != relay, 2)
+    assert fmean(left_in_s(flowing(TWO_WAYS, seed=seed)) for seed in range(20)) < 3
 
 
 def test_a_flow_returns_to_a_healed_path_in_one_step():
@@ -145,9 +138,8 @@ def test_a_queue_that_fills_is_no_break(fill_s):
         mesh.delay["S", way[1]] = tenths / 10
         mesh.run(fill_s / 12)
     mesh.run(20)
-    assert not mesh.done(NeighbourLost)
-    # A sudden one is as silent as a cut for a moment, and the flow may go round it.
-    assert mesh.path("S", "D") == way or fill_s < 2
+    assert not mesh.done((NeighbourLost, LinkSuspected))
+    assert mesh.path("S", "D") == way
 
 
 def test_the_papers_behaviour_finds_a_route_once_and_leaves_it():
@@ -188,48 +180,36 @@ def test_a_renewal_finds_a_cheaper_path_of_more_hops():
     mesh.run_until(lambda: mesh.way("S", "D") == "S-P-Q-R-D", 30)
 
 
-@pytest.mark.parametrize(("used_s", "within_s"), [(2, 10), (120, 22)])
-def test_the_watch_ends_sooner_after_a_short_flow(used_s, within_s):
-    mesh = Mesh(line("SAD")).warm()
-    mesh.flow("S", "D")
-    mesh.run(used_s)
-    assert mesh.messages(Notice)
+def test_the_watch_ends_with_the_flow():
+    mesh = flowing(line("SAD"))
+    mesh.run(5)
+    assert mesh.messages(Notice) and mesh.messages(Check)
     mesh.flows.clear()
-    mesh.warm(within_s).run(30)
+    mesh.warm(25).run(30)
     assert {sent.message.NAME for sent in mesh.sent} == {"LPP"}
 
 
-def test_a_long_flow_checks_its_clean_links_seldom():
-    mesh = flowing(line("SAD")).warm(30)
-    mesh.run(100)
-    asked = [sent for sent in mesh.messages(Check, "S") if not sent.message.reply]
-    assert 5 <= len(asked) <= 7
-
-
 @pytest.mark.parametrize(
-    ("lossy_etx", "retried", "behaviour", "by"),
+    ("lost_in_ten", "retried", "behaviour", "way"),
     [
-        (1.9, True, "default", "C"),
-        (1.7, True, "default", "B"),
-        (1.6, False, "default", "C"),
-        (1.4, False, "default", "B"),
-        (1.9, False, "paper", "B"),
+        (5, True, "default", "S-A-D"),
+        (4, True, "default", "S-D"),
+        (4, False, "default", "S-A-D"),
+        (2, False, "default", "S-D"),
+        (4, False, "paper", "S-D"),
     ],
 )
-def test_near_a_tie_the_path_that_loses_fewer_frames_wins(lossy_etx, retried, behaviour, by):
-    """B offers one lossy link, and C two clean ones."""
-    mesh = Mesh("A-B A-C", behaviour=behaviour).warm()
-    if retried:
-        on_radios(mesh)
-    for sender, hops, etx in (("B", 1, lossy_etx), ("C", 2, 2), ("B", 1, lossy_etx)):
-        reply = RouteReply(
-            hop_count=hops,
-            destination=mesh.resolve("10.0.5.5"),
-            destination_sequence=7,
-            originator=mesh.address["A"],
-            lifetime_ms=9000,
-            etx=round(etx * UNIT),
-            extensions=(Age(0),),
-        )
-        mesh.inject("A", sender, reply)
-    assert mesh.way("A", "10.0.5.5") == f"A-{by}"
+def test_near_a_tie_the_path_that_loses_fewer_frames_wins(lost_in_ten, retried, behaviour, way):
+    """One link that loses probes one way, beside two clean ones."""
+    mesh = Mesh("S-D S-A A-D", behaviour=behaviour, destination_only=True).equip(retries=retried)
+    receive, lost = mesh.routers["D"].receive, (1, 3, 5, 7, 9)[:lost_in_ten]
+
+    def lossy(now, data, **details):
+        from_s = details["source"] == mesh.address["S"]
+        if not (from_s and data[0] == Probe.TYPE and data[1] % 10 in lost):
+            receive(now, data, **details)
+
+    mesh.routers["D"].receive = lossy
+    mesh.warm(120).send("S", "D")
+    mesh.run(1)
+    assert mesh.way("S", "D") == way

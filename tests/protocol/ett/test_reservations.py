@@ -2,7 +2,6 @@
 
 import pytest
 
-from etxd.protocol import policy
 from etxd.protocol.reservations.leases import Leases
 from etxd.protocol.reservations.model import MAX_OWN, reverse
 from etxlab.media.sim.frames import Datagram, Transmission
@@ -298,34 +297,6 @@ def test_two_sources_cannot_hold_the_same_packets():
     answer = mesh.reserve("DS", 1, port=6000, source_port=7000)
     assert (answer["state"], mesh.states("S")) == ("refused", ["confirmed"])
     assert "another reservation for the same packets" in answer["reason"]
-
-
-def loops_after_an_unnoticed_restart():
-    """2's ordinary route to D leads through S, which goes on sending the flow to 2."""
-    mesh = Mesh({"S2": 50, "2D": 7, "S1": 6, "1D": 6})
-    mesh.reserve("SD", 6.5)
-    mesh.send("2D")
-    mesh.wait(2)
-    assert mesh.way("2D") == "2S1D"
-    deliver = mesh.nodes["S"].receive
-
-    def deliver_all_but_news(frame):
-        if frame.sender != "2" or getattr(frame.payload, "kind", "") not in ("LPP", "RESV"):
-            deliver(frame)
-
-    mesh.nodes["S"].receive = deliver_all_but_news
-    mesh.set_loss("2", "D", CUT)
-    mesh.apply(NodeEvent(0, "2", "restart"))
-    mesh.nodes["S"].router._stack.probes.probe_early("mesh0")  # so 2 knows S before it is missed
-    mesh.nodes["S"].act("a test")
-    mesh.run_until(mesh.now + 10)
-    return mesh.checker.loops
-
-
-def test_the_wait_after_a_start_keeps_a_flow_from_looping(monkeypatch):
-    assert loops_after_an_unnoticed_restart() == 0
-    monkeypatch.setattr(policy, "LEASE_S", 0)
-    assert loops_after_an_unnoticed_restart() > 0
 
 
 def loops_after_a_break():

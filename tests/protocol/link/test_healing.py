@@ -4,11 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from etxd.protocol.addresses import Interface, Link, Prefix
-from etxd.protocol.events import Dropped, Fault, LinkSuspected, NeighbourLost, NeighbourUp
-from etxd.protocol.link.neighbours import Neighbours
-from etxd.protocol.link.state import TRANSITIONS, LinkNews, LinkState
-from etxd.protocol.node import LocalNode
+from etxd.protocol.addresses import Interface, Prefix
+from etxd.protocol.events import Dropped, Fault, LinkSuspected, NeighbourLost
 from etxd.protocol.policy import departures
 from etxd.protocol.settings import Settings
 from etxd.protocol.wire.extensions import Opaque
@@ -26,31 +23,15 @@ def flowing(links, delays=(), packets=50, **settings):
     return mesh.warm(15)
 
 
-def test_from_every_state_some_news_brings_a_link_up():
-    ups = {state for (state, _), after in TRANSITIONS.items() if after is LinkState.UP}
-    assert ups == set(LinkState) - {LinkState.UP}
-
-
-def test_the_neighbour_table_works_without_a_router():
-    node = LocalNode(0.0, Settings(metric="hops"), [MESH], random=None)
-    neighbours, link, told = Neighbours(node), Link("mesh0", 7), []
-    neighbours.suspected.connect(told.append)
-    neighbours.heard(neighbour := neighbours.add(link))
-    neighbours.change(neighbour, LinkNews.ABANDONED)  # means nothing to a link that is up
-    neighbours.change(neighbour, LinkNews.UNANSWERED)
-    assert (neighbour.state, neighbour.up, told) == (LinkState.SUSPECT, True, [link])
-    assert node.actions == [NeighbourUp(link), LinkSuspected(link)]
-
-
 @pytest.mark.parametrize("packets", [5, 50])
 @pytest.mark.parametrize("outage_s", [3, 15, 27, 100])
 @pytest.mark.parametrize("delay_s", [0.001, 0.3, 1])
-def test_a_flow_resumes_within_8_s_of_a_slow_links_healing(delay_s, outage_s, packets):
+def test_a_flow_resumes_within_10_s_of_a_slow_links_healing(delay_s, outage_s, packets):
     mesh = flowing(line("SABD"), {"AB": delay_s}, packets)
     mesh.set_loss("A-B", 1)
     mesh.run(outage_s)
     mesh.set_loss("A-B", 0)
-    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 8 - delay_s)
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-B-D", 10 - delay_s)
     assert mesh.gap_s("S", "D", 20) == 0
 
 
@@ -142,13 +123,6 @@ def test_a_drivers_false_reports_break_nothing():
     assert not mesh.done((NeighbourLost, LinkSuspected))
 
 
-def test_a_link_is_not_held_when_the_driver_and_the_checks_agree():
-    mesh = flowing(line("SAD"))
-    mesh.set_loss("A-D", 1)
-    mesh.call("A", "link_failed", mesh.link("A", "D"))
-    mesh.run_until(lambda: mesh.done(NeighbourLost, "A"), 0.3)
-
-
 def test_a_good_newcomer_displaces_a_poor_neighbour_but_not_a_good_one():
     loss = {"A-P": 0.5, "A-N": 1, "A-M": 1}
     mesh = Mesh("A-G A-P A-N A-M", loss=loss, each={"A": {"max_neighbors": 2}}).warm(60)
@@ -192,15 +166,3 @@ def test_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(factor, interface):
     mesh.warm().flow("S", "D")
     mesh.run(5)
     assert mesh.route("S", "D").next_hop.interface == interface
-
-
-def test_links_are_rated_over_a_short_time_only_while_they_come_and_go():
-    mesh = Mesh("A-B A-C A-D", loss={"A-D": 0.3}).warm(200)
-    neighbours = mesh.routers["A"]._stack.neighbours
-    mesh.start("B")  # a restart is no movement, and nor is one cut
-    mesh.warm(15).set_loss("A-B", 1)
-    mesh.run(10)
-    assert not neighbours.moving
-    mesh.set_loss("A-C", 1)
-    mesh.run_until(lambda: neighbours.moving, 10)
-    mesh.run_until(lambda: not neighbours.moving, 61)

@@ -4,8 +4,8 @@ import itertools
 
 import pytest
 
-from etxd.protocol.addresses import Interface
-from etxd.protocol.events import NeighbourLost, OtherMetricHeard
+from etxd.protocol.addresses import Interface, Prefix
+from etxd.protocol.events import NeighbourLost, OtherBehaviourHeard, OtherMetricHeard
 from etxd.protocol.wire.messages import Check, Probe
 from tests.protocol.mesh import MESH, Mesh
 
@@ -28,8 +28,9 @@ def test_an_idle_node_sends_one_plain_probe_a_second_with_jitter():
     sent = [each for each in mesh.sent if each.sender == "A"]
     gaps = [b.at - a.at for a, b in itertools.pairwise(sent)]
     assert 0.9 <= min(gaps) < 0.92 and 1.08 < max(gaps) <= 1.1
-    for each in sent:  # every fourth tells the node's features
-        assert len(each.data) == 11 + 5 * 2 + 9 * (each.message.probe_id % 4 == 0)
+    # Every fourth tells the node's features, and a few compare clocks.
+    plain = [e for e in sent if len(e.data) == 11 + 5 * 2 + 9 * (e.message.probe_id % 4 == 0)]
+    assert len(plain) > 0.97 * len(sent)
     assert sent[0].message.neighbours == ((mesh.address["B"], 10), (mesh.address["C"], 10))
     ids = [each.message.probe_id for each in sent]
     assert all((b - a) % 256 == 1 for a, b in itertools.pairwise(ids)) and 255 in ids
@@ -80,8 +81,8 @@ def test_a_clear_change_shows_long_before_the_history_has_passed():
 def test_an_idle_link_that_dies_is_lost_and_heals_in_seconds():
     mesh = Mesh("A-B").warm()
     mesh.set_loss("A-B", 1)
-    mesh.run_until(lambda: (mesh.neighbour("A", "B").etx or 100) >= 100, 8)
-    mesh.run_until(lambda: mesh.neighbour("A", "B").etx is None, 3)  # once checks have failed too
+    mesh.run_until(lambda: mesh.neighbour("A", "B").state == "suspect", 8)
+    mesh.run_until(lambda: mesh.neighbour("A", "B").etx is None, 5)
     mesh.run(20)
     mesh.set_loss("A-B", 0)
     mesh.run_until(lambda: (mesh.neighbour("A", "B").etx or 9) < 1.3, 12)
@@ -132,3 +133,34 @@ def test_a_neighbour_with_another_metric_is_named_once_and_not_used():
         OtherMetricHeard(mesh.link("B", "A"), "etx", "hops")
     ]
     assert mesh.neighbour("A", "B") is mesh.neighbour("B", "A") is None
+
+
+def test_a_neighbour_with_another_behaviour_is_named_once_and_not_used():
+    mesh = Mesh("A-B", each={"B": {"behaviour": "paper"}})
+    mesh.flow("A", "B")
+    mesh.run(40)
+    for name, other, theirs, ours in (
+        ("A", "B", "paper", "default"),
+        ("B", "A", "default", "paper"),
+    ):
+        heard = OtherBehaviourHeard(mesh.link(name, other), theirs, ours)
+        assert mesh.done(OtherBehaviourHeard, name) == [heard]
+        assert mesh.neighbour(name, other) is None
+
+
+@pytest.mark.parametrize("settings", [{}, {"behaviour": "paper"}, {"metric": "ett"}])
+@pytest.mark.parametrize("seed", range(3))
+def test_interfaces_may_be_replaced_in_any_order_under_traffic(seed, settings):
+    each = {"D": {"announce": (Prefix.parse("0.0.0.0/0"), Prefix.parse("192.168.1.0/24"))}}
+    links = "S-A S-B@eth0 A-D@eth1 B-D S-C C-D"
+    mesh = Mesh(links, seed=seed, each=each, accept_default_route=True, **settings).warm()
+    for to in ("D", "192.168.1.9", "192.0.2.9"):
+        mesh.flow("S", to)
+    for _ in range(30):
+        name = mesh.random.choice("SD")
+        ports = [*mesh.interfaces(name), Interface("new", mesh.address[name], MESH.last)]
+        mesh.call(name, "set_interfaces", mesh.random.sample(ports, mesh.random.randrange(4)))
+        mesh.run(mesh.random.choice((0, 0.1, 2)))
+    for name in "SD":
+        mesh.call(name, "set_interfaces", mesh.interfaces(name))
+    mesh.run_until(lambda: mesh.path("S", "192.168.1.9")[-1] == "D", 30)

@@ -4,7 +4,7 @@ import pytest
 
 from etxd.protocol.actions import Refuse, Release, RemoveRoute
 from etxd.protocol.addresses import Prefix, address_of
-from etxd.protocol.events import NetworksRefused, OlderNodeInTheWay
+from etxd.protocol.events import NetworkNotCarried, NetworksRefused
 from etxd.protocol.settings import MAX_MESH_NETWORKS, MAX_OWN_NETWORKS
 from etxd.protocol.wire.messages import Notice, RouteRequest
 from tests.protocol.mesh import TRAP, Mesh, line
@@ -122,19 +122,8 @@ def test_with_two_owners_each_node_uses_the_nearer():
     mesh = Mesh(line("GABCDH")).warm()
     mesh.attach("G", LAN)
     mesh.attach("H", LAN)
-    mesh.run(20)
-    assert (mesh.way("A", CLIENT), mesh.way("D", CLIENT)) == ("A-G", "D-H")
-
-
-def test_an_owner_taken_for_dead_says_that_it_lives():
-    mesh = Mesh(line("GAH")).warm()
-    mesh.attach("G", LAN, *lans(1))
-    mesh.warm(1).set_loss("G-A", 1)
-    mesh.attach("H", LAN)
-    mesh.run(15)
-    assert knows(mesh, "H") == {LAN}
-    mesh.set_loss("G-A", 0)
-    mesh.run_until(lambda: knows(mesh, "H") == {LAN, *lans(1)}, 8)
+    mesh.run(1)
+    assert (reaches(mesh, "A", CLIENT), reaches(mesh, "D", CLIENT)) == ("A-G", "D-H")
 
 
 def test_a_dead_owners_prefixes_lapse_and_a_live_ones_do_not():
@@ -197,18 +186,9 @@ def test_a_prefix_is_not_sent_to_a_neighbour_that_would_send_it_back():
     mesh.attach("H", LAN)
     mesh.run(2)
     assert reaches(mesh, "A", CLIENT) == "A"
-    mesh.run(2)
-    assert Refuse(address_of(CLIENT), notify=True) in mesh.done(Refuse, "A")
-
-
-def test_older_nodes_get_sixteen_prefixes_and_are_named_for_the_rest():
-    mesh = Mesh(line("SOAH"), each={"O": {"behaviour": "paper"}})
-    mesh.attach("H", *lans(20))
     mesh.run(20)
-    assert knows(mesh, "S") == set(lans(16))
-    assert mesh.way("S", lans(16)[-1].address) == "S-O-A-H"
-    assert reaches(mesh, "A", lans(20)[-1].address) == "A-H"
-    assert mesh.done(OlderNodeInTheWay, "H") == [OlderNodeInTheWay(mesh.address["O"])]
+    assert Refuse(address_of(CLIENT), notify=True) in mesh.done(Refuse, "A")
+    assert mesh.done(NetworkNotCarried) == [NetworkNotCarried(LAN, mesh.link("A", "B"))]
 
 
 @pytest.mark.parametrize("prefix", [LAN6, Prefix.parse("::/0")])

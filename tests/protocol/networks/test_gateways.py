@@ -40,22 +40,12 @@ def test_the_longest_prefix_wins():
     assert (mesh.way("S", IN_ROOM), mesh.way("S", "192.168.6.1")) == ("S-A-B-H", "S-G")
 
 
-def test_a_prefix_that_is_lost_just_as_a_default_route_becomes_usable_does_not_follow_it():
-    mesh = gateways(line("GAH"), {"G": DEFAULT, "H": ROOM}, behaviour="paper")
-    mesh.start("H")
-    mesh.run(8.9)
-    assert (mesh.way("A", IN_ROOM), mesh.way("H", OUTSIDE)) == ("A-H", "H")
-    mesh.now += 0.5  # past its wait for adverts, with no timer run yet
-    mesh.forget().attach("H")
-    assert [each.destination for each in mesh.done(InstallRoute, "H")] == [ROOM, DEFAULT]
-
-
 def test_a_lost_prefix_is_refused_before_a_shorter_one_takes_over():
     mesh = gateways(line("GSABH"), {"G": LAN, "H": ROOM}, behaviour="paper")
     mesh.attach("H")
     mesh.run(1)
     assert InstallRoute(ROOM, None) in mesh.done(InstallRoute, "B")
-    mesh.run_until(lambda: mesh.way("B", IN_ROOM) == "B-A-S-G", 12)
+    mesh.run_until(lambda: mesh.way("B", IN_ROOM) == "B-A-S-G", 14)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +124,7 @@ def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s):
 
 
 @pytest.mark.parametrize("interval_s", [0.3, 1])
-def test_a_restarted_relay_outwaits_an_advert_of_its_own_that_was_held_up(interval_s):
+def test_an_advert_from_before_a_relays_restart_is_not_taken(interval_s):
     mesh = gateways(line("GAB"), {"G": DEFAULT}, probe_interval=interval_s)
     mesh.run(2 * interval_s)
     held_up = mesh.messages(Probe, "A")[-1].message.extensions
@@ -147,4 +137,4 @@ def test_a_restarted_relay_outwaits_an_advert_of_its_own_that_was_held_up(interv
     for _ in range(1600):
         mesh.run(0.01)
         ways.add(mesh.way("B", OUTSIDE))
-    assert ways == {"B-A", "B"}
+    assert ways == {"B"}

@@ -63,14 +63,15 @@ def test_a_flow_resumes_after_any_node_restarts(name, state):
 
 
 @pytest.mark.parametrize("lost", [1_000_000, 2**31])
-def test_a_node_that_lost_its_state_learns_its_number_from_a_neighbour(lost):
+def test_a_node_that_lost_its_state_is_heard_although_its_number_is_lower(lost):
     mesh = Mesh(line("SAD"))
     mesh.start("S", sequence=lost)
     mesh.warm().send("S", "D")
     mesh.run(1)
     mesh.start("S", state=False)
-    mesh.run(2)
-    assert mesh.routers["S"].sequence > lost
+    mesh.flow("S", "D")
+    mesh.run_until(lambda: mesh.way("S", "D") + mesh.way("D", "S") == "S-A-DD-A-S", 2.5)
+    assert mesh.stored("D", "S") < 10
 
 
 def test_kept_routes_do_not_shut_out_a_node_that_lost_a_number_half_way_round():
@@ -97,8 +98,7 @@ def test_an_older_number_is_refused_however_cheap():
     mesh = Mesh("A-B A-C").warm()
     mesh.inject("A", "B", offer(mesh, 0, etx=9 * UNIT))
     mesh.inject("A", "C", offer(mesh, 0xFFFFFFFF))
-    mesh.inject("A", "C", offer(mesh, 900, age_ms=8000))  # greater, but from an earlier life
-    assert verdicts(mesh) == [Verdict.FIRST, Verdict.STALE, Verdict.TOO_OLD]
+    assert verdicts(mesh) == [Verdict.FIRST, Verdict.STALE]
 
 
 def test_a_relay_advertises_its_own_route_and_not_the_offer_it_turned_down():

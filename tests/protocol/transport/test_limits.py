@@ -98,7 +98,7 @@ def test_made_up_addresses_fill_no_table_and_break_no_flow():
     mesh.warm(3)
     for n in range(1500):
         mesh.inject("A", "X", request(FAR + n, FAR, n), ttl=1)
-        mesh.inject("A", FAR + n, Probe(probe_id=0, originator=FAR + n, originator_sequence=0))
+        mesh.inject("A", FAR + n, Probe(probe_id=1, originator=FAR + n, originator_sequence=0))
         mesh.run(0.002)
     assert len(mesh.routers["A"].neighbours(mesh.now)) == 16
     assert len(mesh.routers["A"].stored_sequences()) == 64

@@ -20,10 +20,12 @@ REMEMBERED_CHANGES = 20_000
 SHOWN_CHANGES = 40
 KEPT_VIOLATIONS = 20  # more are only counted
 
+Kind = Literal["loop", "sequence", "stuck", "frozen"]
+
 
 @dataclass(frozen=True)
 class Violation:
-    kind: Literal["loop", "sequence", "stuck"]
+    kind: Kind
     at_s: float
     problem: str
     history: tuple[str, ...]
@@ -58,6 +60,8 @@ class Checker:
         self._edges: list[Address] = []  # in order: where each of them begins, and ends
         self._flows: dict[Address, dict[Flow, None]] = defaultdict(dict)  # by destination
         self._sequences: dict[Address, dict[Prefix, int]] = defaultdict(dict)
+        self._nodes: set[Address] = set()  # to which there has been a route
+        self.lost_state: set[Address] = set()  # their numbers begin again from lower ones
 
     def note(self, happening: str) -> None:
         self._changes.append(_Change(self._clock.now, None, happening, None))
@@ -105,7 +109,8 @@ class Checker:
         if sequence is None:
             return
         known[destination] = sequence
-        if before is not None and lead(sequence, before) < 0:
+        may_fall = destination.address in self.lost_state
+        if before is not None and lead(sequence, before) < 0 and not may_fall:
             self.steps_back += 1
             whose = f"{self._name(node)}'s sequence number for {self._prefix(destination)}"
             self.report(
@@ -119,6 +124,7 @@ class Checker:
             addresses: Iterable[Address] = [action.flow.destination]
         elif action.destination.is_host:
             addresses = [action.destination.address]
+            self._nodes.add(action.destination.address)
             if action.destination.address not in self._tables:
                 self._learn_network(action.destination)
         else:
@@ -142,7 +148,8 @@ class Checker:
         self._learn_network(network)
         edges = self._edges
         inside = edges[bisect_left(edges, network.address) : bisect_right(edges, network.last)]
-        hosts = (edge for host in self._flows for edge in (host, host + 1))
+        nodes = self._nodes if network.length else ()
+        hosts = (edge for host in (*self._flows, *nodes) for edge in (host, host + 1))
         return sorted({*inside, *filter(network.holds, hosts)})
 
     def _learn_network(self, network: Prefix) -> None:
@@ -151,9 +158,7 @@ class Checker:
             insort(self._edges, network.address)
             insort(self._edges, network.last + 1)
 
-    def report(
-        self, kind: Literal["loop", "sequence", "stuck"], problem: str, about: Address
-    ) -> None:
+    def report(self, kind: Kind, problem: str, about: Address) -> None:
         if len(self.violations) < KEPT_VIOLATIONS:
             changes = [change for change in self._changes if _concerns(change.action, about)]
             history = tuple(map(self._describe, changes[-SHOWN_CHANGES:]))

@@ -22,6 +22,7 @@ from etxlab.scenarios.model import (
 )
 
 ACTIVE_S = 20.0
+LONG_S = 650.0  # past every timer: a kept route, then the memory of it; a record, then its end
 RFC_WAIT_S = 15.0  # `hops` routes nothing for this long after a start
 MODES: tuple[dict[str, Any], ...] = (
     *[{"metric": "etx"}] * 3,
@@ -33,7 +34,6 @@ MODES: tuple[dict[str, Any], ...] = (
     *[{"metric": "ett", "capacity": "2mbit"}] * 2,
     {"metric": "ett"},
 )
-MIXABLE = {"metric": "etx", "accept_default_route": True, "ipv6": False}
 # Nested, so that the longest prefix matters; each comes with an address that it holds.
 NETWORKS = {
     "192.168.0.0/16": "192.168.9.9",
@@ -43,44 +43,37 @@ NETWORKS = {
     "fd00:1::/32": "fd00:1::9",
     "::/0": "2001:db8::9",
 }
+IN_MESH = {"10.0.0.0/28": "10.0.0.12", "10.0.0.2/31": "10.0.0.3"}  # they cover nodes
+SHARED = {f"172.16.{n}.0/24": f"172.16.{n}.9" for n in range(36)}
+ADDRESSES = NETWORKS | IN_MESH | SHARED
+NARROW_ACCEPT = ["192.168.0.0/20", "172.16.0.0/20", "fd00:1::/32"]  # of a relay that refuses some
 PAUSES_S = (0.5, 2, 2, 5, 9, 9, 18, 41)
 KINDS: tuple[Any, ...] = (
     *("cut", "cut", "cut", "cut", "loss", "loss", "new", "restart", "restart", "stop"),
-    *("pause", "upgrade", "unplug", "withdraw", "misreport"),
+    *("pause", "upgrade", "unplug", "withdraw", "misreport", "die"),
 )
 UNDONE_BY: dict[Any, NodeAction] = {"stop": "start", "unplug": "plug", "withdraw": "announce"}
 WRAPS = (1 << 31, 1 << 32)  # where a signed and an unsigned comparison go wrong
 
 
-def random_history(seed: int) -> Scenario:
-    rng = random.Random(f"history {seed}")
-    names = "ABCDEFGH"[: rng.randint(3, 8)]
+def random_history(seed: int, *, long: bool = False) -> Scenario:
+    rng = random.Random(f"history {seed} {long}")
+    names = "ABCDEFGH"[: rng.randint(3, 6 if long else 8)]
     settings = {**rng.choice(MODES), "accept_default_route": True}
-    if settings["metric"] != "hops" and rng.random() < 0.2:
+    if settings["metric"] != "hops" and rng.random() < 0.2 and not long:
         settings["probe_interval"] = 0.3  # links come up and change while old offers are about
     begin_s = RFC_WAIT_S if settings["metric"] == "hops" else 1.0
-    span_s = (begin_s, begin_s + ACTIVE_S + (RFC_WAIT_S if settings["metric"] == "hops" else 0))
-    plain = settings["metric"] == "hops" or "behaviour" in settings
-    family = list(NETWORKS)[:3] if plain or rng.random() < 0.7 else list(NETWORKS)[3:]
-    networks = rng.sample(family, rng.choice((0, 0, 1, 2, 3)))
-    settings["ipv6"] = any(":" in network for network in networks)
-    # These stand for nodes of an older release: they tell no features, and strip what is new.
-    older = rng.sample(names, 2) if settings == MIXABLE and rng.random() < 0.3 else []
-    gateways = {
-        network: rng.sample(names, rng.randint(1, len(names) // 2 + 1)) for network in networks
-    }
+    active_s = LONG_S if long else ACTIVE_S + (RFC_WAIT_S if settings["metric"] == "hops" else 0)
+    span_s = (begin_s, begin_s + active_s)
+    gateways = _gateways(rng, names, settings)
+    settings["ipv6"] = any(":" in network for network in gateways)
     scenario = Scenario(
         name=f"history-{seed}",
         duration_s=span_s[1] + 2,
-        nodes=tuple(_node(rng, name, gateways, name in older) for name in names),
+        nodes=tuple(_node(rng, name, gateways, _is_plain(settings)) for name in names),
         links=_links(rng, names),
         settings=settings,
-        channel=Channel(
-            retries=rng.choice((0, 0, 6)),
-            duplicate=rng.choice((0, 0.05, 0.3)),
-            reorder=rng.choice((0, 0.1, 0.5)),
-            reorder_s=rng.choice((0.01, 0.1, 0.5, 0.5)),
-        ),
+        channel=_channel(rng, settings),
     )
     popular = rng.choice(names)  # routes to one destination must meet to form a loop
     events = sorted(_events(rng, scenario, span_s), key=lambda event: event.at_s)
@@ -92,14 +85,41 @@ def random_history(seed: int) -> Scenario:
     return replace(scenario, flows=in_time, events=tuple(events))
 
 
-def _node(rng: random.Random, name: str, gateways: dict[str, list[str]], older: bool) -> Node:
+def _is_plain(settings: dict[str, Any]) -> bool:
+    return settings["metric"] == "hops" or "behaviour" in settings
+
+
+def _gateways(rng: random.Random, names: str, settings: dict[str, Any]) -> dict[str, list[str]]:
+    """The networks, each with its owners. Only etxd's own behaviour has IPv6 and a directory."""
+    plain = _is_plain(settings)
+    family = list(NETWORKS)[:3] if plain or rng.random() < 0.7 else list(NETWORKS)[3:]
+    networks = rng.sample(family, rng.choice((0, 0, 1, 2, 3)))
+    if not plain:
+        networks += rng.sample(list(IN_MESH), rng.choice((0, 0, 1, 2)))
+        networks += list(SHARED) * (rng.random() < 0.15)
+    return {each: rng.sample(names, rng.randint(1, len(names) // 2 + 1)) for each in networks}
+
+
+def _node(rng: random.Random, name: str, gateways: dict[str, list[str]], plain: bool) -> Node:
     near_wrap = rng.choice(WRAPS) - rng.randint(1, 12)
     announce = [network for network, names in gateways.items() if name in names]
+    refuses = gateways and not plain and rng.random() < 0.1
     return Node(
         name,
         settings=({"announce": announce} if announce else {})
-        | ({"behaviour": "paper"} if older else {}),
+        | ({"accept": NARROW_ACCEPT} if refuses else {}),
         sequence=rng.choice((None, rng.randrange(1000), near_wrap, near_wrap)),
+    )
+
+
+def _channel(rng: random.Random, settings: dict[str, Any]) -> Channel:
+    """Some hold a message for up to a minute. RFC 3561 assumes that none does."""
+    deep = settings["metric"] != "hops" and rng.random() < 0.3
+    return Channel(
+        retries=rng.choice((0, 0, 6)),
+        duplicate=rng.choice((0, 0.05, 0.3)),
+        reorder=rng.choice((0.02, 0.1) if deep else (0, 0.1, 0.5)),
+        reorder_s=rng.choice((5, 20, 60) if deep else (0.01, 0.1, 0.5, 0.5)),
     )
 
 
@@ -114,7 +134,7 @@ def _links(rng: random.Random, names: str) -> tuple[Link, ...]:
     density = rng.uniform(0.1, 0.5)
     pairs |= {pair for pair in itertools.combinations(names, 2) if rng.random() < density}
     links = [Link(a, b, _loss(rng), rng.choice((0, 0, 0.005, 0.03))) for a, b in sorted(pairs)]
-    if rng.random() < 0.25:  # one only: the loop argument bounds a whole path's unmeasured delay
+    if rng.random() < 0.25:
         slow = rng.randrange(len(links))
         links[slow] = replace(links[slow], delay_s=rng.choice((0.3, 0.75, 1.0)))
     return tuple(links)
@@ -125,17 +145,19 @@ def _flows(
 ) -> Iterator[Flow]:
     names = [node.name for node in scenario.nodes]
     outside = [
-        NETWORKS[str(prefix)] for node in scenario.nodes for prefix in scenario.announced(node)
+        ADDRESSES[str(prefix)] for node in scenario.nodes for prefix in scenario.announced(node)
     ]
-    for index in range(rng.randint(1, 5)):
-        start_s = round(rng.uniform(span_s[0], (span_s[0] + span_s[1]) / 2), 2)
-        destination = rng.choice([popular] * len(names) + names + outside)
+    long = span_s[1] > LONG_S
+    for index in range(rng.randint(1, 5) * (1 + long)):
+        start_s = round(rng.uniform(span_s[0], span_s[1] if long else sum(span_s) / 2), 2)
+        destination = rng.choice([popular] * len(names) + names + outside[:8])
         reserved = scenario.settings["metric"] == "ett" and destination in names and index % 4 != 3
+        lasting_s = start_s + 40 if long else None
         flow = Flow(
             source=rng.choice(names),
             destination=destination,
             start_s=start_s,
-            stop_s=rng.choice((None, None, round(start_s + rng.uniform(0.1, 8), 2))),
+            stop_s=rng.choice((lasting_s, lasting_s, round(start_s + rng.uniform(0.1, 8), 2))),
             rate_bps=rng.choice((300, 1000, 1000, 2000, 2000, 9000)),  # the last is heavy
             size=64,
             reservation=_reservation(rng) if reserved else None,
@@ -176,9 +198,12 @@ def _reservation(rng: random.Random) -> Reservation:
 
 def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float]) -> Iterator[Event]:
     names = [node.name for node in scenario.nodes]
+    outages_s = (3, 30, 200) if span_s[1] > LONG_S else (3,)
     for _ in range(rng.randint(3, 12)):
         at_s = round(rng.uniform(*span_s), 2)
-        later_s = min(round(at_s + rng.expovariate(1 / 3), 2), scenario.duration_s)
+        later_s = min(
+            round(at_s + rng.expovariate(1 / rng.choice(outages_s)), 2), scenario.duration_s
+        )
         link, node, keep_state = rng.choice(scenario.links), rng.choice(names), rng.random() < 0.5
         kind = rng.choice(KINDS)
         if kind == "cut":
@@ -195,6 +220,8 @@ def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float])
         elif kind == "pause":
             yield NodeEvent(at_s, node, "pause")
             yield NodeEvent(round(at_s + rng.choice(PAUSES_S), 2), node, "resume")
+        elif kind == "die":
+            yield NodeEvent(at_s, node, "stop")
         elif kind in UNDONE_BY:
             yield NodeEvent(at_s, node, kind)
             yield NodeEvent(later_s, node, UNDONE_BY[kind], keep_state)

@@ -153,6 +153,8 @@ class Network:
         if not node.is_on and name not in self.meter.use.exhausted_s:
             if not keep_state:
                 node.saved_sequence = None
+            if node.saved_sequence is None and self.now > 0:
+                self.checker.lost_state.add(node.address)
             if self.now > 0:
                 self.checker.note(f"{name} starts with{'' if keep_state else 'out'} its state")
             self.world.stopped.discard(name)

@@ -1,12 +1,18 @@
-"""A history's two verdicts: no route ever loops, and every flow heals once the faults end."""
+"""A history's verdicts: no route loops, time never stops, and flows heal once the faults end."""
 
 import math
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from etxd.protocol.addresses import Prefix
+from etxd.protocol.settings import accepted_ranges
 from etxlab.media.sim.checker import Violation
 from etxlab.media.sim.histories import random_history
 from etxlab.media.sim.network import Network
+from etxlab.media.sim.node import MESH
 from etxlab.options import RunOptions
 from etxlab.scenarios.model import DRAIN_S, Flow, Scenario
 
@@ -14,6 +20,11 @@ HEALS_WITHIN_S = 30.0
 HOPS_HEALS_WITHIN_S = 90.0  # RFC 3561 §6.13's wait begins again with each packet that arrives
 MOST_LOSS = 0.1  # each way, on a path that any mode must find
 LOOK_EVERY_S = 0.25
+MOST_PROCESSOR_S = 60.0  # for one history, which takes about a second at most
+
+
+class _Frozen(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -28,20 +39,25 @@ class Verdict:
 def judge(scenario: Scenario, seed: int, *, quiet: bool = True) -> Verdict:
     """Run a history until its end or its first violation, and then through a quiet period."""
     network = Network(scenario, RunOptions(seed=seed))
-    while network.now < scenario.duration_s and not network.checker.violations:
-        network.run_until(min(network.now + 1, scenario.duration_s))
-    healed_in_s = _heal(network) if quiet and not network.checker.violations else 0.0
+    healed_in_s = 0.0
+    with _watchdog(network):
+        while network.now < scenario.duration_s and not network.checker.violations:
+            network.run_until(min(network.now + 1, scenario.duration_s))
+        if quiet and not network.checker.violations:
+            healed_in_s = _heal(network)
     delivered = sum(len(traffic.samples.arrivals) for traffic in network.traffic)
     violation = next(iter(network.checker.violations), None)
     return Verdict(seed, network.checker.checks, delivered, violation, healed_in_s)
 
 
-def judge_seed(seed: int) -> Verdict:
-    return judge(random_history(seed), seed)
+def judge_seed(seed: int, *, long: bool = False) -> Verdict:
+    return judge(random_history(seed, long=long), seed)
 
 
 def shrink(scenario: Scenario, seed: int, violation: Violation) -> tuple[Scenario, Violation]:
     """Leave out whatever the violation can do without, but never the end of a fault."""
+    if violation.kind == "frozen":  # each try would take a minute
+        return scenario, violation
     keys = ("flows",) if violation.kind == "stuck" else ("events", "flows", "links")
     while True:
         before = scenario
@@ -56,6 +72,24 @@ def shrink(scenario: Scenario, seed: int, violation: Violation) -> tuple[Scenari
                     scenario, violation = replace(scenario, **fewer), found
         if scenario == before:
             return scenario, violation
+
+
+@contextmanager
+def _watchdog(network: Network) -> Iterator[None]:
+    """Time can stop inside a core, where only a signal reaches."""
+
+    def freeze(*_: object) -> None:
+        raise _Frozen
+
+    before = signal.signal(signal.SIGVTALRM, freeze)
+    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_PROCESSOR_S)
+    try:
+        yield
+    except _Frozen:
+        network.checker.report("frozen", "time has stopped", 0)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
 
 
 def _heal(network: Network) -> float:
@@ -80,14 +114,39 @@ def _heal(network: Network) -> float:
 
 
 def _has_path(network: Network, flow: Flow) -> bool:
-    """To every node at which the flow may end, since any of them may be the one chosen."""
-    reached, frontier = {flow.source}, [flow.source]
+    """To every living node at which the flow may end, since any of them may be the one chosen."""
+    prefix, ends = _ends(network, flow)
+    running = {name: node for name, node in network.nodes.items() if node.router}
+    carriers = {
+        name
+        for name, node in running.items()
+        if prefix is None
+        or not prefix.length
+        or prefix in node.settings.announce
+        or any(r.covers(prefix) for r in (MESH, *accepted_ranges(node.settings.accept, True)))
+    }
+    reached = carriers & {flow.source}
+    frontier = list(reached)
     while frontier:
         for other, link in network.world.near[frontier.pop()].items():
-            if other not in reached and max(link.loss) <= MOST_LOSS:
+            if other in carriers - reached and max(link.loss) <= MOST_LOSS:
                 reached.add(other)
                 frontier.append(other)
-    return network.scenario.flow_ends(flow) <= reached
+    return bool(ends) and ends <= reached
+
+
+def _ends(network: Network, flow: Flow) -> tuple[Prefix | None, set[str]]:
+    """The longest prefix with a living owner takes over from the dead, unless it is a default."""
+    address = network.address_of(flow.destination)
+    if network.name_of(address) in network.nodes:
+        return None, {network.name_of(address)}
+    nodes = network.nodes.values()
+    held = {p for node in nodes for p in node.settings.announce if p.holds(address)}
+    for prefix in sorted(held, key=lambda prefix: -prefix.length):
+        owners = {node.name for node in nodes if node.router and prefix in node.table.attached}
+        if owners and (prefix.length or len(held) == 1):
+            return prefix, owners
+    return None, set()
 
 
 def _until(scenario: Scenario, at_s: float) -> Scenario:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 from math import inf
 
 from etxd.protocol.addresses import Address, Link
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.neighbour import Neighbour
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.metric.ett.capacity import TRAIN_BYTES, TRAIN_LENGTH, Capacity
 from etxd.protocol.metric.ett.load import Load, counted_kbit
@@ -132,7 +133,8 @@ class LinkBandwidths:
         return node.buckets.allow((what, link), node.now, ANSWER_RATE)
 
     def _given_bps(self, link: Link, state: _LinkState) -> float | None:
-        interface_bps = self._node.interfaces[link.interface].capacity_bps
+        neighbour = self._neighbours.get(link)
+        interface_bps = neighbour.interface.capacity_bps if neighbour else None
         return self.configured.get(link.address) or interface_bps or state.capacity.radio_bps
 
     def _own_kbit(self, link: Link, state: _LinkState) -> int:

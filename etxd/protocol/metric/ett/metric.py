@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Collection
 
-from etxd.protocol.addresses import Address, Link
+from etxd.protocol.addresses import Address, Interface, Link
 from etxd.protocol.limits import Recent
-from etxd.protocol.link.neighbours import Neighbour, Neighbours
+from etxd.protocol.link.neighbour import Neighbour
+from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.metric.ett.cost import link_ett, residual_kbit
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY
+from etxd.protocol.numbers import INFINITY, LARGEST_COST
 from etxd.protocol.wire.bandwidth import Bandwidth, Train
 from etxd.protocol.wire.extensions import Ett, Extension, find
 from etxd.protocol.wire.messages import Message, Probe, RouteReply, RouteRequest
@@ -49,13 +50,16 @@ class EttMetric(Metric):
         ett = find(message.extensions, Ett)
         return ett.cost if ett else INFINITY
 
-    def on_wire(self, cost: int, etx: int) -> tuple[int, tuple[Extension, ...]]:
-        return etx, (Ett(cost),)
+    def on_wire(self, cost: int, etx: int) -> tuple[int | None, tuple[Extension, ...]]:
+        return etx if etx <= LARGEST_COST else INFINITY, (Ett(cost),)
+
+    def for_probe(self, interface: Interface, full: bool) -> tuple[Extension, ...]:
+        """It names the metric."""
+        return (Ett(0),)
 
     def receive(self, message: Message, neighbour: Neighbour, arrived_at: float) -> None:
         match message:
             case Probe():
-                neighbour.extended = True
                 self.links.review(neighbour)
             case Bandwidth():
                 self.links.receive_report(message, neighbour)

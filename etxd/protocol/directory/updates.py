@@ -1,14 +1,15 @@
-"""Sends the directory's updates: gathered into NOTICEs, and paced."""
+"""Sends the directory's updates: gathered into NOTICEs, and no faster than a link takes them."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 
 from etxd.protocol.addresses import Link
-from etxd.protocol.aodv.audience import may_have_missed
-from etxd.protocol.link.features import MeshFeatures
+from etxd.protocol.directory.records import Change, Directory, Record
+from etxd.protocol.extras.pruning import may_have_missed
+from etxd.protocol.link.features import NodeFeatures
 from etxd.protocol.link.neighbours import Neighbours
-from etxd.protocol.link.unicast import Unicast
-from etxd.protocol.networks.directory import Change, Directory, Record
+from etxd.protocol.link.unicast import EtxdUnicast
 from etxd.protocol.node import LocalNode
 from etxd.protocol.timers import IDLE
 from etxd.protocol.transport.outbox import Outbox
@@ -17,10 +18,10 @@ from etxd.protocol.wire.extensions import Extension, Owner, owned
 from etxd.protocol.wire.messages import Notice
 
 NOTICE_BYTES = 1100  # with headers and a code, it fits IPv6's least MTU
-PIECE_PREFIXES = 50
+PIECE_PREFIXES, FEW_PIECES = 50, 3
 POOR_DELIVERY = 0.2  # a poorer link is seldom a next hop, so it is left to the digests
 GATHER_S = (0.02, 0.05)
-NOTICES_AT_ONCE = 6  # to one receiver, which keeps under its `message_rate`
+NEXT_NOTICE_S = 0.004  # after an acknowledgement, which keeps under the receiver's `message_rate`
 MAX_WAITING = 8192  # pieces for one receiver; what is dropped, the digests bring back
 
 Piece = Sequence[Extension]  # must travel in one NOTICE
@@ -32,8 +33,8 @@ class Updates:
         node: LocalNode,
         outbox: Outbox,
         neighbours: Neighbours,
-        features: MeshFeatures,
-        unicast: Unicast,
+        features: NodeFeatures,
+        unicast: EtxdUnicast,
         directory: Directory,
     ) -> None:
         self._node = node
@@ -42,16 +43,23 @@ class Updates:
         self._features = features
         self._unicast = unicast
         self._directory = directory
-        self._waiting: dict[Link | None, deque[Piece]] = {}  # None: for all
+        self._news: deque[Piece] = deque(maxlen=MAX_WAITING)
+        self._waiting: dict[Link, deque[Piece]] = {}  # while one NOTICE is on its way there
         self._timer = IDLE
 
-    def send(self, link: Link | None, *pieces: Piece) -> None:
-        """With no pieces, the NOTICE carries only the digest."""
-        self._waiting.setdefault(link, deque(maxlen=MAX_WAITING)).extend(pieces)
+    def flood(self, piece: Piece) -> None:
+        self._news.append(piece)
         self._wake()
 
-    def is_sending_to(self, link: Link) -> bool:
-        return link in self._waiting
+    def send(self, link: Link, *pieces: Piece) -> None:
+        """With no pieces, the NOTICE carries only the digest."""
+        if link not in self._waiting:
+            self._waiting[link] = deque(maxlen=MAX_WAITING)
+            self._node.after(self._node.random.uniform(*GATHER_S), partial(self._send_next, link))
+        self._waiting[link].extend(pieces or [()])
+
+    def has_backlog(self, link: Link) -> bool:
+        return len(self._waiting.get(link, ())) > FEW_PIECES
 
     def summary(self, record: Record) -> Piece:
         return (self._header(record, record.version),)
@@ -79,34 +87,37 @@ class Updates:
         )
 
     def _wake(self) -> None:
+        """On a slow link a full NOTICE takes about ten round trips."""
         if not self._timer.pending:
-            self._timer = self._node.after(self._node.random.uniform(*GATHER_S), self._flush)
+            node, trips_s = self._node, (each.clock.trip_s for each in self._neighbours if each.up)
+            delay_s = node.random.uniform(*GATHER_S) + len(self._news) * min(trips_s, default=0) / 4
+            self._timer = node.after(min(delay_s, 1.0), self._broadcast)
 
-    def _flush(self) -> None:
-        for link, pieces in list(self._waiting.items()):
-            for _ in range(NOTICES_AT_ONCE):
-                self._send_notice(link, _take(pieces))
-                if not pieces:
-                    del self._waiting[link]
-                    break
-        if self._waiting:
-            self._wake()
-
-    def _send_notice(self, link: Link | None, body: Iterable[Extension]) -> None:
-        body = tuple(body)
-        peers = [each for each in self._neighbours if each.up and each.features]
+    def _broadcast(self) -> None:
+        body = _take(self._news)
         for name, interface in self._node.interfaces.items():
-            notice = Notice(extensions=(*body, self._features.own(interface)))
-            here = [each for each in peers if each.link.interface == name]
-            if link is None and here:
+            here = [each for each in self._neighbours if each.up and each.link.interface == name]
+            if here:
+                notice = Notice(extensions=(*body, self._features.own(interface)))
                 self._outbox.broadcast(notice, (name,))
             for each in here:
-                lossy = link is None and each.delivery > POOR_DELIVERY and may_have_missed(each, 1)
-                if each.link == link or lossy:
-                    self._unicast.send(notice, each.link)
+                lossy = each.delivery > POOR_DELIVERY and may_have_missed(each, 1)
+                if lossy and not interface.retries:
+                    self.send(each.link, tuple(body))
+        if self._news:
+            self._wake()
+
+    def _send_next(self, link: Link) -> None:
+        node, neighbour, pieces = self._node, self._neighbours.get(link), self._waiting[link]
+        if not pieces or neighbour is None or not neighbour.up:
+            del self._waiting[link]
+            return
+        notice = Notice(extensions=(*_take(pieces), self._features.own(neighbour.interface)))
+        then = partial(node.after, NEXT_NOTICE_S, partial(self._send_next, link))
+        self._unicast.send_surely(notice, neighbour, 1, then)
 
 
-def _take(pieces: deque[Piece]) -> list[Extension]:
+def _take(pieces: deque[Piece]) -> Iterable[Extension]:
     body: list[Extension] = []
     size = 0
     while pieces and (size := size + sum(map(extension_bytes, pieces[0]))) <= NOTICE_BYTES:

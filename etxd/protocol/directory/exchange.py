@@ -10,11 +10,8 @@ from dataclasses import dataclass, field
 from math import inf
 
 from etxd.protocol.addresses import Address, Link, Prefix
-from etxd.protocol.events import Fault
-from etxd.protocol.limits import Recent
-from etxd.protocol.link.neighbours import Neighbour
-from etxd.protocol.networks.agreement import Agreement
-from etxd.protocol.networks.directory import (
+from etxd.protocol.directory.agreement import Agreement
+from etxd.protocol.directory.records import (
     LIFETIME_S,
     MAX_OWNERS,
     Change,
@@ -22,8 +19,11 @@ from etxd.protocol.networks.directory import (
     Record,
     checksum_of,
 )
+from etxd.protocol.directory.updates import Updates
+from etxd.protocol.events import Fault
+from etxd.protocol.limits import Recent, Trickle
+from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.networks.prefixes import is_network
-from etxd.protocol.networks.updates import Updates
 from etxd.protocol.node import LocalNode
 from etxd.protocol.settings import MAX_MESH_NETWORKS, MAX_OWN_NETWORKS
 from etxd.protocol.signals import Signal
@@ -34,16 +34,15 @@ from etxd.protocol.wire.messages import Notice
 ASK_AGAIN_S = 1.0
 COMPARE_GAP_S = (0.5, 8.0)  # it doubles while the difference lasts
 SETTLE_S, MOST_SETTLE_S = 0.5, 5.0  # digests differ for as long as changes are on their way
-MAX_PARTS, PART_MEMORY_S = 32, 10.0
+MAX_PARTS, PART_MEMORY_S = 32, 30.0
 MOST_PREFIXES = 2 * MAX_MESH_NETWORKS  # owners keep to the limit, but may pass it at one moment
 _BUCKETS = struct.Struct(f"!{BUCKETS}I")
 
 
 @dataclass(slots=True)
 class _Comparison:
-    at: float = -inf
-    gap_s: float = COMPARE_GAP_S[0]
-    differs_since: float = inf
+    differs_since: float
+    trickle: Trickle
 
 
 @dataclass(slots=True)
@@ -63,6 +62,7 @@ class Exchange:
         self._updates = updates
         self._asked: Recent[Address, bool] = Recent(MAX_OWNERS)
         self._parts: Recent[tuple[Address, int, int], set[Prefix]] = Recent(MAX_PARTS)
+        self._answered: Recent[tuple[Link, Address], bool] = Recent(MAX_OWNERS)
         self._comparisons: dict[Link, _Comparison] = {}
         self._changed_at = -inf
         self._timer = IDLE
@@ -70,8 +70,8 @@ class Exchange:
 
     def directory_changed(self, change: Change) -> None:
         self._changed_at = self._node.now
-        if change.record.version:  # every node sees a lapse for itself
-            self._updates.send(None, self._updates.news(change))
+        if change.record.version:  # every node sees an empty record lapse for itself
+            self._updates.flood(self._updates.news(change))
         self.chase_laggards()
 
     def greet(self) -> None:
@@ -87,9 +87,9 @@ class Exchange:
     def link_went_down(self, link: Link) -> None:
         self._comparisons.pop(link, None)
 
-    def digest_heard(self, neighbour: Neighbour, features: Features) -> None:
-        link = neighbour.link
-        if not neighbour.up or not self._node.policy.uses.directory:
+    def digest_heard(self, neighbour: Neighbour) -> None:
+        link, features = neighbour.link, neighbour.features
+        if not neighbour.up or features is None:
             return
         if features.digest == self._directory.digest:
             self._comparisons.pop(link, None)
@@ -100,24 +100,28 @@ class Exchange:
 
     def receive(self, notice: Notice, neighbour: Neighbour) -> None:
         features, link = find(notice.extensions, Features), neighbour.link
-        if features is None or not neighbour.up or not self._node.policy.uses.directory:
+        if features is None or not neighbour.up:
             return
         neighbour.features = features
         for piece in _pieces(notice):
             self._receive_piece(piece, link)
-        if (buckets := find(notice.extensions, Buckets)) and not self._updates.is_sending_to(link):
+        if (buckets := find(notice.extensions, Buckets)) and not self._updates.has_backlog(link):
             theirs, ours = _BUCKETS.unpack(buckets.digests), self._directory.buckets
             differing = (
                 r for r in self._directory if theirs[r.owner % BUCKETS] != ours[r.owner % BUCKETS]
             )
             self._updates.send(link, *map(self._updates.summary, differing))
-        self.digest_heard(neighbour, features)
+        self.digest_heard(neighbour)
 
     def _receive_piece(self, piece: _Piece, link: Link) -> None:
         header = piece.header
         record = self._directory.get(header.owner)
         if not header.version:  # a request
-            if record and self._node.buckets.allow((link, header.owner), self._node.now, 2.0, 1.0):
+            # A request that is repeated while its answer waits in the queue gets no second one.
+            key, now = (link, header.owner), self._node.now
+            queued = self._answered.get(key, now) and self._updates.has_backlog(link)
+            if record and not queued and self._node.buckets.allow(key, now, 2.0, 1.0):
+                self._answered.put(key, True, now, PART_MEMORY_S)
                 self._updates.send(link, *self._updates.whole(record))
             return
         if header.lifetime_ms and (record is None or record.yields_to(header)):
@@ -171,14 +175,14 @@ class Exchange:
             self.chase_laggards()
 
     def _compare(self, link: Link) -> None:
-        now, comparison = self._node.now, self._comparisons.setdefault(link, _Comparison())
-        comparison.differs_since = min(comparison.differs_since, now)
+        now = self._node.now
+        new = _Comparison(now, Trickle(-inf, COMPARE_GAP_S[0]))
+        comparison = self._comparisons.setdefault(link, new)
         settling = now < self._changed_at + SETTLE_S
         if settling and now < comparison.differs_since + MOST_SETTLE_S:
             return
-        if now >= comparison.at + comparison.gap_s:
-            comparison.gap_s = min(2 * comparison.gap_s, COMPARE_GAP_S[1])
-            comparison.at = now
+        if now >= comparison.trickle.due_at() and not self._updates.has_backlog(link):
+            comparison.trickle.done(now, COMPARE_GAP_S[1], self._node.random)
             self._updates.send(link, (Buckets(_BUCKETS.pack(*self._directory.buckets)),))
 
 

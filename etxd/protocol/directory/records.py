@@ -6,13 +6,15 @@ Of two records of an owner, the one with the newer version wins, or else the gre
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from math import inf
 from zlib import crc32
 
-from etxd.protocol.addresses import Address, Prefix
+from etxd.protocol.addresses import GROUPS, Address, Prefix
 from etxd.protocol.events import NetworksChanged
+from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import is_newer
+from etxd.protocol.numbers import is_newer, successor
 from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE
 from etxd.protocol.wire.extensions import BUCKETS, Owner
@@ -61,7 +63,8 @@ class Directory:
     def __init__(self, node: LocalNode) -> None:
         self._node = node
         self._records: dict[Address, Record] = {}
-        self._owners: dict[Prefix, tuple[Address, ...]] = {}
+        self.prefixes: PrefixMap[tuple[Address, ...]] = PrefixMap()  # each with its owners
+        self._shared: dict[Address, set[Prefix]] = {}  # by the group of their owners
         self._lapse = IDLE
         self._clock = (node.now, node.now)  # one moment, on the node's clock and on this one
         self.get = self._records.get
@@ -86,12 +89,30 @@ class Directory:
         """When the directory's clock will show that, if no owner comes or goes."""
         return self._node.now + (at - self.now) * self._slowness
 
-    def prefixes(self) -> list[Prefix]:
-        return list(self._owners)
-
     def owners(self, prefix: Prefix) -> tuple[Address, ...]:
-        """In order. The first is the one that all nodes route to."""
-        return self._owners.get(prefix, ())
+        return self.prefixes.get(prefix) or ()
+
+    def destination(self, prefix: Prefix) -> Address | None:
+        """What to find a route to: its owner, or the group of them, of whom the nearest answers."""
+        owners = self.prefixes.get(prefix)
+        return None if not owners else owners[0] if len(owners) == 1 else _group_of(owners)
+
+    def members(self, destination: Address) -> tuple[Address, ...]:
+        shared = self._shared.get(destination)
+        return self.owners(next(iter(shared))) if shared else (destination,)
+
+    def prefixes_of(self, destination: Address) -> Iterable[Prefix]:
+        record = self._records.get(destination)
+        return record.prefixes if record else list(self._shared.get(destination, ()))
+
+    def is_member(self, group: Address) -> bool:
+        return not self._node.addresses.isdisjoint(self.members(group))
+
+    def issue(self, owner: Address, prefixes: frozenset[Prefix], above: int) -> Record:
+        """Make the record that follows version `above`."""
+        version, expires_at = successor(above) or 1, self.now + LIFETIME_S
+        self.put(record := Record(owner, version, checksum_of(prefixes), prefixes, expires_at))
+        return record
 
     def put(self, record: Record) -> None:
         self._mark_clock()
@@ -112,21 +133,35 @@ class Directory:
         return max(len(self._records) / FEW_OWNERS, 1.0)
 
     def _index(self, record: Record, before: frozenset[Prefix], base: int) -> None:
-        owner, owners, alone = record.owner, self._owners, (record.owner,)
+        owner, alone = record.owner, (record.owner,)
         added, removed = (
             record.prefixes - before if before else record.prefixes,
             before - record.prefixes,
         )
         for prefix in added:
-            others = owners.get(prefix)
-            owners[prefix] = tuple(sorted((*others, owner))) if others else alone
+            others = self.owners(prefix)
+            self._set_owners(prefix, others, tuple(sorted((*others, owner))) if others else alone)
         for prefix in removed:
-            if others := tuple(each for each in owners.pop(prefix) if each != owner):
-                owners[prefix] = others
+            others = self.owners(prefix)
+            self._set_owners(prefix, others, tuple(each for each in others if each != owner))
         self.size += len(added) - len(removed)
         if (added or removed) and owner not in self._node.addresses:
             self._node.emit(NetworksChanged(owner, len(added), len(removed)))
         self.changed(Change(record, base, added, removed))
+
+    def _set_owners(
+        self, prefix: Prefix, before: tuple[Address, ...], owners: tuple[Address, ...]
+    ) -> None:
+        if len(before) > 1:
+            self._shared[group := _group_of(before)].remove(prefix)
+            if not self._shared[group]:
+                del self._shared[group]
+        if len(owners) > 1:
+            self._shared.setdefault(_group_of(owners), set()).add(prefix)
+        if owners:
+            self.prefixes.put(prefix, owners)
+        else:
+            self.prefixes.remove(prefix)
 
     def _toggle(self, record: Record) -> None:
         summary = _hash(_SUMMARY.pack(record.owner, record.version, record.checksum))
@@ -139,14 +174,22 @@ class Directory:
             self._lapse = self._node.timers.at(at, self._drop_lapsed)
 
     def _drop_lapsed(self) -> None:
+        """Prefixes end by a newer record, so that no neighbour's late copy can bring them back."""
         self._mark_clock()
         now = self.now
         for record in self:
-            if record.expires_at <= now + GRAIN_S:
+            if record.expires_at <= now + GRAIN_S and record.prefixes:
+                self.issue(record.owner, frozenset(), record.version)
+            elif record.expires_at <= now + GRAIN_S:
                 del self._records[record.owner]
                 self._toggle(record)
                 self._index(Record(record.owner, 0, 0, frozenset(), now), record.prefixes, 0)
         self._await_lapse(self.real_time(min((each.expires_at for each in self), default=inf)))
+
+
+@lru_cache(maxsize=1024)
+def _group_of(owners: tuple[Address, ...]) -> Address:
+    return GROUPS | _hash(b"".join(owner.to_bytes(4) for owner in owners)) % 0x0FFFFFFF
 
 
 def _hash(data: bytes) -> int:

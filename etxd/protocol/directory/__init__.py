@@ -1,0 +1,1 @@
+"""etxd's directory of who owns which prefix, and the kernel's routes that follow from it."""
