@@ -32,7 +32,7 @@ def processor_s(*words: object, tree: Path | None = None) -> float:
 def against_ns3(scenario: str) -> list[object]:
     own_s = other_s = 0.0
     for seed in SEEDS:
-        words = ("run", scenario, "--vary", "channel.shared=true", "--seed", seed)
+        words = ("run", scenario, "--seed", seed)
         own_s += processor_s(*words, "--medium", "sim") / len(SEEDS)
         other_s += processor_s(*words, "--router", "ns3-aodv") / len(SEEDS)
     return [scenario, own_s, "ns3-aodv", other_s, own_s / other_s]

@@ -16,11 +16,13 @@ from etxd.daemon.handover import Handover
 from etxd.linux.datapath import Datapath
 from etxd.linux.holding import packets
 from etxd.linux.host.layout import UP
+from etxd.linux.host.resources import battery_share, queued_packets
 from etxd.linux.links.radio import Radios, RadioWatch
 from etxd.linux.links.station_file import SUFFIX
 from etxd.linux.links.udp import Datagram
 from etxd.linux.routing.plan import NoHop
 from etxd.linux.settings import KernelSettings
+from etxd.linux.system.tasks import in_background
 from etxd.protocol.addresses import Interface, Link, Prefix, address_of
 from etxd.protocol.link.stations import StationReport
 from etxd.protocol.router import MAX_HOLD_S, Router
@@ -68,6 +70,7 @@ class Daemon:
         self._ett_setup: object = None
         self._attached: object = None
         self._radios = RadioWatch(self)
+        self._resources = self._link_cost and in_background(self._report_resources(), self.failed)
         self.kernel = Datapath(kernel_settings(config), config.table, PORT, self)
         self.effects = Effects(self.kernel, config.state_dir)
 
@@ -89,6 +92,8 @@ class Daemon:
 
     async def close(self) -> None:
         self._radios.close()
+        if self._resources:
+            self._resources.cancel()
         self.effects.plain_hosts.close()
         await self.kernel.close()
 
@@ -285,6 +290,17 @@ class Daemon:
             if self.router.ett:
                 self.router.ett.note_load(now, *self.kernel.read_load())
                 self.kernel.meter(self.router.ett.metered_flows())
+
+    async def _report_resources(self) -> None:
+        """For a user's metric. A driver or a battery can be slow to answer, so a thread asks."""
+        while True:
+            await asyncio.sleep(USAGE_INTERVAL_S)
+            radios = [n for each in self.kernel.layout.interfaces.values() for n in each.radios]
+            queue = await asyncio.to_thread(queued_packets, [*self._indexes.values()], radios)
+            energy = await asyncio.to_thread(battery_share)
+            if self.router:
+                with self._driving() as now:
+                    self.router.note_host(now, queue=queue, energy=energy)
 
     def _arm_timers(self, router: Router) -> None:
         deadline = router.next_deadline()

@@ -196,7 +196,8 @@ class PaperStack(RfcStack):
     def _build_metric(self, link_cost: LinkCost | None) -> Metric:
         node, neighbours, outbox, unicast = self.node, self.neighbours, self.outbox, self.unicast
         if node.policy.settings.metric != "ett":
-            return CustomMetric(node, neighbours, link_cost) if link_cost else self._build_etx()
+            etx = self._build_etx()
+            return CustomMetric(node, neighbours, link_cost, etx) if link_cost else etx
         links = LinkBandwidths(node, outbox, neighbours, unicast)
         leases = Leases(node, neighbours, unicast, links)
         self.reservations = Reservations(node, neighbours, outbox, unicast, links, leases)

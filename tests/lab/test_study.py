@@ -109,6 +109,7 @@ def test_a_model_follows_links_and_power_and_carries_tcp(router):
 @pytest.mark.kernel
 def test_the_models_are_an_axis_of_a_sweep(tmp_path, capsys):
     words = ["sweep", "line-3", "--router", "etxd,ns3-olsr", "--vary", "nodes.1.drops=0,1"]
+    words += ["--vary", "channel.shared=false"]
     assert main([*words, "--seeds", "2", "--jobs", "1", "--json", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     rows = json.loads(printed.out)["summaries"]

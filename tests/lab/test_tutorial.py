@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 
@@ -32,17 +33,30 @@ def test_the_tutorial_leads_to_its_plot(tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    page = PAGE.read_text()
-    assert page.count("--seeds 3") == 1
-    blocks = re.findall(r"```sh\n(.*?)```", page.replace("--seeds 3", "--seeds 1"), re.DOTALL)
-    with_etx, with_own, packets, _ = map(run, blocks)
-    assert re.search(r" S-D\n", with_etx) and re.search(r" S-A-B-D\n", with_own)
-    assert packets.splitlines()[1].startswith("0,S,D,udp,0,512,25.0,")
+    def summary(folder):
+        rows = csv.DictReader((tmp_path / folder / "summary.csv").read_text().splitlines())
+        return {(row.get("loss"), row["metric"] or row["router"]): row for row in rows}
 
+    def mean(key, protocol, losses=("0.1", "0.2", "0.3", "0.4", "0.5")):
+        return fmean(float(rows[loss, protocol][key]) for loss in losses)
+
+    page = PAGE.read_text()
+    assert page.count("--seeds 10") == 1
+    blocks = re.findall(r"```sh\n(.*?)```", page.replace("--seeds 10", "--seeds 3"), re.DOTALL)
+    with_etx, with_own, *_ = map(run, blocks)
+    assert re.search(r" S-D\n", with_etx) and re.search(r" S-A-B-D\n", with_own)
+    assert "\n0,S,D,udp,0,512,25.0," in with_own
+
+    # What the text says of the plot.
     assert (tmp_path / "comparison/figure.pdf").read_bytes().startswith(b"%PDF")
-    rows = list(csv.DictReader((tmp_path / "comparison/summary.csv").read_text().splitlines()))
-    delivery = {(r["loss"], r["metric"] or r["router"]): float(r["delivery"]) for r in rows}
-    assert len(delivery) == 9 and min(delivery.values()) > 0.2
-    # The kernel draws the losses, so only the sum over the three is steady.
-    own, etx = (sum(n for (_, m), n in delivery.items() if m == k) for k in ("strict.py", "etx"))
-    assert own > etx
+    rows, others = summary("comparison"), ("etx", "strict.py", "ns3-aodv")
+    assert mean("delivery", "strict.py") > 0.99 > mean("delivery", "etx")
+    for key in ("mean_delay_ms", "control_bytes_per_node_s"):
+        assert mean(key, "strict.py") > mean(key, "etx")
+    assert mean("delivery", "etx", ["0.5"]) > mean("delivery", "etx", ["0.2"])
+    assert mean("path_changes", "ns3-aodv") > 5
+    for key in ("control_bytes_per_node_s", "delivery"):
+        assert mean(key, "ns3-olsr") < min(mean(key, other) for other in others)
+
+    real = summary("real")
+    assert all(float(real[None, name]["delivery"]) > 0.5 for name in ("strict.py", "babeld"))

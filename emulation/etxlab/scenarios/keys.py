@@ -23,7 +23,8 @@ def with_keys(scenario: Scenario, changes: Mapping[str, Any], source: str) -> Sc
             _set(document, _INDEX.sub(r".[\1]", path), value)
         except ValueError as error:
             raise UserError(f"{source}: {path} {error}") from None
-    return replace(parse_scenario(Table(document, source), scenario.name), notes=scenario.notes)
+    changed = parse_scenario(Table(document, source), scenario.name)
+    return replace(changed, notes=scenario.notes, built_in=scenario.built_in)
 
 
 def _set(table: dict[str, Any], path: str, value: object) -> None:

@@ -116,9 +116,11 @@ class CustomMetric(Metric):
 
     LABEL = "cost"
 
-    def __init__(self, node: LocalNode, neighbours: Neighbours, link_cost: LinkCost) -> None:
+    def __init__(
+        self, node: LocalNode, neighbours: Neighbours, link_cost: LinkCost, built_in: Metric
+    ) -> None:
         super().__init__(node, neighbours)
-        self._link_cost = link_cost
+        self._link_cost, self._built_in = link_cost, built_in
         self._states: WeakKeyDictionary[Neighbour, dict[str, Any]] = WeakKeyDictionary()
         self.queue: int | None = None
         self.energy: float | None = None
@@ -132,6 +134,7 @@ class CustomMetric(Metric):
             forward=forward,
             reverse=reverse,
             etx=neighbour.etx / UNIT,
+            cost=self._built_in._measured_cost(neighbour, destination) / UNIT,
             wired=neighbour.interface.wired,
             signal_dbm=neighbour.signal_dbm,
             bit_rate_bps=neighbour.bit_rate_bps,

@@ -17,6 +17,7 @@ class LinkQuality:
     reverse: float  # the share of the neighbour's probes that this node hears
     etx: float  # etxd's own estimate, 1.0 for a perfect link
     wired: bool
+    cost: float = 1.0  # what `--metric etx` makes of it, with its bit rate and delay
     signal_dbm: float | None = None  # None, here and below: this host cannot tell
     bit_rate_bps: int | None = None
     delay_s: float | None = None  # the round trip with empty queues
@@ -51,4 +52,5 @@ def check_metric(link_cost: LinkCost) -> None:
     ratios = (1.0, 0.9, 0.5, 0.1)
     for forward, reverse, wired in product(ratios, ratios, (False, True)):
         etx = 1 / (forward * reverse)
-        cost_by(link_cost, LinkQuality(forward=forward, reverse=reverse, etx=etx, wired=wired))
+        link = LinkQuality(forward=forward, reverse=reverse, etx=etx, cost=etx, wired=wired)
+        cost_by(link_cost, link)

@@ -81,6 +81,9 @@ class Air:
         if port.queue is None:
             self._next_try(port, 0.0)
 
+    def queued(self, node: str) -> int:
+        return sum(len(queue) for port in self._ports[node].values() for queue in port.queues)
+
     def read_driver(self, node: str) -> Reading[str]:
         fixed, near = not self._standard.adaptive_rates, self._near[node]
 

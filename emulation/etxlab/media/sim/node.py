@@ -21,6 +21,7 @@ from etxlab.media.sim.air import Air
 from etxlab.media.sim.bandwidth import Bandwidth
 from etxlab.media.sim.checker import Checker
 from etxlab.media.sim.clock import Clock
+from etxlab.media.sim.energy import Meter
 from etxlab.media.sim.forwarding import ForwardingTable, RouteAction, Stop, best_match
 from etxlab.media.sim.frames import (
     IP_UDP_BYTES,
@@ -53,6 +54,7 @@ class Surroundings(Protocol):
     seed: int
     clock: Clock
     air: Air
+    meter: Meter
     checker: Checker
     thorough: bool
     addresses: dict[str, Address]  # of removed nodes too
@@ -394,6 +396,12 @@ class SimNode:
     def _report_traffic(self, router: Router) -> None:
         if router is not self.router:
             return
+        if self.link_cost and self._backlog is None:
+            queue, energy = (
+                self._network.air.queued(self.name),
+                self._network.meter.remaining(self.name),
+            )
+            router.note_host(self._clock.now, queue=queue, energy=energy)
         routed = self._carried or self.table.hosts or self.table.networks or self.table.flows
         if routed and self._backlog is None:
             if self.bandwidth:
