@@ -48,10 +48,13 @@ class Budget:
     @property
     def stretch(self) -> float:
         """For what can wait: renewals, self-adverts and routine checks."""
-        capacities = (each.capacity_bps for each in self._node.interfaces.values())
-        slow = (SLOW_SHARE * each / 8 for each in capacities if each)
-        room = min((ALLOWANCE, *slow)) * (1 - 0.75 * self.most_load)
-        return min(max(self._rate / room, 1.0) ** 4, MOST_STRETCH)
+        allowance, most_load = ALLOWANCE, 0.0
+        for name, each in self._node.interfaces.items():
+            most_load = max(most_load, self.load(name))
+            if each.capacity_bps:
+                allowance = min(allowance, SLOW_SHARE * each.capacity_bps / 8)
+        excess = self._rate / (allowance * (1 - 0.75 * most_load))
+        return min(excess**4, MOST_STRETCH) if excess > 1 else 1.0
 
     def probe_interval_s(self, name: str, wanted_s: float, neighbours: int) -> float:
         """Probes are most of the work of an idle node, and most of a very slow link's traffic."""

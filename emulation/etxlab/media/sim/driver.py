@@ -18,13 +18,29 @@ class Station:
     signal_mw: float = 0.0  # of the last frame received
     rate: phy.Rate | None = None  # of the last frame acknowledged
     minstrel: Minstrel | None = None
+    _last: tuple[object, StationReport] = (None, StationReport())
 
     def report(self, fixed_bps: int | None) -> StationReport:
-        return StationReport(
-            sent=self.sent,
-            retries=self.retries,
-            failed=self.failed,
-            bit_rate_bps=fixed_bps or (self.rate.bps if self.minstrel and self.rate else None),
-            throughput_bps=round(self.minstrel.expected_bps) or None if self.minstrel else None,
-            signal_dbm=round(10 * math.log10(self.signal_mw)) if self.signal_mw else None,
+        """Most polls find a neighbour as it was."""
+        minstrel = self.minstrel
+        expected_bps = minstrel.expected_bps if minstrel else 0.0
+        state = (
+            self.sent,
+            self.retries,
+            self.failed,
+            self.signal_mw,
+            self.rate,
+            fixed_bps,
+            expected_bps,
         )
+        if state != self._last[0]:
+            report = StationReport(
+                sent=self.sent,
+                retries=self.retries,
+                failed=self.failed,
+                bit_rate_bps=fixed_bps or (self.rate.bps if minstrel and self.rate else None),
+                throughput_bps=round(expected_bps) or None,
+                signal_dbm=round(10 * math.log10(self.signal_mw)) if self.signal_mw else None,
+            )
+            self._last = state, report
+        return self._last[1]
