@@ -475,6 +475,27 @@ local EXTENSIONS = {
       { "hundredths", "number", 2 },
     },
   },
+  [56] = {
+    name = "source_network",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "length", "number", 1 },
+      { "gateway", "address", 4 },
+      { "sequence", "number", 4 },
+      { "cost", "cost", 4 },
+      { "etx", "cost", 4 },
+      { "hop_count", "number", 1 },
+    },
+  },
+  [57] = {
+    name = "source_network_wanted",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "length", "number", 1 },
+      { "sequence", "number", 4 },
+      { "hops_left", "number", 1 },
+    },
+  },
 }
 local FOREIGN_EXTENSIONS = {
   [1] = {

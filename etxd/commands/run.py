@@ -12,10 +12,10 @@ from etxd import __version__
 from etxd.commands.common import add_command, argument, print_json
 from etxd.commands.console import Subparsers
 from etxd.config import paths
-from etxd.config.bandwidth import NEIGHBOR_SECTION, RESERVATION_SECTION
+from etxd.config.bandwidth import RESERVATION_SECTION
 from etxd.config.file import Config, load_config, refuse_restart_keys
 from etxd.config.metric import load_metric
-from etxd.config.settings import INTERFACE_SECTION, KEYS, LOG_LEVELS
+from etxd.config.settings import INTERFACE_SECTION, KEYS, LOG_LEVELS, NEIGHBOR_SECTION
 from etxd.config.textfile import Table
 from etxd.control.log import set_up_logging
 from etxd.errors import UserError

@@ -1,13 +1,12 @@
-"""Reservations and neighbours' capacities, as the file, the flags and the socket spell them."""
+"""Reservations, as the file, the flags and the socket spell them."""
 
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from etxd.config.settings import as_address
 from etxd.config.textfile import Table, as_integer, describe
 from etxd.config.units import format_rate
-from etxd.protocol.addresses import Address, format_address
+from etxd.protocol.addresses import format_address
 from etxd.protocol.reservations.model import (
     LAST_PORT,
     MAX_DSCP,
@@ -18,9 +17,7 @@ from etxd.protocol.reservations.model import (
     Demand,
 )
 
-NEIGHBOR_SECTION = "neighbor"
 RESERVATION_SECTION = "reservation"
-SECTIONS = (NEIGHBOR_SECTION, RESERVATION_SECTION)
 NEEDS_ETT = 'reservations need the metric ett: set metric = "ett", or --metric ett, on every node'
 
 DSCP_NAMES = {
@@ -96,27 +93,3 @@ def read_reservations(table: Table) -> tuple[Demand, ...]:
         if flow in flows[:index]:
             raise section.error("", "covers the same packets as an earlier one; keep one")
     return demands
-
-
-def read_capacities(table: Table) -> dict[Address, int]:
-    sections, capacities = table.table(NEIGHBOR_SECTION), {}
-    for name in sections.values:
-        try:
-            address = int(as_address(name))
-        except ValueError:
-            advice = f'is no address; write it in quotes, as in [{NEIGHBOR_SECTION}."10.0.0.2"]'
-            raise sections.error(name[:80], advice) from None
-        section = sections.table(name)
-        section.allow(["capacity"])
-        capacities[address] = section.rate("capacity")
-    return capacities
-
-
-def spell_sections(capacities: Mapping[Address, int], demands: Sequence[Demand]) -> dict[str, Any]:
-    return {
-        NEIGHBOR_SECTION: {
-            format_address(address): {"capacity": format_rate(rate_bps)}
-            for address, rate_bps in capacities.items()
-        },
-        RESERVATION_SECTION: [spell_demand(demand) for demand in demands],
-    }

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network, IPv6Address
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,18 @@ from etxd.config.settings import (
     INTERFACE_KEYS,
     INTERFACE_SECTION,
     KEYS,
+    NEIGHBOR_KEYS,
+    NEIGHBOR_SECTION,
     PROTOCOL_KEYS,
     Endpoint,
     Key,
+    as_address,
     as_interface,
 )
 from etxd.config.textfile import Table, read_toml, suggest
 from etxd.config.units import format_rate, parse_rate
 from etxd.errors import UserError
-from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix
+from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix, format_address
 from etxd.protocol.policy import departures, is_baseline
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings, accepted_ranges
@@ -42,6 +46,8 @@ class Config:
     capacity: int | None = None
     redistribute: tuple[RouteFilter, ...] = ()
     uplink_probes: tuple[IPv4Address | IPv6Address, ...] = ()
+    gateway_cost: float = 0.0
+    deny: tuple[Prefix, ...] = ()  # of `accept`
     table: int = 654
     control: Path = field(default_factory=paths.control_socket)
     state_dir: Path = field(default_factory=paths.state_dir)
@@ -49,7 +55,7 @@ class Config:
     prometheus: Endpoint | None = None
     settings: Settings = field(default_factory=Settings)
     per_interface: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    neighbor_capacities: Mapping[Address, int] = field(default_factory=dict)
+    per_neighbor: Mapping[Address, Mapping[str, Any]] = field(default_factory=dict)
     reservations: tuple[Demand, ...] = ()
     keys: tuple[bytes, ...] = field(default=(), repr=False)
     file: Path | None = None
@@ -74,30 +80,49 @@ class Config:
             retries=own.get("radio", False),
         )
 
+    @property
+    def neighbor_capacities(self) -> dict[Address, int]:
+        return {a: own["capacity"] for a, own in self.per_neighbor.items() if "capacity" in own}
+
+    @property
+    def neighbor_factors(self) -> dict[Address, float]:
+        """Infinite for one that is ignored."""
+        return {
+            address: inf if own.get("ignore") else own["cost_factor"]
+            for address, own in self.per_neighbor.items()
+            if own.get("ignore") or "cost_factor" in own
+        }
+
     def value(self, key: str) -> Any:
         if key == "metric" and self.metric_file:
             return self.metric_file
         if key == "accept":
-            return accepted_ranges(self.settings.accept, self.settings.ipv6)
+            denied = (RouteFilter(each, deny=True) for each in self.deny)
+            return (*denied, *accepted_ranges(self.settings.accept, self.settings.ipv6))
         return getattr(self.settings if key in PROTOCOL_KEYS else self, key)
 
     def document(self) -> dict[str, Any]:
         """Every key as a file would spell its value; None where it is unset. No secrets."""
+        neighbors = {format_address(address): own for address, own in self.per_neighbor.items()}
         sections = {
-            name: {key: _spelled(key, value) for key, value in own.items()}
-            for name, own in self.per_interface.items()
+            kind: {name: {k: _spelled(k, v) for k, v in own.items()} for name, own in each.items()}
+            for kind, each in (
+                (INTERFACE_SECTION, self.per_interface),
+                (NEIGHBOR_SECTION, neighbors),
+            )
         }
-        return (
-            {key: _spelled(key, self.value(key)) for key in KEYS}
-            | {INTERFACE_SECTION: sections}
-            | bandwidth.spell_sections(self.neighbor_capacities, self.reservations)
-        )
+        reserved = {
+            bandwidth.RESERVATION_SECTION: list(map(bandwidth.spell_demand, self.reservations))
+        }
+        return {key: _spelled(key, self.value(key)) for key in KEYS} | sections | reserved
 
     def warnings(self) -> list[str]:
         found = weaknesses(self.key_file, self.keys) if self.key_file else []
         if self.keys and self.settings.accept_unsigned:
             found.append("accept_unsigned lets any node join; unset it once all have the key")
         found += departures(self.settings)
+        if self.gateway_cost and not any(each.is_default for each in self.settings.announce):
+            found.append("gateway_cost has no effect, since `announce` has no default route")
         if self.reservations and self.settings.metric != "ett":
             found.append(bandwidth.NEEDS_ETT)
         if not self.settings.ipv6 and (ignored := self._ipv6_items()):
@@ -156,14 +181,45 @@ def _build(values: dict[str, Any], **more: Any) -> Config:
 
 
 def _read_all(table: Table, flags: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    values = _read_keys(table, KEYS, also=(INTERFACE_SECTION, *bandwidth.SECTIONS))
+    values = _read_keys(
+        table, KEYS, also=(INTERFACE_SECTION, NEIGHBOR_SECTION, bandwidth.RESERVATION_SECTION)
+    )
     for key, value in values.items():
         if isinstance(value, Path):
             values[key] = folder / value
-    values["neighbor_capacities"] = bandwidth.read_capacities(table)
+    values["per_neighbor"] = _read_neighbors(table)
+    if "accept" in values:
+        values |= _split_accept(table, values.pop("accept"))
+    if values.get("gateway_cost"):  # a backup must know of the gateway that it stands by for
+        values.setdefault("accept_default_route", True)
     values["reservations"] = bandwidth.read_reservations(table)
     known = (*values.get("interfaces", ()), *flags.get("interfaces", ()))
     return values | dict(flags) | {"per_interface": _read_sections(table, known)}
+
+
+def _split_accept(table: Table, filters: tuple[RouteFilter, ...]) -> dict[str, tuple[Prefix, ...]]:
+    """Refusals alone narrow the default. Each must come before the ranges that it overlaps."""
+    for position, each in enumerate(filters):
+        earlier = (f for f in filters[:position] if not f.deny and f.range.overlaps(each.range))
+        if each.deny and (first := next(earlier, None)):
+            raise table.error(
+                "accept", f'has "{each}" after "{first}"; put it first, or leave it out'
+            )
+    deny = tuple(each.range for each in filters if each.deny)
+    accept = tuple(each.range for each in filters if not each.deny)
+    return {"deny": deny} | ({} if deny and not accept else {"accept": accept})
+
+
+def _read_neighbors(table: Table) -> dict[Address, dict[str, Any]]:
+    sections, read = table.table(NEIGHBOR_SECTION), {}
+    for name in sections.values:
+        try:
+            address = int(as_address(name))
+        except ValueError:
+            advice = f'is no address; write it in quotes, as in [{NEIGHBOR_SECTION}."10.0.0.2"]'
+            raise sections.error(name[:80], advice) from None
+        read[address] = _read_keys(sections.table(name), NEIGHBOR_KEYS)
+    return read
 
 
 def _read_keys(table: Table, keys: Mapping[str, Key], also: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from etxd.protocol.settings import MAX_OWN_NETWORKS, METRICS, Settings
 MAX_INTERFACES = 32
 MAX_LIST_ITEMS = 64
 MAX_UPLINK_PROBES = 8
+MAX_GATEWAY_COST = 500
 MIN_COST_FACTOR, MAX_COST_FACTOR = 0.1, 100
 LOG_LEVELS = ("debug", "info", "warning", "error")
 PROMETHEUS_PORT = 9654
@@ -112,6 +113,13 @@ def as_prefix(value: object) -> Prefix:
     return Prefix.of(as_network(value))
 
 
+def as_accepted(value: object) -> RouteFilter:
+    words = as_text(value).split()
+    if len(words) != 1 + (words[:1] != [] and words[0].lower() == "deny"):
+        raise ValueError(f"must have the form [deny] RANGE, not {describe(value)}")
+    return as_filter(value)
+
+
 def as_filter(value: object) -> RouteFilter:
     words = as_text(value).split()
     deny = [word.lower() for word in words[:1]] == ["deny"]
@@ -187,9 +195,10 @@ def _protocol_key(setting: Field[Any]) -> Key:
     types = get_args(setting.type) or (setting.type,)
     if name == "metric":
         return Key(name, about["help"], as_metric)
-    if Prefix in types:
-        limit = MAX_OWN_NETWORKS if name == "announce" else MAX_LIST_ITEMS
-        return Key(name, about["help"], as_prefix, limit)
+    if name == "accept":
+        return Key(name, about["help"], as_accepted, MAX_LIST_ITEMS)
+    if name == "announce":
+        return Key(name, about["help"], as_prefix, MAX_OWN_NETWORKS)
     if bool in types:
         return Key(name, about["help"], textfile.as_boolean)
     if "choices" in about:
@@ -226,6 +235,11 @@ HOST_KEYS = _by_name(
         as_any_address,
         MAX_UPLINK_PROBES,
     ),
+    Key(
+        "gateway_cost",
+        "Added to the cost of this node's uplink, for other nodes and for itself.",
+        partial(textfile.as_number, low=0, high=MAX_GATEWAY_COST),
+    ),
     Key("table", "The kernel routing table that etxd owns.", as_table_number),
     Key("control", "The control socket.", as_path),
     Key("state_dir", "Where the node's state is kept between runs.", as_path),
@@ -243,4 +257,6 @@ INTERFACE_KEYS |= _by_name(
     ),
     Key("radio", "It leads to a radio that the kernel does not show.", textfile.as_boolean),
 )
-INTERFACE_SECTION = "interface"
+NEIGHBOR_KEYS = {name: INTERFACE_KEYS[name] for name in ("capacity", "cost_factor")}
+NEIGHBOR_KEYS |= _by_name(Key("ignore", "Take nothing from this neighbor.", textfile.as_boolean))
+INTERFACE_SECTION, NEIGHBOR_SECTION = "interface", "neighbor"

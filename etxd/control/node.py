@@ -36,6 +36,10 @@ class RunningNode(Protocol):
     def offers(self) -> Mapping[Prefix, str | None]:
         """Each network to announce, with the reason why it is out of reach, or None."""
 
+    @property
+    def uplink_costs(self) -> Mapping[Prefix, float]:
+        """Of each default route among them: `gateway_cost`, and what loss and failures add."""
+
     def now(self) -> float:
         """The time on the router's clock."""
 

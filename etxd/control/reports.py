@@ -43,6 +43,7 @@ def status(node: RunningNode, config: Config, feed: Feed, uptime_s: float) -> Re
         "announce": [str(prefix) for prefix in config.settings.announce],
         "announcing": [str(view.prefix) for view in networks if view.own],
         "withheld": {str(prefix): fault for prefix, fault in node.offers.items() if fault},
+        "uplink_costs": {str(p): round(cost, 2) for p, cost in node.uplink_costs.items()},
         "metric": config.settings.metric,
         "metric_file": str(config.metric_file) if config.metric_file else None,
         "ipv6": config.settings.ipv6,

@@ -13,7 +13,7 @@ from etxd.linux.links.udp import Datagram
 from etxd.linux.routing.plan import Hop, NoHop
 from etxd.linux.system.clock import since_boot
 from etxd.protocol import actions
-from etxd.protocol.addresses import Address, Interface, Link, Prefix
+from etxd.protocol.addresses import FROM, Address, Interface, Link, Prefix
 from etxd.protocol.events import Event
 from etxd.protocol.router import Router
 
@@ -85,6 +85,8 @@ class Effects:
         match action:
             case actions.InstallFlow(flow, next_hop, dscp):
                 self._kernel.set_flow(flow, next_hop, dscp)
+            case actions.Export(prefixes):
+                self._kernel.export(prefixes)
             case actions.RemoveFlow(flow):
                 self._kernel.remove_flow(flow)
             case actions.Release(destination):
@@ -135,7 +137,7 @@ class Effects:
         early = []
         with kernel.routes_planned(changes):
             for address in waiting:
-                if isinstance(hop := kernel.plan.hop_to(address), Link):
+                if address < FROM and isinstance(hop := kernel.plan.hop_to(address), Link):
                     early.append(address)
                     kernel.set_release_route(address, hop)
                     self._release(self._held.take(address))

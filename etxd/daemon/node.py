@@ -24,6 +24,7 @@ from etxd.linux.routing.plan import NoHop
 from etxd.linux.settings import KernelSettings
 from etxd.linux.system.tasks import in_background
 from etxd.protocol.addresses import Interface, Link, Prefix, address_of
+from etxd.protocol.events import NetworksChanged
 from etxd.protocol.link.stations import StationReport
 from etxd.protocol.router import MAX_HOLD_S, Router
 from etxd.protocol.settings import accepted_ranges
@@ -44,6 +45,7 @@ def kernel_settings(config: Config) -> KernelSettings:
         accepted_ranges(settings.accept, settings.ipv6),
         settings.accept_default_route,
         settings.ipv6,
+        config.gateway_cost,
         measure=settings.metric == "ett",
     )
 
@@ -69,6 +71,7 @@ class Daemon:
         self._setup: object = None
         self._ett_setup: object = None
         self._attached: object = None
+        self._limits: object = None
         self._radios = RadioWatch(self)
         self._resources = self._link_cost and in_background(self._report_resources(), self.failed)
         self.kernel = Datapath(kernel_settings(config), config.table, PORT, self)
@@ -120,6 +123,10 @@ class Daemon:
     def offers(self) -> Mapping[Prefix, str | None]:
         return self.kernel.edges.offers
 
+    @property
+    def uplink_costs(self) -> Mapping[Prefix, float]:
+        return self.kernel.edges.costs
+
     def interfaces(self) -> list[InterfaceState]:
         return [
             InterfaceState(name, str(each.address) if each.address else None, each.state)
@@ -160,6 +167,7 @@ class Daemon:
 
     def packet_trapped(self, packet: bytes) -> None:
         source, destination = packets.addresses(packet)
+        destination = self.kernel.plan.deciding_address(source, destination)
         router, hop = self.router, self.kernel.plan.hop_to(destination)
         if router is None or hop is NoHop.REFUSE:
             self.effects.refuse(packet, router is None or self.effects.enters_here(router, source))
@@ -204,10 +212,16 @@ class Daemon:
             # First, so that a restart does not withdraw for a moment what it goes on to announce.
             edges = self.kernel.edges
             alive = {p: edges.costs.get(p, 0.0) for p, fault in edges.offers.items() if not fault}
-            local = edges.local
-            if self._attached != (alive, local):
-                self._attached = (alive, local)
-                router.set_attached(now, alive, local)
+            is_border = any(each.proto or each.table for each in self._config.redistribute)
+            attached = (alive, edges.local, edges.external if is_border else None)
+            if self._attached != attached:
+                self._attached = attached
+                router.set_attached(now, *attached)
+            limits = (self._config.deny, self._config.neighbor_factors)
+            if self._limits != limits:
+                self._limits = limits
+                router.set_limits(now, *limits)
+            self.kernel.set_clashes(router.clashes())
             # An interface that was deleted and made again between two looks has lost its links.
             kept = {n: i for n, i in self._interfaces.items() if indexes.get(n) == self._indexes[n]}
             self._set_interfaces(router, now, kept)
@@ -320,7 +334,10 @@ class Daemon:
             yield now
             if self.router and not self._ended.done():
                 send_by = now + MAX_HOLD_S * self._config.settings.time_scale
-                self.effects.carry_out(self.router.take_actions(), self.router, send_by)
+                actions = self.router.take_actions()
+                self.effects.carry_out(actions, self.router, send_by)
+                if any(isinstance(each, NetworksChanged) for each in actions):
+                    self.kernel.set_clashes(self.router.clashes())
                 self._arm_timers(self.router)
         except Exception as error:  # asyncio would log it and go on, with the router half-way
             self.failed(error)

@@ -107,18 +107,21 @@ class Datapath:
     @contextmanager
     def routes_planned(self, hops: Mapping[Prefix, Hop | None]) -> Iterator[None]:
         """`plan` has the new routes inside the block, and the kernel gets them at its end."""
-        learned = self.plan.learned_families()
+        learned = self.plan.learned()
         targets = [self.plan.set_route(*each) for each in hops.items()]
         yield
         self._update(targets)
-        if self.plan.learned_families() != learned:
+        if self.plan.learned() != learned:
             self._update_rules()
             self._note_standby()
 
     def _note_standby(self) -> None:
         """A backup has a learned default route only while another gateway is cheaper."""
-        _, defaults = self.plan.learned_families()
-        self._survey.uplinks.stand_by(defaults if self._settings.gateway_cost else ())
+        self._survey.uplinks.stand_by(self.plan.defaults if self._settings.gateway_cost else ())
+
+    def export(self, prefixes: frozenset[Prefix]) -> None:
+        """The mesh's networks, for another daemon to learn."""
+        self._update(self.plan.export(prefixes))
 
     def set_clashes(self, networks: frozenset[Prefix]) -> None:
         """The host's own networks that overlap one which another node announces."""
@@ -169,6 +172,8 @@ class Datapath:
             table.add_usage(usage)
         if self._offloaded:
             self._offloaded.add_usage(usage, lambda each: isinstance(self.plan.hop_to(each), Link))
+        for counts in (usage.sent_to, usage.relayed_to):
+            counts.update(self.plan.sources_in_use(counts))
         return usage
 
     def read_load(self) -> ByteCounts:
@@ -361,7 +366,9 @@ class Datapath:
             for ipv6 in settings.families
         }
         sources = edges.ipv6_sources(host)
-        return HostContext(rules, layout, traps, edges.kept, edges.rival_ways, sources)
+        return HostContext(
+            rules, layout, traps, edges.kept, edges.rival_ways, edges.external, sources
+        )
 
     async def close(self) -> None:
         """Leave the kernel as it was before this daemon, and before any that was killed."""

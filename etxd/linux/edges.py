@@ -12,7 +12,7 @@ from etxd.linux.host.devices import LOOPBACK, Host
 from etxd.linux.host.layout import HostLayout
 from etxd.linux.host.tunnels import Tunnels, Underlay
 from etxd.linux.netfilter.guard import Guard
-from etxd.linux.routing.routes import MAIN_TABLE, KernelWay, read_host_routes
+from etxd.linux.routing.routes import MAIN_TABLE, THROW, KernelWay, read_host_routes
 from etxd.linux.settings import KernelSettings
 from etxd.linux.system import netlink
 from etxd.linux.system.families import (
@@ -52,7 +52,8 @@ class Edges:
         return {i for prefix, each in self.exits.items() if not prefix.is_ipv6 for i in each}
 
     def uplinks(self, ipv6: bool) -> set[int]:
-        return set(self.exits.get(DEFAULT_ROUTES[ipv6], ()))
+        shared = (each for p, each in self.exits.items() if p.is_default and p.is_ipv6 == ipv6)
+        return {index for each in shared for index in each}
 
     def uplink_addresses(self, host: Host) -> frozenset[Address]:
         ipv4 = (int(a.local) for a in host.addresses if a.index in self.uplinks(ipv6=False))
@@ -86,7 +87,7 @@ class EdgeSurvey:
         offers = dict.fromkeys(redistributed) | faults
         ways = {prefix: networks.ways_into(prefix) for prefix in redistributed} | self.uplinks.ways
         exits = {prefix: {way.device for way in each} for prefix, each in ways.items()}
-        uplinks = {index for prefix, each in exits.items() if not prefix.length for index in each}
+        uplinks = {index for prefix, each in exits.items() if prefix.is_default for index in each}
         dead = {prefix for prefix, fault in faults.items() if fault}
         ranges = (
             tuple(DEFAULT_ROUTES.values()) if settings.accept_default_route else settings.accept
@@ -96,17 +97,21 @@ class EdgeSurvey:
         else:
             now = asyncio.get_running_loop().time()
             self._rival_until = min(self._rival_until, now + RIVAL_MEMORY_S)
-        offered_lans = {prefix for prefix in offers if prefix.length}
+        offered_lans = {prefix for prefix in offers if not prefix.is_default}
+        external = frozenset(p for p, only in redistributed.items() if only and p not in faults)
+        kept = networks.in_reach(ranges) | offered_lans | networks.sourced.keys() - offers.keys()
+        # A learned default route for any source must not take this gateway's own packets.
+        served = dict.fromkeys((p for p in offers if p.source and p not in dead), THROW)
         return Edges(
             offers=offers,
             costs={p: settings.gateway_cost + cost for p, cost in self.uplinks.costs().items()},
-            external=frozenset(p for p, only in redistributed.items() if only and p not in faults),
+            external=external,
             exits=exits,
             local=networks.local,
             addresses=host.all_addresses(),
-            kept=frozenset((networks.in_reach(ranges) | offered_lans) - dead),
+            kept=frozenset(kept - dead - external),
             ends=networks.ends(offers.keys() - dead),
-            rival_ways=rival_ways,
+            rival_ways=rival_ways | served,
             rival_defaults=frozenset(networks.rival_defaults),
             rival_until=self._rival_until,
             underlays=await self._tunnels.underlays(
@@ -134,7 +139,7 @@ def plan_guard(
     everything, uplinks = DEFAULT_ROUTES[ipv6], edges.uplinks(ipv6)
     networks = defaultdict(list)
     for prefix, indexes in edges.exits.items():
-        for index in indexes if prefix.length and prefix.is_ipv6 == ipv6 else ():
+        for index in indexes if not prefix.is_default and prefix.is_ipv6 == ipv6 else ():
             networks[index].append(prefix)
     # A host that forwarded already keeps what it reached, but for what etxd's routes bring to it.
     # Beside another daemon it cannot tell whose routes brought a packet.

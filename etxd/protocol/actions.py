@@ -39,6 +39,13 @@ class RemoveRoute:
 
 
 @dataclass(frozen=True, slots=True)
+class Export:
+    """At a border: all the networks that the other routing daemon is to know of."""
+
+    prefixes: frozenset[Prefix]
+
+
+@dataclass(frozen=True, slots=True)
 class InstallFlow:
     """Route one flow apart from other traffic. Without a next hop, its packets are dropped."""
 
@@ -82,6 +89,7 @@ Action: TypeAlias = (
     | InstallRoute
     | TrapRoute
     | RemoveRoute
+    | Export
     | InstallFlow
     | RemoveFlow
     | Release

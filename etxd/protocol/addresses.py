@@ -12,6 +12,9 @@ Address: TypeAlias = int
 BROADCAST: Address = 0xFFFFFFFF
 GROUPS: Address = 0xF0000000  # 240.0.0.0/4, in which no host lives
 IPV6: Address = 1 << 128
+#: Set on an IPv6 address that is matched against a packet's source. With it, a prefix stands for
+#: the default route of packets from there (RFC 9079).
+FROM: Address = 1 << 129
 _LINK_LOCAL: Address = IPV6 | int(IPv6Address("fe80::5efe:0:0"))  # RFC 5214 §6.1
 
 
@@ -71,6 +74,15 @@ class Prefix(NamedTuple):
         return self.address >= IPV6
 
     @property
+    def is_default(self) -> bool:
+        """Whether it leads anywhere: for all packets, or for those from one `source`."""
+        return not self.length or self.address >= FROM
+
+    @property
+    def source(self) -> "Prefix | None":
+        return Prefix(self.address ^ FROM, self.length) if self.address >= FROM else None
+
+    @property
     def host_bits(self) -> int:
         return (128 if self.address >= IPV6 else 32) - self.length
 
@@ -93,7 +105,14 @@ class Prefix(NamedTuple):
         return self.covers(other) or other.covers(self)
 
     def __str__(self) -> str:
+        if self.address >= FROM:
+            return f"::/0 from {self.source}"
         return f"{format_address(self.address)}/{self.length}"
+
+
+#: In a node's record it marks a border, in a way that every release passes on. No host has this
+#: address (RFC 7600).
+BORDER = Prefix.parse("192.0.0.8/32")
 
 
 class Link(NamedTuple):

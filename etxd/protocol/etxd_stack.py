@@ -3,6 +3,7 @@
 from etxd.protocol.addresses import Link
 from etxd.protocol.aodv.rerr import RerrSender
 from etxd.protocol.directory.agreement import Agreement
+from etxd.protocol.directory.border import Border
 from etxd.protocol.directory.exchange import Exchange
 from etxd.protocol.directory.owners import Owners
 from etxd.protocol.directory.records import Directory
@@ -138,10 +139,13 @@ class EtxdStack(PaperStack):
             self.beacons,
             *tables,
             self.acceptance,
-            is_advertised=lambda prefix: not prefix.length,
+            is_advertised=lambda prefix: prefix.is_default,
             is_fit=agreement.is_synced,
         )
         self.attached = Owners(node, self.gateways, routes, directory)
+        self.border = Border(
+            node, directory, self.attached, self.acceptance, routes, self.discoveries
+        )
         self.forwarding = DirectoryForwarding(
             *(node, routes, self.traffic, self.gateways, self.attached),
             *(neighbours, self.acceptance, directory, agreement),
@@ -178,12 +182,16 @@ class EtxdStack(PaperStack):
         self.features.changed.connect(forwarding.link_changed)
         self.neighbours.came_up.connect(self._link_came_up)
         self.neighbours.went_down.connect(self._link_went_down)
-        self.discoveries.failed.connect(self.attached.discovery_failed)
+        self.discoveries.failed.connect(
+            self.attached.discovery_failed, self.border.discovery_failed
+        )
+        self.routes.taken.connect(self.border.route_taken)
         self.directory.changed.connect(
             agreement.directory_changed,
             forwarding.directory_changed,
             exchange.directory_changed,
             self.attached.directory_changed,
+            self.border.directory_changed,
         )
         agreement.link_changed.connect(forwarding.link_changed)
         agreement.confirmed.connect(forwarding.knowledge_changed)

@@ -1,6 +1,6 @@
 """One node's protocol: the only class that a host needs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from math import inf
 from random import Random
 
@@ -119,16 +119,27 @@ class Router:
         announced = dict.fromkeys(node.policy.settings.announce, 0.0)
         stack.attached.announce(announced if self._announces_settings else None)
 
-    def set_attached(self, now: float, alive: Iterable[Prefix], local: Iterable[Prefix]) -> None:
+    def set_attached(
+        self,
+        now: float,
+        alive: Iterable[Prefix],
+        local: Iterable[Prefix],
+        external: Collection[Prefix] | None = None,
+    ) -> None:
         """`alive`: the prefixes to announce now. Until this call, they are `settings.announce`.
 
         It may map each to a cost, which counts for those that go in gateway adverts.
         `local`: the host's own networks. No other node's prefix may lie in an unannounced one.
+        `external` makes this node a border: those of `alive` that another daemon gave the host.
         """
         stack, self._announces_settings = self._at(now), False
         announced = alive if isinstance(alive, Mapping) else dict.fromkeys(alive, 0.0)
         acceptance_changed = stack.acceptance.set_local(local, announced)
-        stack.attached.announce(announced)  # first: a lost prefix must not follow a shorter one
+        # First: a lost prefix must not follow a shorter one.
+        if isinstance(stack, EtxdStack):
+            stack.border.announce(announced, external)
+        else:
+            stack.attached.announce(announced)
         if acceptance_changed:
             stack.acceptance_changed()
 
@@ -255,6 +266,12 @@ class Router:
     def originates(self, source: Address) -> bool:
         """Whether packets from `source` enter the mesh at this node."""
         return self._stack.forwarding.ends_here(source)
+
+    def clashes(self) -> frozenset[Prefix]:
+        """The host's unannounced networks that overlap one in the directory."""
+        if not isinstance(stack := self._stack, EtxdStack):
+            return frozenset()
+        return stack.acceptance.overlapped(stack.directory.prefixes)
 
     def in_mesh(self, address: Address) -> bool:
         """Whether `address` can be a node of the mesh."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from etxd.protocol.addresses import Address, Link, Prefix
+from etxd.protocol.addresses import BORDER, Address, Link, Prefix
 from etxd.protocol.etxd_stack import EtxdStack
 from etxd.protocol.networks.forwarding import Barred
 from etxd.protocol.numbers import INFINITY, as_decimal
@@ -58,7 +58,7 @@ class NetworkView:
 def network_views(stack: RfcStack) -> list[NetworkView]:
     """One for each prefix and owner. Of a default route's gateways only the chosen one is known."""
     here, records = stack.node.address or 0, stack.directory if isinstance(stack, EtxdStack) else ()
-    pairs = {(prefix, record.owner) for record in records for prefix in record.prefixes}
+    pairs = {(prefix, record.owner) for record in records for prefix in record.prefixes - {BORDER}}
     pairs |= {(k, r.offer.issuer) for r in stack.gateways if isinstance(k := r.offer.key, Prefix)}
     pairs |= {(prefix, here) for prefix in stack.attached.own}
     views, first = [], dict(sorted(pairs, reverse=True))

@@ -1,11 +1,14 @@
 """Settings that name networks and interfaces: filters, patterns and both families."""
 
+from math import inf
+
 import pytest
 
 from etxd.config.file import load_config
 from etxd.config.filters import Candidate, permits
 from etxd.errors import UserError
 from etxd.protocol.addresses import Prefix
+from etxd.protocol.settings import PRIVATE_RANGES
 from tests.control.mesh import etxd
 
 
@@ -69,6 +72,17 @@ def test_a_filter_takes_only_the_origins_that_it_names(
     assert load(etxd("check", tmp_path / "etxd.toml").out).redistribute == filters
 
 
+def test_refusals_and_neighbours_are_read_and_printed_back(load, tmp_path):
+    sections = '[neighbor."10.0.0.2"]\ncost_factor = 2\n[neighbor."10.0.0.3"]\nignore = true'
+    config = load(f'accept = "Deny 10.9.0.0/16"\ngateway_cost = 5\n{sections}')
+    assert (config.deny, config.settings.accept) == ((Prefix.parse("10.9.0.0/16"),), PRIVATE_RANGES)
+    assert list(config.neighbor_factors.values()) == [2, inf]
+    assert config.settings.accept_default_route
+    again = load(etxd("check", tmp_path / "etxd.toml").out)
+    assert (again.deny, again.per_neighbor) == (config.deny, config.per_neighbor)
+    assert again.settings.accept == PRIVATE_RANGES
+
+
 def test_check_prints_filters_and_sections_as_it_reads_them(load, tmp_path):
     config = load(f'interfaces = "wg*"\n{FILTERS}\n[interface."wg*"]\ncost_factor = 2.5')
     again = load(etxd("check", tmp_path / "etxd.toml").out)
@@ -86,6 +100,11 @@ def test_check_prints_filters_and_sections_as_it_reads_them(load, tmp_path):
         ('redistribute = "10.0.0.0/8 ge 24 le 16"', "needs le from 24 to 32"),
         ('redistribute = "10.0.0.0/8 proto bord"', "after proto, or one of kernel"),
         ('redistribute = "10.0.0.0/8 table 0"', "from 1 to 4294967295 after table"),
+        ('accept = ["10.0.0.0/8", "deny 10.9.0.0/16"]', "put it first"),
+        ('accept = "10.0.0.0/8 le 24"', "must have the form"),
+        ('accept = "deny"', "must have the form"),
+        ("gateway_cost = -1", "gateway_cost"),
+        ('[neighbor."10.0.0.2"]\nignor = true', "did you mean 'ignore'"),
         ('accept = "fd00::1/64"', "did you mean fd00::/64"),
         ('accept = "fd00::"', "such as /64"),
         ('accept = "fe80::/64"', "ordinary hosts"),

@@ -91,6 +91,10 @@ class MemoryNode:
         return config
 
     @property
+    def uplink_costs(self):
+        return {}
+
+    @property
     def offers(self):
         return dict.fromkeys(self.config.settings.announce)
 

@@ -150,7 +150,7 @@ def test_only_ethernet_all_the_way_down_counts_as_a_cable(rig):
     seen = [
         survey(each, ["mesh0"], None, HostLayout()).interfaces["mesh0"] for each in (host, radio)
     ]
-    assert [(each.wired, each.radio) for each in seen] == [(True, False), (False, True)]
+    assert [(each.wired, bool(each.radios)) for each in seen] == [(True, False), (False, True)]
 
 
 def test_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(rig):

@@ -1,6 +1,7 @@
 """Beside babeld and BIRD: moving in one node at a time, and exchanging routes."""
 
 import re
+import signal
 import subprocess
 from contextlib import ExitStack
 from textwrap import dedent
@@ -9,7 +10,7 @@ import pytest
 
 from tests.helpers import REPOSITORY
 from tests.kernel.rig import DEADLINE_S, Stream, eventually
-from tests.kernel.world import QUICK, SERVER, enable_ipv6, lan_of, outside_of
+from tests.kernel.world import QUICK, SERVER, counting, enable_ipv6, lan_of, outside_of
 
 pytestmark = pytest.mark.kernel
 
@@ -141,3 +142,58 @@ def test_redistribute_takes_routes_by_their_protocol_or_their_table(rig):
     knows("172.16.1", "172.17.3")
     b.reaches("172.16.1.1")
     b.reaches("172.17.3.1")
+
+
+def ospf(box, protocols):
+    interfaces = 'interface "eth*" { type ptp; hello 1; dead 3; }; interface "lan*" { stub; };'
+    channel = "ipv4 { import all; export where source = RTS_INHERIT; };"
+    return bird(box, f"{protocols}\nprotocol ospf {{ {channel} area 0 {{ {interfaces} }}; }}")
+
+
+def test_two_borders_exchange_routes_with_ospf_and_withdraw_what_has_died(rig):
+    """The second border's way to the mesh's LAN is short by OSPF, and the first's leads past it."""
+    first, second, owner, member = rig.chain(4)
+    core = rig.box(radio=False)
+    core.sysctl({"ipv4/ip_forward": 1})
+    for n, border in enumerate((first, second)):
+        rig.cable(
+            border, "eth0", f"192.0.2.{4 * n + 1}/30", core, f"eth{n}", f"192.0.2.{4 * n + 2}/30"
+        )
+    office, farm = lan_of(rig, core, "172.16.1"), lan_of(rig, owner, "192.168.5")
+    rig.link(second, member)
+    page = (REPOSITORY / "docs/gateways.md").read_text()
+    protocols = re.search(r"(?s)```bird\n(.*?)```", page)[1]
+    ospf(core, "protocol kernel { ipv4 { export all; }; }")
+    for border in (first, second):
+        ospf(border, protocols)
+        border.launch(settings=f'{QUICK}\nredistribute = "0.0.0.0/0 proto bird"')
+    owner.launch(settings=f'{QUICK}\nannounce = "192.168.5.0/24"')
+    member.launch(settings=QUICK)
+    office.reaches("192.168.5.2")
+    farm.reaches("172.16.1.2")
+    office.reaches(member.address)
+
+    def owners(network):
+        return {each["owner"] for each in member.ask("networks") if each["prefix"] == network}
+
+    def known_to_ospf(network):
+        return network in core.run("ip", "route")
+
+    assert owners("192.168.5.0/24") == {owner.address}
+    eventually(lambda: owners("172.16.1.0/24") == {first.address, second.address}, "both borders")
+    # Packets that have crossed more routers than there are.
+    looped = [counting(box, "ip ttl 2-50 icmp type echo-request") for box in (first, second)]
+
+    owner.stop(signal.SIGKILL)
+    eventually(lambda: not known_to_ospf("192.168.5.0/24"), "the dead owner's network to go")
+    assert owners("192.168.5.0/24") <= {owner.address}
+    assert not office.pings("192.168.5.2") and not member.pings("192.168.5.2")
+    owner.start(settings=f'{QUICK}\nannounce = "192.168.5.0/24"')
+    office.reaches("192.168.5.2")
+
+    core.ip("link set lan0 down")
+    eventually(
+        lambda: not (farm.pings("172.16.1.2") or owners("172.16.1.0/24")), "the office to go"
+    )
+    assert not known_to_ospf("172.16.1.0/24")
+    assert [count() for count in looped] == [0, 0]

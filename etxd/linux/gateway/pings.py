@@ -29,6 +29,7 @@ class PingTarget(NamedTuple):
     device: int  # its index, so that an interface made anew gets a new socket
     address: Address
     chosen: bool  # by the operator, so it is known to answer
+    source: Address = 0  # where the uplink takes only some
 
 
 class Pinger:
@@ -104,6 +105,8 @@ class Pinger:
                 sock.setsockopt(SOL_RAW, ICMP_FILTER, struct.pack("=i", ~(1 << ICMP_ECHO_REPLY)))
             device = self._target.interface.encode(errors="surrogateescape")
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
+            if self._target.source:
+                sock.bind((format_address(self._target.source), 0))
             sock.connect((format_address(self._target.address), 0))
         except OSError:
             sock.close()

@@ -1,6 +1,7 @@
 """Whether a gateway can still reach the networks that it announces, and at what cost."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
@@ -14,9 +15,11 @@ from etxd.linux.host.devices import Host
 from etxd.linux.host.layout import UP, HostLayout
 from etxd.linux.routing.routes import KernelRoute, KernelWay, look_up
 from etxd.linux.system import netlink
-from etxd.linux.system.families import PRIVATE, SHORTEST_NETWORK
+from etxd.linux.system.families import DEFAULT_ROUTES, PRIVATE, SHORTEST_NETWORK
 from etxd.linux.system.marks import QUESTION_BIT
 from etxd.protocol.addresses import IPV6, Address, Prefix, address_of, format_address
+
+log = logging.getLogger("etxd")
 
 PING_INTERVAL_S = 1.0
 CHECK_EVERY = 5  # pings, for each loop check
@@ -32,6 +35,7 @@ SOMEWHERE = {
     False: (address_of("11.0.0.1"), address_of("129.0.0.1")),
     True: (address_of("2600::1"),),
 }
+EVERYWHERE6 = DEFAULT_ROUTES[True]
 SOME_IPV6_CLIENT = address_of("fd00::1")
 
 
@@ -65,15 +69,16 @@ class Uplinks:
         """What loss and failures add to the cost of each default route."""
         return {prefix: each.cost(self._loop.time()) for prefix, each in self._records.items()}
 
-    def stand_by(self, families: Collection[bool]) -> None:
+    def stand_by(self, outdone: Collection[Prefix]) -> None:
         """A backup that nobody uses may be metered, so it sends seldom."""
-        self._standby = families
+        serving = {prefix.is_ipv6 for prefix in self._records if prefix not in outdone}
+        self._standby = {prefix.is_ipv6 for prefix in self._records} - serving
 
     def _fault(self, prefix: Prefix) -> str | None:
         if (checks := self._checks[prefix]) is None:
             return "the host has no route to it through a working interface outside the mesh"
         loops = (self._loop_checks.get((way.device, prefix.is_ipv6)) for way in self.ways[prefix])
-        if not prefix.length and any(each and each.looped for each in loops):
+        if prefix.is_default and any(each and each.looped for each in loops):
             return LOOPED
         if not checks or any(self._pingers[check].alive for check in checks):
             return None
@@ -90,13 +95,18 @@ class Uplinks:
         ask = partial(self._ask_kernel, layout)
         outside = host.links.keys() - {link.index for link in layout.links} - {layout.trap_index}
         self.ways = {prefix: _ways_to(prefix, networks, ask, outside) for prefix in announce}
+        if EVERYWHERE6 in self.ways and (sourced := _delegated(networks)):
+            self.ways = {p: w for p, w in self.ways.items() if w or p != EVERYWHERE6} | sourced
         self._checks = {
             prefix: _checks(
-                host, found, [a for a in probes if not prefix.length and prefix.holds(a)]
+                host,
+                found,
+                [a for a in probes if prefix.is_default and (a >= IPV6) == prefix.is_ipv6],
+                networks.address_in(prefix.source),
             )
             for prefix, found in self.ways.items()
         }
-        self._records = {p: self._records.get(p, UplinkRecord()) for p in self.ways if not p.length}
+        self._records = {p: self._records.get(p, UplinkRecord()) for p in self.ways if p.is_default}
         wanted = {check for checks in self._checks.values() for check in checks or ()}
         for check in self._pingers.keys() - wanted:
             self._pingers.pop(check).close()
@@ -129,7 +139,13 @@ class Uplinks:
             pingers = [self._pingers[check] for check in self._checks[prefix] or ()]
             loss = min((each.loss for each in pingers if each.alive), default=0)
             fault = self._fault(prefix)
-            record.note(self._loop.time(), works=not fault, looped=fault == LOOPED, loss=loss)
+            now = self._loop.time()
+            was_held = record.is_held_down(now)
+            record.note(now, works=not fault, looped=fault == LOOPED, loss=loss)
+            if record.is_held_down(now) and not was_held:
+                log.warning(
+                    "the uplink for %s is back, and held down for %d s", prefix, record.hold_s
+                )
         before, self._reported = self._reported, (self.faults(), self.costs())
         return before != self._reported
 
@@ -162,7 +178,9 @@ class Uplinks:
         for pinger in self._pingers.values():
             pinger.count()
         due = [ipv6 for ipv6 in self._last_round if self._starts_round(ipv6)]
-        lans = {c for prefix, each in self._checks.items() if prefix.length for c in each or ()}
+        lans = {
+            c for prefix, each in self._checks.items() if not prefix.is_default for c in each or ()
+        }
         for target, pinger in self._pingers.items():
             if (target.address >= IPV6) in due or pinger.in_doubt or target in lans:
                 pinger.ping()
@@ -190,6 +208,16 @@ class Uplinks:
             check.close()
 
 
+def _delegated(networks: HostNetworks) -> dict[Prefix, list[KernelWay]]:
+    """The source-specific default routes, but for those that serve only an uplink's own link."""
+    links = networks.on_link(way.device for ways in networks.sourced.values() for way in ways)
+    return {
+        prefix: ways
+        for prefix, ways in networks.sourced.items()
+        if ways and prefix.source and not any(link.covers(prefix.source) for link in links)
+    }
+
+
 def _ways_to(
     prefix: Prefix,
     networks: HostNetworks,
@@ -213,7 +241,7 @@ def _ways_to(
 
 
 def _checks(
-    host: Host, ways: list[KernelWay], probes: Sequence[Address]
+    host: Host, ways: list[KernelWay], probes: Sequence[Address], source: Address
 ) -> list[PingTarget] | None:
     working = [way for way in ways if host.has_carrier(way.device)]
     if not working:
@@ -221,7 +249,9 @@ def _checks(
     if not probes and not all(way.gateway for way in working):
         return []  # attached directly: there is no router to ask
     targets = (
-        PingTarget(host.links[way.device].name, way.device, address, chosen=bool(probes))
+        PingTarget(
+            host.links[way.device].name, way.device, address, bool(probes), source if probes else 0
+        )
         for way in working
         for address in probes or [way.gateway]
     )

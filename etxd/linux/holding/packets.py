@@ -10,7 +10,7 @@ from etxd.linux.system.marks import Marks
 from etxd.linux.system.sockets import enlarge_buffers
 from etxd.protocol.addresses import Address, is_unicast
 
-IP_NODEFRAG, ICMP6_FILTER = 22, 1
+IP_NODEFRAG, ICMP6_FILTER, IPV6_FREEBIND = 22, 1, 78
 HEADER_BYTES = {4: 20, 6: 40}  # by version
 
 ICMP_UNREACHABLE, ICMP_HOST_UNREACHABLE = 3, 1
@@ -91,8 +91,11 @@ class RawSender:
 
     def release(self, packet: bytes) -> bool:
         """Hand a held packet back to the kernel, which now has a route for it."""
-        destination = packet[24:40] if is_ipv6(packet) else packet[16:20]
-        return self._send(packet, destination, socket.IPPROTO_RAW, self.marks.released)
+        if not is_ipv6(packet):
+            return self._send(packet, packet[16:20], socket.IPPROTO_RAW, self.marks.released)
+        # The route may depend on the source, which the kernel does not read from the header.
+        source = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, packet[8:24] + bytes(4))
+        return self._send(packet, packet[24:40], socket.IPPROTO_RAW, self.marks.released, source)
 
     def refuse(self, packet: bytes, own_address: Address) -> bool:
         """Tell the sender that the destination is unreachable.
@@ -116,10 +119,17 @@ class RawSender:
         self._second, self._errors = second, self._errors + 1 if second == self._second else 1
         return self._errors <= ICMP6_ERRORS_A_SECOND
 
-    def _send(self, data: bytes, destination: bytes, protocol: int, mark: int = 0) -> bool:
+    def _send(
+        self,
+        data: bytes,
+        destination: bytes,
+        protocol: int,
+        mark: int = 0,
+        *options: tuple[int, int, bytes],
+    ) -> bool:
         with suppress(OSError):
             sock = self._socket(len(destination) == 16, protocol, mark)
-            sock.sendto(data, (socket.inet_ntop(sock.family, destination), 0))
+            sock.sendmsg([data], options, 0, (socket.inet_ntop(sock.family, destination), 0))
             return True
         return False
 
@@ -139,7 +149,9 @@ def _open(ipv6: bool, protocol: int, mark: int) -> socket.socket:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
     if protocol == socket.IPPROTO_ICMPV6:
         sock.setsockopt(protocol, ICMP6_FILTER, icmp6_filter())
-    elif not ipv6:
+    elif ipv6:
+        sock.setsockopt(socket.IPPROTO_IPV6, IPV6_FREEBIND, 1)
+    else:
         sock.setsockopt(socket.IPPROTO_IP, IP_NODEFRAG, 1)
     enlarge_buffers(sock)
     return sock

@@ -33,6 +33,8 @@ class HostNetworks:
         self._rival_ways: dict[Prefix, KernelWay] = {}
         #: The default routes that such a daemon has given the host, or has just retracted.
         self.rival_defaults: set[Prefix] = set()
+        #: The host's own default routes that hold only for one source.
+        self.sourced: dict[Prefix, list[KernelWay]] = {}
         self._sort(routes)
         self._addresses = list(self._connected(layout, ipv6))
         self._ways: dict[Prefix, list[KernelWay]] = {}
@@ -59,9 +61,11 @@ class HostNetworks:
             retracted = way.kind == RTN_UNREACHABLE
             if not (route.is_daemons and (retracted or way.device in self._mesh_devices)):
                 self._routes += [route] * _is_network(prefix)
+                if preferred and prefix.source:
+                    self.sourced[prefix] = list(filter(self._leads_outside, route.ways))
             elif preferred and not prefix.length:
                 self.rival_defaults.add(prefix)
-            elif preferred and _is_network(prefix) and self._works(way):
+            elif preferred and _is_network(prefix.source or prefix) and self._works(way):
                 self._rival_ways[prefix] = way if way.gateway and len(route.ways) == 1 else THROW
 
     def _connected(self, layout: HostLayout, ipv6: bool) -> Iterable[tuple[Prefix, int]]:
@@ -88,6 +92,11 @@ class HostNetworks:
         overlapping = dict.fromkeys([*within(self._ordered, prefix), *self._known.around(prefix)])
         return [way for network in overlapping for way in self._ways.get(network, ())]
 
+    def address_in(self, prefix: Prefix | None) -> Address:
+        """One of the host's IPv6 addresses, or 0."""
+        usable = (each.local for each in self._host.ipv6_addresses if each.is_preferred)
+        return min(filter(prefix.holds, usable), default=0) if prefix else 0
+
     def on_link(self, devices: Iterable[int]) -> set[Prefix]:
         """The networks that these interfaces are attached to."""
         devices = set(devices)
@@ -113,7 +122,9 @@ class HostNetworks:
         return {p: way for p, way in self._rival_ways.items() if self._competes(p, ranges)}
 
     def _competes(self, prefix: Prefix, ranges: Sequence[Prefix]) -> bool:
-        return prefix not in self._mesh and _covered(prefix, (*self._mesh, *ranges))
+        return prefix not in self._mesh and _covered(
+            prefix.source or prefix, (*self._mesh, *ranges)
+        )
 
     def ends(self, announced: Iterable[Prefix]) -> tuple[Prefix, ...]:
         """The destinations whose packets go no further in the mesh than this host."""

@@ -13,11 +13,11 @@ from typing import NamedTuple, TypeAlias
 
 from etxd.linux.gateway import loopcheck
 from etxd.linux.host.layout import UP, HostLayout
-from etxd.linux.routing.policy import RELEASE_TABLE, RulePlan
+from etxd.linux.routing.policy import EXPORT_TABLE, RELEASE_TABLE, RulePlan
 from etxd.linux.routing.routes import BLACKHOLE, THROW, KernelWay, RouteKey
 from etxd.linux.routing.rules import Rule
 from etxd.linux.system.families import DEFAULT_ROUTES
-from etxd.protocol.addresses import Address, Flow, Link, Prefix, link_local
+from etxd.protocol.addresses import FROM, IPV6, Address, Flow, Link, Prefix, link_local
 from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.settings import UNIQUE_LOCAL
 
@@ -46,6 +46,9 @@ class HostContext:
     #: Another daemon's routes through the mesh. They serve until etxd has found one. They are
     #: copied, so that a packet is either routed or trapped in the moment when one is withdrawn.
     rival_ways: Mapping[Prefix, KernelWay] = field(default_factory=dict)
+    #: Another daemon's networks, which this node offers. It may have learned one from the mesh, by
+    #: way of another border, so any route of the protocol's comes first.
+    external: frozenset[Prefix] = frozenset()
     ipv6_sources: tuple[Address, ...] = ()  # the host's addresses that the mesh can answer
 
 
@@ -64,6 +67,8 @@ class Plan:
         self._outside = Counter[bool]()  # of `_hops`, the networks outside the mesh, by family
         self._others: dict[RouteKey, Link | None] = {}  # in the tables for flows and releases
         self._checks: dict[RouteKey, KernelWay] = {}  # for other gateways' loop checks
+        self._exported: frozenset[Prefix] = frozenset()
+        self.defaults: frozenset[Prefix] = frozenset()  # of `_hops`
         self._flows: dict[Flow, _FlowRoute] = {}
         self._fixed: dict[Prefix, KernelWay] = {}
         self._sources: dict[Prefix, Address] = {}  # this node's address in each mesh prefix
@@ -103,13 +108,15 @@ class Plan:
         return True
 
     def _is_outside(self, prefix: Prefix) -> bool:
-        return prefix.length > 0 and not any(mesh.covers(prefix) for mesh in self._sources)
+        return not prefix.is_default and not any(mesh.covers(prefix) for mesh in self._sources)
 
     def own_address(self, destination: Prefix) -> Address:
         """The address to speak from, whichever interface a packet leaves by; 0 if there is none."""
         if destination.is_ipv6:  # a private one for a private network, and otherwise a public one
             private = UNIQUE_LOCAL.covers(destination)
             sources = self._site.ipv6_sources
+            if only := destination.source:
+                return next(filter(only.holds, sources), 0)
             return min(sources, key=lambda each: UNIQUE_LOCAL.holds(each) != private, default=0)
         for mesh, source in self._sources.items():
             if mesh.covers(destination):
@@ -118,6 +125,8 @@ class Plan:
 
     def set_route(self, destination: Prefix, hop: Hop | None) -> RouteKey:
         """None removes it."""
+        if destination.is_default:
+            self.defaults = self.defaults | {destination} if hop else self.defaults - {destination}
         if hop is not None:
             if destination not in self._hops:
                 self._known.put(destination, None)
@@ -128,6 +137,11 @@ class Plan:
                 self._known.remove(destination)
             self._outside[destination.is_ipv6] -= self._is_outside(destination)
         return RouteKey(self._table, destination)
+
+    def export(self, prefixes: frozenset[Prefix]) -> list[RouteKey]:
+        """What another daemon is to find in its table. Returns the routes that change."""
+        changed, self._exported = prefixes ^ self._exported, prefixes
+        return [RouteKey(EXPORT_TABLE, prefix) for prefix in changed]
 
     def set_release_route(self, destination: Address, hop: Link | None) -> RouteKey:
         """None removes it."""
@@ -166,13 +180,32 @@ class Plan:
         prefix = self._known.match(address)
         return None if prefix is None or prefix in self._fixed else self._hops[prefix]
 
+    def deciding_address(self, source: Address, destination: Address) -> Address:
+        """The destination; or the source, where the packet takes a default route for that."""
+        prefix = self._known.match(destination)
+        if destination >= IPV6 and not (prefix and prefix.length) and self.hop_to(FROM | source):
+            return FROM | source
+        return destination
+
+    def sources_in_use(self, counts: Mapping[Address, int]) -> dict[Address, int]:
+        """Only destinations are counted, so any source's default route may have carried these."""
+        sourced = [prefix.address for prefix in self.defaults if prefix.source]
+        if not sourced:
+            return {}
+        outside = (a for a in counts if self.deciding_address(sourced[0], a) != a)
+        packets = sum(map(counts.__getitem__, outside))
+        return dict.fromkeys(sourced, packets) if packets else {}
+
     def targets(self) -> Iterator[RouteKey]:
-        prefixes = (*self._fixed, *self._site.rival_ways, *self._hops)
+        prefixes = (*self._fixed, *self._site.rival_ways, *self._site.external, *self._hops)
         yield from (RouteKey(self._table, prefix) for prefix in prefixes)
         yield from (*self._others, *self._checks)
+        yield from (RouteKey(EXPORT_TABLE, prefix) for prefix in self._exported)
 
     def way(self, target: RouteKey) -> KernelWay | None:
         table, prefix = target
+        if table == EXPORT_TABLE and prefix in self._exported:
+            return KernelWay(self._site.layout.trap_index)
         if table != self._table:
             if target not in self._others:
                 return self._checks.get(target)
@@ -185,7 +218,7 @@ class Plan:
             return self._fixed.get(prefix)
         found = isinstance(hop, Link) and hop.interface in self._exits
         if hop is None or (not found and prefix in self._site.rival_ways):
-            return self._site.rival_ways.get(prefix)
+            return THROW if prefix in self._site.external else self._site.rival_ways.get(prefix)
         return self._way_by(hop, prefix.is_ipv6, self.own_address(prefix))
 
     def _way_by(self, hop: Hop, ipv6: bool, source: Address) -> KernelWay:
@@ -201,13 +234,12 @@ class Plan:
         way = self._ways[hop, ipv6, source] = way._replace(source=source or fallback)
         return way
 
-    def learned_families(self) -> tuple[list[bool], list[bool]]:
-        """Those with networks outside the mesh, and those with a default route."""
-        networks = [ipv6 for ipv6 in DEFAULT_ROUTES if self._outside[ipv6]]
-        return networks, [ipv6 for ipv6, default in DEFAULT_ROUTES.items() if default in self._hops]
+    def learned(self) -> tuple[list[bool], frozenset[Prefix]]:
+        """The families that have networks outside the mesh, and the default routes."""
+        return [ipv6 for ipv6 in DEFAULT_ROUTES if self._outside[ipv6]], self.defaults
 
     def rules(self) -> set[Rule]:
-        return self._site.rules.rules(*self.learned_families(), self._flow_tables())
+        return self._site.rules.rules(*self.learned(), self._flow_tables())
 
     def _flow_tables(self) -> Iterable[tuple[Flow, int, bool]]:
         for flow, route in self._flows.items():

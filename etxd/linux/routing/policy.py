@@ -38,6 +38,7 @@ PREFERRED_DEFAULT = 32765
 LEARNED_DEFAULT = 32768
 
 RELEASE_TABLE = 654000
+EXPORT_TABLE = 653999  # no rule leads to it: it is for another daemon to read
 LOCAL_TABLE = 255
 NO_SOURCE_YET = Prefix(0, 32)
 LINK_LOCAL = Prefix.parse("fe80::/10")
@@ -92,10 +93,10 @@ class RulePlan:
     def rules(
         self,
         networks: Collection[bool],
-        defaults: Collection[bool],
+        defaults: Collection[Prefix],
         flows: Iterable[tuple[Flow, int, bool]],
     ) -> set[Rule]:
-        """Give the families that have learned networks, and those with a learned default route.
+        """Give the families that have learned networks, and the learned default routes.
 
         Each flow comes with its table, and whether it starts at this node.
         """
@@ -116,11 +117,13 @@ class RulePlan:
                 early += [rule for flow in flows for rule in _flow_rules(*flow)]
             if ipv6 in networks or (self.diverted_by and not ipv6):
                 early.append(replace(self._learned(NETWORKS), shortest=1))
-            if ipv6 in defaults:
+            if any(each.is_ipv6 == ipv6 for each in defaults):
                 early += self._transit_rules(ipv6)
                 rules |= {replace(rule, ipv6=ipv6) for rule in self._default_rules(ipv6)}
             rules |= {replace(rule, ipv6=ipv6, priority=rule.priority - lead) for rule in early}
-        return rules
+        # One for a source is more specific than the host's own default route.
+        sources = filter(None, (each.source for each in defaults if True in self.leads))
+        return rules | {Rule(PREFERRED_DEFAULT, self.table, True, source=s) for s in sources}
 
     def _mesh_rules(self, prefix: Prefix) -> list[Rule]:
         """A socket that is bound to the interface, as a DHCP server's is, passes the trap by.

@@ -16,7 +16,7 @@ from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 from etxd.linux.system import netlink
 from etxd.linux.system.families import DEFAULT_ROUTES, pack, socket_family, unpack
 from etxd.linux.system.netlink import attribute, attributes, number, number_attribute
-from etxd.protocol.addresses import Address, Prefix
+from etxd.protocol.addresses import FROM, Address, Prefix
 
 log = logging.getLogger("etxd")
 
@@ -70,11 +70,13 @@ THROW = KernelWay(kind=RTN_THROW)  # as if the table had no route: the next rule
 
 
 def _decode(payload: bytes) -> KernelRoute:
-    family, length, _, _, _, protocol, _, kind, _ = HEADER.unpack_from(payload)
+    family, length, source_length, _, _, protocol, _, kind, _ = HEADER.unpack_from(payload)
     found = dict(attributes(payload[HEADER.size :]))
     prefix = DEFAULT_ROUTES[family == socket.AF_INET6]
     if length:
         prefix = Prefix(unpack(found[RTA_DST]), length)
+    elif source_length:
+        prefix = Prefix(FROM | unpack(found[RTA_SRC]), source_length)
     target = RouteKey(number(found[RTA_TABLE]), prefix)
     if kind != RTN_UNICAST:
         return KernelRoute(target, protocol, (KernelWay(kind=kind),))
@@ -101,10 +103,10 @@ async def read_table(ipv6: bool, table: int = 0, protocol: int = 0) -> AsyncIter
     request += number_attribute(RTA_TABLE, table) if table else b""
     for count, message in enumerate(netlink.dump(RTM_GETROUTE, request), 1):
         # A kernel without IPv6 answers with its other families, and an old one does not filter.
-        its_family, _, source_length, _, _, its_protocol, *_, flags = HEADER.unpack_from(
+        its_family, length, source_length, _, _, its_protocol, *_, flags = HEADER.unpack_from(
             payload := message.payload
         )
-        plain = its_family == family and not source_length and not flags & RTM_F_CLONED
+        plain = its_family == family and not (length and source_length) and not flags & RTM_F_CLONED
         if plain and protocol in (0, its_protocol):
             route = _decode(payload)
             if table in (0, route.target.table):
@@ -213,15 +215,17 @@ class KernelRoutes:
 
 def _request(target: RouteKey, way: KernelWay | None) -> netlink.Request:
     table, prefix = target
-    payload = _template(table, prefix.is_ipv6, prefix.length, way) + pack(prefix.address)
+    payload = _template(table, prefix.is_ipv6, prefix.length, prefix.address >= FROM, way) + pack(
+        prefix.address
+    )
     if way is None:
         return RTM_DELROUTE, 0, payload
     return RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, payload
 
 
 @lru_cache(maxsize=512)
-def _template(table: int, ipv6: bool, length: int, way: KernelWay | None) -> bytes:
-    """A request, but for the destination that ends it.
+def _template(table: int, ipv6: bool, length: int, by_source: bool, way: KernelWay | None) -> bytes:
+    """A request, but for the destination or the source that ends it.
 
     Encoding costs more than the kernel's work, and one broken link may change thousands of
     routes while the neighbours wait for answers.
@@ -229,8 +233,9 @@ def _template(table: int, ipv6: bool, length: int, way: KernelWay | None) -> byt
     scope = 0 if way else RT_SCOPE_NOWHERE  # which matches any
     way = way or KernelWay(kind=0)
     flags = RTNH_F_ONLINK if way.gateway and not ipv6 else 0
+    lengths = (0, length) if by_source else (length, 0)
     parts = [
-        HEADER.pack(socket_family(ipv6), length, 0, 0, 0, PROTOCOL, scope, way.kind, flags),
+        HEADER.pack(socket_family(ipv6), *lengths, 0, 0, PROTOCOL, scope, way.kind, flags),
         number_attribute(RTA_TABLE, table),
         number_attribute(RTA_OIF, way.device) if way.device else b"",
         attribute(RTA_GATEWAY, pack(way.gateway)) if way.gateway else b"",
@@ -238,4 +243,4 @@ def _template(table: int, ipv6: bool, length: int, way: KernelWay | None) -> byt
         attribute(RTA_METRICS, number_attribute(RTAX_MTU, way.mtu)) if way.mtu else b"",
     ]
     blank = pack(DEFAULT_ROUTES[ipv6].address)
-    return b"".join(parts) + attribute(RTA_DST, blank)[: -len(blank)]
+    return b"".join(parts) + attribute(RTA_SRC if by_source else RTA_DST, blank)[: -len(blank)]

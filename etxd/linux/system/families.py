@@ -21,7 +21,7 @@ def socket_family(ipv6: bool) -> socket.AddressFamily:
 
 
 def pack(address: Address) -> bytes:
-    return (address ^ IPV6).to_bytes(16) if address & IPV6 else address.to_bytes(4)
+    return (address % IPV6).to_bytes(16) if address & IPV6 else address.to_bytes(4)
 
 
 def unpack(data: bytes) -> Address:

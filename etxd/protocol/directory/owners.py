@@ -6,7 +6,7 @@ can take over. A live owner answers with a newer record, as in SWIM.
 
 from itertools import chain
 
-from etxd.protocol.addresses import Address, Prefix
+from etxd.protocol.addresses import BORDER, Address, Prefix
 from etxd.protocol.directory.records import GRAIN_S, LIFETIME_S, Change, Directory, Record
 from etxd.protocol.events import OwnerLost
 from etxd.protocol.networks.attached import Attached
@@ -29,6 +29,7 @@ class Owners(Attached):
         super().__init__(node, gateways)
         self._routes = routes
         self._directory = directory
+        self.is_border = False
         self._owner: Address | None = None
         self._renew_at = 0.0  # on the directory's clock
         self._renewal = self._review = IDLE
@@ -78,7 +79,9 @@ class Owners(Attached):
         own, overfull = self._node.address or 0, self._directory.size > MAX_MESH_NETWORKS
         before = (r for r in self._directory if r.owner < own or (r.owner > own and not overfull))
         return max(
-            min(MAX_MESH_NETWORKS - sum(len(r.prefixes) for r in before), MAX_OWN_NETWORKS), 0
+            min(MAX_MESH_NETWORKS - sum(len(r.prefixes) for r in before), MAX_OWN_NETWORKS)
+            - self.is_border,
+            0,
         )
 
     def _listed(self) -> frozenset[Prefix]:
@@ -92,7 +95,8 @@ class Owners(Attached):
             if any(mesh != cover and mesh.covers(cover) for mesh in node.mesh)
             and not node.addresses.issuperset(directory.owners(cover))
         )
-        return frozenset((*(p for p in self.own if p.length and p not in hosts), *covered))
+        networks = (p for p in self.own if not p.is_default and p not in hosts)
+        return frozenset((*networks, *covered, *[BORDER] * self.is_border))
 
     def _publish(self, *, renew: bool = False) -> None:
         address = self._node.address

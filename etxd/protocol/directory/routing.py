@@ -53,6 +53,8 @@ class DirectoryForwarding(Forwarding):
             self.review((key if isinstance(key, Prefix) else Prefix(key, 32),))
         if not isinstance(key, Prefix):
             self.review(self._directory.prefixes_of(key))
+        elif key.source and not route.valid:
+            self._node.after(self._gateways.hold_s, partial(self.review, (key,)))
 
     def directory_changed(self, change: Change) -> None:
         self.knowledge_changed([*change.removed, *change.added])
@@ -88,9 +90,9 @@ class DirectoryForwarding(Forwarding):
 
     def _wanted(self, prefix: Prefix) -> Link | Barred | None:
         node, directory = self._node, self._directory
-        if not prefix.length:
+        if prefix.is_default:
             if (route := self._routes.valid(prefix)) is None:
-                return None
+                return super()._wanted(prefix)
             return route.link if self._agreement.is_synced(route.link) else Barred.TRAP
         if prefix in self._attached.own or (prefix.is_host and prefix.address in node.addresses):
             return None

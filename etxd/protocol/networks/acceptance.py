@@ -1,8 +1,9 @@
 """Which announced prefixes this node carries, and which its neighbours do."""
 
 from collections.abc import Collection, Iterable
+from typing import Any
 
-from etxd.protocol.addresses import Prefix
+from etxd.protocol.addresses import BORDER, Prefix
 from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.node import LocalNode
@@ -49,8 +50,8 @@ class EtxdAcceptance(Acceptance):
         settings = self._node.policy.settings
         if (prefix.is_ipv6 and not settings.ipv6) or _within(prefix, self.deny):
             return False
-        if prefix.length == 0:
-            return settings.accept_default_route
+        if prefix.is_default or prefix == BORDER:
+            return settings.accept_default_route and prefix != BORDER
         ranges = accepted_ranges(settings.accept, settings.ipv6)
         return not self.clashes(prefix) and self._is_accepted(prefix, ranges)
 
@@ -63,6 +64,10 @@ class EtxdAcceptance(Acceptance):
             self._clashes.add(around)
             self.clash_found()
         return True
+
+    def overlapped(self, announced: PrefixMap[Any]) -> frozenset[Prefix]:
+        """The host's private networks that have clashed, or that lie inside one of these."""
+        return frozenset(p for p in self._private() if p in self._clashes or announced.covering(p))
 
     def denied(self) -> list[Prefix]:
         """For the neighbours to know. A host's network is named only once it has clashed."""

@@ -19,6 +19,7 @@ class Attached:
         self._node = node
         self._gateways = gateways
         self.own: PrefixMap[None] = PrefixMap()
+        self.has_sourced = False  # whether it has a default route that holds only for one source
         self._wanted: dict[Prefix, float] = {}  # with the cost of each
         self._is_short = False
         self.changed: Signal[[Iterable[Prefix]]] = Signal()
@@ -29,12 +30,15 @@ class Attached:
             self._wanted = {each: prefixes[each] for each in sorted(prefixes) if is_network(each)}
         before, wanted = set(self.own), list(filter(self._can_announce, self._wanted))
         # What is announced stays, and a default route takes no room.
-        lans = sorted((each for each in wanted if each.length), key=lambda p: p not in before)
+        lans = sorted(
+            (each for each in wanted if not each.is_default), key=lambda p: p not in before
+        )
         room = self._room()
         if refused := lans[room:]:
             self._node.warn_once(NetworksRefused(refused[0], len(refused), room))
-        own = {*lans[:room], *(each for each in wanted if not each.length)}
+        own = {*lans[:room], *(each for each in wanted if each.is_default)}
         self.own, self._is_short = PrefixMap((each, None) for each in sorted(own)), bool(refused)
+        self.has_sourced = any(each.source for each in own)
         self._publish()
         advertised = filter(self._gateways.is_advertised, self.own)
         self._gateways.set_own({each: round(UNIT * self._wanted[each]) for each in advertised})

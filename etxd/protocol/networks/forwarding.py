@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from etxd.protocol.actions import InstallRoute, Refuse, Release, RemoveRoute, TrapRoute
-from etxd.protocol.addresses import Address, Link, Prefix
+from etxd.protocol.addresses import IPV6, Address, Link, Prefix
 from etxd.protocol.aodv.traffic import Traffic
 from etxd.protocol.networks.attached import Attached
 from etxd.protocol.networks.gateways import Gateways
@@ -70,6 +70,8 @@ class Forwarding:
         if address in self._node.addresses:
             return True
         prefix = self.match(address)
+        if self._attached.has_sourced and address >= IPV6 and not (prefix and prefix.length):
+            return True  # an answer from the outside
         return prefix is not None and prefix not in self.installed
 
     def way(self, address: Address) -> Way | None:

@@ -11,6 +11,7 @@ Value = TypeVar("Value")
 
 def is_network(prefix: Prefix) -> bool:
     """Whether it is well formed, and holds only addresses that can be routed."""
+    prefix = prefix.source or prefix
     if prefix.host_bits < 0 or prefix.address & (1 << prefix.host_bits) - 1:
         return False
     return prefix.length == 0 or (is_unicast(prefix.address) and is_unicast(prefix.last))

@@ -6,7 +6,7 @@
 from dataclasses import astuple, dataclass
 from typing import ClassVar, Self, TypeVar
 
-from etxd.protocol.addresses import IPV6, Address, Prefix
+from etxd.protocol.addresses import FROM, IPV6, Address, Prefix
 
 CODE_BYTES = 16
 BUCKETS = 32
@@ -389,6 +389,20 @@ class Dearest(Extension):
     hundredths: int
 
 
+@dataclass(frozen=True, slots=True)
+class SourceNetwork(Network6):
+    """The default route of packets from this prefix (compare RFC 9079)."""
+
+    TYPE = 56
+
+
+@dataclass(frozen=True, slots=True)
+class SourceNetworkWanted(NetworkWanted6):
+    """NetworkWanted, for a SourceNetwork."""
+
+    TYPE = 57
+
+
 EXTENSIONS: tuple[type[Extension], ...] = (
     Age,
     Token,
@@ -424,6 +438,8 @@ EXTENSIONS: tuple[type[Extension], ...] = (
     Carry,
     Relays,
     Dearest,
+    SourceNetwork,
+    SourceNetworkWanted,
 )
 
 Kind = TypeVar("Kind", bound=Extension)
@@ -446,15 +462,21 @@ def to_wire(extension: Network | NetworkWanted) -> Extension:
     """In the core, these two hold a prefix of either family."""
     if extension.prefix < IPV6:
         return extension
-    kind = Network6 if isinstance(extension, Network) else NetworkWanted6
-    return kind((extension.prefix ^ IPV6).to_bytes(16), *astuple(extension)[1:])
+    advert, wanted = (
+        (SourceNetwork, SourceNetworkWanted)
+        if extension.prefix >= FROM
+        else (Network6, NetworkWanted6)
+    )
+    kind = advert if isinstance(extension, Network) else wanted
+    return kind((extension.prefix % IPV6).to_bytes(16), *astuple(extension)[1:])
 
 
 def from_wire(extension: Extension) -> Extension:
     if not isinstance(extension, Network6 | NetworkWanted6):
         return extension
     kind = Network if isinstance(extension, Network6) else NetworkWanted
-    return kind(IPV6 | int.from_bytes(extension.prefix), *astuple(extension)[1:])
+    family = FROM | IPV6 if isinstance(extension, SourceNetwork | SourceNetworkWanted) else IPV6
+    return kind(family | int.from_bytes(extension.prefix), *astuple(extension)[1:])
 
 
 def age_of(age_s: float) -> Age:

@@ -318,9 +318,8 @@ class SimNode:
         assert router is not None
         batch = router.take_actions()
         # These go first: the checker reads numbers as they stand after the whole batch.
-        for action in batch:
-            if isinstance(action, Forgotten):
-                network.checker.entry_dropped(self.address, action.prefix)
+        for forgotten in (each for each in batch if isinstance(each, Forgotten)):
+            network.checker.entry_dropped(self.address, forgotten.prefix)
         for action in batch:
             if isinstance(action, Event):
                 if network.watch:
@@ -331,7 +330,7 @@ class SimNode:
                 self._let_go(action)
             elif isinstance(action, actions.SaveSequence):
                 self.saved_sequence = action.sequence
-            else:
+            elif not isinstance(action, actions.Export):  # no other daemon is simulated
                 self.table.apply(action)
                 network.checker.route_changed(self.address, router, action, cause)
                 network.route_changed(self.address, action)
