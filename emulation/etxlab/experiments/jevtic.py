@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from statistics import median
 from typing import Any, NamedTuple
 
 from etxlab.experiments.model import Experiment, Plan, Report
@@ -71,7 +72,7 @@ FIGURES: dict[str, Callable[[Record], float | None]] = {
 HEADINGS = (
     *("KBIT/S", "PROTOCOL", "RUNS", "ON CLEAN PATH %", "PATH ETX", "DELAY MS", "BELOW HOPS %"),
     *("THROUGHPUT KBIT/S", "LOST %", "PACKETS/NODE", "BYTES/NODE"),
-    "BELOW DESTINATION-ONLY %",
+    *("BELOW DESTINATION-ONLY %", "MEDIAN DELAY MS"),
 )
 PLOTTED = {
     "delay_ms": "delay (ms)",
@@ -144,10 +145,13 @@ def _rows(findings: Findings, loss: float | str) -> Iterator[list[object]]:
             if records := findings.records(loss=loss, load=load, protocol=protocol):
                 clean, etx, delay, *rest = (_mean(records, figure) for figure in FIGURES)
                 gain, like_for_like = (below(load, protocol, each) for each in (HOPS, HOPS_ALIKE))
-                yield [load, protocol, len(records), clean, etx, delay, gain, *rest, like_for_like]
+                # One search that is lost costs 2.8 s, and trebles its run's delay.
+                delays = [ms for ms in map(FIGURES["delay_ms"], records) if ms is not None]
+                more = [like_for_like, median(delays) if delays else None]
+                yield [load, protocol, len(records), clean, etx, delay, gain, *rest, *more]
         if findings.records(loss=loss, load=load):
             for source in (AODV, AODV_ETX):
-                yield [load, source, None, None, *TABLE_2[load, source], None, None]
+                yield [load, source, None, None, *TABLE_2[load, source], None, None, None]
 
 
 def _last_paths(findings: Findings, loss: float | str, protocol: str) -> Counter[tuple[str, ...]]:
