@@ -100,6 +100,7 @@ def unmodelled(scenario: Scenario, medium: str, honours: Iterable[str]) -> list[
         "reorder": scenario.channel.reorder > 0,
         "shared": scenario.channel.shared and not scenario.built_in,  # else the user did not ask
         "qos": scenario.channel.qos,
+        "rts": scenario.channel.rts,
         "burst": scenario.channel.burst_s > 0,
         "unicast_loss": any(
             any(getattr(each, "unicast_loss", ())) for each in (*scenario.links, *scenario.events)

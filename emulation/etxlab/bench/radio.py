@@ -169,6 +169,16 @@ def _mixed(name: str, summary: str, field: Field, total: Figure) -> Trial:
     return _trial(name, summary, measure, (total, _STEADY, _BYTES, _AIRTIME), 12)
 
 
+def _reserved(name: str, summary: str, rts: bool = False) -> Trial:
+    figures = (
+        Figure("stream_percent", "stream beside TCP from S (%)", (Target("≥", 95),), 1, min),
+        Figure("later_stream_percent", "and the relays' TCP (%)", (Target("≥", 95),), 1, min),
+        Figure("tcp_mbit_per_s", "TCP, together (Mbit/s)"),
+    )
+    measure = partial(reserved_stream, medium=NS3, length_s=RESERVED_S, rts=rts)
+    return _trial(name, summary, measure, figures, 6, (SUBJECT,))
+
+
 TRIALS = (
     *_loaded(fields.still, 14, (_STILL, _SLOWEST, _DELAY, _STEADY, _CHEAP, _AIRTIME), _EVERYONE),
     _trial(
@@ -211,18 +221,8 @@ TRIALS = (
         16,
         (SUBJECT, *PEERS),
     ),
-    _trial(
-        "reserved-radio",
-        "with ETT, three TCP flows start beside a reserved stream on one 802.11g channel",
-        partial(reserved_stream, medium=NS3, length_s=RESERVED_S),
-        (
-            Figure("stream_percent", "stream beside TCP from S (%)", (Target("≥", 95),), 1, min),
-            Figure("later_stream_percent", "and the relays' TCP (%)", (Target("≥", 95),), 1, min),
-            Figure("tcp_mbit_per_s", "TCP, together (Mbit/s)"),
-        ),
-        6,
-        (SUBJECT,),
-    ),
+    _reserved("reserved-radio", "with ETT, TCP flows start beside a reserved stream on 802.11g"),
+    replace(_reserved("reserved-rts", "the same, with RTS/CTS", rts=True), media=(NS3,)),
     replace(
         _trial(
             "unicast",

@@ -1,6 +1,7 @@
 """The trial of ETT's reserved stream, beside the TCP flows of Köbel et al."""
 
 import itertools
+from dataclasses import replace
 
 from etxlab.bench.fields import CORES_TAKEN
 from etxlab.bench.trial import SIM, SUBJECT, VETH, Figure, Heat, Target, Trial, Values
@@ -8,9 +9,12 @@ from etxlab.bench.workload import Workload
 from etxlab.experiments import slca
 
 
-def reserved_stream(heat: Heat, medium: str = VETH, length_s: float = slca.PAPER_S) -> Values:
+def reserved_stream(
+    heat: Heat, medium: str = VETH, length_s: float = slca.PAPER_S, rts: bool = False
+) -> Values:
     """A phase lasts from one flow's start to the next one's."""
     scenario = slca.scenario(medium, heat.seconds(length_s), reserved=True)
+    scenario = replace(scenario, channel=replace(scenario.channel, rts=rts))
     tally = heat.carry(Workload(scenario, cores=CORES_TAKEN[scenario.channel.standard]))
     stream = scenario.flows[0]
     edges_s = [*(flow.start_s for flow in scenario.flows), scenario.flow_stop_s(stream)]

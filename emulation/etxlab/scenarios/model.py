@@ -219,6 +219,7 @@ class Channel:
     shared: bool = False  # True: nodes in range of each other take turns on the air
     qos: bool = False  # True: unicast that is marked as urgent does not wait behind the rest
     queue_timeout_s: float = 0.5  # on a shared channel, a frame that waits longer is dropped; 0: no
+    rts: bool = False  # True: long unicast frames follow an RTS and a CTS
     power_dbm: float = 16.0
     fading: float = 0.0  # Nakagami's m, on links that have an attenuation; 0: none
     burst_s: float = 0.0  # how long a link's luck lasts, on average; 0: for one frame

@@ -11,7 +11,7 @@ RANGE_KEYS = ("range", "clear", "loss")
 PATH_LOSS_KEYS = ("exponent", "loss_at_1m", "shadowing")
 CHANNEL_KEYS = (
     *("standard", "rate", "retries", "queue", "queue_timeout", "shared", "qos"),
-    *("power", "fading", "burst", "duplicate", "reorder", "reorder_delay"),
+    *("rts", "power", "fading", "burst", "duplicate", "reorder", "reorder_delay"),
 )
 #: What each standard has where a scenario says nothing.
 USUAL_CHANNELS = {
@@ -58,6 +58,7 @@ def parse_channel(table: Table) -> Channel:
         shared=table.boolean("shared", usual.shared),
         qos=table.boolean("qos", usual.qos),
         queue_timeout_s=table.duration("queue_timeout", usual.queue_timeout_s),
+        rts=table.boolean("rts", usual.rts),
         power_dbm=table.number("power", usual.power_dbm, low=-30, high=60),
         fading=table.get("fading", _as_fading, usual.fading),
         burst_s=table.duration("burst", usual.burst_s),

@@ -92,6 +92,7 @@ def _channel(channel: Channel) -> dict[str, Any]:
         shared=channel.shared or None,
         qos=_unless(channel.qos, usual.qos),
         queue_timeout=_unless(channel.queue_timeout_s, Channel.queue_timeout_s),
+        rts=channel.rts or None,
         power=_unless(channel.power_dbm, Channel.power_dbm),
         fading=channel.fading or None,
         burst=channel.burst_s or None,

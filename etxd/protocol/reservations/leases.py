@@ -28,6 +28,7 @@ from etxd.protocol.wire.reservations import PathRelease
 
 MAX_LEASES = 256  # a reservation for both ways takes two
 SHRINK_TOLERANCE = 0.8  # a measured capacity wavers: only a clear fall evicts what was admitted
+CONTENDING_LINKS = 3  # on one channel, no two of three links in a row can send at once
 REROUTE_AFTER_S = 0.2  # so that the rest of the path is dear too when other traffic looks again
 
 
@@ -41,6 +42,11 @@ class Terms:
     both_ways: bool
     dscp: int | None = None
     nodes: tuple[Address, ...] = ()
+
+    @property
+    def turns_on_air(self) -> int:
+        """How often each of its bits takes the channel at one place on its path."""
+        return max(min(len(self.nodes) - 1, CONTENDING_LINKS), 1) * (2 if self.both_ways else 1)
 
 
 @dataclass(slots=True, eq=False)
@@ -96,21 +102,41 @@ class Leases:
 
     def room_kbit(self, link: Link, asker: Terms, *, leaving: bool) -> int:
         """What is left in one direction, once lower priorities have given way."""
-        rivals = [
-            lease
-            for lease in (self._leaving(link) if leaving else self._arriving(link))
+        taken_kbit = sum(
+            kbit
+            for lease, kbit in self._demands(link, leaving=leaving).items()
             if lease.terms.flow != asker.flow and lease.terms.priority >= asker.priority
-        ]
-        return max(self._links.capacity_kbit(link) - _total_kbit(rivals), 0)
+        )
+        left_kbit = max(self._links.capacity_kbit(link) - taken_kbit, 0)
+        return left_kbit // (asker.turns_on_air if self._links.shares_air(link) else 1)
 
     def holds(self, link: Link, terms: Terms, *, leaving: bool) -> bool:
         """Whether the reservation was admitted to the link, and the link has not shrunk since."""
         leases = list(self._leaving(link) if leaving else self._arriving(link))
-        fits = SHRINK_TOLERANCE * _total_kbit(leases) <= self._links.capacity_kbit(link)
+        taken_kbit = sum(self._demands(link, leaving=leaving).values())
+        fits = SHRINK_TOLERANCE * taken_kbit <= self._links.capacity_kbit(link)
         return fits and any(
             (each.terms.flow, each.terms.rate_kbit) == (terms.flow, terms.rate_kbit)
             for each in leases
         )
+
+    def _demands(self, link: Link, *, leaving: bool) -> dict[Lease, int]:
+        """What each reservation takes of the link's capacity.
+
+        On a radio, each that uses any link of the interface takes its airtime, and counts once.
+        """
+        if not self._links.shares_air(link):
+            leases = self._leaving(link) if leaving else self._arriving(link)
+            return {lease: lease.terms.rate_kbit for lease in leases}
+        capacity_kbit, demands = self._links.capacity_kbit, dict[Flow, tuple[Lease, int]]()
+        for lease in self._table.values():
+            feeders = (k for k, (_, until) in lease.feeders.items() if self._node.now < until)
+            used = [k for k in (lease.link, *feeders) if k and k.interface == link.interface]
+            if lease.counted and used:
+                share = lease.terms.rate_kbit / min(map(capacity_kbit, used))
+                kbit = round(lease.terms.turns_on_air * share * capacity_kbit(link))
+                demands.setdefault(lease.terms.flow, (lease, kbit))
+        return dict(demands.values())
 
     def _leaving(self, link: Link) -> Iterator[Lease]:
         return (each for each in self._table.values() if each.counted and each.link == link)
@@ -170,9 +196,11 @@ class Leases:
     def _displace(self, link: Link, priority: int) -> None:
         """The lowest priority goes first, and of equals the latest."""
         capacity_kbit = self._links.capacity_kbit(link)
-        lower = [each for each in self._leaving(link) if each.terms.priority < priority]
+        lower = [
+            each for each in self._demands(link, leaving=True) if each.terms.priority < priority
+        ]
         for lease in sorted(lower, key=lambda each: (each.terms.priority, -each.seniority)):
-            over_kbit = _total_kbit(list(self._leaving(link))) - capacity_kbit
+            over_kbit = sum(self._demands(link, leaving=True).values()) - capacity_kbit
             if over_kbit > 0:
                 room_kbit = max(lease.terms.rate_kbit - over_kbit, 0)
                 self.withdraw(lease.flow, self.refusal(Reason.DISPLACED, link, room_kbit))

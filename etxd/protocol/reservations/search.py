@@ -105,6 +105,8 @@ class PathSearches:
             best.timer = node.after(delay_s, lambda: self._pass_on(best))
 
     def _extended(self, search: PathSearch, link: Link) -> PathSearch | None:
+        ends = (link.address, self._node.interfaces[link.interface].address)
+        search = replace(search, path=(*search.path, ends))
         terms = terms_of(search)
         cost = search.cost + self._paths.cost(link, terms)
         if cost >= INFINITY:
@@ -114,8 +116,7 @@ class PathSearches:
         if search.both_ways:
             shortages.append(self._paths.shortage(link, terms, leaving=True))
         narrowest = sorted(filter(None, shortages), key=lambda refusal: refusal.room_kbit)[:1]
-        ends = (link.address, self._node.interfaces[link.interface].address)
-        return replace(search, cost=cost, path=(*search.path, ends), extensions=tuple(narrowest))
+        return replace(search, cost=cost, extensions=tuple(narrowest))
 
     def _pass_on(self, best: _Best) -> None:
         best.passes += 1

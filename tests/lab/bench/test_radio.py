@@ -8,7 +8,7 @@ from etxlab.bench.trial import CONTENDERS, FROZEN, SIM, Conditions, Heat
 from etxlab.measure import FlowSamples
 from etxlab.result import PathSample
 
-TRIALS = {trial.name: trial for trial in radio.TRIALS}
+TRIALS = {trial.name: trial for trial in radio.TRIALS if SIM in trial.media}
 
 
 def play(name, contender=FROZEN, length=0.2):

@@ -22,7 +22,7 @@ from etxlab.scenarios.world import World
 
 __all__ = ["Air", "judged", "open_network", "open_session", "run"]
 
-HONOURS = ("rate", "movement", "reservation", "shared", "qos", "burst", "unicast_loss")
+HONOURS = ("rate", "movement", "reservation", "shared", "qos", "rts", "burst", "unicast_loss")
 
 
 def run(scenario: Scenario, options: RunOptions) -> Result:

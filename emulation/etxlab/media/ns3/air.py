@@ -73,6 +73,7 @@ def channel_command(channel: Channel) -> str:
         *(channel.standard, MODES[channel.standard][channel.rate_bps], channel.retries + 1),
         *(channel.queue, channel.queue_timeout_s, int(channel.qos)),
         *(standard.weakest_dbm, standard.sensed_dbm, channel.fading, channel.burst_s),
+        int(channel.rts),
     )
     return " ".join(map(str, ("channel", *words)))
 

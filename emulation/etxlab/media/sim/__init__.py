@@ -48,6 +48,8 @@ def _unhonoured(network: Network) -> Iterator[str]:
         yield "the sim medium ignores `key_file`: its messages are not authenticated"
     if network.own_metric and network.own_metric.refusal:
         yield f"a link was not used: {network.own_metric.refusal}"
+    if network.scenario.channel.rts:
+        yield "the sim medium ignores this scenario's `rts`"
     if network.scenario.programs:
         yield "the sim medium does not run the scenario's `programs`"
     for traffic in network.traffic:

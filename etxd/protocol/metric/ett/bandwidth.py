@@ -58,6 +58,11 @@ class LinkBandwidths:
         figures = (state.ours.capacity_kbit, state.theirs.capacity_kbit) if state else ()
         return min(filter(None, figures), default=ASSUMED_KBIT)
 
+    def shares_air(self, link: Link) -> bool:
+        """Its capacity is that of a radio's whole channel. A configured one is the link's own."""
+        state = self._states.get(link)
+        return bool(state and state.capacity.radio_bps and not self._configured_bps(link))
+
     def load_kbit(self, link: Link, ends: Collection[Address]) -> tuple[int, int]:
         """Unreserved traffic out and in, as it counts against a route between `ends`."""
         state = self._states.get(link)
@@ -132,10 +137,13 @@ class LinkBandwidths:
         node = self._node
         return node.buckets.allow((what, link), node.now, ANSWER_RATE)
 
-    def _given_bps(self, link: Link, state: _LinkState) -> float | None:
+    def _configured_bps(self, link: Link) -> int | None:
         neighbour = self._neighbours.get(link)
         interface_bps = neighbour.interface.capacity_bps if neighbour else None
-        return self.configured.get(link.address) or interface_bps or state.capacity.radio_bps
+        return self.configured.get(link.address) or interface_bps
+
+    def _given_bps(self, link: Link, state: _LinkState) -> float | None:
+        return self._configured_bps(link) or state.capacity.radio_bps
 
     def _own_kbit(self, link: Link, state: _LinkState) -> int:
         capacity_bps = self._given_bps(link, state) or state.capacity.measured_bps

@@ -34,6 +34,7 @@ struct Channel
     double sensedDbm = 0;     // that holds the air
     double fading = 0;        // Nakagami's m
     double burstS = 0;
+    bool rts = false;
 
     bool IsAdaptive() const
     {

@@ -1,7 +1,7 @@
 // The commands that describe the air. Stations are numbered from 0, in the order they are added.
 //
-//   channel STANDARD MODE TRIES QUEUE TIMEOUT_S QOS WEAKEST_DBM SENSED_DBM FADING BURST_S
-//                                       for the stations that follow; QOS is 0 or 1
+//   channel STANDARD MODE TRIES QUEUE TIMEOUT_S QOS WEAKEST_DBM SENSED_DBM FADING BURST_S RTS
+//                                       for the stations that follow; QOS and RTS are 0 or 1
 //   loss FROM TO SHARE UNICAST_SHARE    one direction of a link; a share of 1 is out of range
 //   signal FROM TO DBM UNICAST_SHARE    the same, by its mean signal
 //   rate FROM TO MODE
@@ -35,7 +35,7 @@ ObeyAir(const std::string& verb,
     {
         words >> channel.standard >> channel.mode >> channel.tries >> channel.queueFrames >>
             channel.queueTimeoutS >> channel.qos >> channel.weakestDbm >> channel.sensedDbm >>
-            channel.fading >> channel.burstS;
+            channel.fading >> channel.burstS >> channel.rts;
         return true;
     }
     if (verb != "loss" && verb != "signal" && verb != "rate")

@@ -20,6 +20,7 @@
 #include <ns3/yans-wifi-helper.h>
 #include <ns3/yans-wifi-phy.h>
 
+constexpr unsigned RTS_BYTES = 500;
 constexpr double NEVER_S = 1e6;
 
 class Station
@@ -67,6 +68,10 @@ class Station
         if (!device->GetMac()->SetAttributeFailSafe("FrameRetryLimit", tries))
         {
             device->GetRemoteStationManager()->SetAttribute("MaxSsrc", tries);
+        }
+        if (channel.rts)
+        {
+            device->GetRemoteStationManager()->SetRtsCtsThreshold(RTS_BYTES);
         }
         device->SetAddress(address);
         // ns-3 3.37 does not pass a new address on, and the station would acknowledge nothing.

@@ -1,0 +1,43 @@
+"""Admission on one radio channel, whose links at 24 Mbit/s each have a capacity of 14.4."""
+
+import pytest
+
+from tests.protocol.ett.mesh import Mesh
+
+LINE = dict.fromkeys(("AB", "BC", "CD", "DE", "BX"), 24)
+
+
+def radio_mesh(configured=False):
+    channel = {"standard": "802.11g", "rate_bps": 24_000_000, "shared": True}
+    mesh = Mesh(LINE, configured=configured, channel=channel)
+    mesh.wait(5)
+    return mesh
+
+
+@pytest.mark.parametrize(
+    ("pair", "both_ways", "room_mbit"),
+    [("AB", False, 14.4), ("AC", False, 7.2), ("AE", False, 4.8), ("AE", True, 2.4)],
+)
+def test_the_hops_of_a_path_share_the_air(pair, both_ways, room_mbit):
+    mesh = radio_mesh()
+    refused = mesh.reserve(pair, 1.05 * room_mbit, both_ways=both_ways)
+    assert refused["state"] == "refused"
+    assert refused["bottleneck"]["room_bps"] == pytest.approx(room_mbit * 1e6)
+    assert mesh.reserve(pair, 0.95 * room_mbit, both_ways=both_ways)["state"] == "confirmed"
+
+
+@pytest.mark.parametrize(("configured", "state"), [(False, "refused"), (True, "confirmed")])
+def test_flows_that_share_a_radio_but_no_link_compete(configured, state):
+    mesh = radio_mesh(configured)
+    assert mesh.reserve("AC", 5)["state"] == "confirmed"
+    assert mesh.reserve("XB", 5)["state"] == state
+    assert mesh.reserve("XB", 4, port=7001)["state"] == "confirmed"
+
+
+def test_a_higher_priority_takes_the_air_of_a_flow_on_another_link():
+    mesh = radio_mesh()
+    assert mesh.reserve("AC", 5)["state"] == "confirmed"
+    assert mesh.reserve("BX", 10, priority=1)["state"] == "confirmed"
+    mesh.wait(5)
+    states = [[v.state.value for v in mesh.ett(name).reservations(mesh.now)] for name in "AB"]
+    assert states == [["best-effort"], ["confirmed"]]
