@@ -3,10 +3,11 @@
 import itertools
 from dataclasses import replace
 
-from etxlab.bench.fields import CORES_TAKEN
 from etxlab.bench.trial import SIM, SUBJECT, VETH, Figure, Heat, Target, Trial, Values
 from etxlab.bench.workload import Workload
 from etxlab.experiments import slca
+
+NS3_CORES = 0.5  # for a channel that is saturated at 54 Mbit/s
 
 
 def reserved_stream(
@@ -15,7 +16,7 @@ def reserved_stream(
     """A phase lasts from one flow's start to the next one's."""
     scenario = slca.scenario(medium, heat.seconds(length_s), reserved=True)
     scenario = replace(scenario, channel=replace(scenario.channel, rts=rts))
-    tally = heat.carry(Workload(scenario, cores=CORES_TAKEN[scenario.channel.standard]))
+    tally = heat.carry(Workload(scenario, cores=NS3_CORES))
     stream = scenario.flows[0]
     edges_s = [*(flow.start_s for flow in scenario.flows), scenario.flow_stop_s(stream)]
     shares = []

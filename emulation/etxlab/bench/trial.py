@@ -24,7 +24,7 @@ from etxlab.scenarios.model import DaemonSettings, Flow, Scenario
 WARM_UP_S = 60.0
 # The kernel frees a network for some 3 s after its exit, and stalls route changes in all others.
 CLEAN_UP_S = 5.0
-DAEMON_CORES = 0.012  # of one etxd on a radio
+DAEMON_CORES = 0.015  # of one etxd on a radio
 SHORT_SHARE = 0.25  # of every wait, with --short
 PACKET_BYTES, PACKETS_PER_S = 512, 50
 OPEN_ENDED_S = 1200.0  # the duration of a run that its trial ends
