@@ -33,7 +33,7 @@ def network_graph(status: Report, neighbors: list[Report]) -> Report:
 def network_routes(status: Report, routes: list[Report]) -> Report:
     listed = [
         {
-            "destination": each["destination"] + ("" if "/" in each["destination"] else "/32"),
+            **_ends(each["destination"]),
             "next": _next_hop(each),
             "device": each["interface"],
             "cost": _cost(status, each),
@@ -42,6 +42,12 @@ def network_routes(status: Report, routes: list[Report]) -> Report:
         if _cost(status, each) is not None
     ]
     return _head("NetworkRoutes", status) | {"routes": listed}
+
+
+def _ends(text: str) -> Report:
+    destination, _, source = text.partition(" from ")
+    ends = {"destination": destination + ("" if "/" in destination else "/32")}
+    return ends | ({"source": source} if source else {})
 
 
 def _next_hop(route: Report) -> str:

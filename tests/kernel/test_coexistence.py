@@ -13,6 +13,7 @@ from tests.kernel.world import (
     QUICK,
     SERVER,
     add_vpn,
+    counting,
     lan_of,
     outside_of,
     source_nat,
@@ -205,16 +206,18 @@ def test_a_download_goes_on_when_it_comes_back_to_a_relay_that_drops_invalid_pac
     rig.link(second, client)
     for relay in (first, second):
         relay.nft(STRICT_FIREWALL)
+    invalid = counting(first, "meta l4proto tcp ct state invalid", hook="forward")
     rig.cut(client, second)
     rig.start(boxes, settings=QUICK)
     with connection(client, server, server.address) as (near, far):
         for old, new in ((first, second), (second, first), (first, second)):
-            for _ in range(400):  # far past any window that the other relay has seen
+            for _ in range(2000):  # far past any window that the other relay has seen
                 transfer(far, near)
             rig.link(client, new)
             eventually(lambda n=new: n.address in client.neighbours(), "the other link")
             rig.cut(client, old)
         transfer(far, near)
+    assert invalid() > 0
 
 
 def test_proxy_arp_answers_for_no_absent_address_of_the_mesh(rig):

@@ -1,5 +1,7 @@
 """Gateways are chosen as an operator would: by their uplinks' cost, loss and past."""
 
+import json
+
 import pytest
 
 from tests.kernel.rig import Stream, connection, eventually, transfer
@@ -117,6 +119,10 @@ def test_each_providers_addresses_leave_by_its_own_gateway(rig):
         "::/0 from 2001:db8:1::/48": one.address,
         "::/0 from 2001:db8:2::/48": two.address,
     }
+
+    listed = json.loads(relay.etxd("routes", "--netjson"))["routes"]
+    sources = {each["source"] for each in listed if each["destination"] == "::/0"}
+    assert sources == {"2001:db8:1::/48", "2001:db8:2::/48"}
 
     two.ip("link set wan0 down")
     eventually(lambda: not hosts[4].pings(SERVER6), "the second provider to be lost")
