@@ -475,7 +475,7 @@ local EXTENSIONS = {
       { "hundredths", "number", 2 },
     },
   },
-  [56] = {
+  [96] = {
     name = "source_network",
     fields = {
       { "prefix", "address6", 16 },
@@ -487,7 +487,7 @@ local EXTENSIONS = {
       { "hop_count", "number", 1 },
     },
   },
-  [57] = {
+  [97] = {
     name = "source_network_wanted",
     fields = {
       { "prefix", "address6", 16 },

@@ -393,14 +393,14 @@ class Dearest(Extension):
 class SourceNetwork(Network6):
     """The default route of packets from this prefix (compare RFC 9079)."""
 
-    TYPE = 56
+    TYPE = 96
 
 
 @dataclass(frozen=True, slots=True)
 class SourceNetworkWanted(NetworkWanted6):
     """NetworkWanted, for a SourceNetwork."""
 
-    TYPE = 57
+    TYPE = 97
 
 
 EXTENSIONS: tuple[type[Extension], ...] = (
