@@ -17,7 +17,8 @@ from etxlab.ui.undo import Edits
 from etxlab.ui.view import METRIC_NAMES, Json, News, Options
 
 LEAD_IN_S = 0.5  # the viewer sees the network at rest before its first flow or event
-SETTLE_S = 0.5  # after each command of a preparation
+# A preparation waits only for its searches, since the routes that they find soon age.
+SENDING, SETTLE_S = ("send", "start_flow"), 0.2
 
 
 class Simulation:
@@ -68,9 +69,9 @@ class Simulation:
             return self._player.tick(wall_s)
         if self._player.skip_to(self._skip_until_s):
             if self._preparation:
-                self.obey(self._preparation.popleft())
+                self.obey(command := self._preparation.popleft())
                 self._editor.edits = Edits()  # the preparation is not the viewer's to undo
-                self._skip_until_s += SETTLE_S
+                self._skip_until_s += SETTLE_S * (command.text("do") in SENDING)
                 self._player.forget()
             else:
                 self._skip_until_s = None

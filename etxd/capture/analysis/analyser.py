@@ -13,13 +13,13 @@ from etxd.capture.analysis.diagnosis.causes import Causes
 from etxd.capture.analysis.diagnosis.ends import Ends
 from etxd.capture.analysis.diagnosis.floods import check_flood
 from etxd.capture.analysis.diagnosis.losses import Losses
-from etxd.capture.analysis.diagnosis.messages import SenderCheck, SequenceCheck, StormCheck
+from etxd.capture.analysis.diagnosis.messages import QUEUE_S, SenderCheck, SequenceCheck, StormCheck
 from etxd.capture.analysis.diagnosis.observations import sort_out
 from etxd.capture.analysis.diagnosis.outages import find_loners, find_outages, find_shared_hardware
 from etxd.capture.analysis.diagnosis.searches import Searches
 from etxd.capture.analysis.findings import Finding, Findings
 from etxd.capture.analysis.links.table import Links
-from etxd.capture.analysis.places.addresses import Addresses, Span, is_group
+from etxd.capture.analysis.places.addresses import Addresses, Span, is_multicast
 from etxd.capture.analysis.places.series import Hearing, Overhead, Series
 from etxd.capture.analysis.places.vantages import Vantages
 from etxd.capture.analysis.requests import Requests
@@ -33,12 +33,20 @@ from etxd.capture.reading.packets import AODV, ARP, ICMPV6, Envelope, FrameRef, 
 from etxd.capture.reading.records import ByType, read_messages
 from etxd.protocol.addresses import Address, is_unicast
 from etxd.protocol.wire.extensions import (
+    EXTENSIONS,
+    Age,
+    Code,
+    Ett,
     Interval,
     Network,
     Network6,
     Opaque,
+    Owned,
+    Owned6,
     Owner,
+    Renewal,
     Restarted,
+    Target,
     Token,
     interval_ms,
 )
@@ -55,6 +63,9 @@ from etxd.protocol.wire.messages import (
 _ABOUT_PREFIXES = frozenset((Network, Network6, Owner))
 _NOTABLE = _ABOUT_PREFIXES | {Restarted, Token}
 _ABOUT_INTERVALS = frozenset((Interval, Opaque))
+# The analysis sees no other extension, since decoding them all would take a tenth of its time.
+_READ = {*_NOTABLE, Age, Code, Ett, Interval, Owned, Owned6, Renewal, Target}
+_SKIPPED = frozenset(kind.TYPE for kind in EXTENSIONS if kind not in _READ)
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)
@@ -64,7 +75,7 @@ _PROBE = Probe.NAME
 
 @lru_cache(maxsize=1 << 14)
 def _is_routed(destination: Address, envelope: Envelope) -> bool:
-    return is_unicast(destination) and not is_group(envelope.receiver)
+    return is_unicast(destination) and not is_multicast(envelope.receiver)
 
 
 class Start(NamedTuple):
@@ -146,7 +157,7 @@ class Analyser:
     def add(self, packets: Sequence[Packet]) -> None:
         keys, handlers, hear = self._keys, self._handlers, self._hearing.add
         for packet, (message, form, found) in zip(
-            packets, read_messages(packets, keys), strict=True
+            packets, read_messages(packets, keys, _SKIPPED), strict=True
         ):
             if packet.protocol != AODV:
                 self._add_data(packet)
@@ -216,7 +227,9 @@ class Analyser:
         return series.seen > 1
 
     def _add_probe(self, packet: Packet, probe: Probe, found: ByType) -> None:
-        self._sequences.add_probe(packet, probe)
+        self._sequences.compare(
+            packet, packet.source, probe.originator, probe.originator_sequence, QUEUE_S
+        )
         is_usual = not found or _ABOUT_INTERVALS.isdisjoint(found)
         interval_s = 1.0 if is_usual else interval_ms(probe.extensions) / 1000
         self._links.add_probe(packet, probe, interval_s)

@@ -11,7 +11,7 @@ from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import Packet
 from etxd.capture.reading.records import ByType
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.extensions import Renewal, Target, Token
+from etxd.protocol.wire.extensions import Age, Renewal, Target, Token
 from etxd.protocol.wire.messages import RouteRequest
 
 MAX_FLOODS = 2000
@@ -26,6 +26,7 @@ class _Wave:
     origin: Address
     request_id: int
     first: Packet
+    renewal: bool
     until_s: float
     hop_counts: dict[Address, int]  # of the routes to its originator, by advertiser
     copies: dict[Address, int] = field(default_factory=dict)  # by sender
@@ -52,7 +53,7 @@ class Requests:
         if wave is None or wave.request_id != request_id or wave.origin != origin:
             wave = self._wave = self._waves.get((origin, request_id))
         if wave is None or packet.time_s > wave.until_s:
-            wave = self._wave = self._begin(packet, request, Renewal in found)
+            wave = self._wave = self._begin(packet, request, found)
         wave.hop_counts[sender] = request.hop_count
         copies = wave.copies[sender] = wave.copies.get(sender, 0) + 1
         if copies == STORM_COPIES:
@@ -64,13 +65,16 @@ class Requests:
         receiver = packet.destination if is_direct else None
         step = new_step(_REQUEST, packet, receiver, request, request_id, found)
         if Target not in found:
-            self._discoveries.add_request((origin, request.destination), step, Renewal in found)
+            self._discoveries.add_request((origin, request.destination), step, wave.renewal)
             return
         for target in _targets(request):
-            self._discoveries.add_request((origin, target), step, Renewal in found)
+            self._discoveries.add_request((origin, target), step, wave.renewal)
 
-    def _begin(self, packet: Packet, request: RouteRequest, renewal: bool) -> _Wave:
+    def _begin(self, packet: Packet, request: RouteRequest, found: ByType) -> _Wave:
         origin = request.originator
+        # A refresh goes along a route that exists, one hop at a time.
+        is_hop = packet.ttl == 1 and packet.destination in self._hearing.senders
+        renewal = Renewal in found or (is_hop and Age in found)
         if request.hop_count:
             self._hearing.relays.add(packet.source)
         self._storms.add(packet, request, renewal)
@@ -80,7 +84,7 @@ class Requests:
             if not request.hop_count and not renewal:
                 self._ways.add_lack(packet, target)
         until_s, hop_counts = packet.time_s + _FLOOD_S, self._ways.hop_counts(origin)
-        wave = _Wave(origin, request.request_id, packet, until_s, hop_counts)
+        wave = _Wave(origin, request.request_id, packet, renewal, until_s, hop_counts)
         return self._waves.store((origin, request.request_id), wave)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, call
 from typing import Any
 
 from etxd.capture.reading.bounded import Memo
@@ -168,8 +168,11 @@ def _formatter(template: str, fields: Iterable[Field]) -> Callable[..., str]:
     values = attrgetter(*(field.name for field in shown))
     if all(field.kind is Kind.NUMBER for field in shown):
         return lambda owner, _=None: text % values(owner)
-    words = [(attrgetter(field.name), _wording(field)) for field in shown]
-    return lambda owner, _=None: text % tuple([word(value(owner)) for value, word in words])
+    words = list(map(_wording, shown))
+    if not shown[1:]:
+        return lambda owner, _=None: text % words[0](values(owner))
+    lines: Memo[Any, str] = Memo(lambda each: text % tuple(map(call, words, each)), 1 << 10)
+    return lambda owner, _=None: lines[values(owner)]
 
 
 def _wording(field: Field) -> Callable[[Any], str]:

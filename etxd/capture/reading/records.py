@@ -1,7 +1,7 @@
 """A captured datagram, decoded, and the filters that select among them."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -66,7 +66,9 @@ def read_records(packets: Sequence[Packet], keys: Sequence[bytes]) -> list[Recor
     ]
 
 
-def read_messages(packets: Iterable[Packet], keys: Sequence[bytes]) -> list[Read]:
+def read_messages(
+    packets: Iterable[Packet], keys: Sequence[bytes], skipped: Container[int] = ()
+) -> list[Read]:
     """One for each packet, so that the two can be zipped. Data gives `NO_MESSAGE`."""
     results: list[Read] = []
     for packet in packets:
@@ -77,7 +79,7 @@ def read_messages(packets: Iterable[Packet], keys: Sequence[bytes]) -> list[Read
             results.append(_read_unusual(packet))
             continue
         try:
-            message: Any = decode_afresh(packet.payload)
+            message: Any = decode_afresh(packet.payload, None, skipped)
         except DecodeError:
             results.append(_read_unusual(packet))
             continue

@@ -1,7 +1,7 @@
 """Messages to bytes and back. The daemon and `etxd inspect` share this one decoder."""
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, fields, make_dataclass
 from functools import lru_cache
 from typing import Any
@@ -38,6 +38,7 @@ FIRST_MANDATORY_EXTENSION = 128  # RFC 3561 §9: from here on, an extension may 
 # Hello Interval is type 1 in the RFC and 2 in AODV-UU; 3 is the drafts' timestamp.
 _RFC_EXTENSION_BYTES = {1: 4, 2: 4, 3: 8}
 _ETX = struct.Struct("!I")
+_RFC, _PAPER = Dialect.RFC, Dialect.PAPER  # members are slow to look up
 _FLOW = ("protocol", "source", "destination", "source_port", "destination_port", "round")
 
 
@@ -170,6 +171,7 @@ _EXTENSIONS = {
     kind.TYPE: (kind, struct.Struct(kind.FORMAT), tuple(each.name for each in fields(kind)))
     for kind in EXTENSIONS
 }
+_EXTENSION_BYTES = {number: 2 + layout.size for number, (_, layout, _) in _EXTENSIONS.items()}
 
 
 def encode(message: Message) -> bytes:
@@ -197,7 +199,7 @@ def encode_extension(extension: Extension) -> bytes:
 
 
 def extension_bytes(extension: Extension) -> int:
-    return 2 + _EXTENSIONS[extension.TYPE][1].size
+    return _EXTENSION_BYTES[extension.TYPE]
 
 
 def padding(size: int) -> bytes:
@@ -223,14 +225,14 @@ def _draft_of(message: type[Message], names: Iterable[str]) -> Callable[..., Any
     return type(message.__name__, (message,), body)
 
 
-def _reader(layout: Layout) -> Callable[[bytes, Dialect | None], Message]:
-    kind, has_etx, paper = layout.message, layout.has_etx, Dialect.PAPER
+def _reader(layout: Layout) -> Callable[[bytes, Dialect | None, Container[int]], Message]:
+    kind, has_etx = layout.message, layout.has_etx
     unpack, fixed_end = layout.fixed.unpack_from, 1 + layout.fixed.size
     first, last = bool(layout.flags), len(layout.names) - bool(layout.entries)
     flags = [tuple(byte & bit != 0 for bit in layout.flags.values()) for byte in range(256)]
     draft = _draft_of(kind, (*layout.names[first:last], *layout.flags))
 
-    def read(data: bytes, dialect: Dialect | None) -> Message:
+    def read(data: bytes, dialect: Dialect | None, skipped: Container[int]) -> Message:
         end, size = fixed_end, len(data)
         if size < end:
             raise _too_short(layout, size, end)
@@ -238,7 +240,8 @@ def _reader(layout: Layout) -> Callable[[bytes, Dialect | None], Message]:
         it = draft(*values[first:last], *flags[values[0] if first else 0])
         if has_etx:
             it.etx = None
-            if (dialect or dialect_of(data[end:])) is paper:
+            is_plain_etx = dialect is None and size >= end + 4 and not data[end]  # as most are
+            if is_plain_etx or (dialect or dialect_of(data[end:])) is _PAPER:
                 if size < (end := end + 4):
                     raise _too_short(layout, size, end)
                 (it.etx,) = _ETX.unpack_from(data, fixed_end)
@@ -251,7 +254,7 @@ def _reader(layout: Layout) -> Callable[[bytes, Dialect | None], Message]:
                 raise DecodeError("a RERR must name at least one destination")
             setattr(it, layout.entries, tuple(layout.entry.iter_unpack(data[fixed_end:end])))
         has_more = end < size and not (kind is Ack and _is_zero_filled(data))
-        it.extensions = _decode_extensions(data[end:]) if has_more else ()
+        it.extensions = _decode_extensions(data, end, skipped) if has_more else ()
         it.__class__ = kind
         message: Message = it
         return message
@@ -266,15 +269,20 @@ def _too_short(layout: Layout, size: int, needed: int) -> DecodeError:
     return DecodeError(f"the {layout.message.NAME} has {size} bytes and needs {needed}")
 
 
-def decode_afresh(data: bytes, dialect: Dialect | None = None) -> Message:
-    """Return the message or raise DecodeError. Without a dialect, the bytes decide it."""
+def decode_afresh(
+    data: bytes, dialect: Dialect | None = None, skipped: Container[int] = ()
+) -> Message:
+    """Return the message or raise DecodeError. Without a dialect, the bytes decide it.
+
+    Extensions of the known types in `skipped` are checked, and left out.
+    """
     if not data:
         raise DecodeError("the datagram is empty")
     if len(data) > MAX_DATAGRAM_BYTES:
         raise DecodeError(f"{len(data)} bytes is over the limit of {MAX_DATAGRAM_BYTES}")
     if (read := _READERS.get(data[0])) is None:
         raise UnknownType(f"unknown message type {data[0]}")
-    return read(data, dialect)
+    return read(data, dialect, skipped)
 
 
 # In the simulator every neighbour gets the same broadcast.
@@ -289,13 +297,13 @@ def _is_zero_filled(ack: bytes) -> bool:
 def dialect_of(tail: bytes) -> Dialect:
     """Tell an ETX field from an RFC extension, by what follows the RFC's fields."""
     if len(tail) < _ETX.size:
-        return Dialect.RFC
+        return _RFC
     if tail[0] in (0x00, 0xFF) or _RFC_EXTENSION_BYTES.get(tail[0], tail[1]) != tail[1]:
-        return Dialect.PAPER
+        return _PAPER
     offset = 0
     while offset + 1 < len(tail):
         offset += 2 + tail[offset + 1]
-    return Dialect.RFC if offset == len(tail) else Dialect.PAPER
+    return _RFC if offset == len(tail) else _PAPER
 
 
 def metric_of(message: Message) -> str | None:
@@ -315,22 +323,26 @@ def behaviour_of(message: Message) -> str | None:
     return "paper" if full else None
 
 
-@lru_cache(maxsize=256)  # many messages end alike
-def _decode_extensions(data: bytes) -> tuple[Extension, ...]:
-    extensions: list[Extension] = []
-    offset = 0
-    while offset < len(data):
-        number, start = data[offset], offset + 2
-        if start > len(data) or (offset := start + data[start - 1]) > len(data):
+def _decode_extensions(data: bytes, start: int, skipped: Container[int]) -> tuple[Extension, ...]:
+    extensions, size = [], len(data)
+    while start < size:
+        number = data[start]
+        if start + 1 == size or (end := start + 2 + data[start + 1]) > size:
             raise DecodeError(f"extension {number} runs past the end of the message")
-        if number in _EXTENSIONS:
-            kind, layout, _ = _EXTENSIONS[number]
-            if offset - start < layout.size:
-                raise DecodeError(f"extension {number} is shorter than {layout.size} bytes")
-            # A longer value leaves a later version room for more fields.
-            extensions.append(kind(*layout.unpack_from(data, start)))
-        elif 0 < number < FIRST_MANDATORY_EXTENSION:
-            extensions.append(Opaque(number, data[start:offset]))
-        else:
-            raise DecodeError(f"extension {number} is unknown and may not be skipped")
+        if number not in skipped or end - start < _EXTENSION_BYTES[number]:
+            extensions.append(_decode_extension(data[start:end]))
+        start = end
     return tuple(extensions)
+
+
+@lru_cache(maxsize=512)  # most come again and again
+def _decode_extension(data: bytes) -> Extension:
+    if (number := data[0]) in _EXTENSIONS:
+        kind, layout, _ = _EXTENSIONS[number]
+        if data[1] < layout.size:
+            raise DecodeError(f"extension {number} is shorter than {layout.size} bytes")
+        # A longer value leaves a later version room for more fields.
+        return kind(*layout.unpack_from(data, 2))
+    if 0 < number < FIRST_MANDATORY_EXTENSION:
+        return Opaque(number, data[2:])
+    raise DecodeError(f"extension {number} is unknown and may not be skipped")

@@ -1,11 +1,13 @@
 """A cause is named on its own evidence, and not for faults that only look like it."""
 
 import struct
+from dataclasses import replace
 
 import pytest
 
 from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.codes import sign
+from etxd.protocol.wire.extensions import Age
 from etxd.protocol.wire.messages import Challenge, Check, Probe, RouteError, RouteReply
 from tests.capture import frames
 from tests.capture.line import ICMP, Line, datagram, echo, faults, ip, mac, search, segment
@@ -261,6 +263,14 @@ def test_a_node_that_is_challenged_has_the_right_key(tmp_path, challenges):
         if challenges:
             signed(second + 0.5, 1, 2, Challenge(nonce=second))
     assert kinds(line.summary()) == ["one-way-link" if challenges else "other-key"]
+
+
+@pytest.mark.parametrize(("to", "expected"), [(3, "not-forwarding"), (None, "no-route")])
+def test_a_refresh_along_a_route_shows_no_lack_of_one(line, to, expected):
+    for time_s in TIMES:
+        line.send(time_s, WHOLE if time_s < 10 else WHOLE[:2], datagram())
+    line.message(20, 2, to, replace(search(2, 4, 1), extensions=(Age(0),)), [3])
+    assert faults(line.summary()) == [(expected, 2)]
 
 
 def test_a_route_that_was_mended_does_not_explain_later_losses(line):

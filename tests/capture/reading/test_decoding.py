@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from etxd.capture.reading import decoding
-from etxd.capture.reading.schema import MESSAGES
+from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
 from etxd.protocol.wire import codec
+from etxd.protocol.wire.extensions import Opaque
 from tests.capture import frames
 from tests.capture.line import UDP, ip
 from tests.capture.story import inspect, listed, summary
@@ -15,6 +16,24 @@ from tests.capture.strategies import messages
 
 FAULTS = frames.DATA / "faults"
 HERE, THERE = (bytes.fromhex("20010db8") + bytes(11) + bytes([n]) for n in (1, 5))
+
+
+@settings(max_examples=300, derandomize=True)
+@given(messages, st.data())
+def test_skipped_extensions_are_checked_as_others_are(message, data):
+    whole = codec.encode(message)
+    at = data.draw(st.integers(0, len(whole) - 1))
+    damaged = whole[:at] + data.draw(st.binary(max_size=3)) + whole[at + 1 :]
+    for datagram in (whole, damaged):
+        try:
+            full = codec.decode(datagram)
+        except codec.DecodeError:
+            with pytest.raises(codec.DecodeError):
+                codec.decode_afresh(datagram, None, KNOWN_EXTENSIONS)
+        else:
+            left = tuple(each for each in full.extensions if isinstance(each, Opaque))
+            skimmed = codec.decode_afresh(datagram, None, KNOWN_EXTENSIONS)
+            assert skimmed == dataclasses.replace(full, extensions=left)
 
 
 @settings(max_examples=300, derandomize=True)

@@ -32,8 +32,10 @@ def test_a_first_discovery_floods_once_and_the_second_packet_goes_straight(page)
     assert page.score()["delivered"] == 2
 
 
-def test_relays_reply_and_the_destination_never_hears_the_request(page):
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_relays_reply_and_the_destination_never_hears_the_request(page, seed):
     page.do("example", key="intermediate")
+    page.do("restart", seed=seed)
     page.until(lambda: page.page["clock"]["resting"])
     assert page.paths() == ["D-A-E-G"]
     finish_step(page)

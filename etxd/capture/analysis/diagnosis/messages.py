@@ -17,7 +17,7 @@ from etxd.protocol.wire.messages import Dialect, Message, Probe, RouteReply, Rou
 
 # A number a little behind the newest, a little after it, has only been overtaken in a queue.
 _OVERTAKEN_STEPS = 64
-_QUEUE_S, _RETRIES_S, _FLOOD_S = 0.1, 2.0, 5.0
+QUEUE_S, _RETRIES_S, _FLOOD_S = 0.1, 2.0, 5.0
 _DELETE_PERIOD_S = 15.0  # RFC 3561 §10: after this, a relay may have forgotten a number
 
 # (requests, within seconds). RFC 3561 §10 allows a node ten a second, and etxd at its most eager
@@ -52,18 +52,15 @@ class SequenceCheck:
 
     def add_request(self, packet: Packet, request: RouteRequest) -> None:
         late_s = _DELETE_PERIOD_S if request.hop_count else _FLOOD_S  # each relay has a queue
-        self._compare(packet, 0, request.originator, request.originator_sequence, late_s)
+        self.compare(packet, 0, request.originator, request.originator_sequence, late_s)
 
     def add_reply(self, packet: Packet, reply: RouteReply, found: ByType) -> None:
-        late_s = _RETRIES_S if Token in found else _QUEUE_S
+        late_s = _RETRIES_S if Token in found else QUEUE_S
         if Age in found:  # a reply may repeat a number that was issued earlier
             late_s += found[Age].age_ms / 1000
-        self._compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
+        self.compare(packet, packet.source, reply.destination, reply.destination_sequence, late_s)
 
-    def add_probe(self, packet: Packet, probe: Probe) -> None:
-        self._compare(packet, packet.source, probe.originator, probe.originator_sequence, _QUEUE_S)
-
-    def _compare(
+    def compare(
         self, packet: Packet, speaker: Address, owner: Address, value: int, late_s: float
     ) -> None:
         now_s = packet.time_s

@@ -84,7 +84,7 @@ class Addresses:
         self.twins = {n: pair for n, runs in self._uses.items() if (pair := _at_once(runs))}
         self.shared = {h: pair for h, runs in users.items() if (pair := _at_once(runs))}
         for (envelope, source, destination, _), series in every:
-            if not envelope.receiver or is_group(envelope.receiver):
+            if not envelope.receiver or is_multicast(envelope.receiver):
                 continue
             self._nodes.setdefault(envelope.receiver, destination)
             own = self._uses[destination].get(envelope.receiver)
@@ -105,5 +105,5 @@ def _at_once(runs: Mapping[Any, Run]) -> tuple[Run, Run] | None:
     return None
 
 
-def is_group(hardware: bytes) -> bool:
+def is_multicast(hardware: bytes) -> bool:
     return bool(hardware and hardware[0] & 1)

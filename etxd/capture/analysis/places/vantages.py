@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from etxd.capture.analysis.links.table import Links
-from etxd.capture.analysis.places.addresses import Addresses, Span, is_group
+from etxd.capture.analysis.places.addresses import Addresses, Span, is_multicast
 from etxd.capture.analysis.places.series import PROBES_KEPT, STRAY_SHARE, Hearing, Series, SeriesKey
 from etxd.capture.reading.packets import Envelope, Packet, Place
 from etxd.protocol.addresses import Address
@@ -128,7 +128,9 @@ class Vantages:
         vantage.twice += series.twice
         if envelope.outgoing:
             vantage.owner = source
-        if is_group(envelope.receiver) or not (envelope.receiver or destination in self.last_heard):
+        if is_multicast(envelope.receiver) or not (
+            envelope.receiver or destination in self.last_heard
+        ):
             return
         voice.sent_unicast = True
         vantage.unicast[frozenset((source, destination))] += series.seen
