@@ -38,7 +38,7 @@ def carries_data(result, *link):
 
 def test_a_peer_scripted_with_the_layers_gets_a_route():
     mesh = replace(scenario(LINE), nodes=(Node("1", running=False), Node("2"), Node("3")))
-    with open_session(mesh, RunOptions(), Etxd()) as session:
+    with open_session(mesh, RunOptions(settings={"behaviour": "paper"}), Etxd()) as session:
         session.start()
         script = Path(__file__).with_name("scripted_peer.py")
         peer = session.network.nodes["1"]

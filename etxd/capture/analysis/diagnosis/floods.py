@@ -47,7 +47,7 @@ def _costs(wave: list[Step]) -> Iterator[_Sign]:
 
 
 def _wrong_cost(step: Step, suspects: list[Step]) -> _Sign | None:
-    if step.etx is None:
+    if step.etx is None or (not suspects and step.etx >= step.hop_count * _CHEAPEST_LINK):
         return None
     sender, etx = name(step.sender), format_etx(step.etx)
     for before in suspects:
