@@ -22,7 +22,7 @@ from etxlab.routers import RouterFile
 from etxlab.scenarios.model import MESH_PREFIX, POWER_ACTIONS, LinkEvent, NodeEvent, Scenario
 from etxlab.scenarios.world import World, timeline
 
-HONOURS = ("rate", "movement", "shared", "qos", "burst", "unicast_loss", "battery")
+HONOURS = ("rate", "movement", "shared", "qos", "rts", "burst", "unicast_loss", "battery")
 
 
 def run(scenario: Scenario, options: RunOptions) -> Result:
