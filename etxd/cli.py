@@ -13,6 +13,7 @@ from etxd.commands.console import run_command
 COMMAND_MODULES = (
     "etxd.commands.run",
     "etxd.commands.watch",
+    "etxd.commands.fleet",
     "etxd.commands.reserve",
     "etxd.commands.doctor",
     "etxd.commands.setup",

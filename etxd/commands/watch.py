@@ -4,12 +4,13 @@ import argparse
 import json
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 from etxd.commands.common import add_query, argument, control_socket, print_json
 from etxd.commands.console import Subparsers
-from etxd.config.settings import as_any_address
+from etxd.commands.naming import address_of_node, as_node, with_names
 from etxd.control import client, display, netjson
 from etxd.errors import UserError
 from etxd.tables import printable
@@ -21,6 +22,7 @@ def register(subparsers: Subparsers) -> None:
         subparsers, "neighbors", neighbors, "list the links and their ETX", aliases=["neighbours"]
     )
     parser.add_argument("--netjson", action="store_true", help="print a NetJSON NetworkGraph")
+    parser.add_argument("--at", type=argument(as_node), metavar="NODE", help="ask another node")
     parser = add_query(subparsers, "routes", routes, "list the routes that the node holds")
     parser.add_argument("--netjson", action="store_true", help="print NetJSON NetworkRoutes")
     add_query(subparsers, "networks", networks, "list the announced networks and their owners")
@@ -32,8 +34,8 @@ def register(subparsers: Subparsers) -> None:
         add_query(subparsers, name, handler, summary).add_argument(
             "address",
             metavar="ADDRESS",
-            type=argument(as_any_address),
-            help="a node, or a host in an announced network",
+            type=argument(as_node),
+            help="a node's address or name, or a host in an announced network",
         )
     add_query(subparsers, "reload", reload, "have the daemon read its settings and keys again")
 
@@ -48,7 +50,7 @@ def _show(
     if args.json:
         print_json(report)
         return
-    print(text(report))
+    print(text(with_names(args, report)))
     if not report:
         print(empty, file=sys.stderr)
 
@@ -58,9 +60,11 @@ def status(args: argparse.Namespace) -> None:
 
 
 def neighbors(args: argparse.Namespace) -> None:
-    report = _ask(args, "neighbors")
+    at = args.at and address_of_node(args, args.at)
+    report = _ask(args, "links_at", address=at) if at else _ask(args, "neighbors")
     if args.netjson:
-        print_json(netjson.network_graph(_ask(args, "status"), report))
+        there = {"address": at, "interfaces": []} if at else {}
+        print_json(netjson.network_graph(_ask(args, "status") | there, report))
     else:
         empty = "No neighbor is heard. `etxd status` shows what was dropped."
         _show(args, report, display.neighbors, empty)
@@ -77,20 +81,26 @@ def routes(args: argparse.Namespace) -> None:
 
 def networks(args: argparse.Namespace) -> None:
     empty = "No network is known. A node offers one with `announce` or `redistribute`."
-    _show(args, _ask(args, "networks"), display.networks, empty)
+    report, down = _ask(args, "networks"), set()
+    if not all(each["own"] for each in report):
+        with suppress(UserError):  # a baseline has no roll call
+            down = {each["address"] for each in _ask(args, "census") if not each["reachable"]}
+    lost = dict.fromkeys(("next_hop", "interface", "hops", "cost")) | {"state": "down"}
+    report = [each | lost if each["owner"] in down else each for each in report]
+    _show(args, report, display.networks, empty)
 
 
 def discover(args: argparse.Namespace) -> None:
-    route = _ask(args, "discover", address=str(args.address))
+    route = _ask(args, "discover", address=address_of_node(args, args.address))
     _show(args, route, lambda route: display.routes([route]))
 
 
 def trace(args: argparse.Namespace) -> None:
-    report = _ask(args, "trace", address=str(args.address))
+    report = _ask(args, "trace", address=address_of_node(args, args.address))
     if args.json:
         print_json(report)
     elif report["hops"]:
-        print(display.trace(report))
+        print(display.trace(with_names(args, report)))
     if not report["complete"]:
         if not report["hops"]:
             raise UserError(f"found no route to {args.address}, or the trace was lost; try again")

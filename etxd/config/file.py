@@ -12,6 +12,7 @@ from etxd.config.filters import RouteFilter
 from etxd.config.keyfile import read_keys, weaknesses
 from etxd.config.patterns import matches
 from etxd.config.settings import (
+    AUTO,
     INTERFACE_KEYS,
     INTERFACE_SECTION,
     KEYS,
@@ -32,7 +33,7 @@ from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings, accepted_ranges
 
 MAX_CONFIG_BYTES = 512 << 10
-RESTART_KEYS = ("metric", "behaviour", "table", "control", "state_dir")
+RESTART_KEYS = ("metric", "behaviour", "table", "control", "state_dir", "address")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -41,6 +42,8 @@ class Config:
 
     interfaces: tuple[str, ...] = ()
     prefix: IPv4Network | None = None
+    address: str | None = None
+    name: str | None = None
     key_file: Path | None = None
     metric_file: Path | None = None  # `metric`, where it names a file; nothing here runs it
     capacity: int | None = None
@@ -151,7 +154,20 @@ def load_config(file: Path | None, flags: Mapping[str, Any] | None = None) -> Co
     table = read_toml(file, MAX_CONFIG_BYTES) if file else Table({}, "")
     values = _read_all(table, flags or {}, file.absolute().parent if file else Path.cwd())
     keys = read_keys(values["key_file"]) if "key_file" in values else ()
-    return _build(values, keys=keys, file=file)
+    config = _build(values, keys=keys, file=file)
+    if fault := _address_fault(config):
+        raise table.error("address", fault)
+    return config
+
+
+def _address_fault(config: Config) -> str | None:
+    if config.address is None:
+        return None
+    if config.prefix is None:
+        return 'needs the mesh\'s range too, as in prefix = "10.77.0.0/16"'
+    if config.address == AUTO:
+        return "cannot be auto with hops or paper" if is_baseline(config.settings) else None
+    return None if IPv4Address(config.address) in config.prefix else f"is outside {config.prefix}"
 
 
 def parse_config(table: Table) -> Config:

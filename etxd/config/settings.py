@@ -11,10 +11,12 @@ from typing import Any, NamedTuple, get_args
 
 from etxd.config import textfile
 from etxd.config.filters import FORM, MAIN_TABLE, PROTOCOLS, RouteFilter
+from etxd.config.names import as_name
 from etxd.config.textfile import Table, as_choice, as_integer, as_rate, as_text, describe
 from etxd.protocol.addresses import Prefix, address_of, is_unicast
 from etxd.protocol.settings import MAX_OWN_NETWORKS, METRICS, Settings
 
+AUTO = "auto"
 MAX_INTERFACES = 32
 MAX_LIST_ITEMS = 64
 MAX_UPLINK_PROBES = 8
@@ -68,6 +70,14 @@ def as_address(value: object) -> IPv4Address:
         if is_unicast(int(address := IPv4Address(text))):
             return address
     raise ValueError(f"must be a host's IPv4 address, such as 10.0.0.7, not {describe(value)}")
+
+
+def as_own_address(value: object) -> str:
+    if as_text(value).lower() == AUTO:
+        return AUTO
+    with suppress(ValueError):
+        return str(as_address(value))
+    raise ValueError(f'must be "auto", or an address such as 10.0.0.7, not {describe(value)}')
 
 
 def as_any_address(value: object) -> IPv4Address | IPv6Address:
@@ -220,6 +230,8 @@ HOST_KEYS = _by_name(
         MAX_INTERFACES,
     ),
     Key("prefix", "The mesh's addresses; by default, each interface's subnet.", as_mesh_prefix),
+    Key("address", 'For interfaces that have none: "auto", or one in `prefix`.', as_own_address),
+    Key("name", "The node's name; by default, the host's.", as_name),
     Key("key_file", "A file of secrets, to keep out nodes that have none of them.", as_path),
     Key("capacity", "What a link can carry, where the radio does not say.", as_rate),
     Key(

@@ -111,6 +111,29 @@ def trace(report: Report) -> str:
     return format_table(("HOP", "ADDRESS", "LINK ETX", "TOTAL ETX"), rows)
 
 
+def nodes(report: list[Report]) -> str:
+    keys = ("name", "address", "version", "hops", "cost")
+    columns = {key.upper(): [each[key] for each in report] for key in keys}
+    return _table(columns | {"STATE": ["up" if each["reachable"] else "down" for each in report]})
+
+
+def links(report: list[Report]) -> str:
+    def ends(key: str) -> list[str]:
+        pairs = ((each[key], each[f"{key}_name"]) for each in report)
+        return [f"{address} ({name})" if name else address for address, name in pairs]
+
+    columns: dict[str, list[Any]] = {
+        "FROM": ends("source"),
+        "TO": ends("target"),
+        "INTERFACE": [each["interface"] for each in report],
+        "ETX": [_link_etx(each) for each in report],
+        "COST": [each["cost"] for each in report],
+        "FORWARD": [_percent(each["forward_delivery"]) for each in report],
+        "REVERSE": [_percent(each["reverse_delivery"]) for each in report],
+    }
+    return _table(columns)
+
+
 def _table(columns: dict[str, list[Any]]) -> str:
     return format_table(list(columns), zip(*columns.values(), strict=True))
 

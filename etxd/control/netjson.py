@@ -9,7 +9,7 @@ Report = dict[str, Any]
 
 
 def network_graph(status: Report, neighbors: list[Report]) -> Report:
-    """The node and its usable links. No node knows more: merge graphs to see a whole mesh."""
+    """The node and its usable links."""
     head = _head("NetworkGraph", status)
     own = head["router_id"]
     others = dict.fromkeys(each["address"] for each in status["interfaces"])
@@ -28,6 +28,31 @@ def network_graph(status: Report, neighbors: list[Report]) -> Report:
         for each in usable
     ]
     return head | {"nodes": nodes, "links": links}
+
+
+def mesh_graph(status: Report, nodes: list[Report], links: list[Report]) -> Report:
+    """The reachable nodes, and the best link of each pair. Costs are ETX, which tells the loss."""
+    up = {each["address"]: each for each in nodes if each["reachable"]}
+    usable = (e for e in links if e["usable"] and up.keys() >= {e["source"], e["target"]})
+    best = {frozenset((each["source"], each["target"])): each for each in usable}
+    details = ("interface", "forward_delivery", "reverse_delivery", "cost")
+    return _head("NetworkGraph", status) | {
+        "metric": "etx",
+        "nodes": [
+            {
+                "id": address,
+                "label": node["name"] or address,
+                "local_addresses": node["addresses"][1:],
+                "properties": {"version": node["version"]},
+            }
+            for address, node in up.items()
+        ],
+        "links": [
+            {"source": each["source"], "target": each["target"], "cost": each["etx"]}
+            | {"properties": {key: each[key] for key in details}}
+            for each in best.values()
+        ],
+    }
 
 
 def network_routes(status: Report, routes: list[Report]) -> Report:

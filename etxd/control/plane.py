@@ -11,6 +11,7 @@ from etxd import __version__
 from etxd.config.file import Config, changed_keys
 from etxd.control import reports, requests, reservations
 from etxd.control.feed import Feed, News
+from etxd.control.fleet import FleetRequests
 from etxd.control.listener import Listener
 from etxd.control.log import set_level
 from etxd.control.node import RunningNode
@@ -55,7 +56,7 @@ class ControlPlane:
         self._cleanup = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        known = requests.HANDLERS | reservations.HANDLERS
+        known = requests.HANDLERS | reservations.HANDLERS | FleetRequests().handlers
         handlers = {name: partial(handler, self) for name, handler in known.items()}
         async with AsyncExitStack() as stack:
             server = stack.enter_context(listening_at(self.config.control))

@@ -14,7 +14,7 @@ from etxd.linux.routing.plan import Hop, NoHop
 from etxd.linux.system.clock import since_boot
 from etxd.protocol import actions
 from etxd.protocol.addresses import FROM, Address, Interface, Link, Prefix
-from etxd.protocol.events import Event
+from etxd.protocol.events import AddressMoved, Event
 from etxd.protocol.router import Router
 
 CATCH_UP_ROUNDS = 4  # a sender that is quicker than the daemon must not keep the route out
@@ -26,7 +26,8 @@ COUNTERS = (
 
 
 class Effects:
-    def __init__(self, kernel: Datapath, state_dir: Path) -> None:
+    def __init__(self, kernel: Datapath, state_dir: Path, move: Callable[[Address], None]) -> None:
+        self._move = move
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.publish: Callable[[News], None] = lambda news: None
         self.store = SequenceStore(state_dir)
@@ -65,6 +66,10 @@ class Effects:
         """
         for action in batch:
             match action:
+                case AddressMoved():
+                    self.publish(action)
+                    self._move(action.replacement)
+                    self._kernel.look_again()
                 case Event():
                     self.publish(action)
                 case actions.InstallRoute(destination, next_hop):

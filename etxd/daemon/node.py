@@ -7,12 +7,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from ipaddress import IPv4Network
 
+from etxd import __version__
 from etxd.config.file import Config
 from etxd.config.metric import load_metric
 from etxd.control.node import InterfaceState
 from etxd.daemon.changes import ChangeLog
 from etxd.daemon.effects import Effects
 from etxd.daemon.handover import Handover
+from etxd.daemon.identity import AddressKeeper, node_name
 from etxd.linux.datapath import Datapath
 from etxd.linux.holding import packets
 from etxd.linux.host.layout import UP
@@ -75,7 +77,9 @@ class Daemon:
         self._radios = RadioWatch(self)
         self._resources = self._link_cost and in_background(self._report_resources(), self.failed)
         self.kernel = Datapath(kernel_settings(config), config.table, PORT, self)
-        self.effects = Effects(self.kernel, config.state_dir)
+        self._address = AddressKeeper(config)
+        self.kernel.mesh_address.choose = self._address.choose
+        self.effects = Effects(self.kernel, config.state_dir, self._address.move)
 
     async def leave(self) -> None:
         """Keep forwarding while the neighbours move away, then hand over to the next daemon."""
@@ -227,6 +231,8 @@ class Daemon:
             self._set_interfaces(router, now, kept)
             self._set_interfaces(router, now, interfaces)
             self._indexes = indexes
+            if fleet := router.fleet(now):
+                fleet.introduce(node_name(self._config), __version__, self._address.lease)
             self._radios.set_interfaces({name: self._radios_of(name) for name in interfaces})
             bandwidth = (self._config.neighbor_capacities, self._config.reservations)
             if router.ett and interfaces and self._ett_setup != (bandwidth, interfaces):

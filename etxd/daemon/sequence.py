@@ -38,7 +38,7 @@ class SequenceStore:
         try:
             self._directory.mkdir(parents=True, exist_ok=True)
             for address in addresses:
-                _replace_durably(self._path(address), text)
+                replace_durably(self._path(address), text)
         except OSError as error:
             if not self._warned:
                 log.warning(
@@ -65,7 +65,7 @@ def _read(path: Path) -> int | None:
     return None
 
 
-def _replace_durably(path: Path, text: str) -> None:
+def replace_durably(path: Path, text: str) -> None:
     draft = path.with_suffix(f".{os.urandom(4).hex()}")
     try:
         with draft.open("x") as file:

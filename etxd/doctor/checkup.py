@@ -15,6 +15,7 @@ from etxd.doctor import features, start
 from etxd.doctor.diagnosis import ERROR, Diagnosis
 from etxd.doctor.examiner import FIRST_FIREWALL_LOOK_S, LOOK_S
 from etxd.doctor.firewall.needs import firewall_faults
+from etxd.doctor.mesh import Mesh
 from etxd.doctor.overhear import overhear
 from etxd.doctor.site import Site
 from etxd.errors import UserError
@@ -56,6 +57,7 @@ def examine(control: Path, file: Path | None, flags: Mapping[str, Any]) -> Check
     else:
         checkup.daemon, checkup.heard = status["pid"], sorted({each["address"] for each in heard})
         _examine_beside(checkup, status)
+        _examine_mesh(checkup, control, status)
     checkup.findings.sort(key=lambda each: each.severity != ERROR)
     return checkup
 
@@ -82,6 +84,19 @@ def _examine_beside(checkup: Checkup, status: dict[str, Any]) -> None:
     for each in map(Diagnosis.from_document, status.get("findings", [])):
         if each.code not in FOUND_AFRESH and not (read_firewall and "firewall" in each.code):
             checkup.findings.append(each)
+
+
+def _examine_mesh(checkup: Checkup, control: Path, status: dict[str, Any]) -> None:
+    if not status["neighbors"] or status["metric"] == "hops" or status["behaviour"] == "paper":
+        return
+    try:
+        census, networks = client.ask(control, "census"), client.ask(control, "networks")
+    except UserError as error:
+        checkup.not_checked.append(f"the other nodes: {error}")
+    else:
+        checkup.findings += Mesh(
+            census, networks, [*map(Prefix.parse, status["prefixes"])]
+        ).faults()
 
 
 def _examine_alone(

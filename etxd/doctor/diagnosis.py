@@ -28,6 +28,8 @@ SEVERITIES = {
     "other-prefix": WARNING,
     "other-mtu": WARNING,
     "one-way": WARNING,
+    "blocking-relay": WARNING,
+    "shared-prefix": WARNING,
 }
 
 

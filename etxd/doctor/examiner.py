@@ -11,6 +11,7 @@ from math import inf
 from typing import Any
 
 from etxd.config.file import Config
+from etxd.control.fleet import name_in
 from etxd.control.node import RunningNode
 from etxd.doctor.diagnosis import ERROR, Diagnosis
 from etxd.doctor.firewall import presence
@@ -18,7 +19,8 @@ from etxd.doctor.firewall.presence import Attachment
 from etxd.doctor.neighbours import ONE_WAY_AFTER_S, NeighbourRecord, other_mtus
 from etxd.doctor.site import Site
 from etxd.linux.host.devices import Device
-from etxd.protocol.addresses import Prefix, parse_address
+from etxd.protocol.addresses import Prefix, format_address, parse_address
+from etxd.protocol.wire.extensions import Claim
 
 log = logging.getLogger("etxd")
 
@@ -72,6 +74,13 @@ class Examiner:
             mesh = [Prefix.of(prefix) for prefix in self._node.prefixes]
             found += self._neighbours.faults(now, views, own, mesh, config.settings.metric)
             found += self._neighbours.unsigned(now)
+            if fleet := router.fleet(now):
+                in_range = {each.subject for each in found if each.code == "duplicate-address"}
+                found += [
+                    each
+                    for each in map(_twin, fleet.claims.twins())
+                    if each.subject not in in_range
+                ]
             found += other_mtus(views, self._links)
             # Until its wait after a start is over, this node is silent.
             speaking = views if router.ready_in_s(now) <= 0 else []
@@ -102,6 +111,14 @@ class Examiner:
             wanted = attachments and (legacy or presence.nftables_tables())
             self._firewall_faults = await _examine_firewall(attachments) if wanted else []
             self._firewall_seen = state
+
+
+def _twin(claim: Claim) -> Diagnosis:
+    address = format_address(claim.address)
+    problem = (
+        f"another node, {name_in(claim) or 'with no name'}, has this node's address, {address}"
+    )
+    return Diagnosis("duplicate-address", address, problem, "give one of them another")
 
 
 def _one_way_patience_s(config: Config) -> float:

@@ -13,6 +13,7 @@ from etxd.linux.edges import Edges, EdgeSurvey, plan_guard
 from etxd.linux.holding import trap
 from etxd.linux.holding.diversion import NEXT_HOPS, Diversion
 from etxd.linux.holding.packets import RawSender
+from etxd.linux.host.address import MeshAddress
 from etxd.linux.host.devices import LOOPBACK, Host, read_host
 from etxd.linux.host.ipv6 import MIN_MTU, Ipv6Addresses
 from etxd.linux.host.layout import HostLayout, check_prefix_is_known, survey
@@ -92,6 +93,7 @@ class Datapath:
         self._routes = KernelRoutes(commands, lambda target: self.plan.way(target))
         self._rules = KernelRules(commands)
         self._addresses = Ipv6Addresses(commands)
+        self.mesh_address = MeshAddress(commands)
         self._diversion = Diversion(self._nft, commands)
         self._arp = Announcer()
         self._survey = EdgeSurvey(commands, self._dirty.set)
@@ -128,6 +130,9 @@ class Datapath:
         if networks != self._clashes:
             self._clashes = networks
             self._dirty.set()
+
+    def look_again(self) -> None:
+        self._dirty.set()
 
     def set_release_route(self, destination: Address, hop: Link | None) -> None:
         """A route that only released packets take, while new ones still go to the trap."""
@@ -250,6 +255,9 @@ class Datapath:
             settings.ipv6, all_tables=bool(settings.announce or settings.other_tables)
         )
         host = await read_host()
+        with self._step("set the mesh address"):
+            if self.mesh_address.reconcile(host, settings):
+                host = await read_host()
         layout = survey(host, settings.interfaces, settings.prefix, self.layout)
         if strict:
             check_prefix_is_known(layout, settings.interfaces)
@@ -383,6 +391,7 @@ class Datapath:
         async def restore_interfaces() -> None:
             host = await read_host()
             self._addresses.reconcile(host, HostLayout())
+            self.mesh_address.reconcile(host, None)
             self._sysctls.restore(host)
             self._diversion.remove_neighbours()
 

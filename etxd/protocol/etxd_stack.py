@@ -16,6 +16,7 @@ from etxd.protocol.extras.pruning import Pruning
 from etxd.protocol.extras.renewal import Renewals
 from etxd.protocol.extras.retries import EtxdRetryPlan
 from etxd.protocol.extras.self_adverts import SelfAdverts
+from etxd.protocol.fleet.member import Fleet
 from etxd.protocol.link.features import NodeFeatures
 from etxd.protocol.link.judges import EtxdJudge
 from etxd.protocol.link.neighbour import Neighbour
@@ -59,6 +60,7 @@ class EtxdStack(PaperStack):
             if find(message.extensions, Leaving):
                 self.watch.neighbour_leaves(neighbour)
             self.exchange.receive(message, neighbour)
+            self.fleet.receive(message, neighbour)
         super().handle(message, neighbour, ttl)
 
     def acceptance_changed(self) -> None:
@@ -155,6 +157,7 @@ class EtxdStack(PaperStack):
         super()._connect()
         self._connect_upkeep()
         self._connect_directory()
+        self.fleet = Fleet(self)
 
     def _connect_upkeep(self) -> None:
         node, neighbours, routes, repair = self.node, self.neighbours, self.routes, self.repair

@@ -127,7 +127,7 @@ class Event:
         return self.TEXT
 
 
-_ADDRESSES = {"address", "destination", "gateway", "originator", "owner", "source"}
+_ADDRESSES = {"address", "destination", "gateway", "originator", "owner", "replacement", "source"}
 _COSTS = {"cost", "etx", "rival_cost"}
 
 
@@ -410,3 +410,13 @@ class DuplicateAddress(Event):
     LEVEL = Level.WARNING
     TEXT = "hears two nodes that use the address {address}: give one of them another"
     address: Address
+
+
+@dataclass(frozen=True, slots=True)
+class AddressMoved(Event):
+    """The host must put `replacement` where it had `address`."""
+
+    LEVEL = Level.WARNING
+    TEXT = "moves from {address} to {replacement}, since another node has that address"
+    address: Address
+    replacement: Address

@@ -10,6 +10,7 @@ from etxd.protocol.actions import Action, Refuse
 from etxd.protocol.addresses import Address, Interface, Link, Prefix
 from etxd.protocol.etxd_stack import EtxdStack
 from etxd.protocol.events import Cause
+from etxd.protocol.fleet.member import Fleet
 from etxd.protocol.link.stations import StationReport
 from etxd.protocol.metric.base import CustomMetric
 from etxd.protocol.metric.custom import LinkCost
@@ -185,6 +186,10 @@ class Router:
     def trace(self, now: float, destination: Address) -> None:
         """Follow the route, after finding one if need be. A `TraceFinished` will follow."""
         self._at(now).tracer.start(destination)
+
+    def fleet(self, now: float) -> Fleet | None:
+        """Names, addresses and roll calls. The baselines have none."""
+        return stack.fleet if isinstance(stack := self._at(now), EtxdStack) else None
 
     def note_traffic(
         self,

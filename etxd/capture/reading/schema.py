@@ -30,9 +30,9 @@ class Kind(Enum):
 # The codec has all of these as plain integers, so only the name tells them apart.
 _KIND_BY_NAME = {
     **dict.fromkeys(("address", "destination", "gateway", "originator", "prefix"), Kind.ADDRESS),
-    **dict.fromkeys(("source", "near", "far", "owner"), Kind.ADDRESS),
+    **dict.fromkeys(("source", "near", "far", "owner", "node", "target"), Kind.ADDRESS),
     **dict.fromkeys(("cost", "etx"), Kind.COST),
-    **dict.fromkeys(("index", "nonce"), Kind.NONCE),
+    **dict.fromkeys(("index", "nonce", "rival"), Kind.NONCE),
     "flags": Kind.FLAGS,
     "count": Kind.COUNT,
 }

@@ -40,6 +40,7 @@ class Ipv4Assignment:
     index: int
     local: IPv4Address
     network: IPv4Network
+    flags: int = 0
 
 
 class Ipv6Assignment(NamedTuple):
@@ -122,7 +123,8 @@ def _link(message: Any) -> Device:
 def _address(message: Any) -> Ipv4Assignment:
     # On a point-to-point link IFA_ADDRESS is the peer's, and the connected network is around that.
     network = IPv4Network((message.get_attr("IFA_ADDRESS"), message["prefixlen"]), strict=False)
-    return Ipv4Assignment(message["index"], IPv4Address(message.get_attr("IFA_LOCAL")), network)
+    local = IPv4Address(message.get_attr("IFA_LOCAL"))
+    return Ipv4Assignment(message["index"], local, network, message["flags"])
 
 
 def _ipv6_address(message: Any) -> Ipv6Assignment | None:

@@ -34,6 +34,9 @@ class Acceptance:
         clear = not any(map(prefix.overlaps, (*node.mesh, *self._is_announced)))
         return clear and _within(prefix, settings.accept)
 
+    def denied(self) -> list[Prefix]:
+        return list(self.deny)
+
     def _private(self) -> set[Prefix]:
         return {each for each in self._is_announced if not self._is_announced.get(each)}
 

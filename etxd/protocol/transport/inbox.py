@@ -12,6 +12,7 @@ from etxd.protocol.events import (
 )
 from etxd.protocol.limits import Recent
 from etxd.protocol.node import LocalNode
+from etxd.protocol.signals import Signal
 from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.transport.signer import Signer
@@ -47,6 +48,7 @@ class Inbox:
         self._outbox = outbox
         self._is_neighbour = is_neighbour
         self._behaviours: Recent[Link, str] = Recent(MAX_STRANGERS)  # where it differs
+        self.twin_heard: Signal[[Message, Link]] = Signal()  # it might be a replay
 
     def screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
         """The message in a datagram, if it is for the layers above."""
@@ -78,6 +80,7 @@ class Inbox:
             return None
         if link.address in node.addresses:
             node.warn_once(DuplicateAddress(link.address))
+            self.twin_heard(message, link)
         if (address := self._bad_address(message, link)) is not None:
             node.drop(link.address, Fault.BAD_ADDRESS, format_address(address))
             return None

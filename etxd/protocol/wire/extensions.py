@@ -10,6 +10,7 @@ from etxd.protocol.addresses import FROM, IPV6, Address, Prefix
 
 CODE_BYTES = 16
 BUCKETS = 32
+NAME_BYTES = 32
 _MAPPED = 0xFFFF  # RFC 4291 §2.5.5.2
 
 
@@ -403,6 +404,108 @@ class SourceNetworkWanted(NetworkWanted6):
     TYPE = 97
 
 
+@dataclass(frozen=True, slots=True)
+class Claim(Extension):
+    """An entry of the roster: `node` holds `address`. `nonce` is new at each start.
+
+    `rival` is the nonce of the claim that this one outbids. Text is padded with zeros.
+    """
+
+    TYPE, FORMAT = 51, f"!IIBIIBI10s{NAME_BYTES}s"
+    address: Address
+    serial: int
+    standing: int
+    nonce: int
+    rival: int
+    age_hours: int
+    node: Address
+    release: bytes
+    node_name: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class RosterDigest(Extension):
+    """Sums up the sender's roster. A node that sends it answers roll calls."""
+
+    TYPE, FORMAT = 52, "!I"
+    digest: int
+
+
+@dataclass(frozen=True, slots=True)
+class RosterBuckets(Extension):
+    """The digests of the sender's roster, by address modulo 32. Asks for what differs."""
+
+    TYPE, FORMAT = 53, f"!{4 * BUCKETS}s"
+    digests: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Call(Extension):
+    """A roll call, for one node or with `target` 0 for all. `distance` grows at each hop."""
+
+    TYPE, FORMAT = 54, "!IIII"
+    call_id: int
+    originator: Address
+    target: Address
+    distance: int
+
+
+@dataclass(frozen=True, slots=True)
+class Batch(Extension):
+    """Heads answers on their way to the caller. With `receipt`: that batch has arrived."""
+
+    TYPE, FORMAT = 55, "!II?"
+    call_id: int
+    serial: int
+    receipt: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Answer(Extension):
+    """Heads one part of a node's answer to a roll call."""
+
+    TYPE, FORMAT = 60, "!IBB"
+    node: Address
+    part: int
+    parts: int
+
+
+@dataclass(frozen=True, slots=True)
+class Carries(Extension):
+    """In an answer: the node's settings. Its ranges follow, as Owned and Denied."""
+
+    TYPE, FORMAT = 61, "!?????"
+    relay: bool
+    ipv6: bool
+    default_route: bool
+    gateway: bool
+    gateway6: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Port(Extension):
+    """In an answer: the interface of the links that follow."""
+
+    TYPE, FORMAT = 58, "!I15s"
+    address: Address
+    interface: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Adjacent(Extension):
+    """In an answer: one link. `answers`: that neighbour takes part in roll calls."""
+
+    TYPE, FORMAT = 59, "!I?IIBBHI"
+    address: Address
+    answers: bool
+    etx: int
+    cost: int
+    forward_percent: int
+    reverse_percent: int
+    silent_ms: int
+    rate_kbit: int
+
+
 EXTENSIONS: tuple[type[Extension], ...] = (
     Age,
     Token,
@@ -440,6 +543,15 @@ EXTENSIONS: tuple[type[Extension], ...] = (
     Dearest,
     SourceNetwork,
     SourceNetworkWanted,
+    Claim,
+    RosterDigest,
+    RosterBuckets,
+    Call,
+    Batch,
+    Answer,
+    Carries,
+    Port,
+    Adjacent,
 )
 
 Kind = TypeVar("Kind", bound=Extension)
