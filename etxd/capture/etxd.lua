@@ -496,6 +496,88 @@ local EXTENSIONS = {
       { "hops_left", "number", 1 },
     },
   },
+  [51] = {
+    name = "claim",
+    fields = {
+      { "address", "address", 4 },
+      { "serial", "number", 4 },
+      { "standing", "number", 1 },
+      { "nonce", "nonce", 4 },
+      { "rival", "nonce", 4 },
+      { "age_hours", "number", 1 },
+      { "node", "address", 4 },
+      { "release", "bytes", 10 },
+      { "node_name", "bytes", 32 },
+    },
+  },
+  [52] = {
+    name = "roster_digest",
+    fields = {
+      { "digest", "number", 4 },
+    },
+  },
+  [53] = {
+    name = "roster_buckets",
+    fields = {
+      { "digests", "bytes", 128 },
+    },
+  },
+  [54] = {
+    name = "call",
+    fields = {
+      { "call_id", "number", 4 },
+      { "originator", "address", 4 },
+      { "target", "address", 4 },
+      { "distance", "number", 4 },
+    },
+  },
+  [55] = {
+    name = "batch",
+    fields = {
+      { "call_id", "number", 4 },
+      { "serial", "number", 4 },
+      { "distance", "number", 4 },
+      { "receipt", "boolean", 1 },
+    },
+  },
+  [60] = {
+    name = "answer",
+    fields = {
+      { "node", "address", 4 },
+      { "part", "number", 1 },
+      { "parts", "number", 1 },
+    },
+  },
+  [61] = {
+    name = "carries",
+    fields = {
+      { "relay", "boolean", 1 },
+      { "ipv6", "boolean", 1 },
+      { "default_route", "boolean", 1 },
+      { "gateway", "boolean", 1 },
+      { "gateway6", "boolean", 1 },
+    },
+  },
+  [58] = {
+    name = "port",
+    fields = {
+      { "address", "address", 4 },
+      { "interface", "bytes", 15 },
+    },
+  },
+  [59] = {
+    name = "adjacent",
+    fields = {
+      { "address", "address", 4 },
+      { "answers", "boolean", 1 },
+      { "etx", "cost", 4 },
+      { "cost", "cost", 4 },
+      { "forward_percent", "number", 1 },
+      { "reverse_percent", "number", 1 },
+      { "silent_ms", "number", 2 },
+      { "rate_kbit", "number", 4 },
+    },
+  },
 }
 local FOREIGN_EXTENSIONS = {
   [1] = {

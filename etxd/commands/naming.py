@@ -1,23 +1,22 @@
 """Nodes' names in commands: taken in place of addresses, and shown beside them."""
 
 import argparse
+import re
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
 from etxd.commands.common import control_socket
-from etxd.config.names import clean_name
 from etxd.config.settings import as_any_address
 from etxd.config.textfile import suggest
 from etxd.control import client, meshmap
 from etxd.errors import UserError
 
-ADDRESS_KEYS = ("address", "destination", "next_hop", "gateway", "owner", "source")
+ADDRESS_KEYS = ("address", "destination", "next_hop", "gateway", "owner")
 
 
 def as_node(text: str) -> IPv4Address | IPv6Address | str:
-    is_name = text and all(clean_name(word) == word for word in text.split("-"))
-    return text if is_name and not text.isdigit() else as_any_address(text)
+    return text if re.fullmatch(r"[\w-]*[A-Za-z_-][\w-]*", text[:80]) else as_any_address(text)
 
 
 def address_of_node(args: argparse.Namespace, node: object) -> str:
@@ -44,16 +43,17 @@ def names(args: argparse.Namespace) -> dict[str, str]:
     return known
 
 
-def with_names(args: argparse.Namespace, report: Any) -> Any:
-    """For a table. A table without names is better than none."""
+def with_names(args: argparse.Namespace, report: Any, keys: tuple[str, ...] = ADDRESS_KEYS) -> Any:
+    """For a table, which is better without names than not at all."""
+
+    def named(value: Any, key: str) -> Any:
+        if isinstance(value, list):
+            return [named(each, key) for each in value]
+        if isinstance(value, dict):
+            return {key: named(each, key) for key, each in value.items()}
+        return f"{value} ({known[value]})" if key in keys and value in known else value
+
     with suppress(UserError):
-        return _named(report, names(args))
+        known = names(args)
+        return named(report, "")
     return report
-
-
-def _named(value: Any, known: dict[str, str], key: str = "") -> Any:
-    if isinstance(value, list):
-        return [_named(each, known) for each in value]
-    if isinstance(value, dict):
-        return {key: _named(each, known, key) for key, each in value.items()}
-    return f"{value} ({known[value]})" if key in ADDRESS_KEYS and value in known else value

@@ -8,6 +8,7 @@ from typing import Any
 
 from etxd.commands.common import add_query, argument, control_socket, print_json
 from etxd.commands.console import Subparsers
+from etxd.commands.naming import address_of_node, as_node, with_names
 from etxd.config.bandwidth import as_dscp, as_port, as_priority
 from etxd.config.settings import as_address
 from etxd.config.textfile import as_choice, as_rate
@@ -32,7 +33,7 @@ def register(subparsers: Subparsers) -> None:
         parser.add_argument(name, metavar=metavar, type=argument(convert), help=text, **more)
 
     protocol = partial(as_choice, choices=PROTOCOLS)
-    flag("--to", "ADDRESS", as_address, "the node at which the flow ends", required=True)
+    flag("--to", "NODE", as_node, "the node at which the flow ends", required=True)
     flag("--protocol", "udp|tcp", protocol, "the flow's protocol", required=True)
     flag("--port", "N", as_port, "the port at the destination", required=True)
     flag("--rate", "RATE", as_rate, "the bandwidth to reserve, such as 5mbit", required=True)
@@ -57,7 +58,8 @@ def _as_id(text: str) -> int:
 def add(args: argparse.Namespace) -> None:
     keys = ("protocol", "port", "source_port", "both_ways", "priority", "dscp")
     asked = {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
-    asked |= {key: str(getattr(args, key)) for key in ("to", "from") if getattr(args, key)}
+    ends = (key for key in ("to", "from") if getattr(args, key))
+    asked |= {key: address_of_node(args, getattr(args, key)) for key in ends}
     asked["rate"] = f"{args.rate}bit"
     report = client.ask(control_socket(args), "reserve", reservation=asked)
     if args.json:
@@ -73,7 +75,7 @@ def show(args: argparse.Namespace) -> None:
     if args.json:
         print_json(reports)
         return
-    print(format_table(HEADINGS, map(_row, reports)))
+    print(format_table(HEADINGS, map(_row, with_names(args, reports, ("path",)))))
     if not reports:
         print("No reservation starts, passes or ends here.", file=sys.stderr)
 

@@ -71,7 +71,9 @@ class FleetRequests:
             raise UserError(NO_FLEET)
         self._next_at = node.now() + scale / CALLER_RATE
         done: asyncio.Future[Replies] = asyncio.get_running_loop().create_future()
-        fleet.roll_calls.start(lambda replies: done.done() or done.set_result(replies), target)
+        fleet.roll_calls.start(
+            lambda replies: None if done.done() else done.set_result(replies), target
+        )
         node.flush()
         try:
             return fleet, await asyncio.wait_for(done, ANSWER_TIMEOUT_S * scale)

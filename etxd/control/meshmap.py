@@ -42,7 +42,8 @@ def links(nodes: list[Report]) -> list[Report]:
     for node in nodes:
         parallel = Counter[str]()
         for link in node["links"]:
-            other = owner.get(link["address"], {"address": link["address"], "name": None})
+            unknown: Report = {"address": link["address"], "name": None}
+            other = owner.get(link["address"], unknown)
             parallel[other["address"]] += 1
             key = (frozenset((node["address"], other["address"])), parallel[other["address"]])
             report = {

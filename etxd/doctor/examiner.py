@@ -20,6 +20,7 @@ from etxd.doctor.neighbours import ONE_WAY_AFTER_S, NeighbourRecord, other_mtus
 from etxd.doctor.site import Site
 from etxd.linux.host.devices import Device
 from etxd.protocol.addresses import Prefix, format_address, parse_address
+from etxd.protocol.fleet.claims import Claims
 from etxd.protocol.wire.extensions import Claim
 
 log = logging.getLogger("etxd")
@@ -75,12 +76,7 @@ class Examiner:
             found += self._neighbours.faults(now, views, own, mesh, config.settings.metric)
             found += self._neighbours.unsigned(now)
             if fleet := router.fleet(now):
-                in_range = {each.subject for each in found if each.code == "duplicate-address"}
-                found += [
-                    each
-                    for each in map(_twin, fleet.claims.twins())
-                    if each.subject not in in_range
-                ]
+                found = _with_twins(found, fleet.claims)
             found += other_mtus(views, self._links)
             # Until its wait after a start is over, this node is silent.
             speaking = views if router.ready_in_s(now) <= 0 else []
@@ -111,6 +107,14 @@ class Examiner:
             wanted = attachments and (legacy or presence.nftables_tables())
             self._firewall_faults = await _examine_firewall(attachments) if wanted else []
             self._firewall_seen = state
+
+
+def _with_twins(found: list[Diagnosis], claims: Claims) -> list[Diagnosis]:
+    """An address that the node chose is a fault only if it cannot move."""
+    twins = list(map(_twin, claims.twins()))
+    told = {each.subject for each in twins}
+    told |= {format_address(claims.lease.address)} if claims.lease else set()
+    return [f for f in found if f.code != "duplicate-address" or f.subject not in told] + twins
 
 
 def _twin(claim: Claim) -> Diagnosis:

@@ -56,7 +56,7 @@ class Mesh:
                 for prefix, key in ((DEFAULT, "gateway"), (DEFAULT6, "gateway6")):
                     self._owners[prefix] |= {address} if carries[key] else set()
         for each in networks:
-            if each["owner"] in main:
+            if each["owner"] in main and "/0" not in each["prefix"]:
                 self._owners[Prefix.parse(each["prefix"])].add(main[each["owner"]])
 
     def faults(self) -> list[Diagnosis]:
@@ -73,7 +73,7 @@ class Mesh:
                 prefixes[0],
                 f"{self._named(sharers)} each announce {_few(prefixes)}, and a packet goes to "
                 "the nearest of them",
-                "if those are separate networks, renumber all but one; if they are one, all is well",
+                "unless they are on one network, renumber all but one",
             )
 
     def _blocking_relays(self) -> Iterator[Diagnosis]:

@@ -1,10 +1,12 @@
-"""The report's pictures, as inline SVG. Only addresses and numbers go into them."""
+"""The report's pictures, as inline SVG."""
 
 import cmath
 import math
 import random
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
+from html import escape
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 from etxd.capture.analysis.links.table import Link, Links, Sample
 from etxd.capture.analysis.routing.discoveries import Role, Step
@@ -52,46 +54,65 @@ def _box(centre: complex, width: int, height: int, style: str = "") -> str:
     return f'<rect class="{style}" {corner} width="{width}" height="{height}" rx="{height // 2}"/>'
 
 
+def _node_width(text: str) -> int:
+    return max(32, 8 * len(text) + 10)
+
+
 def _node(at: complex, node: Address, name: Namer, style: str = "") -> str:
-    width = max(32, 8 * len(name(node)) + 10)
+    width = _node_width(name(node))
     return (
         f'<g class="node {style}"><title>{format_address(node)}</title>'
-        f"{_box(at, width, 28)}{_text(at + 4j, name(node))}</g>"
+        f"{_box(at, width, 28)}{_text(at + 4j, escape(name(node)))}</g>"
     )
+
+
+class Edge(NamedTuple):
+    ends: tuple[Address, Address]
+    style: str
+    label: str  # "" for none
+    tip: str
+
+
+def grade(etx: float) -> str:
+    return "good" if etx <= _GOOD_ETX else "fair" if etx <= _FAIR_ETX else "poor"
 
 
 def quality(link: Link, summary: Summary) -> str:
     if is_down(link, summary):
         return "dead"
-    if (etx := link.etx) is None:
-        return "unknown"
-    return "good" if etx <= _GOOD_ETX else "fair" if etx <= _FAIR_ETX else "poor"
+    return "unknown" if link.etx is None else grade(link.etx)
 
 
 def topology(summary: Summary, nodes: list[Address], name: Namer) -> str:
-    places = _spread(nodes, [link.ends for link in summary.links])
-    spacing = max(60.0, min(150.0, 900 / (max(z.real for z in places.values()) or 1)))
-    if len(nodes) > 12:
-        spacing = min(spacing, 105.0)
-    places = {node: z * spacing + complex(70, 30) for node, z in places.items()}
-    lines, labels = [], []
+    edges = []
     for link in summary.links:
-        start, end = (places[node] for node in link.ends)
         style = quality(link, summary)
         a, b = map(format_address, link.ends)
         there, back = (percent(way.delivery) or "?" for way in (link.forward, link.reverse))
-        tip = f"<title>{a} to {b}: {there}; back: {back}</title>"
-        lines.append(f"<g>{tip}{_line(start, end, f'link {style}')}</g>")
-        if style != "unknown":
-            text = "dead" if style == "dead" else format_etx(link.etx or INFINITY)
+        label = {"unknown": "", "dead": "dead"}.get(style, format_etx(link.etx or INFINITY))
+        edges.append(Edge(link.ends, style, label, f"{a} to {b}: {there}; back: {back}"))
+    return graph(nodes, edges, name, summary.analysis.overhead)
+
+
+def graph(nodes: list[Address], edges: list[Edge], name: Namer, heard: Container[Address]) -> str:
+    places = _spread(nodes, [edge.ends for edge in edges])
+    spacing = max(60.0, min(150.0, 900 / (max(z.real for z in places.values()) or 1)))
+    if len(nodes) > 12:
+        spacing = min(spacing, 105.0)
+    widest = max(_node_width(name(node)) for node in nodes)
+    spacing, margin = max(spacing, widest + 10.0), max(70, widest / 2 + 5)
+    places = {node: z * spacing + complex(margin, 30) for node, z in places.items()}
+    lines, labels = [], []
+    for edge in edges:
+        start, end = (places[node] for node in edge.ends)
+        tip = f"<title>{escape(edge.tip)}</title>"
+        lines.append(f"<g>{tip}{_line(start, end, f'link {edge.style}')}</g>")
+        if edge.label:
             middle = (start + end) / 2
-            labels += [_box(middle, 34, 16, "label"), _text(middle + 4j, text, "middle")]
-    circles = (
-        _node(z, node, name, "" if node in summary.analysis.overhead else "unheard")
-        for node, z in places.items()
-    )
+            labels += [_box(middle, 34, 16, "label"), _text(middle + 4j, edge.label, "middle")]
+    circles = (_node(z, n, name, "" if n in heard else "unheard") for n, z in places.items())
     width, height = max(z.real for z in places.values()), max(z.imag for z in places.values())
-    return _svg(width + 70, height + 30, "Topology", [*lines, *labels, *circles])
+    return _svg(width + margin, height + 30, "Topology", [*lines, *labels, *circles])
 
 
 def _spread(nodes: list[Address], edges: list[tuple[Address, Address]]) -> dict[Address, complex]:

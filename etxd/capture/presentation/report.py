@@ -1,6 +1,6 @@
 """The summary as one HTML page, with no script and nothing to fetch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from html import escape
 from pathlib import Path
@@ -18,7 +18,7 @@ MAX_HISTORIES = 120
 MAX_SEQUENCE_CHARTS = 300
 MAX_ROWS = 1000
 _CHARTS_OPEN, _LINKS_OPEN = 4, 12
-_LINK_STYLES = {
+LINK_STYLES = {
     "good": "ETX up to 1.3",
     "fair": "up to 2.5",
     "poor": "worse",
@@ -33,17 +33,21 @@ def render(summary: Summary) -> str:
     sections = {
         "Likely trouble": _findings(summary.findings),
         **({"Also seen": _findings(observations, "finding mild")} if observations else {}),
-        "Data": _table(wording.traffic_table(summary)),
+        "Data": html_table(wording.traffic_table(summary)),
         "Topology": _topology(summary),
         "ETX over time": _histories(summary),
         "Discoveries": _discoveries(summary),
-        "Breaks": _table(wording.break_table(summary)),
-        "Overhead": _table(wording.overhead_table(summary)),
+        "Breaks": html_table(wording.break_table(summary)),
+        "Overhead": html_table(wording.overhead_table(summary)),
         "What this capture cannot show": (f"<p>{escape(text)}</p>" for text in summary.limits),
     }
+    return page(title, "inspect", "".join(_introduction(summary)), sections)
+
+
+def page(title: str, command: str, header: str, sections: Mapping[str, Iterable[str]]) -> str:
     menu = "".join(f'<a href="#s{n}">{name}</a>' for n, name in enumerate(sections))
     body = "\n".join(
-        f'<section id="s{n}"><h2>{name}</h2>\n{"".join(parts) or _note("None seen.")}</section>'
+        f'<section id="s{n}"><h2>{name}</h2>\n{"".join(parts) or note("None seen.")}</section>'
         for n, (name, parts) in enumerate(sections.items())
     )
     return f"""<!DOCTYPE html>
@@ -52,15 +56,15 @@ def render(summary: Summary) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta name="generator" content="etxd {__version__}">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>{escape(title)} - etxd inspect</title>
+<title>{escape(title)} - etxd {command}</title>
 <style>{Path(__file__).with_name("report.css").read_text("utf-8")}</style>
-<header><h1>{escape(title)}</h1>{"".join(_introduction(summary))}<nav>{menu}</nav></header>
+<header><h1>{escape(title)}</h1>{header}<nav>{menu}</nav></header>
 <main>{body}</main>
 </html>
 """
 
 
-def _note(text: str) -> str:
+def note(text: str) -> str:
     return f'<p class="note">{escape(text)}</p>'
 
 
@@ -71,7 +75,7 @@ def _introduction(summary: Summary) -> Iterator[str]:
     yield f'<div class="verdict{" fault" * bool(summary.findings)}"><h2>Verdict</h2>{lines}</div>'
     yield f"<p>{escape(wording.overview(summary))}</p>"
     date = f", at {start:%Y-%m-%d %H:%M:%S} UTC" * (start.year > 1970)  # simulators start at zero
-    yield _note(f"Times are seconds since the first frame{date}.")
+    yield note(f"Times are seconds since the first frame{date}.")
     if len(capture.sources) > 1:
         files = (wording.file_facts(summary, source) for source in capture.sources)
         items = "".join(f"<li>{escape(file)}</li>" for file in files)
@@ -79,7 +83,7 @@ def _introduction(summary: Summary) -> Iterator[str]:
     yield from (f'<p class="warning">{escape(text)}</p>' for text in capture.warnings())
 
 
-def _table(table: wording.Table) -> Iterator[str]:
+def html_table(table: wording.Table) -> Iterator[str]:
     def cell(value: object) -> str:
         text = "–" if value is None else f"{value:.2f}" if isinstance(value, float) else str(value)
         return f"<td>{escape(text)}</td>"
@@ -89,7 +93,7 @@ def _table(table: wording.Table) -> Iterator[str]:
         rows = "".join(f"<tr>{''.join(map(cell, row))}</tr>\n" for row in table.rows[:MAX_ROWS])
         yield f'<div class="scroll"><table><tr>{head}</tr>\n{rows}</table></div>'
     if len(table.rows) > MAX_ROWS:
-        yield _note(f"The first {MAX_ROWS} of {len(table.rows)} rows; --json has them all.")
+        yield note(f"The first {MAX_ROWS} of {len(table.rows)} rows; --json has them all.")
 
 
 def _findings(findings: list[Finding], style: str = "finding") -> Iterator[str]:
@@ -104,22 +108,22 @@ def _findings(findings: list[Finding], style: str = "finding") -> Iterator[str]:
 def _topology(summary: Summary) -> Iterator[str]:
     nodes = sorted({end for link in summary.links for end in link.ends} | summary.overhead.keys())
     if len(nodes) > charts.MAX_NODES_DRAWN:
-        yield _note(f"{len(nodes)} nodes are too many to draw; choose some with --node.")
+        yield note(f"{len(nodes)} nodes are too many to draw; choose some with --node.")
     elif nodes:
         name = charts.short_names(nodes)
         picture = charts.topology(summary, nodes, name)
         yield f'<div class="scroll">{picture}</div>'
-        yield _legend({f"link {style}": text for style, text in _LINK_STYLES.items()})
-        yield _note(
+        yield legend({f"link {style}": text for style, text in LINK_STYLES.items()})
+        yield note(
             f"Numbers are mean ETX while a link was up. Node {name(nodes[0])} is "
             f"{format_address(nodes[0])}. A dashed node was named by others but not heard."
         )
-    if table := "".join(_table(wording.link_table(summary))):
+    if table := "".join(html_table(wording.link_table(summary))):
         is_open = len(summary.links) <= _LINKS_OPEN
         yield f"<details{' open' * is_open}><summary>Link by link</summary>{table}</details>"
 
 
-def _legend(styles: dict[str, str]) -> str:
+def legend(styles: dict[str, str]) -> str:
     keys = (
         f'<span><svg width="26" height="8"><path class="{style}" d="M0 4H26"/></svg> {text}</span>'
         for style, text in styles.items()
@@ -132,9 +136,9 @@ def _histories(summary: Summary) -> Iterator[str]:
     if not measured:
         return
     measured.sort(key=lambda link: (not wording.is_down(link, summary), -(link.etx or 0)))
-    yield _note("Worst links first, by each probe's count of the last ten. Shaded: dead.")
+    yield note("Worst links first, by each probe's count of the last ten. Shaded: dead.")
     styles = {"etx": "ETX", "forward": "delivery from the first node", "reverse": "and back"}
-    yield _legend({f"series {style}": text for style, text in styles.items()})
+    yield legend({f"series {style}": text for style, text in styles.items()})
     yield '<div class="charts">'
     for link in measured[:MAX_HISTORIES]:
         caption = " – ".join(map(format_address, link.ends))
@@ -142,7 +146,7 @@ def _histories(summary: Summary) -> Iterator[str]:
         yield f"<figure><figcaption>{caption}</figcaption>{chart}</figure>\n"
     yield "</div>"
     if len(measured) > MAX_HISTORIES:
-        yield _note(f"{len(measured) - MAX_HISTORIES} better links are left out; use --node.")
+        yield note(f"{len(measured) - MAX_HISTORIES} better links are left out; use --node.")
 
 
 def _discoveries(summary: Summary) -> Iterator[str]:
@@ -150,7 +154,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
     routine = [outcome for outcome in summary.outcomes if outcome.is_routine]
     if not summary.outcomes:
         return
-    yield _legend(
+    yield legend(
         {
             "message request broadcast": "broadcast request, drawn to each known neighbour",
             "message request": "request to one node",
@@ -166,7 +170,7 @@ def _discoveries(summary: Summary) -> Iterator[str]:
         yield from _sequence(summary, outcome, index)
         yield "</details>\n"
     if len(summary.outcomes) > MAX_ROWS:
-        yield _note(f"{len(summary.outcomes) - MAX_ROWS} more are left out; --json has them.")
+        yield note(f"{len(summary.outcomes) - MAX_ROWS} more are left out; --json has them.")
 
 
 def _discovery_heading(outcome: Outcome) -> str:
@@ -183,11 +187,11 @@ def _sequence(summary: Summary, outcome: Outcome, index: int) -> Iterator[str]:
     discovery = outcome.discovery
     steps = charts.steps_to_draw(outcome)
     if index >= MAX_SEQUENCE_CHARTS or not steps:
-        yield _note("No room for this chart; choose fewer discoveries with --since and --until.")
+        yield note("No room for this chart; choose fewer discoveries with --since and --until.")
         return
     nodes = {node for step in steps for node in (step.sender, step.receiver) if node is not None}
     name = charts.short_names(nodes | {discovery.originator, discovery.destination})
     chart = charts.sequence(outcome, steps, summary.analysis.links, name)
     yield f'<div class="scroll">{chart}</div>'
     if (missing := discovery.requests + discovery.replies - len(steps)) > 0:
-        yield _note(f"{missing} more messages are not drawn.")
+        yield note(f"{missing} more messages are not drawn.")

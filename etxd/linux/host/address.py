@@ -3,7 +3,6 @@
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
@@ -12,14 +11,13 @@ from pyroute2.netlink.rtnl import RTM_DELADDR, RTM_NEWADDR
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 
 from etxd.linux.host.devices import Device, Host, Ipv4Assignment
-from etxd.linux.host.ipv6 import IFA_F_NODAD, IFA_LOCAL
+from etxd.linux.host.ipv6 import IFA_LOCAL
 from etxd.linux.host.layout import HostLayout, survey
 from etxd.linux.settings import KernelSettings
 from etxd.linux.system import netlink
 
-# The flag means nothing in IPv4, and `ip` will not set it. So it tells etxd's addresses from the
-# operator's, even after a crash.
-MARK = IFA_F_NODAD
+IFA_RT_PRIORITY = 9
+MARK = 654  # as the address's metric, it tells etxd's from the operator's, even after a crash
 
 Chooser = Callable[[IPv4Network, list[Device]], IPv4Address | None]
 
@@ -33,10 +31,10 @@ class MeshAddress:
 
     def reconcile(self, host: Host, settings: KernelSettings | None) -> bool:
         """Without settings, it removes them all. Returns whether it changed anything."""
-        own = {replace(each, flags=MARK) for each in host.addresses if each.flags & MARK}
+        own = {each for each in host.addresses if each.metric == MARK}
         wanted = set[Ipv4Assignment]()
         if settings and (prefix := settings.prefix):
-            by_hand = {a.index for a in host.addresses if a.local in prefix and not a.flags & MARK}
+            by_hand = {a.index for a in host.addresses if a.local in prefix and a not in own}
             links = survey(host, settings.interfaces, prefix, HostLayout()).links
             bare = [link for link in links if link.index not in by_hand]
             if bare and (address := self.choose(prefix, bare)):
@@ -63,6 +61,7 @@ def _promoting(link: Device) -> Iterator[None]:
 
 
 def _encode(address: Ipv4Assignment) -> bytes:
-    fields = {"prefixlen": address.network.prefixlen, "flags": MARK, "index": address.index}
+    fields = {"prefixlen": address.network.prefixlen, "index": address.index}
     request = netlink.encode(ifaddrmsg, None, family=socket.AF_INET, **fields)
+    request += netlink.attribute(IFA_RT_PRIORITY, netlink.number_bytes(MARK))
     return request + netlink.attribute(IFA_LOCAL, address.local.packed)

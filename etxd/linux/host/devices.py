@@ -40,7 +40,7 @@ class Ipv4Assignment:
     index: int
     local: IPv4Address
     network: IPv4Network
-    flags: int = 0
+    metric: int = 0
 
 
 class Ipv6Assignment(NamedTuple):
@@ -124,7 +124,9 @@ def _address(message: Any) -> Ipv4Assignment:
     # On a point-to-point link IFA_ADDRESS is the peer's, and the connected network is around that.
     network = IPv4Network((message.get_attr("IFA_ADDRESS"), message["prefixlen"]), strict=False)
     local = IPv4Address(message.get_attr("IFA_LOCAL"))
-    return Ipv4Assignment(message["index"], local, network, message["flags"])
+    return Ipv4Assignment(
+        message["index"], local, network, message.get_attr("IFA_RT_PRIORITY") or 0
+    )
 
 
 def _ipv6_address(message: Any) -> Ipv6Assignment | None:

@@ -39,7 +39,7 @@ class Reply:
 
 def write(stack: RfcStack, peers: Container[Neighbour]) -> list[Part]:
     node, settings, own = stack.node, stack.node.policy.settings, stack.attached.own
-    gateways = (DEFAULT in own, DEFAULT6 in own)
+    gateways = (DEFAULT in own, any(each.is_default and each.is_ipv6 for each in own))
     body: list[Extension] = [
         Carries(settings.relay, settings.ipv6, settings.accept_default_route, *gateways)
     ]

@@ -80,13 +80,16 @@ class Claims:
         since = self._node.now - TWIN_MEMORY_S
         return [c for at, c in self._twins.values() if at > since and c.address in self._standings]
 
-    def twin_heard(self, message: Message, link: Link) -> None:
-        """Twins cannot be neighbours, so they tell each other their claims directly."""
-        node, claim = self._node, self._roster.claims.get(link.address)
+    def hear_doubted(self, message: Message, link: Link) -> None:
+        """Twins cannot be neighbours, and only one of them can pass a third node's challenge.
+
+        So the claims of the two ends cross such a link. A replayed claim proves no twin.
+        """
+        node, own = self._node, self._node.interfaces[link.interface].address
         for each in message.extensions:
-            if isinstance(each, Claim) and each.address == link.address and claim:
-                self._roster.hear(each, None)
-        claim = self._roster.claims.get(link.address)
+            if isinstance(each, Claim) and each.address in (link.address, own):
+                self._roster.hear(each, link.address)
+        claim = self._roster.claims.get(own)
         if claim and claim.nonce == self._nonce and node.buckets.allow("twin", node.now, 1.0):
             self._outbox.broadcast(Notice(extensions=(claim,)), (link.interface,))
 

@@ -29,14 +29,14 @@ class Fleet:
             stack.beacons.additions.append(self._for_probe)
             stack.beacons.heard.connect(self.receive)
             stack.neighbours.came_up.connect(lambda link: self.roster.greet())
-            stack.inbox.twin_heard.connect(self.claims.twin_heard)
+            stack.inbox.doubted.connect(self.claims.hear_doubted)
             stack.node.after(HOUR_S, self.roster.age)
         self.claims.introduce(name, release, lease)
 
     def receive(self, message: Message, neighbour: Neighbour) -> None:
         for each in message.extensions if self._is_introduced else ():
             if type(each) is Claim:
-                self.roster.hear(each, neighbour)
+                self.roster.hear(each, neighbour.link.address)
             elif type(each) is RosterDigest:
                 self.roster.hear_digest(each.digest, neighbour)
             elif type(each) is RosterBuckets:

@@ -112,12 +112,12 @@ class RollCalls:
         branch = self._branches.get(batch.call_id, self._node.now)
         if branch is None or not branch.joined:
             return
-        if not batch.receipt:
+        if not batch.receipt and batch.distance > branch.call.distance:
             self._stack.outbox.unicast(Notice(extensions=(replace(batch, receipt=True),)), link)
             if branch.serials.get(link) != batch.serial:
                 branch.serials[link] = batch.serial
                 self._take(branch, list(answers.split(notice.extensions)))
-        elif branch.sent and branch.sent[:2] == (link, batch.serial):
+        elif batch.receipt and branch.sent and branch.sent[:2] == (link, batch.serial):
             for _ in range(branch.sent[2]):
                 branch.queue.popleft()
             is_first, branch.parent, branch.sent = branch.parent is None, link, None
@@ -176,7 +176,8 @@ class RollCalls:
             if (size := size + sum(map(extension_bytes, part))) > BATCH_BYTES and parts:
                 break
             parts.append(part)
-        batch = Batch(branch.call.call_id, self._node.random.getrandbits(32), False)
+        serial = self._node.random.getrandbits(32)
+        batch = Batch(branch.call.call_id, serial, branch.call.distance, receipt=False)
         branch.sent = (neighbour.link, batch.serial, len(parts))
         notice = Notice(extensions=(batch, *(each for part in parts for each in part)))
         tries = tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES)

@@ -66,8 +66,7 @@ class Roster:
         self._unsent[claim.address] = 0
         self._wake()
 
-    def hear(self, claim: Claim, neighbour: Neighbour | None) -> None:
-        """Without a neighbour, it is from a node in range that has this one's address."""
+    def hear(self, claim: Claim, sender: Address) -> None:
         node, address = self._node, claim.address
         old = self.claims.get(address)
         if old and precedence(claim) <= precedence(old):
@@ -77,12 +76,12 @@ class Roster:
             elif address in self._unsent and claim.serial == old.serial:
                 self._unsent[address] += 1
         elif old is None and len(self.claims) >= MAX_CLAIMS:
-            node.drop(neighbour.link.address if neighbour else address, Fault.TABLE_FULL, "nodes")
+            node.drop(sender, Fault.TABLE_FULL, "nodes")
         elif claim.age_hours < OLDEST_TAKEN_HOURS and (old or node.in_mesh(address)):
             self.put(claim)
             self._unsent[address] = 1
             if address in node.addresses:
-                self.outbid(claim, neighbour is None)
+                self.outbid(claim, sender == address)
 
     def for_probe(self, name: str) -> Iterator[Extension]:
         self._probes[name] += 1

@@ -48,7 +48,8 @@ class Inbox:
         self._outbox = outbox
         self._is_neighbour = is_neighbour
         self._behaviours: Recent[Link, str] = Recent(MAX_STRANGERS)  # where it differs
-        self.twin_heard: Signal[[Message, Link]] = Signal()  # it might be a replay
+        # From this node's address, or from a sender that has yet to pass its challenge.
+        self.doubted: Signal[[Message, Link]] = Signal()
 
     def screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
         """The message in a datagram, if it is for the layers above."""
@@ -80,7 +81,7 @@ class Inbox:
             return None
         if link.address in node.addresses:
             node.warn_once(DuplicateAddress(link.address))
-            self.twin_heard(message, link)
+            self.doubted(message, link)
         if (address := self._bad_address(message, link)) is not None:
             node.drop(link.address, Fault.BAD_ADDRESS, format_address(address))
             return None
@@ -107,6 +108,8 @@ class Inbox:
         if not authentic or not self._signer.keys:
             return None
         fault = self._verifier.objection(message, link, unicast=destination in node.addresses)
+        if fault is Fault.UNCHALLENGED:
+            self.doubted(message, link)
         return None if node.policy.settings.accept_unsigned else fault
 
     def _objection(self, message: Message, link: Link) -> Fault | None:

@@ -454,9 +454,10 @@ class Call(Extension):
 class Batch(Extension):
     """Heads answers on their way to the caller. With `receipt`: that batch has arrived."""
 
-    TYPE, FORMAT = 55, "!II?"
+    TYPE, FORMAT = 55, "!III?"
     call_id: int
     serial: int
+    distance: int
     receipt: bool
 
 
