@@ -111,10 +111,10 @@ class Examiner:
 
 def _with_twins(found: list[Diagnosis], claims: Claims) -> list[Diagnosis]:
     """An address that the node chose is a fault only if it cannot move."""
-    twins = list(map(_twin, claims.twins()))
-    told = {each.subject for each in twins}
-    told |= {format_address(claims.lease.address)} if claims.lease else set()
-    return [f for f in found if f.code != "duplicate-address" or f.subject not in told] + twins
+    chosen = claims.lease and ("duplicate-address", format_address(claims.lease.address))
+    found = [each for each in found if (each.code, each.subject) != chosen]
+    told = {(each.code, each.subject) for each in found}
+    return found + [t for t in map(_twin, claims.twins()) if (t.code, t.subject) not in told]
 
 
 def _twin(claim: Claim) -> Diagnosis:
