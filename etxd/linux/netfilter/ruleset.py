@@ -17,6 +17,7 @@ from etxd.protocol.addresses import Address, Flow, Prefix, format_address
 SENT_TO, DELIVERED_FROM = "sent_to", "delivered_from"
 RELAYED, RELAYED_SET_SIZE = "relayed", 1024  # source and destination together
 FORWARDED_TO, CAME_FROM = "forwarded_to", "came_from"  # take what that set has no room for
+FEW_INTERFACES = 2  # up to here, a rule for each pair costs a packet less than two set lookups
 USE_WINDOW_MS = 1200  # a little over the time between two readings
 BYTES_TO, BYTES_OF_FLOW = "bytes_to", "bytes_of_flow"
 COUNT_WINDOW_MS = 5000  # long enough that a count is read before it expires
@@ -132,9 +133,13 @@ class Ruleset:
         that has come back to this relay, or that passes it one way only. Firewalls drop those.
         """
         ip, relayed = self.family, f"iif {mesh} oif {mesh}"
+        record = f"notrack update @{RELAYED} {{ {ip} saddr . {ip} daddr counter }} return"
+        ways = [relayed]
+        if len(self.interfaces) <= FEW_INTERFACES:
+            ways = [f"iif {i} oif {o}" for i in self.interfaces for o in self.interfaces]
         forwarding = [
             *(f"iif {mesh} {match} notrack return" for match in self._diverted()),
-            f"{relayed} notrack update @{RELAYED} {{ {ip} saddr . {ip} daddr counter }} return",
+            *(f"{way} {record}" for way in ways),
             f"{relayed} goto overflow",
             f'iif {mesh} oifname "{trap.NAME}" notrack return',
             "jump guard",
