@@ -6,6 +6,7 @@ from typing import Any
 
 Report = dict[str, Any]
 
+HEARD_S = 5.0
 NODE_KEYS = ("name", "address", "version", "reachable", "hops", "cost", "addresses")
 # Names that software trusts, and those that a resolver would read as a number.
 _RESERVED = re.compile(r"localhost.*|ip6-.*|broadcasthost|wpad|isatap|_.*|\d+|0x[\da-f]+", re.I)
@@ -44,6 +45,9 @@ def links(nodes: list[Report]) -> list[Report]:
         for link in node["links"]:
             unknown: Report = {"address": link["address"], "name": None}
             other = owner.get(link["address"], unknown)
+            is_gone = not link["usable"] and link["silent_s"] > HEARD_S
+            if is_gone and other.get("reachable", True):  # that node has moved, or its address
+                continue
             parallel[other["address"]] += 1
             key = (frozenset((node["address"], other["address"])), parallel[other["address"]])
             report = {
@@ -52,6 +56,7 @@ def links(nodes: list[Report]) -> list[Report]:
                 "target": other["address"],
                 "target_name": other["name"],
             } | {k: v for k, v in link.items() if k not in ("address", "silent_s", "delay_ms")}
+            report |= {"forward_delivery": 0.0, "reverse_delivery": 0.0} if is_gone else {}
             found[key] = min(found.get(key, report), report, key=_worst_first)
     return sorted(found.values(), key=_worst_first)
 

@@ -8,11 +8,13 @@ import struct
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import islice
 from math import inf
+from operator import xor
 from weakref import WeakKeyDictionary
 
-from etxd.protocol.addresses import Address
+from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Fault
 from etxd.protocol.limits import Trickle
 from etxd.protocol.link.neighbour import Neighbour
@@ -28,11 +30,12 @@ HOUR_S = 3600.0
 # Nodes count hours out of step, so one that has dropped a claim must not take it back.
 LIFETIME_HOURS, OLDEST_TAKEN_HOURS = 168, 166
 NOTICE_CLAIMS = 16  # they fit IPv6's least MTU
-GATHER_S = (0.1, 0.3)
+GATHER_S, BACKLOG_GAP_S = (0.1, 0.3), (0.04, 0.1)
 SLOW_FRAMES = 200  # on a slow link, a NOTICE waits for as long as so many probes take to send
 ENOUGH_COPIES = 3  # of a claim heard from others, after which this node keeps its own back
 DIGEST_EVERY = 4  # of the probes that tell features, while nothing changes
-NEWS_S, SETTLE_S = 8.0, 1.0
+NEWS_S, SETTLE_S = 8.0, 0.7
+ANSWER_RATE = 2.0
 COMPARE_GAP_S = (1.0, 64.0)  # it doubles while the difference lasts
 _BUCKETS = struct.Struct(f"!{BUCKETS}I")
 _MIXER = 0x9E3779B97F4A7C15
@@ -53,7 +56,8 @@ class Roster:
         self._unsent: dict[Address, int] = {}  # with the copies heard since
         self._changed_at = self._news_until = -inf
         self._probes = Counter[str]()
-        self._timer = IDLE
+        self._differing: dict[Link, tuple[Neighbour, int, Trickle]] = {}  # with the digest heard
+        self._timer = self._comparison = IDLE
         self.outbid: Signal[[Claim, bool]] = Signal()  # for an own address; from a twin in range?
         self.aged: Signal[[]] = Signal()
 
@@ -92,28 +96,39 @@ class Roster:
         self._news_until = self._node.now + NEWS_S / 2
 
     def hear_digest(self, digest: int, neighbour: Neighbour) -> None:
-        node, trickle = self._node, self.peers.get(neighbour)
         if digest == self._digest:
             self.peers[neighbour] = None
             return
-        trickle = self.peers[neighbour] = trickle or Trickle(-inf, COMPARE_GAP_S[0])
+        trickle = self.peers[neighbour] = self.peers.get(neighbour) or Trickle(
+            -inf, COMPARE_GAP_S[0]
+        )
         self._wake()
-        is_still = not self._unsent and node.now >= self._changed_at + SETTLE_S
-        if neighbour.up and is_still and node.now >= trickle.due_at():
-            trickle.done(node.now, COMPARE_GAP_S[1], node.random)
-            buckets = RosterBuckets(_BUCKETS.pack(*self._buckets))
-            self._outbox.unicast(Notice(extensions=(buckets,)), neighbour.link)
-            self.greet()
+        self._differing[neighbour.link] = (neighbour, digest, trickle)
+        if not self._comparison.pending:
+            self._comparison = self._node.after(SETTLE_S, self._compare)
 
     def hear_buckets(self, buckets: RosterBuckets, neighbour: Neighbour) -> None:
         """The answer is broadcast at the usual pace, so a forged source draws nothing to itself."""
-        node, theirs = self._node, _BUCKETS.unpack(buckets.digests)
-        if neighbour.up and node.buckets.allow("roster", node.now, 1.0):
-            differing = (
-                a for a in self.claims if theirs[a % BUCKETS] != self._buckets[a % BUCKETS]
-            )
+        node, theirs, ours = self._node, _BUCKETS.unpack(buckets.digests), self._buckets
+        if neighbour.up and node.buckets.allow("roster", node.now, ANSWER_RATE):
+            differing = (a for a in self.claims if theirs[a % BUCKETS] != ours[a % BUCKETS])
             self._unsent |= dict.fromkeys(differing, -ENOUGH_COPIES)
-            self._wake()
+            self.hear_digest(reduce(xor, theirs), neighbour)
+
+    def _compare(self) -> None:
+        """Digests differ for as long as changes are on their way."""
+        node = self._node
+        if node.now < self._changed_at + SETTLE_S:
+            self._comparison = node.timers.at(self._changed_at + SETTLE_S, self._compare)
+            return
+        while self._differing:
+            neighbour, digest, trickle = self._differing.popitem()[1]
+            differs = self.peers[neighbour] is trickle and digest != self._digest
+            if differs and neighbour.up and node.now >= trickle.due_at():
+                trickle.done(node.now, COMPARE_GAP_S[1], node.random)
+                buckets = RosterBuckets(_BUCKETS.pack(*self._buckets))
+                self._outbox.unicast(Notice(extensions=(buckets,)), neighbour.link)
+                self.greet()
 
     def age(self) -> None:
         """Once an hour."""
@@ -135,7 +150,8 @@ class Roster:
         if self._unsent and not self._timer.pending:
             node, budget = self._node, self._budget
             slow_s = SLOW_FRAMES * max(map(budget.frame_s, node.interfaces), default=0.0)
-            delay_s = max(node.random.uniform(*GATHER_S), slow_s) * (1 + 4 * budget.most_load)
+            gather_s = GATHER_S if len(self._unsent) < NOTICE_CLAIMS else BACKLOG_GAP_S
+            delay_s = max(node.random.uniform(*gather_s), slow_s) * (1 + 4 * budget.most_load)
             self._timer = node.after(delay_s, self._broadcast)
 
     def _broadcast(self) -> None:

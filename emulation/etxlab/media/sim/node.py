@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
-from etxd import __version__
 from etxd.config.file import Config
 from etxd.linux.holding.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.linux.links.stations import IDLE_POLL_S, Feed
@@ -182,8 +181,6 @@ class SimNode:
             self._had_interface = True
             self._network.checker.forget(self.address)
         self.router.set_interfaces(self._clock.now, [interface] * self._plugged)
-        if fleet := self.router.fleet(self._clock.now):
-            fleet.introduce(self.name, __version__)
         self.act("its interface comes or goes")
 
     def _resume(self, router: Router) -> None:
