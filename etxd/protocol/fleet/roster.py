@@ -141,7 +141,7 @@ class Roster:
         self.aged()
 
     def _toggle(self, claim: Claim) -> None:
-        mixed = (claim.address << 32 | claim.serial << 2 ^ claim.standing) * _MIXER >> 32
+        mixed = ((claim.address << 32) + 4 * claim.serial + claim.standing) * _MIXER >> 32
         summary = (mixed ^ claim.nonce) * _MIXER >> 32 & 0xFFFFFFFF
         self._buckets[claim.address % BUCKETS] ^= summary
         self._digest ^= summary
