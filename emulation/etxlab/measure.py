@@ -28,6 +28,8 @@ class FlowSamples:
     paths: list[PathSample] = field(default_factory=list)  # each holds until the next
     transfers: list[tuple[float, int]] = field(default_factory=list)  # TCP: (when, bytes received)
     packets: list[PacketRecord] | None = None  # every one sent; None: no record is kept
+    members: dict[str, "FlowSamples"] = field(default_factory=dict)  # of a group, by node
+    copies: int = 0  # packets that a member got again
 
 
 @dataclass
@@ -130,7 +132,7 @@ class _PathJudge:
     def judge(self, world: World, from_s: float, to_s: float) -> None:
         """Account for a span in which no link changed."""
         from_s, to_s = max(from_s, self.flow.start_s), min(to_s, self.stop_s)
-        if to_s <= from_s:
+        if to_s <= from_s or self.flow.members:
             return
         self.best_path = world.best_path(self.flow.source, self._ends)
         self.best_etx = world.path_etx(self.best_path) if self.best_path else math.inf
@@ -166,7 +168,7 @@ def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) ->
     delays_ms = [(at_s - sent_s) * 1000 for sent_s, at_s in samples.arrivals]
     changes_ms = [abs(b - a) for a, b in itertools.pairwise(delays_ms)]
     routes = itertools.groupby(sample.path for sample in judge.history if sample.path)
-    return FlowResult(
+    result = FlowResult(
         source=flow.sender,
         destination=flow.destination,
         protocol=flow.protocol,
@@ -188,6 +190,28 @@ def _flow_result(scenario: Scenario, judge: _PathJudge, samples: FlowSamples) ->
         route_share=_ratio(judge.routed_s, judge.possible_s),
         path_changes=max(0, sum(1 for _ in routes) - 1),
         path_history=tuple(PathSample(round(p.at_s, 4), p.path) for p in judge.history),
+    )
+    return _for_members(result, flow, samples, judge.stop_s) if flow.members else result
+
+
+def _for_members(total: FlowResult, flow: Flow, samples: FlowSamples, stop_s: float) -> FlowResult:
+    """Counts are sums over the members, rates are means, and waits are the worst member's."""
+    waits_s, gaps_s, count = [], [], len(flow.members)
+    for member in flow.members:
+        own = samples.members.get(member.node, FlowSamples())
+        if arrived := sorted(at_s for _, at_s in own.arrivals):
+            waits_s.append(round(arrived[0] - max(flow.start_s, member.join_s), 4))
+            gaps_s.append(_longest_gap_s(arrived, min(stop_s, member.leave_s)) or 0.0)
+        elif own.sent:
+            waits_s.append(math.inf)
+    return replace(
+        total,
+        first_delivery_s=_ratio(max(waits_s, default=math.inf), 1),
+        longest_gap_s=None if math.inf in waits_s else max(gaps_s, default=None),
+        throughput_bps=round(total.throughput_bps / count, 1),
+        throughput_history_bps=tuple(each // count for each in total.throughput_history_bps),
+        jitter_ms=None,
+        copies=samples.copies,
     )
 
 

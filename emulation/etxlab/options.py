@@ -59,8 +59,10 @@ class RunOptions:
 
 
 def _needed_by_lans(scenario: Scenario) -> dict[str, Any]:
-    """What an operator would set on every node, so that the mesh carries these LANs."""
+    """What an operator would set on every node, so that the mesh carries its LANs and groups."""
     settings: dict[str, Any] = {"ipv6": True} if scenario.has_ipv6 else {}
+    if groups := sorted({flow.destination for flow in scenario.flows if flow.members}):
+        settings["multicast"] = groups
     if scenario.has_public_lan:
         settings["accept"] = ["0.0.0.0/0", "::/0"] if scenario.has_ipv6 else ["0.0.0.0/0"]
     return settings

@@ -72,7 +72,8 @@ def _traffic_table(flows: Sequence[FlowResult]) -> str:
         )
         for flow in flows
     ]
-    return format_table(headings, rows)
+    copies = [f"\n{_label(f)}: members got {f.copies} packets twice" for f in flows if f.copies]
+    return format_table(headings, rows) + "".join(copies)
 
 
 def _path_table(flows: Sequence[FlowResult]) -> str:

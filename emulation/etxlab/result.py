@@ -39,6 +39,7 @@ class FlowResult:
     path_changes: int
     path_history: tuple[PathSample, ...]
     jitter_ms: float | None = None  # the mean change in delay from one arrival to the next
+    copies: int | None = None  # multicast only: packets that a member got again
 
 
 @dataclass(frozen=True)

@@ -223,6 +223,18 @@ local MESSAGES = {
       { "round", "number", 4 },
     },
   },
+  [24] = {
+    name = "MEMBERS",
+    fields = {
+      { "reserved", "reserved", 1 },
+    },
+  },
+  [25] = {
+    name = "JOIN",
+    fields = {
+      { "reserved", "reserved", 1 },
+    },
+  },
 }
 local EXTENSIONS = {
   [17] = {
@@ -576,6 +588,35 @@ local EXTENSIONS = {
       { "reverse_percent", "number", 1 },
       { "silent_ms", "number", 2 },
       { "rate_kbit", "number", 4 },
+    },
+  },
+  [64] = {
+    name = "multicast",
+    fields = {
+      { "digest", "number", 4 },
+    },
+  },
+  [65] = {
+    name = "joined",
+    fields = {
+      { "address", "address", 4 },
+      { "checksum", "number", 2 },
+    },
+  },
+  [66] = {
+    name = "member",
+    fields = {
+      { "owner", "address", 4 },
+      { "version", "number", 4 },
+      { "lost", "boolean", 1 },
+      { "lifetime_s", "number", 4 },
+    },
+  },
+  [67] = {
+    name = "group",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "term", "number", 4 },
     },
   },
 }

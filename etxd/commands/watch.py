@@ -26,6 +26,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_query(subparsers, "routes", routes, "list the routes that the node holds")
     parser.add_argument("--netjson", action="store_true", help="print NetJSON NetworkRoutes")
     add_query(subparsers, "networks", networks, "list the announced networks and their owners")
+    add_query(subparsers, "groups", groups, "list the multicast groups and their members")
     add_query(subparsers, "monitor", monitor, "print events as they happen, until Ctrl-C")
     for name, handler, summary in (
         ("discover", discover, "find a route to an address"),
@@ -88,6 +89,11 @@ def networks(args: argparse.Namespace) -> None:
     lost = dict.fromkeys(("next_hop", "interface", "hops", "cost")) | {"state": "down"}
     report = [each | lost if each["owner"] in down else each for each in report]
     _show(args, report, display.networks, empty)
+
+
+def groups(args: argparse.Namespace) -> None:
+    empty = "No group has a member. `multicast` names the groups to carry."
+    _show(args, _ask(args, "groups"), display.groups, empty)
 
 
 def discover(args: argparse.Namespace) -> None:

@@ -28,6 +28,7 @@ from etxd.config.textfile import Table, read_toml, suggest
 from etxd.config.units import format_rate, parse_rate
 from etxd.errors import UserError
 from etxd.protocol.addresses import BROADCAST, Address, Interface, Prefix, format_address
+from etxd.protocol.multicast.membership import LINK_GROUPS
 from etxd.protocol.policy import departures, is_baseline
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.settings import Settings, accepted_ranges
@@ -132,11 +133,18 @@ class Config:
             found.append(f"{ignored[0]} is ignored while IPv6 is off: set ipv6 = true, or --ipv6")
         if self.settings.ipv6 and is_baseline(self.settings):
             found.append("ipv6 has no effect with the metric hops or the paper's behaviour")
+        if self.settings.multicast and is_baseline(self.settings):
+            found.append("multicast has no effect with the metric hops or the paper's behaviour")
+        found += (
+            f"{groups} in multicast is never carried: it manages one link"
+            for groups in self.settings.multicast
+            if any(each.covers(groups) for each in LINK_GROUPS)
+        )
         return found
 
     def _ipv6_items(self) -> list[Prefix]:
         prefixes = (*self.settings.announce, *(each.range for each in self.redistribute))
-        return [prefix for prefix in prefixes if prefix.is_ipv6]
+        return [prefix for prefix in (*prefixes, *self.settings.multicast) if prefix.is_ipv6]
 
 
 def _spelled(key: str, value: Any) -> Any:
@@ -144,7 +152,7 @@ def _spelled(key: str, value: Any) -> Any:
         return None
     if key in KEYS and KEYS[key].most_items:
         return [str(item) for item in value]
-    if key == "capacity":
+    if key in ("capacity", "multicast_rate"):
         return format_rate(value) if parse_rate(format_rate(value)) == value else f"{value}bit"
     return value if isinstance(value, int | float) else str(value)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import Field, dataclass, fields
 from functools import partial
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
@@ -130,6 +130,20 @@ def as_accepted(value: object) -> RouteFilter:
     return as_filter(value)
 
 
+def as_groups(value: object) -> Prefix:
+    text = as_text(value).strip()
+    with suppress(ValueError):
+        if "%" not in text and (network := ip_network(text, strict=False)).is_multicast:
+            if ip_address(text.partition("/")[0]) == network.network_address:
+                return Prefix.of(network)
+            text = str(network)
+    hint = "" if text == as_text(value).strip() else f"; did you mean {text}?"
+    raise ValueError(
+        "must be a multicast group or a range of them, such as 224.0.0.251 or 239.0.0.0/8, "
+        f"not {describe(value)}{hint}"
+    )
+
+
 def as_filter(value: object) -> RouteFilter:
     words = as_text(value).split()
     deny = [word.lower() for word in words[:1]] == ["deny"]
@@ -203,12 +217,16 @@ def as_endpoint(value: object) -> Endpoint | None:
 def _protocol_key(setting: Field[Any]) -> Key:
     name, about = setting.name, setting.metadata
     types = get_args(setting.type) or (setting.type,)
+    if name == "multicast":
+        return Key(name, about["help"], as_groups, MAX_LIST_ITEMS)
     if name == "metric":
         return Key(name, about["help"], as_metric)
     if name == "accept":
         return Key(name, about["help"], as_accepted, MAX_LIST_ITEMS)
     if name == "announce":
         return Key(name, about["help"], as_prefix, MAX_OWN_NETWORKS)
+    if name == "multicast_rate":
+        return Key(name, about["help"], as_rate)
     if bool in types:
         return Key(name, about["help"], textfile.as_boolean)
     if "choices" in about:

@@ -26,6 +26,7 @@ def status(report: Report) -> str:
         ("Neighbors", report["neighbors"]),
         ("Routes", report["routes"]),
         ("Networks", _tally(report.get("networks", {}))),
+        *([("Groups", _tally(report["groups"]))] if report.get("multicast") else []),
     ]
     counts = report["counters"] | {f"dropped: {why}": n for why, n in report["dropped"].items()}
     totals = [(name.replace("_", " "), count) for name, count in counts.items() if count]
@@ -103,6 +104,25 @@ def routes(report: list[Report]) -> str:
 def networks(report: list[Report]) -> str:
     keys = ("prefix", "owner", "state", "next_hop", "interface", "hops", "cost")
     return _table({key.upper().replace("_", " "): [each[key] for each in report] for key in keys})
+
+
+def groups(report: list[Report]) -> str:
+    columns = {
+        "GROUP": [each["group"] for each in report],
+        "STATE": [each["state"] for each in report],
+        "LEADER": [each["leader"] for each in report],
+        "NEXT HOP": [each["next_hop"] for each in report],
+        "BRANCHES": [_few([link["address"] for link in e["branches"]] + e["lans"]) for e in report],
+        "PACKETS/S": [each["packets_per_s"] for each in report],
+        "MEMBERS": [_few(each["members"]) for each in report],
+    }
+    refusals = [f"{e['group']} is refused: {e['refusal']}." for e in report if e["refusal"]]
+    return "\n".join([_table(columns), *refusals])
+
+
+def _few(items: list[str]) -> str | None:
+    more = len(items) - MOST_LISTED
+    return ", ".join(items[:MOST_LISTED]) + (f" and {more} more" if more > 0 else "") or None
 
 
 def trace(report: Report) -> str:

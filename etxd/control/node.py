@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from etxd.config.file import Config
 from etxd.control.feed import Feed
-from etxd.protocol.addresses import Prefix
+from etxd.protocol.addresses import Address, Prefix
 from etxd.protocol.router import Router
 
 
@@ -44,6 +44,9 @@ class RunningNode(Protocol):
         """The time on the router's clock."""
 
     def interfaces(self) -> Sequence[InterfaceState]: ...
+
+    def lans_of(self, group: Address) -> list[str]:
+        """The interfaces of the LANs that have members of a multicast group."""
 
     def flush(self) -> None:
         """Carry out what the router asks for, after a call to it."""

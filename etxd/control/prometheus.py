@@ -39,6 +39,8 @@ def _node_families(status: Report) -> Iterator[str]:
         yield _family(name, text, [({}, value)])
     networks = [({"state": state}, count) for state, count in status["networks"].items()]
     yield _family("networks", "Announced networks, for each prefix and owner.", networks)
+    groups = [({"state": state}, count) for state, count in status["groups"].items()]
+    yield _family("groups", "Multicast groups that have members, or were refused.", groups)
     working = [
         ({"interface": each["name"]}, each["state"] == "up") for each in status["interfaces"]
     ]

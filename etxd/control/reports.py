@@ -11,11 +11,13 @@ from etxd.control.feed import Feed
 from etxd.control.node import RunningNode
 from etxd.protocol.addresses import format_address
 from etxd.protocol.events import TraceFinished
+from etxd.protocol.multicast.port import GroupView
 from etxd.protocol.numbers import add_costs, as_decimal
 from etxd.protocol.views import NeighbourView, NetworkView, RouteView
 
 Report: TypeAlias = dict[str, Any]
 
+GROUP_STATES = ("joined", "relayed", "known", "refused")
 NETWORK_STATES = ("own", "routed", "on demand", "standby", "refused", "not accepted")
 
 
@@ -54,6 +56,8 @@ def status(node: RunningNode, config: Config, feed: Feed, uptime_s: float) -> Re
         "neighbors": sum(each.usable for each in router.neighbours(now)) if router else 0,
         "routes": len(router.routes(now)) if router else 0,
         "networks": _count_networks(networks),
+        "multicast": [str(each) for each in config.settings.multicast],
+        "groups": dict.fromkeys(GROUP_STATES, 0) | Counter(each["state"] for each in groups(node)),
         "counters": dict(sorted(node.counters.items())),
         "dropped": dict(feed.dropped),
         "events": dict(sorted(feed.events.items())),
@@ -75,6 +79,29 @@ def network(view: NetworkView) -> Report:
         "interface": view.next_hop.interface if view.next_hop else None,
         "hops": view.hops,
         "cost": _rounded(view.cost),
+    }
+
+
+def groups(node: RunningNode) -> list[Report]:
+    views = node.router.multicast.groups() if node.router and node.router.multicast else []
+    return [_group(view) | {"lans": node.lans_of(view.group)} for view in views]
+
+
+def _group(view: GroupView) -> Report:
+    holds = (view.joined, bool(view.children), not view.refusal, True)
+    return {
+        "group": format_address(view.group),
+        "state": GROUP_STATES[holds.index(True)],
+        "refusal": view.refusal,
+        "members": [format_address(each) for each in view.members],
+        "leader": format_address(view.leader) if view.leader else None,
+        "next_hop": format_address(view.parent.address) if view.parent else None,
+        "interface": view.parent.interface if view.parent else None,
+        "branches": [
+            {"address": format_address(each.address), "interface": each.interface}
+            for each in view.children
+        ],
+        "packets_per_s": view.packets_per_s,
     }
 
 

@@ -37,6 +37,10 @@ async def networks(plane: Plane, request: Table) -> Iterator[Report]:
     return map(reports.network, router.networks(plane.node.now()) if router else [])
 
 
+async def groups(plane: Plane, request: Table) -> list[Report]:
+    return reports.groups(plane.node)
+
+
 async def discover(plane: Plane, request: Table) -> Report:
     router, address = await _target(plane, request)
     outcome = await _outcome(plane, router.discover, address, (Release, Refuse))
@@ -63,7 +67,7 @@ async def reload(plane: Plane, request: Table) -> Report:
 
 HANDLERS: dict[str, Callable[[Plane, Table], Awaitable[Any]]] = {
     handler.__name__: handler
-    for handler in (status, neighbors, routes, networks, discover, trace, reload)
+    for handler in (status, neighbors, routes, networks, groups, discover, trace, reload)
 }
 
 

@@ -10,6 +10,7 @@ from etxd.linux.holding import packets
 from etxd.linux.holding.held import HeldPackets
 from etxd.linux.holding.onlink import PlainHosts
 from etxd.linux.links.udp import Datagram
+from etxd.linux.multicast.carrier import Carrier
 from etxd.linux.routing.plan import Hop, NoHop
 from etxd.linux.system.clock import since_boot
 from etxd.protocol import actions
@@ -26,13 +27,15 @@ COUNTERS = (
 
 
 class Effects:
-    def __init__(self, kernel: Datapath, state_dir: Path, move: Callable[[Address], None]) -> None:
+    def __init__(
+        self, kernel: Datapath, multicast: Carrier, state_dir: Path, move: Callable[[Address], None]
+    ) -> None:
         self._move = move
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.publish: Callable[[News], None] = lambda news: None
         self.store = SequenceStore(state_dir)
         self.plain_hosts = PlainHosts(self._plain_host_found)
-        self._kernel = kernel
+        self._kernel, self._multicast = kernel, multicast
         self._changes: dict[Prefix, Hop | None] = {}  # routes that the kernel has yet to get
         self._postponed: dict[Address, Callable[[], None]] = {}  # refusals that wait for ARP
         self._held = HeldPackets()
@@ -94,6 +97,8 @@ class Effects:
                 self._kernel.export(prefixes)
             case actions.RemoveFlow(flow):
                 self._kernel.remove_flow(flow)
+            case actions.InstallGroup() | actions.RemoveGroup():
+                self._multicast.apply(action)
             case actions.Release(destination):
                 self._release(self._held.take(destination))
                 self.publish(action)

@@ -2,7 +2,8 @@
 
 import asyncio
 import random
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from ipaddress import IPv4Network
@@ -22,12 +23,14 @@ from etxd.linux.host.resources import battery_share, queued_packets
 from etxd.linux.links.radio import Radios, RadioWatch
 from etxd.linux.links.station_file import SUFFIX
 from etxd.linux.links.udp import Datagram
+from etxd.linux.multicast.carrier import Carrier
 from etxd.linux.routing.plan import NoHop
 from etxd.linux.settings import KernelSettings
 from etxd.linux.system.tasks import in_background
-from etxd.protocol.addresses import Interface, Link, Prefix, address_of
+from etxd.protocol.addresses import Address, Interface, Link, Prefix, address_of
 from etxd.protocol.events import NetworksChanged
 from etxd.protocol.link.stations import StationReport
+from etxd.protocol.multicast.port import MulticastPort
 from etxd.protocol.router import MAX_HOLD_S, Router
 from etxd.protocol.settings import accepted_ranges
 from etxd.protocol.wire.messages import PORT
@@ -79,7 +82,8 @@ class Daemon:
         self.kernel = Datapath(kernel_settings(config), config.table, PORT, self)
         self._address = AddressKeeper(config)
         self.kernel.mesh_address.choose = self._address.choose
-        self.effects = Effects(self.kernel, config.state_dir, self._address.move)
+        self.multicast = Carrier(self)
+        self.effects = Effects(self.kernel, self.multicast, config.state_dir, self._address.move)
 
     async def leave(self) -> None:
         """Keep forwarding while the neighbours move away, then hand over to the next daemon."""
@@ -102,6 +106,7 @@ class Daemon:
         if self._resources:
             self._resources.cancel()
         self.effects.plain_hosts.close()
+        await self.multicast.close()
         await self.kernel.close()
 
     # For the control plane.
@@ -117,11 +122,16 @@ class Daemon:
     @property
     def counters(self) -> Mapping[str, int]:
         overflows = {"netlink_overflows": self.kernel.netlink_overflows}
-        return {**self.effects.counters, **self.kernel.counters, **overflows}
+        return {
+            **self.effects.counters,
+            **self.kernel.counters,
+            **self.multicast.counters,
+            **overflows,
+        }
 
     @property
     def problems(self) -> list[str]:
-        return self.kernel.problems.texts
+        return self.kernel.problems.texts + self.multicast.problems.texts
 
     @property
     def offers(self) -> Mapping[Prefix, str | None]:
@@ -170,6 +180,8 @@ class Daemon:
             )
 
     def packet_trapped(self, packet: bytes) -> None:
+        if self.multicast.take(packet):
+            return
         source, destination = packets.addresses(packet)
         destination = self.kernel.plan.deciding_address(source, destination)
         router, hop = self.router, self.kernel.plan.hop_to(destination)
@@ -187,6 +199,27 @@ class Daemon:
             self.effects.plain_hosts.look_for(destination)
         with self._driving() as now:
             router.need_route(now, source, destination)
+
+    def groups_joined(self, groups: frozenset[Address]) -> None:
+        self._tell_multicast(lambda port, now: port.set_joined(now, groups))
+
+    def groups_used(self, packets: Counter[Address]) -> None:
+        self._tell_multicast(lambda port, now: port.note_traffic(now, packets))
+
+    def group_needed(self, group: Address) -> None:
+        self._tell_multicast(lambda port, now: port.need_group(now, group))
+
+    def _tell_multicast(self, tell: Callable[[MulticastPort, float], None]) -> None:
+        if self.router and self.router.multicast and not self._leaving:
+            with self._driving() as now:
+                tell(self.router.multicast, now)
+
+    def has_neighbours(self) -> bool:
+        views = self.router.neighbours(self.now()) if self.router else ()
+        return any(each.usable for each in views)
+
+    def lans_of(self, group: Address) -> list[str]:
+        return self.multicast.lans_of(group)
 
     def station_left(self, link: Link) -> None:
         if self.router:
@@ -208,6 +241,7 @@ class Daemon:
             return
         self._changes.report(self.kernel.layout, self.kernel.edges.offers)
         self.effects.plain_hosts.set_layout(self.kernel.layout)
+        self.multicast.set_host(self._config.settings, self.kernel.layout, self.kernel.edges)
         indexes, interfaces = self._working_interfaces()
         if self.router is None and not interfaces:
             return

@@ -124,6 +124,7 @@ def _examine_alone(
         indexes = tuple(link.index for link in site.layout.links)
         table = Ruleset(indexes, tuple(map(Prefix.of, site.layout.prefixes)), PORT)
         checkup.findings += features.refused_table(table.script())
+        checkup.findings += features.missing_for_multicast(config.settings)
     _examine_firewall(checkup, site)
     if running:
         return

@@ -14,9 +14,14 @@ from pyroute2.netlink.rtnl import RTM_GETRULE
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.errors import UserError
 from etxd.linux.holding import trap
+from etxd.linux.host.devices import LOOPBACK
+from etxd.linux.multicast.loader import NEEDS
+from etxd.linux.multicast.table import Entry, GroupTable, Hop, Port
 from etxd.linux.netfilter import nftables
 from etxd.linux.system import netlink
 from etxd.linux.system.rights import check_rights
+from etxd.protocol.multicast.membership import carried_ranges
+from etxd.protocol.settings import Settings
 from etxd.protocol.wire.messages import PORT
 
 RULE_REQUEST = struct.pack("B11x", socket.AF_INET)  # struct fib_rule_hdr
@@ -57,7 +62,18 @@ def missing_features() -> Iterator[Diagnosis]:
         yield Diagnosis("kernel-feature", "nft", problem, remedy)
 
 
-def refused_table(script: str) -> Iterator[Diagnosis]:
+def missing_for_multicast(settings: Settings) -> Iterator[Diagnosis]:
+    """A table with every kind of rule, for a device that is sure to exist."""
+    if ranges := carried_ranges(settings):
+        port = Port(LOOPBACK, "lo", framed=True)
+        entry = Entry(ranges[0].address, (Hop(port),))
+        table = GroupTable(ranges, settings.multicast_rate, (port,), entries=(entry,))
+        yield from refused_table(table.script(), "multicast", f"multicast needs {NEEDS}")
+
+
+def refused_table(
+    script: str, subject: str = "nft_ct", remedy: str = NFT_REMEDY
+) -> Iterator[Diagnosis]:
     """With --check, the kernel builds etxd's table and then discards it."""
     done = subprocess.run(
         ["nft", "--check", "-f", "-"], input=script, capture_output=True, text=True, check=False
@@ -66,7 +82,7 @@ def refused_table(script: str) -> Iterator[Diagnosis]:
         reason, _, rest = done.stderr.strip().partition("\n")
         statement = rest.partition("\n")[0].strip()
         problem = f"nft refuses `{statement}` in etxd's table ({reason.rpartition(': ')[2]})"
-        yield Diagnosis("kernel-feature", "nft_ct", problem, NFT_REMEDY)
+        yield Diagnosis("kernel-feature", subject, problem, remedy)
 
 
 def _refusal(family: int, kind: int, request: bytes) -> str | None:

@@ -60,6 +60,24 @@ class RemoveFlow:
 
 
 @dataclass(frozen=True, slots=True)
+class InstallGroup:
+    """Copy each new packet of a multicast group to these links, but not back where it came from.
+
+    A link to BROADCAST stands for all neighbours. With `holds`, also keep a copy for `need_group`.
+    """
+
+    group: Address
+    links: tuple[Link, ...]
+    parent: Link | None = None
+    holds: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class RemoveGroup:
+    group: Address
+
+
+@dataclass(frozen=True, slots=True)
 class Release:
     """Send on, in order, the packets held for a destination."""
 
@@ -92,6 +110,8 @@ Action: TypeAlias = (
     | Export
     | InstallFlow
     | RemoveFlow
+    | InstallGroup
+    | RemoveGroup
     | Release
     | Refuse
     | SaveSequence

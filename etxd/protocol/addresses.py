@@ -42,6 +42,10 @@ def is_unicast(address: Address) -> bool:
     return address >> 24 not in (0, 127) and address >> 28 < 14
 
 
+def is_multicast(address: Address) -> bool:
+    return (address ^ IPV6) >> 120 == 0xFF if address >= IPV6 else address >> 28 == 14
+
+
 def is_group(address: Address) -> bool:
     """Whether it stands for the owners of a shared prefix, of whom any will do."""
     return address >> 28 == GROUPS >> 28 and address != BROADCAST

@@ -28,12 +28,15 @@ from etxd.protocol.link.unicast import EtxdUnicast
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.metric.airtime import Airtime
 from etxd.protocol.metric.base import Metric, TimedEtx
+from etxd.protocol.multicast.records import Records
+from etxd.protocol.multicast.trees import Trees
 from etxd.protocol.networks.acceptance import EtxdAcceptance
 from etxd.protocol.networks.gateways import Gateways
 from etxd.protocol.stack import PaperStack
 from etxd.protocol.table.adverts import EtxdAdverts
 from etxd.protocol.wire.extensions import Leaving, find
 from etxd.protocol.wire.messages import Check, Message, Notice, RouteRequest
+from etxd.protocol.wire.multicast import Join, Members
 
 # In a comparison, an expected retransmission counts for so much more than a transmission. Where the
 # link layer makes none, a lost frame is a lost packet, which must cross the whole path again.
@@ -61,11 +64,14 @@ class EtxdStack(PaperStack):
                 self.watch.neighbour_leaves(neighbour)
             self.exchange.receive(message, neighbour)
             self.fleet.receive(message, neighbour)
+        elif isinstance(message, Members | Join):
+            self.multicast.receive(message, neighbour)
         super().handle(message, neighbour, ttl)
 
     def acceptance_changed(self) -> None:
         super().acceptance_changed()
         self.forwarding.acceptance_changed()
+        self.multicast.review_soon()
         self.beacons.hasten()
 
     def say_goodbye(self) -> float:
@@ -158,6 +164,7 @@ class EtxdStack(PaperStack):
         self._connect_upkeep()
         self._connect_directory()
         self.fleet = Fleet(self)
+        self._connect_multicast()
 
     def _connect_upkeep(self) -> None:
         node, neighbours, routes, repair = self.node, self.neighbours, self.routes, self.repair
@@ -199,6 +206,21 @@ class EtxdStack(PaperStack):
         agreement.link_changed.connect(forwarding.link_changed)
         agreement.confirmed.connect(forwarding.knowledge_changed)
         exchange.outdone.connect(self.attached.reassert)
+
+    def _connect_multicast(self) -> None:
+        records = Records(self.node, self.outbox, self.unicast)
+        self.multicast = trees = Trees(
+            *(self.node, self.neighbours, self.unicast, self.routes, self.discoveries),
+            *(self.traffic, records, self.watch.check_now),
+        )
+        self.beacons.additions.append(trees.for_probe)
+        self.beacons.heard.connect(trees.probe_heard)
+        self.neighbours.came_up.connect(trees.link_came_up)
+        self.neighbours.went_down.connect(trees.link_went_down)
+        self.routes.moved.connect(trees.route_moved)
+        self.discoveries.failed.connect(trees.discovery_failed)
+        records.changed.connect(trees.review_soon)
+        trees.led.connect(self.self_adverts.note_peers)
 
     def _note_round_trip(self, link: Link, sent_at: float) -> None:
         if neighbour := self.neighbours.get(link):

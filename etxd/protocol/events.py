@@ -127,7 +127,10 @@ class Event:
         return self.TEXT
 
 
-_ADDRESSES = {"address", "destination", "gateway", "originator", "owner", "replacement", "source"}
+_ADDRESSES = {
+    *("address", "destination", "gateway", "group", "leader", "originator", "owner"),
+    *("replacement", "source"),
+}
 _COSTS = {"cost", "etx", "rival_cost"}
 
 
@@ -420,3 +423,37 @@ class AddressMoved(Event):
     TEXT = "moves from {address} to {replacement}, since another node has that address"
     address: Address
     replacement: Address
+
+
+@dataclass(frozen=True, slots=True)
+class GroupJoined(Event):
+    LEVEL, TEXT = Level.INFO, "joins the group {group}"
+    group: Address
+
+
+@dataclass(frozen=True, slots=True)
+class GroupLeft(Event):
+    LEVEL, TEXT = Level.INFO, "leaves the group {group}"
+    group: Address
+
+
+@dataclass(frozen=True, slots=True)
+class GroupRefused(Event):
+    LEVEL, TEXT = Level.WARNING, "does not join {group}: {reason}; narrow `multicast`"
+    group: Address
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class GroupBlocked(Event):
+    LEVEL = Level.WARNING
+    TEXT = "needs {neighbor} to carry a group, and it carries none: set `multicast` on every node"
+    neighbour: Link
+
+
+@dataclass(frozen=True, slots=True)
+class TreeChanged(Event):
+    TEXT = "reaches {leader}, the leader of {group}, by way of {neighbor}"
+    group: Address
+    leader: Address
+    neighbour: Link

@@ -15,6 +15,7 @@ from etxd.protocol.link.stations import StationReport
 from etxd.protocol.metric.base import CustomMetric
 from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.metric.ett.metric import EttMetric
+from etxd.protocol.multicast.port import MulticastPort
 from etxd.protocol.node import LocalNode
 from etxd.protocol.policy import Policy, is_baseline
 from etxd.protocol.reservations.port import EttPort
@@ -63,6 +64,9 @@ class Router:
         baseline = RfcStack if settings.metric == "hops" else PaperStack
         behaviour = baseline if is_baseline(settings) else EtxdStack
         self._stack = stack = behaviour(self._node, sequence, keys, link_cost)
+        self.multicast = (
+            MulticastPort(stack.multicast, self._at) if isinstance(stack, EtxdStack) else None
+        )
         self.ett: EttPort | None = None  # bandwidth and reservations, with that metric
         if stack.reservations and isinstance(stack.metric, EttMetric):
             self.ett = EttPort(

@@ -90,6 +90,12 @@ class Settings:
 
     ipv6: bool = _setting(False, "Route IPv6 too.")
 
+    multicast: tuple[Prefix, ...] = _setting((), "Multicast groups to carry, or ranges of them.")
+    multicast_rate: int = _setting(16_000_000, "The most that one node puts into one group.")
+    multicast_flood: bool = _setting(
+        False, "Have every node broadcast each multicast packet (RFC 6621), as a baseline."
+    )
+
     reservation_timeout: float = _setting(
         60.0, "Seconds without traffic after which a reservation lapses.", 3, 86_400
     )

@@ -13,6 +13,7 @@ from etxlab.bench import (
     healing,
     large,
     moving,
+    multicast,
     polling,
     prefixes,
     radio,
@@ -33,6 +34,7 @@ GROUPS = {
     "moving": moving.TRIALS,
     "large": large.TRIALS,
     "lans": prefixes.TRIALS,
+    "multicast": multicast.TRIALS,
 }
 TRIALS = tuple(trial for group in GROUPS.values() for trial in group)
 

@@ -29,14 +29,17 @@ def play_live(workload: Workload, session: Session) -> Tally:
     with questions.open():
         session.advance(math.nextafter(workload.counted_s[0], 0))
         before, airtime_s = session.counts(), session.control_airtime_s()
+        all_s = session.airtime_s()
         session.advance(math.nextafter(workload.counted_s[1], 0))
         counts = session.counts().since(before)
         airtime_s = session.control_airtime_s() - airtime_s
+        all_s = session.airtime_s() - all_s
         session.advance(math.inf)
     control = {name: count for name, count in counts.by_name.items() if name != EXPIRED}
     return Tally(
         *(workload, questions.answered, [flow.samples for flow in session.flows], control),
         control_airtime_s=airtime_s,
+        airtime_s=all_s,
         cuts=cutter.cuts,
         breaks=breaks_by_node(session) if workload.cuts_s and not session.options.router else None,
     )

@@ -33,10 +33,12 @@ class SimulatedPlay:
         with seldom_collecting():
             network.run_until(math.nextafter(workload.counted_s[0], 0))
             before, airtime_s = network.control(), network.air.control_airtime_s
+            all_s = network.air.airtime_s
             for number, question in enumerate(workload.questions):
                 network.clock.at(question.at_s, self._ask, number, 0)
             network.run_until(math.nextafter(workload.counted_s[1], 0))
             after, airtime_s = network.control(), network.air.control_airtime_s - airtime_s
+            all_s = network.air.airtime_s - all_s
             network.run_until(workload.scenario.duration_s)
         if violations := network.checker.violations:
             raise UserError(violations[0].describe(network.seed))
@@ -59,6 +61,7 @@ class SimulatedPlay:
             airtime_s,
             cutter.cuts,
             breaks,
+            all_s,
         )
 
     def _first_path(self) -> tuple[str, ...]:

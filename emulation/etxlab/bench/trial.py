@@ -43,15 +43,16 @@ class Contender:
         return isinstance(self.routing, Etxd)
 
 
-SUBJECT, FROZEN = "etxd", "frozen"
+SUBJECT, FROZEN, FLOODING = "etxd", "frozen", "flooding"
 PEERS = ("babeld", "babeld-1s", "bird")
-CONTENDERS = (
+CONTENDERS: tuple[Contender, ...] = (
     Contender(SUBJECT, Etxd()),
     Contender("etxd-paper", Etxd(), {"behaviour": "paper"}),
     Contender("etxd-hops", Etxd(), {"metric": "hops"}),
     *(Contender(name, routing_of(load_router(name))) for name in (*PEERS, FROZEN)),
 )
 BEHAVIOURS = tuple(contender.name for contender in CONTENDERS if contender.is_etxd)
+CONTENDERS += (Contender(FLOODING, Etxd(), {"multicast_flood": True}),)
 VETH, SIM, NS3 = "veth", "sim", "ns3"
 
 

@@ -95,6 +95,7 @@ class Tally:
     control_airtime_s: float = 0.0
     cuts: Sequence[LinkEvent] = ()
     breaks: Mapping[str, int] | None = None  # etxd only: the neighbours that each node gave up
+    airtime_s: float = 0.0  # of all frames, acknowledgements too
 
     @property
     def answered_percent(self) -> float:

@@ -36,6 +36,7 @@ def register(subparsers: Any) -> None:
     count = count_up_to(MAX_HISTORIES)
     add("--histories", type=count, default=HISTORIES, metavar="N", help=f"default: {HISTORIES}")
     add("--long", action="store_true", help="histories of 11 minutes, which pass every timer")
+    add("--multicast", action="store_true", help="add groups; fail also if a member gets a copy")
     add("--seed", type=int, default=1, metavar="N", help="of the first history; default: 1")
     add("--jobs", type=count_up_to(1024), metavar="N", help="processes; default: one for each core")
     add("--out", type=Path, metavar="DIR", help="write the first bad history here, as a scenario")
@@ -48,10 +49,10 @@ def loops(args: argparse.Namespace) -> int:
 
     out = prepare_directory(args.out) if args.out else None
     seeds = range(args.seed, args.seed + args.histories)
-    verdicts = []
+    verdicts, kind = [], {"long": args.long, "multicast": args.multicast}
     # A search that is cut short still reports what it found.
     with suppress(KeyboardInterrupt), progress("loops", len(seeds), "histories") as show:
-        for verdict in map_on_cores(partial(judge_seed, long=args.long), seeds, args.jobs):
+        for verdict in map_on_cores(partial(judge_seed, **kind), seeds, args.jobs):
             verdicts.append(verdict)
             show(len(verdicts))
     bad = {verdict.seed: verdict.violation for verdict in verdicts if verdict.violation}
@@ -64,6 +65,7 @@ def loops(args: argparse.Namespace) -> int:
         "sequence_steps_back": kinds["sequence"],
         "stuck": kinds["stuck"],
         "frozen": kinds["frozen"],
+        **({"copies": kinds["copy"]} if args.multicast else {}),
         "slowest_healing_s": max((verdict.healed_in_s for verdict in verdicts), default=0),
         "bad_seeds": list(bad),
     }
@@ -73,19 +75,19 @@ def loops(args: argparse.Namespace) -> int:
         "{stuck} with a flow that did not heal, {frozen} in which time stopped; "
         "the slowest healed in {slowest_healing_s:.1f} s"
     )
+    text += "; {copies} in which a member got a copy" * args.multicast
     print(json.dumps(summary) if args.json else text.format(**summary), flush=True)
     if bad:
         print("Bad seeds:", *list(bad)[:SHOWN_SEEDS], file=sys.stderr)
-        _explain(*next(iter(bad.items())), out, args.long)
+        _explain(*next(iter(bad.items())), out, kind)
         return 1
     return 0 if len(verdicts) == len(seeds) else 128 + signal.SIGINT
 
 
-def _explain(seed: int, violation: "Violation", out: Path | None, long: bool) -> None:
-    from etxlab.media.sim.histories import random_history
-    from etxlab.media.sim.verdicts import shrink
+def _explain(seed: int, violation: "Violation", out: Path | None, kind: dict[str, bool]) -> None:
+    from etxlab.media.sim.verdicts import history, shrink
 
-    scenario, violation = shrink(random_history(seed, long=long), seed, violation)
+    scenario, violation = shrink(history(seed, **kind), seed, violation)
     replay = f"# etxlab run {scenario.name}.toml --medium sim --seed {seed}\n"
     text = replay + scenario_to_toml(scenario)
     if out:

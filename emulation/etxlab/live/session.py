@@ -16,6 +16,7 @@ from etxlab.live.clock import Clock
 from etxlab.live.counters import OTHER, Counters, Counts
 from etxlab.live.daemons import CORES, Daemon
 from etxlab.live.ends import Ends
+from etxlab.live.groups import GroupFlow
 from etxlab.live.lans import Lans
 from etxlab.live.network import INTERFACE, Network, require
 from etxlab.live.paths import PathFinder, Probe
@@ -82,7 +83,7 @@ class Session:
             raise UserError("only the simulator has a driver that can misreport; use --medium sim")
         self.scenario, self.options, self.network = scenario, options, network
         self.loops: list[tuple[float, tuple[str, ...]]] = []  # (when, the nodes walked)
-        self.flows: list[UdpFlow | TcpFlow] = []
+        self.flows: list[UdpFlow | TcpFlow | GroupFlow] = []
         self._links, self._routing = links, routing.for_run(scenario, options.seed)
         self.clock = Clock(cancel or threading.Event())
         self._world = World(scenario, options.seed)
@@ -184,6 +185,9 @@ class Session:
     def control_airtime_s(self) -> float:
         """0 on a medium that has no air."""
         return float(getattr(self._links, "control_airtime_s", float)())
+
+    def airtime_s(self) -> float:
+        return float(getattr(self._links, "airtime_s", float)())
 
     def counts(self) -> Counts:
         return self.counters.read().since(self._counts_at_start)
@@ -287,6 +291,10 @@ class Session:
 
     def _start_flow(self, flow: Flow) -> None:
         index, stop_s = len(self.flows), self.scenario.flow_stop_s(flow)
+        if flow.members:
+            self.flows.append(GroupFlow(flow, self.network, stop_s, self.clock))
+            self._stack.callback(self.flows[-1].close)
+            return
         kind = TcpFlow if flow.protocol == "tcp" else UdpFlow
         played = kind(flow, Ends.of(flow, self.scenario, self.lans), stop_s, self.clock)
         self.flows.append(played)

@@ -32,7 +32,7 @@ class UdpFlow:
         family = socket.AF_INET6 if ends.address.version == 6 else socket.AF_INET
         listening = (ends.bound_address, flow.port)
         self._receivers = [each.call(_open_receiver, family, listening) for each in ends.receivers]
-        self._sender = ends.sender.call(_open_sender, family, flow.source_address or "")
+        self._sender = ends.sender.call(open_sender, family, flow.source_address or "")
         ports = (self._sender.getsockname()[1], flow.port)
         self.probe = Probe(
             flow.source, str(ends.address), socket.IPPROTO_UDP, *ports, flow.source_address
@@ -78,7 +78,7 @@ def _open_receiver(family: int, address: tuple[str, int]) -> socket.socket:
     return receiver
 
 
-def _open_sender(family: int, address: str) -> socket.socket:
+def open_sender(family: int, address: str) -> socket.socket:
     sender = socket.socket(family, socket.SOCK_DGRAM)
     sender.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES)
     sender.setblocking(False)

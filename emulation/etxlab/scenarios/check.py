@@ -6,7 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from etxd.protocol.addresses import Prefix
+from etxd.protocol.addresses import Prefix, address_of
+from etxd.protocol.multicast.membership import carried_ranges, is_carried
 from etxd.protocol.policy import Policy
 from etxd.protocol.router import Router
 from etxd.protocol.settings import Settings, accepted_ranges
@@ -129,7 +130,10 @@ class _Daemons:
             yield f"{name} needs {hops} hops; a search goes at most {diameter}, by `net_diameter`"
         if flow.reservation and settings.metric != "ett":
             yield f"{name} asks for a reservation, which needs the metric ett"
-        if flow.destination not in self.scenario.addresses:
+        if flow.members:
+            if not is_carried(address_of(flow.destination), carried_ranges(settings)):
+                yield f"{name} needs its group in `multicast`, and etxd's own behaviour"
+        elif flow.destination not in self.scenario.addresses:
             yield from self._refusal(flow, settings)
 
     def _early_start(self, flow: Flow, settings: Settings) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """What a run is made of. Every medium takes a `Scenario`; times count from the daemons' start."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -102,6 +103,18 @@ class Reservation:
 
 
 @dataclass(frozen=True)
+class Member:
+    """Of a multicast group."""
+
+    node: str
+    join_s: float = 0.0
+    leave_s: float = math.inf
+
+    def is_in(self, at_s: float) -> bool:
+        return self.join_s <= at_s < self.leave_s
+
+
+@dataclass(frozen=True)
 class Flow:
     source: str
     destination: str  # a node's name, or an address in a prefix that some node announces
@@ -113,6 +126,7 @@ class Flow:
     port: int = FIRST_FLOW_PORT  # at the destination; the loader gives each flow its own
     reservation: Reservation | None = None
     source_address: str | None = None  # a client in the source's LAN
+    members: tuple[Member, ...] = ()  # if any, the destination is a multicast group
 
     @property
     def sender(self) -> str:
@@ -313,7 +327,8 @@ class Scenario:
 
     def flow_ends(self, flow: Flow) -> frozenset[str]:
         """The nodes at which a flow may leave the mesh."""
-        return self.owners(self.flow_address(flow))
+        members = frozenset(member.node for member in flow.members)
+        return members or self.owners(self.flow_address(flow))
 
     def flow_stop_s(self, flow: Flow) -> float:
         """When a flow's source stops sending."""

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any, Literal, cast, get_args
 
 from etxd.config.textfile import Table, as_rate, suggest
-from etxlab.scenarios import values
+from etxlab.scenarios import groups, values
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     POWER_ACTIONS,
@@ -246,9 +246,8 @@ def _flows(document: Table, scenario: Scenario, traffic: Sequence[Table]) -> tup
 
 
 def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
-    table.allow(
-        ("source", "destination", "start", "stop", "rate", "size", "protocol", "port", "reserve")
-    )
+    ends = ("source", "destination", "members")
+    table.allow((*ends, "start", "stop", "rate", "size", "protocol", "port", "reserve"))
     protocol = table.choice("protocol", ("udp", "tcp"), Flow.protocol)
     rate_bps = table.get("rate", as_rate, Flow.rate_bps if protocol == "udp" else None)
     size = Flow.size if protocol == "udp" else TCP_SEGMENT_BYTES
@@ -266,6 +265,8 @@ def _flow(table: Table, scenario: Scenario, port: int) -> Flow:
         reservation=_reservation(table.table("reserve"), rate_bps) if "reserve" in table else None,
     )
     _check_times(table, flow, scenario)
+    if "members" in table or groups.is_group(flow.destination, scenario):
+        return groups.with_members(table, flow, scenario)
     _check_destination(table, flow, scenario)
     return flow
 

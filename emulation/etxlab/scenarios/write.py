@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from etxd.config.units import format_rate, parse_rate
+from etxlab.scenarios.groups import spell_member
 from etxlab.scenarios.model import (
     FIRST_FLOW_PORT,
     Channel,
@@ -158,6 +159,7 @@ def _flow(flow: Flow, index: int) -> dict[str, Any]:
     return _present(
         source=flow.sender,
         destination=flow.destination,
+        members=tuple(map(spell_member, flow.members)) or None,
         protocol=_unless(flow.protocol, Flow.protocol),
         start=flow.start_s,
         stop=flow.stop_s,

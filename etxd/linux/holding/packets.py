@@ -40,7 +40,8 @@ def is_routable(packet: bytes) -> bool:
     """Not so IPv6's router solicitations and the like, which the kernel sends on any device."""
     if not packet or len(packet) < HEADER_BYTES.get(packet[0] >> 4, 1 << 16):
         return False
-    return not is_ipv6(packet) or is_unicast(addresses(packet)[1])
+    is_data = packet[6] not in (socket.IPPROTO_HOPOPTS, socket.IPPROTO_ICMPV6)
+    return not is_ipv6(packet) or is_data or is_unicast(addresses(packet)[1])
 
 
 def icmp_message(kind: int, code: int, body: bytes) -> bytes:

@@ -43,6 +43,7 @@ class Contents(Protocol):
 
 class NftRefused(UserError):
     def __init__(self, reason: str) -> None:
+        self.reason = reason
         advice = "this is a fault in etxd: please report it, with the output of `nft --version`"
         if "Error: " not in reason or any(sign in reason for sign in KERNEL_REFUSALS):
             advice = (
@@ -53,9 +54,10 @@ class NftRefused(UserError):
 
 
 class Nftables:
-    """The way to the kernel's nftables."""
+    """The way to the kernel's nftables, for the tables of one name."""
 
-    def __init__(self) -> None:
+    def __init__(self, table: str = TABLE) -> None:
+        self._table = table
         program = shutil.which("nft")
         if program is None:
             raise UserError("the nft program is not on PATH; install the nftables package")
@@ -67,9 +69,11 @@ class Nftables:
 
     def dump(self, kind: int, family: str, selector: bytes = b"") -> list[bytes]:
         """The attributes of each object of this kind in etxd's table."""
-        request = bytes([FAMILIES[family]]) + NFGEN[1:] + attribute(NFTA_TABLE, _text(TABLE))
+        request = bytes([FAMILIES[family]]) + NFGEN[1:] + attribute(NFTA_TABLE, _text(self._table))
         messages = self._reader.dump(kind, request + selector)
-        return [message.payload[len(NFGEN) :] for message in messages if _is_own(message)]
+        return [
+            message.payload[len(NFGEN) :] for message in messages if _is_own(message, self._table)
+        ]
 
     def host_has_source_nat(self) -> bool:
         with suppress(OSError):  # only root may read it
@@ -152,8 +156,8 @@ def matters(message: netlink.NetlinkMessage) -> bool:
     )
 
 
-def _is_own(message: netlink.NetlinkMessage) -> bool:
-    return (NFTA_TABLE, _text(TABLE)) in attributes(message.payload[len(NFGEN) :])
+def _is_own(message: netlink.NetlinkMessage, table: str = TABLE) -> bool:
+    return (NFTA_TABLE, _text(table)) in attributes(message.payload[len(NFGEN) :])
 
 
 def _is_source_nat(chain: netlink.NetlinkMessage) -> bool:

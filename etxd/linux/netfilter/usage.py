@@ -36,7 +36,7 @@ class ByteCounts(NamedTuple):
     flows: Counter[Flow]
 
 
-class _Growth:
+class Growth:
     """Turns the running totals of a set's elements into what each has gained."""
 
     def __init__(self) -> None:
@@ -58,7 +58,7 @@ class TrafficTable:
     def __init__(self, table: NftTable) -> None:
         self._table = table
         self._ruleset: Ruleset | None = None  # None also while it is being replaced
-        self._packets, self._bytes = _Growth(), _Growth()
+        self._packets, self._bytes = Growth(), Growth()
         self._load = ByteCounts(Counter(), Counter())
 
     async def reconcile(self, wanted: Ruleset | None) -> int:
@@ -69,7 +69,7 @@ class TrafficTable:
                 self._count_bytes()  # the counts go with the old table
             self._ruleset = None
             tampered = await self._table.load(wanted)
-            self._packets, self._bytes = _Growth(), _Growth()
+            self._packets, self._bytes = Growth(), Growth()
         self._ruleset = wanted
         return tampered
 

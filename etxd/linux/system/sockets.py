@@ -55,6 +55,11 @@ def filter_packets(sock: socket.socket, offset: int, word: int, *, keep: bool) -
         (RETURN, 0, 0, 0),
         (RETURN, 0, 0, 0xFFFFFFFF),
     ]
+    attach_filter(sock, program)
+
+
+def attach_filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> None:
+    """Each step is an operation, the steps to skip if true and if false, and an operand."""
     code = array.array("B", b"".join(struct.pack("=HBBI", *step) for step in program))
     address, _ = code.buffer_info()
     sock.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, struct.pack("HP", len(program), address))

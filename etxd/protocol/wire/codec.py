@@ -31,6 +31,7 @@ from etxd.protocol.wire.messages import (
     RouteRequest,
     Trace,
 )
+from etxd.protocol.wire.multicast import Join, Members
 from etxd.protocol.wire.reservations import PathRelease, PathSearch, Reserve
 
 MAX_DATAGRAM_BYTES = 2304  # the largest 802.11 frame body
@@ -165,6 +166,8 @@ LAYOUTS: dict[int, Layout] = {
             struct.Struct("!II"),
         ),
         Layout(PathRelease, struct.Struct("!xBIIHHI"), _FLOW),
+        Layout(Members, struct.Struct("!x"), ()),
+        Layout(Join, struct.Struct("!x"), ()),
     )
 }
 _EXTENSIONS = {

@@ -507,6 +507,51 @@ class Adjacent(Extension):
     rate_kbit: int
 
 
+@dataclass(frozen=True, slots=True)
+class Multicast(Extension):
+    """With Features: the sender carries multicast. `digest` sums up its records of members."""
+
+    TYPE, FORMAT = 64, "!I"
+    digest: int
+
+
+@dataclass(frozen=True, slots=True)
+class Joined(Extension):
+    """With Multicast: a checksum of the groups that the sender copies to that neighbour."""
+
+    TYPE, FORMAT = 65, "!IH"
+    address: Address
+    checksum: int
+
+
+@dataclass(frozen=True, slots=True)
+class Member(Extension):
+    """Heads a node's record of its groups. `lost`: another node has searched for it in vain."""
+
+    TYPE, FORMAT = 66, "!II?I"
+    owner: Address
+    version: int
+    lost: bool
+    lifetime_s: int
+
+
+@dataclass(frozen=True, slots=True)
+class Group(Extension):
+    """A multicast group, written as in AnyPrefix. Its member with the highest term leads it."""
+
+    TYPE, FORMAT = 67, "!16sI"
+    prefix: bytes
+    term: int
+
+    @classmethod
+    def of(cls, group: Address, term: int = 0) -> Self:
+        return cls(AnyPrefix.of(Prefix.host(group)).prefix, term)
+
+    @property
+    def address(self) -> Address:
+        return AnyPrefix(self.prefix, 128).network.address
+
+
 EXTENSIONS: tuple[type[Extension], ...] = (
     Age,
     Token,
@@ -553,6 +598,10 @@ EXTENSIONS: tuple[type[Extension], ...] = (
     Carries,
     Port,
     Adjacent,
+    Multicast,
+    Joined,
+    Member,
+    Group,
 )
 
 Kind = TypeVar("Kind", bound=Extension)

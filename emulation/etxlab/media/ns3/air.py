@@ -138,7 +138,11 @@ class Air:
 
     def control_airtime_s(self) -> float:
         """For how long, so far, stations have sent anything but the flows, retries included."""
-        return float(self._ask("airtime"))
+        return float(self._ask("airtime").split()[0])
+
+    def airtime_s(self) -> float:
+        """The same for every frame, acknowledgements too."""
+        return float(self._ask("airtime").split()[1])
 
     def close(self) -> None:
         assert self._process.stdin and self._process.stdout

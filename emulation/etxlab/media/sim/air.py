@@ -46,7 +46,7 @@ class Air:
         self.watch: Callable[[Transmission], None] | None = None
         self.stations: dict[str, dict[str, Station]] = {}  # of each node that is on
         self.sent_s: dict[str, float] = defaultdict(float)  # airtime, by sender, for the meter
-        self.control_airtime_s = 0.0
+        self.control_airtime_s = self.airtime_s = 0.0
         self._clock = clock
         self._near = world.near
         self._standard = phy.STANDARDS[channel.standard]
@@ -175,8 +175,10 @@ class Air:
         """A try has left the air. `heard` has each link that decoded it, with the power."""
         frame.tries += 1
         self.sent_s[port.node] += self._clock.now - port.started_s
+        self.airtime_s += self._clock.now - port.started_s
         if heard and frame.receiver and port.is_radio:
-            self.sent_s[frame.receiver] += phy.ack_s(self._standard, port.rate)
+            self.sent_s[frame.receiver] += (ack_s := phy.ack_s(self._standard, port.rate))
+            self.airtime_s += ack_s
         if isinstance(frame.payload, Datagram):
             self.control_airtime_s += self._clock.now - port.started_s
         if frame.received:

@@ -20,7 +20,7 @@ REMEMBERED_CHANGES = 20_000
 SHOWN_CHANGES = 40
 KEPT_VIOLATIONS = 20  # more are only counted
 
-Kind = Literal["loop", "sequence", "stuck", "frozen"]
+Kind = Literal["loop", "sequence", "stuck", "frozen", "copy"]
 
 
 @dataclass(frozen=True)

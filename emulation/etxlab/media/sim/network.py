@@ -29,6 +29,7 @@ from etxlab.media.sim.frames import (
     Packet,
     PacketDropped,
 )
+from etxlab.media.sim.groups import GroupTraffic
 from etxlab.media.sim.metric import OwnMetric
 from etxlab.media.sim.node import FrozenNode, SimNode, five_tuple
 from etxlab.media.sim.tcp import TcpTraffic
@@ -205,12 +206,17 @@ class Network:
 
     def start_flow(self, flow: Flow, stop_s: float | None = None) -> Traffic:
         """Send from `flow.start_s` until `stop_s`, the flow's own stop, or `stop_flow`."""
-        kind = UdpTraffic if flow.protocol == "udp" else TcpTraffic
+        kind = (
+            GroupTraffic if flow.members else UdpTraffic if flow.protocol == "udp" else TcpTraffic
+        )
         ends = (self.address_of(flow.sender), self.address_of(flow.destination))
         traffic = kind(flow, ends, stop_s or flow.stop_s or math.inf, self.clock, self._inject)
         if self.options.out:
             traffic.samples.packets = []
         self.traffic.append(traffic)
+        if isinstance(traffic, GroupTraffic):
+            traffic.plan_joins(self._join)
+            return traffic
         self._tracked.append(_Tracked(traffic, self.nodes[flow.source].address))
         self._sample_path(self._tracked[-1])
         if flow.reservation:
@@ -316,6 +322,13 @@ class Network:
         self.nodes[node.name].link_cost = self.own_metric
         if node.running:
             self.start_node(node.name)
+
+    def _join(self, name: str, group: Address, sockets: int) -> None:
+        if name in self.nodes:
+            self.checker.note(
+                f"{name} {'joins' if sockets > 0 else 'leaves'} {self.name_of(group)}"
+            )
+            self.nodes[name].join(group, sockets)
 
     def _inject(self, name: str, packet: Packet) -> None:
         if name in self.nodes:

@@ -12,9 +12,10 @@ from etxd.config.file import Config
 from etxd.linux.holding.held import OVERHEAD_BYTES, PACKETS_PER_DESTINATION, TOTAL_BYTES
 from etxd.linux.links.stations import IDLE_POLL_S, Feed
 from etxd.protocol import actions
-from etxd.protocol.addresses import Address, Flow, Link, Prefix
+from etxd.protocol.addresses import Address, Flow, Link, Prefix, is_multicast
 from etxd.protocol.events import Event, Forgotten
 from etxd.protocol.metric.custom import LinkCost
+from etxd.protocol.multicast.port import MulticastPort
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.router import Router
 from etxlab.media.sim.air import Air
@@ -36,6 +37,7 @@ from etxlab.media.sim.frames import (
     Packet,
     PacketDelivered,
 )
+from etxlab.media.sim.groups import GroupKernel
 from etxlab.packets import NodePath
 from etxlab.scenarios.model import MESH_PREFIX
 
@@ -97,11 +99,16 @@ class SimNode:
         self._exited: Router | None = None
         self._plugged = True
         self._had_interface = False
+        self.groups = GroupKernel(
+            *(name, self.settings.multicast_rate, self._clock, network.name_of, network.air.send),
+            lambda group: self._tell_multicast(lambda port, now: port.need_group(now, group)),
+        )
 
     def start(self, snapshot: dict[str, Any] | None = None) -> None:
         now, self.is_on = self._clock.now, True
         if snapshot is None:
             self.table.attached, self._plugged = self.settings.announce, True
+            self.groups.booted_s = now
         self.router = Router(
             now,
             self.settings,
@@ -120,6 +127,7 @@ class SimNode:
             for demand in self._demands:
                 self.bandwidth.reserve(now, demand)
         self.act("start")
+        self._tell_joined()
         # Boxes do not tick in step.
         first_s = TRAFFIC_REPORT_S * self._random.random()
         self._clock.after(first_s, self._report_traffic, self.router)
@@ -154,6 +162,20 @@ class SimNode:
         else:
             for neighbour in router.neighbours(self._clock.now):
                 self.link_failed(neighbour.link.address)
+
+    def join(self, group: Address, sockets: int) -> None:
+        self.groups.joined[group] += sockets
+        self._tell_joined()
+
+    def _tell_joined(self) -> None:
+        self._tell_multicast(lambda port, now: port.set_joined(now, +self.groups.joined))
+
+    def _tell_multicast(self, tell: Callable[[MulticastPort, float], None]) -> None:
+        if self._backlog is not None:
+            self._backlog.append(partial(self._tell_multicast, tell))
+        elif self.settings.multicast and self.router and self.router.multicast:
+            tell(self.router.multicast, self._clock.now)
+            self.act("multicast")
 
     def link_failed(self, neighbour: Address) -> None:
         if self.router and self._backlog is None:
@@ -199,6 +221,7 @@ class SimNode:
         snapshot = router.snapshot(self._clock.now)
         self._backlog = deque()
         self.table.clear()
+        self.groups.clear()
         self._network.route_changed(self.address, None)
 
         def start() -> None:
@@ -223,6 +246,7 @@ class SimNode:
         self.table = ForwardingTable(self.address, MESH)
         self._wake_s = math.inf
         self._carried.clear()
+        self.groups.clear()
         self._backlog = None
         self._drop_held("node off")
 
@@ -279,6 +303,9 @@ class SimNode:
         if not self.is_on:
             network.drop(path, packet, "node off")
             return
+        if is_multicast(destination):
+            self.groups.forward(packet, path)
+            return
         way = self.table.lookup(destination, five_tuple(packet) if self.table.flows else None)
         if way is Stop.TRAP and self.router and not released:
             self._hold(self.router, packet, path)
@@ -321,19 +348,7 @@ class SimNode:
         for forgotten in (each for each in batch if isinstance(each, Forgotten)):
             network.checker.entry_dropped(self.address, forgotten.prefix)
         for action in batch:
-            if isinstance(action, Event):
-                if network.watch:
-                    network.watch(CoreEvent(self._clock.now, self.name, action))
-            elif isinstance(action, actions.Send):
-                self._send(action)
-            elif isinstance(action, actions.Release | actions.Refuse):
-                self._let_go(action)
-            elif isinstance(action, actions.SaveSequence):
-                self.saved_sequence = action.sequence
-            elif not isinstance(action, actions.Export):  # no other daemon is simulated
-                self.table.apply(action)
-                network.checker.route_changed(self.address, router, action, cause)
-                network.route_changed(self.address, action)
+            self._carry_out(action, router, cause)
         if network.thorough:
             network.checker.audit(self.address, router)
         deadline_s = router.next_deadline()
@@ -341,6 +356,24 @@ class SimNode:
             self._exit(router)
         elif deadline_s is not None and deadline_s < self._wake_s:
             self._set_timer(router, deadline_s, overdue=cause is TIMER)
+
+    def _carry_out(self, action: actions.Action, router: Router, cause: Datagram | str) -> None:
+        network = self._network
+        if isinstance(action, Event):
+            if network.watch:
+                network.watch(CoreEvent(self._clock.now, self.name, action))
+        elif isinstance(action, actions.Send):
+            self._send(action)
+        elif isinstance(action, actions.Release | actions.Refuse):
+            self._let_go(action)
+        elif isinstance(action, actions.InstallGroup | actions.RemoveGroup):
+            self.groups.apply(action)
+        elif isinstance(action, actions.SaveSequence):
+            self.saved_sequence = action.sequence
+        elif not isinstance(action, actions.Export):  # no other daemon is simulated
+            self.table.apply(action)
+            network.checker.route_changed(self.address, router, action, cause)
+            network.route_changed(self.address, action)
 
     def _set_timer(self, router: Router, deadline_s: float, overdue: bool = False) -> None:
         now = self._clock.now
@@ -420,6 +453,9 @@ class SimNode:
                 delivered_from=delivered,
             )
             self.act("traffic")
+        if self.groups.entries and self._backlog is None:
+            counts, self.groups.counts = self.groups.counts, Counter()
+            self._tell_multicast(lambda port, now: port.note_traffic(now, counts))
         self._network.checker.audit(self.address, router)
         self._clock.after(TRAFFIC_REPORT_S, self._report_traffic, router)
 

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from etxd.protocol.addresses import Prefix
+from etxd.protocol.addresses import Prefix, is_multicast
 from etxd.protocol.settings import accepted_ranges
 from etxlab.media.sim.checker import Violation
+from etxlab.media.sim.group_histories import group_history, is_whole, report_copies
 from etxlab.media.sim.histories import random_history
 from etxlab.media.sim.network import Network
 from etxlab.media.sim.node import MESH
@@ -43,6 +44,7 @@ def judge(scenario: Scenario, seed: int, *, quiet: bool = True) -> Verdict:
     with _watchdog(network):
         while network.now < scenario.duration_s and not network.checker.violations:
             network.run_until(min(network.now + 1, scenario.duration_s))
+        report_copies(network)
         if quiet and not network.checker.violations:
             healed_in_s = _heal(network)
     delivered = sum(len(traffic.samples.arrivals) for traffic in network.traffic)
@@ -50,8 +52,12 @@ def judge(scenario: Scenario, seed: int, *, quiet: bool = True) -> Verdict:
     return Verdict(seed, network.checker.checks, delivered, violation, healed_in_s)
 
 
-def judge_seed(seed: int, *, long: bool = False) -> Verdict:
-    return judge(random_history(seed, long=long), seed)
+def history(seed: int, *, long: bool = False, multicast: bool = False) -> Scenario:
+    return (group_history if multicast else random_history)(seed, long=long)
+
+
+def judge_seed(seed: int, *, long: bool = False, multicast: bool = False) -> Verdict:
+    return judge(history(seed, long=long, multicast=multicast), seed)
 
 
 def shrink(scenario: Scenario, seed: int, violation: Violation) -> tuple[Scenario, Violation]:
@@ -99,7 +105,7 @@ def _heal(network: Network) -> float:
     waiting = {(f.source, f.destination) for f in scenario.flows if _has_path(network, f)}
     looks = 0
     while not network.checker.violations:
-        waiting = {ends for ends in waiting if not network.path(*ends)}
+        waiting = {ends for ends in waiting if not _is_routed(network, *ends)}
         if not waiting:
             break
         for source, destination in sorted(waiting):
@@ -113,9 +119,16 @@ def _heal(network: Network) -> float:
     return network.now - start_s
 
 
+def _is_routed(network: Network, source: str, destination: str) -> bool:
+    if is_multicast(group := network.address_of(destination)):
+        running = {name for name, node in network.nodes.items() if node.router}
+        return is_whole(network, source, group, _reached(network, source, running))
+    return bool(network.path(source, destination))
+
+
 def _has_path(network: Network, flow: Flow) -> bool:
     """To every living node at which the flow may end, since any of them may be the one chosen."""
-    prefix, ends = _ends(network, flow)
+    prefix, ends = (None, {flow.source}) if flow.members else _ends(network, flow)
     running = {name: node for name, node in network.nodes.items() if node.router}
     carriers = {
         name
@@ -125,14 +138,18 @@ def _has_path(network: Network, flow: Flow) -> bool:
         or prefix in node.settings.announce
         or any(r.covers(prefix) for r in (MESH, *accepted_ranges(node.settings.accept, True)))
     }
-    reached = carriers & {flow.source}
+    return bool(ends) and ends <= _reached(network, flow.source, carriers)
+
+
+def _reached(network: Network, source: str, carriers: set[str]) -> set[str]:
+    reached = carriers & {source}
     frontier = list(reached)
     while frontier:
         for other, link in network.world.near[frontier.pop()].items():
             if other in carriers - reached and max(link.loss) <= MOST_LOSS:
                 reached.add(other)
                 frontier.append(other)
-    return bool(ends) and ends <= reached
+    return reached
 
 
 def _ends(network: Network, flow: Flow) -> tuple[Prefix | None, set[str]]:

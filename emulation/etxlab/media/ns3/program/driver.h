@@ -44,6 +44,7 @@ class Driver
     }
 
     ns3::Time controlAirtime; // of the packets that have no FlowIdTag
+    ns3::Time airtime;        // of every frame
 
   private:
     struct Rate
@@ -72,11 +73,13 @@ class Driver
     void Trying(ns3::WifiConstPsduMap psdus, ns3::WifiTxVector vector, double)
     {
         const ns3::WifiMacHeader& header = psdus.begin()->second->GetHeader(0);
+        const auto band = m_station.device->GetPhy()->GetPhyBand();
+        const ns3::Time duration = ns3::WifiPhy::CalculateTxDuration(psdus, vector, band);
+        airtime += duration;
         ns3::FlowIdTag flow;
         if (header.IsData() && !psdus.begin()->second->GetPayload(0)->PeekPacketTag(flow))
         {
-            const auto band = m_station.device->GetPhy()->GetPhyBand();
-            controlAirtime += ns3::WifiPhy::CalculateTxDuration(psdus, vector, band);
+            controlAirtime += duration;
         }
         if (header.IsData() && !header.GetAddr1().IsGroup())
         {

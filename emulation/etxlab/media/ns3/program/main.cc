@@ -7,7 +7,7 @@
 //   start                               answers "started"; no station can be added after it
 //   send FROM ADDRESS PORT WORD         a UDP datagram from a stock station
 //   lag                                 answers "lag FRAMES LATE SUM_S WORST_S"
-//   airtime                             answers with the seconds on the air of all but the flows
+//   airtime                             answers with seconds on the air: of all but the flows, of all
 //   unacknowledged                      answers with that count for each station
 //
 // Its one argument, a number, seeds the losses and the back-offs.
@@ -80,12 +80,13 @@ Obey(const std::string& line)
     }
     else if (verb == "airtime")
     {
-        ns3::Time total;
+        ns3::Time control, total;
         for (const Driver& driver : drivers)
         {
-            total += driver.controlAirtime;
+            control += driver.controlAirtime;
+            total += driver.airtime;
         }
-        std::cout << total.GetSeconds() << std::endl;
+        std::cout << control.GetSeconds() << " " << total.GetSeconds() << std::endl;
     }
     else if (verb == "unacknowledged")
     {
