@@ -45,14 +45,14 @@ class Contender:
 
 SUBJECT, FROZEN, FLOODING = "etxd", "frozen", "flooding"
 PEERS = ("babeld", "babeld-1s", "bird")
-CONTENDERS: tuple[Contender, ...] = (
+CONTENDERS = (
     Contender(SUBJECT, Etxd()),
     Contender("etxd-paper", Etxd(), {"behaviour": "paper"}),
     Contender("etxd-hops", Etxd(), {"metric": "hops"}),
+    Contender(FLOODING, Etxd(), {"multicast_flood": True}),
     *(Contender(name, routing_of(load_router(name))) for name in (*PEERS, FROZEN)),
 )
-BEHAVIOURS = tuple(contender.name for contender in CONTENDERS if contender.is_etxd)
-CONTENDERS += (Contender(FLOODING, Etxd(), {"multicast_flood": True}),)
+BEHAVIOURS = tuple(each.name for each in CONTENDERS if each.is_etxd and each.name != FLOODING)
 VETH, SIM, NS3 = "veth", "sim", "ns3"
 
 
