@@ -33,6 +33,7 @@ class Feed(Generic[Key]):
     _failed: dict[Key, int] = field(default_factory=dict)
     _survey_ms: tuple[float, float] | None = None
     _all_due_s: float = 0.0
+    _busy_until: float = 0.0  # a frame that keeps failing shows in no counter for several polls
 
     def stations(self, now: float, reading: Reading[Key]) -> dict[Key, StationReport]:
         """Those that frames were sent to since the last poll; all of them once in an idle poll."""
@@ -40,7 +41,7 @@ class Feed(Generic[Key]):
         if everyone := now >= self._all_due_s:
             self._all_due_s = now + IDLE_POLL_S - BUSY_POLL_S
             self._failed = {key: n for key, n in self._failed.items() if key in self._raw}
-        self.next_poll_s, reports = IDLE_POLL_S, {}
+        reports = {}
         for key, raw in self._raw.items():
             last = before.get(key, raw)
             if used := (raw.sent, raw.retries, raw.failed) != (
@@ -48,9 +49,10 @@ class Feed(Generic[Key]):
                 last.retries,
                 last.failed,
             ):
-                self.next_poll_s = BUSY_POLL_S
+                self._busy_until = now + IDLE_POLL_S
             if used or everyone or key not in before:
                 reports[key] = self._believed(key, raw, last, reading.fixed_rates)
+        self.next_poll_s = BUSY_POLL_S if now < self._busy_until else IDLE_POLL_S
         return reports
 
     def busy_share(self, reading: Reading[Key]) -> float | None:

@@ -128,12 +128,12 @@ class Renewals:
         return self._node.now < route.heard_at + MISSED_ADVERTS * route.offer.period_s
 
     def _check_link(self, route: Route) -> None:
-        """The sources are told, unless they are so many that this node searches for them."""
+        """The sources are told until they renew, unless this node searches for all of them."""
         rank = self._routes.link_rank(route.offer)
         least = max(WORSE * route.link_cost, route.link_cost + self._routes.margin(route.offer))
         if least < rank < INFINITY:
-            route.link_cost = rank
             if self._is_advertised(route):
+                route.link_cost = rank
                 self._seek_better(route)
             else:
                 self._repair.tell_sources(route)

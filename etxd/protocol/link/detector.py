@@ -13,6 +13,7 @@ LEAST_MISS = 0.15  # losses come in bursts, so none is taken to be rarer than th
 CHECK_DOUBT = 1.8  # one miss on a clean link
 SUSPECT_DOUBT = 13.0  # seven: by chance, about one run in a million
 TRIES = 2.5  # what a frame's retries are worth in separate misses
+LEAST_FRAME_DOUBT = 1.0  # however poor the link: such frames hold up the radio's whole queue
 MOST_FRAME_DOUBT = 3.0  # from one poll of the driver, since one burst fails many frames
 
 
@@ -43,7 +44,7 @@ class Doubt:
             self.frames = 0.0
         else:
             self.failing_since = self.failing_since if self.frames else now
-            self.frames += min(failed * TRIES * each, MOST_FRAME_DOUBT)
+            self.frames += min(failed * max(TRIES * each, LEAST_FRAME_DOUBT), MOST_FRAME_DOUBT)
         self.frames_at = now
 
     def beats_until(self, threshold: float) -> int:

@@ -2,7 +2,7 @@
 
 A still link is rated over a long memory, so that noise moves no route. When the latest frames are
 too unlike the rest, they alone are kept. Frames count for less on a busy channel, so that the
-rating does not follow the load.
+rating does not follow the load. Among moving nodes the memory is short, and all frames count.
 """
 
 from dataclasses import dataclass, field
@@ -52,7 +52,7 @@ class Delivery:
     _worse: _Run = field(default_factory=_Run)
     _better: _Run = field(default_factory=_Run)
 
-    def observe(self, heard: float, lost: float, load: float = 0.0) -> bool:
+    def observe(self, heard: float, lost: float, load: float = 0.0, memory: float = MEMORY) -> bool:
         """True if the link has changed."""
         usual = min(max(self.ratio, 0.02), BEST_DELIVERY)
         if lost or self._worse.total:
@@ -65,7 +65,7 @@ class Delivery:
                 self.restart(run.heard, run.total)
                 return True
         weight = max((1 - load) ** 2, LEAST_WEIGHT) if self.total >= PROBE_WINDOW else 1.0
-        self._count(self.heard + weight * heard, self.total + weight * (heard + lost))
+        self._count(self.heard + weight * heard, self.total + weight * (heard + lost), memory)
         return False
 
     def restart(self, heard: float, total: float) -> None:
@@ -82,8 +82,8 @@ class Delivery:
         """Whether a few more frames might show a change, or how great the last one was."""
         return self._worse.evidence >= HINT_EVIDENCE or self.total < SURE_FRAMES
 
-    def _count(self, heard: float, total: float) -> None:
-        discount = MEMORY / total if total > MEMORY else 1.0
+    def _count(self, heard: float, total: float, memory: float = MEMORY) -> None:
+        discount = memory / total if total > memory else 1.0
         self.heard, self.total = heard * discount, total * discount
         prior = PRIOR_WEIGHT * max(1 - total / PROBE_WINDOW, 0)
         self.ratio = min((self.heard + prior / 2) / (self.total + prior), 1.0)
@@ -97,16 +97,17 @@ class Estimate:
     reverse: Delivery = field(default_factory=Delivery)
     unicast: Delivery | None = None  # of tries that were answered, once there have been some
 
-    def observe_probes(self, steps: int, reported: float, load: float) -> bool:
+    def observe_probes(self, steps: int, reported: float, load: float, motion: float) -> bool:
         """A probe came after `steps` - 1 lost ones, and reports that share of this node's."""
         lost, reports = min(steps - 1, MEMORY), min(steps, PROBE_WINDOW)
-        changed = bool(lost) and self.reverse.observe(0, lost, load)
-        changed |= self.reverse.observe(1, 0, load)
+        load, memory = load * (1 - motion), MEMORY * (PROBE_WINDOW / MEMORY) ** motion
+        changed = bool(lost) and self.reverse.observe(0, lost, load, memory)
+        changed |= self.reverse.observe(1, 0, load, memory)
         if changed and self.forward.total:  # a change seldom spares one direction
             kept = min(self.forward.total, self.reverse.total)
             self.forward.restart(reported * kept, kept)
         elif reported or self.forward.total:
-            changed |= self.forward.observe(reported * reports, (1 - reported) * reports, load)
+            changed |= self.forward.observe(reported * reports, (1 - reported) * reports, load, memory)
         if changed:
             self.unicast = None
         return changed

@@ -3,8 +3,9 @@
 from math import inf
 from typing import NamedTuple
 
-from etxd.protocol.link.detector import SUSPECT_DOUBT, surprise
-from etxd.protocol.link.estimator import Estimate
+from etxd.protocol.link.detector import CHECK_DOUBT, SUSPECT_DOUBT, surprise
+from etxd.protocol.link.estimator import Estimate, chance
+from etxd.protocol.link.motion import Motion
 from etxd.protocol.link.neighbour import LinkState, Neighbour
 from etxd.protocol.link.window import JITTER
 from etxd.protocol.node import LocalNode
@@ -66,6 +67,7 @@ class EtxdJudge(RfcJudge):
     def __init__(self, node: LocalNode, budget: Budget) -> None:
         super().__init__(node)
         self._budget = budget
+        self.motion = Motion(node)
 
     def judge(self, neighbour: Neighbour) -> Judgement:
         now, doubt, estimate = self._node.now, neighbour.doubt, neighbour.estimate
@@ -75,6 +77,8 @@ class EtxdJudge(RfcJudge):
             delivery < LEAST_DELIVERY and now > neighbour.answered_at + PROVEN_S
         ):
             return Judgement(LinkState.DOWN, INFINITY, inf)
+        if motion := self.motion.level:  # lost probes have counted in full, so they are excused here
+            delivery = min(delivery / chance(1, self.excuse(neighbour) * motion) ** 2, 1)
         for complaint in (estimate.complaint, neighbour.complaint):
             if complaint is not None and complaint < delivery:
                 delivery = complaint
@@ -83,7 +87,7 @@ class EtxdJudge(RfcJudge):
             return Judgement(LinkState.UP, etx, self.silent_at(neighbour, SUSPECT_DOUBT))
         # A radio whose frames keep failing has no pause to wait for.
         held_until = neighbour.heard_at + HOLD_PROBES * neighbour.window.interval_s
-        gone = doubt.frames >= SUSPECT_DOUBT and neighbour.heard_at < doubt.failing_since
+        gone = doubt.frames >= CHECK_DOUBT and neighbour.heard_at < doubt.failing_since
         if now >= held_until or gone:
             return Judgement(LinkState.DOWN, INFINITY, inf)
         return Judgement(LinkState.SUSPECT, etx, held_until)
@@ -95,7 +99,9 @@ class EtxdJudge(RfcJudge):
             window.slots.clear()
             window.slots.append(1)
         reported = window.reported / PROBE_WINDOW
-        return neighbour.estimate.observe_probes(steps, reported, self.load(neighbour))
+        self.motion.probe_heard(neighbour)
+        load = self.load(neighbour)
+        return neighbour.estimate.observe_probes(steps, reported, load, self.motion.level)
 
     def count(self, neighbour: Neighbour) -> int:
         """Scaled up while the neighbour is new. A suspect one may only be paused."""
@@ -111,9 +117,16 @@ class EtxdJudge(RfcJudge):
         load = self._budget.load(neighbour.link.interface)
         return max(load, OVERLOADED) if neighbour.clock.is_queued else load
 
+    def excuse(self, neighbour: Neighbour) -> float:
+        """The load that losses are put down to: among moving nodes the usual, and not the worst."""
+        return self.load(neighbour) * (1 - self.motion.level / 2)
+
+    def surprise(self, neighbour: Neighbour, delivery: float, least_load: float = 0.0) -> float:
+        return surprise(delivery, max(self.excuse(neighbour), least_load))
+
     def count_silence(self, neighbour: Neighbour) -> None:
         doubt, silent_s = neighbour.doubt, self._node.now - neighbour.heard_at
-        doubt.beat_surprise = surprise(neighbour.estimate.reverse.ratio, self.load(neighbour))
+        doubt.beat_surprise = self.surprise(neighbour, neighbour.estimate.reverse.ratio)
         if silent_s:
             beat_s, late_s = self._beat_s(neighbour)
             doubt.beats = max(int((silent_s - late_s) / beat_s + 1e-6), 0)

@@ -40,6 +40,7 @@ class Neighbour:
     timer: Timer = IDLE
 
     # The rest serves only etxd's own behaviour.
+    is_stranger: bool = True
     estimate: Estimate = field(default_factory=Estimate)
     doubt: Doubt = field(default_factory=Doubt)
     complaint: float | None = None  # the neighbour's, of unicast towards this node

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from etxd.protocol.addresses import Link
-from etxd.protocol.link.detector import surprise
 from etxd.protocol.link.judges import EtxdJudge
 from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.link.neighbours import Neighbours
@@ -12,7 +11,8 @@ from etxd.protocol.node import LocalNode
 
 FRAME_BITS = 8 * 1500
 FRAME_OVERHEAD_S = 150e-6  # 802.11's gaps, backoff, preamble and acknowledgement
-MOST_TRIES = 3.0  # from one poll, for the estimator: the frames of one burst share their fate
+MM = 2.0
+LEAST_TRIES = 4  # of a frame that failed, whose retries some drivers do not count
 AIRTIME_GAIN = 0.1  # rate control tries other rates all the time
 
 
@@ -62,19 +62,20 @@ class Stations:
             if report.failed or report.retries:  # a driver that counts neither may know of neither
                 self._watch.acknowledging.add(link.interface)
             failed, retries = report.failed - last.failed, report.retries - last.retries
+            if report.throughput_bps:  # it has the retries in it already
+                retries = 0
             self._note_frames(neighbour, max(passed - most, 0), max(failed, 0), max(retries, 0))
 
     def _note_frames(self, neighbour: Neighbour, passed: int, failed: int, retries: int) -> None:
         if not passed and not failed:
             return
-        load, changed = self._judge.load(neighbour), False
-        neighbour.doubt.note_frames(
-            self._node.now, passed, failed, surprise(neighbour.estimate.delivery, load)
-        )
-        if passed:
-            share = min(MOST_TRIES / (passed + failed + retries), 1)
-            lost = share * (failed + retries)
-            changed = neighbour.estimate.observe_unicast(share * passed, lost, load)
+        each = self._judge.surprise(neighbour, neighbour.estimate.delivery)
+        neighbour.doubt.note_frames(self._node.now, passed, failed, each)
+        lost = max(failed + retries, failed * LEAST_TRIES)
+        # The frames of one burst share their fate, so among still nodes a poll counts as one try.
+        share = min((1 + MM * self._judge.motion.level) / (passed + lost), 1)
+        load = self._judge.excuse(neighbour)
+        changed = neighbour.estimate.observe_unicast(share * passed, share * lost, load)
         self._neighbours.review(neighbour, changed=changed)
         self._watch.doubt_changed(neighbour)
 

@@ -9,7 +9,7 @@ from math import inf
 
 from etxd.protocol.addresses import Link
 from etxd.protocol.limits import Trickle
-from etxd.protocol.link.detector import CHECK_DOUBT, SUSPECT_DOUBT, surprise
+from etxd.protocol.link.detector import CHECK_DOUBT, SUSPECT_DOUBT
 from etxd.protocol.link.judges import EtxdJudge
 from etxd.protocol.link.neighbour import LinkState, Neighbour
 from etxd.protocol.link.neighbours import Neighbours
@@ -26,6 +26,7 @@ IDLE_ROUTINE_S = 8.0  # on a link that data has left because of its checks
 LEASE_S = 20.0  # for which `using` holds: longer than the budget can put off a routine check
 RUN_GAP_S, SUSPECT_GAP_S = 0.025, 0.8
 FRAMES_GAP_S = 0.15  # a little over the time between polls of a driver
+BUSY_FRAMES_GAP_S = 1.5  # more on a saturated channel, where one frame's tries take long
 SLOWING_MISSES = 8  # after so many, a run that may be filling a queue is half as fast
 FULL_RATE_PACKETS = 50  # a second. With fewer, pulses are fewer, and a cut costs as many packets
 LEAST_BEAT_S = 0.05
@@ -180,17 +181,20 @@ class Watch:
         neighbour, budget = watched.neighbour, self._budget
         frame_s = budget.frame_s(neighbour.link.interface)
         gap_s = max(RUN_GAP_S, neighbour.clock.timeout_s / 4, frame_s * 10 * budget.stretch)
-        if self._node.now < neighbour.doubt.frames_at + FRAMES_GAP_S:
-            load = self._judge.load(neighbour)
-            return max(gap_s, FRAMES_GAP_S + IDLE_ROUTINE_S * load**2)
+        if self._node.now < self._frames_until(neighbour):
+            return max(gap_s, FRAMES_GAP_S + IDLE_ROUTINE_S * self._judge.load(neighbour) ** 2)
         return gap_s * (1 + watched.missed / SLOWING_MISSES * self._may_be_queued(watched))
+
+    def _frames_until(self, neighbour: Neighbour) -> float:
+        gap_s = FRAMES_GAP_S + BUSY_FRAMES_GAP_S * self._judge.load(neighbour) ** 2
+        return neighbour.doubt.frames_at + gap_s
 
     def _plan(self, watched: _Watched) -> None:
         due = self._next_check_at(watched)
         if due == inf:
             self.forget(watched.neighbour.link)
         else:
-            now, frames_until = self._node.now, watched.neighbour.doubt.frames_at + FRAMES_GAP_S
+            now, frames_until = self._node.now, self._frames_until(watched.neighbour)
             due = min(due, frames_until + 1e-6) if now < frames_until else max(due, now)
             watched.timer = self._node.timers.by(watched.timer, due, lambda: self._look(watched))
 
@@ -205,8 +209,8 @@ class Watch:
         neighbour, times = watched.neighbour, list(watched.sent.values())[watched.missed :]
         if times and self._node.now >= times[0][0] + neighbour.clock.timeout_s - 1e-9:
             watched.missed += 1
-            load = max(self._judge.load(neighbour), OVERLOADED * self._may_be_queued(watched))
-            neighbour.doubt.checks += surprise(neighbour.estimate.delivery, load)
+            load = OVERLOADED * self._may_be_queued(watched)
+            neighbour.doubt.checks += self._judge.surprise(neighbour, neighbour.estimate.delivery, load)
             self._neighbours.review(neighbour)
 
     def _may_be_queued(self, watched: _Watched) -> bool:
@@ -245,7 +249,7 @@ class Watch:
         neighbour.clock.note_trip(node.arrived_at - sent_at)
         neighbour.answered_at, neighbour.doubt.checks, neighbour.doubt.frames = node.now, 0.0, 0.0
         lost = min(lost, MOST_LOST) if neighbour.state is LinkState.UP else 0
-        changed = neighbour.estimate.observe_unicast(1, lost, self._judge.load(neighbour))
+        changed = neighbour.estimate.observe_unicast(1, lost, self._judge.excuse(neighbour))
         watched.is_blamed = False
         if node.now >= watched.routine.due_at():
             self._budget.spend(EXCHANGE_BYTES)

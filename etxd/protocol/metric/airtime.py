@@ -17,6 +17,9 @@ from etxd.protocol.wire.messages import Message
 
 MOST_SLOWNESS = 32.0  # so that a long path of the slowest links still fits the ETX field
 EQUAL = 1.02
+# Rate control knows nothing of a link before data has used it, so the signal stands in. 802.11's
+# rates fall about tenfold, and evenly, between these two.
+STRONG_DBM, WEAK_DBM, WEAK_SPEED = -68.0, -90.0, 0.1
 # A tunnel's round trip costs a clean hop for each 100 ms. A radio's is all queue, and is free.
 DELAY_PER_HOP_S, MOST_DELAY_HOPS = 0.1, 8.0
 
@@ -30,7 +33,7 @@ class Airtime:
 
     def slowness(self, neighbour: Neighbour) -> float:
         if neighbour.airtime_s is None:
-            return 1.0
+            return _guess_slowness(neighbour.signal_dbm)
         self._least_s = min(self._least_s, neighbour.airtime_s)
         slowness = neighbour.airtime_s / self._least_s
         return min(slowness, MOST_SLOWNESS) if slowness > EQUAL else 1.0
@@ -61,3 +64,10 @@ class Airtime:
 
     def forget(self, link: Link) -> None:
         self._heard.pop(link, None)
+
+
+def _guess_slowness(signal_dbm: float | None) -> float:
+    if signal_dbm is None:
+        return 1.0
+    weakness = min(max((STRONG_DBM - signal_dbm) / (STRONG_DBM - WEAK_DBM), 0), 1)
+    return 1 / (1 - weakness * (1 - WEAK_SPEED))

@@ -51,7 +51,7 @@ def test_a_station_in_use_is_followed_closely_and_an_idle_one_seldom():
         reading = Reading({"used": StationReport(sent=sent), "idle": StationReport()})
         told.append((list(feed.stations(now, reading)), feed.next_poll_s))
     both = (["used", "idle"], IDLE_POLL_S)
-    assert told == [both, (["used"], BUSY_POLL_S), ([], IDLE_POLL_S), both]
+    assert told == [both, (["used"], BUSY_POLL_S), ([], BUSY_POLL_S), both]
 
 
 def test_the_busy_share_is_that_since_the_last_poll():
