@@ -27,7 +27,7 @@ class Try(NamedTuple):
 
 
 class RetryPlan:
-    """RFC 3561's. `last` is the destination's entry, if there is one."""
+    """RFC 3561's; the default's is in `extras/retries.py`. `last` is the destination's entry."""
 
     def __init__(self, node: LocalNode) -> None:
         self._node = node
@@ -110,7 +110,8 @@ class Discoveries:
         if running:
             self._end(running)
         failed = self._failures.get(destination, self._node.now) is not None
-        wanted = Wanted(destination, source, carry=carry, tries=failed, floods=failed)
+        made = int(failed)  # after a failure, the first flood is a retry
+        wanted = Wanted(destination, source, carry=carry, tries=made, floods=made)
         tries = list(self._plan.for_source(self._routes.get(destination), failed))
         self._begin(wanted, purpose, tries, local=False)
 

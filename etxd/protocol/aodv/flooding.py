@@ -21,6 +21,8 @@ FIRST_MEMORY_S = 15.0
 
 
 class Flooding:
+    """RFC 3561's. The default behaviour's is in `extras/floods.py`."""
+
     def __init__(
         self, node: LocalNode, outbox: Outbox, routes: RouteTable, adverts: Adverts
     ) -> None:

@@ -34,6 +34,8 @@ class Wanted:
 
 
 class RreqQueue:
+    """RFC 3561's. The default behaviour's is in `extras/gathering.py`."""
+
     def __init__(
         self, node: LocalNode, routes: RouteTable, own: OwnSequence, flooding: Flooding
     ) -> None:
@@ -115,7 +117,9 @@ class RreqQueue:
     def _number(self, wanted: Wanted) -> int:
         """A longer detour is not feasible at the stored number. Invalidation has added one."""
         route = self._routes.get(wanted.destination)
-        return 0 if route is None else successor(route.sequence, route.valid)
+        if route is None:
+            return 0
+        return successor(route.sequence) if route.valid else route.sequence
 
 
 def urgency(wanted: Wanted) -> tuple[bool, int, int]:

@@ -39,8 +39,8 @@ class Traffic:
         if source is None:
             self._repair.packet_has_no_route(destination, carry)
         else:
-            named = source if source in node.addresses and source != node.address else 0
-            self._discoveries.start(destination, Purpose.TRAFFIC, named, carry)
+            originator = source if source in node.addresses and source != node.address else 0
+            self._discoveries.start(destination, Purpose.TRAFFIC, originator, carry)
         return destination in self._discoveries
 
     def note_use(self, route: Route, packets: float, *, sent: bool) -> None:

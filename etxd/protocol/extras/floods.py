@@ -174,7 +174,7 @@ class EtxdFlooding(Flooding):
         self._outbox.broadcast(self._copy(entry, advert), in_order, entry.ttl)
         if copies + 1 < MAX_COPIES and any(self._is_worth_a_copy(e, copies + 1) for e in waiting):
             delay_s = COPY_GAP_S * node.random.uniform(0.8, 1.2)
-            entry.timer = node.after(delay_s, lambda: self._broadcast(entry, copies + 1))
+            node.after(delay_s, lambda: self._broadcast(entry, copies + 1))
 
     def _is_worth_a_copy(self, neighbour: Neighbour, copies: int) -> bool:
         """Not on a shared radio or an overloaded host, where copies make more loss."""

@@ -18,6 +18,7 @@ LEAST_WEIGHT = 0.1
 WORSE_SHARE, BETTER_SHARE = 0.5, 0.25
 BEST_DELIVERY = 0.95
 CHANGE_EVIDENCE = 7.0  # a log-likelihood ratio
+CAUTION = 0.7  # standard errors, taken off a ratio of few frames
 SURE_FRAMES = 16
 HINT_EVIDENCE = 2.0  # as from one lost frame on a clean link
 
@@ -107,7 +108,9 @@ class Estimate:
             kept = min(self.forward.total, self.reverse.total)
             self.forward.restart(reported * kept, kept)
         elif reported or self.forward.total:
-            changed |= self.forward.observe(reported * reports, (1 - reported) * reports, load, memory)
+            changed |= self.forward.observe(
+                reported * reports, (1 - reported) * reports, load, memory
+            )
         if changed:
             self.unicast = None
         return changed
@@ -140,4 +143,4 @@ class Estimate:
 
 
 def _cautious(delivery: Delivery) -> float:
-    return delivery.ratio - 0.7 * (1 - delivery.total / MEMORY) * delivery.error
+    return delivery.ratio - CAUTION * (1 - delivery.total / MEMORY) * delivery.error

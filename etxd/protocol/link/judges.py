@@ -62,7 +62,11 @@ class PaperJudge(RfcJudge):
 
 
 class EtxdJudge(RfcJudge):
-    """The estimator gives the ETX, and the detector the state."""
+    """The estimator gives the ETX: 1 / (forward × reverse delivery), or more if unicast does worse.
+
+    The detector gives the state. Misses add doubt until the link is suspect. It is down after
+    `HOLD_PROBES` of silence, or at once if the radio's frames fail too.
+    """
 
     def __init__(self, node: LocalNode, budget: Budget) -> None:
         super().__init__(node)
@@ -71,13 +75,15 @@ class EtxdJudge(RfcJudge):
 
     def judge(self, neighbour: Neighbour) -> Judgement:
         now, doubt, estimate = self._node.now, neighbour.doubt, neighbour.estimate
-        self.count_silence(neighbour)
+        self.update_silence(neighbour)
         delivery = estimate.probed
         if not neighbour.features or (
             delivery < LEAST_DELIVERY and now > neighbour.answered_at + PROVEN_S
         ):
             return Judgement(LinkState.DOWN, INFINITY, inf)
-        if motion := self.motion.level:  # lost probes have counted in full, so they are excused here
+        if (
+            motion := self.motion.level
+        ):  # lost probes have counted in full, so they are excused here
             delivery = min(delivery / chance(1, self.excuse(neighbour) * motion) ** 2, 1)
         for complaint in (estimate.complaint, neighbour.complaint):
             if complaint is not None and complaint < delivery:
@@ -124,7 +130,7 @@ class EtxdJudge(RfcJudge):
     def surprise(self, neighbour: Neighbour, delivery: float, least_load: float = 0.0) -> float:
         return surprise(delivery, max(self.excuse(neighbour), least_load))
 
-    def count_silence(self, neighbour: Neighbour) -> None:
+    def update_silence(self, neighbour: Neighbour) -> None:
         doubt, silent_s = neighbour.doubt, self._node.now - neighbour.heard_at
         doubt.beat_surprise = self.surprise(neighbour, neighbour.estimate.reverse.ratio)
         if silent_s:

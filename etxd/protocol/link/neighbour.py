@@ -43,7 +43,7 @@ class Neighbour:
     is_stranger: bool = True
     estimate: Estimate = field(default_factory=Estimate)
     doubt: Doubt = field(default_factory=Doubt)
-    complaint: float | None = None  # the neighbour's, of unicast towards this node
+    complaint: float | None = None  # its unicast's delivery to this node, if below its probes'
     complains: bool = False  # of any of its links
     answered_at: float = -inf
     user_until: float = -inf  # the neighbour sends data over the link

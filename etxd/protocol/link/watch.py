@@ -161,17 +161,17 @@ class Watch:
         used = now < neighbour.used_until
         if not neighbour.up:
             return inf
-        if neighbour.state is LinkState.SUSPECT:
+        if neighbour.state is LinkState.SUSPECT:  # only an answer clears it
             wait_s = 0.0 if used else min(len(watched.sent) / 4, IDLE_ROUTINE_S)
             return watched.sent_at + max(wait_s, SUSPECT_GAP_S, timeout_s)
-        self._judge.count_silence(neighbour)
+        self._judge.update_silence(neighbour)
         earliest = watched.sent_at + self._gap_s(watched)
         in_doubt = estimate.unicast and estimate.unicast.is_in_doubt
         if watched.missed or doubt.frames >= CHECK_DOUBT or (in_doubt and not watched.sent):
-            return earliest
-        if watched.sent:
+            return earliest  # a run of checks
+        if watched.sent:  # one is on its way
             return max(watched.sent_at + timeout_s, earliest)
-        if not used and now >= neighbour.beat_until:
+        if not used and now >= neighbour.beat_until:  # idle: only a complaint needs checks
             return watched.sent_at + IDLE_ROUTINE_S if estimate.complaint is not None else inf
         routine_at = watched.routine.due_at(self._budget.stretch) if used else neighbour.beat_until
         return max(min(routine_at, self._judge.silent_at(neighbour, CHECK_DOUBT)), earliest)
@@ -210,7 +210,9 @@ class Watch:
         if times and self._node.now >= times[0][0] + neighbour.clock.timeout_s - 1e-9:
             watched.missed += 1
             load = OVERLOADED * self._may_be_queued(watched)
-            neighbour.doubt.checks += self._judge.surprise(neighbour, neighbour.estimate.delivery, load)
+            neighbour.doubt.checks += self._judge.surprise(
+                neighbour, neighbour.estimate.delivery, load
+            )
             self._neighbours.review(neighbour)
 
     def _may_be_queued(self, watched: _Watched) -> bool:

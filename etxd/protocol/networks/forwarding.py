@@ -41,6 +41,8 @@ class Waiting:
 
 
 class Forwarding:
+    """The default behaviour's is in `directory/routing.py`."""
+
     def __init__(
         self,
         node: LocalNode,

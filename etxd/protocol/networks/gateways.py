@@ -2,6 +2,7 @@
 
 Without a directory, every announced network's does. An advert is an offer to the one route table.
 A node that wants a route which is not feasible asks the gateway for a new sequence number.
+So does one whose gateway has failed: another's advert is taken only if it was issued since.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -45,6 +46,7 @@ ASK_RATE, ASKED_S = 3.0, 2.0
 # Another gateway breaks every NAT session, so it must save more, and for a while or by far.
 GATEWAY_MARGIN_LINKS, GATEWAY_MARGIN_FACTOR = 0.5, 2.0
 PATIENCE_S, FAR_BETTER = 10.0, 2.5
+REPEAT = 1  # as `hops_left`: it asks only that a neighbour repeat its advert
 NOWHERE = Link("", 0)
 
 
@@ -78,14 +80,14 @@ class Gateways:
         self._is_fit = is_fit
         self._own: Mapping[Prefix, int] = {}  # with the cost of each
         self._issued: Advert | None = None
-        self._ends: dict[Prefix, int] = {}  # each row's gateway; 0 while it has none
-        self._outdone: Recent[Prefix, float] = Recent(4 * MAX_NETWORKS)  # since when
+        self._gateway_of: dict[Prefix, int] = {}  # each row's gateway; 0 while it has none
+        self._outdone: Recent[tuple[Prefix, int], float] = Recent(4 * MAX_NETWORKS)  # since when
         self._asked_at = -inf
         self._notice = IDLE
 
     def __iter__(self) -> Iterator[Route]:
         """The rows that are valid."""
-        return filter(None, map(self._routes.valid, list(self._ends)))
+        return filter(None, map(self._routes.valid, list(self._gateway_of)))
 
     @property
     def hold_s(self) -> float:
@@ -116,8 +118,8 @@ class Gateways:
     def route_moved(self, route: Route) -> None:
         if not isinstance(prefix := route.offer.key, Prefix):
             return
-        before, end = self._ends.get(prefix, 0), route.offer.issuer if route.valid else 0
-        self._ends[prefix] = end
+        before, end = self._gateway_of.get(prefix, 0), route.offer.issuer if route.valid else 0
+        self._gateway_of[prefix] = end
         if end != before:
             self._node.emit(GatewayChosen(prefix, end) if end else GatewayLost(prefix))
             self._give_notice()
@@ -143,14 +145,16 @@ class Gateways:
 
     def for_probe(self, interface: Interface, full: bool) -> list[Extension]:
         """Only the gateway in use is advertised, and a lost route is retracted."""
-        if not self._ends and not self._own:
+        if not self._gateway_of and not self._own:
             return []
         node = self._node
         self.review()
         if self._issued is None or node.now > self._issued.issued_at + REISSUE_S:
             self._issue(0)
-        self._ends = {prefix: end for prefix, end in self._ends.items() if self._routes.get(prefix)}
-        adverts = [each for prefix in sorted(self._ends) for each in self._advert(prefix)]
+        self._gateway_of = {
+            prefix: end for prefix, end in self._gateway_of.items() if self._routes.get(prefix)
+        }
+        adverts = [each for prefix in sorted(self._gateway_of) for each in self._advert(prefix)]
         return (
             [Clock(node.clock_ms(node.now)), *adverts]
             if adverts and node.policy.probes
@@ -175,15 +179,15 @@ class Gateways:
     def _receive_advert(self, offer: Offer) -> None:
         node, route, prefix = self._node, self._routes.valid(offer.key), offer.key
         assert isinstance(prefix, Prefix)
-        retracts, in_use = offer.advertised == INFINITY, route and route.link == offer.link
+        retracts, from_next_hop = offer.advertised == INFINITY, route and route.link == offer.link
         if not is_network(prefix) or not (retracts or node.in_mesh(offer.issuer)):
             node.drop(offer.link.address, Fault.BAD_ADDRESS, "an announced network")
-        elif route and in_use and retracts:
+        elif route and from_next_hop and retracts:
             self._routes.invalidate(route, Cause.ROUTE_ERROR)
-        elif route and in_use:
+        elif route and from_next_hop:
             route.expires_at = max(route.expires_at, offer.expires_at)
             if (offer.issuer, offer.sequence) == (route.offer.issuer, route.sequence):
-                route.offer = replace(offer, issued_at=route.offer.issued_at)  # it may cost more
+                self._routes.update_cost(route, offer)
             else:
                 self._consider(prefix, offer)
         elif (
@@ -198,7 +202,11 @@ class Gateways:
             return False
         if not (self.is_advertised(prefix) and self._acceptance.allows(prefix)):
             return False
-        if prefix.length and prefix not in self._ends and len(self._ends) > MAX_NETWORKS:
+        if (
+            prefix.length
+            and prefix not in self._gateway_of
+            and len(self._gateway_of) > MAX_NETWORKS
+        ):
             node.drop(offer.link.address, Fault.TABLE_FULL, "announced networks")
             return False
         return self._is_fit(offer.link)
@@ -212,13 +220,11 @@ class Gateways:
         margin = routes.margin(route.offer if route else offer)
         if route and offer.issuer == route.offer.issuer:
             return rank + margin < rival
-        if (
-            rank + GATEWAY_MARGIN_FACTOR * margin + GATEWAY_MARGIN_LINKS * rank / offer.hops
-            >= rival
-        ):
+        needed_gain = GATEWAY_MARGIN_FACTOR * margin + GATEWAY_MARGIN_LINKS * rank / offer.hops
+        if rank + needed_gain >= rival:
             return False
-        since = self._outdone.get(prefix, now) or now
-        self._outdone.put(prefix, since, now, (offer.expires_at - now) / 3)
+        since = self._outdone.get((prefix, offer.issuer), now) or now
+        self._outdone.put((prefix, offer.issuer), since, now, (offer.expires_at - now) / 3)
         return now >= since + PATIENCE_S or now < self._node.started_at + self.hold_s + PATIENCE_S
 
     def _consider(self, prefix: Prefix, offer: Offer) -> None:
@@ -230,12 +236,14 @@ class Gateways:
     def _receive_wanted(self, wanted: NetworkWanted, link: Link) -> None:
         prefix = Prefix(wanted.prefix, wanted.length)
         if route := self._routes.valid(prefix):
-            if lead(route.sequence, wanted.sequence) >= 0 and wanted.hops_left == 1:
+            if lead(route.sequence, wanted.sequence) >= 0 and wanted.hops_left == REPEAT:
                 self._give_notice()
-            elif route.link != link and wanted.hops_left > 1:
+            elif route.link != link and wanted.hops_left > REPEAT:
                 self._ask(prefix, route.link, wanted.sequence, wanted.hops_left - 1)
         elif prefix in self._own:
-            if wanted.hops_left > 1 and self._node.buckets.allow("issue", self._node.now, ASK_RATE):
+            if wanted.hops_left > REPEAT and self._node.buckets.allow(
+                "issue", self._node.now, ASK_RATE
+            ):
                 self._issue(wanted.sequence)
             self._give_notice()
 
@@ -267,7 +275,7 @@ class Gateways:
         if route and route.valid:
             # A run of lost probes must not cost the gateway: ask for the advert before it expires.
             if route.expires_at < now + self.hold_s / 3:
-                self._ask(prefix, route.link, route.sequence, hops_left=1)
+                self._ask(prefix, route.link, route.sequence, hops_left=REPEAT)
         elif prefix in self._own and self._issued:
             advert = replace(self._issued, cost=self._own[prefix])
         if advert:

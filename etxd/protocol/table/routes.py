@@ -5,7 +5,7 @@ Every route comes in through `consider`, and so through the rules in `feasibilit
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from math import inf
 
@@ -161,6 +161,10 @@ class RouteTable:
         link, rival_cost = (rival.link, self.cost(rival)) if rival else (None, None)
         self._node.emit(OfferJudged(*about, link, rival_cost))
 
+    def update_cost(self, route: Route, offer: Offer) -> None:
+        """The next hop repeats its offer with the same number, and it may cost more."""
+        route.offer = replace(offer, issued_at=route.offer.issued_at)
+
     def extend(self, route: Route, lifetime_s: float) -> None:
         route.expires_at = max(route.expires_at, self._node.now + lifetime_s)
 
@@ -249,7 +253,7 @@ class RouteTable:
         route.link_cost = self.link_rank(offer)
         self._arm(route)
         if moved:
-            self.moved(route)
+            self.moved(route)  # `Forwarding` installs it
         if moved and not isinstance(offer.key, Prefix):
             etx = self.etx(route) if node.policy.probes else None
             node.emit(RouteChanged(offer.issuer, offer.link, offer.hops, etx))

@@ -152,7 +152,7 @@ class Kept(Extension):
 
 @dataclass(frozen=True, slots=True)
 class Attempt(Extension):
-    """Which try of its discovery a RREQ is. With `ipv6`, only nodes that forward IPv6 take it."""
+    """Which flood of its discovery a RREQ is; 0 if local. Only IPv6 routers take an `ipv6` one."""
 
     TYPE, FORMAT = 29, "!B?"
     number: int
