@@ -11,7 +11,7 @@ from etxd.protocol.node import LocalNode
 
 FRAME_BITS = 8 * 1500
 FRAME_OVERHEAD_S = 150e-6  # 802.11's gaps, backoff, preamble and acknowledgement
-MM = 2.0
+MOST_TRIES = 5.0  # from one poll, and one under load: the frames of a burst share their fate
 LEAST_TRIES = 4  # of a frame that failed, whose retries some drivers do not count
 AIRTIME_GAIN = 0.1  # rate control tries other rates all the time
 
@@ -72,9 +72,8 @@ class Stations:
         each = self._judge.surprise(neighbour, neighbour.estimate.delivery)
         neighbour.doubt.note_frames(self._node.now, passed, failed, each)
         lost = max(failed + retries, failed * LEAST_TRIES)
-        # The frames of one burst share their fate, so among still nodes a poll counts as one try.
-        share = min((1 + MM * self._judge.motion.level) / (passed + lost), 1)
         load = self._judge.excuse(neighbour)
+        share = min(max(MOST_TRIES * (1 - load) ** 3, 1) / (passed + lost), 1)
         changed = neighbour.estimate.observe_unicast(share * passed, share * lost, load)
         self._neighbours.review(neighbour, changed=changed)
         self._watch.doubt_changed(neighbour)

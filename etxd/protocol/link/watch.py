@@ -251,7 +251,9 @@ class Watch:
         neighbour.clock.note_trip(node.arrived_at - sent_at)
         neighbour.answered_at, neighbour.doubt.checks, neighbour.doubt.frames = node.now, 0.0, 0.0
         lost = min(lost, MOST_LOST) if neighbour.state is LinkState.UP else 0
-        changed = neighbour.estimate.observe_unicast(1, lost, self._judge.excuse(neighbour))
+        counted = neighbour.link.interface in self.acknowledging  # by the driver, with its tries
+        load = self._judge.excuse(neighbour)
+        changed = not counted and neighbour.estimate.observe_unicast(1, lost, load)
         watched.is_blamed = False
         if node.now >= watched.routine.due_at():
             self._budget.spend(EXCHANGE_BYTES)
