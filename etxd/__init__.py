@@ -1,3 +1,3 @@
 """AODV-ETX mesh routing for Linux. The README says which Python modules are public."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -132,7 +132,7 @@ def _numbers(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 def _neighbour(neighbour: Neighbour) -> dict[str, object]:
     window, estimate, clock = neighbour.window, neighbour.estimate, neighbour.clock
-    history = [[each.ratio, each.total] for each in (estimate.forward, estimate.reverse)]
+    history = [[each.share, each.total] for each in (estimate.forward, estimate.reverse)]
     return {
         "link": neighbour.link,
         "boot_id": neighbour.boot_id,

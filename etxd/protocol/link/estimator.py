@@ -74,6 +74,11 @@ class Delivery:
         self._count(heard, total)
 
     @property
+    def share(self) -> float:
+        """Without the prior."""
+        return self.heard / self.total if self.total else 0.0
+
+    @property
     def error(self) -> float:
         """The ratio's standard error."""
         return sqrt(self.ratio * (1 - self.ratio) / (self.total + 1))
@@ -119,7 +124,7 @@ class Estimate:
         """Data is plentiful and causes the load, so all that collisions might take is forgiven."""
         if self.unicast is None:
             self.unicast = Delivery()
-            self.unicast.restart(self.probed * SURE_FRAMES, SURE_FRAMES)
+            self.unicast.restart(self.forward.share * self.reverse.share * SURE_FRAMES, SURE_FRAMES)
         forgiven = min(heard / chance(1, load) - heard, lost)
         return self.unicast.observe(heard + forgiven, lost - forgiven)
 
