@@ -4,29 +4,27 @@ import socket
 from contextlib import suppress
 from itertools import count
 
+from etxd.linux.multicast.local import join_group
+from etxd.protocol.addresses import address_of
 from tests.kernel.rig import eventually, family_of
 
 GROUP, GROUP6 = "239.2.3.1", "ff05::1:3"
 CARRY = 'multicast = ["239.0.0.0/8", "224.0.0.251"]'
-CARRY6 = 'ipv6 = true\nmulticast = ["239.0.0.0/8", "ff05::/16"]'
+CARRY6 = 'ipv6 = true\nmulticast = ["239.0.0.0/8", "ff05::/16", "ff02::fb"]'
 PORT = 6969
 IP_MTU_DISCOVER, IP_PMTUDISC_DO = 10, 2
 _marks = count()
 
 
 class Member:
-    def __init__(self, box, group=GROUP, address="0.0.0.0"):
-        self.box, self.group, self._received = box, group, []
+    def __init__(self, box, group=GROUP, interface=None):
+        self.box, self._received = box, []
+        index = box.call(socket.if_nametoindex, interface) if interface else 0
         family = family_of(group)
         self.socket = box.socket(family=family)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        self.socket.bind((group, PORT))
-        packed = socket.inet_pton(family, group)
-        if family == socket.AF_INET6:
-            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, packed + bytes(4))
-        else:
-            request = packed + socket.inet_aton(address)
-            self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+        self.socket.bind((group, PORT, 0, index) if ":" in group else (group, PORT))
+        join_group(self.socket, index, address_of(group))
         self.socket.setblocking(False)
 
     @property

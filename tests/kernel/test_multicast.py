@@ -5,9 +5,11 @@ import os
 import signal
 import socket
 import subprocess
+import time
 
 import pytest
 
+from etxd.linux.multicast.lan import ANSWER_S
 from tests.kernel import tunnels
 from tests.kernel.groups import (
     CARRY,
@@ -143,6 +145,29 @@ def test_ipv6_groups(rig):
     eventually(lambda: all(each.received for each in members), "the first datagram")
     for box in (near, a, b):
         Sender(box, GROUP6).delivers_once(members, *AWKWARD)
+    members = [Member(far, "ff02::fb", "eth0"), Member(c, "ff02::fb", "mesh0")]
+    for box in (near, b):
+        Sender(box, "ff02::fb").delivers_once(members, *AWKWARD)
+
+
+def test_a_lan_that_is_a_bridge_which_snoops(rig):
+    a, b = boxes = rig.chain(2)
+    hosts = [rig.box(radio=False) for _ in range(2)]
+    b.ip("link add lan0 up type bridge mcast_snooping 1", "addr add 192.168.1.1/24 dev lan0")
+    for n, host in enumerate(hosts, 2):
+        rig.cable(host, "eth0", f"192.168.1.{n}/24", b, f"port{n}", None)
+        b.ip(f"link set port{n} master lan0")
+        host.ip("route add default via 192.168.1.1")
+    hosts[0].sysctl({"ipv4/conf/eth0/force_igmp_version": 2})
+    members = [Member(hosts[0])]  # before any router listens
+    a.launch(settings=CARRY)
+    b.launch(settings=f'{CARRY}\nannounce = ["192.168.1.0/24"]')
+    rig.settle(boxes)
+    members.append(Member(a))
+    eventually(lambda: group_at(b).get("lans"), "the host to answer a query")
+    time.sleep(2 * ANSWER_S)  # a bridge floods until the answers are due
+    for box in (a, hosts[1]):
+        Sender(box).delivers_once(members, *AWKWARD)
 
 
 @pytest.mark.parametrize("tunnel", [tunnels.wireguard, tunnels.vxlan])

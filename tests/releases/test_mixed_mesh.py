@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.kernel.groups import CARRY, Member, Sender
 from tests.kernel.rig import Stream, eventually
 from tests.kernel.world import CLIENT, SERVER, lan_of, outside_of
 from tests.releases.daemons import alternate, answer, ask, launch
@@ -41,6 +42,16 @@ def test_each_version_is_source_relay_and_destination(rig, last_release, mode):
     assert traced(d, a.address) == [c.address, b.address, a.address]
     for box in boxes:
         assert not any(ask(box, "status")["dropped"].values()), box.name
+
+
+def test_a_released_node_routes_beside_nodes_that_carry_multicast(rig, last_release):
+    a, b, old, d = rig.chain(4)
+    launch(old, last_release)
+    rig.start([a, b, d], settings=CARRY)
+    Sender(a).reaches(member := Member(b))
+    for source, destination in ((a, d), (d, a), (old, a), (a, old)):
+        source.reaches(destination.address)
+    Sender(a).delivers_once([member], b"once")
 
 
 def test_a_flow_leaves_a_cut_link(rig, versions):

@@ -70,7 +70,7 @@ class Carrier:
         self._socket: socket.socket | None = None
         self._dirty, self._host_changed = asyncio.Event(), True
         self._task: asyncio.Task[None] | None = None
-        self._joined = frozenset[Address]()
+        self._joined: frozenset[Address] | None = None  # as the core was last told
         self._ticks, self._tick_at, self._warned_at = 0, 0.0, -WARNING_GAP_S
 
     def set_host(self, settings: Settings, layout: HostLayout, edges: Edges) -> None:
@@ -110,7 +110,8 @@ class Carrier:
             self._task.cancel()
             await asyncio.wait([self._task])
             self._settings, self._host_changed = Settings(), True
-            await self._reconcile()
+            while self._host_changed:
+                await self._reconcile()
         self._loader.close()
 
     async def _run(self) -> None:
@@ -150,7 +151,7 @@ class Carrier:
         ranges, layout = carried_ranges(self._settings), self._layout
         if ranges != self._ranges:
             self._set_lans([])
-        self._ranges = ranges
+        self._ranges, self._joined = ranges, None  # the core may only now have started
         working = [each for each in layout.interfaces.values() if each.state == UP and ranges]
         self._mesh = {each.name: _port(each.link) for each in working if each.link}
         self._set_lans(list(self._find_lans((await read_host()).links)) if ranges else [])

@@ -23,7 +23,7 @@ LINK_GROUPS = tuple(
     )
 )
 CLAIM_WAIT_S = (0.5, 2.0)  # so that one member's claim spares the others theirs
-GRAIN_S = 0.001
+GRAIN_S, RENEW_AHEAD_S = 0.001, 120.0
 LAST_TERM = 0xFFFFFFFF
 
 
@@ -78,7 +78,8 @@ class Membership:
             node.emit(GroupJoined(group) if group in self.joined else GroupLeft(group))
         self._claim_at = {g: at for g, at in self._claim_at.items() if g in self.joined}
         terms = {group: self._term(group, own) for group in sorted(self.joined)}
-        if terms != (own.terms if own else {}) or (own and own.lost):
+        is_ending = own and own.terms and (own.lost or own.expires_at < node.now + RENEW_AHEAD_S)
+        if is_ending or terms != (own.terms if own else {}):
             records.issue(owner, terms)
 
     def _admit(self, own: Record | None) -> frozenset[Address]:

@@ -28,7 +28,6 @@ FLOOD_DELAYS_S = (0.03, 0.3)  # the most, before each copy: no link layer repeat
 SYNC_GAP_S, DIGEST_MEMORY_S, MAX_DIGESTS = 3.0, 5.0, 256
 #: A record lasts longer as members join, so that all renewals together cost the same.
 LEAST_LIFETIME_S, LIFETIME_PER_MEMBER_S = 600.0, 120.0
-RENEW_AT = 0.6  # of its lifetime
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,7 @@ class Records:
         old = self.get(owner)
         lifetime_s = max(LEAST_LIFETIME_S, LIFETIME_PER_MEMBER_S * len(self._records))
         version, expires_at = successor(old.version if old else 0), self._node.now + lifetime_s
-        self._put(record := Record(owner, version, terms, False, expires_at))
-        self._node.after(RENEW_AT * lifetime_s, lambda: self._renew(record))
+        self._put(Record(owner, version, terms, False, expires_at))
 
     def report_lost(self, owner: Address) -> None:
         """If the owner lives, it answers with a newer record."""
@@ -102,10 +100,6 @@ class Records:
         if node.buckets.allow(("members", link), node.now, 1 / SYNC_GAP_S, SYNC_GAP_S):
             for message in self._write(self._records.values()):
                 self._unicast.send(message, link)
-
-    def _renew(self, record: Record) -> None:
-        if self.get(record.owner) is record and record.terms and record.owner == self._node.address:
-            self.issue(record.owner, record.terms)
 
     def _put(self, record: Record) -> None:
         node = self._node

@@ -183,7 +183,7 @@ def test_every_contender_routes_on_its_own_copy_and_etxds_breaks_are_counted():
 
     trial = Trial("tiny", "", measure, (Figure("bytes", ""),), nodes=3, about_s=1)
     played = play(trial, CONTENDERS)
-    assert list(played) == NAMES
+    assert list(played) == [name for name in NAMES if name != "frozen"]  # which sends nothing
     assert all(values["bytes"] > 0 for values in played.values())
 
 
