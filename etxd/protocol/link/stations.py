@@ -73,7 +73,9 @@ class Stations:
         neighbour.doubt.note_frames(self._node.now, passed, failed, each)
         lost = max(failed + retries, failed * LEAST_TRIES)
         load = self._judge.excuse(neighbour)
-        share = min(max(MOST_TRIES * (1 - load) ** 3, 1) / (passed + lost), 1)
+        # On a quiet channel, a poll in which nothing passed is an outage, and the detector's.
+        tries = max(MOST_TRIES * (1 - load) ** 3, 1) if passed else load
+        share = min(tries / (passed + lost), 1)
         changed = neighbour.estimate.observe_unicast(share * passed, share * lost, load)
         self._neighbours.review(neighbour, changed=changed)
         self._watch.doubt_changed(neighbour)

@@ -107,3 +107,30 @@ def test_a_node_with_only_slow_links_prices_them_as_the_rest_of_the_mesh_does():
 def test_the_expected_throughput_counts_before_a_bit_rate_that_is_overstated():
     mesh = rated({"S-D": 6, "S-A": 150, "A-D": 150}, throughput_bps=4_000_000)
     assert mesh.way("S", "D") == "S-D"
+
+
+@pytest.mark.parametrize(("direct_dbm", "way"), [(-88, "S-A-D"), (-70, "S-D")])
+def test_a_link_that_rate_control_has_not_tried_is_priced_by_its_signal(direct_dbm, way):
+    mesh = Mesh("S-D S-A A-D").equip(retries=True).warm(5)
+    for name, other in ("SD", "DS", "SA", "AS", "AD", "DA"):
+        report = StationReport(signal_dbm=-60 if "A" in name + other else direct_dbm)
+        mesh.call(name, "note_station", mesh.link(name, other), report)
+    mesh.warm().send("S", "D")
+    mesh.run(1)
+    assert mesh.way("S", "D") == way
+
+
+@pytest.mark.parametrize("strangers", [False, True])
+def test_where_strangers_come_into_range_a_rating_follows_the_latest_probes(strangers):
+    mesh = Mesh("A-B A-X A-Y").equip(retries=True)
+    for pair in ("A-X", "A-Y") * strangers:
+        mesh.set_loss(pair, 1)
+    mesh.run(70)
+    for pair in ("A-X", "A-Y"):
+        mesh.set_loss(pair, 0)
+    mesh.run(8)
+    mesh.set_loss("A-B", 1)
+    mesh.run(2)
+    mesh.set_loss("A-B", 0)
+    mesh.run(1.2)
+    assert (mesh.neighbour("A", "B").etx > 1.15) == strangers
