@@ -25,6 +25,7 @@ SEVERITIES = {
     "other-key": WARNING,
     "unsigned": WARNING,
     "other-metric": WARNING,
+    "other-behaviour": WARNING,
     "other-prefix": WARNING,
     "other-mtu": WARNING,
     "one-way": WARNING,

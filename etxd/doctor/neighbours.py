@@ -21,7 +21,7 @@ WELL_HEARD = 0.5
 LARGEST_TOLD_MTU = 0xFFFF
 
 T = TypeVar("T")
-_FAULTS = (Fault.UNAUTHENTICATED, Fault.OTHER_METRIC, Fault.BAD_ADDRESS)
+_FAULTS = (Fault.UNAUTHENTICATED, Fault.OTHER_METRIC, Fault.OTHER_BEHAVIOUR, Fault.BAD_ADDRESS)
 
 
 class NeighbourRecord:
@@ -62,6 +62,9 @@ class NeighbourRecord:
             theirs = f"the metric {self._metrics[sender]}" if sender in self._metrics else None
             problem = f"{name} uses {theirs or 'another metric'}, and this node uses {metric}"
             yield Diagnosis("other-metric", name, problem, "give every node the same `metric`")
+        for _, name in senders(Fault.OTHER_BEHAVIOUR):
+            problem, cure = f"{name} has another behaviour", "give every node the same `behaviour`"
+            yield Diagnosis("other-behaviour", name, problem, cure)
         for sender, name in senders(Fault.BAD_ADDRESS):
             if sender in addresses:
                 problem = f"another node in range has this node's address, {name}"

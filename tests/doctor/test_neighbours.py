@@ -10,9 +10,9 @@ from tests.kernel.rig import eventually
 KEYS = {"one": "1" * 64, "other": "2" * 64}
 
 
-def settings(box, key=None, metric="etx"):
+def settings(box, key=None, metric="etx", behaviour="default"):
     keys = f'key_file = "{box.write("keys", KEYS[key])}"\n' if key else ""
-    return f'{keys}metric = "{metric}"'
+    return f'{keys}metric = "{metric}"\nbehaviour = "{behaviour}"'
 
 
 @pytest.mark.kernel
@@ -29,6 +29,7 @@ def settings(box, key=None, metric="etx"):
             "other-metric",
             "ett, and this node uses etx",
         ),
+        ({}, {"behaviour": "paper"}, "10.0.0.2/24", "other-behaviour", "another behaviour"),
         ({}, {}, "10.0.1.2/31", "other-prefix", "outside this node's mesh, 10.0.0.0/24"),
         ({}, {}, "10.0.0.1/24", "duplicate-address", "this node's address"),
     ],
