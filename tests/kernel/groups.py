@@ -1,6 +1,7 @@
 """Programs that send to a multicast group or join it, as any program does."""
 
 import socket
+import struct
 from contextlib import suppress
 from itertools import count
 
@@ -41,8 +42,11 @@ class Member:
 class Sender:
     """Its TTL is the default, which is 1."""
 
-    def __init__(self, box, group=GROUP):
+    def __init__(self, box, group=GROUP, interface=None):
         self.socket, self._target = box.socket(family=family_of(group)), (group, PORT)
+        if interface:
+            choice = struct.pack("8xi", box.call(socket.if_nametoindex, interface))
+            self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, choice)
 
     def send(self, *payloads):
         for payload in payloads:

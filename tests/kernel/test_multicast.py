@@ -1,15 +1,18 @@
 """Multicast through real kernels."""
 
+import io
 import json
 import os
 import signal
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
 from etxd.linux.multicast.lan import ANSWER_S
+from etxlab.vm.machine import Machine, run_in_vm
 from tests.kernel import tunnels
 from tests.kernel.groups import (
     CARRY,
@@ -116,6 +119,12 @@ def test_two_routers_on_one_lan_make_no_copies_and_stand_in_for_each_other(rig):
     members = [Member(each) for each in (host, one, middle, other)]
     for box in (host, middle, one, other):
         Sender(box).delivers_once(members, *AWKWARD)
+
+    for router in (one, other):  # programs that choose the LAN's interface
+        Sender(router, interface="lan0").delivers_once(
+            [*members, chooser := Member(router, interface="lan0")], *AWKWARD
+        )
+        chooser.leave()
 
     (serving,) = (router for router in (one, other) if group_at(router)["lans"])
     standby = other if serving is one else one
@@ -227,10 +236,10 @@ def test_a_stop_or_a_crash_leaves_nothing_and_a_flushed_table_comes_back(rig):
 
 
 def test_flooding_reaches_each_member_once(rig):
-    a, *others = boxes = rig.chain(4)
-    rig.link(others[-1], a)
+    a, *_, d = boxes = rig.chain(4)
+    rig.link(d, a)
     rig.start(boxes, settings=f"{CARRY}\nmulticast_flood = true")
-    Sender(a).delivers_once([Member(box) for box in others], *AWKWARD)
+    Sender(a).delivers_once([Member(box) for box in boxes], *AWKWARD)
 
 
 def test_the_doctor_names_a_rule_that_the_kernel_refuses(rig):
@@ -244,3 +253,12 @@ def test_the_doctor_names_a_rule_that_the_kernel_refuses(rig):
         command = ["env", f"PATH={path}{os.environ['PATH']}", *doctor]
         report = box.spawn(command, stdout=subprocess.PIPE).communicate()[0].decode()
         assert json.loads(report) and ("nft_dup_netdev" in report) == lacks
+
+
+@pytest.mark.timeout(3600)
+def test_debians_kernel_carries_a_group_over_its_own_wireguard_and_gre():
+    out, errors = io.BytesIO(), io.BytesIO()
+    command = ["sh", str(Path(__file__).with_name("multicast_in_vm.sh"))]
+    status = run_in_vm(command, Machine(steady=True), out, errors)
+    seen = sorted(out.getvalue().decode().splitlines())
+    assert (status, seen) == (0, ["a 20", "d 20"]), errors.getvalue().decode()

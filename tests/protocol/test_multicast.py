@@ -4,7 +4,7 @@ import pytest
 
 from etxd.protocol.actions import InstallGroup, RemoveGroup
 from etxd.protocol.addresses import Prefix, address_of
-from etxd.protocol.events import GroupBlocked, GroupRefused, TreeChanged
+from etxd.protocol.events import GroupBlocked, GroupRefused, SearchStarted, TreeChanged
 from etxd.protocol.multicast.records import LEAST_LIFETIME_S, MAX_GROUPS, MAX_OWN_GROUPS
 from etxd.protocol.wire.extensions import Group, Member, Multicast, find
 from etxd.protocol.wire.messages import Message, Probe
@@ -139,3 +139,13 @@ def test_a_relay_without_the_setting_is_named():
     mesh.join("AC", GROUP)
     mesh.run(5)
     assert mesh.done(GroupBlocked) == [GroupBlocked(mesh.link("C", "B"))]
+
+
+def test_members_that_join_together_search_only_for_the_leader_that_remains():
+    mesh = Groups(line("ABCDEFGH")).forget()
+    for name in mesh.routers:
+        mesh.routers[name].multicast.set_joined(mesh.now, [GROUP])
+        mesh.call(name, "handle_timer")
+    mesh.run(5)
+    assert {each.destination for each in mesh.done(SearchStarted)} == {mesh.address["A"]}
+    assert mesh.tree() == line("ABCDEFGH")

@@ -265,6 +265,7 @@ class Carrier:
             tuple(entries),
             {hop: self._hardware[key] for key, hop in neighbours.items() if key in self._hardware},
             self._settings.multicast_flood,
+            self._edges.addresses,
         )
 
     def _release(self) -> None:

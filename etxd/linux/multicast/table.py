@@ -75,6 +75,8 @@ _FAMILIES = {
         "ip6 nexthdr != 0",
     ),
 }
+#: A frame to a group. Not so the copy of its own packet that the host loops back to its members.
+_GROUP_FRAME = "@ll,0,8 { 0x01, 0x33 }"
 _LINK_LOCAL = Prefix.parse("fe80::/10")
 
 
@@ -89,6 +91,7 @@ class GroupTable:
     entries: tuple[Entry, ...] = ()
     hardware: Mapping[Hop, bytes] = field(default_factory=dict)
     floods: bool = False
+    addresses: frozenset[Address] = frozenset()  # the host's own
 
     @cached_property
     def marks(self) -> dict[Hop, int]:
@@ -137,14 +140,15 @@ class GroupTable:
         carried = [self._carried(ipv6) for ipv6 in _FAMILIES if self._ranges(ipv6)]
         yield Port(LOOPBACK, "lo"), [copies], []
         for port in self.mesh:
-            kind, own = _kind(port.framed), "" if self.floods else "meta pkttype host"
+            kind = _kind(port.framed)
+            own = _GROUP_FRAME if self.floods and port.framed else "meta pkttype host"
             relayed = [f"{match} {own} goto relay_{kind}" for match in carried]
             yield port, relayed, [copies, *(f"{match} goto own_{kind}" for match in carried)]
         for port in self.lans:
             yield port, *self._lan_rules(port, copies)
         # The mesh brings this node what the other router puts on the LAN.
         groups = [e.group for e in self.entries if any(hop.port in self.mesh for hop in e.hops)]
-        refused = [f"{_is_for(g)} {_FAMILIES[g >= IPV6].not_a_report} drop" for g in groups]
+        refused = [f"{_is_for(g)} {_GROUP_FRAME} drop" for g in groups]
         yield from ((port, refused, []) for port in self.standby)
 
     def _lan_rules(self, port: Port, copies: str) -> tuple[list[str], list[str]]:
@@ -157,7 +161,7 @@ class GroupTable:
             if self._ranges(ipv6) and sources:
                 enter = f"goto enter_{_kind(port.framed)}"
                 known = f"{family.ip} saddr {one_of(outermost(sources))}"
-                ingress.append(f"{self._carried(ipv6)} {known} {enter}")
+                ingress.append(f"{self._carried(ipv6)} {_GROUP_FRAME} {known} {enter}")
                 egress.append(f"{self._carried(ipv6)} oif != @yielding {enter}")
         return ingress, egress
 
@@ -179,7 +183,8 @@ class GroupTable:
         chains = {
             f"own_{kind}": [f"jump enter_{kind}", discard],
             f"enter_{kind}": self._dispatch(f"enter_{kind}"),
-            f"relay_{kind}": ["jump once", *self._dispatch(f"copy_{kind}")],
+            f"relay_{kind}": ["jump once", f"jump onward_{kind}", *self._echoes()],
+            f"onward_{kind}": self._dispatch(f"copy_{kind}"),
         }
         for group, hops in self.entries:
             ip, copy = _FAMILIES[group >= IPV6].ip, f"copy_{kind}_{group:x}"
@@ -196,6 +201,12 @@ class GroupTable:
                 "meta mark set 0",
             ]
         return chains
+
+    def _echoes(self) -> Iterator[str]:
+        """What the host sends on a LAN that another router serves comes back by the mesh."""
+        for ipv6, family in _FAMILIES.items() if self.standby else ():
+            if own := [format_address(a) for a in sorted(self.addresses) if (a >= IPV6) == ipv6]:
+                yield f"{family.ip} saddr {one_of(own)} drop"
 
     def _dispatch(self, prefix: str) -> list[str]:
         rules = []
@@ -270,4 +281,5 @@ def _kind(framed: bool) -> str:
 
 
 def _is_for(group: Address) -> str:
-    return f"{_FAMILIES[group >= IPV6].ip} daddr {format_address(group)}"
+    family = _FAMILIES[group >= IPV6]
+    return f"{family.ip} daddr {format_address(group)} {family.not_a_report}"

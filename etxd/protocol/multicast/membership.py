@@ -1,7 +1,7 @@
-"""This node's own record, and the choice of each group's leader.
+"""This node's own record: the groups that it has joined, and those that it claims to lead.
 
-The leader is the member with the highest term, and then the lowest address. A member takes a higher
-term only if the group has no fit leader, so that members come and go without moving the tree.
+It takes a higher term only if the group has no fit leader, so that members come and go without
+moving the tree.
 """
 
 from collections.abc import Iterable
@@ -59,10 +59,6 @@ class Membership:
         """Two meshes that merge may have too many between them. All nodes then choose alike."""
         return list(filter(self.is_carried, sorted(self._records.groups)[:MAX_GROUPS]))
 
-    def leader(self, group: Address) -> Record | None:
-        members = self._records.groups.get(group, {}).values()
-        return max(members, key=lambda each: (each.terms[group], -each.owner), default=None)
-
     def review(self) -> None:
         node, records, owner = self._node, self._records, self._node.address
         # Until the node is ready, it may not have heard of the leaders that there are.
@@ -104,7 +100,7 @@ class Membership:
 
     def _term(self, group: Address, own: Record | None) -> int:
         """A leader relays between its branches, so one that does not relay is the last choice."""
-        node, leader = self._node, self.leader(group)
+        node, leader = self._node, self._records.leader(group)
         term, relays = own.terms.get(group, 0) if own else 0, node.policy.settings.relay
         best = leader.terms[group] if leader else 0
         is_first = leader is None or leader is own

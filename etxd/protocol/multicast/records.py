@@ -59,6 +59,7 @@ class Records:
         self._records: dict[Address, Record] = {}
         self._news: dict[Address, int] = {}  # by owner: the copies that have been broadcast
         self._digests: Recent[Link, int] = Recent(MAX_DIGESTS)
+        self._leaders: dict[Address, Record] = {}
         self._flood = self._lapse = IDLE
         self.get = self._records.get
         self.groups: dict[Address, dict[Address, Record]] = {}  # each with its members, by owner
@@ -67,6 +68,13 @@ class Records:
 
     def __len__(self) -> int:
         return len(self._records)
+
+    def leader(self, group: Address) -> Record | None:
+        """The member with the highest term, and then the lowest address."""
+        if group not in self._leaders and group in self.groups:
+            members = self.groups[group].values()
+            self._leaders[group] = max(members, key=lambda each: (each.terms[group], -each.owner))
+        return self._leaders.get(group)
 
     def issue(self, owner: Address, terms: Mapping[Address, int]) -> None:
         old = self.get(owner)
@@ -108,6 +116,7 @@ class Records:
         self.digest ^= record.checksum
         for group in record.terms:
             self.groups.setdefault(group, {})[record.owner] = record
+            self._leaders.pop(group, None)
         self._news[record.owner] = 0
         self._flood_after(FLOOD_DELAYS_S[0])
         self._lapse = node.timers.by(self._lapse, record.expires_at, self._drop_lapsed)
@@ -119,6 +128,7 @@ class Records:
             self._news.pop(owner, None)
             for group in old.terms:
                 del self.groups[group][owner]
+                self._leaders.pop(group, None)
                 if not self.groups[group]:
                     del self.groups[group]
 

@@ -20,6 +20,7 @@ from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.multicast.membership import Membership
 from etxd.protocol.multicast.records import MAX_GROUPS, Records
 from etxd.protocol.node import LocalNode
+from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.signals import Signal
 from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.timers import IDLE
@@ -29,6 +30,7 @@ from etxd.protocol.wire.multicast import Join, Members
 
 LINGER_S = 1.0  # a former parent serves until the new branch has grown
 SENDER_MEMORY_S = 60.0  # for so long after its last packet, a node off the tree keeps a way to it
+SETTLE_S = (0.4, 0.8)  # members that join together each lead for a moment: no search is for those
 UPKEEP_S = 2.0
 STEADY_PACKETS = 10  # a second: when so many cease at once, the parent's link is checked
 
@@ -39,6 +41,7 @@ class Tree:
     parent: Link | None = None
     former: Link | None = None
     former_until: float = -inf
+    settles_at: float = -inf
     used_at: float = -inf
     packets: float = 0.0
     installed: InstallGroup | None = None
@@ -140,7 +143,7 @@ class Trees:
     def need(self, group: Address) -> None:
         """A packet waits for the way to the group's leader."""
         if tree := self.trees.get(group):
-            tree.used_at = self._node.now
+            tree.used_at = tree.settles_at = self._node.now
             self.review_soon()
 
     def note_traffic(self, packets: Mapping[Address, float]) -> None:
@@ -194,10 +197,9 @@ class Trees:
             if before.get(link) != self._asked.get(link):
                 self._send_join(link)
         if self.trees:
-            ends = (tree.former_until for tree in self.trees.values() if tree.former)
-            self._timer = node.timers.by(
-                self._timer, min([node.now + UPKEEP_S, *ends]), self._review
-            )
+            times = (at for t in self.trees.values() for at in (t.former_until, t.settles_at))
+            due = min([node.now + UPKEEP_S, *(at for at in times if at > node.now)])
+            self._timer = node.timers.by(self._timer, due, self._review)
 
     def _flood(self, group: Address) -> InstallGroup:
         """RFC 6621 §4's classic flooding."""
@@ -205,13 +207,16 @@ class Trees:
 
     def _follow_leader(self, group: Address, tree: Tree, is_needed: bool) -> None:
         """While a route is being found, the parent that there was is better than none."""
-        node, record = self._node, self.membership.leader(group)
+        node, record = self._node, self.records.leader(group)
         leader = record.owner if record and not record.lost else None
+        if leader != tree.leader:
+            is_awaited = node.now < tree.used_at + IN_USE_S
+            tree.settles_at = node.now + (0 if is_awaited else node.random.uniform(*SETTLE_S))
         parent = None
         if is_needed and leader is not None and leader not in node.addresses:
             if route := self._routes.valid(leader):
                 self._routes.keep_alive(route)
-            elif leader not in self._discoveries:
+            elif leader not in self._discoveries and node.now >= tree.settles_at:
                 self._discoveries.start(leader, Purpose.TRAFFIC)
             parent = route.link if route else self._if_up(tree.parent)
         if (leader, parent) != (tree.leader, tree.parent) and parent and leader:
