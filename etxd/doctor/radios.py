@@ -9,13 +9,19 @@ from pyroute2.netlink import NETLINK_GENERIC
 
 from etxd.doctor.diagnosis import Diagnosis
 from etxd.linux.host.devices import Device
-from etxd.linux.links.nl80211 import ATTR_IFINDEX, GENERIC_HEADER_BYTES, find_nl80211
+from etxd.linux.links.nl80211 import (
+    ATTR_IFINDEX,
+    CMD_GET_INTERFACE,
+    GENERIC_HEADER_BYTES,
+    find_nl80211,
+)
 from etxd.linux.system import netlink
 from etxd.linux.system.netlink import attribute, field
 
 # linux/nl80211.h
 CMD_GET_MESH_CONFIG, CMD_GET_POWER_SAVE = 28, 62
-ATTR_MESH_CONFIG, ATTR_PS_STATE = 35, 93
+ATTR_IFTYPE, ATTR_MESH_CONFIG, ATTR_PS_STATE = 5, 35, 93
+IFTYPE_STATION = 2
 MESH_FORWARDING, MESH_POWER_MODE = 19, 26
 MESH_POWER_ACTIVE = 1
 
@@ -41,11 +47,18 @@ def radio_faults(links: list[Device]) -> Iterator[Diagnosis]:
         command = None
         if _number(field(mesh, MESH_POWER_MODE)) > MESH_POWER_ACTIVE:
             command = f"{iw} mesh_param mesh_power_mode=active"
-        elif _number(field(_ask(family, CMD_GET_POWER_SAVE, link), ATTR_PS_STATE)):
+        elif _station_saves_power(family, link):
             command = f"{iw} power_save off"
         if command:
             problem = f"{name} saves power, so it delays or misses probes and route requests"
             yield Diagnosis("power-save", name, problem, "keep the radio awake", command)
+
+
+def _station_saves_power(family: int, link: Device) -> bool:
+    """Debian turns the setting on for every type of interface, but only a station obeys it."""
+    kind = _number(field(_ask(family, CMD_GET_INTERFACE, link), ATTR_IFTYPE))
+    state = _number(field(_ask(family, CMD_GET_POWER_SAVE, link), ATTR_PS_STATE))
+    return kind == IFTYPE_STATION and bool(state)
 
 
 def _ask(family: int, command: int, link: Device) -> bytes:

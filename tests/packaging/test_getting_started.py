@@ -12,10 +12,28 @@ from etxlab.vm.machine import Machine, run_in_vm
 from tests.helpers import REPOSITORY
 from tests.packaging.debian import build_package, unpack_system
 
-BOXES = {"both boxes": (0, 1), "the first box": (0,), "the second box": (1,)}
-AFTERWARDS = """
-on 0 'ip route get 10.77.0.2; etxd status; systemctl is-enabled etxd mesh0@wlan0'
-on 1 'systemctl stop mesh0@wlan0; iw dev | grep -c Interface | sed "s/^/interfaces left: /"'
+BOXES = {"every box": (0, 1), "one box": (0,)}
+AFTERWARDS = r"""
+on 0 'ip route show table 654; etxd status; systemctl is-enabled etxd mesh0@wlan0'
+for key in fwding nolearn; do on 0 "iw dev mesh0 get mesh_param mesh_$key"; done | xargs echo off:
+
+# A stranger knows the name and the frequency.
+iw dev wlan2 set type mp
+ip link set wlan2 up
+iw dev wlan2 mesh join etxmesh freq 2412 HT20
+sleep 5
+on 0 'iw dev mesh0 station dump'
+echo "the stranger has $(iw dev wlan2 station dump | grep -c ESTAB) peers"
+ip link set wlan2 down
+
+for box in 0 1; do
+    on $box 'systemctl stop mesh0@wlan0; iw dev | grep -c Interface | sed "s/^/interfaces left: /"
+        cp /etc/etxd/examples/adhoc@.service /etc/systemd/system/; systemctl start adhoc@wlan0
+        sed -i s/mesh0/wlan0/ /etc/etxd/etxd.toml; etxd reload'
+done
+other=$(on 1 'etxd status --json' | sed -n 's/^  "address": "\(.*\)",/\1/p')
+until_true on 0 "ping -c 1 -W 2 $other"
+on 0 "ip route get $other; etxd doctor"
 """
 
 
@@ -24,9 +42,8 @@ def steps():
     guide = (REPOSITORY / "docs/getting-started.md").read_text()
     numbered = "".join(re.findall(r"^## \d\..*?(?=^## )", guide, re.S | re.M))
     for block in re.findall(r"```sh\n(.*?)```", numbered, re.S):
-        typed = "tail -n 1 /run/printed" if "paste" in block else "echo y"
+        yield ("tail -n 1 /run/printed" if "paste" in block else "echo y") + " >/run/typed"
         for box in BOXES[re.match(f"# On ({'|'.join(BOXES)})", block)[1]]:
-            yield f"{typed} >/run/typed"
             yield f"on {box} {shlex.quote(block)} </run/typed >/run/printed || failed=$?"
             yield 'cat /run/printed; [ -z "${failed:-}" ]'
 
@@ -43,9 +60,14 @@ def test_the_guide_takes_two_boxes_to_a_ping(tmp_path):
     said = out.getvalue().decode()
     print(said)
     assert status == 0, errors.getvalue().decode()
-    assert "bytes from 10.77.0.2" in said
-    assert re.search(r"^10\.77\.0\.2 +mesh0 +1\.\d\d .* yes$", said, re.M)
+    assert len(set(re.findall(r"bytes from (10\.77\.\d+\.\d+)", said))) == 2
+    assert re.search(r"^10\.77\.\S+ \(.*\) +mesh0 +1\.\d\d .* yes$", said, re.M)
     assert "No findings for mesh0. The daemon answers. Heard 1 other node." in said
-    assert "dev mesh0 table 654" in said
+    assert re.search(r"^10\.77\.\S+ .*dev mesh0", said, re.M)
     assert re.search(r"^Keys +1$", said, re.M)
-    assert "enabled\nenabled\ninterfaces left: 1\n" in said
+    assert "enabled\nenabled\noff: 0 1\n" in said
+    assert re.findall(r"MFP:\s+(\w+)", said) == ["yes"]
+    assert "the stranger has 0 peers" in said
+    assert said.count("interfaces left: 1\n") == 2
+    assert "dev wlan0 table 654" in said
+    assert "No findings for wlan0." in said

@@ -6,7 +6,7 @@ here=$(dirname "$0")
 until_true() { for _ in $(seq 600); do "$@" >/dev/null 2>&1 && return; sleep 0.5; done; return 1; }
 
 # A box has no modules of its own, and the kernel would look for them here in any case.
-modprobe mac80211_hwsim radios=2
+modprobe mac80211_hwsim radios=3
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 
 # Usage: on NUMBER SCRIPT
