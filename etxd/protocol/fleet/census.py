@@ -1,14 +1,14 @@
 """Every node that the roster or a roll call knows of, and the cheapest way to it."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from heapq import heappop, heappush
 
 from etxd.protocol.addresses import Address
 from etxd.protocol.fleet.answers import Reply
 from etxd.protocol.fleet.claims import Standing
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.wire.extensions import Claim
+from etxd.protocol.wire.extensions import Adjacent, Claim
 
 
 @dataclass(slots=True)
@@ -28,6 +28,7 @@ def census(
     main_of = {address: each.node for address, each in held.items()}
     main_of |= {port.address: main for main, reply in replies.items() for port in reply.ports}
     main_of |= {main: main for main in replies}
+    replies = _confirmed(replies, main_of)
     links = [link for reply in replies.values() for _, link in reply.links if link.cost != INFINITY]
     main_of = {link.address: link.address for link in links} | main_of
     members: dict[Address, Member] = {}
@@ -49,3 +50,19 @@ def census(
                 if link.cost != INFINITY:
                     heappush(frontier, (cost + link.cost, hops + 1, main_of[link.address]))
     return members
+
+
+def _confirmed(
+    replies: Mapping[Address, Reply], main_of: Mapping[Address, Address]
+) -> dict[Address, Reply]:
+    """Without the links that the other end disowns: they led to a node that had its address."""
+    listed = {(a, main_of.get(link.address)) for a in replies for _, link in replies[a].links}
+
+    def is_stale(main: Address, link: Adjacent) -> bool:
+        other = main_of.get(link.address, 0)
+        return link.cost != INFINITY and other in replies and (other, main) not in listed
+
+    return {
+        main: replace(reply, links=[each for each in reply.links if not is_stale(main, each[1])])
+        for main, reply in replies.items()
+    }

@@ -1,3 +1,5 @@
+from math import inf
+
 import pytest
 
 from etxd.protocol.fleet.roster import LIFETIME_HOURS
@@ -96,3 +98,18 @@ def test_an_idle_mesh_pays_under_a_byte_a_second_for_its_roster():
 @pytest.mark.parametrize("settings", [{"metric": "hops"}, {"behaviour": "paper"}])
 def test_the_baselines_have_no_fleet(settings):
     assert Mesh("A-B", **settings).routers["A"].fleet(0) is None
+
+
+def test_a_link_to_a_twin_that_has_moved_is_no_short_cut():
+    mesh = Boxes(line("ABCDE"), {"A": (9, inf), "E": (9, 0)})
+    mesh.run_until(mesh.rosters_agree, 10)
+    assert mesh.neighbour("D", "A").usable
+    assert mesh.census("D")["A"].way[1] == 3
+
+
+def test_a_neighbour_that_keeps_no_roster_is_listed_and_not_waited_for():
+    mesh = Boxes(line("ABC"))
+    mesh.stop("C")
+    Mesh.start(mesh, "C")
+    member = mesh.warm().census("A")["C"]
+    assert member.reachable and member.claim is None and mesh.took_s < 1
