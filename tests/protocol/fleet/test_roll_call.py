@@ -2,8 +2,10 @@ from math import inf
 
 import pytest
 
+from etxd.protocol.addresses import Prefix
 from etxd.protocol.fleet.roster import LIFETIME_HOURS
 from etxd.protocol.numbers import UNIT
+from etxd.protocol.settings import PRIVATE_RANGES
 from etxd.protocol.wire.extensions import Adjacent, Call, find
 from etxd.protocol.wire.messages import Notice
 from tests.protocol.fleet.boxes import Boxes, grid
@@ -113,3 +115,12 @@ def test_a_neighbour_that_keeps_no_roster_is_listed_and_not_waited_for():
     Mesh.start(mesh, "C")
     member = mesh.warm().census("A")["C"]
     assert member.reachable and member.claim is None and mesh.took_s < 1
+
+
+def test_an_answer_tells_what_the_node_carries():
+    each = {"C": {"announce": (Prefix(0, 0),)}, "B": {"accept": (), "ipv6": True, "relay": False}}
+    members = Boxes(line("ABC"), each=each).warm().census("A")
+    b, c = members["B"].reply, members["C"].reply
+    assert c.carries.gateway and not b.carries.gateway and b.carries.ipv6
+    assert c.accept == PRIVATE_RANGES and b.accept == (Prefix(0, 32),)
+    assert members["C"].reachable and members["C"].way is None
