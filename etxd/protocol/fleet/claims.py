@@ -17,12 +17,13 @@ from etxd.protocol.events import AddressMoved, DuplicateAddress
 from etxd.protocol.fleet.roster import MAX_CLAIMS, Roster
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.wire.extensions import Claim
-from etxd.protocol.wire.messages import Message, Notice
+from etxd.protocol.wire.messages import Message, Notice, Probe
 
 RENEWAL_HOURS = 72
 TRIAL_S = 30.0  # an address that has been held this long is not given up without proof of a twin
 BID_RATE, BID_BURST_S = 0.1, 40.0  # twins that cannot move outbid each other for ever
 TWIN_MEMORY_S = 35.0
+DOUBT_LIMITS = ((2.0, 1.0), (0.2, 60.0))  # rate and burst: soon after each other, but not for long
 MOST_SERIAL = 0xFFFFFFFF
 
 
@@ -52,6 +53,7 @@ def free_address(mesh: Prefix, taken: Container[Address], random: Random) -> Add
 class Claims:
     def __init__(self, stack: RfcStack, roster: Roster) -> None:
         self._node, self._outbox, self._roster = stack.node, stack.outbox, roster
+        self._neighbours = stack.neighbours
         self._nonce = 0
         self._about = (0, b"", b"")  # this node's main address, its release and its name
         self._standings: dict[Address, Standing] = {}
@@ -89,9 +91,13 @@ class Claims:
         for each in message.extensions:
             if isinstance(each, Claim) and each.address in (link.address, own):
                 self._roster.hear(each, link.address)
-        claim = self._roster.claims.get(own)
-        if claim and claim.nonce == self._nonce and node.buckets.allow("twin", node.now, 1.0):
-            self._outbox.broadcast(Notice(extensions=(claim,)), (link.interface,))
+        hears_us = isinstance(message, Probe) and own in dict(message.neighbours)
+        if not (link.address == own or hears_us or self._neighbours.get(link)):
+            return  # a stranger that cannot hear a challenge
+        best = map(self._roster.claims.get, dict.fromkeys((own, link.address)))
+        claims = tuple(filter(None, best))
+        if claims and all(node.buckets.allow(each, node.now, *each) for each in DOUBT_LIMITS):
+            self._outbox.broadcast(Notice(extensions=claims), (link.interface,))
 
     def _take(self, lease: Lease | None) -> None:
         self.lease = lease

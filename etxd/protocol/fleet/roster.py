@@ -83,7 +83,8 @@ class Roster:
             node.drop(sender, Fault.TABLE_FULL, "nodes")
         elif claim.age_hours < OLDEST_TAKEN_HOURS and (old or node.in_mesh(address)):
             self.put(claim)
-            self._unsent[address] = 1
+            # What looks like the sender alone may be two nodes, if the address is contested.
+            self._unsent[address] = -ENOUGH_COPIES if old and old.nonce != claim.nonce else 1
             if address in node.addresses:
                 self.outbid(claim, sender == address)
 

@@ -94,3 +94,18 @@ def test_addresses_set_by_hand_stay_and_both_nodes_name_the_other_while_it_lasts
     mesh.stop("E")
     mesh.run(50)
     assert not mesh.fleet("A").claims.twins()
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("loss", [0, 0.2])
+@pytest.mark.parametrize(("original", "clone"), ["AC", "CA"])
+def test_keyed_twins_part_though_their_relay_can_reach_only_one(original, clone, loss, seed):
+    addresses, losses = {original: (9, inf), clone: (9, 1)}, {"A-B": loss, "B-C": loss}
+    mesh = Boxes(line("ABC"), addresses, keys=KEYS, loss=losses, seed=seed)
+    mesh.run_until(lambda: mesh.done(AddressMoved, clone), 15)
+
+
+def test_a_one_way_link_in_a_keyed_mesh_draws_no_claims():
+    mesh = Boxes(line("ABC"), keys=KEYS, loss={"B>A": 1}).warm()
+    mesh.run(30)
+    assert not [sent for sent in mesh.messages(Notice) if find(sent.message.extensions, Claim)]
