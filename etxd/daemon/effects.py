@@ -15,7 +15,7 @@ from etxd.linux.routing.plan import Hop, NoHop
 from etxd.linux.system.clock import since_boot
 from etxd.protocol import actions
 from etxd.protocol.addresses import FROM, Address, Interface, Link, Prefix
-from etxd.protocol.events import AddressMoved, Event
+from etxd.protocol.events import AddressKept, AddressMoved, Event
 from etxd.protocol.router import Router
 
 CATCH_UP_ROUNDS = 4  # a sender that is quicker than the daemon must not keep the route out
@@ -73,6 +73,9 @@ class Effects:
                     self.publish(action)
                     self._move(action.replacement)
                     self._kernel.look_again()
+                case AddressKept():
+                    self.publish(action)
+                    self._kernel.announce_again()
                 case Event():
                     self.publish(action)
                 case actions.InstallRoute(destination, next_hop):

@@ -131,6 +131,10 @@ class Datapath:
             self._clashes = networks
             self._dirty.set()
 
+    def announce_again(self) -> None:
+        self._arp.reconcile(HostLayout())
+        self._arp.reconcile(self.layout)
+
     def look_again(self) -> None:
         self._dirty.set()
 

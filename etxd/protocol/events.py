@@ -416,6 +416,15 @@ class DuplicateAddress(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class AddressKept(Event):
+    """The neighbours may hold the other node's hardware address, so the host announces its own."""
+
+    LEVEL = Level.INFO
+    TEXT = "keeps its address: the node that had it too has moved to {replacement}"
+    replacement: Address
+
+
+@dataclass(frozen=True, slots=True)
 class AddressMoved(Event):
     """The host must put `replacement` where it had `address`."""
 

@@ -13,7 +13,7 @@ from math import inf
 from random import Random
 
 from etxd.protocol.addresses import Address, Link, Prefix
-from etxd.protocol.events import AddressMoved, DuplicateAddress
+from etxd.protocol.events import AddressKept, AddressMoved, DuplicateAddress
 from etxd.protocol.fleet.roster import MAX_CLAIMS, Roster
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.wire.extensions import Claim
@@ -54,13 +54,14 @@ class Claims:
     def __init__(self, stack: RfcStack, roster: Roster) -> None:
         self._node, self._outbox, self._roster = stack.node, stack.outbox, roster
         self._neighbours = stack.neighbours
-        self._nonce = 0
+        self._nonce = self._yielded_to = 0
         self._about = (0, b"", b"")  # this node's main address, its release and its name
         self._standings: dict[Address, Standing] = {}
         self._twins: dict[Address, tuple[float, Claim]] = {}
         self._bids: set[Address] = set()  # that wait for the rate limit
         self.lease: Lease | None = None
         roster.outbid.connect(self._outbid)
+        roster.rival_named.connect(self._rival_named)
         roster.aged.connect(self._renew)
 
     def introduce(self, name: str, release: str, lease: Lease | None) -> None:
@@ -126,6 +127,7 @@ class Claims:
             return
         serial = old.serial + 1 if old else int(standing != Standing.ON_TRIAL)
         rival = old.nonce if old and old.nonce != self._nonce else 0
+        rival = self._yielded_to if old is None else rival
         self._roster.put(Claim(address, serial, standing, self._nonce, rival, 0, *self._about))
 
     def _outbid(self, theirs: Claim, in_range: bool) -> None:
@@ -139,6 +141,7 @@ class Claims:
             junior = is_alive and (standing, self._nonce) < (theirs.standing, theirs.nonce)
             stays = junior or lease.patience <= 0 or (in_range and lease.patience < inf)
             if stays and self._move(address):
+                self._yielded_to = theirs.nonce
                 return
         if is_alive and stays:
             self._twins[address] = (self._node.now, theirs)
@@ -146,6 +149,10 @@ class Claims:
         if address not in self._bids:
             self._bids.add(address)
             self._bid(address)
+
+    def _rival_named(self, theirs: Claim) -> None:
+        if theirs.rival == self._nonce and theirs.standing == Standing.ON_TRIAL:
+            self._node.emit(AddressKept(theirs.address))
 
     def _bid(self, address: Address) -> None:
         node = self._node

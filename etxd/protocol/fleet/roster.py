@@ -59,6 +59,7 @@ class Roster:
         self._differing: dict[Link, tuple[Neighbour, int, Trickle]] = {}  # with the digest heard
         self._timer = self._comparison = IDLE
         self.outbid: Signal[[Claim, bool]] = Signal()  # for an own address; from a twin in range?
+        self.rival_named: Signal[[Claim]] = Signal()
         self.aged: Signal[[]] = Signal()
 
     def put(self, claim: Claim) -> None:
@@ -87,6 +88,8 @@ class Roster:
             self._unsent[address] = -ENOUGH_COPIES if old and old.nonce != claim.nonce else 1
             if address in node.addresses:
                 self.outbid(claim, sender == address)
+            elif claim.rival:
+                self.rival_named(claim)
 
     def for_probe(self, name: str) -> Iterator[Extension]:
         self._probes[name] += 1

@@ -5,7 +5,7 @@ from math import inf
 import pytest
 
 from etxd.protocol.addresses import Prefix
-from etxd.protocol.events import AddressMoved, DuplicateAddress
+from etxd.protocol.events import AddressKept, AddressMoved, DuplicateAddress
 from etxd.protocol.wire.extensions import Claim, find
 from etxd.protocol.wire.messages import Notice
 from tests.protocol.fleet.boxes import Boxes, grid, names_in
@@ -46,7 +46,8 @@ def test_one_of_two_moves_when_partitions_merge(names, keys):
     mesh.set_loss(f"A-{names[1]}", 0)
     mesh.run_until(mesh.rosters_agree, 20)
     mesh.run(40)
-    assert len(mesh.done(AddressMoved)) == 1
+    (moved,), (kept,) = mesh.done(AddressMoved), mesh.done(AddressKept)
+    assert kept.replacement == moved.replacement
 
 
 @pytest.mark.parametrize("seed", range(4))
