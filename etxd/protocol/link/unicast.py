@@ -10,7 +10,7 @@ from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT, tries_needed
 from etxd.protocol.timers import IDLE, Timer
-from etxd.protocol.transport.acks import Acks
+from etxd.protocol.transport.acks import TOKEN_MEMORY_S, Acks
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.messages import Ack, Message, RouteError, RouteReply, RouteRequest
@@ -82,7 +82,9 @@ class EtxdUnicast(Unicast):
         clock, size = neighbour.clock, len(encode(message)) if then else 0
         tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
         wait_s = clock.timeout_s + clock.trip_s * size / TIMED_BYTES
-        self._acks.send(message, neighbour, ttl, tries, wait_s, then)
+        # One answer that a queue held for a minute must not hold up all that follows.
+        most_s = TOKEN_MEMORY_S + (clock.delay_s or 0.0) * (2 + size / TIMED_BYTES)
+        self._acks.send(message, neighbour, ttl, tries, min(wait_s, most_s), then)
 
     def _send(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
         # AODV recovers from a loss by itself, and repeats on top of a radio's own would jam it.

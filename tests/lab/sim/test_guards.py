@@ -284,3 +284,9 @@ def test_random_histories_fail_without_the_fix_that(fix, monkeypatch):
     bad = next(each for each in judged if each.violation and each.violation.kind == kind)
     monkeypatch.undo()
     assert judge_seed(bad.seed, long=long).violation is None
+
+
+@pytest.mark.parametrize("seed", [500092, 500170])
+def test_an_answer_that_a_queue_held_for_long_does_not_stall_the_directory(seed):
+    assert random_history(seed).channel.reorder_s >= 20
+    assert judge_seed(seed).violation is None
