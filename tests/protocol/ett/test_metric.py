@@ -111,7 +111,8 @@ def test_two_flows_take_a_path_each_and_stay(seed):
     flows = [mesh.send("SX", 0.8), mesh.send("SY", 0.8)]
     mesh.wait(80)
     assert {mesh.way("SX")[:4], mesh.way("SY")[:4]} == {"S24D", "S13D"}
-    assert [paths_of(each, since_s=15) for each in flows] == [[], []]
+    # They start at 5 s, and the third renewal is due by 26 s.
+    assert [paths_of(each, since_s=26) for each in flows] == [[], []]
 
 
 @pytest.mark.parametrize("other", ["24", "42"])
