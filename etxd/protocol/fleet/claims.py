@@ -54,7 +54,7 @@ class Claims:
     def __init__(self, stack: RfcStack, roster: Roster) -> None:
         self._node, self._outbox, self._roster = stack.node, stack.outbox, roster
         self._neighbours = stack.neighbours
-        self._nonce = self._yielded_to = 0
+        self._nonce = self._moved_from = 0
         self._about = (0, b"", b"")  # this node's main address, its release and its name
         self._standings: dict[Address, Standing] = {}
         self._twins: dict[Address, tuple[float, Claim]] = {}
@@ -127,7 +127,7 @@ class Claims:
             return
         serial = old.serial + 1 if old else int(standing != Standing.ON_TRIAL)
         rival = old.nonce if old and old.nonce != self._nonce else 0
-        rival = self._yielded_to if old is None else rival
+        rival = self._moved_from if old is None else rival
         self._roster.put(Claim(address, serial, standing, self._nonce, rival, 0, *self._about))
 
     def _outbid(self, theirs: Claim, in_range: bool) -> None:
@@ -141,7 +141,7 @@ class Claims:
             junior = is_alive and (standing, self._nonce) < (theirs.standing, theirs.nonce)
             stays = junior or lease.patience <= 0 or (in_range and lease.patience < inf)
             if stays and self._move(address):
-                self._yielded_to = theirs.nonce
+                self._moved_from = address
                 return
         if is_alive and stays:
             self._twins[address] = (self._node.now, theirs)
@@ -151,7 +151,7 @@ class Claims:
             self._bid(address)
 
     def _rival_named(self, theirs: Claim) -> None:
-        if theirs.rival == self._nonce and theirs.standing == Standing.ON_TRIAL:
+        if theirs.rival in self._standings and theirs.standing == Standing.ON_TRIAL:
             self._node.emit(AddressKept(theirs.address))
 
     def _bid(self, address: Address) -> None:

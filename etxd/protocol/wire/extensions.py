@@ -408,7 +408,7 @@ class SourceNetworkWanted(NetworkWanted6):
 class Claim(Extension):
     """An entry of the roster: `node` holds `address`. `nonce` is new at each start.
 
-    `rival` is the nonce of the claim that this one outbids, or that its node has just given way to.
+    `rival` is the nonce of the claim that it outbids, or the address that its node has just left.
     """
 
     TYPE, FORMAT = 51, f"!IIBIIBI10s{NAME_BYTES}s"
