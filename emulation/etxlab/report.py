@@ -29,7 +29,9 @@ def format_result(result: Result) -> str:
     )
     parts = [title]
     if result.flows:
-        parts += [_traffic_table(result.flows), _path_table(result.flows)]
+        parts.append(_traffic_table(result.flows))
+    if unicast := [flow for flow in result.flows if flow.copies is None]:
+        parts.append(_path_table(unicast))
     parts.append(_control_table(result))
     if result.exhausted_s:
         node, at_s = min(result.exhausted_s.items(), key=lambda each: each[1])

@@ -208,7 +208,8 @@ class Carrier:
             lan.tick(address, not self._listener.has_neighbours())
         if not self._entries:
             return
-        carried, limited = self._loader.read_counts(CARRIED), self._loader.read_counts(LIMITED)
+        carried = self._loader.read_counts(CARRIED)
+        limited = self._loader.read_counts(LIMITED) if carried else Counter()
         self.counters["multicast_packets"] += carried.total()
         self.counters["multicast_packets_limited"] += limited.total()
         if limited and self._loop.time() >= self._warned_at + WARNING_GAP_S:

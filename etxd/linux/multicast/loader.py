@@ -57,7 +57,8 @@ class Loader:
         """Each group's packets since the last reading."""
         growth, counts = self._growth.setdefault(name, Growth()), Counter[Address]()
         growth.start_reading()
-        for family in ("ip", "ip6"):
+        ranges = self.loaded.ranges if self.loaded else ()
+        for family in {"ip6" if each.is_ipv6 else "ip" for each in ranges}:
             for element in self._table.elements(f"{name}_{family}"):
                 group = unpack(field(element, *ELEMENT_KEY))
                 counts[group] = growth.of(group, element, PACKETS)
