@@ -99,9 +99,11 @@ class RreqQueue:
         # Any flood advertises its originator.
         first, *others = [each for each in batch if each.destination != source] or batch
         plain = not others and first.destination != source and not first.carry
+        # A relay's route may be older than this node's memory, and would be refused every time.
+        young = policy.probes and self._node.uptime_s < policy.delete_period_s
         request = RouteRequest(
             gratuitous=policy.settings.gratuitous_replies,
-            destination_only=policy.destination_only or not plain,
+            destination_only=policy.destination_only or not plain or (young and first.floods > 1),
             unknown_sequence=self._routes.get(first.destination) is None,
             request_id=self.ids[1],
             destination=first.destination,

@@ -36,7 +36,7 @@ class Owners(Attached):
 
     def discovery_failed(self, destination: Address, local: bool) -> None:
         directory, node = self._directory, self._node
-        if self._routes.valid(destination):
+        if self._routes.valid(destination) or node.address is None:  # then it never searched
             return
         for record in filter(None, map(directory.get, directory.members(destination))):
             kept = frozenset(p for p in record.prefixes if not self._has_heir(p, destination))

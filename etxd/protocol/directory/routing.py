@@ -61,14 +61,15 @@ class DirectoryForwarding(Forwarding):
 
     def knowledge_changed(self, prefixes: Iterable[Prefix]) -> None:
         """Of these prefixes, here or at a neighbour. It bears on the nodes inside them too."""
-        prefixes, mesh = list(prefixes), self._node.mesh
+        # Covers go first: a trap must outlast the route that its packets would fall to.
+        prefixes, mesh = sorted(prefixes, key=lambda each: each.length), self._node.mesh
+        self.review(prefixes)
         inner = [p for p in prefixes if not p.is_host and any(each.covers(p) for each in mesh)]
         if inner:
             hosts = (
                 r.destination for r in self._routes if r.valid and r.offer.key == r.offer.issuer
             )
             self.review(Prefix(a, 32) for a in hosts if any(each.holds(a) for each in inner))
-        self.review(prefixes)
 
     def link_changed(self, link: Link) -> None:
         for route in (*self._routes.through(link), *self._gateways):

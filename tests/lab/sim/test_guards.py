@@ -286,6 +286,11 @@ def test_random_histories_fail_without_the_fix_that(fix, monkeypatch):
     assert judge_seed(bad.seed, long=long).violation is None
 
 
+def test_a_node_that_refuses_a_relays_old_route_asks_the_destination():
+    assert random_history(510164).settings["destination_only"] is False
+    assert judge_seed(510164).violation is None
+
+
 @pytest.mark.parametrize("seed", [500092, 500170])
 def test_an_answer_that_a_queue_held_for_long_does_not_stall_the_directory(seed):
     assert random_history(seed).channel.reorder_s >= 20

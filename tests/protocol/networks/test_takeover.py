@@ -2,7 +2,7 @@
 
 import pytest
 
-from etxd.protocol.actions import Refuse
+from etxd.protocol.actions import Refuse, RemoveRoute
 from etxd.protocol.addresses import Prefix, address_of
 from etxd.protocol.directory import exchange, owners
 from etxd.protocol.events import NetworkNotCarried, NetworksRefused, TraceFinished
@@ -175,3 +175,19 @@ def test_a_backup_gateway_is_used_only_when_it_is_the_cheapest_by_itself_too():
     mesh.attach("G", DEFAULT)
     mesh.run_until(lambda: mesh.way("B", "192.0.2.9") == "B-S-A-G", 5)
     assert TRAP not in mesh.tables["B"].values()
+
+
+def test_a_trap_outlasts_the_covering_prefix_that_is_withdrawn_with_it():
+    mesh = Mesh(line("OABN")).warm()
+    mesh.attach("O", Prefix.parse("10.0.0.0/24"))
+    mesh.warm(2).send("B", "O")
+    mesh.send("B", "N")
+    mesh.warm(1).forget()
+    stack = mesh.routers["B"]._stack
+    for name in "NO":
+        record = stack.directory.get(mesh.address[name])
+        stack.directory.issue(record.owner, frozenset(), record.version)
+    removed = [
+        a.destination for a in mesh.routers["B"].take_actions() if isinstance(a, RemoveRoute)
+    ]
+    assert removed[0] == Prefix.parse("10.0.0.0/24")
