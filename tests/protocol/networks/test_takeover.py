@@ -178,7 +178,8 @@ def test_a_backup_gateway_is_used_only_when_it_is_the_cheapest_by_itself_too():
 
 
 def test_a_trap_outlasts_the_covering_prefix_that_is_withdrawn_with_it():
-    mesh = Mesh(line("OABN")).warm()
+    mesh = Mesh(line("WOABN")).warm()
+    mesh.attach("W", Prefix.parse("10.0.0.0/23"))
     mesh.attach("O", Prefix.parse("10.0.0.0/24"))
     mesh.warm(2).send("B", "O")
     mesh.send("B", "N")
