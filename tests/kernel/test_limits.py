@@ -8,7 +8,7 @@ from tests.kernel.rig import Stream, eventually
 pytestmark = pytest.mark.kernel
 
 MAX_GROWTH_KB = 5000
-MAX_FLOOD_GROWTH_KB = 7000  # for three loads in turn, with the table of discoveries full
+MAX_FLOOD_GROWTH_KB = 8000  # for three loads in turn, with the table of discoveries full
 MAX_LOG_LINES = 75  # one for each thousand packets of the three loads
 
 

@@ -42,6 +42,7 @@ def test_each_member_gets_each_datagram_once_and_bystanders_get_none(rig):
     overheard = counting(bystander, DATA)
     members = [Member(d), Member(b)]
     eventually(lambda: group_at(a).get("members") == [b.address, d.address], "the members")
+    eventually(lambda: group_at(c).get("state") == "relayed", "the branch between them")
 
     sender = Sender(a)
     sender.send(b"the first, which waits for its way")
@@ -58,7 +59,6 @@ def test_each_member_gets_each_datagram_once_and_bystanders_get_none(rig):
         sender.delivers_once(members, b"x")
         assert arrived() == 1
 
-    assert group_at(c)["state"] == "relayed"
     assert d.address in a.etxd("groups") and "1 joined" in d.etxd("status")
     eventually(lambda: c.counter("multicast_packets") > 100, "the count")
     members.pop(0).leave()

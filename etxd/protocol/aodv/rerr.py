@@ -9,7 +9,7 @@ from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.node import LocalNode
 from etxd.protocol.policy import REPAIR_GRACE_S
-from etxd.protocol.table.routes import Route, RouteTable
+from etxd.protocol.table.routes import NOBODY, Route, RouteTable
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.messages import RouteError
 
@@ -51,7 +51,7 @@ class RerrSender:
                 unreachable.append((route.destination, route.sequence))
                 links |= users
             if not no_delete:
-                route.precursors = frozenset()
+                route.precursors = NOBODY
         for start in range(0, len(unreachable), MAX_DESTINATIONS):
             part = tuple(unreachable[start : start + MAX_DESTINATIONS])
             self._send(RouteError(no_delete=no_delete, unreachable=part), sorted(links))

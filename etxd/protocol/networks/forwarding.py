@@ -36,7 +36,7 @@ class Waiting:
 
     source: Address | None = None  # of a packet that entered the mesh here
     addresses: dict[Address, list[Callable[[], None]]] = field(default_factory=dict)
-    searched: set[Prefix | None] = field(default_factory=set)  # with each prefix to be carried
+    searched: tuple[Prefix | None, ...] = ()  # with each prefix to be carried
     timer: Timer = IDLE
 
 
@@ -166,7 +166,8 @@ class Forwarding:
         """True if a discovery is running. Unless a packet asks `again`, each is tried once."""
         if isinstance(key, Prefix) or (carry in waiting.searched and not again):
             return False
-        waiting.searched.add(carry)
+        if carry not in waiting.searched:
+            waiting.searched += (carry,)
         return self._traffic.need_route(key, waiting.source, carry)
 
     def _settle(self, key: Key, waiting: Waiting, *, give_up: bool) -> None:

@@ -21,6 +21,7 @@ from etxd.protocol.table.offers import Key, Offer
 from etxd.protocol.timers import IDLE, Timer
 
 UNDATED_TRANSIT_S = 1.5  # allowed for the messages of software that dates no offer
+NOBODY = frozenset[Link]()  # shared, since each empty set takes more room than a route
 PROVEN_S = 3.0  # a route that was offered so lately is taken to work, as one in use is
 
 
@@ -44,7 +45,7 @@ class Route:
     link_cost: int = INFINITY  # with its surcharge, when the route was taken
     expires_at: float = -inf  # when invalid: the time of deletion
     lost_at: float = -inf
-    precursors: frozenset[Link] = frozenset()
+    precursors: frozenset[Link] = NOBODY
     used_until: float = -inf  # packets go to the destination
     sent_until: float = -inf  # and some of them start here
     relayed_until: float = -inf  # or elsewhere
