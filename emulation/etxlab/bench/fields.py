@@ -1,7 +1,5 @@
 """The networks and loads of the radio trials. Each seed has its own places, tracks and flows."""
 
-import itertools
-import math
 import random
 from dataclasses import replace
 
@@ -89,12 +87,12 @@ def _start_s(heat: Heat) -> float:
 
 
 def _pairs(field: Scenario, heat: Heat, count: int) -> tuple[Flow, ...]:
-    """None between neighbours: such a flow needs no routing, and would outweigh the rest."""
+    """Neighbours come last: such a flow needs no routing, and would outweigh the rest."""
     world = World(field, heat.seed)
-    apart = ((a, b) for a, b in random_pairs(field, heat.seed) if world.link_etx(a, b) == math.inf)
+    pairs = sorted(random_pairs(field, heat.seed), key=lambda ends: -world.link_etx(*ends))
     return tuple(
         Flow(a, b, _start_s(heat) + index * STAGGER_S, port=FIRST_FLOW_PORT + index)
-        for index, (a, b) in enumerate(itertools.islice(apart, count))
+        for index, (a, b) in enumerate(pairs[:count])
     )
 
 
