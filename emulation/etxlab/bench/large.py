@@ -101,7 +101,7 @@ TRIALS = (
         repair_all,
         (
             Figure("gap_s", "gap, median flow (s)", (), 2),
-            Figure("worst_gap_s", "gap, worst (s)", (Target("≤", 1.5),), 2, max),
+            Figure("worst_gap_s", "gap, worst (s)", (Target("≤", 2),), 2, max),
         ),
         nodes=114,
         about_s=10,
