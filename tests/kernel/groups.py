@@ -1,5 +1,6 @@
 """Programs that send to a multicast group or join it, as any program does."""
 
+import errno
 import socket
 import struct
 from contextlib import suppress
@@ -25,8 +26,18 @@ class Member:
         self.socket = box.socket(family=family)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.socket.bind((group, PORT, 0, index) if ":" in group else (group, PORT))
-        join_group(self.socket, index, address_of(group))
+        eventually(lambda: self._joins(index, group), "a route for the group")
         self.socket.setblocking(False)
+
+    def _joins(self, index, group):
+        """With no interface named, the kernel needs the route that a starting daemon adds."""
+        try:
+            join_group(self.socket, index, address_of(group))
+        except OSError as error:
+            if error.errno != errno.ENODEV:
+                raise
+            return False
+        return True
 
     @property
     def received(self):
