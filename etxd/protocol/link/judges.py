@@ -81,9 +81,8 @@ class EtxdJudge(RfcJudge):
             delivery < LEAST_DELIVERY and now > neighbour.answered_at + PROVEN_S
         ):
             return Judgement(LinkState.DOWN, INFINITY, inf)
-        if (
-            motion := self.motion.level
-        ):  # lost probes have counted in full, so they are excused here
+        # In motion, lost probes have counted in full, so they are excused here.
+        if motion := self.motion.level:
             delivery = min(delivery / chance(1, self.excuse(neighbour) * motion) ** 2, 1)
         for complaint in (estimate.complaint, neighbour.complaint):
             if complaint is not None and complaint < delivery:
