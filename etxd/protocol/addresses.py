@@ -10,7 +10,7 @@ from typing import NamedTuple, Self, TypeAlias
 Address: TypeAlias = int
 
 BROADCAST: Address = 0xFFFFFFFF
-GROUPS: Address = 0xF0000000  # 240.0.0.0/4, in which no host lives
+ANYCAST: Address = 0xF0000000  # 240.0.0.0/4, in which no host lives
 IPV6: Address = 1 << 128
 #: Set on an IPv6 address that is matched against a packet's source. With it, a prefix stands for
 #: the default route of packets from there (RFC 9079).
@@ -46,9 +46,9 @@ def is_multicast(address: Address) -> bool:
     return (address ^ IPV6) >> 120 == 0xFF if address >= IPV6 else address >> 28 == 14
 
 
-def is_group(address: Address) -> bool:
+def is_anycast(address: Address) -> bool:
     """Whether it stands for the owners of a shared prefix, of whom any will do."""
-    return address >> 28 == GROUPS >> 28 and address != BROADCAST
+    return address >> 28 == ANYCAST >> 28 and address != BROADCAST
 
 
 def link_local(address: Address) -> Address:

@@ -5,7 +5,7 @@ from math import floor
 from random import Random
 
 from etxd.protocol.actions import Action
-from etxd.protocol.addresses import Address, Interface, Link, Prefix, is_group, is_unicast
+from etxd.protocol.addresses import Address, Interface, Link, Prefix, is_anycast, is_unicast
 from etxd.protocol.events import Dropped, Event, Fault
 from etxd.protocol.limits import BURST_S, Buckets, Recent
 from etxd.protocol.policy import Policy
@@ -121,8 +121,8 @@ class LocalNode:
         return False
 
     def is_destination(self, address: Address) -> bool:
-        """Whether a route may lead to it: a node, or a group of them."""
-        return self.in_mesh(address) or is_group(address)
+        """Whether a route may lead to it: a node, or an anycast address."""
+        return self.in_mesh(address) or is_anycast(address)
 
     def address_on(self, interface: Interface) -> Address:
         """An interface whose address is outside the mesh borrows the node's."""

@@ -143,7 +143,7 @@ class RfcStack:
     def _build_discovery(self) -> None:
         node, routes = self.node, self.routes
         self.acceptance = Acceptance(node)
-        self.adverts = Adverts(node, self.metric, routes, self.own, lambda group: False)
+        self.adverts = Adverts(node, self.metric, routes, self.own, lambda anycast: False)
         self.flooding = Flooding(node, self.outbox, routes, self.adverts)
         self.queue = RreqQueue(node, routes, self.own, self.flooding)
         self.retry_plan = RetryPlan(node)

@@ -18,7 +18,7 @@ from etxd.protocol.wire.messages import RouteReply
 NEW_ROUTE_BURST_S = 20.0  # one RREQ may draw a hundred RREPs
 # For each pair of ends. Other software resets a RREP's TTL, so only this stops one that loops.
 FORWARD_RATE, FORWARD_BURST_S = 10.0, 2.0
-RIVALS_WITHIN_S = 1.0  # the RREPs of a group's members to one RREQ
+RIVALS_WITHIN_S = 1.0  # the RREPs of an anycast address's owners to one RREQ
 
 
 class RrepHandler:

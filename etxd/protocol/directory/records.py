@@ -10,7 +10,7 @@ from functools import lru_cache
 from math import inf
 from zlib import crc32
 
-from etxd.protocol.addresses import GROUPS, Address, Prefix
+from etxd.protocol.addresses import ANYCAST, Address, Prefix
 from etxd.protocol.events import NetworksChanged
 from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.node import LocalNode
@@ -64,7 +64,7 @@ class Directory:
         self._node = node
         self._records: dict[Address, Record] = {}
         self.prefixes: PrefixMap[tuple[Address, ...]] = PrefixMap()  # each with its owners
-        self._shared: dict[Address, set[Prefix]] = {}  # by the group of their owners
+        self._shared: dict[Address, set[Prefix]] = {}  # by anycast address
         self._lapse = IDLE
         self._clock = (node.now, node.now)  # one moment, on the node's clock and on this one
         self.get = self._records.get
@@ -93,9 +93,9 @@ class Directory:
         return self.prefixes.get(prefix) or ()
 
     def destination(self, prefix: Prefix) -> Address | None:
-        """What to find a route to: its owner, or the group of them, of whom the nearest answers."""
+        """What to find a route to: its owner, or the anycast address of several."""
         owners = self.prefixes.get(prefix)
-        return None if not owners else owners[0] if len(owners) == 1 else _group_of(owners)
+        return None if not owners else owners[0] if len(owners) == 1 else _anycast_of(owners)
 
     def members(self, destination: Address) -> tuple[Address, ...]:
         shared = self._shared.get(destination)
@@ -105,8 +105,8 @@ class Directory:
         record = self._records.get(destination)
         return record.prefixes if record else list(self._shared.get(destination, ()))
 
-    def is_member(self, group: Address) -> bool:
-        return not self._node.addresses.isdisjoint(self.members(group))
+    def is_member(self, anycast: Address) -> bool:
+        return not self._node.addresses.isdisjoint(self.members(anycast))
 
     def issue(self, owner: Address, prefixes: frozenset[Prefix], above: int) -> Record:
         """Make the record that follows version `above`."""
@@ -153,11 +153,11 @@ class Directory:
         self, prefix: Prefix, before: tuple[Address, ...], owners: tuple[Address, ...]
     ) -> None:
         if len(before) > 1:
-            self._shared[group := _group_of(before)].remove(prefix)
-            if not self._shared[group]:
-                del self._shared[group]
+            self._shared[anycast := _anycast_of(before)].remove(prefix)
+            if not self._shared[anycast]:
+                del self._shared[anycast]
         if len(owners) > 1:
-            self._shared.setdefault(_group_of(owners), set()).add(prefix)
+            self._shared.setdefault(_anycast_of(owners), set()).add(prefix)
         if owners:
             self.prefixes.put(prefix, owners)
         else:
@@ -188,8 +188,8 @@ class Directory:
 
 
 @lru_cache(maxsize=1024)
-def _group_of(owners: tuple[Address, ...]) -> Address:
-    return GROUPS | _hash(b"".join(owner.to_bytes(4) for owner in owners)) % 0x0FFFFFFF
+def _anycast_of(owners: tuple[Address, ...]) -> Address:
+    return ANYCAST | _hash(b"".join(owner.to_bytes(4) for owner in owners)) % 0x0FFFFFFF
 
 
 def _hash(data: bytes) -> int:

@@ -7,7 +7,7 @@ once that neighbour has shown that it knows all that this node knows about the p
 from collections.abc import Iterable
 from functools import partial
 
-from etxd.protocol.addresses import Address, Link, Prefix, is_group
+from etxd.protocol.addresses import Address, Link, Prefix, is_anycast
 from etxd.protocol.aodv.traffic import Traffic
 from etxd.protocol.directory.agreement import Agreement
 from etxd.protocol.directory.records import Change, Directory
@@ -49,7 +49,7 @@ class DirectoryForwarding(Forwarding):
 
     def route_moved(self, route: Route) -> None:
         key = route.offer.key
-        if isinstance(key, Prefix) or not is_group(key):
+        if isinstance(key, Prefix) or not is_anycast(key):
             self.review((key if isinstance(key, Prefix) else Prefix(key, 32),))
         if not isinstance(key, Prefix):
             self.review(self._directory.prefixes_of(key))
@@ -169,4 +169,4 @@ class DirectoryForwarding(Forwarding):
     def node_of(self, address: Address) -> Address | None:
         """The node that has this address or its network, whether or not there is a route."""
         key = self.sought(address)
-        return key if isinstance(key, int) and not is_group(key) else None
+        return key if isinstance(key, int) and not is_anycast(key) else None

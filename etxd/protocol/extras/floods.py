@@ -105,7 +105,7 @@ class EtxdFlooding(Flooding):
             due = node.now + node.random.uniform(0, self._jitter_s(entry))
             if not node.addresses.issuperset(
                 entry.own_destinations
-            ):  # a group's nearest goes first
+            ):  # the nearest owner goes first
                 due += HOLD_PER_HOP_S * min(self._in_hops(self._routes.rank(reverse.offer)), 16)
             timer = node.timers.by(self._replies.get(ends, node.now) or IDLE, due, send)
             self._replies.put(ends, timer, node.now, node.policy.net_traversal_s)

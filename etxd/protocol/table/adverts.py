@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from etxd.protocol.addresses import Address, is_group
+from etxd.protocol.addresses import Address, is_anycast
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, add_costs
@@ -30,7 +30,7 @@ class Advert:
 
 
 class Adverts:
-    """`is_member`: whether this node is one of a group."""
+    """`is_member`: whether this node is one of an anycast address's owners."""
 
     def __init__(
         self,
@@ -50,7 +50,9 @@ class Adverts:
         if destination in self._node.addresses:
             return True
         return (
-            isinstance(destination, int) and is_group(destination) and self._is_member(destination)
+            isinstance(destination, int)
+            and is_anycast(destination)
+            and self._is_member(destination)
         )
 
     def advertise(self, key: Key, suspect_cost: int = INFINITY) -> Advert | None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from etxd.protocol.addresses import Address, Link, Prefix, is_group
+from etxd.protocol.addresses import Address, Link, Prefix, is_anycast
 from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.metric.base import Metric
 from etxd.protocol.node import LocalNode
@@ -14,7 +14,7 @@ from etxd.protocol.wire.messages import RouteReply, RouteRequest
 MAX_HOPS = 255
 HUNDREDTH = UNIT // 100
 
-# What a row of the route table is for: a node or a group of them, or a gateway's network.
+# What a row of the route table is for: a node, an anycast address, or a gateway's network.
 Key: TypeAlias = Address | Prefix
 
 
@@ -53,7 +53,7 @@ class Offers:
         node, key = self._node, reply.destination
         full_s, lifetime_s = node.policy.my_route_timeout_s, reply.lifetime_ms / 1000 / node.stretch
         times = (min(lifetime_s, 2 * full_s), max(full_s - lifetime_s, 0) * bool(reply.hop_count))
-        member = find(reply.extensions, Issuer) if is_group(key) else None
+        member = find(reply.extensions, Issuer) if is_anycast(key) else None
         issuer = member.address if member else key
         return self._offer(reply, neighbour, key, issuer, reply.destination_sequence, *times)
 

@@ -1,6 +1,6 @@
 """The one route table (RFC 3561 §6.2): which offers it takes, and how entries age.
 
-A row is for a node, for the nearest of a group of nodes, or for a network that gateways advertise.
+A row is for a node, for an anycast address, or for a network that gateways advertise.
 Every route comes in through `consider`, and so through the rules in `feasibility`.
 """
 

@@ -305,7 +305,7 @@ class Issued(Extension):
 
 @dataclass(frozen=True, slots=True)
 class Issuer(Extension):
-    """In a RREP for a group of owners: the one that the route leads to."""
+    """In a RREP for an anycast address: the owner that the route leads to."""
 
     TYPE, FORMAT = 43, "!I"
     address: Address

@@ -12,7 +12,7 @@ from etxd.capture.analysis.places.vantages import Vantages
 from etxd.capture.analysis.routing.discoveries import SETTLE_S, Discovery, Step
 from etxd.capture.analysis.routing.outcomes import Outcome
 from etxd.capture.reading.names import name
-from etxd.protocol.addresses import Address, is_group
+from etxd.protocol.addresses import Address, is_anycast
 
 _MAX_NODES_SEARCHED = 2000
 _MAX_CAUSES_NAMED = 3
@@ -52,7 +52,7 @@ class Searches:
     def _explain(self, discovery: Discovery, relays: dict[Address, Step]) -> Stop:
         """`relays` holds the last request that each node was seen to send."""
         target, first_s, last_s = discovery.destination, discovery.start_s, discovery.last_s
-        if is_group(target):
+        if is_anycast(target):
             return Stop((), "That address stands for the owners of one prefix, such as gateways.")
         start = [discovery.originator, *relays]
 

@@ -6,7 +6,7 @@ from math import inf
 from etxd.capture.analysis.links.table import Links
 from etxd.capture.reading.bounded import Recent
 from etxd.capture.reading.packets import FrameRef, Packet
-from etxd.protocol.addresses import Address, Prefix, is_group
+from etxd.protocol.addresses import Address, Prefix, is_anycast
 from etxd.protocol.networks.prefixes import PrefixMap
 from etxd.protocol.wire.extensions import Extension, Network, Owned, Owned6, Owner, from_wire
 from etxd.protocol.wire.messages import RouteReply
@@ -107,7 +107,7 @@ class Ways:
         is_hidden = not all(self.is_node(each) or self.owners(each) for each in destinations)
         is_shared = any(len(self.owners(each)) > 1 for each in destinations)
         for packet, target in self._lacks.get(node, ()):
-            is_theirs = is_hidden or target in targets or (is_shared and is_group(target))
+            is_theirs = is_hidden or target in targets or (is_shared and is_anycast(target))
             if is_theirs and first_s - _LEAD_S <= packet.time_s <= last_s:
                 answered_s = self._answered_s.get((node, target), inf)
                 if not packet.time_s < answered_s < (first_s + last_s) / 2:
