@@ -487,27 +487,6 @@ local EXTENSIONS = {
       { "hundredths", "number", 2 },
     },
   },
-  [96] = {
-    name = "source_network",
-    fields = {
-      { "prefix", "address6", 16 },
-      { "length", "number", 1 },
-      { "gateway", "address", 4 },
-      { "sequence", "number", 4 },
-      { "cost", "cost", 4 },
-      { "etx", "cost", 4 },
-      { "hop_count", "number", 1 },
-    },
-  },
-  [97] = {
-    name = "source_network_wanted",
-    fields = {
-      { "prefix", "address6", 16 },
-      { "length", "number", 1 },
-      { "sequence", "number", 4 },
-      { "hops_left", "number", 1 },
-    },
-  },
   [51] = {
     name = "claim",
     fields = {
@@ -552,24 +531,6 @@ local EXTENSIONS = {
       { "receipt", "boolean", 1 },
     },
   },
-  [60] = {
-    name = "answer",
-    fields = {
-      { "node", "address", 4 },
-      { "part", "number", 1 },
-      { "parts", "number", 1 },
-    },
-  },
-  [61] = {
-    name = "carries",
-    fields = {
-      { "relay", "boolean", 1 },
-      { "ipv6", "boolean", 1 },
-      { "default_route", "boolean", 1 },
-      { "gateway", "boolean", 1 },
-      { "gateway6", "boolean", 1 },
-    },
-  },
   [58] = {
     name = "port",
     fields = {
@@ -588,6 +549,24 @@ local EXTENSIONS = {
       { "reverse_percent", "number", 1 },
       { "silent_ms", "number", 2 },
       { "rate_kbit", "number", 4 },
+    },
+  },
+  [60] = {
+    name = "answer",
+    fields = {
+      { "node", "address", 4 },
+      { "part", "number", 1 },
+      { "parts", "number", 1 },
+    },
+  },
+  [61] = {
+    name = "carries",
+    fields = {
+      { "relay", "boolean", 1 },
+      { "ipv6", "boolean", 1 },
+      { "default_route", "boolean", 1 },
+      { "gateway", "boolean", 1 },
+      { "gateway6", "boolean", 1 },
     },
   },
   [64] = {
@@ -617,6 +596,27 @@ local EXTENSIONS = {
     fields = {
       { "prefix", "address6", 16 },
       { "term", "number", 4 },
+    },
+  },
+  [96] = {
+    name = "source_network",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "length", "number", 1 },
+      { "gateway", "address", 4 },
+      { "sequence", "number", 4 },
+      { "cost", "cost", 4 },
+      { "etx", "cost", 4 },
+      { "hop_count", "number", 1 },
+    },
+  },
+  [97] = {
+    name = "source_network_wanted",
+    fields = {
+      { "prefix", "address6", 16 },
+      { "length", "number", 1 },
+      { "sequence", "number", 4 },
+      { "hops_left", "number", 1 },
     },
   },
 }

@@ -6,7 +6,6 @@ Fields have the names that `etxd inspect --json` gives them, and the values that
 a perfect link's `etx` is 10000. `etx=None`, the default, leaves the field out, as RFC 3561 has it.
 """
 
-import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,8 +16,7 @@ from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Field, Kind, MessageSchema
 from etxd.protocol.wire import extensions as wire
-from etxd.protocol.wire import reservations as reservations
-from etxd.protocol.wire.codec import MAX_DATAGRAM_BYTES, dialect_of
+from etxd.protocol.wire.codec import EXTENSIONS, MAX_DATAGRAM_BYTES, dialect_of
 from etxd.protocol.wire.messages import PORT, Dialect
 
 _NUMBERS = {1: sf.ByteField, 2: sf.ShortField, 4: sf.IntField, 8: sf.LongField}
@@ -103,7 +101,7 @@ def _layer(name: str, base: type[Packet], fields: list[sf.AnyField], title: str)
 
 def _message_fields(schema: MessageSchema) -> Iterator[sf.AnyField]:
     layout = schema.layout
-    yield sf.ByteField("type", layout.message.TYPE)
+    yield sf.ByteField("type", schema.message.TYPE)
     for field in schema.fields:
         if field.kind is Kind.FLAGS:
             # Flags fill their byte from the top.
@@ -133,20 +131,20 @@ def _next_extension(_message: Packet, _before: Any, _last: Any, rest: bytes) -> 
     if len(rest) < 2 or len(rest) < 2 + rest[1]:
         return Raw
     known = KNOWN_EXTENSIONS.get(rest[0])
-    if known and rest[1] >= struct.calcsize(known.extension.FORMAT):
+    if known and rest[1] >= known.extension.VALUE.size:
         return _EXTENSION_LAYERS[rest[0]]
     return Extension
 
 
 def _message(schema: MessageSchema) -> Any:
     layer = _layer(schema.name.replace("-", "_"), AODV, list(_message_fields(schema)), schema.name)
-    _MESSAGE_LAYERS[schema.layout.message.TYPE] = layer
+    _MESSAGE_LAYERS[schema.message.TYPE] = layer
     bind_top_down(UDP, layer, sport=PORT, dport=PORT)
     return layer
 
 
 def _extension(extension: type[wire.Extension]) -> Any:
-    size = struct.calcsize(extension.FORMAT)
+    size = extension.VALUE.size
     own = KNOWN_EXTENSIONS[extension.TYPE].fields
     length = "extension_size" if any(field.name == "size" for field in own) else "size"
     fields = [
@@ -161,7 +159,7 @@ def _extension(extension: type[wire.Extension]) -> Any:
 
 
 # Each layer is named as in the codec: RREQ, RREP_ACK, Age, Token and so on.
-_LAYERS = *map(_message, MESSAGES.values()), *map(_extension, wire.EXTENSIONS)
+_LAYERS = *map(_message, MESSAGES.values()), *map(_extension, EXTENSIONS.values())
 globals().update({layer.__name__: layer for layer in _LAYERS})
 
 bind_top_down(UDP, AODV, sport=PORT, dport=PORT)

@@ -3,7 +3,7 @@
 import re
 
 from etxd.config.textfile import as_text, describe
-from etxd.protocol.wire.extensions import NAME_BYTES
+from etxd.protocol.wire.fleet import NAME_BYTES
 
 
 def clean_name(text: str) -> str:

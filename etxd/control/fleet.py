@@ -19,7 +19,7 @@ from etxd.protocol.fleet.claims import Standing
 from etxd.protocol.fleet.member import Fleet
 from etxd.protocol.fleet.rollcall import CALLER_RATE, Replies
 from etxd.protocol.numbers import INFINITY, as_decimal
-from etxd.protocol.wire.extensions import Adjacent, Claim, Port
+from etxd.protocol.wire.fleet import Adjacent, Claim, Port
 from etxd.tables import printable
 
 NO_FLEET = "the metric hops and the paper's behaviour do not learn of other nodes; use the default"

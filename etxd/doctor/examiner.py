@@ -21,7 +21,7 @@ from etxd.doctor.site import Site
 from etxd.linux.host.devices import Device
 from etxd.protocol.addresses import Prefix, format_address, parse_address
 from etxd.protocol.fleet.claims import Claims
-from etxd.protocol.wire.extensions import Claim
+from etxd.protocol.wire.fleet import Claim
 
 log = logging.getLogger("etxd")
 

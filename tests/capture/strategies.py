@@ -38,7 +38,7 @@ def messages_of(schema):
     if layout.has_etx:
         parts["etx"] = st.none() | st.just(INFINITY) | st.integers(0, LARGEST_COST)
     return st.builds(
-        layout.message, extensions=st.lists(extensions, max_size=4).map(tuple), **parts
+        schema.message, extensions=st.lists(extensions, max_size=4).map(tuple), **parts
     )
 
 

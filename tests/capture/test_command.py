@@ -17,8 +17,9 @@ import pytest
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES, Kind
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.model import Reason
-from etxd.protocol.wire.extensions import Network, Opaque, Refusal
+from etxd.protocol.wire.extensions import Network, Opaque
 from etxd.protocol.wire.messages import Notice, Trace
+from etxd.protocol.wire.reservations import Refusal
 from tests.capture import frames
 from tests.capture.story import ALL, address, inspect, listed
 
@@ -95,7 +96,7 @@ def test_a_refused_reservation_says_why(story):
 
 
 def test_every_address_in_the_codec_is_shown_as_one():
-    owners = [(s.layout.message, s.fields) for s in MESSAGES.values()]
+    owners = [(s.message, s.fields) for s in MESSAGES.values()]
     for owner, fields in owners + [(s.extension, s.fields) for s in KNOWN_EXTENSIONS.values()]:
         declared = {
             node.target.id

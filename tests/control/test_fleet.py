@@ -11,7 +11,7 @@ from etxd.control.fleet import name_in
 from etxd.doctor.mesh import Mesh
 from etxd.errors import UserError
 from etxd.protocol.addresses import Prefix
-from etxd.protocol.wire.extensions import Claim
+from etxd.protocol.wire.fleet import Claim
 
 USUAL = {"relay": True, "ipv6": False, "default_route": False, "gateway": False, "gateway6": False}
 USUAL |= {"accept": ["192.168.0.0/16", "fc00::/7"], "deny": []}

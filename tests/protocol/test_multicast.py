@@ -6,9 +6,9 @@ from etxd.protocol.actions import InstallGroup, RemoveGroup
 from etxd.protocol.addresses import Prefix, address_of
 from etxd.protocol.events import GroupBlocked, GroupRefused, SearchStarted, TreeChanged
 from etxd.protocol.multicast.records import LEAST_LIFETIME_S, MAX_GROUPS, MAX_OWN_GROUPS
-from etxd.protocol.wire.extensions import Group, Member, Multicast, find
+from etxd.protocol.wire.extensions import find
 from etxd.protocol.wire.messages import Message, Probe
-from etxd.protocol.wire.multicast import Join, Members
+from etxd.protocol.wire.multicast import Group, Join, Member, Members, Multicast
 from tests.protocol.mesh import FIG1, Mesh, line
 
 GROUP = address_of("239.2.3.1")

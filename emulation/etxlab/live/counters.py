@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from etxd.linux.system import netlink
-from etxd.protocol.wire.codec import LAYOUTS
+from etxd.protocol.wire.codec import MESSAGE_TYPES
 from etxlab.live.network import INTERFACE, Network
 from etxlab.result import Overhead
 from etxlab.routers import RouterFile
@@ -17,7 +17,7 @@ NFTA_COUNTER_BYTES, NFTA_COUNTER_PACKETS = 1, 2
 ETHERNET_HEADER_BYTES = 14
 TABLE = "etxlab"
 AODV_PORT = 654
-MESSAGE_NAMES = {kind: layout.message.NAME for kind, layout in LAYOUTS.items()}
+MESSAGE_NAMES = {kind: message.NAME for kind, message in MESSAGE_TYPES.items()}
 ARP, ICMP, UNKNOWN, EXPIRED = "ARP", "ICMP", "unknown", "expired"
 OTHER = "other"  # the messages of a daemon other than etxd
 

@@ -32,8 +32,8 @@ from etxd.capture.reading.forms import HELLO, Authentication, Form
 from etxd.capture.reading.packets import AODV, ARP, ICMPV6, Envelope, FrameRef, Packet
 from etxd.capture.reading.records import ByType, read_messages
 from etxd.protocol.addresses import Address, is_unicast
+from etxd.protocol.wire.codec import EXTENSIONS
 from etxd.protocol.wire.extensions import (
-    EXTENSIONS,
     Age,
     Code,
     Ett,
@@ -65,7 +65,7 @@ _NOTABLE = _ABOUT_PREFIXES | {Restarted, Token}
 _ABOUT_INTERVALS = frozenset((Interval, Opaque))
 # The analysis sees no other extension, since decoding them all would take a tenth of its time.
 _READ = {*_NOTABLE, Age, Code, Ett, Interval, Owned, Owned6, Renewal, Target}
-_SKIPPED = frozenset(kind.TYPE for kind in EXTENSIONS if kind not in _READ)
+_SKIPPED = frozenset(number for number, kind in EXTENSIONS.items() if kind not in _READ)
 _REPEAT_WITHIN_S = 5.0
 _FORGED, _VERIFIED = Authentication.INVALID, Authentication.VALID
 _REFUSED = (Authentication.INVALID, Authentication.MISSING)

@@ -14,8 +14,9 @@ from etxd.capture.reading.schema import FOREIGN_EXTENSIONS, KNOWN_EXTENSIONS, ME
 from etxd.protocol.addresses import IPV6, Address
 from etxd.protocol.numbers import PROBE_WINDOW, as_decimal
 from etxd.protocol.reservations.model import explain
-from etxd.protocol.wire.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque, Refusal
+from etxd.protocol.wire.extensions import PADDING_TYPE, Code, Counter, Extension, Opaque
 from etxd.protocol.wire.messages import Message, Probe, RouteError, RouteReply, RouteRequest
+from etxd.protocol.wire.reservations import Refusal
 
 _NOT_VALUES = (Kind.FLAGS, Kind.COUNT, Kind.RESERVED)
 _FLAG_LETTERS = {  # RFC 3561 §5

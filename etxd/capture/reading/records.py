@@ -30,7 +30,7 @@ def _forms(kind: type[Message], has_etx: bool = False, is_hello: bool = False) -
     return [form_of(kind.TYPE, has_etx, is_hello, each) for each in signing]
 
 
-_FORMS = {schema.layout.message: _forms(schema.layout.message) for schema in MESSAGES.values()}
+_FORMS = {schema.message: _forms(schema.message) for schema in MESSAGES.values()}
 _ROUTE_FORMS = {
     kind: [[_forms(kind, etx, hello) for hello in (False, True)] for etx in (False, True)]
     for kind in (RouteRequest, RouteReply)

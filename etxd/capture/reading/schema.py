@@ -10,8 +10,10 @@ from dataclasses import dataclass, fields
 from enum import Enum
 from itertools import accumulate
 
-from etxd.protocol.wire.codec import LAYOUTS, Layout
-from etxd.protocol.wire.extensions import EXTENSIONS, Extension
+from etxd.protocol.wire.codec import EXTENSIONS, MESSAGE_TYPES
+from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.layout import Layout
+from etxd.protocol.wire.messages import Message
 
 
 class Kind(Enum):
@@ -59,6 +61,7 @@ ETX = Field("etx", Kind.COST, 4)
 @dataclass(frozen=True, slots=True)
 class MessageSchema:
     name: str
+    message: type[Message]
     layout: Layout
     fields: tuple[Field, ...]
     columns: tuple[Field, ...]  # of each entry in the layout's list
@@ -100,22 +103,22 @@ def _fields(layout: str, names: Iterable[str]) -> tuple[Field, ...]:
     return tuple(result)
 
 
-MESSAGES = {
-    number: MessageSchema(
-        layout.message.NAME,
-        layout,
-        _fields(layout.fixed.format, layout.names),
-        _fields(layout.entry.format, _ENTRY_COLUMNS[layout.entries]) if layout.entries else (),
+def _message(kind: type[Message]) -> MessageSchema:
+    layout = kind.LAYOUT
+    columns = _fields(layout.entry.format, _ENTRY_COLUMNS[layout.entries]) if layout.entries else ()
+    return MessageSchema(
+        kind.NAME, kind, layout, _fields(layout.fixed.format, layout.names), columns
     )
-    for number, layout in LAYOUTS.items()
-}
+
+
+MESSAGES = {number: _message(kind) for number, kind in MESSAGE_TYPES.items()}
 KNOWN_EXTENSIONS = {
     kind.TYPE: ExtensionSchema(
         re.sub(r"(?<!^)(?=[A-Z])", "_", kind.__name__).lower(),
         kind,
-        _fields(kind.FORMAT, (each.name for each in fields(kind))),
+        _fields(kind.VALUE.format, (each.name for each in fields(kind))),
     )
-    for kind in EXTENSIONS
+    for kind in EXTENSIONS.values()
 }
 # Other implementations' extensions, which the daemon skips. RFC 3561 §9.1 numbers the Hello
 # Interval 1, and AODV-UU and Wireshark number it 2. The timestamp is from the drafts.

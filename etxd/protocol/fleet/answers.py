@@ -8,17 +8,8 @@ from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.settings import PRIVATE_RANGES, accepted_ranges
 from etxd.protocol.stack import RfcStack
-from etxd.protocol.wire.extensions import (
-    Adjacent,
-    Answer,
-    Carries,
-    Denied,
-    Extension,
-    Owned,
-    Owned6,
-    Port,
-    owned,
-)
+from etxd.protocol.wire.extensions import Denied, Extension, Owned, Owned6, owned
+from etxd.protocol.wire.fleet import Adjacent, Answer, Carries, Port
 
 PART_EXTENSIONS = 40  # so that a part fits one frame
 DEFAULT, DEFAULT6 = Prefix(0, 0), Prefix(IPV6, 0)

@@ -8,7 +8,7 @@ from etxd.protocol.addresses import Address
 from etxd.protocol.fleet.answers import Reply
 from etxd.protocol.fleet.claims import Standing
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.wire.extensions import Adjacent, Claim
+from etxd.protocol.wire.fleet import Adjacent, Claim
 
 
 @dataclass(slots=True)

@@ -16,7 +16,7 @@ from etxd.protocol.addresses import Address, Link, Prefix
 from etxd.protocol.events import AddressKept, AddressMoved, DuplicateAddress
 from etxd.protocol.fleet.roster import MAX_CLAIMS, Roster
 from etxd.protocol.stack import RfcStack
-from etxd.protocol.wire.extensions import Claim
+from etxd.protocol.wire.fleet import Claim
 from etxd.protocol.wire.messages import Message, Notice, Probe
 
 RENEWAL_HOURS = 72

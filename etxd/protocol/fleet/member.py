@@ -8,7 +8,8 @@ from etxd.protocol.fleet.rollcall import RollCalls
 from etxd.protocol.fleet.roster import HOUR_S, Roster
 from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.stack import RfcStack
-from etxd.protocol.wire.extensions import Batch, Call, Claim, Extension, RosterBuckets, RosterDigest
+from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.fleet import Batch, Call, Claim, RosterBuckets, RosterDigest
 from etxd.protocol.wire.messages import Message, Notice
 
 

@@ -20,7 +20,7 @@ from etxd.protocol.numbers import INFINITY, UNIT, tries_needed
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.codec import extension_bytes
-from etxd.protocol.wire.extensions import Answer, Batch, Call
+from etxd.protocol.wire.fleet import Answer, Batch, Call
 from etxd.protocol.wire.messages import Notice
 
 CALLER_RATE, ALL_RATE, BURST_S = 2.0, 8.0, 4.0  # calls a second: from one node, and from all

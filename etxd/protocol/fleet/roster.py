@@ -22,7 +22,8 @@ from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.timers import IDLE
-from etxd.protocol.wire.extensions import BUCKETS, Claim, Extension, RosterBuckets, RosterDigest
+from etxd.protocol.wire.extensions import BUCKETS, Extension
+from etxd.protocol.wire.fleet import Claim, RosterBuckets, RosterDigest
 from etxd.protocol.wire.messages import Notice
 
 MAX_CLAIMS = 8192

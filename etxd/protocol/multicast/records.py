@@ -19,8 +19,8 @@ from etxd.protocol.numbers import is_newer, successor
 from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Extension, Group, Member
-from etxd.protocol.wire.multicast import Members
+from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.multicast import Group, Member, Members
 
 MAX_GROUPS, MAX_OWN_GROUPS, MAX_MEMBERS = 64, 32, 1024
 MOST_EXTENSIONS = 56  # in one message, so that it fits a frame

@@ -24,9 +24,9 @@ from etxd.protocol.policy import IN_USE_S
 from etxd.protocol.signals import Signal
 from etxd.protocol.table.routes import Route, RouteTable
 from etxd.protocol.timers import IDLE
-from etxd.protocol.wire.extensions import Extension, Features, Group, Joined, Multicast, find
+from etxd.protocol.wire.extensions import Extension, Features, find
 from etxd.protocol.wire.messages import Message
-from etxd.protocol.wire.multicast import Join, Members
+from etxd.protocol.wire.multicast import Group, Join, Joined, Members, Multicast
 
 LINGER_S = 1.0  # a former parent serves until the new branch has grown
 SENDER_MEMORY_S = 60.0  # for so long after its last packet, a node off the tree keeps a way to it

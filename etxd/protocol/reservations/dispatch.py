@@ -13,12 +13,13 @@ from etxd.protocol.reservations.paths import MAX_LINKS, Paths
 from etxd.protocol.reservations.rounds import Rounds
 from etxd.protocol.reservations.search import PathSearches
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Refusal, find
+from etxd.protocol.wire.extensions import find
 from etxd.protocol.wire.reservations import (
     NO_DSCP,
     FlowMessage,
     PathMessage,
     PathSearch,
+    Refusal,
     Reserve,
 )
 

@@ -23,8 +23,7 @@ from etxd.protocol.policy import LEASE_S
 from etxd.protocol.reservations.model import NO_PATH, Reason, ReservationView, State
 from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE, Timer
-from etxd.protocol.wire.extensions import Refusal
-from etxd.protocol.wire.reservations import PathRelease
+from etxd.protocol.wire.reservations import PathRelease, Refusal
 
 MAX_LEASES = 256  # a reservation for both ways takes two
 SHRINK_TOLERANCE = 0.8  # a measured capacity wavers: only a clear fall evicts what was admitted

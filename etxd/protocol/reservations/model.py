@@ -6,7 +6,7 @@ from typing import Any
 
 from etxd.protocol.addresses import Address, Flow, format_address
 from etxd.protocol.events import Event, Level, Namer
-from etxd.protocol.wire.extensions import Refusal
+from etxd.protocol.wire.reservations import Refusal
 
 PROTOCOLS = {"udp": 17, "tcp": 6}
 PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}

@@ -24,8 +24,8 @@ from etxd.protocol.reservations.paths import nodes_on
 from etxd.protocol.reservations.rounds import Rounds
 from etxd.protocol.reservations.search import PathSearches, rank
 from etxd.protocol.timers import IDLE, Timer
-from etxd.protocol.wire.extensions import Refusal, find
-from etxd.protocol.wire.reservations import NO_DSCP, PathSearch, Reserve
+from etxd.protocol.wire.extensions import find
+from etxd.protocol.wire.reservations import NO_DSCP, PathSearch, Refusal, Reserve
 
 REFRESH_S = 1.0
 SILENCE_S = 1.9  # without a reply, after which another path is sought

@@ -9,8 +9,7 @@ from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.leases import Leases, Terms
 from etxd.protocol.reservations.model import Reason
-from etxd.protocol.wire.extensions import Refusal
-from etxd.protocol.wire.reservations import NO_DSCP, Path, PathMessage, Reserve
+from etxd.protocol.wire.reservations import NO_DSCP, Path, PathMessage, Refusal, Reserve
 
 MAX_LINKS = 64
 

@@ -18,8 +18,8 @@ from etxd.protocol.policy import LEASE_S
 from etxd.protocol.reservations.leases import Leases, Terms
 from etxd.protocol.reservations.model import Reason, reverse
 from etxd.protocol.reservations.paths import Paths, terms_of
-from etxd.protocol.wire.extensions import Refusal, find
-from etxd.protocol.wire.reservations import Reserve
+from etxd.protocol.wire.extensions import find
+from etxd.protocol.wire.reservations import Refusal, Reserve
 
 MAX_PASSAGES = 4096
 

@@ -13,8 +13,8 @@ from etxd.protocol.numbers import INFINITY
 from etxd.protocol.reservations.paths import MAX_LINKS, Paths, terms_of
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Refusal, find
-from etxd.protocol.wire.reservations import PathSearch
+from etxd.protocol.wire.extensions import find
+from etxd.protocol.wire.reservations import PathSearch, Refusal
 
 MAX_SEARCHES = 1024
 MEMORY_S = 10.0

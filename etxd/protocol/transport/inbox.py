@@ -16,7 +16,7 @@ from etxd.protocol.signals import Signal
 from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.transport.signer import Signer
-from etxd.protocol.wire.codec import DecodeError, UnknownType, behaviour_of, decode, metric_of
+from etxd.protocol.wire.codec import DecodeError, UnknownType, decode
 from etxd.protocol.wire.messages import (
     Challenge,
     Message,
@@ -24,6 +24,8 @@ from etxd.protocol.wire.messages import (
     RouteError,
     RouteReply,
     RouteRequest,
+    behaviour_of,
+    metric_of,
 )
 
 MAX_WAIT_S = 1.0  # in the socket: a node that falls further behind must catch up

@@ -1,9 +1,10 @@
 """What the two ends of a link tell each other. Rates on the wire are in kbit/s."""
 
-from dataclasses import dataclass
+from typing import Annotated
 
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.messages import Message
+from etxd.protocol.wire.layout import U8, U16, U32
+from etxd.protocol.wire.messages import Message, message
 
 MOST_KBIT = 0xFFFFFFFF
 
@@ -12,7 +13,7 @@ def as_kbit(rate_bps: float) -> int:
     return min(round(rate_bps / 1000), MOST_KBIT)
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(10, "BANDWIDTH")
 class Bandwidth(Message):
     """The sender's figure for the link's capacity (0: none yet), and what it sends over the link.
 
@@ -20,20 +21,18 @@ class Bandwidth(Message):
     `other_kbit` is the rest. `answer_wanted`: the sender has no such report from the receiver.
     """
 
-    TYPE, NAME = 10, "BANDWIDTH"
     answer_wanted: bool = False
     train_wanted: bool = False
-    serial: int
-    capacity_kbit: int
-    other_kbit: int = 0
-    loads: tuple[tuple[Address, int, bool], ...] = ()
+    serial: U32
+    capacity_kbit: U32
+    other_kbit: U32 = 0
+    loads: Annotated[tuple[tuple[Address, int, bool], ...], "II?"] = ()
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(11, "TRAIN")
 class Train(Message):
     """One of several datagrams sent back to back, each padded to `size` bytes."""
 
-    TYPE, NAME = 11, "TRAIN"
-    train_id: int
-    position: int
-    size: int
+    train_id: U8
+    position: U8
+    size: U16

@@ -2,37 +2,13 @@
 
 import struct
 from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass, field, fields, make_dataclass
+from dataclasses import fields, make_dataclass
 from functools import lru_cache
 from typing import Any
 
-from etxd.protocol.wire.bandwidth import Bandwidth, Train
-from etxd.protocol.wire.extensions import (
-    EXTENSIONS,
-    PADDING_TYPE,
-    Ett,
-    Extension,
-    Features,
-    Kept,
-    Opaque,
-    find,
-)
-from etxd.protocol.wire.messages import (
-    FEATURES_EVERY,
-    Ack,
-    Challenge,
-    Check,
-    Dialect,
-    Message,
-    Notice,
-    Probe,
-    RouteError,
-    RouteReply,
-    RouteRequest,
-    Trace,
-)
-from etxd.protocol.wire.multicast import Join, Members
-from etxd.protocol.wire.reservations import PathRelease, PathSearch, Reserve
+from etxd.protocol.wire import bandwidth, extensions, fleet, messages, multicast, reservations
+from etxd.protocol.wire.extensions import PADDING_TYPE, Extension, Opaque
+from etxd.protocol.wire.messages import Ack, Dialect, Message, RouteError, RouteReply
 
 MAX_DATAGRAM_BYTES = 2304  # the largest 802.11 frame body
 FIRST_MANDATORY_EXTENSION = 128  # RFC 3561 §9: from here on, an extension may not be skipped
@@ -40,7 +16,6 @@ FIRST_MANDATORY_EXTENSION = 128  # RFC 3561 §9: from here on, an extension may 
 _RFC_EXTENSION_BYTES = {1: 4, 2: 4, 3: 8}
 _ETX = struct.Struct("!I")
 _RFC, _PAPER = Dialect.RFC, Dialect.PAPER  # members are slow to look up
-_FLOW = ("protocol", "source", "destination", "source_port", "destination_port", "round")
 
 
 class DecodeError(ValueError):
@@ -51,144 +26,32 @@ class UnknownType(DecodeError):
     """The first byte names no message that etxd knows."""
 
 
-@dataclass(frozen=True, slots=True)
-class Layout:
-    """A message on the wire, after its type byte.
-
-    `names` gives a field for each item of `fixed`, where "flags" stands for the byte that holds
-    the bits in `flags`, and "count" for the number of `entry` items that follow and make up the
-    field `entries`. "flags" comes first, and "count" last.
-    """
-
-    message: type[Message]
-    fixed: struct.Struct
-    names: tuple[str, ...]
-    flags: dict[str, int] = field(default_factory=dict)
-    entries: str | None = None
-    entry: struct.Struct = field(default=struct.Struct(""))
-    has_etx: bool = False
+def _declared(base: type) -> list[Any]:
+    """Its subclasses that have a type number, in that order."""
+    modules = (messages, extensions, bandwidth, reservations, multicast, fleet)
+    classes = {each for module in modules for each in vars(module).values() if type(each) is type}
+    kinds: list[Any] = [each for each in classes if issubclass(each, base) and "TYPE" in vars(each)]
+    return sorted(kinds, key=lambda kind: kind.TYPE)
 
 
-LAYOUTS: dict[int, Layout] = {
-    layout.message.TYPE: layout
-    for layout in (
-        Layout(
-            RouteRequest,
-            struct.Struct("!BxBIIIII"),
-            (
-                "flags",
-                "hop_count",
-                "request_id",
-                "destination",
-                "destination_sequence",
-                "originator",
-                "originator_sequence",
-            ),
-            {
-                "join": 0x80,
-                "repair": 0x40,
-                "gratuitous": 0x20,
-                "destination_only": 0x10,
-                "unknown_sequence": 0x08,
-            },
-            has_etx=True,
-        ),
-        Layout(
-            RouteReply,
-            struct.Struct("!BBBIIII"),
-            (
-                "flags",
-                "prefix_size",
-                "hop_count",
-                "destination",
-                "destination_sequence",
-                "originator",
-                "lifetime_ms",
-            ),
-            {"repair": 0x80, "ack_required": 0x40},
-            has_etx=True,
-        ),
-        Layout(
-            RouteError,
-            struct.Struct("!BxB"),
-            ("flags", "count"),
-            {"no_delete": 0x80},
-            "unreachable",
-            struct.Struct("!II"),
-        ),
-        Layout(Ack, struct.Struct("!x"), ()),
-        Layout(
-            Probe,
-            struct.Struct("!BIIB"),
-            ("probe_id", "originator", "originator_sequence", "count"),
-            entries="neighbours",
-            entry=struct.Struct("!IB"),
-        ),
-        Layout(
-            Check,
-            struct.Struct("!BBB"),
-            ("flags", "check_id", "delivery"),
-            {"reply": 0x80, "unanswered": 0x40, "using": 0x20, "seldom": 0x10},
-        ),
-        Layout(Notice, struct.Struct("!x"), ()),
-        Layout(Challenge, struct.Struct("!BQ"), ("flags", "nonce"), {"reply": 0x80}),
-        Layout(
-            Trace,
-            struct.Struct("!BHIIB"),
-            ("flags", "trace_id", "destination", "originator", "count"),
-            {"reply": 0x80, "complete": 0x40},
-            "hops",
-            struct.Struct("!II"),
-        ),
-        Layout(
-            Bandwidth,
-            struct.Struct("!BIIIB"),
-            ("flags", "serial", "capacity_kbit", "other_kbit", "count"),
-            {"answer_wanted": 0x80, "train_wanted": 0x40},
-            "loads",
-            struct.Struct("!II?"),
-        ),
-        Layout(Train, struct.Struct("!BBH"), ("train_id", "position", "size")),
-        Layout(
-            PathSearch,
-            struct.Struct("!BBIIHHIBIIB"),
-            ("flags", *_FLOW, "priority", "rate_kbit", "cost", "count"),
-            {"reply": 0x80, "both_ways": 0x40},
-            "path",
-            struct.Struct("!II"),
-        ),
-        Layout(
-            Reserve,
-            struct.Struct("!BBIIHHIBIIIBB"),
-            ("flags", *_FLOW, "priority", "rate_kbit", "cost", "answered", "dscp", "count"),
-            {"reply": 0x80, "both_ways": 0x40, "answers": 0x20},
-            "path",
-            struct.Struct("!II"),
-        ),
-        Layout(PathRelease, struct.Struct("!xBIIHHI"), _FLOW),
-        Layout(Members, struct.Struct("!x"), ()),
-        Layout(Join, struct.Struct("!x"), ()),
-    )
-}
-_EXTENSIONS = {
-    kind.TYPE: (kind, struct.Struct(kind.FORMAT), tuple(each.name for each in fields(kind)))
-    for kind in EXTENSIONS
-}
-_EXTENSION_BYTES = {number: 2 + layout.size for number, (_, layout, _) in _EXTENSIONS.items()}
+MESSAGE_TYPES: dict[int, type[Message]] = {kind.TYPE: kind for kind in _declared(Message)}
+EXTENSIONS: dict[int, type[Extension]] = {kind.TYPE: kind for kind in _declared(Extension)}
+_BYTES = {number: 2 + kind.VALUE.size for number, kind in EXTENSIONS.items()}
+_FIELDS = {number: [each.name for each in fields(kind)] for number, kind in EXTENSIONS.items()}
 
 
 def encode(message: Message) -> bytes:
-    layout = LAYOUTS[message.TYPE]
+    layout = message.LAYOUT
+    values = [getattr(message, name) for name in layout.numbers]
+    if layout.flags:
+        values.insert(0, sum(bit for name, bit in layout.flags.items() if getattr(message, name)))
     entries = getattr(message, layout.entries) if layout.entries else ()
-    derived = {
-        "flags": sum(bit for name, bit in layout.flags.items() if getattr(message, name)),
-        "count": len(entries),
-    }
-    values = [derived[name] if name in derived else getattr(message, name) for name in layout.names]
+    if layout.entries:
+        values.append(len(entries))
     parts = [bytes((message.TYPE,)), layout.fixed.pack(*values)]
     parts += [layout.entry.pack(*entry) for entry in entries]
-    if isinstance(message, RouteRequest | RouteReply) and message.etx is not None:
-        parts.append(_ETX.pack(message.etx))
+    if (etx := getattr(message, "etx", None)) is not None:
+        parts.append(_ETX.pack(etx))
     parts += map(encode_extension, message.extensions)
     return b"".join(parts)
 
@@ -196,13 +59,12 @@ def encode(message: Message) -> bytes:
 def encode_extension(extension: Extension) -> bytes:
     if isinstance(extension, Opaque):
         return bytes((extension.type, len(extension.value))) + extension.value
-    _, layout, names = _EXTENSIONS[extension.TYPE]
-    value = layout.pack(*(getattr(extension, name) for name in names))
-    return bytes((extension.TYPE, layout.size)) + value
+    value = extension.VALUE.pack(*[getattr(extension, name) for name in _FIELDS[extension.TYPE]])
+    return bytes((extension.TYPE, len(value))) + value
 
 
 def extension_bytes(extension: Extension) -> int:
-    return _EXTENSION_BYTES[extension.TYPE]
+    return _BYTES[extension.TYPE]
 
 
 def padding(size: int) -> bytes:
@@ -228,17 +90,17 @@ def _draft_of(message: type[Message], names: Iterable[str]) -> Callable[..., Any
     return type(message.__name__, (message,), body)
 
 
-def _reader(layout: Layout) -> Callable[[bytes, Dialect | None, Container[int]], Message]:
-    kind, has_etx = layout.message, layout.has_etx
+def _reader(kind: type[Message]) -> Callable[[bytes, Dialect | None, Container[int]], Message]:
+    layout, has_etx = kind.LAYOUT, kind.LAYOUT.has_etx
     unpack, fixed_end = layout.fixed.unpack_from, 1 + layout.fixed.size
-    first, last = bool(layout.flags), len(layout.names) - bool(layout.entries)
+    first, last = bool(layout.flags), bool(layout.flags) + len(layout.numbers)
     flags = [tuple(byte & bit != 0 for bit in layout.flags.values()) for byte in range(256)]
-    draft = _draft_of(kind, (*layout.names[first:last], *layout.flags))
+    draft = _draft_of(kind, (*layout.numbers, *layout.flags))
 
     def read(data: bytes, dialect: Dialect | None, skipped: Container[int]) -> Message:
         end, size = fixed_end, len(data)
         if size < end:
-            raise _too_short(layout, size, end)
+            raise _too_short(kind, size, end)
         values = unpack(data, 1)
         it = draft(*values[first:last], *flags[values[0] if first else 0])
         if has_etx:
@@ -246,13 +108,13 @@ def _reader(layout: Layout) -> Callable[[bytes, Dialect | None, Container[int]],
             is_plain_etx = dialect is None and size >= end + 4 and not data[end]  # as most are
             if is_plain_etx or (dialect or dialect_of(data[end:])) is _PAPER:
                 if size < (end := end + 4):
-                    raise _too_short(layout, size, end)
+                    raise _too_short(kind, size, end)
                 (it.etx,) = _ETX.unpack_from(data, fixed_end)
             if kind is RouteReply:
                 it.prefix_size &= 0x1F
         elif layout.entries:
             if size < (end := end + values[-1] * layout.entry.size):
-                raise _too_short(layout, size, end)
+                raise _too_short(kind, size, end)
             if kind is RouteError and end == fixed_end:
                 raise DecodeError("a RERR must name at least one destination")
             setattr(it, layout.entries, tuple(layout.entry.iter_unpack(data[fixed_end:end])))
@@ -265,11 +127,11 @@ def _reader(layout: Layout) -> Callable[[bytes, Dialect | None, Container[int]],
     return read
 
 
-_READERS = {number: _reader(layout) for number, layout in LAYOUTS.items()}
+_READERS = {number: _reader(kind) for number, kind in MESSAGE_TYPES.items()}
 
 
-def _too_short(layout: Layout, size: int, needed: int) -> DecodeError:
-    return DecodeError(f"the {layout.message.NAME} has {size} bytes and needs {needed}")
+def _too_short(kind: type[Message], size: int, needed: int) -> DecodeError:
+    return DecodeError(f"the {kind.NAME} has {size} bytes and needs {needed}")
 
 
 def decode_afresh(
@@ -309,43 +171,25 @@ def dialect_of(tail: bytes) -> Dialect:
     return _RFC if offset == len(tail) else _PAPER
 
 
-def metric_of(message: Message) -> str | None:
-    """The name of the metric that the sender uses, where the message shows it."""
-    if not isinstance(message, (RouteRequest, RouteReply, Probe)):
-        return None
-    if find(message.extensions, Ett):
-        return "ett"
-    return "etx" if isinstance(message, Probe) or message.etx is not None else "hops"
-
-
-def behaviour_of(message: Message) -> str | None:
-    """The behaviour of a sender that probes, where the message shows it."""
-    if find(message.extensions, Features) or find(message.extensions, Kept):
-        return "default"
-    full = isinstance(message, Probe) and message.probe_id % FEATURES_EVERY == 0
-    return "paper" if full else None
-
-
 def _decode_extensions(data: bytes, start: int, skipped: Container[int]) -> tuple[Extension, ...]:
-    extensions, size = [], len(data)
+    found, size = [], len(data)
     while start < size:
         number = data[start]
         if start + 1 == size or (end := start + 2 + data[start + 1]) > size:
             raise DecodeError(f"extension {number} runs past the end of the message")
-        if number not in skipped or end - start < _EXTENSION_BYTES[number]:
-            extensions.append(_decode_extension(data[start:end]))
+        if number not in skipped or end - start < _BYTES[number]:
+            found.append(_decode_extension(data[start:end]))
         start = end
-    return tuple(extensions)
+    return tuple(found)
 
 
 @lru_cache(maxsize=512)  # most come again and again
 def _decode_extension(data: bytes) -> Extension:
-    if (number := data[0]) in _EXTENSIONS:
-        kind, layout, _ = _EXTENSIONS[number]
-        if data[1] < layout.size:
-            raise DecodeError(f"extension {number} is shorter than {layout.size} bytes")
+    if kind := EXTENSIONS.get(number := data[0]):
+        if data[1] < kind.VALUE.size:
+            raise DecodeError(f"extension {number} is shorter than {kind.VALUE.size} bytes")
         # A longer value leaves a later version room for more fields.
-        return kind(*layout.unpack_from(data, 2))
+        return kind(*kind.VALUE.unpack_from(data, 2))
     if 0 < number < FIRST_MANDATORY_EXTENSION:
         return Opaque(number, data[2:])
     raise DecodeError(f"extension {number} is unknown and may not be skipped")

@@ -1,14 +1,18 @@
 """The messages on UDP port 654: RFC 3561's, the paper's LPP, and etxd's own (docs/wire.md)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import ClassVar
+from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar, cast, dataclass_transform
 
 from etxd.protocol.addresses import Address
-from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.extensions import Ett, Extension, Features, Kept, find
+from etxd.protocol.wire.layout import U8, U16, U32, U64, Layout
 
 PORT = 654
 FEATURES_EVERY = 4  # a probe whose ID is a multiple of this tells its sender's features
+
+Pairs: TypeAlias = tuple[tuple[Address, int], ...]
 
 
 class Dialect(Enum):
@@ -20,41 +24,55 @@ class Dialect(Enum):
 class Message:
     TYPE: ClassVar[int]
     NAME: ClassVar[str]
+    LAYOUT: ClassVar[Layout]
     extensions: tuple[Extension, ...] = ()
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+Kind = TypeVar("Kind", bound=type[Message])
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def message(number: int, name: str, reserved: int = 0) -> Callable[[Kind], Kind]:
+    """Make a frozen dataclass, whose fields in order give its `Layout`."""
+
+    def declare(declared: Kind) -> Kind:
+        kind: Any = dataclass(frozen=True, slots=True, kw_only=True)(declared)
+        kind.TYPE, kind.NAME, kind.LAYOUT = number, name, Layout(kind, reserved)
+        return cast(Kind, kind)
+
+    return declare
+
+
+@message(1, "RREQ", reserved=1)
 class RouteRequest(Message):
     """RFC 3561 §5.1. `etx` is None in the RFC's dialect."""
 
-    TYPE, NAME = 1, "RREQ"
     join: bool = False
     repair: bool = False
     gratuitous: bool = False
     destination_only: bool = False
     unknown_sequence: bool = False
-    hop_count: int = 0
-    request_id: int
+    hop_count: U8 = 0
+    request_id: U32
     destination: Address
-    destination_sequence: int
+    destination_sequence: U32
     originator: Address
-    originator_sequence: int
+    originator_sequence: U32
     etx: int | None = None
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(2, "RREP")
 class RouteReply(Message):
     """RFC 3561 §5.2. `etx` is None in the RFC's dialect."""
 
-    TYPE, NAME = 2, "RREP"
     repair: bool = False
     ack_required: bool = False
-    prefix_size: int = 0
-    hop_count: int = 0
+    prefix_size: U8 = 0
+    hop_count: U8 = 0
     destination: Address
-    destination_sequence: int
+    destination_sequence: U32
     originator: Address
-    lifetime_ms: int
+    lifetime_ms: U32
     etx: int | None = None
 
     @property
@@ -63,34 +81,30 @@ class RouteReply(Message):
         return self.destination == self.originator
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(3, "RERR", reserved=1)
 class RouteError(Message):
     """RFC 3561 §5.3. `unreachable` pairs each destination with its sequence number."""
 
-    TYPE, NAME = 3, "RERR"
     no_delete: bool = False
-    unreachable: tuple[tuple[Address, int], ...]
+    unreachable: Annotated[Pairs, "II"]
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(4, "RREP-ACK", reserved=1)
 class Ack(Message):
     """RFC 3561 §5.4."""
 
-    TYPE, NAME = 4, "RREP-ACK"
 
-
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(5, "LPP")
 class Probe(Message):
     """The paper's Fig. 3. `neighbours` pairs each address with its probes heard, out of ten."""
 
-    TYPE, NAME = 5, "LPP"
-    probe_id: int
+    probe_id: U8
     originator: Address
-    originator_sequence: int
-    neighbours: tuple[tuple[Address, int], ...] = ()
+    originator_sequence: U32
+    neighbours: Annotated[Pairs, "IB"] = ()
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(6, "CHECK")
 class Check(Message):
     """An echo across a link that carries traffic.
 
@@ -98,39 +112,51 @@ class Check(Message):
     `seldom` and `delivery` are release 0.2's, and are read only from captures.
     """
 
-    TYPE, NAME = 6, "CHECK"
     reply: bool = False
     unanswered: bool = False
     using: bool = False
     seldom: bool = False
-    check_id: int
-    delivery: int = 0
+    check_id: U8
+    delivery: U8 = 0
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(7, "NOTICE", reserved=1)
 class Notice(Message):
     """No fields: a sign of life between probes, or extensions that cannot wait for the next."""
 
-    TYPE, NAME = 7, "NOTICE"
 
-
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(8, "CHALLENGE")
 class Challenge(Message):
     """Proves that a sender's index is in use now (RFC 8967 §4.3.1)."""
 
-    TYPE, NAME = 8, "CHALLENGE"
     reply: bool = False
-    nonce: int
+    nonce: U64
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(9, "TRACE")
 class Trace(Message):
     """Follows a route. `hops` pairs each node reached with the ETX of the link to it."""
 
-    TYPE, NAME = 9, "TRACE"
     reply: bool = False
     complete: bool = False
-    trace_id: int
+    trace_id: U16
     destination: Address
     originator: Address
-    hops: tuple[tuple[Address, int], ...] = ()
+    hops: Annotated[Pairs, "II"] = ()
+
+
+def metric_of(message: Message) -> str | None:
+    """The name of the metric that the sender uses, where the message shows it."""
+    if not isinstance(message, (RouteRequest, RouteReply, Probe)):
+        return None
+    if find(message.extensions, Ett):
+        return "ett"
+    return "etx" if isinstance(message, Probe) or message.etx is not None else "hops"
+
+
+def behaviour_of(message: Message) -> str | None:
+    """The behaviour of a sender that probes, where the message shows it."""
+    if find(message.extensions, Features) or find(message.extensions, Kept):
+        return "default"
+    full = isinstance(message, Probe) and message.probe_id % FEATURES_EVERY == 0
+    return "paper" if full else None

@@ -1,27 +1,38 @@
 """The messages that find, hold and give up a reserved path."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 
 from etxd.protocol.addresses import Address, Flow
-from etxd.protocol.wire.messages import Message
+from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.layout import U8, U16, U32
+from etxd.protocol.wire.messages import Message, message
 
 #: Each link from the source on, as the addresses of its near and its far end.
-Path: TypeAlias = tuple[tuple[Address, Address], ...]
+Path: TypeAlias = Annotated[tuple[tuple[Address, Address], ...], "II"]
 
 NO_DSCP = 0xFF
+
+
+class Refusal(Extension, number=33):
+    """Why a reservation cannot have the link from `near` to `far`, and what is left of it."""
+
+    reason: U8
+    near: Address
+    far: Address
+    room_kbit: U32
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FlowMessage(Message):
     """`round` is a number that a reservation's source raises with each message that it starts."""
 
+    protocol: U8
     source: Address
     destination: Address
-    protocol: int
-    source_port: int
-    destination_port: int
-    round: int
+    source_port: U16
+    destination_port: U16
+    round: U32
 
     @property
     def flow(self) -> Flow:
@@ -35,34 +46,29 @@ class PathMessage(FlowMessage):
 
     reply: bool = False
     both_ways: bool = False
-    priority: int
-    rate_kbit: int
-    cost: int = 0
+    priority: U8
+    rate_kbit: U32
+    cost: U32 = 0
     path: Path = ()
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(12, "RESV-SEARCH")
 class PathSearch(PathMessage):
     """Is flooded and gathers `path`. A Refusal names the narrowest link that lacks room."""
 
-    TYPE, NAME = 12, "RESV-SEARCH"
 
-
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(13, "RESV")
 class Reserve(PathMessage):
     """Follows `path`. Its reply installs the flow's routes, or carries a Refusal.
 
     With `answers`, it installs the way back for the earlier round `answered`.
     """
 
-    TYPE, NAME = 13, "RESV"
     answers: bool = False
-    answered: int = 0
-    dscp: int = NO_DSCP
+    answered: U32 = 0
+    dscp: U8 = NO_DSCP
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@message(14, "RESV-RELEASE", reserved=1)
 class PathRelease(FlowMessage):
     """The sender no longer routes the flow to the receiver. With a Refusal: asks it to stop."""
-
-    TYPE, NAME = 14, "RESV-RELEASE"

@@ -1,14 +1,13 @@
 """Any message of the codec's is shown, whether or not the workbench has heard of it."""
 
 import json
-import struct
 from dataclasses import dataclass, fields
 
 import pytest
 
 from etxd.protocol.addresses import Prefix, format_address, parse_address
-from etxd.protocol.wire.codec import LAYOUTS, decode
-from etxd.protocol.wire.extensions import EXTENSIONS, Extension, owned
+from etxd.protocol.wire.codec import EXTENSIONS, MESSAGE_TYPES, decode
+from etxd.protocol.wire.extensions import Extension, owned
 from etxd.protocol.wire.messages import Message, Notice
 from etxlab.ui.anatomy import dissect
 from tests.lab.ui.driver import DIAMOND, Driver
@@ -29,7 +28,6 @@ class Rumour(Message):
     cost: int
 
 
-@dataclass(frozen=True, slots=True)
 class Seal(Extension):
     prefix: int
     wax: bytes
@@ -47,19 +45,19 @@ def test_a_new_message_with_a_new_extension():
     ]
 
 
-@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=lambda layout: layout.message.NAME)
-def test_every_field_of_every_type_is_shown(layout):
-    entry = b"\1" * layout.entry.size
-    message = decode(bytes([layout.message.TYPE]) + b"\1" * layout.fixed.size + entry)
+@pytest.mark.parametrize("kind", MESSAGE_TYPES.values(), ids=lambda kind: kind.NAME)
+def test_every_field_of_every_type_is_shown(kind):
+    entry = b"\1" * kind.LAYOUT.entry.size
+    message = decode(bytes([kind.TYPE]) + b"\1" * kind.LAYOUT.fixed.size + entry)
     shown = json.dumps(dissect(message, name)[0])
     for field in fields(message):
         if field.name != "extensions" and getattr(message, field.name) not in (None, False):
             assert field.name.replace("_", " ") in shown
 
 
-@pytest.mark.parametrize("kind", EXTENSIONS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", EXTENSIONS.values(), ids=lambda kind: kind.__name__)
 def test_every_field_of_every_extension_is_shown(kind):
-    extension = kind(*struct.unpack(kind.FORMAT, b"\1" * struct.calcsize(kind.FORMAT)))
+    extension = kind(*kind.VALUE.unpack(b"\1" * kind.VALUE.size))
     shown = json.dumps(dissect(Notice(extensions=(extension,)), name)[1]["fields"])
     assert [f.name for f in fields(kind) if f.name.replace("_", " ") not in shown] == []
 

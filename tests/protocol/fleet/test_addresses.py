@@ -6,7 +6,8 @@ import pytest
 
 from etxd.protocol.addresses import Prefix
 from etxd.protocol.events import AddressKept, AddressMoved, DuplicateAddress
-from etxd.protocol.wire.extensions import Claim, find
+from etxd.protocol.wire.extensions import find
+from etxd.protocol.wire.fleet import Claim
 from etxd.protocol.wire.messages import Notice
 from tests.protocol.fleet.boxes import Boxes, grid, names_in
 from tests.protocol.mesh import MESH, line

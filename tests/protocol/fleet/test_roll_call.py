@@ -6,7 +6,8 @@ from etxd.protocol.addresses import Prefix
 from etxd.protocol.fleet.roster import LIFETIME_HOURS
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.settings import PRIVATE_RANGES
-from etxd.protocol.wire.extensions import Adjacent, Call, find
+from etxd.protocol.wire.extensions import find
+from etxd.protocol.wire.fleet import Adjacent, Call
 from etxd.protocol.wire.messages import Notice
 from tests.protocol.fleet.boxes import Boxes, grid
 from tests.protocol.mesh import Mesh, line

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from etxd.protocol.addresses import parse_address
 from etxd.protocol.numbers import INFINITY, UNIT, add_costs, is_newer, lead, link_etx
 from etxd.protocol.wire.codec import (
-    LAYOUTS,
     MAX_DATAGRAM_BYTES,
+    MESSAGE_TYPES,
     DecodeError,
     UnknownType,
     decode,
@@ -87,7 +87,9 @@ def test_numbers_about_half_the_circle_apart_have_no_order(pair):
 @given(
     st.one_of(
         st.binary(max_size=80),
-        st.builds(lambda t, rest: bytes([t]) + rest, st.sampled_from(list(LAYOUTS)), st.binary()),
+        st.builds(
+            lambda t, rest: bytes([t]) + rest, st.sampled_from(list(MESSAGE_TYPES)), st.binary()
+        ),
         st.builds(
             lambda vector, cut, tail: bytes.fromhex(vector["hex"])[:cut] + tail,
             st.sampled_from(DATA["vectors"]),

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import chain
 
 from etxd.errors import UserError
-from etxd.protocol.wire.codec import LAYOUTS
+from etxd.protocol.wire.codec import MESSAGE_TYPES
 from etxlab.live.counters import ETHERNET_HEADER_BYTES
 from etxlab.measure import EnergyUse, FlowSamples, build_result, unmodelled
 from etxlab.media.ns3.air import channel_command, check_rates, link_commands
@@ -136,7 +136,7 @@ class _Output:
         return {"segments": counts} if segments else {}
 
     def _count(self, first_byte: int, packets: int, ip_bytes: int) -> None:
-        name = self._router.messages or LAYOUTS[first_byte].message.NAME
+        name = self._router.messages or MESSAGE_TYPES[first_byte].NAME
         before = self.control.get(name, Overhead())
         octets = ip_bytes + packets * ETHERNET_HEADER_BYTES
         self.control[name] = Overhead(before.packets + packets, before.bytes + octets)

@@ -6,7 +6,7 @@ from typing import Literal
 
 from etxd.protocol.addresses import Address
 from etxd.protocol.events import Event
-from etxd.protocol.wire.codec import LAYOUTS
+from etxd.protocol.wire.codec import MESSAGE_TYPES
 from etxlab.packets import NodePath, PacketRecord
 
 IP_UDP_BYTES = 20 + 8
@@ -54,7 +54,7 @@ class Datagram:
 
     @property
     def kind(self) -> str:
-        return LAYOUTS[self.data[0]].message.NAME
+        return MESSAGE_TYPES[self.data[0]].NAME
 
 
 @dataclass(slots=True, eq=False)

@@ -11,7 +11,7 @@ from etxd.errors import UserError
 from etxd.protocol.actions import InstallRoute, RemoveRoute
 from etxd.protocol.addresses import Address, Prefix, address_of, format_address
 from etxd.protocol.reservations.model import Demand
-from etxd.protocol.wire.codec import LAYOUTS
+from etxd.protocol.wire.codec import MESSAGE_TYPES
 from etxlab.measure import FRAME_HEADER_BYTES, EnergyUse
 from etxlab.media.sim.air import Air
 from etxlab.media.sim.checker import Checker
@@ -86,7 +86,7 @@ class Network:
         self.addresses: dict[str, Address] = {}
         self._tables: dict[Address, ForwardingTable] = {}  # of running nodes
         self._tracked: list[_Tracked] = []
-        self._control = {number: [0, 0] for number in LAYOUTS}  # packets and bytes, by type
+        self._control = {number: [0, 0] for number in MESSAGE_TYPES}  # packets and bytes, by type
         self._reserved: dict[Traffic, tuple[SimNode, Demand]] = {}
         self._sent_singly = 0
         self.own_metric = OwnMetric(options.metric_file) if options.metric_file else None
@@ -240,7 +240,7 @@ class Network:
     def control(self) -> dict[str, Overhead]:
         """The routing messages that nodes have sent, by type. Link-layer retries do not count."""
         used = {number: counts for number, counts in self._control.items() if counts[0]}
-        return {LAYOUTS[number].message.NAME: Overhead(*counts) for number, counts in used.items()}
+        return {MESSAGE_TYPES[number].NAME: Overhead(*counts) for number, counts in used.items()}
 
     def read_meter(self) -> EnergyUse:
         """Up to now. A node whose battery has run out stops for good."""
