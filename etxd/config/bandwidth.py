@@ -88,7 +88,7 @@ def read_reservations(table: Table) -> tuple[Demand, ...]:
     if len(sections) > MAX_OWN:
         raise table.error(RESERVATION_SECTION, f"has {len(sections)} items; the limit is {MAX_OWN}")
     demands = tuple(map(read_demand, sections))
-    flows = [demand.flow(0) for demand in demands]
+    flows = [demand.terms(0).flow for demand in demands]
     for index, (section, flow) in enumerate(zip(sections, flows, strict=True)):
         if flow in flows[:index]:
             raise section.error("", "covers the same packets as an earlier one; keep one")

@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from etxd import __version__
@@ -11,7 +10,7 @@ from etxd.control.feed import Feed
 from etxd.control.node import RunningNode
 from etxd.protocol.addresses import format_address
 from etxd.protocol.events import TraceFinished
-from etxd.protocol.multicast.port import GroupView
+from etxd.protocol.multicast.views import GroupView, group_views
 from etxd.protocol.numbers import add_costs, as_decimal
 from etxd.protocol.views import NeighbourView, NetworkView, RouteView
 
@@ -83,7 +82,8 @@ def network(view: NetworkView) -> Report:
 
 
 def groups(node: RunningNode) -> list[Report]:
-    views = node.router.multicast.groups() if node.router and node.router.multicast else []
+    trees = node.router.multicast(node.now()) if node.router else None
+    views = group_views(trees) if trees else []
     return [_group(view) | {"lans": node.lans_of(view.group)} for view in views]
 
 
@@ -112,9 +112,9 @@ def neighbors(node: RunningNode) -> list[Report]:
 
 
 def _bandwidth(node: RunningNode, view: NeighbourView) -> Report:
-    if node.router is None or node.router.ett is None:
+    if node.router is None or (ett := node.router.ett(node.now())) is None:
         return {}
-    figures = asdict(node.router.ett.bandwidth(node.now(), view.link))
+    figures = ett.bandwidth(view.link)._asdict()
     return figures if view.usable else dict.fromkeys(figures)
 
 

@@ -19,15 +19,16 @@ async def reserve(plane: Plane, request: Table) -> Report:
     demand = read_demand(Table(request.table("reservation").values, ""))
     if plane.config.settings.metric != "ett":
         raise UserError(NEEDS_ETT)
-    node, ett = plane.node, (await working_router(plane)).ett
+    node, router = plane.node, await working_router(plane)
+    ett = router.ett(node.now())
     assert ett is not None
     try:
-        number = ett.reserve(node.now(), demand)
+        number = ett.reserve(demand)
     except ValueError as error:
         raise UserError(str(error)) from None
 
     def is_outcome(news: News) -> bool:
-        return isinstance(news, ReservationChanged) and news.id == number
+        return isinstance(news, ReservationChanged) and news.reservation.id == number
 
     with plane.feed.expecting(is_outcome) as outcome:
         node.flush()
@@ -37,15 +38,15 @@ async def reserve(plane: Plane, request: Table) -> Report:
         except TimeoutError:
             raise UserError("the reservation got no answer; try again") from None
         finally:
-            if outcome.cancelled():
-                ett.release(node.now(), number)
+            if outcome.cancelled() and (ett := router.ett(node.now())):
+                ett.release(number)
                 node.flush()
     return event.details()
 
 
 async def reservations(plane: Plane, request: Table) -> list[Report]:
-    ett = plane.node.router.ett if plane.node.router else None
-    return [view.details() for view in ett.reservations(plane.node.now())] if ett else []
+    ett = plane.node.router.ett(plane.node.now()) if plane.node.router else None
+    return [view.details() for view in ett.reservations()] if ett else []
 
 
 async def release(plane: Plane, request: Table) -> Report:
@@ -53,13 +54,13 @@ async def release(plane: Plane, request: Table) -> Report:
     found = next(
         (each for each in await reservations(plane, request) if each["id"] == number), None
     )
-    if found is None or node.router is None or node.router.ett is None:
+    if found is None or node.router is None or (ett := node.router.ett(node.now())) is None:
         raise UserError(f"there is no reservation {number}; `etxd reserve list` shows the IDs")
     if found["configured"]:
         raise UserError(
             f"reservation {number} is in the configuration file; take it out, and `etxd reload`"
         )
-    node.router.ett.release(node.now(), number)
+    ett.release(number)
     node.flush()
     return {"id": number, "state": "released"}
 

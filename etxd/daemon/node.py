@@ -30,7 +30,7 @@ from etxd.linux.system.tasks import in_background
 from etxd.protocol.addresses import Address, Interface, Link, Prefix, address_of
 from etxd.protocol.events import NetworksChanged
 from etxd.protocol.link.stations import StationReport
-from etxd.protocol.multicast.port import MulticastPort
+from etxd.protocol.multicast.trees import Trees
 from etxd.protocol.router import MAX_HOLD_S, Router
 from etxd.protocol.settings import accepted_ranges
 from etxd.protocol.wire.messages import PORT
@@ -201,18 +201,19 @@ class Daemon:
             router.need_route(now, source, destination)
 
     def groups_joined(self, groups: frozenset[Address]) -> None:
-        self._tell_multicast(lambda port, now: port.set_joined(now, groups))
+        self._tell_multicast(lambda trees: trees.set_joined(groups))
 
     def groups_used(self, packets: Counter[Address]) -> None:
-        self._tell_multicast(lambda port, now: port.note_traffic(now, packets))
+        self._tell_multicast(lambda trees: trees.note_traffic(packets))
 
     def group_needed(self, group: Address) -> None:
-        self._tell_multicast(lambda port, now: port.need_group(now, group))
+        self._tell_multicast(lambda trees: trees.need_group(group))
 
-    def _tell_multicast(self, tell: Callable[[MulticastPort, float], None]) -> None:
-        if self.router and self.router.multicast and not self._leaving:
+    def _tell_multicast(self, tell: Callable[[Trees], None]) -> None:
+        if self.router and not self._leaving:
             with self._driving() as now:
-                tell(self.router.multicast, now)
+                if trees := self.router.multicast(now):
+                    tell(trees)
 
     def has_neighbours(self) -> bool:
         views = self.router.neighbours(self.now()) if self.router else ()
@@ -269,9 +270,13 @@ class Daemon:
                 fleet.introduce(node_name(self._config), __version__, self._address.lease)
             self._radios.set_interfaces({name: self._radios_of(name) for name in interfaces})
             bandwidth = (self._config.neighbor_capacities, self._config.reservations)
-            if router.ett and interfaces and self._ett_setup != (bandwidth, interfaces):
+            if (
+                (ett := router.ett(now))
+                and interfaces
+                and self._ett_setup != (bandwidth, interfaces)
+            ):
                 self._ett_setup = (bandwidth, interfaces)
-                router.ett.configure(now, *bandwidth)
+                ett.configure(*bandwidth)
 
     def _radios_of(self, name: str) -> Radios:
         if indexes := self.kernel.layout.interfaces[name].radios:
@@ -341,9 +346,9 @@ class Daemon:
             return
         with self._driving() as now, suppress(OSError):  # the table is being replaced
             self.router.note_traffic(now, **self.kernel.read_usage()._asdict())
-            if self.router.ett:
-                self.router.ett.note_load(now, *self.kernel.read_load())
-                self.kernel.meter(self.router.ett.metered_flows())
+            if ett := self.router.ett(now):
+                ett.note_load(*self.kernel.read_load())
+                self.kernel.meter(ett.metered_flows())
 
     async def _report_resources(self) -> None:
         """For a user's metric. A driver or a battery can be slow to answer, so a thread asks."""
@@ -363,7 +368,8 @@ class Daemon:
             self._timer = None
         if self._timer is None and deadline is not None:
             self._timer = self._loop.call_at(deadline, self._timer_fired)
-        if self._usage_timer is None and (self.kernel.plan.has_routes or router.ett):
+        meters = self._config.settings.metric == "ett"
+        if self._usage_timer is None and (self.kernel.plan.has_routes or meters):
             self._usage_timer = self._loop.call_later(USAGE_INTERVAL_S, self._report_usage)
 
     @contextmanager

@@ -142,8 +142,7 @@ class Interface:
     mtu: int | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Flow:
+class Flow(NamedTuple):
     """The packets that a reservation covers. `protocol` is the IP number; port 0 is any port."""
 
     source: Address
@@ -151,3 +150,8 @@ class Flow:
     protocol: int
     source_port: int = 0
     destination_port: int = 0
+
+    @property
+    def reverse(self) -> "Flow":
+        ports = (self.destination_port, self.source_port)
+        return Flow(self.destination, self.source, self.protocol, *ports)

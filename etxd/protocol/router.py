@@ -15,7 +15,7 @@ from etxd.protocol.link.stations import StationReport
 from etxd.protocol.metric.base import CustomMetric
 from etxd.protocol.metric.custom import LinkCost
 from etxd.protocol.metric.ett.metric import EttMetric
-from etxd.protocol.multicast.port import MulticastPort
+from etxd.protocol.multicast.trees import Trees
 from etxd.protocol.node import LocalNode
 from etxd.protocol.policy import Policy, is_baseline
 from etxd.protocol.reservations.port import EttPort
@@ -42,6 +42,8 @@ class Router:
     are searched for. `sequence` is the last `SaveSequence`, if one was kept. With `keys`, `random`
     must be unpredictable. `link_cost` replaces ETX with a user's metric. `snapshot` is from the
     run before, on the same clock; it is ignored unless it is recent and fits.
+
+    `fleet`, `multicast` and `ett` return a part with its clock set: ask anew for each call on it.
     """
 
     def __init__(
@@ -64,17 +66,9 @@ class Router:
         baseline = RfcStack if settings.metric == "hops" else PaperStack
         behaviour = baseline if is_baseline(settings) else EtxdStack
         self._stack = stack = behaviour(self._node, sequence, keys, link_cost)
-        self.multicast = (
-            MulticastPort(stack.multicast, self._at) if isinstance(stack, EtxdStack) else None
-        )
-        self.ett: EttPort | None = None  # bandwidth and reservations, with that metric
+        self._ett: EttPort | None = None
         if stack.reservations and isinstance(stack.metric, EttMetric):
-            self.ett = EttPort(
-                stack.metric,
-                stack.reservations,
-                stack.forwarding.way,
-                lambda now: self._at(now).node,
-            )
+            self._ett = EttPort(self._node, stack.metric, stack.reservations, stack.forwarding)
 
     def reconfigure(
         self, now: float, settings: Settings, mesh: Sequence[Prefix], keys: Sequence[bytes] = ()
@@ -195,6 +189,15 @@ class Router:
         """Names, addresses and roll calls. The baselines have none."""
         return stack.fleet if isinstance(stack := self._at(now), EtxdStack) else None
 
+    def multicast(self, now: float) -> Trees | None:
+        """Groups and their trees. The baselines have none."""
+        return stack.multicast if isinstance(stack := self._at(now), EtxdStack) else None
+
+    def ett(self, now: float) -> EttPort | None:
+        """Bandwidth and reservations, with that metric."""
+        self._at(now)
+        return self._ett
+
     def note_traffic(
         self,
         now: float,
@@ -225,8 +228,8 @@ class Router:
             neighbour.bit_rate_bps, neighbour.signal_dbm = report.bit_rate_bps, report.signal_dbm
         if isinstance(stack, EtxdStack) and self._stops_at == inf:
             stack.stations.note(link, report)
-        if self.ett and report.bit_rate_bps:
-            self.ett.note_bit_rate(now, link, report.bit_rate_bps)
+        if isinstance(stack.metric, EttMetric) and report.bit_rate_bps:
+            stack.metric.links.record_bit_rate(link, report.bit_rate_bps)
 
     def note_channel(self, now: float, interface: str, busy: float) -> None:
         """The share of the time since the last call for which the radio's channel was in use."""

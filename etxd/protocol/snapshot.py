@@ -17,7 +17,8 @@ from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.link.probes import Sender
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.reservations.leases import Lease, Terms
+from etxd.protocol.reservations.ledger import Lease
+from etxd.protocol.reservations.model import Terms
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.table.offers import Offer
 from etxd.protocol.table.routes import Route
@@ -40,7 +41,7 @@ def take(stack: RfcStack) -> Snapshot:
     head = {"version": VERSION, "setup": _setup(node), "at": node.now}
     if not isinstance(stack, EtxdStack):
         return head
-    directory = stack.directory
+    directory, leases = stack.directory, stack.reservations and stack.reservations.ledger.leases
     return head | {
         "started_at": node.complete_since,
         "clock_origin": node.clock_origin,
@@ -59,7 +60,7 @@ def take(stack: RfcStack) -> Snapshot:
             for r in directory
         ],
         "withdrawing": list(stack.agreement.withdrawn),
-        "leases": list(map(_lease, stack.reservations.leases)) if stack.reservations else [],
+        "leases": list(map(_lease, leases.values())) if leases else [],
     }
 
 
@@ -170,7 +171,7 @@ def _read_route(saved: Any) -> Route:
 def _lease(lease: Lease) -> list[object]:
     feeders = [[link, *fed] for link, fed in lease.feeders.items()]
     state = [lease.round, lease.until, lease.link, lease.counted]
-    return [astuple(lease.flow), astuple(lease.terms), feeders, *state]
+    return [lease.flow, lease.terms, feeders, *state]
 
 
 def _read_lease(

@@ -30,7 +30,6 @@ from etxd.protocol.networks.forwarding import Forwarding
 from etxd.protocol.networks.gateways import Gateways
 from etxd.protocol.node import LocalNode
 from etxd.protocol.reservations.dispatch import Reservations
-from etxd.protocol.reservations.leases import Leases
 from etxd.protocol.table.adverts import Adverts
 from etxd.protocol.table.offers import Offers
 from etxd.protocol.table.routes import RouteTable
@@ -199,9 +198,9 @@ class PaperStack(RfcStack):
             etx = self._build_etx()
             return CustomMetric(node, neighbours, link_cost, etx) if link_cost else etx
         links = LinkBandwidths(node, outbox, neighbours, unicast)
-        leases = Leases(node, neighbours, unicast, links)
-        self.reservations = Reservations(node, neighbours, outbox, unicast, links, leases)
-        metric = EttMetric(node, neighbours, links, leases.reserved_kbit)
+        self.reservations = Reservations(node, neighbours, outbox, unicast, links)
+        leases = self.reservations.leases
+        metric = EttMetric(node, neighbours, links, self.reservations.ledger.reserved_kbit)
 
         self.beacons.additions.append(metric.for_probe)
         neighbours.suspected.connect(leases.link_suspected)

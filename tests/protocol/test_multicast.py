@@ -6,6 +6,7 @@ from etxd.protocol.actions import InstallGroup, RemoveGroup
 from etxd.protocol.addresses import Prefix, address_of
 from etxd.protocol.events import GroupBlocked, GroupRefused, SearchStarted, TreeChanged
 from etxd.protocol.multicast.records import LEAST_LIFETIME_S, MAX_GROUPS, MAX_OWN_GROUPS
+from etxd.protocol.multicast.views import group_views
 from etxd.protocol.wire.extensions import find
 from etxd.protocol.wire.messages import Message, Probe
 from etxd.protocol.wire.multicast import Group, Join, Member, Members, Multicast
@@ -23,12 +24,15 @@ class Groups(Mesh):
     def join(self, names, *groups):
         """Each node's groups from now on, one node after another."""
         for name in names:
-            self.routers[name].multicast.set_joined(self.now, groups)
+            self.routers[name].multicast(self.now).set_joined(groups)
             self.call(name, "handle_timer")
             self.run(1)
 
     def view(self, name, group=GROUP):
-        return next((v for v in self.routers[name].multicast.groups() if v.group == group), None)
+        return next(
+            (v for v in group_views(self.routers[name].multicast(self.now)) if v.group == group),
+            None,
+        )
 
     def leaders(self):
         return {name: self.name.get(self.view(name).leader) for name in self.routers}
@@ -117,7 +121,7 @@ def test_groups_past_the_limits_are_refused_with_the_reason_and_the_others_stay(
 def test_a_links_own_groups_are_never_carried(group):
     mesh = Groups("A-B", ipv6=True)
     mesh.join("A", address_of(group), mdns := address_of("ff02::fb"))
-    assert [view.group for view in mesh.routers["B"].multicast.groups()] == [mdns]
+    assert [view.group for view in group_views(mesh.routers["B"].multicast(mesh.now))] == [mdns]
 
 
 @pytest.mark.parametrize(
@@ -125,7 +129,7 @@ def test_a_links_own_groups_are_never_carried(group):
 )
 def test_nothing_is_sent_without_the_setting_or_by_a_baseline(settings):
     mesh = Groups("A-B", **settings)
-    if mesh.routers["A"].multicast:
+    if mesh.routers["A"].multicast(mesh.now):
         mesh.join("A", GROUP)
     record = (Member(mesh.address["B"], 1, False, 600), Group.of(GROUP, 1))
     mesh.inject("A", "B", Members(extensions=record))
@@ -144,7 +148,7 @@ def test_a_relay_without_the_setting_is_named():
 def test_members_that_join_together_search_only_for_the_leader_that_remains():
     mesh = Groups(line("ABCDEFGH")).forget()
     for name in mesh.routers:
-        mesh.routers[name].multicast.set_joined(mesh.now, [GROUP])
+        mesh.routers[name].multicast(mesh.now).set_joined([GROUP])
         mesh.call(name, "handle_timer")
     mesh.run(5)
     assert {each.destination for each in mesh.done(SearchStarted)} == {mesh.address["A"]}

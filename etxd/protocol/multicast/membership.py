@@ -42,15 +42,12 @@ class Membership:
     def __init__(self, node: LocalNode, records: Records) -> None:
         self._node = node
         self._records = records
-        self._wanted: frozenset[Address] = frozenset()
+        self.wanted: frozenset[Address] = frozenset()
         self._claim_at: dict[Address, float] = {}
         self._timer = IDLE
         self._owner: Address | None = None
         self.joined: frozenset[Address] = frozenset()
         self.refused: dict[Address, str] = {}
-
-    def want(self, groups: Iterable[Address]) -> None:
-        self._wanted = frozenset(groups)
 
     def is_carried(self, group: Address) -> bool:
         return is_carried(group, carried_ranges(self._node.policy.settings))
@@ -82,7 +79,7 @@ class Membership:
         """Groups that have been joined keep their places."""
         joined, known, self.refused = set[Address](), set(self._records.groups), {}
         carried = set(self.carried())
-        for group in sorted(self._wanted, key=lambda each: (each not in self.joined, each)):
+        for group in sorted(self.wanted, key=lambda each: (each not in self.joined, each)):
             if not self.is_carried(group):
                 continue
             if len(joined) >= MAX_OWN_GROUPS:

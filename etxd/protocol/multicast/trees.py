@@ -4,7 +4,7 @@ A packet goes to every link of the tree but the one that it came by. Routes have
 that has settled has none. While it moves, the host's memory of packets stops the copies.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from math import inf
 from zlib import crc32
@@ -140,14 +140,22 @@ class Trees:
         if neighbour.up and next(held, -1) != _checksum(self._asked.get(link, frozenset())):
             self._send_join(link)
 
-    def need(self, group: Address) -> None:
-        """A packet waits for the way to the group's leader."""
+    def set_joined(self, groups: Iterable[Address]) -> None:
+        """All that the host's programs and LANs have joined, carried or not."""
+        self.membership.wanted = frozenset(groups)
+        self.review_soon()
+
+    def need_group(self, group: Address) -> None:
+        """The host holds a packet. It may send it to the `parent` of the next `InstallGroup`."""
         if tree := self.trees.get(group):
             tree.used_at = tree.settles_at = self._node.now
             self.review_soon()
 
     def note_traffic(self, packets: Mapping[Address, float]) -> None:
-        """A tree that carries packets has its routes renewed and its links watched."""
+        """Report about once a second each group's packets since the last report.
+
+        A tree that carries packets has its routes renewed and its links watched.
+        """
         load, members = dict[Link, float](), list[Address]()
         for group, tree in self.trees.items():
             before, tree.packets = tree.packets, packets.get(group, 0)

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple, Self
 
 from etxd.protocol.addresses import Address, Flow, format_address
 from etxd.protocol.events import Event, Level, Namer
-from etxd.protocol.wire.reservations import Refusal
+from etxd.protocol.wire.reservations import NO_DSCP, PathMessage, Refusal, Reserve
 
 PROTOCOLS = {"udp": 17, "tcp": 6}
 PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
@@ -14,6 +15,37 @@ MAX_OWN = 32  # reservations of one source
 MAX_PRIORITY = 255
 MAX_DSCP = 63
 LAST_PORT = 0xFFFE  # Linux takes no rule for port 65535
+CONTENDING_LINKS = 3  # on one channel, no two of three links in a row can send at once
+
+
+class Terms(NamedTuple):
+    """A reservation as its path knows it. `flow` is its direction from the source, and names it."""
+
+    flow: Flow
+    rate_kbit: int
+    priority: int
+    both_ways: bool
+    dscp: int | None
+    nodes: tuple[Address, ...] = ()
+
+    @classmethod
+    def of(cls, message: PathMessage) -> Self:
+        dscp = message.dscp if isinstance(message, Reserve) and message.dscp != NO_DSCP else None
+        asked = (message.rate_kbit, message.priority, message.both_ways)
+        return cls(message.flow, *asked, dscp, message.nodes)
+
+    def for_message(self) -> dict[str, Any]:
+        asked = {"rate_kbit": self.rate_kbit, "priority": self.priority}
+        return self.flow._asdict() | asked | {"both_ways": self.both_ways}
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        return (self.flow, self.flow.reverse) if self.both_ways else (self.flow,)
+
+    @property
+    def turns_on_air(self) -> int:
+        """How often each of its bits takes the channel at one place on its path."""
+        return max(min(len(self.nodes) - 1, CONTENDING_LINKS), 1) * len(self.flows)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,14 +62,10 @@ class Demand:
     priority: int = 0
     dscp: int | None = None
 
-    def flow(self, address: Address) -> Flow:
+    def terms(self, address: Address) -> Terms:
         ports = (self.source_port, self.port)
-        return Flow(self.source or address, self.destination, self.protocol, *ports)
-
-
-def reverse(flow: Flow) -> Flow:
-    ports = (flow.destination_port, flow.source_port)
-    return Flow(flow.destination, flow.source, flow.protocol, *ports)
+        flow = Flow(self.source or address, self.destination, self.protocol, *ports)
+        return Terms(flow, ceil(self.rate_bps / 1000), self.priority, self.both_ways, self.dscp)
 
 
 class State(Enum):
@@ -82,20 +110,17 @@ def explain(refusal: Refusal, name: Namer = format_address) -> str:
 class ReservationView:
     """`id` is None away from the source. `path` names the nodes, from the source on."""
 
-    id: int | None
-    flow: Flow
+    terms: Terms
     rate_bps: int
-    both_ways: bool
-    priority: int
-    dscp: int | None
     state: State
     path: tuple[Address, ...] = ()
     refusal: Refusal | None = None
+    id: int | None = None
     standing: bool = False  # it comes from the configuration
 
     def details(self, name: Namer = format_address) -> dict[str, Any]:
         """As JSON values."""
-        flow, refusal = self.flow, self.refusal
+        flow, refusal = self.terms.flow, self.refusal
         bottleneck = None
         if refusal and refusal.reason in (Reason.NO_ROOM, Reason.DISPLACED):
             ends = {"from": name(refusal.near), "to": name(refusal.far)}
@@ -109,9 +134,9 @@ class ReservationView:
             "source_port": flow.source_port or None,
             "port": flow.destination_port,
             "rate_bps": self.rate_bps,
-            "both_ways": self.both_ways,
-            "priority": self.priority,
-            "dscp": self.dscp,
+            "both_ways": self.terms.both_ways,
+            "priority": self.terms.priority,
+            "dscp": self.terms.dscp,
             "configured": self.standing,
             "path": [name(address) for address in self.path],
             "reason": explain(refusal, name) if refusal else None,
@@ -136,14 +161,6 @@ class ReservationChanged(Event):
     LEVEL = Level.INFO
     reservation: ReservationView
 
-    @property
-    def id(self) -> int | None:
-        return self.reservation.id
-
-    @property
-    def state(self) -> State:
-        return self.reservation.state
-
     def details(self, name: Namer = format_address) -> dict[str, Any]:
         return self.reservation.details(name)
 
@@ -152,4 +169,4 @@ class ReservationChanged(Event):
         text = "reports that reservation {id} ({protocol} to {destination} port {port}) "
         path = f" along {' > '.join(words['path'])}" if words["path"] else ""
         reason = f": {words['reason']}" if words["reason"] else ""
-        return text.format(**words) + _NEWS[self.state] + path + reason
+        return text.format(**words) + _NEWS[self.reservation.state] + path + reason

@@ -10,15 +10,13 @@ from dataclasses import dataclass, replace
 
 from etxd.protocol.addresses import Flow, Link
 from etxd.protocol.limits import Recent
-from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import Unicast
 from etxd.protocol.node import LocalNode
-from etxd.protocol.numbers import INFINITY, lead
+from etxd.protocol.numbers import INFINITY, lead, successor
 from etxd.protocol.policy import LEASE_S
-from etxd.protocol.reservations.leases import Leases, Terms
-from etxd.protocol.reservations.model import Reason, reverse
-from etxd.protocol.reservations.paths import Paths, terms_of
-from etxd.protocol.wire.extensions import find
+from etxd.protocol.reservations.leases import Leases
+from etxd.protocol.reservations.ledger import Ledger
+from etxd.protocol.reservations.model import Reason, Terms
 from etxd.protocol.wire.reservations import Refusal, Reserve
 
 MAX_PASSAGES = 4096
@@ -39,77 +37,64 @@ class Rounds:
     def __init__(
         self,
         node: LocalNode,
-        neighbours: Neighbours,
         unicast: Unicast,
-        paths: Paths,
+        ledger: Ledger,
         leases: Leases,
         ended: Callable[[Reserve], bool],
     ) -> None:
         self._node = node
-        self._neighbours = neighbours
         self._unicast = unicast
-        self._paths = paths
+        self._ledger = ledger
         self._leases = leases
         self._ended = ended  # at the source: given each reply, and says whether it is still wanted
         self._passages: Recent[tuple[Flow, int], _Passage] = Recent(MAX_PASSAGES)
         self._latest: Recent[Flow, int] = Recent(MAX_PASSAGES)
+        self.number = node.random.getrandbits(32)  # of the last round or search from this node
 
-    def start(self, message: Reserve) -> None:
-        self._go_out(message, 0, None)
+    def next_number(self) -> int:
+        self.number = successor(self.number)
+        return self.number
 
-    def receive(self, message: Reserve, link: Link) -> None:
-        position = self._paths.position(message, link)
-        if position is None:
-            return
-        refusal = find(message.extensions, Refusal)
-        message = replace(message, extensions=(refusal,) if refusal and message.reply else ())
-        if not message.reply:
-            self._go_out(message, position, link)
-            return
+    def receive(self, message: Reserve, position: int, link: Link) -> None:
         passage = self._passages.get((message.flow, message.round), self._node.now)
-        if passage and passage.onward == link and passage.terms == terms_of(message):
+        if not message.reply:
+            self.go_out(message.refused(None), position, link)
+        elif passage and passage.onward == link and passage.terms == Terms.of(message):
             self._go_back(message, passage)
 
-    @property
-    def _lease_s(self) -> float:
-        return LEASE_S
-
-    def _go_out(self, message: Reserve, position: int, back: Link | None) -> None:
-        node, terms = self._node, terms_of(message)
-        latest = self._latest.get(message.flow, node.now)
+    def go_out(self, message: Reserve, position: int, back: Link | None) -> None:
+        node, flow = self._node, message.flow
+        latest = self._latest.get(flow, node.now)
         if latest is not None and lead(message.round, latest) <= 0:
             return
-        self._latest.put(message.flow, message.round, node.now, self._lease_s)
-        last = position == len(message.path)
-        onward = None if last else self._paths.onward(message.path, position, terms)
-        passage = _Passage(terms, back, onward, node.now)
-        self._passages.put((message.flow, message.round), passage, node.now, self._lease_s)
-        if onward is None and not last:
-            refusal: Refusal | None = Refusal(Reason.BROKEN, *message.path[position], 0)
-        else:
-            refusal = self._objection(passage)
-        if refusal or onward is None:
-            if not refusal:
-                self._grant_way_back(message, passage)
-            extensions = (refusal,) if refusal else ()
-            self._go_back(replace(message, reply=True, extensions=extensions), passage)
-        else:
-            cost = min(message.cost + self._paths.cost(onward, terms), INFINITY)
+        self._latest.put(flow, message.round, node.now, LEASE_S)
+        ends = message.path[position] if position < len(message.path) else None
+        onward = self._ledger.link_between(*ends, flow) if ends else None
+        passage = _Passage(Terms.of(message), back, onward, node.now)
+        self._passages.put((flow, message.round), passage, node.now, LEASE_S)
+        broken = Refusal(Reason.BROKEN, *ends, 0) if ends and not onward else None
+        if refusal := broken or self._objection(passage):
+            self._go_back(replace(message, reply=True).refused(refusal), passage)
+        elif onward:
+            cost = min(message.cost + self._ledger.cost(onward, flow), INFINITY)
             answers = self._grant_way_back(message, passage)
             self._unicast.send(replace(message, cost=cost, answers=answers), onward)
+        else:
+            self._grant_way_back(message, passage)
+            self._go_back(replace(message, reply=True), passage)
 
     def _go_back(self, reply: Reserve, passage: _Passage) -> None:
         node, flow, terms = self._node, reply.flow, passage.terms
         if passage.replied_at is not None:
             return
-        granted = not reply.extensions
+        granted = not reply.refusal
         if granted and (refusal := self._objection(passage)):
-            reply = replace(reply, extensions=(refusal,))
+            reply = reply.refused(refusal)
         elif granted and not self._leases.is_news(flow, reply.round):
             return
         wanted = passage.back is not None or self._ended(reply)
-        if wanted and not reply.extensions:
-            until, passage.replied_at = passage.out_at + self._lease_s, node.now
+        if wanted and not reply.refusal:
+            until, passage.replied_at = passage.out_at + LEASE_S, node.now
             self._leases.grant(
                 flow, terms, reply.round, until, link=passage.onward, feeder=passage.back
             )
@@ -120,7 +105,7 @@ class Rounds:
 
     def _grant_way_back(self, message: Reserve, passage: _Passage) -> bool:
         """The reverse flow's lease runs from when this node sent the reply now answered."""
-        terms, flow = passage.terms, reverse(message.flow)
+        terms, flow = passage.terms, message.flow.reverse
         earlier = self._passages.get((message.flow, message.answered), self._node.now)
         if not (message.answers and terms.both_ways and earlier and earlier.replied_at is not None):
             return False
@@ -129,7 +114,7 @@ class Rounds:
             return False
         if not self._leases.is_news(flow, message.answered):
             return False
-        until = earlier.replied_at + self._lease_s
+        until = earlier.replied_at + LEASE_S
         self._leases.grant(
             flow, terms, message.answered, until, link=passage.back, feeder=passage.onward
         )
@@ -137,18 +122,10 @@ class Rounds:
 
     def _objection(self, passage: _Passage) -> Refusal | None:
         """Each node answers for what it would send. Asked again when the reply comes."""
-        node, terms = self._node, passage.terms
-        ways = [(terms.flow, passage.onward)]
-        if terms.both_ways:
-            ways.append((reverse(terms.flow), passage.back))
-        for flow, link in ways:
+        terms = passage.terms
+        for flow, link in zip(terms.flows, (passage.onward, passage.back), strict=False):
             if reason := self._leases.objection(flow, terms):
-                return Refusal(reason, node.address or 0, 0, 0)
-            if link is None:
-                continue
-            neighbour = self._neighbours.get(link)
-            if neighbour is None or not neighbour.up:
-                return self._leases.refusal(Reason.BROKEN, link)
-            if refusal := self._paths.shortage(link, terms, leaving=True):
+                return Refusal(reason, self._node.address or 0, 0, 0)
+            if link and (refusal := self._ledger.objection(link, terms, leaving=True)):
                 return refusal
         return None

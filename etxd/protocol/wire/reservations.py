@@ -1,10 +1,10 @@
 """The messages that find, hold and give up a reserved path."""
 
-from dataclasses import dataclass
-from typing import Annotated, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Annotated, Self, TypeAlias
 
 from etxd.protocol.addresses import Address, Flow
-from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.extensions import Extension, find
 from etxd.protocol.wire.layout import U8, U16, U32
 from etxd.protocol.wire.messages import Message, message
 
@@ -39,6 +39,13 @@ class FlowMessage(Message):
         ports = (self.source_port, self.destination_port)
         return Flow(self.source, self.destination, self.protocol, *ports)
 
+    @property
+    def refusal(self) -> Refusal | None:
+        return find(self.extensions, Refusal)
+
+    def refused(self, refusal: Refusal | None) -> Self:
+        return replace(self, extensions=(refusal,) if refusal else ())
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PathMessage(FlowMessage):
@@ -50,6 +57,10 @@ class PathMessage(FlowMessage):
     rate_kbit: U32
     cost: U32 = 0
     path: Path = ()
+
+    @property
+    def nodes(self) -> tuple[Address, ...]:
+        return (self.source, *(far for _, far in self.path[:-1]), self.destination)
 
 
 @message(12, "RESV-SEARCH")

@@ -49,7 +49,7 @@ class Mesh(Network):
         assert not self.checker.violations, self.checker.violations[0].describe(self.seed)
 
     def ett(self, name):
-        return self.nodes[name].router.ett
+        return self.nodes[name].router.ett(self.now)
 
     def link(self, pair):
         """The first node's view of its link to the second."""
@@ -57,7 +57,7 @@ class Mesh(Network):
         return next(view for view in views if view.link.address == self.address_of(pair[1]))
 
     def bandwidth(self, pair):
-        return self.ett(pair[0]).bandwidth(self.now, self.link(pair).link)
+        return self.ett(pair[0]).bandwidth(self.link(pair).link)
 
     def demand(self, to, mbit, port=7000, **more):
         return Demand(self.address_of(to), PROTOCOLS["udp"], port, round(mbit * MBIT), **more)
@@ -65,14 +65,15 @@ class Mesh(Network):
     def reserve(self, pair, mbit, **more):
         """The source's report, as `etxd reserve add --json` would print it."""
         source = pair[0]
-        number = self.ett(source).reserve(self.now, self.demand(pair[1], mbit, **more))
+        number = self.ett(source).reserve(self.demand(pair[1], mbit, **more))
         self.nodes[source].act("a test")
         while not (news := self.news(source, number)):
             self.wait(0.1)
         return news[0]
 
     def release(self, source, number):
-        assert self.ett(source).release(self.now, number)
+        assert number in [view.id for view in self.ett(source).reservations()]
+        self.ett(source).release(number)
         self.nodes[source].act("a test")
 
     def news(self, source, number):
@@ -80,11 +81,11 @@ class Mesh(Network):
             seen.event.details(self.name_of)
             for seen in self.events
             if seen.event.kind == "reservation_changed"
-            and (seen.node, seen.event.id) == (source, number)
+            and (seen.node, seen.event.reservation.id) == (source, number)
         ]
 
     def listed(self, name):
-        return [view.details(self.name_of) for view in self.ett(name).reservations(self.now)]
+        return [view.details(self.name_of) for view in self.ett(name).reservations()]
 
     def states(self, name):
         return [each["state"] for each in self.listed(name)]

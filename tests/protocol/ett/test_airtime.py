@@ -39,5 +39,5 @@ def test_a_higher_priority_takes_the_air_of_a_flow_on_another_link():
     assert mesh.reserve("AC", 5)["state"] == "confirmed"
     assert mesh.reserve("BX", 10, priority=1)["state"] == "confirmed"
     mesh.wait(5)
-    states = [[v.state.value for v in mesh.ett(name).reservations(mesh.now)] for name in "AB"]
+    states = [[v.state.value for v in mesh.ett(name).reservations()] for name in "AB"]
     assert states == [["best-effort"], ["confirmed"]]

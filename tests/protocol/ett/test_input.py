@@ -79,7 +79,7 @@ def test_a_demand_that_cannot_be_meant_changes_nothing(change, complaint):
     mesh = Mesh({"SD": 7})
     mesh.reserve("SD", 1)
     with pytest.raises(ValueError, match=complaint):
-        mesh.ett("S").reserve(mesh.now, replace(mesh.demand("D", 1), **change))
+        mesh.ett("S").reserve(replace(mesh.demand("D", 1), **change))
     assert mesh.states("S") == ["confirmed"]
 
 
@@ -87,7 +87,7 @@ def test_a_demand_that_cannot_be_meant_changes_nothing(change, complaint):
 def test_damaged_messages_break_nothing_and_leave_nothing(seed):
     rng, mesh, seen = random.Random(seed), Mesh(seed=seed, configured=False), []
     mesh.observe(lambda each: isinstance(each, Transmission) and seen.append(each.frame))
-    mesh.ett("S").reserve(mesh.now, mesh.demand("D", 2, both_ways=True, dscp=34))
+    mesh.ett("S").reserve(mesh.demand("D", 2, both_ways=True, dscp=34))
     mesh.nodes["S"].act("a test")
     mesh.send("SD", 0.5)
     mesh.wait(3)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from etxd.protocol.link.stations import StationReport
 from etxd.protocol.metric.ett.capacity import HEADER_BYTES, TRAIN_LENGTH, Capacity
 from etxd.protocol.wire.bandwidth import Train
 from etxlab.media.sim.network import Network
@@ -56,7 +57,8 @@ def test_a_neighbours_setting_comes_before_the_nodes_and_both_before_the_radio()
     own = {"A": {"capacity": "8mbit", "neighbor": {"10.0.0.2": {"capacity": "9mbit"}}}}
     mesh = Mesh({"AB": 50, "AC": 50, "BC": 50}, configured=False, own=own)
     for pair in ("AB", "AC", "BC"):
-        mesh.ett(pair[0]).note_bit_rate(mesh.now, mesh.link(pair).link, 6 * MBIT)
+        report = StationReport(bit_rate_bps=6 * MBIT)
+        mesh.nodes[pair[0]].router.note_station(mesh.now, mesh.link(pair).link, report)
     mesh.wait(3)
     found = [mesh.bandwidth(pair).capacity_bps for pair in ("AB", "AC", "CB")]
     assert found == [9 * MBIT, 8 * MBIT, 3.6 * MBIT]

@@ -3,7 +3,7 @@
 import pytest
 
 from etxd.protocol.reservations.leases import Leases
-from etxd.protocol.reservations.model import MAX_OWN, reverse
+from etxd.protocol.reservations.model import MAX_OWN
 from etxlab.media.sim.frames import Datagram, Transmission
 from etxlab.scenarios.model import NodeEvent
 from tests.lab.sim.adversary import lose_neighbour
@@ -13,7 +13,7 @@ FIG_3 = ["SD1", "S42", "143", "12S", "2D4", "23S", "321", "4S2", "41D", "DS3", "
 
 
 def flow_of(mesh, pair="SD", port=7000):
-    return mesh.demand(pair[1], 1, port).flow(mesh.address_of(pair[0]))
+    return mesh.demand(pair[1], 1, port).terms(mesh.address_of(pair[0])).flow
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -42,7 +42,7 @@ def test_the_reserved_flow_takes_the_best_path_both_ways_and_keeps_it():
     assert (answer["state"], answer["path"]) == ("confirmed", list("S24D"))
     for _ in range(2):
         assert mesh.flow_path("S", flow_of(mesh)) == "S24D"
-        assert mesh.flow_path("D", reverse(flow_of(mesh))) == "D42S"
+        assert mesh.flow_path("D", flow_of(mesh).reverse) == "D42S"
         assert [mesh.bandwidth(pair).residual_bps for pair in ("24", "42")] == [2 * MBIT] * 2
         mesh.wait(50)
     assert [each["state"] for each in mesh.news("S", answer["id"])] == ["confirmed", "lapsed"]
@@ -123,7 +123,7 @@ def test_an_absent_destination_is_refused():
 def test_of_two_that_race_for_one_link_only_one_is_confirmed(seed):
     mesh = Mesh({"AM": 9, "BM": 9, "MN": 7, "ND": 9}, seed)
     for source in "AB":
-        mesh.ett(source).reserve(mesh.now, mesh.demand("D", 5, both_ways=True))
+        mesh.ett(source).reserve(mesh.demand("D", 5, both_ways=True))
         mesh.nodes[source].act("a test")
     mesh.wait(6)
     assert sorted(mesh.news(source, 1)[-1]["state"] for source in "AB") == ["confirmed", "refused"]
@@ -165,7 +165,7 @@ def test_it_moves_with_its_flow_when_a_link_breaks(pair, loss):
     assert [(each["state"], each["path"]) for each in mesh.listed("S")] == [
         ("confirmed", list("S13D"))
     ]
-    assert mesh.flow_path("D", reverse(flow_of(mesh))) == "D31S"
+    assert mesh.flow_path("D", flow_of(mesh).reverse) == "D31S"
     assert (stream.samples.sent - len(stream.samples.arrivals)) * stream.flow.interval_s < 2
     mesh.wait(55)  # past the cut, the old path gets no release
     assert mesh.flow_routes() == "13DS"
@@ -242,7 +242,7 @@ def test_a_link_that_shrinks_sheds_the_lowest_priority():
     mesh = Mesh({"SD": 7})
     mesh.reserve("SD", 3, port=1, priority=1)
     mesh.reserve("SD", 3, port=2)
-    mesh.ett("D").configure(mesh.now, {mesh.address_of("S"): 4 * MBIT}, ())
+    mesh.ett("D").configure({mesh.address_of("S"): 4 * MBIT}, ())
     mesh.wait(5)
     assert mesh.states("S") == ["confirmed", "best-effort"]
 

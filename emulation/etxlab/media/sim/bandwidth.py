@@ -7,24 +7,30 @@ from etxd.config.file import Config
 from etxd.protocol.addresses import Address, Flow
 from etxd.protocol.reservations.model import Demand, ReservationView
 from etxd.protocol.reservations.port import EttPort
+from etxd.protocol.router import Router
 from etxlab.media.sim.forwarding import best_match
 
 
 class Bandwidth:
     """Lives as long as one run of a node's core. Take the core's actions after each call."""
 
-    def __init__(self, port: EttPort, config: Config, now: float) -> None:
-        self._port = port
+    def __init__(self, router: Router, config: Config, now: float) -> None:
+        self._router = router
         self._ids: dict[Demand, int] = {}
         self._left: Counter[Flow] = Counter()
         self._arrived: Counter[Flow] = Counter()
-        port.configure(now, config.neighbor_capacities, config.reservations)
+        self._port(now).configure(config.neighbor_capacities, config.reservations)
+
+    def _port(self, now: float) -> EttPort:
+        port = self._router.ett(now)
+        assert port is not None
+        return port
 
     def count(self, packet: Flow, size: int, arrived: bool = False) -> None:
         (self._arrived if arrived else self._left)[packet] += size
 
     def report(self, now: float) -> None:
-        metered = self._port.metered_flows()
+        metered = self._port(now).metered_flows()
         routed: Counter[Address] = Counter()
         flows: Counter[Flow] = Counter()
         for packet, size in (*self._left.items(), *self._arrived.items()):
@@ -34,16 +40,16 @@ class Bandwidth:
                 routed[packet.destination] += size
         self._left.clear()
         self._arrived.clear()
-        self._port.note_load(now, routed, flows)
+        self._port(now).note_load(routed, flows)
 
     def reserve(self, now: float, demand: Demand) -> None:
         with suppress(ValueError):  # it then has no view, which the result reports
-            self._ids[demand] = self._port.reserve(now, demand)
+            self._ids[demand] = self._port(now).reserve(demand)
 
     def release(self, now: float, demand: Demand) -> None:
         if demand in self._ids:
-            self._port.release(now, self._ids.pop(demand))
+            self._port(now).release(self._ids.pop(demand))
 
     def view(self, now: float, demand: Demand) -> ReservationView | None:
-        views = self._port.reservations(now) if demand in self._ids else ()
+        views = self._port(now).reservations() if demand in self._ids else ()
         return next((view for view in views if view.id == self._ids[demand]), None)

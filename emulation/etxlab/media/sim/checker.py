@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from etxd.protocol.actions import InstallFlow, InstallRoute, RemoveFlow, RemoveRoute, TrapRoute
@@ -141,7 +141,7 @@ class Checker:
             if (other.source, other.protocol) == (flow.source, flow.protocol):
                 source_port = flow.source_port or other.source_port
                 port = flow.destination_port or other.destination_port
-                known[replace(flow, source_port=source_port, destination_port=port)] = None
+                known[flow._replace(source_port=source_port, destination_port=port)] = None
 
     def _samples_of(self, network: Prefix) -> list[Address]:
         """The first address of each stretch into which routes cut a network."""

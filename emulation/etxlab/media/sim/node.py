@@ -15,7 +15,7 @@ from etxd.protocol import actions
 from etxd.protocol.addresses import Address, Flow, Link, Prefix, is_multicast
 from etxd.protocol.events import Event, Forgotten
 from etxd.protocol.metric.custom import LinkCost
-from etxd.protocol.multicast.port import MulticastPort
+from etxd.protocol.multicast.trees import Trees
 from etxd.protocol.reservations.model import Demand
 from etxd.protocol.router import Router
 from etxlab.media.sim.air import Air
@@ -101,7 +101,7 @@ class SimNode:
         self._had_interface = False
         self.groups = GroupKernel(
             *(name, self.settings.multicast_rate, self._clock, network.name_of, network.air.send),
-            lambda group: self._tell_multicast(lambda port, now: port.need_group(now, group)),
+            lambda group: self._tell_multicast(lambda trees: trees.need_group(group)),
         )
 
     def start(self, snapshot: dict[str, Any] | None = None) -> None:
@@ -122,8 +122,8 @@ class SimNode:
         self._wake_s, self._had_interface = math.inf, False
         self.router.set_attached(now, self.table.attached, ())
         self._tell_interfaces()
-        if self.router.ett:
-            self.bandwidth = Bandwidth(self.router.ett, self.config, now)
+        if self.router.ett(now):
+            self.bandwidth = Bandwidth(self.router, self.config, now)
             for demand in self._demands:
                 self.bandwidth.reserve(now, demand)
         self.act("start")
@@ -168,13 +168,14 @@ class SimNode:
         self._tell_joined()
 
     def _tell_joined(self) -> None:
-        self._tell_multicast(lambda port, now: port.set_joined(now, +self.groups.joined))
+        self._tell_multicast(lambda trees: trees.set_joined(+self.groups.joined))
 
-    def _tell_multicast(self, tell: Callable[[MulticastPort, float], None]) -> None:
+    def _tell_multicast(self, tell: Callable[[Trees], None]) -> None:
+        now = self._clock.now
         if self._backlog is not None:
             self._backlog.append(partial(self._tell_multicast, tell))
-        elif self.settings.multicast and self.router and self.router.multicast:
-            tell(self.router.multicast, self._clock.now)
+        elif self.settings.multicast and (trees := self.router and self.router.multicast(now)):
+            tell(trees)
             self.act("multicast")
 
     def link_failed(self, neighbour: Address) -> None:
@@ -455,7 +456,7 @@ class SimNode:
             self.act("traffic")
         if self.groups.entries and self._backlog is None:
             counts, self.groups.counts = self.groups.counts, Counter()
-            self._tell_multicast(lambda port, now: port.note_traffic(now, counts))
+            self._tell_multicast(lambda trees: trees.note_traffic(counts))
         self._network.checker.audit(self.address, router)
         self._clock.after(TRAFFIC_REPORT_S, self._report_traffic, router)
 
