@@ -92,8 +92,7 @@ def routes(report: list[Report]) -> str:
         "NEXT HOP": [each["next_hop"] for each in report],
         "INTERFACE": [each["interface"] for each in report],
         "HOPS": [each["hops"] for each in report],
-        "ETX": [each["etx"] for each in report],
-        **_own_cost(report),
+        "COST": [each["cost"] for each in report],
         "EXPIRES": [f"{each['expires_in_s']:.0f}s" for each in report],
         "IN USE": [each["in_use"] for each in report],
         **({"GATEWAY": gateways} if any(gateways) else {}),
@@ -156,12 +155,6 @@ def links(report: list[Report]) -> str:
 
 def _table(columns: dict[str, list[Any]]) -> str:
     return format_table(list(columns), zip(*columns.values(), strict=True))
-
-
-def _own_cost(report: list[Report]) -> dict[str, list[Any]]:
-    """A column for the metric's cost, where it is neither the ETX nor the hops."""
-    differs = any(each["etx"] is not None and each["cost"] != each["etx"] for each in report)
-    return {"COST": [each["cost"] for each in report]} if differs else {}
 
 
 def _rate(rate_bps: int | None) -> str | None:

@@ -55,7 +55,9 @@ def test_discover_finds_the_route_that_routes_then_lists(nodes):
     routes = {route["destination"]: route for route in reported(nodes[0], "routes", "--json")}
     assert routes["10.9.0.3"]["next_hop"] == "10.9.0.2"
     assert routes[LAN]["gateway"] == "10.9.0.3"
-    assert re.search(r"10.9.0.3 +10.9.0.2 +mesh0 +2 ", nodes[0].etxd("routes").out)
+    table = nodes[0].etxd("routes").out
+    assert re.search(r"10.9.0.3 +10.9.0.2 +mesh0 +2 ", table)
+    assert re.search(r"HOPS +COST +EXPIRES", table)
 
 
 @pytest.mark.parametrize("address", ["10.9.0.3", "192.168.8.9"])
