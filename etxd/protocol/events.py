@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from enum import Enum, IntEnum
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, dataclass_transform
 
 from etxd.protocol.addresses import Address, Link, Prefix, format_address
 from etxd.protocol.numbers import as_decimal
@@ -89,15 +89,18 @@ class Fault(Enum):
     REPLAYED = "it is a replay"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass_transform(frozen_default=True)
+@dataclass(frozen=True)
 class Event:
+    """A subclass is a frozen dataclass."""
+
     LEVEL: ClassVar[Level] = Level.DEBUG
     TEXT: ClassVar[str]
+    kind: ClassVar[str]  # the class's name in snake case: the key of counters, and of JSON
 
-    @property
-    def kind(self) -> str:
-        """The class's name in snake case: the key of counters, and of JSON."""
-        return re.sub(r"(?<!^)(?=[A-Z])", "_", _public(type(self).__name__)).lower()
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True)(cls)
+        cls.kind = re.sub(r"(?<!^)(?=[A-Z])", "_", _public(cls.__name__)).lower()
 
     def details(self, name: Namer = format_address) -> dict[str, Any]:
         """The fields as JSON values."""
@@ -155,13 +158,11 @@ def _plain(key: str, value: Any, name: Namer) -> Any:
     return as_decimal(value) if key in _COSTS else value
 
 
-@dataclass(frozen=True, slots=True)
 class NeighbourUp(Event):
     LEVEL, TEXT = Level.INFO, "has a link to {neighbor} on {interface}"
     neighbour: Link
 
 
-@dataclass(frozen=True, slots=True)
 class NeighbourLost(Event):
     """The link is broken, and routes through it are gone."""
 
@@ -170,26 +171,22 @@ class NeighbourLost(Event):
     cause: Cause
 
 
-@dataclass(frozen=True, slots=True)
 class LinkSuspected(Event):
     TEXT = "gets no answer from {neighbor}, and looks for a way round the link"
     neighbour: Link
 
 
-@dataclass(frozen=True, slots=True)
 class LinkDegraded(Event):
     LEVEL, TEXT = Level.INFO, "finds that the link to {neighbor} has worsened to ETX {etx}"
     neighbour: Link
     etx: Cost
 
 
-@dataclass(frozen=True, slots=True)
 class Blacklisted(Event):
     TEXT = "ignores requests from {neighbor} for a while: a reply was not acknowledged"
     neighbour: Link
 
 
-@dataclass(frozen=True, slots=True)
 class SearchStarted(Event):
     TEXT = "asks for a route to {destination} (try {attempt}, hop limit {ttl}): {purpose}"
     destination: Address
@@ -198,7 +195,6 @@ class SearchStarted(Event):
     ttl: int
 
 
-@dataclass(frozen=True, slots=True)
 class SearchSucceeded(Event):
     TEXT = "found a route to {destination} in {duration_ms:.0f} ms"
     destination: Address
@@ -206,7 +202,6 @@ class SearchSucceeded(Event):
     duration_ms: float
 
 
-@dataclass(frozen=True, slots=True)
 class SearchFailed(Event):
     LEVEL, TEXT = Level.INFO, "found no route to {destination} in {attempts} tries"
     destination: Address
@@ -214,18 +209,15 @@ class SearchFailed(Event):
     attempts: int
 
 
-@dataclass(frozen=True, slots=True)
 class Advertised(Event):
     TEXT = "is in demand, and floods a route to itself"
 
 
-@dataclass(frozen=True, slots=True)
 class Forgotten(Event):
     TEXT = "forgets the sequence number of {prefix}, long after its route ended"
     prefix: Prefix
 
 
-@dataclass(frozen=True, slots=True)
 class OfferJudged(Event):
     """A request offered a route to its originator, or a reply one to its destination."""
 
@@ -239,11 +231,12 @@ class OfferJudged(Event):
     rival_cost: Cost | None
 
     def template(self) -> str:
-        verb = "accepts" if self.verdict.accepted else "turns down"
+        # A relay passes a reply on even if it keeps its own route.
+        refuses = "takes no route from" if self.message == "reply" else "turns down"
+        verb = "accepts" if self.verdict.accepted else refuses
         return verb + " the {message} from {neighbor}: {verdict}"
 
 
-@dataclass(frozen=True, slots=True)
 class Replied(Event):
     originator: Address
     destination: Address
@@ -255,7 +248,6 @@ class Replied(Event):
         return "replies to {originator} by way of {next_hop}: " + why
 
 
-@dataclass(frozen=True, slots=True)
 class RouteChanged(Event):
     """A destination has a route where it had none, or has another next hop."""
 
@@ -269,14 +261,12 @@ class RouteChanged(Event):
         return f"routes to {{destination}} by way of {{next_hop}}, in {length}"
 
 
-@dataclass(frozen=True, slots=True)
 class RouteLost(Event):
     TEXT = "drops its route to {destination}: {cause}"
     destination: Address
     cause: Cause
 
 
-@dataclass(frozen=True, slots=True)
 class ErrorSent(Event):
     destinations: tuple[Address, ...]
     no_delete: bool
@@ -288,20 +278,17 @@ class ErrorSent(Event):
         return f"tells its neighbours that it has no route to {names}"
 
 
-@dataclass(frozen=True, slots=True)
 class GatewayChosen(Event):
     LEVEL, TEXT = Level.INFO, "reaches {network} through the gateway {gateway}"
     network: Prefix
     gateway: Address
 
 
-@dataclass(frozen=True, slots=True)
 class GatewayLost(Event):
     LEVEL, TEXT = Level.INFO, "has no gateway to {network}"
     network: Prefix
 
 
-@dataclass(frozen=True, slots=True)
 class NetworksChanged(Event):
     LEVEL = Level.INFO
     TEXT = "learns of a change in the networks of {owner}: {added} added, {removed} withdrawn"
@@ -310,7 +297,6 @@ class NetworksChanged(Event):
     removed: int
 
 
-@dataclass(frozen=True, slots=True)
 class NetworksRefused(Event):
     LEVEL = Level.WARNING
     TEXT = (
@@ -322,7 +308,6 @@ class NetworksRefused(Event):
     room: int
 
 
-@dataclass(frozen=True, slots=True)
 class NetworkNotCarried(Event):
     LEVEL = Level.WARNING
     TEXT = (
@@ -333,14 +318,12 @@ class NetworkNotCarried(Event):
     neighbour: Link
 
 
-@dataclass(frozen=True, slots=True)
 class OwnerLost(Event):
     LEVEL, TEXT = Level.INFO, "cannot find {owner}, and hands {count} of its networks to others"
     owner: Address
     count: int
 
 
-@dataclass(frozen=True, slots=True)
 class TraceFinished(Event):
     """`path` pairs each node after this one with the ETX of the link to it."""
 
@@ -352,7 +335,6 @@ class TraceFinished(Event):
         return "traced " + ("" if self.complete else "part of ") + "the route to {destination}"
 
 
-@dataclass(frozen=True, slots=True)
 class Dropped(Event):
     """As frequent as the sender likes: a log must limit its rate."""
 
@@ -365,7 +347,6 @@ class Dropped(Event):
         return "dropped a datagram from {source}: {fault}" + (" ({detail})" if self.detail else "")
 
 
-@dataclass(frozen=True, slots=True)
 class OtherMetricHeard(Event):
     """Once for each neighbour."""
 
@@ -379,7 +360,6 @@ class OtherMetricHeard(Event):
     ours: str
 
 
-@dataclass(frozen=True, slots=True)
 class UnsignedHeard(Event):
     """Every few seconds for each such neighbour, with `accept_unsigned`."""
 
@@ -387,7 +367,6 @@ class UnsignedHeard(Event):
     neighbour: Link
 
 
-@dataclass(frozen=True, slots=True)
 class OtherBehaviourHeard(Event):
     """Once for each neighbour."""
 
@@ -401,21 +380,18 @@ class OtherBehaviourHeard(Event):
     ours: str
 
 
-@dataclass(frozen=True, slots=True)
 class MetricRefused(Event):
     LEVEL, TEXT = Level.WARNING, "does not use the link to {neighbor}: {reason}"
     neighbour: Link
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
 class DuplicateAddress(Event):
     LEVEL = Level.WARNING
     TEXT = "hears two nodes that use the address {address}: give one of them another"
     address: Address
 
 
-@dataclass(frozen=True, slots=True)
 class AddressKept(Event):
     """The neighbours may hold the other node's hardware address, so the host announces its own."""
 
@@ -424,7 +400,6 @@ class AddressKept(Event):
     replacement: Address
 
 
-@dataclass(frozen=True, slots=True)
 class AddressMoved(Event):
     """The host must put `replacement` where it had `address`."""
 
@@ -434,33 +409,28 @@ class AddressMoved(Event):
     replacement: Address
 
 
-@dataclass(frozen=True, slots=True)
 class GroupJoined(Event):
     LEVEL, TEXT = Level.INFO, "joins the group {group}"
     group: Address
 
 
-@dataclass(frozen=True, slots=True)
 class GroupLeft(Event):
     LEVEL, TEXT = Level.INFO, "leaves the group {group}"
     group: Address
 
 
-@dataclass(frozen=True, slots=True)
 class GroupRefused(Event):
     LEVEL, TEXT = Level.WARNING, "does not join {group}: {reason}; narrow `multicast`"
     group: Address
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
 class GroupBlocked(Event):
     LEVEL = Level.WARNING
     TEXT = "needs {neighbor} to carry a group, and it carries none: set `multicast` on every node"
     neighbour: Link
 
 
-@dataclass(frozen=True, slots=True)
 class TreeChanged(Event):
     TEXT = "reaches {leader}, the leader of {group}, by way of {neighbor}"
     group: Address

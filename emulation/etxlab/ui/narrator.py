@@ -17,7 +17,7 @@ from etxlab.media.sim.frames import (
 )
 from etxlab.ui.anatomy import dissect
 from etxlab.ui.lane import RATE_WINDOW_S, Lane
-from etxlab.ui.view import MARKS, Json, Kind, as_relayed
+from etxlab.ui.view import MARKS, Json, Kind
 
 DRAWN_PER_S = 8  # packets of one flow
 #: Messages that only keep watch on a link. Any type that is not known here is drawn as "other".
@@ -100,7 +100,7 @@ class Narrator:
             return Remark(text, MARKS.get(event.kind, ""))
         if self.is_discarded(seen.node, event):
             return Remark(text, "discarded")
-        return Remark(as_relayed(text), event.message)
+        return Remark(text, event.message)
 
     def is_discarded(self, node: str, event: events.OfferJudged) -> bool:
         is_relayed = event.message == "reply" and self._askers.get(node, node) != node

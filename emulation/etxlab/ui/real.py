@@ -30,7 +30,6 @@ from etxlab.ui.view import (
     Line,
     News,
     Options,
-    as_relayed,
 )
 
 POLL_S = 1.0
@@ -175,7 +174,7 @@ class RealMesh:
             )
         if self._options.chatter or not routine:
             text = ADDRESS.sub(lambda m: self._name_of(m[0]), event["text"])
-            self._say(daemon, as_relayed(text), mark)
+            self._say(daemon, text, mark)
 
     def _say(self, daemon: Daemon, text: str, mark: str) -> None:
         node = daemon.name or daemon.address or str(daemon.socket)

@@ -26,11 +26,6 @@ MARKS = {
 }
 
 
-def as_relayed(text: str) -> str:
-    """Rewords a relay's judgement of a reply, which it passes on even if it keeps its own route."""
-    return text.replace("turns down the reply", "takes no route from the reply", 1)
-
-
 class Flight(TypedDict):
     """A frame crossing one link. It sets off after `wait` times as long as a crossing takes."""
 

@@ -154,7 +154,6 @@ _NEWS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
 class ReservationChanged(Event):
     """One of this node's own reservations has another state or another path."""
 

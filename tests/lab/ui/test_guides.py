@@ -43,7 +43,8 @@ def test_relays_reply_and_the_destination_never_hears_the_request(page, seed):
     assert not [f for f in page.all("flights") if f["kind"] == "request" and f["b"] == "G"]
     assert page.paths() == ["C-E-G"]
     for line in page.all("lines"):
-        assert line["node"] == "C" or "turns down the reply" not in line["text"]
+        if line["node"] != "C" and "the reply from" in line["text"]:
+            assert line["mark"] != "discarded"
 
 
 def test_a_step_plays_and_must_end_before_the_next(page):

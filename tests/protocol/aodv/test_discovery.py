@@ -263,3 +263,12 @@ def test_close_costs_are_worded_with_enough_digits_to_differ():
     links = mesh.link("C", "B"), mesh.link("C", "A")
     event = OfferJudged("reply", links[0], 1, Verdict.BETTER, "ETX", 76_800, links[1], 77_200)
     assert "ETX 7.68 beats 7.72 by way of A" in event.describe(mesh.name.get)
+
+
+@pytest.mark.parametrize(
+    ("message", "words"), [("request", "turns down the"), ("reply", "takes no route from the")]
+)
+def test_a_reply_that_may_yet_be_relayed_is_not_said_to_be_turned_down(message, words):
+    link = Mesh(FIG1).link("C", "B")
+    event = OfferJudged(message, link, 1, Verdict.STALE, "ETX", UNIT, None, None)
+    assert event.describe().startswith(f"{words} {message} from ")
