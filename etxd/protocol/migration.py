@@ -50,15 +50,6 @@ def _default_route(
     lost = ([0, 0, 0, 0, INFINITY, INFINITY, 0], at + COMPLETE_S)
     advert, expires_at = next(((a, end) for by, a, end in offers if by == link), lost)
     gateway, _number, cost, etx, hops = advert[2:]
-    values = (
-        bool(link),
-        cost,
-        etx,
-        INFINITY,
-        hops + 1,
-        at,
-        expires_at,
-        least,
-        *["never"] * len(_USE),
-    )
+    state = (bool(link), cost, etx, INFINITY, hops + 1, at, expires_at, least)
+    values = (*state, *("never" for _ in _USE))
     return _route(at, gateway, sequence, link or ["", 0], None, [], *values) | {"key": prefix}

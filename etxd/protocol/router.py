@@ -82,7 +82,7 @@ class Router:
             self._epochs, node.clock_origin = (now, node.now), node.random.getrandbits(32)
             for neighbour in stack.neighbours:
                 neighbour.clock.forget()
-        node.policy, node.mesh, stack.signer.keys = Policy.of(settings), tuple(mesh), tuple(keys)
+        node.policy, node.mesh, stack.outbox.keys = Policy.of(settings), tuple(mesh), tuple(keys)
         self.set_interfaces(now, list(node.interfaces.values()))
         stack.acceptance_changed()
 
@@ -109,9 +109,8 @@ class Router:
         stack.neighbours.interfaces_changed(kept)
         stack.repair.addresses_changed()
         if self._snapshot and interfaces:
-            restore, self._snapshot = snapshots.read(self._snapshot, stack), None
-            if restore:
-                restore()
+            snapshots.restore(self._snapshot, stack)
+            self._snapshot = None
         for name in node.interfaces:
             if name not in kept:
                 stack.beacons.start(name)

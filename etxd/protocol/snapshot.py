@@ -3,7 +3,6 @@
 To the loop argument such a restart is only a stall, during which the kernel had no routes.
 """
 
-from collections.abc import Callable
 from dataclasses import astuple, fields
 from math import inf
 from typing import Any
@@ -64,15 +63,15 @@ def take(stack: RfcStack) -> Snapshot:
     }
 
 
-def read(snapshot: Snapshot, stack: RfcStack) -> Callable[[], None] | None:
-    """The step that restores it. None if it is damaged, too old, or from another set-up."""
+def restore(snapshot: Snapshot, stack: RfcStack) -> None:
+    """All of it, or nothing if it is damaged, too old, or from another set-up."""
     node = stack.node
     try:
         saved = migration.from_version_1(snapshot) if snapshot["version"] == 1 else snapshot
         fits = (saved["version"], saved["setup"]) == (VERSION, _setup(node))
         stopped_s = node.now - saved["at"]
         if not (fits and 0 <= stopped_s < GOOD_FOR_S and isinstance(stack, EtxdStack)):
-            return None
+            return
         sequence, issued_at = int(saved["sequence"][0]), float(saved["sequence"][1])
         first_id, last_id = map(int, saved["request_ids"])
         started_at, boot_id = float(saved["started_at"]), int(saved["boot_id"])
@@ -84,33 +83,25 @@ def read(snapshot: Snapshot, stack: RfcStack) -> Callable[[], None] | None:
         withdrawn = tuple(Prefix(*each) for each in saved["withdrawing"])
         leases = [_read_lease(*each) for each in saved["leases"]]
     except (AttributeError, KeyError, IndexError, TypeError, ValueError):
-        return None
-
-    def restore() -> None:
-        node.started_at, node.clock_origin, stack.queue.ids = (
-            started_at,
-            origin,
-            (first_id, last_id),
-        )
-        stack.own.resume(sequence, issued_at)
-        stack.beacons.boot_id = boot_id
-        stack.beacons.senders.update(senders)
-        for record in records:
-            stack.directory.put(record)
-        stack.agreement.log(0, withdrawn)
-        for neighbour in neighbours:
-            stack.neighbours.put(neighbour)
-        if stack.reservations:  # before the routes, which might lead a flow back to its feeder
-            for lease in leases:
-                stack.reservations.leases.restore(lease)
-        for route in routes:
-            stack.routes.put(route)
-            if route.valid and stack.routes.cost(route) == INFINITY:
-                stack.routes.invalidate(route, Cause.SILENT)
-        stack.routes.excuse_stall(stopped_s)
-        stack.exchange.greet()
-
-    return restore
+        return
+    node.started_at, node.clock_origin = started_at, origin
+    stack.own.resume(sequence, issued_at)
+    stack.queue.ids, stack.beacons.boot_id = (first_id, last_id), boot_id
+    stack.beacons.senders.update(senders)
+    for record in records:
+        stack.directory.put(record)
+    stack.agreement.log(0, withdrawn)
+    for neighbour in neighbours:
+        stack.neighbours.put(neighbour)
+    if stack.reservations:  # before the routes, which might lead a flow back to its feeder
+        for lease in leases:
+            stack.reservations.leases.restore(lease)
+    for route in routes:
+        stack.routes.put(route)
+        if route.valid and stack.routes.cost(route) == INFINITY:
+            stack.routes.invalidate(route, Cause.SILENT)
+    stack.routes.excuse_stall(stopped_s)
+    stack.exchange.greet()
 
 
 def _setup(node: LocalNode) -> list[object]:
@@ -178,14 +169,8 @@ def _read_lease(
     flow: Any, terms: Any, feeders: Any, number: Any, until: Any, link: Any, counted: Any
 ) -> Lease:
     named, rate_kbit, priority, both_ways, dscp, nodes = terms
-    agreed = Terms(
-        Flow(*map(int, named)),
-        int(rate_kbit),
-        int(priority),
-        bool(both_ways),
-        None if dscp is None else int(dscp),
-        tuple(map(int, nodes)),
-    )
+    asked = (int(rate_kbit), int(priority), bool(both_ways), None if dscp is None else int(dscp))
+    agreed = Terms(Flow(*map(int, named)), *asked, tuple(map(int, nodes)))
     lease = Lease(Flow(*map(int, flow)), agreed, int(number), float(until), counted=bool(counted))
     lease.link = Link(*link) if link else None
     lease.feeders = {Link(*each): (int(its), float(end)) for each, its, end in feeders}

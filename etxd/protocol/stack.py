@@ -39,7 +39,6 @@ from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.budget import Budget
 from etxd.protocol.transport.inbox import Inbox
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.transport.signer import Signer
 from etxd.protocol.wire.messages import (
     Ack,
     Message,
@@ -67,12 +66,12 @@ class RfcStack:
         self.own = OwnSequence(node, sequence)
         self.factors: dict[Address, float] = {}
         self.reservations: Reservations | None = None
-        self.signer, self.budget = Signer(node, keys), Budget(node)
-        self.outbox = Outbox(node, self.signer, self.budget)
+        self.budget = Budget(node)
+        self.outbox = Outbox(node, keys, self.budget)
         self.verifier, self.acks = Verifier(node, self.outbox), Acks(node, self.outbox)
 
         self._build_links()
-        self.inbox = Inbox(node, self.signer, self.verifier, self.outbox, self.neighbours.get)
+        self.inbox = Inbox(node, self.verifier, self.outbox, self.neighbours.get)
         self.metric = self._build_metric(link_cost)
         self.metric.factors = self.factors
         self.routes = RouteTable(node, self.neighbours, self.metric)

@@ -1,6 +1,6 @@
 """A node's answer to a roll call: its settings and its links, written and read."""
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 
 from etxd.protocol.addresses import IPV6, Prefix
@@ -8,13 +8,13 @@ from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.numbers import INFINITY
 from etxd.protocol.settings import PRIVATE_RANGES, accepted_ranges
 from etxd.protocol.stack import RfcStack
-from etxd.protocol.wire.extensions import Denied, Extension, Owned, Owned6, owned
+from etxd.protocol.wire.extensions import Denied, Extension, Owned, Owned6, owned, sections
 from etxd.protocol.wire.fleet import Adjacent, Answer, Carries, Port
 
 PART_EXTENSIONS = 40  # so that a part fits one frame
 DEFAULT, DEFAULT6 = Prefix(0, 0), Prefix(IPV6, 0)
 
-Part = tuple[Extension, ...]  # the first is an Answer
+Part = tuple[Answer, *tuple[Extension, ...]]
 
 
 @dataclass(slots=True)
@@ -63,15 +63,10 @@ def _link(stack: RfcStack, neighbour: Neighbour, answers: bool) -> Adjacent:
     )
 
 
-def split(extensions: Iterable[Extension]) -> Iterator[Part]:
-    part: list[Extension] = []
-    for each in extensions:
-        if isinstance(each, Answer):
-            yield from [tuple(part)] * bool(part)
-            part = [each]
-        elif part and isinstance(each, Carries | Owned | Owned6 | Denied | Port | Adjacent):
-            part += [each] * (len(part) <= PART_EXTENSIONS)
-    yield from [tuple(part)] * bool(part)
+def split(extensions: Iterable[Extension]) -> list[Part]:
+    kinds = Answer | Carries | Owned | Owned6 | Denied | Port | Adjacent
+    known = (each for each in extensions if isinstance(each, kinds))
+    return [(head, *body[:PART_EXTENSIONS]) for head, body in sections(known, Answer)]
 
 
 def read(parts: Iterable[Part]) -> Reply:

@@ -34,11 +34,12 @@ def census(
     members: dict[Address, Member] = {}
     for address, main in sorted(main_of.items(), key=lambda pair: (pair[1], pair[0])):
         member = members.setdefault(main, Member([main], held.get(main), replies.get(main)))
-        member.addresses += [address] * (address != main)
+        if address != main:
+            member.addresses.append(address)
         member.reachable = main in replies
     for link in links:
         members[main_of[link.address]].reachable |= not link.answers
-    frontier = [(0, 0, here)] * (here in members)
+    frontier = [(0, 0, here)] if here in members else []
     while frontier:
         cost, hops, main = heappop(frontier)
         member = members[main]

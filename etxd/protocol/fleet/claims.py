@@ -43,9 +43,8 @@ class Lease:
 
 
 def free_address(mesh: Prefix, taken: Container[Address], random: Random) -> Address | None:
-    first, count = (
-        (mesh.address, 2) if mesh.length == 31 else (mesh.address + 1, mesh.last - mesh.address - 1)
-    )
+    reserved = mesh.length < 31  # the first and the last address (RFC 3021)
+    first, count = mesh.address + reserved, (1 << mesh.host_bits) - 2 * reserved
     drawn = (first + each for each in random.sample(range(count), min(count, MAX_CLAIMS + 1)))
     return next((each for each in drawn if each not in taken), None)
 
@@ -119,10 +118,8 @@ class Claims:
 
     def _issue(self, address: Address) -> None:
         """A first claim on trial has serial 0, so that it displaces no settled one."""
-        old, standing = (
-            self._roster.claims.get(address),
-            self._standings.get(address, Standing.GONE),
-        )
+        old = self._roster.claims.get(address)
+        standing = self._standings.get(address, Standing.GONE)
         if old and old.serial == MOST_SERIAL:
             return
         serial = old.serial + 1 if old else int(standing != Standing.ON_TRIAL)

@@ -5,7 +5,7 @@ shown, by a receipt for an empty batch, that it asked: a forged call draws nothi
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -20,7 +20,7 @@ from etxd.protocol.numbers import INFINITY, UNIT, tries_needed
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.codec import extension_bytes
-from etxd.protocol.wire.fleet import Answer, Batch, Call
+from etxd.protocol.wire.fleet import Batch, Call
 from etxd.protocol.wire.messages import Notice
 
 CALLER_RATE, ALL_RATE, BURST_S = 2.0, 8.0, 4.0  # calls a second: from one node, and from all
@@ -36,21 +36,6 @@ QUIET_S = 4.0  # with no news for so long, the caller gives up on the rest
 Replies = dict[Address, Reply]
 
 
-@dataclass(slots=True, eq=False)
-class _Branch:
-    """This node's part in one call."""
-
-    call: Call  # with this node's distance, once it has joined
-    joined: bool = False
-    distances: dict[Link, int] = field(default_factory=dict)  # of the neighbours that called
-    serials: dict[Link, int] = field(default_factory=dict)  # of the last batch from each child
-    queue: deque[Part] = field(default_factory=deque)
-    parent: Link | None = None  # one that has given a receipt
-    sent: tuple[Link, int, int] | None = None  # the batch under way: to whom, serial, parts
-    timer: Timer = IDLE
-    tally: "_Tally | None" = None
-
-
 @dataclass(slots=True)
 class _Tally:
     """The caller's count. It is complete when no node that has answered names one that has not."""
@@ -63,7 +48,7 @@ class _Tally:
 
     def add(self, part: Part) -> None:
         head = part[0]
-        if not isinstance(head, Answer) or len(self.parts) >= MAX_CLAIMS:
+        if len(self.parts) >= MAX_CLAIMS:
             return
         parts = self.parts.setdefault(head.node, {})
         parts[head.part] = part
@@ -75,124 +60,144 @@ class _Tally:
             self.awaited.difference_update(own)
 
 
-class RollCalls:
-    def __init__(self, stack: RfcStack, roster: Roster) -> None:
-        self._stack, self._node, self._roster = stack, stack.node, roster
-        self._branches: Recent[int, _Branch] = Recent(MAX_CALLS)
+@dataclass(slots=True, eq=False)
+class _Branch:
+    """This node's part in one call."""
 
-    def start(self, done: Callable[[Replies], object], target: Address = 0) -> None:
-        """`done` gets the answers, by each node's main address. This node's own comes first."""
-        node = self._node
-        call = Call(node.random.getrandbits(32), node.address or 0, target, 0)
-        branch = _Branch(call, tally=_Tally(done, awaited={target} - {0}))
-        self._branches.put(call.call_id, branch, node.now, LIFETIME_S)
-        self._join(branch)
+    stack: RfcStack
+    peers: Container[Neighbour]  # those that take part in roll calls
+    call: Call  # with this node's distance, once it has joined
+    tally: _Tally | None = None  # at the caller
+    joined: bool = False
+    distances: dict[Link, int] = field(default_factory=dict)  # of the neighbours that called
+    serials: dict[Link, int] = field(default_factory=dict)  # of the last batch from each child
+    queue: deque[Part] = field(default_factory=deque)
+    parent: Link | None = None  # one that has given a receipt
+    sent: tuple[Link, int, int] | None = None  # the batch under way: to whom, serial, parts
+    timer: Timer = IDLE
 
     def hear_call(self, call: Call, neighbour: Neighbour) -> None:
-        node, branch = self._node, self._branches.get(call.call_id, self._node.now)
-        if not neighbour.up:
+        node, length = self.stack.node, _length(neighbour)
+        self.distances[neighbour.link] = call.distance
+        if self.joined:
+            self._wake()
             return
-        if branch is None:
-            limits = ((("call", call.originator), CALLER_RATE), ("call", ALL_RATE))
-            if not all(node.buckets.allow(key, node.now, rate, BURST_S) for key, rate in limits):
-                node.drop(neighbour.link.address, Fault.RATE_LIMIT)
-                return
-            branch = _Branch(replace(call, distance=INFINITY))
-            self._branches.put(call.call_id, branch, node.now, LIFETIME_S)
-        branch.distances[neighbour.link] = call.distance
-        if branch.joined:
-            self._wake(branch)
-            return
-        distance = min(branch.call.distance, call.distance + _length(neighbour))
-        branch.call = replace(branch.call, distance=distance)
-        delay_s = node.random.uniform(*HOP_S) * min(_length(neighbour) / 10, MOST_WEIGHT)
-        branch.timer = node.timers.by(branch.timer, node.now + delay_s, partial(self._join, branch))
+        self.call = replace(self.call, distance=min(self.call.distance, call.distance + length))
+        delay_s = node.random.uniform(*HOP_S) * min(length / 10, MOST_WEIGHT)
+        self.timer = node.timers.by(self.timer, node.now + delay_s, self.join)
 
     def hear_batch(self, batch: Batch, notice: Notice, link: Link) -> None:
-        branch = self._branches.get(batch.call_id, self._node.now)
-        if branch is None or not branch.joined:
+        if not self.joined:
             return
-        if not batch.receipt and batch.distance > branch.call.distance:
-            self._stack.outbox.unicast(Notice(extensions=(replace(batch, receipt=True),)), link)
-            if branch.serials.get(link) != batch.serial:
-                branch.serials[link] = batch.serial
-                self._take(branch, list(answers.split(notice.extensions)))
-        elif batch.receipt and branch.sent and branch.sent[:2] == (link, batch.serial):
-            for _ in range(branch.sent[2]):
-                branch.queue.popleft()
-            is_first, branch.parent, branch.sent = branch.parent is None, link, None
-            branch.timer.cancel()
-            self._wake(branch, 0 if is_first else GATHER_S / (1 + len(branch.queue)))
+        if not batch.receipt and batch.distance > self.call.distance:
+            self.stack.outbox.unicast(Notice(extensions=(replace(batch, receipt=True),)), link)
+            if self.serials.get(link) != batch.serial:
+                self.serials[link] = batch.serial
+                self._take(answers.split(notice.extensions))
+        elif batch.receipt and self.sent and self.sent[:2] == (link, batch.serial):
+            for _ in range(self.sent[2]):
+                self.queue.popleft()
+            is_first, self.parent, self.sent = self.parent is None, link, None
+            self.timer.cancel()
+            self._wake(0 if is_first else GATHER_S / (1 + len(self.queue)))
 
-    def _join(self, branch: _Branch) -> None:
-        stack, node, call = self._stack, self._node, branch.call
-        branch.joined = True
+    def join(self) -> None:
+        stack, node, call = self.stack, self.stack.node, self.call
+        self.joined = True
         is_target = call.target in node.addresses
         if not is_target:
             stack.outbox.broadcast(Notice(extensions=(call,)))
-            node.after(CHASE_S, partial(self._chase, branch))
+            node.after(CHASE_S, self._chase)
         asked = is_target or not call.target
-        self._take(branch, answers.write(stack, self._roster.peers) if asked else [])
+        self._take(answers.write(stack, self.peers) if asked else [])
 
-    def _chase(self, branch: _Branch) -> None:
-        for each in self._stack.neighbours:
-            heard = each.link in branch.distances or each.link in branch.serials
-            if each.up and each in self._roster.peers and not heard:
-                self._stack.unicast.send(Notice(extensions=(branch.call,)), each.link)
+    def _chase(self) -> None:
+        for each in self.stack.neighbours:
+            heard = each.link in self.distances or each.link in self.serials
+            if each.up and each in self.peers and not heard:
+                self.stack.unicast.send(Notice(extensions=(self.call,)), each.link)
 
-    def _take(self, branch: _Branch, parts: list[Part]) -> None:
-        if (tally := branch.tally) is None:
-            if branch.call.distance and len(branch.queue) < MAX_CLAIMS:
-                branch.queue += parts
-                self._wake(branch, GATHER_S if branch.parent else 0)
+    def _take(self, parts: list[Part]) -> None:
+        if (tally := self.tally) is None:
+            if self.call.distance and len(self.queue) < MAX_CLAIMS:
+                self.queue += parts
+                self._wake(GATHER_S if self.parent else 0)
             return
         for part in parts:
             tally.add(part)
-        branch.timer.cancel()
-        waits = tally.awaited and not (branch.call.target and tally.replies)
-        branch.timer = self._node.after(
-            QUIET_S if waits else 0, partial(self._finish, branch, tally)
-        )
+        self.timer.cancel()
+        waits = tally.awaited and not (self.call.target and tally.replies)
+        self.timer = self.stack.node.after(QUIET_S if waits else 0, partial(self._finish, tally))
 
-    def _finish(self, branch: _Branch, tally: _Tally) -> None:
-        branch.tally = None
+    def _finish(self, tally: _Tally) -> None:
+        self.tally = None
         tally.done(tally.replies)
 
-    def _wake(self, branch: _Branch, delay_s: float = GATHER_S) -> None:
-        if branch.queue and not branch.timer.pending:
-            branch.timer = self._node.after(delay_s, partial(self._send, branch))
+    def _wake(self, delay_s: float = GATHER_S) -> None:
+        if self.queue and not self.timer.pending:
+            self.timer = self.stack.node.after(delay_s, self._send)
 
-    def _send(self, branch: _Branch) -> None:
+    def _send(self) -> None:
         """Only to a neighbour that is nearer to the caller, so that no batch goes in a circle."""
         ways = {
-            each: (link != branch.parent, distance + _length(each))
-            for link, distance in branch.distances.items()
-            if distance < branch.call.distance and (each := self._stack.neighbours.get(link))
+            each: (link != self.parent, distance + _length(each))
+            for link, distance in self.distances.items()
+            if distance < self.call.distance and (each := self.stack.neighbours.get(link))
         }
         if not ways:
             return
         neighbour, size, parts = min(ways, key=ways.__getitem__), 0, list[Part]()
-        for part in branch.queue if neighbour.link == branch.parent else ():
+        for part in self.queue if neighbour.link == self.parent else ():
             if (size := size + sum(map(extension_bytes, part))) > BATCH_BYTES and parts:
                 break
             parts.append(part)
-        serial = self._node.random.getrandbits(32)
-        batch = Batch(branch.call.call_id, serial, branch.call.distance, receipt=False)
-        branch.sent = (neighbour.link, batch.serial, len(parts))
+        serial = self.stack.node.random.getrandbits(32)
+        batch = Batch(self.call.call_id, serial, self.call.distance, receipt=False)
+        self.sent = (neighbour.link, batch.serial, len(parts))
         notice = Notice(extensions=(batch, *(each for part in parts for each in part)))
         tries = tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES)
         wait_s = neighbour.clock.timeout_s + neighbour.clock.trip_s * size / 100
-        self._try(branch, notice, neighbour.link, max(tries, LEAST_TRIES), wait_s)
+        self._try(notice, neighbour.link, max(tries, LEAST_TRIES), wait_s)
 
-    def _try(self, branch: _Branch, notice: Notice, link: Link, tries: int, wait_s: float) -> None:
+    def _try(self, notice: Notice, link: Link, tries: int, wait_s: float) -> None:
         if not tries:
-            branch.distances.pop(link, None)
-            branch.parent = branch.sent = None
-            self._send(branch)
+            self.distances.pop(link, None)
+            self.parent = self.sent = None
+            self._send()
             return
-        self._stack.outbox.unicast(notice, link)
-        again = partial(self._try, branch, notice, link, tries - 1, wait_s * BACKOFF)
-        branch.timer = self._node.after(wait_s, again)
+        self.stack.outbox.unicast(notice, link)
+        again = partial(self._try, notice, link, tries - 1, wait_s * BACKOFF)
+        self.timer = self.stack.node.after(wait_s, again)
+
+
+class RollCalls:
+    def __init__(self, stack: RfcStack, roster: Roster) -> None:
+        self._stack, self._node, self._peers = stack, stack.node, roster.peers
+        self._branches: Recent[int, _Branch] = Recent(MAX_CALLS)
+
+    def start(self, done: Callable[[Replies], object], target: Address = 0) -> None:
+        """`done` gets the answers, by each node's main address. This node's own comes first."""
+        call = Call(self._node.random.getrandbits(32), self._node.address or 0, target, 0)
+        self._open(call, _Tally(done, awaited={target} - {0})).join()
+
+    def hear_call(self, call: Call, neighbour: Neighbour) -> None:
+        node, branch = self._node, self._branches.get(call.call_id, self._node.now)
+        limits = ((("call", call.originator), CALLER_RATE), ("call", ALL_RATE))
+        if not neighbour.up:
+            return
+        if branch or all(node.buckets.allow(key, node.now, rate, BURST_S) for key, rate in limits):
+            (branch or self._open(replace(call, distance=INFINITY))).hear_call(call, neighbour)
+        else:
+            node.drop(neighbour.link.address, Fault.RATE_LIMIT)
+
+    def hear_batch(self, batch: Batch, notice: Notice, link: Link) -> None:
+        if branch := self._branches.get(batch.call_id, self._node.now):
+            branch.hear_batch(batch, notice, link)
+
+    def _open(self, call: Call, tally: _Tally | None = None) -> _Branch:
+        branch = _Branch(self._stack, self._peers, call, tally)
+        self._branches.put(call.call_id, branch, self._node.now, LIFETIME_S)
+        return branch
 
 
 def _length(neighbour: Neighbour) -> int:

@@ -18,7 +18,6 @@ from etxd.protocol.addresses import Address, Link
 from etxd.protocol.events import Fault
 from etxd.protocol.limits import Trickle
 from etxd.protocol.link.neighbour import Neighbour
-from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
 from etxd.protocol.stack import RfcStack
 from etxd.protocol.timers import IDLE
@@ -48,7 +47,7 @@ def precedence(claim: Claim) -> tuple[int, int, int]:
 
 class Roster:
     def __init__(self, stack: RfcStack) -> None:
-        self._node: LocalNode = stack.node
+        self._node = stack.node
         self._outbox, self._neighbours, self._budget = stack.outbox, stack.neighbours, stack.budget
         self.claims: dict[Address, Claim] = {}
         # The neighbours that keep a roster, and when to compare it with this one.
@@ -104,9 +103,8 @@ class Roster:
         if digest == self._digest:
             self.peers[neighbour] = None
             return
-        trickle = self.peers[neighbour] = self.peers.get(neighbour) or Trickle(
-            -inf, COMPARE_GAP_S[0]
-        )
+        trickle = self.peers.get(neighbour) or Trickle(-inf, COMPARE_GAP_S[0])
+        self.peers[neighbour] = trickle
         self._wake()
         self._differing[neighbour.link] = (neighbour, digest, trickle)
         if not self._comparison.pending:

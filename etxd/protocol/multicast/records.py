@@ -19,7 +19,7 @@ from etxd.protocol.numbers import is_newer, successor
 from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.wire.extensions import Extension
+from etxd.protocol.wire.extensions import Extension, sections
 from etxd.protocol.wire.multicast import Group, Member, Members
 
 MAX_GROUPS, MAX_OWN_GROUPS, MAX_MEMBERS = 64, 32, 1024
@@ -165,13 +165,10 @@ class Records:
             yield Members(extensions=tuple(batch))
 
     def _read(self, extensions: Iterable[Extension]) -> Iterator[Record]:
-        node, found = self._node, list[tuple[Member, dict[Address, int]]]()
-        for each in extensions:
-            if isinstance(each, Member):
-                found.append((each, {}))
-            elif isinstance(each, Group) and found and is_multicast(each.address):
-                found[-1][1][each.address] = each.term
-        for head, terms in found:
+        node = self._node
+        for head, body in sections(extensions, Member):
+            groups = (each for each in body if isinstance(each, Group))
+            terms = {each.address: each.term for each in groups if is_multicast(each.address)}
             left_s = min(head.lifetime_s, LIFETIME_PER_MEMBER_S * MAX_MEMBERS)
             if node.in_mesh(head.owner) and left_s and len(terms) <= MAX_OWN_GROUPS:
                 yield Record(head.owner, head.version, terms, head.lost, node.now + left_s)

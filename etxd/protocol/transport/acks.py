@@ -1,6 +1,5 @@
 """Acknowledged unicast: a message is repeated until a RREP-ACK returns its token."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -44,15 +43,14 @@ class Acks:
         self._node = node
         self._outbox = outbox
         self._next_token = node.random.getrandbits(16)
-        self._waiting: dict[tuple[Link, int], _Unacknowledged] = {}
-        self._settled: Recent[tuple[Link, int], _Unacknowledged] = Recent(MAX_TOKENS)
-        self._load: Counter[Link] = Counter()
+        self._waiting: dict[Link, dict[int, _Unacknowledged]] = {}  # by token
+        self._repeated: Recent[tuple[Link, int], float] = Recent(MAX_TOKENS)  # when first sent
         self._seen_tokens: Recent[tuple[Link, int], bool] = Recent(MAX_TOKENS)
         self.answered: Signal[[Link, float]] = Signal()  # with the time of sending
         self.gave_up: Signal[[Link]] = Signal()
 
     def has_room(self, link: Link) -> bool:
-        return self._load[link] < MAX_UNACKNOWLEDGED
+        return len(self._waiting.get(link, ())) < MAX_UNACKNOWLEDGED
 
     def acknowledge(self, message: Message, link: Link) -> bool:
         """Send the RREP-ACK that the message asks for. False if it has been handled before."""
@@ -72,15 +70,15 @@ class Acks:
         token = find(ack.extensions, Token)
         if token is None:
             return
-        node, key = self._node, (neighbour.link, token.token)
-        if waiting := self._waiting.get(key):
+        link = neighbour.link
+        if waiting := self._waiting.get(link, {}).get(token.token):
             self._settle(waiting)
             if not waiting.repeated:  # Karn's rule: it is not known which copy was answered
-                self.answered(neighbour.link, waiting.first_sent_at)
-        elif settled := self._settled.get(key, node.now):
+                self.answered(link, waiting.first_sent_at)
+        elif (sent_at := self._repeated.get((link, token.token), self._node.now)) is not None:
             # A second answer, or one after the last try: the copies were late and not lost.
-            self._settled.put(key, settled, node.now, 0)
-            self.answered(neighbour.link, settled.first_sent_at)
+            self._repeated.discard((link, token.token))
+            self.answered(link, sent_at)
 
     def send(
         self,
@@ -92,15 +90,14 @@ class Acks:
         settled: Callable[[], object] | None = None,
     ) -> None:
         """`settled` is called once the message is acknowledged, or given up."""
-        node = self._node
         token = self._next_token = (self._next_token + 1) & 0xFFFF
         message = replace(message, extensions=(*message.extensions, Token(token)))
         if isinstance(message, RouteReply):
             message = replace(message, ack_required=True)
-        waiting = self._waiting[neighbour.link, token] = _Unacknowledged(
-            message, neighbour, token, ttl, node.now, tries, wait_s, settled
+        waiting = _Unacknowledged(
+            message, neighbour, token, ttl, self._node.now, tries, wait_s, settled
         )
-        self._load[neighbour.link] += 1
+        self._waiting.setdefault(neighbour.link, {})[token] = waiting
         self._try(waiting, message)
 
     def _try(self, waiting: _Unacknowledged, message: Message) -> None:
@@ -110,8 +107,7 @@ class Acks:
         waiting.wait_s *= BACKOFF
 
     def _try_again(self, waiting: _Unacknowledged) -> None:
-        node = self._node
-        waited_s = node.now - waiting.first_sent_at
+        waited_s = self._node.now - waiting.first_sent_at
         # After TOKEN_MEMORY_S the neighbour would take a repeat for a new message.
         if not waiting.tries_left or not waiting.neighbour.up or waited_s >= TOKEN_MEMORY_S:
             self._settle(waiting)
@@ -128,10 +124,12 @@ class Acks:
         node, link = self._node, waiting.neighbour.link
         waiting.timer.cancel()
         if waiting.repeated:
-            self._settled.put((link, waiting.token), waiting, node.now, TOKEN_MEMORY_S)
-        self._waiting.pop((link, waiting.token), None)
-        self._load[link] -= 1
-        if not self._load[link]:
-            del self._load[link]
+            self._repeated.put(
+                (link, waiting.token), waiting.first_sent_at, node.now, TOKEN_MEMORY_S
+            )
+        others = self._waiting.pop(link, {})
+        others.pop(waiting.token, None)
+        if others:
+            self._waiting[link] = others
         if waiting.settled:
             waiting.settled()

@@ -51,6 +51,9 @@ class _Peer:
     nonce: int | None = None
     nonce_until: float = -inf
 
+    def is_trusted(self, counter: Counter, now: float) -> bool:
+        return counter.index == self.index and now <= self.accepted_at + PEER_LIFETIME_S
+
 
 class Verifier:
     def __init__(self, node: LocalNode, outbox: Outbox) -> None:
@@ -70,7 +73,7 @@ class Verifier:
         if isinstance(message, Challenge) and unicast:
             self._receive_challenge(message, link, peer, counter)
             return None
-        if counter.index != peer.index or node.now > peer.accepted_at + PEER_LIFETIME_S:
+        if not peer.is_trusted(counter, node.now):
             self._challenge(link, peer)
             return Fault.UNCHALLENGED
         if not peer.windows[unicast].admit(counter.counter):
@@ -94,7 +97,7 @@ class Verifier:
         if challenge.reply and challenge.nonce == peer.nonce and node.now < peer.nonce_until:
             peer.nonce = None
             # An old datagram can start a challenge, and its answer must not reopen the windows.
-            if counter.index != peer.index or node.now > peer.accepted_at + PEER_LIFETIME_S:
+            if not peer.is_trusted(counter, node.now):
                 peer.index, peer.accepted_at = counter.index, node.now
                 peer.windows = {unicast: _Window(counter.counter) for unicast in (False, True)}
             self.peer_verified(link)

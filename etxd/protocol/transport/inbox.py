@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from etxd.protocol.addresses import Address, Link, format_address, is_unicast
 from etxd.protocol.events import (
+    Dropped,
     DuplicateAddress,
     Fault,
     OtherBehaviourHeard,
@@ -15,8 +16,8 @@ from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
 from etxd.protocol.transport.auth import Verifier
 from etxd.protocol.transport.outbox import Outbox
-from etxd.protocol.transport.signer import Signer
 from etxd.protocol.wire.codec import DecodeError, UnknownType, decode
+from etxd.protocol.wire.codes import verifying_key
 from etxd.protocol.wire.messages import (
     Challenge,
     Message,
@@ -30,8 +31,7 @@ from etxd.protocol.wire.messages import (
 
 MAX_WAIT_S = 1.0  # in the socket: a node that falls further behind must catch up
 MAX_STRANGERS, STRANGER_MEMORY_S = 256, 300.0
-NEW_NEIGHBOUR_RATE = 20.0  # a second on each interface
-NEW_NEIGHBOUR_BURST_S = 10.0
+NEW_NEIGHBOUR_LIMIT = (20.0, 10.0)  # a second on each interface, and the burst in seconds
 UNSIGNED_NOTICE_S = 2.0
 
 
@@ -39,13 +39,11 @@ class Inbox:
     def __init__(
         self,
         node: LocalNode,
-        signer: Signer,
         verifier: Verifier,
         outbox: Outbox,
         is_neighbour: Callable[[Link], object],
     ) -> None:
         self._node = node
-        self._signer = signer
         self._verifier = verifier
         self._outbox = outbox
         self._is_neighbour = is_neighbour
@@ -60,56 +58,46 @@ class Inbox:
             return None
         if link.address in node.addresses and data in self._outbox.own_broadcasts:
             return None
+        found = self._screen(data, link, destination)
+        if isinstance(found, Dropped):
+            node.emit(found)
+        return None if isinstance(found, (Dropped, Challenge)) else found
+
+    def _screen(self, data: bytes, link: Link, to: Address) -> Message | Dropped:
+        node, source, keys = self._node, link.address, self._outbox.keys
         if node.waited_s > MAX_WAIT_S:
-            node.drop(link.address, Fault.STALE)
-            return None
-        message = self._screen(data, link, destination)
-        return None if isinstance(message, Challenge) else message
-
-    def _is_authentic(self, data: bytes, link: Link, destination: Address) -> bool:
-        return not self._signer.keys or self._signer.is_signed(data, link.address, destination)
-
-    def _screen(self, data: bytes, link: Link, destination: Address) -> Message | None:
-        node = self._node
-        authentic = self._is_authentic(data, link, destination)
-        if not authentic and not node.policy.settings.accept_unsigned:
-            node.drop(link.address, Fault.UNAUTHENTICATED)
-            return None
+            return Dropped(source, Fault.STALE)
+        # Before the datagram is parsed, so that a stranger's leaves no state.
+        signed = bool(keys) and verifying_key(keys, source, to, data) is not None
+        if keys and not signed and not node.policy.settings.accept_unsigned:
+            return Dropped(source, Fault.UNAUTHENTICATED)
         try:
             message = decode(data)
         except DecodeError as error:
-            fault = Fault.UNKNOWN_TYPE if isinstance(error, UnknownType) else Fault.MALFORMED
-            node.drop(link.address, fault, str(error))
-            return None
-        if link.address in node.addresses:
-            node.warn_once(DuplicateAddress(link.address))
+            kind = Fault.UNKNOWN_TYPE if isinstance(error, UnknownType) else Fault.MALFORMED
+            return Dropped(source, kind, str(error))
+        if source in node.addresses:
+            node.warn_once(DuplicateAddress(source))
             self.doubted(message, link)
         if (address := self._bad_address(message, link)) is not None:
-            node.drop(link.address, Fault.BAD_ADDRESS, format_address(address))
-            return None
-        if objection := self._key_fault(message, link, destination, authentic) or self._objection(
-            message, link
-        ):
-            node.drop(link.address, objection)
-            return None
-        return message
+            return Dropped(source, Fault.BAD_ADDRESS, format_address(address))
+        fault = self._key_fault(message, link, to, signed) if keys else None
+        fault = fault or self._objection(message, link)
+        return Dropped(source, fault) if fault else message
 
-    def _key_fault(
-        self, message: Message, link: Link, destination: Address, authentic: bool
-    ) -> Fault | None:
+    def _key_fault(self, message: Message, link: Link, to: Address, signed: bool) -> Fault | None:
         """Asked before the rate limits, which replays must not use up.
 
         With `accept_unsigned` the challenges go on, so that nothing is lost when it is unset
         (RFC 8967 §5).
         """
         node = self._node
-        if not authentic:
+        if not signed:
             key, rate = ("unsigned", link), 1 / UNSIGNED_NOTICE_S
             if node.buckets.allow(key, node.now, rate, UNSIGNED_NOTICE_S):
                 node.emit(UnsignedHeard(link))
-        if not authentic or not self._signer.keys:
             return None
-        fault = self._verifier.objection(message, link, unicast=destination in node.addresses)
+        fault = self._verifier.objection(message, link, unicast=to in node.addresses)
         if fault is Fault.UNCHALLENGED:
             self.doubted(message, link)
         return None if node.policy.settings.accept_unsigned else fault
@@ -126,10 +114,10 @@ class Inbox:
             # By type, so that a flood of one kind starves neither probes nor checks.
             key, rate = (link, message.TYPE), node.policy.settings.message_rate
             allowed = node.buckets.allow(key, node.now, rate)
+        elif node.policy.probes and not isinstance(message, Probe):
+            return None  # only a probe makes a neighbour
         else:
-            allowed = (node.policy.probes and not isinstance(message, Probe)) or node.buckets.allow(
-                link.interface, node.now, NEW_NEIGHBOUR_RATE, NEW_NEIGHBOUR_BURST_S
-            )
+            allowed = node.buckets.allow(link.interface, node.now, *NEW_NEIGHBOUR_LIMIT)
         return None if allowed else Fault.RATE_LIMIT
 
     def _has_other_behaviour(self, message: Message, link: Link) -> bool:

@@ -1,25 +1,29 @@
 """Encodes and signs the messages that leave."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import inf
 
 from etxd.protocol.actions import Send
 from etxd.protocol.addresses import Address, Link
 from etxd.protocol.node import LocalNode
 from etxd.protocol.transport.budget import Budget
-from etxd.protocol.transport.signer import Signer
-from etxd.protocol.wire.codec import encode, padding
+from etxd.protocol.wire import codes
+from etxd.protocol.wire.codec import encode, encode_extension, padding
+from etxd.protocol.wire.extensions import Code, Counter
 from etxd.protocol.wire.messages import Message, Probe
 
 OWN_BROADCASTS = 64  # kept in order to know them when they come back
+LAST_COUNTER = 0xFFFFFFFF
+SIGNATURE_BYTES = 2 + Counter.VALUE.size + 2 + Code.VALUE.size
 
 
 class Outbox:
-    def __init__(self, node: LocalNode, signer: Signer, budget: Budget) -> None:
+    def __init__(self, node: LocalNode, keys: Sequence[bytes], budget: Budget) -> None:
         self._node = node
-        self._signer = signer
         self._budget = budget
+        self.keys = tuple(keys)  # the first signs, and any verifies
+        self._index, self._counter = 0, LAST_COUNTER
         self._broadcast_at: dict[str, float] = {}
         self.own_broadcasts: deque[bytes] = deque(maxlen=OWN_BROADCASTS)
 
@@ -46,11 +50,20 @@ class Outbox:
         node = self._node
         data = encode(message)
         if size:
-            data += padding(size - len(data) - self._signer.overhead)
-        data = self._signer.seal(data, node.interfaces[name].address, to)
+            data += padding(size - len(data) - (SIGNATURE_BYTES if self.keys else 0))
+        if self.keys:
+            data = self._signed(data, node.interfaces[name].address, to)
         if isinstance(message, Probe):
             self._budget.note_probe(name, len(data))
         if broadcast:
             self.own_broadcasts.append(data)
             self._broadcast_at[name] = node.now
         node.emit(Send(name, to, broadcast, ttl, data))
+
+    def _signed(self, data: bytes, source: Address, destination: Address) -> bytes:
+        """RFC 8967 §4.2: a counter, and then a code."""
+        if self._counter == LAST_COUNTER:
+            self._index, self._counter = self._node.random.getrandbits(64), 0
+        self._counter += 1
+        data += encode_extension(Counter(self._index, self._counter))
+        return codes.sign(self.keys[0], source, destination, data)

@@ -1,5 +1,6 @@
 """The type-length-value extensions that may follow any message: of links, routes and prefixes."""
 
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from struct import Struct
 from typing import Annotated, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
@@ -331,6 +332,19 @@ def find(extensions: tuple[Extension, ...], kind: type[Kind]) -> Kind | None:
         if isinstance(extension, kind):
             return extension
     return None
+
+
+def sections(
+    extensions: Iterable[Extension], head: type[Kind]
+) -> list[tuple[Kind, list[Extension]]]:
+    """Each extension of that kind, with those that follow it up to the next."""
+    found: list[tuple[Kind, list[Extension]]] = []
+    for each in extensions:
+        if isinstance(each, head):
+            found.append((each, []))
+        elif found:
+            found[-1][1].append(each)
+    return found
 
 
 def owned(prefix: Prefix, withdrawn: bool = False) -> Owned | Owned6:
