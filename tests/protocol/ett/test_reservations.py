@@ -343,3 +343,15 @@ def test_traffic_to_a_network_behind_the_destination_moves_too(seed):
     mesh.reserve("SD", 5)
     mesh.wait(3)
     assert mesh.way(("S", "192.168.5.9")) == "S13D"
+
+
+def test_the_log_names_the_path_of_a_confirmed_reservation_and_the_reason_for_a_refusal():
+    mesh = Mesh({"SA": 7, "AD": 4})
+    mesh.reserve("SD", 3)
+    mesh.reserve("SD", 3, port=7001)
+    news = [seen.event for seen in mesh.events if seen.event.kind == "reservation_changed"]
+    assert [event.describe(mesh.name_of) for event in news] == [
+        "reports that reservation 1 (udp to D port 7000) is confirmed along S > A > D",
+        "reports that reservation 2 (udp to D port 7001) is refused: "
+        "the link from A to D has room for only 1 Mbit/s",
+    ]
