@@ -130,34 +130,14 @@ class EtxdStack(PaperStack):
         self.rerr = RerrSender(node, outbox, neighbours, unicast, routes, repairs_later=True)
 
     def _build_networks(self) -> None:
-        node, neighbours, routes, directory = (
-            self.node,
-            self.neighbours,
-            self.routes,
-            self.directory,
-        )
-        self.agreement = agreement = Agreement(node, neighbours, directory)
-        updates = Updates(node, self.outbox, neighbours, self.features, self.unicast, directory)
-        self.exchange = Exchange(node, directory, agreement, updates)
-        tables = (routes, self.own, self.offers, self.adverts)
-        self.gateways = Gateways(
-            node,
-            self.outbox,
-            self.unicast,
-            self.beacons,
-            *tables,
-            self.acceptance,
-            is_advertised=lambda prefix: prefix.is_default,
-            is_fit=agreement.is_synced,
-        )
-        self.attached = Owners(node, self.gateways, routes, directory)
-        self.border = Border(
-            node, directory, self.attached, self.acceptance, routes, self.discoveries
-        )
-        self.forwarding = DirectoryForwarding(
-            *(node, routes, self.traffic, self.gateways, self.attached),
-            *(neighbours, self.acceptance, directory, agreement),
-        )
+        parts, directory = self._parts(), self.directory
+        self.agreement = agreement = Agreement(parts, directory)
+        updates = Updates(parts, directory, self.features, self.unicast)
+        self.exchange = Exchange(parts, agreement, updates)
+        self.attached = Owners(parts, directory)
+        self.gateways = Gateways(parts, self.attached, agreement.is_synced)
+        self.border = Border(parts, directory, self.attached)
+        self.forwarding = DirectoryForwarding(parts, self.attached, agreement, self.acceptance)
 
     def _connect(self) -> None:
         super()._connect()
@@ -195,7 +175,8 @@ class EtxdStack(PaperStack):
         self.discoveries.failed.connect(
             self.attached.discovery_failed, self.border.discovery_failed
         )
-        self.routes.taken.connect(self.border.route_taken)
+        self.routes.taken.connect(self.attached.route_taken, self.border.route_taken)
+        self.routes.moved.connect(self.attached.route_moved)
         self.directory.changed.connect(
             agreement.directory_changed,
             forwarding.directory_changed,
@@ -232,5 +213,4 @@ class EtxdStack(PaperStack):
 
     def _link_went_down(self, link: Link, cause: Cause) -> None:
         self.watch.forget(link)
-        self.agreement.forget(link)
         self.exchange.link_went_down(link)

@@ -9,7 +9,7 @@ from typing import Any
 
 from etxd.protocol import migration
 from etxd.protocol.addresses import Flow, Link, Prefix
-from etxd.protocol.directory.records import LIFETIME_S, Record, checksum_of
+from etxd.protocol.directory.records import LIFETIME_S, Directory, Record
 from etxd.protocol.etxd_stack import EtxdStack
 from etxd.protocol.events import Cause
 from etxd.protocol.link.neighbour import Neighbour
@@ -59,6 +59,7 @@ def take(stack: RfcStack) -> Snapshot:
             for r in directory
         ],
         "withdrawing": list(stack.agreement.withdrawn),
+        "catching_up": stack.agreement.is_catching_up,
         "leases": list(map(_lease, leases.values())) if leases else [],
     }
 
@@ -79,8 +80,8 @@ def restore(snapshot: Snapshot, stack: RfcStack) -> None:
         senders = {name: Sender(int(sent)) for name, sent in saved["probes"].items()}
         neighbours = [_read_neighbour(stack, each) for each in saved["neighbours"]]
         routes = list(map(_read_route, saved["routes"]))
-        records = [_read_record(stack.directory.now, *each) for each in saved["records"]]
-        withdrawn = tuple(Prefix(*each) for each in saved["withdrawing"])
+        records = [_read_record(stack.directory, *each) for each in saved["records"]]
+        withdrawn = [Prefix(*each) for each in saved["withdrawing"]]
         leases = [_read_lease(*each) for each in saved["leases"]]
     except (AttributeError, KeyError, IndexError, TypeError, ValueError):
         return
@@ -90,7 +91,8 @@ def restore(snapshot: Snapshot, stack: RfcStack) -> None:
     stack.beacons.senders.update(senders)
     for record in records:
         stack.directory.put(record)
-    stack.agreement.log(0, withdrawn)
+    stack.agreement.note_withdrawn(withdrawn)
+    stack.agreement.is_catching_up = bool(saved.get("catching_up"))
     for neighbour in neighbours:
         stack.neighbours.put(neighbour)
     if stack.reservations:  # before the routes, which might lead a flow back to its feeder
@@ -177,7 +179,7 @@ def _read_lease(
     return lease
 
 
-def _read_record(now: float, owner: Any, version: Any, left_s: Any, listed: Any) -> Record:
+def _read_record(into: Directory, owner: Any, version: Any, left_s: Any, listed: Any) -> Record:
     prefixes = frozenset(Prefix(*each) for each in listed)
-    expires_at = now + min(float(left_s), LIFETIME_S)
-    return Record(int(owner), int(version), checksum_of(prefixes), prefixes, expires_at)
+    expires_at = into.now + min(float(left_s), LIFETIME_S)
+    return into.revise(int(owner), int(version), prefixes, expires_at)

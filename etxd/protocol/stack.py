@@ -28,6 +28,7 @@ from etxd.protocol.networks.acceptance import Acceptance
 from etxd.protocol.networks.attached import Attached
 from etxd.protocol.networks.forwarding import Forwarding
 from etxd.protocol.networks.gateways import Gateways
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.node import LocalNode
 from etxd.protocol.reservations.dispatch import Reservations
 from etxd.protocol.table.adverts import Adverts
@@ -157,17 +158,24 @@ class RfcStack:
         self.traffic = Traffic(node, neighbours, routes, self.discoveries, self.repair)
 
     def _build_networks(self) -> None:
-        node, tables = self.node, (self.routes, self.own, self.offers, self.adverts)
-        self.gateways = Gateways(
-            node, self.outbox, self.unicast, self.beacons, *tables, self.acceptance
-        )
-        self.attached = Attached(node, self.gateways)
-        self.forwarding = Forwarding(node, self.routes, self.traffic, self.gateways, self.attached)
+        parts = self._parts()
+        self.attached = Attached(parts)
+        self.gateways = Gateways(parts, self.attached, lambda link: True)
+        self.forwarding = Forwarding(parts, self.attached)
+
+    def _parts(self) -> Parts:
+        links = (self.outbox, self.unicast, self.beacons, self.neighbours)
+        table = (self.routes, self.own, self.offers, self.adverts)
+        return Parts(self.node, *links, *table, self.discoveries, self.traffic, self.acceptance)
 
     def _connect(self) -> None:
         forwarding, gateways, repair = self.forwarding, self.gateways, self.repair
         self.tracer = Tracer(
-            self.node, self.unicast, forwarding.next_hop, forwarding.ends_here, forwarding.find
+            self.node,
+            self.unicast,
+            forwarding.next_hop,
+            forwarding.ends_here,
+            forwarding.need_route,
         )
         self.beacons.additions.append(gateways.for_probe)
         self.beacons.heard.connect(gateways.receive)
@@ -176,7 +184,7 @@ class RfcStack:
         self.routes.taken.connect(self.discoveries.found, gateways.route_taken)
         self.discoveries.failed.connect(repair.discovery_failed)
         self.discoveries.ended.connect(forwarding.discovery_ended, repair.discovery_ended)
-        self.attached.changed.connect(forwarding.review)
+        self.attached.changed.connect(gateways.own_changed, forwarding.review)
 
 
 class PaperStack(RfcStack):

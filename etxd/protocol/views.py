@@ -59,7 +59,7 @@ def network_views(stack: RfcStack) -> list[NetworkView]:
     """One for each prefix and owner. Of a default route's gateways only the chosen one is known."""
     here, records = stack.node.address or 0, stack.directory if isinstance(stack, EtxdStack) else ()
     pairs = {(prefix, record.owner) for record in records for prefix in record.prefixes - {BORDER}}
-    pairs |= {(k, r.offer.issuer) for r in stack.gateways if isinstance(k := r.offer.key, Prefix)}
+    pairs |= {(prefix, route.offer.issuer) for prefix, route in stack.gateways.routes()}
     pairs |= {(prefix, here) for prefix in stack.attached.own}
     views, first = [], dict(sorted(pairs, reverse=True))
     for prefix, owner in sorted(pairs):

@@ -99,7 +99,7 @@ class Plan:
             if site.rules.has_lans
         }
         for prefix in self._fixed.keys() - self._hops.keys():
-            self._known.remove(prefix)
+            self._known.discard(prefix)
         self._fixed = dict.fromkeys(site.host_networks, THROW)
         for prefix, source in self._sources.items():
             self._fixed[prefix] = self._way_by(NoHop.SEARCH, False, source)
@@ -134,7 +134,7 @@ class Plan:
             self._hops[destination] = hop
         elif self._hops.pop(destination, None) is not None:
             if destination not in self._fixed:
-                self._known.remove(destination)
+                self._known.discard(destination)
             self._outside[destination.is_ipv6] -= self._is_outside(destination)
         return RouteKey(self._table, destination)
 

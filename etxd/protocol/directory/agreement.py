@@ -1,140 +1,109 @@
-"""What each neighbour has shown that it knows of the directory.
+"""What each neighbour has shown that it knows of the directory, and what this node had shown.
 
 A neighbour is *synced* once its digest has equalled this node's. From then on each change is
 pending for it, until it shows that record's version or an equal digest again.
+
+A node that starts without its tables is *catching up*, and forwards nothing, while a neighbour may
+still rely on what its last run had shown.
 """
 
-from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain
 
 from etxd.protocol.addresses import Address, Link, Prefix
 from etxd.protocol.directory.records import Change, Directory
-from etxd.protocol.link.neighbours import Neighbours
+from etxd.protocol.link.neighbour import Neighbour
+from etxd.protocol.link.probes import MARKED_PROBES
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.networks.prefixes import PrefixMap
-from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
-from etxd.protocol.timers import IDLE
 
-PENDING_S = 60.0  # a neighbour that has not shown a change by then must sync again
-
-
-@dataclass(slots=True)
-class _Shown:
-    """The serial number of the last change that a neighbour is known to have."""
-
-    of_all: int
-    by_owner: dict[Address, int] = field(default_factory=dict)
-
-    def has(self, owner: Address, serial: int) -> bool:
-        return serial <= self.of_all or serial <= self.by_owner.get(owner, 0)
-
-
-@dataclass(frozen=True, slots=True)
-class _Logged:
-    serial: int
-    at: float
-    owner: Address
-    prefixes: tuple[Prefix, ...]
+WITHDRAWN_S = 60.0  # a neighbour that has not shown a withdrawal by then must sync again
+CATCH_UP_POLL_S = 0.05
 
 
 class Agreement:
-    def __init__(self, node: LocalNode, neighbours: Neighbours, directory: Directory) -> None:
-        self._node = node
-        self._neighbours = neighbours
-        self._directory = directory
-        self._synced: dict[Link, _Shown] = {}
-        self._log: deque[_Logged] = deque()
-        self._serial = 0
-        self._recent: dict[Prefix, tuple[_Logged, ...]] = {}
-        self._timer = IDLE
-        self.withdrawn: PrefixMap[None] = PrefixMap()  # lately, by their last owner
+    def __init__(self, parts: Parts, directory: Directory) -> None:
+        self._parts, self._node, self.directory = parts, parts.node, directory
+        self._pending: dict[Link, dict[Address, frozenset[Prefix]]] = {}  # if synced; by owner
+        self._caught_up_with: set[Link] = set()
+        self.is_catching_up = True
+        self.withdrawn: PrefixMap[float] = PrefixMap()  # lately, by their last owner; and when
         self.link_changed: Signal[[Link]] = Signal()
         self.confirmed: Signal[[Iterable[Prefix]]] = Signal()
+        parts.node.after(parts.node.policy.start_s, self._catch_up)
 
     def is_synced(self, link: Link) -> bool:
-        return link in self._synced
+        return link in self._pending
 
     def knows(self, link: Link, prefix: Prefix) -> bool:
-        shown = self._synced.get(link)
-        changes = self._recent.get(prefix, ())
-        return shown is not None and all(shown.has(each.owner, each.serial) for each in changes)
+        pending = self._pending.get(link)
+        return pending is not None and not any(prefix in each for each in pending.values())
+
+    def has_equal_digest(self, neighbour: Neighbour) -> bool:
+        return neighbour.features is not None and neighbour.features.digest == self.directory.digest
+
+    def lags(self, link: Link) -> bool:
+        return self._pending.get(link) != {}
 
     def disputed_within(self, cover: Prefix) -> list[Prefix]:
         """The withdrawn prefixes inside it of which some neighbour has yet to hear."""
         if self.withdrawn.longest(cover.is_ipv6) <= cover.length:
             return []
         inside = (each for each in self.withdrawn if each != cover and cover.covers(each))
-        return [p for p in inside if not all(self.knows(link, p) for link in self._synced)]
-
-    def laggards(self) -> Iterator[Link]:
-        """The neighbours that may lack something."""
-        for neighbour in self._neighbours:
-            shown = self._synced.get(neighbour.link)
-            if neighbour.up and (shown is None or any(self._pending(shown))):
-                yield neighbour.link
+        return [p for p in inside if not all(self.knows(link, p) for link in self._pending)]
 
     def directory_changed(self, change: Change) -> None:
-        self.log(change.record.owner, (*change.added, *change.removed))
+        owner, prefixes = change.record.owner, change.added | change.removed
+        for pending in self._pending.values() if prefixes else ():
+            pending[owner] = pending[owner] | prefixes if owner in pending else prefixes
+        for prefix in change.added:
+            self.withdrawn.discard(prefix)
+        self.note_withdrawn([p for p in change.removed if not self.directory.owners(p)])
 
-    def log(self, owner: Address, prefixes: tuple[Prefix, ...]) -> None:
-        if not prefixes:
-            return
-        node, self._serial = self._node, self._serial + 1
-        logged = _Logged(self._serial, node.now, owner, prefixes)
-        self._log.append(logged)
-        alone = (logged,)
+    def note_withdrawn(self, prefixes: list[Prefix]) -> None:
         for prefix in prefixes:
-            self._recent[prefix] = (
-                (*self._recent[prefix], logged) if prefix in self._recent else alone
-            )
-            if not self._directory.owners(prefix):
-                self.withdrawn.put(prefix, None)
-            elif prefix in self.withdrawn:
-                self.withdrawn.remove(prefix)
-        self._timer = node.timers.by(self._timer, node.now + PENDING_S, self._trim)
+            self.withdrawn.put(prefix, self._node.now)
+        if prefixes:
+            self._node.after(WITHDRAWN_S, partial(self._expire, prefixes, self._node.now))
 
     def holds_record(self, link: Link, owner: Address) -> None:
         """The neighbour has shown the version of a record that this node holds."""
-        if shown := self._synced.get(link):
-            news = [
-                p for each in self._pending(shown) if each.owner == owner for p in each.prefixes
-            ]
-            shown.by_owner[owner] = self._serial
+        if news := self._pending.get(link, {}).pop(owner, None):
             self.confirmed(news)
 
     def holds_all(self, link: Link) -> None:
-        before, self._synced[link] = self._synced.get(link), _Shown(self._serial)
+        before, self._pending[link] = self._pending.get(link), {}
         if before is None:
             self.link_changed(link)
-        elif news := [prefix for each in self._pending(before) for prefix in each.prefixes]:
-            self.confirmed(news)
+        elif before:
+            self.confirmed(chain(*before.values()))
 
     def forget(self, link: Link) -> None:
-        self._synced.pop(link, None)
+        self._pending.pop(link, None)
 
-    def _pending(self, shown: _Shown) -> Iterator[_Logged]:
-        for each in reversed(self._log):
-            if each.serial <= shown.of_all:
-                return
-            if not shown.has(each.owner, each.serial):
-                yield each
+    def _expire(self, prefixes: list[Prefix], withdrawn_at: float) -> None:
+        prefixes = [each for each in prefixes if self.withdrawn.get(each) == withdrawn_at]
+        for link in [k for k in self._pending if not all(self.knows(k, p) for p in prefixes)]:
+            self.forget(link)
+            self.link_changed(link)
+        for prefix in prefixes:
+            self.withdrawn.discard(prefix)
+        self.confirmed(prefixes)
 
-    def _trim(self) -> None:
-        node = self._node
-        while self._log and self._log[0].at + PENDING_S <= node.now:
-            old = self._log[0]
-            for link in [
-                k for k, shown in self._synced.items() if not shown.has(old.owner, old.serial)
-            ]:
-                self.forget(link)
-                self.link_changed(link)
-            self._log.popleft()
-            for prefix in old.prefixes:
-                if later := self._recent.pop(prefix)[1:]:
-                    self._recent[prefix] = later
-                elif prefix in self.withdrawn:
-                    self.withdrawn.remove(prefix)
-                    self.confirmed((prefix,))
-        if self._log:
-            self._timer = node.timers.at(self._log[0].at + PENDING_S, self._trim)
+    def _catch_up(self) -> None:
+        """A neighbour that does not list this node in its probes has no route through it."""
+        node, neighbours, senders = self._node, self._parts.neighbours, self._parts.beacons.senders
+        for each in neighbours:
+            # An echo shows that it has heard this run: of the start too, while probes mark that.
+            heard = each.clock.after and senders[each.link.interface].sent <= MARKED_PROBES
+            if heard or self.has_equal_digest(each):
+                self._caught_up_with.add(each.link)
+        relying = {each.link for each in neighbours if each.window.reported} - self._caught_up_with
+        if self.is_catching_up and relying and node.uptime_s < self._parts.hold_s:
+            node.after(CATCH_UP_POLL_S, self._catch_up)
+        elif self.is_catching_up:
+            self.is_catching_up = False
+            for neighbour in neighbours:
+                self.link_changed(neighbour.link)

@@ -8,13 +8,11 @@ from collections.abc import Collection, Mapping
 
 from etxd.protocol.actions import Export
 from etxd.protocol.addresses import BORDER, Address, Prefix
-from etxd.protocol.aodv.discovery import Discoveries
 from etxd.protocol.directory.owners import Owners
 from etxd.protocol.directory.records import Change, Directory
 from etxd.protocol.events import Purpose
-from etxd.protocol.networks.acceptance import Acceptance
-from etxd.protocol.node import LocalNode
-from etxd.protocol.table.routes import Route, RouteTable
+from etxd.protocol.networks.parts import Parts
+from etxd.protocol.table.routes import Route
 from etxd.protocol.timers import IDLE
 
 SEARCH_INTERVAL_S = 15.0  # no traffic may come to show that an owner has died
@@ -23,21 +21,9 @@ REVIEW_DELAY_S = 0.2
 
 
 class Border:
-    def __init__(
-        self,
-        node: LocalNode,
-        directory: Directory,
-        owners: Owners,
-        acceptance: Acceptance,
-        routes: RouteTable,
-        discoveries: Discoveries,
-    ) -> None:
-        self._node = node
-        self._directory = directory
-        self._owners = owners
-        self._acceptance = acceptance
-        self._routes = routes
-        self._discoveries = discoveries
+    def __init__(self, parts: Parts, directory: Directory, owners: Owners) -> None:
+        self._parts, self._node = parts, parts.node
+        self._directory, self._owners = directory, owners
         self._offered: Mapping[Prefix, float] = {}
         self._external: Collection[Prefix] = ()
         self._withdrawn_at: dict[Prefix, float] = {}  # by owners that are not borders
@@ -90,10 +76,11 @@ class Border:
         self._owners.announce({p: cost for p, cost in self._offered.items() if p not in echoes})
         live = (p for owner, each in natives.items() if owner not in self._absent for p in each)
         own = (p for p in self._offered if not p.is_default and p not in self._external)
-        exported = (*node.mesh, *own, *filter(self._acceptance.allows, live)) if is_border else ()
-        if frozenset(exported) != self._exported:
-            self._exported = frozenset(exported)
-            node.emit(Export(self._exported))
+        allowed = filter(self._parts.acceptance.allows, live)
+        exported = frozenset((*node.mesh, *own, *allowed) if is_border else ())
+        if exported != self._exported:
+            self._exported = exported
+            node.emit(Export(exported))
 
     def _search_for_owners(self) -> None:
         node, natives = self._node, self._natives()
@@ -101,9 +88,9 @@ class Border:
             return
         self._absent &= natives.keys()
         for owner in natives:
-            route = self._routes.valid(owner)
+            route = self._parts.routes.valid(owner)
             if route is None or node.now >= route.heard_at + SEARCH_INTERVAL_S / 2:
-                self._discoveries.start(owner, Purpose.RENEWAL)
+                self._parts.discoveries.start(owner, Purpose.RENEWAL)
         if self._withdrawn_at:
             self._review_soon()
         self._search = node.after(SEARCH_INTERVAL_S, self._search_for_owners)

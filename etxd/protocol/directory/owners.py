@@ -4,65 +4,78 @@ Whoever needs an owner and cannot find it withdraws, in the owner's name, the pr
 can take over. A live owner answers with a newer record, as in SWIM.
 """
 
-from itertools import chain
+from functools import partial
 
 from etxd.protocol.addresses import BORDER, Address, Prefix
-from etxd.protocol.directory.records import GRAIN_S, LIFETIME_S, Change, Directory, Record
+from etxd.protocol.directory.records import GRAIN_S, LIFETIME_S, MAX_OWNERS, Change, Directory
 from etxd.protocol.events import OwnerLost
+from etxd.protocol.limits import Recent
 from etxd.protocol.networks.attached import Attached
-from etxd.protocol.networks.gateways import Gateways
-from etxd.protocol.node import LocalNode
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.settings import MAX_MESH_NETWORKS, MAX_OWN_NETWORKS
-from etxd.protocol.table.routes import RouteTable
+from etxd.protocol.table.routes import Route
 from etxd.protocol.timers import IDLE
 from etxd.protocol.wire.extensions import Owner
 
 LIFETIME_RENEWALS = 3.5
 ROOM_DELAY_S = (0.2, 1.0)
+UNFOUND_S = 12.0  # a search that failed counts for so long: until a suspect link is given up
 REASSERT_RATE = 1.0  # two nodes with one address would outbid each other for ever
 
 
 class Owners(Attached):
-    def __init__(
-        self, node: LocalNode, gateways: Gateways, routes: RouteTable, directory: Directory
-    ) -> None:
-        super().__init__(node, gateways)
-        self._routes = routes
+    def __init__(self, parts: Parts, directory: Directory) -> None:
+        super().__init__(parts)
         self._directory = directory
         self.is_border = False
         self._owner: Address | None = None
-        self._renew_at = 0.0  # on the directory's clock
+        self._unfound: Recent[Address, bool] = Recent(MAX_OWNERS)
         self._renewal = self._review = IDLE
 
+    def is_advertised(self, prefix: Prefix) -> bool:
+        return prefix.is_default
+
     def discovery_failed(self, destination: Address, local: bool) -> None:
-        directory, node = self._directory, self._node
-        if self._routes.valid(destination) or node.address is None:  # then it never searched
-            return
-        for record in filter(None, map(directory.get, directory.members(destination))):
-            kept = frozenset(p for p in record.prefixes if not self._has_heir(p, destination))
-            if kept != record.prefixes and record.owner not in node.addresses:
-                node.emit(OwnerLost(record.owner, len(record.prefixes) - len(kept)))
-                directory.issue(record.owner, kept, record.version)
+        if self._node.address is not None:  # or it never searched
+            self._unfound.put(destination, True, self._node.now, UNFOUND_S)
+            self._withdraw_if_dead(destination)
+
+    def route_taken(self, route: Route) -> None:
+        self._unfound.discard(route.destination)
+
+    def route_moved(self, route: Route) -> None:
+        if not route.valid and self._unfound.get(route.destination, self._node.now):
+            self._node.after(0, partial(self._withdraw_if_dead, route.destination))
 
     def reassert(self, theirs: Owner) -> None:
         """The mesh holds a record from before a restart, or has taken this node for dead."""
         if self._node.buckets.allow("reassert", self._node.now, REASSERT_RATE):
             listed = self._listed() if theirs.owner == self._node.address else frozenset()
-            self._put(theirs.owner, listed, theirs.version)
+            self._directory.issue(theirs.owner, listed, theirs.version)
+            self._plan_renewal()
 
     def directory_changed(self, change: Change) -> None:
         node = self._node
-        if not change.record.version and self._renewal.pending:  # a lapse quickens the clock
-            self._await_renewal()
         if change.record.owner in node.addresses:
             return
-        touched = chain(change.added, change.removed)
-        if any(p.holds(address) for p in touched for address in node.addresses):
+        if any(
+            p.holds(address) for p in change.added | change.removed for address in node.addresses
+        ):
             node.after(0, self._publish)
         overfull = self._directory.size > MAX_MESH_NETWORKS
         if overfull or (self._is_short and change.removed):
             due = node.now + node.random.uniform(*ROOM_DELAY_S)
             self._review = node.timers.by(self._review, due, self.announce)
+
+    def _withdraw_if_dead(self, destination: Address) -> None:
+        """A search has failed, and no route is left: one over a suspect link may still work."""
+        directory, node = self._directory, self._node
+        members = () if self._routes.valid(destination) else directory.members(destination)
+        for record in filter(None, map(directory.get, members)):
+            kept = frozenset(p for p in record.prefixes if not self._has_heir(p, destination))
+            if kept != record.prefixes and record.owner not in node.addresses:
+                node.emit(OwnerLost(record.owner, len(record.prefixes) - len(kept)))
+                directory.issue(record.owner, kept, record.version)
 
     def _has_heir(self, prefix: Prefix, lost: Address) -> bool:
         """Another prefix covers it, with an owner that was not searched for."""
@@ -78,11 +91,8 @@ class Owners(Attached):
         """If owners have passed the mesh's limit together, the lower addresses keep theirs."""
         own, overfull = self._node.address or 0, self._directory.size > MAX_MESH_NETWORKS
         before = (r for r in self._directory if r.owner < own or (r.owner > own and not overfull))
-        return max(
-            min(MAX_MESH_NETWORKS - sum(len(r.prefixes) for r in before), MAX_OWN_NETWORKS)
-            - self.is_border,
-            0,
-        )
+        free = MAX_MESH_NETWORKS - sum(len(record.prefixes) for record in before)
+        return max(min(free, MAX_OWN_NETWORKS) - self.is_border, 0)
 
     def _listed(self) -> frozenset[Prefix]:
         """With this node's addresses that lie in another node's prefix, which would take them."""
@@ -99,37 +109,29 @@ class Owners(Attached):
         return frozenset((*networks, *covered, *[BORDER] * self.is_border))
 
     def _publish(self, *, renew: bool = False) -> None:
-        address = self._node.address
+        address, directory = self._node.address, self._directory
         if address is None:
             return
-        if self._owner not in (None, address) and (old := self._directory.get(self._owner or 0)):
-            self._put(old.owner, frozenset(), old.version)
-        self._owner, listed, record = address, self._listed(), self._directory.get(address)
-        if listed != (record.prefixes if record else frozenset()) or (renew and listed):
-            self._put(address, listed, record.version if record else 0)
-        elif record and not self._renewal.pending:
-            self._renew_before(record)
+        if self._owner not in (None, address) and (old := directory.get(self._owner or 0)):
+            directory.issue(old.owner, frozenset(), old.version)
+        self._owner, listed, record = address, self._listed(), directory.get(address)
+        is_news = listed != (record.prefixes if record else frozenset()) or (renew and listed)
+        if is_news:
+            directory.issue(address, listed, record.version if record else 0)
+        if is_news or not self._renewal.pending:
+            self._plan_renewal()
 
-    def _put(self, owner: Address, prefixes: frozenset[Prefix], above: int) -> None:
-        record = self._directory.issue(owner, prefixes, above)
-        if owner == self._node.address:
-            self._renew_before(record)
-
-    def _renew_before(self, record: Record) -> None:
+    def _plan_renewal(self) -> None:
         """An empty record is left to lapse."""
         self._renewal.cancel()
-        if record.prefixes:
-            now = self._directory.now
+        record, now = self._directory.get(self._node.address or 0), self._directory.now
+        if record and record.prefixes:
             period_s = min(record.expires_at - now, LIFETIME_S) / LIFETIME_RENEWALS
-            self._renew_at = now + period_s * self._node.random.uniform(0.7, 1)
-            self._await_renewal()
+            self._renew_at(now + period_s * self._node.random.uniform(0.7, 1))
 
-    def _await_renewal(self) -> None:
-        self._renewal.cancel()
-        self._renewal = self._node.timers.at(self._directory.real_time(self._renew_at), self._renew)
-
-    def _renew(self) -> None:
-        if self._directory.now + GRAIN_S < self._renew_at:  # owners have joined
-            self._await_renewal()
+    def _renew_at(self, due: float) -> None:
+        """`due` is on the directory's clock."""
+        if (left_s := due - self._directory.now) > GRAIN_S:
+            self._renewal = self._node.after(left_s, partial(self._renew_at, due))
         else:
             self._publish(renew=True)

@@ -35,6 +35,11 @@ class Record:
     prefixes: frozenset[Prefix]
     expires_at: float  # on the directory's clock
 
+    @property
+    def summary(self) -> int:
+        """Its share of the digest."""
+        return self.version and _hash(_SUMMARY.pack(self.owner, self.version, self.checksum))
+
     def yields_to(self, other: Owner) -> bool:
         if other.version == self.version:
             return other.checksum > self.checksum
@@ -52,20 +57,13 @@ class Change:
     removed: frozenset[Prefix]
 
 
-def checksum_of(prefixes: Iterable[Prefix], checksum: int = 0) -> int:
-    """Adding a prefix and removing one change it alike."""
-    for prefix in prefixes:
-        checksum ^= _hash((prefix.address << 8 | prefix.length).to_bytes(18))
-    return checksum
-
-
 class Directory:
     def __init__(self, node: LocalNode) -> None:
         self._node = node
         self._records: dict[Address, Record] = {}
         self.prefixes: PrefixMap[tuple[Address, ...]] = PrefixMap()  # each with its owners
         self._shared: dict[Address, set[Prefix]] = {}  # by anycast address
-        self._lapse = IDLE
+        self._lapses_at, self._timer = inf, IDLE  # the first record does
         self._clock = (node.now, node.now)  # one moment, on the node's clock and on this one
         self.get = self._records.get
         self.buckets = [0] * BUCKETS  # each sums up the records of some owners
@@ -81,13 +79,12 @@ class Directory:
 
     @property
     def now(self) -> float:
-        """The directory's clock. It slows as owners join, for the records issued before too."""
-        real, own = self._clock
-        return own + (self._node.now - real) / self._slowness
+        """The directory's clock. It slows as owners join, for the records issued before too.
 
-    def real_time(self, at: float) -> float:
-        """When the directory's clock will show that, if no owner comes or goes."""
-        return self._node.now + (at - self.now) * self._slowness
+        It never runs fast, so a timer for the time left on it is early at worst, and is set again.
+        """
+        real, own = self._clock
+        return own + (self._node.now - real) / max(len(self._records) / FEW_OWNERS, 1.0)
 
     def owners(self, prefix: Prefix) -> tuple[Address, ...]:
         return self.prefixes.get(prefix) or ()
@@ -108,83 +105,76 @@ class Directory:
     def is_member(self, anycast: Address) -> bool:
         return not self._node.addresses.isdisjoint(self.members(anycast))
 
-    def issue(self, owner: Address, prefixes: frozenset[Prefix], above: int) -> Record:
-        """Make the record that follows version `above`."""
-        version, expires_at = successor(above) or 1, self.now + LIFETIME_S
-        self.put(record := Record(owner, version, checksum_of(prefixes), prefixes, expires_at))
-        return record
+    def revise(
+        self, owner: Address, version: int, prefixes: frozenset[Prefix], expires_at: float
+    ) -> Record:
+        """A record to `put`. Adding a prefix and removing one change the checksum alike."""
+        old = self._records.get(owner) or _no_record(owner)
+        checksum = old.checksum
+        for prefix in prefixes ^ old.prefixes:
+            checksum ^= _hash((prefix.address << 8 | prefix.length).to_bytes(18))
+        return Record(owner, version, checksum, prefixes, expires_at)
+
+    def issue(self, owner: Address, prefixes: frozenset[Prefix], above: int) -> None:
+        """Put the record that follows version `above`."""
+        self.put(self.revise(owner, successor(above) or 1, prefixes, self.now + LIFETIME_S))
 
     def put(self, record: Record) -> None:
-        self._mark_clock()
-        old = self._records.get(record.owner)
-        if old:
-            self._toggle(old)
-        self._records[record.owner] = record
-        self._toggle(record)
-        self._await_lapse(self.real_time(record.expires_at))
-        self._index(record, old.prefixes if old else frozenset(), old.version if old else 0)
-
-    def _mark_clock(self) -> None:
-        """Before the number of owners changes, or the new pace would apply to the past too."""
-        self._clock = (self._node.now, self.now)
-
-    @property
-    def _slowness(self) -> float:
-        return max(len(self._records) / FEW_OWNERS, 1.0)
-
-    def _index(self, record: Record, before: frozenset[Prefix], base: int) -> None:
-        owner, alone = record.owner, (record.owner,)
-        added, removed = (
-            record.prefixes - before if before else record.prefixes,
-            before - record.prefixes,
-        )
-        for prefix in added:
-            others = self.owners(prefix)
-            self._set_owners(prefix, others, tuple(sorted((*others, owner))) if others else alone)
-        for prefix in removed:
-            others = self.owners(prefix)
-            self._set_owners(prefix, others, tuple(each for each in others if each != owner))
+        """Version 0 takes the owner's record out."""
+        owner, node = record.owner, self._node
+        self._clock = (node.now, self.now)  # or another pace would apply to the past too
+        old = self._records.pop(owner, None) or _no_record(owner)
+        if record.version:
+            self._records[owner] = record
+            self._await_lapse(record.expires_at)
+        difference = old.summary ^ record.summary
+        self.buckets[owner % BUCKETS] ^= difference
+        self.digest ^= difference
+        added, removed = record.prefixes - old.prefixes, old.prefixes - record.prefixes
+        self._index(owner, added | removed)
         self.size += len(added) - len(removed)
-        if (added or removed) and owner not in self._node.addresses:
-            self._node.emit(NetworksChanged(owner, len(added), len(removed)))
-        self.changed(Change(record, base, added, removed))
+        if (added or removed) and owner not in node.addresses:
+            node.emit(NetworksChanged(owner, len(added), len(removed)))
+        self.changed(Change(record, old.version, added, removed))
 
-    def _set_owners(
-        self, prefix: Prefix, before: tuple[Address, ...], owners: tuple[Address, ...]
-    ) -> None:
-        if len(before) > 1:
-            self._shared[anycast := _anycast_of(before)].remove(prefix)
-            if not self._shared[anycast]:
-                del self._shared[anycast]
-        if len(owners) > 1:
-            self._shared.setdefault(_anycast_of(owners), set()).add(prefix)
-        if owners:
-            self.prefixes.put(prefix, owners)
-        else:
-            self.prefixes.remove(prefix)
-
-    def _toggle(self, record: Record) -> None:
-        summary = _hash(_SUMMARY.pack(record.owner, record.version, record.checksum))
-        self.buckets[record.owner % BUCKETS] ^= summary
-        self.digest ^= summary
+    def _index(self, owner: Address, prefixes: Iterable[Prefix]) -> None:
+        """The owner joins those of each prefix, or leaves them."""
+        alone = (owner,)
+        for prefix in prefixes:
+            before = self.owners(prefix)
+            owners = tuple(sorted({*before} ^ {owner})) if before else alone
+            if len(before) > 1:
+                self._shared[anycast := _anycast_of(before)].remove(prefix)
+                if not self._shared[anycast]:
+                    del self._shared[anycast]
+            if len(owners) > 1:
+                self._shared.setdefault(_anycast_of(owners), set()).add(prefix)
+            if owners:
+                self.prefixes.put(prefix, owners)
+            else:
+                self.prefixes.discard(prefix)
 
     def _await_lapse(self, at: float) -> None:
-        if at < (self._lapse.due if self._lapse.pending else inf):
-            self._lapse.cancel()
-            self._lapse = self._node.timers.at(at, self._drop_lapsed)
+        self._lapses_at = min(self._lapses_at, at)
+        due = self._node.now + self._lapses_at - self.now
+        self._timer = self._node.timers.by(self._timer, due, self._drop_lapsed)
 
     def _drop_lapsed(self) -> None:
         """Prefixes end by a newer record, so that no neighbour's late copy can bring them back."""
-        self._mark_clock()
-        now = self.now
-        for record in self:
-            if record.expires_at <= now + GRAIN_S and record.prefixes:
-                self.issue(record.owner, frozenset(), record.version)
-            elif record.expires_at <= now + GRAIN_S:
-                del self._records[record.owner]
-                self._toggle(record)
-                self._index(Record(record.owner, 0, 0, frozenset(), now), record.prefixes, 0)
-        self._await_lapse(self.real_time(min((each.expires_at for each in self), default=inf)))
+        if (now := self.now + GRAIN_S) >= self._lapses_at:
+            for record in self:
+                if record.expires_at <= now and record.prefixes:
+                    self.issue(record.owner, frozenset(), record.version)
+                elif record.expires_at <= now:
+                    self.put(_no_record(record.owner))
+            self._lapses_at = min((each.expires_at for each in self), default=inf)
+            self._timer.cancel()
+        if self._records:
+            self._await_lapse(inf)
+
+
+def _no_record(owner: Address) -> Record:
+    return Record(owner, 0, 0, frozenset(), 0.0)
 
 
 @lru_cache(maxsize=1024)

@@ -8,11 +8,9 @@ from etxd.protocol.addresses import Link
 from etxd.protocol.directory.records import Change, Directory, Record
 from etxd.protocol.extras.pruning import may_have_missed
 from etxd.protocol.link.features import NodeFeatures
-from etxd.protocol.link.neighbours import Neighbours
 from etxd.protocol.link.unicast import EtxdUnicast
-from etxd.protocol.node import LocalNode
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.timers import IDLE
-from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.codec import extension_bytes
 from etxd.protocol.wire.extensions import Extension, Owner, owned
 from etxd.protocol.wire.messages import Notice
@@ -29,20 +27,10 @@ Piece = Sequence[Extension]  # must travel in one NOTICE
 
 class Updates:
     def __init__(
-        self,
-        node: LocalNode,
-        outbox: Outbox,
-        neighbours: Neighbours,
-        features: NodeFeatures,
-        unicast: EtxdUnicast,
-        directory: Directory,
+        self, parts: Parts, directory: Directory, features: NodeFeatures, unicast: EtxdUnicast
     ) -> None:
-        self._node = node
-        self._outbox = outbox
-        self._neighbours = neighbours
-        self._features = features
-        self._unicast = unicast
-        self._directory = directory
+        self._node, self._outbox, self._neighbours = parts.node, parts.outbox, parts.neighbours
+        self._directory, self._features, self._unicast = directory, features, unicast
         self._news: deque[Piece] = deque(maxlen=MAX_WAITING)
         self._waiting: dict[Link, deque[Piece]] = {}  # while one NOTICE is on its way there
         self._timer = IDLE
@@ -74,17 +62,13 @@ class Updates:
         if len(change.added) + len(change.removed) > PIECE_PREFIXES:
             return self.summary(change.record)
         removed = (owned(prefix, withdrawn=True) for prefix in sorted(change.removed))
-        return (
-            self._header(change.record, change.base),
-            *map(owned, sorted(change.added)),
-            *removed,
-        )
+        added = map(owned, sorted(change.added))
+        return (self._header(change.record, change.base), *added, *removed)
 
     def _header(self, record: Record, base: int) -> Owner:
         left_ms = max(int(1000 * (record.expires_at - self._directory.now)), 0)
-        return Owner(
-            record.owner, record.version, record.checksum, base, len(record.prefixes), left_ms
-        )
+        size = len(record.prefixes)
+        return Owner(record.owner, record.version, record.checksum, base, size, left_ms)
 
     def _wake(self) -> None:
         """On a slow link a full NOTICE takes about ten round trips."""

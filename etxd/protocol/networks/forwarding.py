@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 from etxd.protocol.actions import InstallRoute, Refuse, Release, RemoveRoute, TrapRoute
 from etxd.protocol.addresses import IPV6, Address, Link, Prefix
-from etxd.protocol.aodv.traffic import Traffic
+from etxd.protocol.events import NetworkNotCarried
+from etxd.protocol.limits import Recent
 from etxd.protocol.networks.attached import Attached
-from etxd.protocol.networks.gateways import Gateways
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.networks.prefixes import PrefixMap
-from etxd.protocol.node import LocalNode
+from etxd.protocol.settings import MAX_MESH_NETWORKS
 from etxd.protocol.table.offers import Key
-from etxd.protocol.table.routes import Route, RouteTable
+from etxd.protocol.table.routes import Route
 from etxd.protocol.timers import IDLE, Timer
 
 MAX_WAITING = 256  # addresses, for each destination, so that a scan of one delays no other
+AGREEMENT_WAIT_S = 2.0  # with a route, for its next hop to show that it knows the prefix
 
 
 class Barred(Enum):
@@ -35,29 +37,21 @@ class Waiting:
     """For a route to one destination."""
 
     source: Address | None = None  # of a packet that entered the mesh here
-    addresses: dict[Address, list[Callable[[], None]]] = field(default_factory=dict)
-    searched: tuple[Prefix | None, ...] = ()  # with each prefix to be carried
+    addresses: set[Address] = field(default_factory=set)
+    searched: set[Prefix | None] = field(default_factory=set)  # with each prefix to be carried
     timer: Timer = IDLE
 
 
 class Forwarding:
     """The default behaviour's is in `directory/routing.py`."""
 
-    def __init__(
-        self,
-        node: LocalNode,
-        routes: RouteTable,
-        traffic: Traffic,
-        gateways: Gateways,
-        attached: Attached,
-    ) -> None:
-        self._node = node
-        self._routes = routes
-        self._traffic = traffic
-        self._gateways = gateways
+    def __init__(self, parts: Parts, attached: Attached) -> None:
+        self._parts, self._node, self._routes = parts, parts.node, parts.routes
         self._attached = attached
         self.installed: PrefixMap[Link | Barred] = PrefixMap()
+        self._refused: Recent[Prefix, bool] = Recent(2 * MAX_MESH_NETWORKS)
         self._waiting: dict[Key, Waiting] = {}
+        self._callbacks: dict[Address, list[Callable[[], None]]] = {}
 
     def match(self, address: Address) -> Prefix | None:
         """The longest prefix that holds it: one with a route, or one of this node's own."""
@@ -72,8 +66,9 @@ class Forwarding:
         if address in self._node.addresses:
             return True
         prefix = self.match(address)
-        if self._attached.has_sourced and address >= IPV6 and not (prefix and prefix.length):
-            return True  # an answer from the outside
+        is_outside = address >= IPV6 and not (prefix and prefix.length)
+        if is_outside and any(each.source for each in self._attached.advertised):
+            return True  # an answer to packets that leave by a default route for their source
         return prefix is not None and prefix not in self.installed
 
     def way(self, address: Address) -> Way | None:
@@ -98,25 +93,20 @@ class Forwarding:
             return self.key_of(prefix) if goes_on else None
         return address if self._node.in_mesh(address) and not self.ends_here(address) else None
 
-    def need_route(self, source: Address, destination: Address) -> None:
-        """Answer with a Release or a Refuse, now or later."""
-        self.find(source, destination, None)
-
-    def find(self, source: Address, address: Address, then: Callable[[], None] | None) -> None:
-        """Look for a way to the address, as for a packet from `source`."""
-        key, origin = self.sought(address), source if self.ends_here(source) else None
-        waiting = self._waiting.get(key) if key else None
-        crowded = waiting and len(waiting.addresses) >= MAX_WAITING
-        if (
-            key is None
-            or self.way(address)
-            or (crowded and waiting and address not in waiting.addresses)
-        ):
-            self._let_go(address, [then] if then else [], notify=True)
+    def need_route(
+        self, source: Address, address: Address, then: Callable[[], None] | None = None
+    ) -> None:
+        """Answer with a Release or a Refuse, now or later, and `then` make that call."""
+        if then:
+            self._callbacks.setdefault(address, []).append(then)
+        key = None if self.way(address) else self.sought(address)
+        waiting = self._waiting.setdefault(key, Waiting()) if key else Waiting()
+        if not key or (len(waiting.addresses) >= MAX_WAITING and address not in waiting.addresses):
+            self._let_go(address, notify=True)
             return
-        waiting = self._waiting.setdefault(key, Waiting())
-        waiting.addresses.setdefault(address, []).extend([then] if then else [])
-        waiting.source = origin or waiting.source
+        waiting.addresses.add(address)
+        if self.ends_here(source):
+            waiting.source = source
         self._pursue(key, waiting, again=True)
 
     def discovery_ended(self, destination: Address) -> None:
@@ -125,9 +115,9 @@ class Forwarding:
 
     def route_moved(self, route: Route) -> None:
         key = route.offer.key
-        self.review((key if isinstance(key, Prefix) else Prefix(key, 32),))
-        if isinstance(key, Prefix) and not route.valid:
-            self._node.after(self._gateways.hold_s, partial(self.review, (key,)))
+        if isinstance(key, Prefix) and key.length and not route.valid:
+            self._refuse([key])
+        self.review(self._followers(key))
 
     def review(self, prefixes: Iterable[Prefix]) -> None:
         for prefix in prefixes:
@@ -135,57 +125,76 @@ class Forwarding:
             if wanted != self.installed.get(prefix):
                 self._change(prefix, wanted)
 
+    def _followers(self, key: Key) -> Iterable[Prefix]:
+        return (key if isinstance(key, Prefix) else Prefix(key, 32),)
+
+    def _refuse(self, prefixes: list[Prefix]) -> None:
+        """While a neighbour may still send them here, a shorter prefix might lead them back."""
+        node, hold_s = self._node, self._parts.hold_s
+        for prefix in prefixes:
+            self._refused.put(prefix, True, node.now, hold_s)
+        node.after(hold_s, partial(self.review, prefixes))
+
     def _wanted(self, prefix: Prefix) -> Link | Barred | None:
-        """A lost network is refused while a neighbour may still send it here, or a shorter prefix
-        might lead its packets back."""
-        key = self.key_of(prefix)
-        route = self._routes.get(key)
-        if route and route.valid:
-            return route.link if isinstance(key, Prefix) or self._node.in_mesh(key) else None
-        lost = route and self._node.now < route.lost_at + self._gateways.hold_s - 1e-6
-        refused = lost and key == prefix and prefix.length and prefix not in self._attached.own
+        route = self._routes.valid(self.key_of(prefix))
+        return route.link if route else self._unrouted(prefix)
+
+    def _unrouted(self, prefix: Prefix) -> Barred | None:
+        refused = self._refused.get(prefix, self._node.now) and prefix not in self._attached.own
         return Barred.REFUSE if refused else None
 
+    def _is_carried(self, route: Route, prefix: Prefix) -> bool:
+        return True
+
     def _change(self, prefix: Prefix, wanted: Link | Barred | None) -> None:
+        node = self._node
         if wanted is None:
-            self.installed.remove(prefix)
-            self._node.emit(RemoveRoute(prefix))
-            return
-        self.installed.put(prefix, wanted)
-        next_hop = wanted if isinstance(wanted, Link) else None
-        self._node.emit(
-            TrapRoute(prefix) if wanted is Barred.TRAP else InstallRoute(prefix, next_hop)
-        )
+            self.installed.discard(prefix)
+            node.emit(RemoveRoute(prefix))
+        else:
+            self.installed.put(prefix, wanted)
+            hop = wanted if isinstance(wanted, Link) else None
+            node.emit(TrapRoute(prefix) if wanted is Barred.TRAP else InstallRoute(prefix, hop))
+        for key in {prefix, self.key_of(prefix)} if self._waiting else ():
+            if waiting := self._waiting.get(key):
+                node.after(0, partial(self._settle, key, waiting, give_up=False))
 
     def _pursue(self, key: Key, waiting: Waiting, *, again: bool) -> None:
-        """Take the next step for the packets that wait, or let them go if there is none."""
-        if not self._search(key, waiting, None, again=again):
-            self._settle(key, waiting, give_up=True)
+        """Find a route, then a way round a next hop that refuses the prefix; let that agree.
 
-    def _search(self, key: Key, waiting: Waiting, carry: Prefix | None, *, again: bool) -> bool:
-        """True if a discovery is running. Unless a packet asks `again`, each is tried once."""
-        if isinstance(key, Prefix) or (carry in waiting.searched and not again):
-            return False
-        if carry not in waiting.searched:
-            waiting.searched += (carry,)
-        return self._traffic.need_route(key, waiting.source, carry)
+        Unless a packet asks `again`, each search is made once.
+        """
+        route, carry = self._routes.valid(key), None
+        give_up = partial(self._settle, key, waiting, give_up=True)
+        if route:
+            self._settle(key, waiting, give_up=False)
+            carry = self.match(min(waiting.addresses)) if waiting.addresses else None
+            if carry is None or self._is_carried(route, carry):
+                if waiting.addresses and not waiting.timer.pending:
+                    waiting.timer = self._node.after(AGREEMENT_WAIT_S, give_up)
+                return
+        if isinstance(key, int) and (again or carry not in waiting.searched):
+            waiting.searched.add(carry)
+            if self._parts.traffic.need_route(key, waiting.source, carry):
+                return
+        if route and carry:
+            self._node.warn_once(NetworkNotCarried(carry, route.link))
+        give_up()
 
     def _settle(self, key: Key, waiting: Waiting, *, give_up: bool) -> None:
         """Let go of the packets that have a way, or with `give_up` of all."""
         done = [a for a in waiting.addresses if give_up or self.way(a) or self.sought(a) != key]
-        gone = {address: waiting.addresses.pop(address) for address in done}
+        waiting.addresses.difference_update(done)
         if not waiting.addresses and self._waiting.get(key) is waiting:
             del self._waiting[key]
             waiting.timer.cancel()
-        for address, callbacks in gone.items():
+        for address in done:
             if self.sought(address) in (key, None) or self.way(address):
-                self._let_go(address, callbacks, notify=waiting.source is not None)
-                continue
-            self.find(waiting.source or 0, address, None)  # it has gone to another owner
-            for then in callbacks:
-                self.find(waiting.source or 0, address, then)
+                self._let_go(address, notify=waiting.source is not None)
+            else:  # it has gone to another owner
+                self.need_route(waiting.source or 0, address)
 
-    def _let_go(self, address: Address, callbacks: list[Callable[[], None]], notify: bool) -> None:
+    def _let_go(self, address: Address, notify: bool) -> None:
         self._node.emit(Release(address) if self.way(address) else Refuse(address, notify))
-        for then in callbacks:
+        for then in self._callbacks.pop(address, ()):
             then()

@@ -20,8 +20,8 @@ def is_network(prefix: Prefix) -> bool:
 class PrefixMap(Generic[Value]):
     def __init__(self, items: Iterable[tuple[Prefix, Value]] = ()) -> None:
         self._items: dict[Prefix, Value] = {}
-        self._counts: Counter[tuple[bool, int]] = Counter()
-        self._lengths: tuple[list[int], list[int]] = ([], [])  # IPv4's and IPv6's, longest first
+        self._counts = (Counter[int](), Counter[int]())  # by length, for IPv4 and for IPv6
+        self._lengths: list[list[int]] = [[], []]  # those in use, longest first
         self.get = self._items.get
         for prefix, value in items:
             self.put(prefix, value)
@@ -37,9 +37,10 @@ class PrefixMap(Generic[Value]):
             self._count(prefix, 1)
         self._items[prefix] = value
 
-    def remove(self, prefix: Prefix) -> None:
-        del self._items[prefix]
-        self._count(prefix, -1)
+    def discard(self, prefix: Prefix) -> None:
+        if prefix in self._items:
+            del self._items[prefix]
+            self._count(prefix, -1)
 
     def match(self, address: Address, longest: int = 128) -> Prefix | None:
         ipv6 = address >= IPV6
@@ -64,10 +65,7 @@ class PrefixMap(Generic[Value]):
             found = self.match(inner.address, found.length - 1)
 
     def _count(self, prefix: Prefix, step: int) -> None:
-        key, lengths = (prefix.is_ipv6, prefix.length), self._lengths[prefix.is_ipv6]
-        self._counts[key] += step
-        if not self._counts[key]:
-            lengths.remove(prefix.length)
-        elif prefix.length not in lengths:
-            lengths.append(prefix.length)
-            lengths.sort(reverse=True)
+        counts = self._counts[prefix.is_ipv6]
+        counts[prefix.length] += step
+        if counts[prefix.length] <= 1:
+            self._lengths[prefix.is_ipv6] = sorted(+counts, reverse=True)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from etxd.protocol import policy
-from etxd.protocol.directory.records import checksum_of
 from etxd.protocol.wire.codec import decode, encode
 from etxd.protocol.wire.extensions import Restarted
 from etxlab.media.sim.frames import Frame, Transmission
@@ -220,14 +219,14 @@ def a_relay_to_a_lan_restarts_beside_a_default_route():
     return network
 
 
-def b_misses_the_news(network):
-    receive = network.nodes["B"].receive
+def hears_no_notice(network, name, senders):
+    receive = network.nodes[name].receive
 
     def all_but_notices(frame):
-        if getattr(frame.payload, "kind", "") != "NOTICE":
+        if getattr(frame.payload, "kind", "") != "NOTICE" or frame.sender not in senders:
             receive(frame)
 
-    network.nodes["B"].receive = all_but_notices
+    network.nodes[name].receive = all_but_notices
 
 
 def lan_beside_a_default_route(alive=True, **b_settings):
@@ -245,16 +244,11 @@ def lan_beside_a_default_route(alive=True, **b_settings):
 
 def a_relay_has_not_heard_of_a_new_prefix():
     network = lan_beside_a_default_route(alive=False)
-    a, record = (
-        network.nodes["A"],
-        network.nodes["D"].router._stack.directory.get(network.address_of("D")),
-    )
-    b_misses_the_news(network)
+    a, d = network.nodes["A"], network.address_of("D")
+    hears_no_notice(network, "B", "DA")
+    directory = a.router._at(network.now).directory
     prefixes = frozenset(network.nodes["D"].settings.announce)  # as if it came by another way
-    newer = replace(
-        record, version=record.version + 1, prefixes=prefixes, checksum=checksum_of(prefixes)
-    )
-    a.router._at(network.now).directory.put(newer)
+    directory.issue(d, prefixes, directory.get(d).version)
     a.act("news")
     return network
 
@@ -263,6 +257,31 @@ def a_prefix_is_withdrawn():
     network = routed(lan_beside_a_default_route(), OUTSIDE)
     network.nodes["D"].set_uplink(False)
     wait(network, 2)
+    return network
+
+
+def a_relay_crashes_while_a_nested_prefix_spreads():
+    """A has D's /24 through B, and does not hear B restart. B learns only H's /16, from C."""
+    announced = {"D": ["192.168.1.0/24"], "H": ["192.168.0.0/16"]}
+    nodes = tuple(Node(name, settings={"announce": announced.get(name, [])}) for name in "DBAHC")
+    links = tuple(Link(*pair) for pair in ("DB", "BA", "AH", "AC", "CB"))
+    network = Network(
+        Scenario("kite", 1000, nodes, links, channel=Channel(retries=0)), RunOptions()
+    )
+    network.nodes["D"].set_uplink(False)
+    network.run_until(30)
+    hears_no_notice(network, "C", deaf_to := {"A", "B"})
+    network.nodes["D"].set_uplink(True)
+    wait(network, 1)
+    routed(network, OUTSIDE)
+    network.set_loss("B", "D", CUT)
+    deaf_to.remove("B")
+    restart_b_unheard(network)
+    network.send_packet("B", "192.168.9.9")
+    wait(network, 15)
+    network.send_packet("B", "192.168.9.9")
+    wait(network, 1)
+    assert network.path("B", "192.168.9.9") == ("B", "C", "A", "H")
     return network
 
 

@@ -6,6 +6,7 @@ A story must end with no loop on the real core, and with a loop once one rule is
 import itertools
 import json
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -18,7 +19,7 @@ from etxd.protocol.directory.routing import DirectoryForwarding
 from etxd.protocol.link.clock import NeighbourClock
 from etxd.protocol.link.watch import Watch
 from etxd.protocol.networks.acceptance import EtxdAcceptance
-from etxd.protocol.networks.gateways import Gateways
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import UNIT
 from etxd.protocol.reservations.leases import Leases
@@ -123,13 +124,13 @@ GUARDS = {
     ),
     "a lost prefix is refused for a while": (
         stories.a_gateway_is_lost_beside_a_wider_one,
-        Gateways,
+        Parts,
         "hold_s",
         0.0,
     ),
     "no gateway is taken just after a start": (
         stories.a_relay_to_a_lan_restarts_beside_a_default_route,
-        Gateways,
+        Parts,
         "hold_s",
         0.0,
     ),
@@ -144,6 +145,12 @@ GUARDS = {
         Agreement,
         "knows",
         always(True),
+    ),
+    "a node that starts catches up with the neighbours that may rely on it": (
+        stories.a_relay_crashes_while_a_nested_prefix_spreads,
+        DirectoryForwarding,
+        "_wanted",
+        DirectoryForwarding._agreed,
     ),
     "a prefix goes only to a neighbour that accepts it": (
         stories.a_relay_does_not_accept_a_prefix,
@@ -180,7 +187,8 @@ def test_routes_loop_without_the_rule_that(rule, monkeypatch):
     checker = story().checker
     loops = [violation.problem for violation in checker.violations if violation.kind == "loop"]
     assert checker.loops > 0
-    assert loops[0].endswith(("B > A > B", "A > B > A", "D > B > D", "B > D > B", "H > A > B > H"))
+    pairs = ("B > A > B", "A > B > A", "D > B > D", "B > D > B")
+    assert loops[0].endswith((*pairs, "H > A > B > H", "B > C > A > B"))
 
 
 def test_a_number_that_goes_down_is_caught(monkeypatch):
@@ -216,9 +224,11 @@ def first_owner_only(directory, prefix):
     return next(iter(directory.owners(prefix)), None)
 
 
-def renewing_an_empty_record(owners, record):
-    owners._renew_at = owners._directory.now + (record.expires_at - owners._directory.now) / 3.5
-    owners._await_renewal()
+def renewing_an_empty_record(owners):
+    if record := owners._directory.get(owners._node.address):
+        owners._renewal.cancel()
+        period_s = (record.expires_at - owners._directory.now) / 3.5
+        owners._renewal = owners._node.after(period_s, partial(owners._publish, renew=True))
 
 
 def announces(networks):
@@ -264,7 +274,7 @@ FIXES = {
         (has_deep_queues, False, "loop"),
     ),
     "an empty record is not renewed": (
-        (Owners, "_renew_before", renewing_an_empty_record),
+        (Owners, "_plan_renewal", renewing_an_empty_record),
         (withdraws_for_minutes, True, "frozen"),
     ),
     "an answered check clears a suspect link": (

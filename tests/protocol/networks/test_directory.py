@@ -78,6 +78,16 @@ def test_a_node_that_joins_learns_all_and_one_that_missed_a_change_catches_up():
     mesh.run_until(lambda: knows(mesh, "J") == {LAN, *lans(999)}, 6)
 
 
+@pytest.mark.parametrize("loss", [{}, {"J>F": 1}, {"F-J": 0.3}])
+def test_a_node_that_starts_beside_1000_lans_forwards_to_them_within_5_s(loss):
+    mesh = Mesh("A-B B-J B-F F-J", loss=loss)
+    mesh.stop("J")
+    mesh.attach("A", *lans(1000))
+    mesh.warm().start("J")
+    mesh.flow("J", lans(1000)[-1].address)
+    mesh.run_until(lambda: mesh.path("J", lans(1000)[-1].address)[-1] == "A", 5)
+
+
 def test_past_a_limit_prefixes_are_refused_by_name_but_never_a_default_route():
     mesh = Mesh(line("ABCDE"), accept_default_route=True).warm()
     for index, name in enumerate("ABCD"):

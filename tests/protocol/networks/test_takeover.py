@@ -5,7 +5,7 @@ import pytest
 from etxd.protocol.actions import Refuse, RemoveRoute
 from etxd.protocol.addresses import Prefix, address_of
 from etxd.protocol.directory import exchange, owners
-from etxd.protocol.events import NetworkNotCarried, NetworksRefused, TraceFinished
+from etxd.protocol.events import NetworkNotCarried, NetworksRefused, OwnerLost, TraceFinished
 from tests.protocol.mesh import TRAP, Mesh, line
 from tests.protocol.networks.test_directory import CLIENT, DEFAULT, LAN, knows, lans, reaches
 
@@ -74,6 +74,17 @@ def test_a_covering_prefix_takes_over_within_30_s_among_any_number_of_owners(oth
     mesh.warm(10).flow("S", CLIENT, 1)
     mesh.warm(2).stop("D")
     mesh.run_until(ends_at(mesh, "S", CLIENT, "W"), 30)
+    assert mesh.done(OwnerLost, "A")  # which saw the link fail, and need not wait for S's search
+
+
+@pytest.mark.parametrize("paused", "DA")
+def test_a_covering_prefix_does_not_take_over_while_a_daemon_is_paused(paused):
+    mesh = Mesh(line("DASBW"))
+    mesh.attach("D", LAN)
+    mesh.attach("W", WIDER)
+    mesh.warm(10).flow("S", CLIENT)
+    mesh.warm(2).pause(paused, 9)
+    assert mesh.gap_s("S", CLIENT, 30, end="D") == 0
 
 
 def test_an_owner_taken_for_dead_keeps_what_has_no_heir_and_takes_back_the_rest():
