@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 from etxd.protocol.addresses import Link
@@ -10,13 +11,15 @@ from etxd.protocol.node import LocalNode
 from etxd.protocol.signals import Signal
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.transport.outbox import Outbox
+from etxd.protocol.wire.codec import encode
 from etxd.protocol.wire.extensions import Age, Token, age_of, find
-from etxd.protocol.wire.messages import Ack, Message, RouteReply
+from etxd.protocol.wire.messages import Ack, Message, Notice, RouteReply
 
 BACKOFF = 1.3
 MAX_UNACKNOWLEDGED = 64  # for each link; past this a message is sent once
 TOKEN_MEMORY_S = 5.0
 MAX_TOKENS = 4096
+LARGE_BYTES = 200  # round trips are measured with small messages, and say little of larger ones
 
 
 class Peer(Protocol):
@@ -106,12 +109,19 @@ class Acks:
         waiting.timer = self._node.after(waiting.wait_s, lambda: self._try_again(waiting))
         waiting.wait_s *= BACKOFF
 
-    def _try_again(self, waiting: _Unacknowledged) -> None:
+    def _try_again(self, waiting: _Unacknowledged, *, is_lost: bool = False) -> None:
+        if waiting.token not in self._waiting.get(waiting.neighbour.link, ()):
+            return
         waited_s = self._node.now - waiting.first_sent_at
         # After TOKEN_MEMORY_S the neighbour would take a repeat for a new message.
         if not waiting.tries_left or not waiting.neighbour.up or waited_s >= TOKEN_MEMORY_S:
             self._settle(waiting)
             self.gave_up(waiting.neighbour.link)
+            return
+        if not is_lost and len(encode(waiting.message)) > LARGE_BYTES:
+            # Until a small message sent after it is answered, it may only be in a queue.
+            repeat = partial(self._try_again, waiting, is_lost=True)
+            self.send(Notice(), waiting.neighbour, 1, waiting.tries_left, waiting.wait_s, repeat)
             return
         extensions = tuple(
             age_of(each.age_ms / 1000 + waited_s) if isinstance(each, Age) else each
