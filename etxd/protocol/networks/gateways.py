@@ -16,7 +16,7 @@ from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.networks.attached import Attached
 from etxd.protocol.networks.parts import ADVERT_PROBES, Parts
 from etxd.protocol.networks.prefixes import is_network
-from etxd.protocol.numbers import INFINITY, UNIT, lead, newest, successor
+from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
 from etxd.protocol.settings import MAX_NETWORKS
 from etxd.protocol.table.offers import Offer
 from etxd.protocol.table.routes import Route
@@ -99,7 +99,7 @@ class Gateways:
                 offer = self._parts.offers.in_advert(each, issued, neighbour, expires_at)
                 self._receive_advert(Prefix(each.prefix, each.length), offer)
             elif isinstance(each, wire.NetworkWanted):
-                self._receive_wanted(Prefix(each.prefix, each.length), each, neighbour.link)
+                self._receive_wanted(Prefix(each.prefix, each.length), each, neighbour)
             issued = each if isinstance(each, wire.Issued) else None
 
     def _receive_advert(self, prefix: Prefix, offer: Offer) -> None:
@@ -153,15 +153,15 @@ class Gateways:
             known = newest(offer.sequence, route.sequence) if route else offer.sequence
             self._ask(prefix, offer.link, successor(known))
 
-    def _receive_wanted(self, prefix: Prefix, wanted: wire.NetworkWanted, link: Link) -> None:
-        node, goes_on = self._node, wanted.hops_left > REPEAT
-        if route := self._routes.valid(prefix):
-            if lead(route.sequence, wanted.sequence) >= 0 and wanted.hops_left == REPEAT:
-                self._give_notice()
-            elif route.link != link and goes_on:
-                self._ask(prefix, route.link, wanted.sequence, wanted.hops_left - 1)
-        elif prefix in self._attached.advertised:
-            if goes_on and node.buckets.allow("issue", node.now, ASK_RATE):
+    def _receive_wanted(self, prefix: Prefix, wanted: wire.NetworkWanted, asker: Neighbour) -> None:
+        node, route = self._node, self._routes.valid(prefix)
+        if wanted.hops_left <= REPEAT:  # by unicast, since the asker is missing broadcasts
+            if not node.waiting and (adverts := self.for_probe(asker.interface, False)):
+                self._parts.unicast.send(Notice(extensions=tuple(adverts)), asker.link)
+        elif route and route.link != asker.link:
+            self._ask(prefix, route.link, wanted.sequence, wanted.hops_left - 1)
+        elif not route and prefix in self._attached.advertised:
+            if node.buckets.allow("issue", node.now, ASK_RATE):
                 self._attached.issue(wanted.sequence)
             self._give_notice()
 

@@ -123,6 +123,13 @@ def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s):
     assert mesh.way("A", OUTSIDE) == "A"
 
 
+def test_a_gateway_is_kept_while_its_broadcasts_are_lost_and_unicast_passes():
+    mesh = gateways("G-A", {"G": DEFAULT})
+    mesh.flow("A", OUTSIDE)
+    mesh.drop = lambda sent: sent.sender == "G" and sent.receiver is None
+    assert mesh.gap_s("A", OUTSIDE, 15, end="G") == 0
+
+
 @pytest.mark.parametrize("interval_s", [0.3, 1])
 def test_an_advert_from_before_a_relays_restart_is_not_taken(interval_s):
     mesh = gateways(line("GAB"), {"G": DEFAULT}, probe_interval=interval_s)
