@@ -24,10 +24,10 @@ from etxlab.bench.trial import (
     Values,
     stream,
 )
-from etxlab.bench.workload import Question, Workload
+from etxlab.bench.workload import LIKE_VETH, Question, Workload
 from etxlab.live.session import Session
 from etxlab.scenarios.generate import grid
-from etxlab.scenarios.model import Flow, IpNetwork, LinkEvent, Node, Scenario
+from etxlab.scenarios.model import Flow, IpNetwork, LinkEvent, Node, NodeEvent, Scenario
 
 POOLS = {4: (ip_network("172.16.0.0/12"), 28), 6: (ip_network("fd00:1::/32"), 64)}
 SPARE_LAN = ip_network("192.168.77.0/24")
@@ -36,6 +36,7 @@ NEAR, FAR, NEWCOMER = "0", "24", "newcomer"  # on the 5×5 grid, NEAR and FAR ar
 START_LIMIT_S, LIMIT_S = 120.0, 30.0
 CHANGES, CHANGE_PAUSE_S = 3, 3.0
 SIMULATED_IDLE_S, SIMULATED_QUESTIONS = 32.0, 10
+TAKEOVER_WARM_UP_S, STEADY_PACKETS = 30.0, 5
 
 
 def with_lans(mesh: Scenario, count: int, family: int = 4) -> Scenario:
@@ -156,6 +157,35 @@ def idle_simulated(columns: int, rows: int, heat: Heat) -> Values:
     return {"reached_percent": tally.answered_percent, **tally.costs()}
 
 
+def takeover(columns: int, rows: int, heat: Heat) -> Values:
+    """The first node dies, and the last one's prefix covers its LAN."""
+    from etxlab.media.sim.network import Network  # needs the extra `lab`
+
+    mesh = with_lans(grid(columns, rows), columns * rows)
+    dead, *others, heir = mesh.nodes
+    dead, heir = replace(dead, lans=(SPARE_LAN,)), replace(heir, lans=(SPARE_LAN.supernet(),))
+    # With no driver to report lost frames, a death takes longest to tell from a pause.
+    network = Network(replace(mesh, nodes=(dead, *others, heir), channel=LIKE_VETH), heat.options)
+    source, client = others[len(others) // 2].name, client_of(SPARE_LAN)
+
+    def wait_for(end: Node) -> float:
+        start_s = network.now
+        while network.now < start_s + 2 * LIMIT_S:
+            network.send_packet(source, client)
+            network.run_until(network.now + 1)
+            if network.path(source, client)[-1:] == (end.name,):
+                return network.now - start_s
+        return math.inf
+
+    network.run_until(TAKEOVER_WARM_UP_S)
+    if wait_for(dead) == math.inf:
+        raise UserError(f"node {source} never reached {client}")
+    for _ in range(STEADY_PACKETS):
+        wait_for(dead)
+    network.apply(NodeEvent(network.now, dead.name, "stop"))
+    return {"takeover_s": wait_for(heir)}
+
+
 def _others_lans(session: Session, name: str) -> dict[str, Sequence[IpNetwork]]:
     return {node.name: node.lans for node in session.scenario.nodes if node.name != name}
 
@@ -228,6 +258,14 @@ TRIALS = (
         partial(idle_simulated, 40, 25),
         (_bytes(100), _REACHED),
         nodes=1000,
+        media=(SIM,),
+    ),
+    _trial(
+        "lan-takeover",
+        "among 500 owners one dies, and another's prefix covers its LAN",
+        partial(takeover, 25, 20),
+        (Figure("takeover_s", "until packets reach the other (s)", (Target("≤", 30),), 0, max),),
+        nodes=500,
         media=(SIM,),
     ),
 )

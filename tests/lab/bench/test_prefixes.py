@@ -35,6 +35,10 @@ def test_the_simulated_idle_span_leaves_out_the_questions_that_follow_it():
     assert "bytes: RREP" not in values
 
 
+def test_a_takeover_is_timed_from_the_owners_death_to_the_covering_prefix():
+    assert 1 < prefixes.takeover(2, 2, heat("etxd", medium=SIM))["takeover_s"] <= 30
+
+
 @pytest.mark.kernel
 def test_only_lans_that_have_a_path_count_as_known_or_reached():
     mesh = prefixes.with_lans(replace(line(2), nodes=(*line(2).nodes, Node("island"))), 9)
