@@ -88,8 +88,12 @@ class Agreement:
         for link in [k for k in self._pending if not all(self.knows(k, p) for p in prefixes)]:
             self.forget(link)
             self.link_changed(link)
+        # Routes to nodes need no sync, so a prefix among them is remembered until there is one.
+        in_doubt = any(each.up and not self.is_synced(each.link) for each in self._parts.neighbours)
         for prefix in prefixes:
             self.withdrawn.discard(prefix)
+        mesh = self._node.mesh if in_doubt else ()
+        self.note_withdrawn([p for p in prefixes if any(each.covers(p) for each in mesh)])
         self.confirmed(prefixes)
 
     def _catch_up(self) -> None:

@@ -6,6 +6,7 @@ from etxd.protocol.actions import Refuse, RemoveRoute
 from etxd.protocol.addresses import Prefix, address_of
 from etxd.protocol.directory import exchange, owners
 from etxd.protocol.events import NetworkNotCarried, NetworksRefused, OwnerLost, TraceFinished
+from etxd.protocol.wire.messages import Notice
 from tests.protocol.mesh import TRAP, Mesh, line
 from tests.protocol.networks.test_directory import CLIENT, DEFAULT, LAN, knows, lans, reaches
 
@@ -203,3 +204,23 @@ def test_a_trap_outlasts_the_covering_prefix_that_is_withdrawn_with_it():
         a.destination for a in mesh.routers["B"].take_actions() if isinstance(a, RemoveRoute)
     ]
     assert removed[0] == Prefix.parse("10.0.0.0/24")
+
+
+def test_a_node_inside_a_withdrawn_prefix_is_not_routed_to_a_neighbour_that_still_has_it():
+    mesh = Mesh(line("OVMX")).warm()
+    deaf = {"X"}  # so it does not list its address
+    mesh.drop = lambda sent: (
+        isinstance(sent.message, Notice) and sent.receiver in (None, *deaf) and sent.sender != "O"
+    )
+    mesh.send("X", "O", 1)
+    mesh.warm(1).attach("O", Prefix.parse("10.0.0.4/30"))
+    mesh.warm(5).send("M", "X", 1)
+    mesh.run(1)
+    assert mesh.way("M", "X") == "M-V-O"
+    deaf.add("M")
+    mesh.attach("O")
+    mesh.run(150)
+    assert mesh.way("M", "X") == "M-V"
+    mesh.drop = lambda sent: False
+    mesh.run(15)
+    assert reaches(mesh, "O", "X") == "O-V-M-X"
