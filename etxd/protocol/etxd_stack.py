@@ -90,7 +90,9 @@ class EtxdStack(PaperStack):
         self.acceptance = EtxdAcceptance(node)
         self.neighbours = neighbours = Neighbours(node, judge)
         self.unicast = EtxdUnicast(node, outbox, self.acks, neighbours)
-        self.beacons = EtxdProbes(node, outbox, neighbours, lambda: self.own.sequence, budget)
+        self.beacons = EtxdProbes(
+            node, outbox, neighbours, lambda: self.own.sequence, budget, judge.motion
+        )
         self.features = NodeFeatures(
             node, neighbours, self.factors, lambda: self.directory.digest, self.acceptance.denied
         )
@@ -105,7 +107,7 @@ class EtxdStack(PaperStack):
         self.acks.answered.connect(self._note_round_trip)
         self.acks.gave_up.connect(self.watch.check_now)
         neighbours.used.connect(self.watch.link_used)
-        neighbours.suspected.connect(self.watch.link_suspected)
+        neighbours.suspected.connect(self.watch.link_suspected, self.beacons.link_suspected)
 
     def _build_etx(self) -> Metric:
         airtime = Airtime(self.node, self.neighbours)
@@ -119,7 +121,7 @@ class EtxdStack(PaperStack):
         neighbours, unicast = self.neighbours, self.unicast
         self.metric.surcharges = (LOSS_SURCHARGE, RETRY_SURCHARGE)
         self.adverts = EtxdAdverts(node, self.metric, routes, self.own, self.directory.is_member)
-        pruning = Pruning(node, neighbours, self.metric, budget)
+        self.pruning = pruning = Pruning(node, neighbours, self.metric, budget)
         self.beacons.additions.append(pruning.for_probe)
         self.flooding = EtxdFlooding(
             *(node, outbox, routes, self.adverts, neighbours, unicast, budget),
@@ -149,7 +151,14 @@ class EtxdStack(PaperStack):
     def _connect_upkeep(self) -> None:
         node, neighbours, routes, repair = self.node, self.neighbours, self.routes, self.repair
         renewals = Renewals(
-            node, self.budget, routes, self.adverts, self.queue, self.discoveries, repair
+            node,
+            self.budget,
+            routes,
+            self.adverts,
+            self.queue,
+            self.discoveries,
+            repair,
+            self.pruning,
         )
         self.self_adverts = SelfAdverts(node, self.adverts, self.queue)
 

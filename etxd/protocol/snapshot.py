@@ -126,7 +126,9 @@ def _numbers(values: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 def _neighbour(neighbour: Neighbour) -> dict[str, object]:
     window, estimate, clock = neighbour.window, neighbour.estimate, neighbour.clock
-    history = [[each.share, each.total] for each in (estimate.forward, estimate.reverse)]
+    history = [
+        [share, estimate.reverse.total] for share in (estimate.forward, estimate.reverse.share)
+    ]
     return {
         "link": neighbour.link,
         "boot_id": neighbour.boot_id,
@@ -148,8 +150,9 @@ def _read_neighbour(stack: RfcStack, saved: Any) -> Neighbour:
     interval_s, reported, slots, history = saved["probed"]
     window.interval_s, window.reported = float(interval_s), int(reported)
     window.slots.extend(map(int, slots))
-    for direction, (ratio, size) in zip((estimate.forward, estimate.reverse), history, strict=True):
-        direction.restart(float(ratio) * size, float(size))
+    (forward, _), (share, size) = history
+    estimate.forward = float(forward)
+    estimate.reverse.restart(float(share) * size, float(size))
     clock.before, clock.after = (each and (int(each[0]), float(each[1])) for each in saved["clock"])
     return neighbour
 

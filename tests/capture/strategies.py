@@ -21,8 +21,11 @@ def values(fields):
     return {field.name: value(field) for field in fields if field.kind not in NOT_VALUES}
 
 
+extension_of_each_kind = [
+    st.builds(each.extension, **values(each.fields)) for each in KNOWN_EXTENSIONS.values()
+]
 extensions = st.one_of(
-    *(st.builds(each.extension, **values(each.fields)) for each in KNOWN_EXTENSIONS.values()),
+    *extension_of_each_kind,
     st.builds(Opaque, st.sampled_from([PADDING_TYPE, 100, 127]), st.binary(max_size=12)),
 )
 

@@ -9,9 +9,10 @@ from etxd.capture.dissector import PATH, with_current_layouts
 from etxd.capture.reading.schema import KNOWN_EXTENSIONS, MESSAGES
 from etxd.cli import main
 from etxd.protocol.wire.codec import encode
+from etxd.protocol.wire.messages import Notice
 from tests.capture.frames import DATA, tshark
 from tests.capture.story import ALL, listed
-from tests.capture.strategies import messages_of
+from tests.capture.strategies import extension_of_each_kind, messages_of
 from tests.capture.wireshark import assert_agreement, complaints, dissected
 
 
@@ -26,6 +27,14 @@ def datagrams():
             drawn.append(encode(message))
 
         draw()
+    for each in extension_of_each_kind:
+
+        @settings(max_examples=3)
+        @given(each)
+        def draw_extension(extension):
+            drawn.append(encode(Notice(extensions=(extension,))))
+
+        draw_extension()
     return drawn
 
 

@@ -5,7 +5,7 @@ Probes tell who hears whom, and how well. A link between two neighbours is price
 
 from collections.abc import Iterator
 
-from etxd.protocol.addresses import Interface, Link
+from etxd.protocol.addresses import Address, Interface, Link
 from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.link.estimator import chance
 from etxd.protocol.link.neighbour import LinkState, Neighbour
@@ -30,7 +30,13 @@ def to_beat(entry: RreqEntry) -> int:
 
 
 def may_have_missed(neighbour: Neighbour, copies: int) -> bool:
-    return (1 - neighbour.estimate.forward.ratio) ** copies > MISS_RISK
+    return (1 - neighbour.estimate.forward) ** copies > MISS_RISK
+
+
+def _rank(end: Neighbour, there: int, back: int, surcharge: float) -> float:
+    """Of a link with these counts, as if it were the dearest that `end` has."""
+    etx = PROBE_WINDOW**2 / (there * back)
+    return UNIT * end.dearest * (etx + surcharge * (etx - 1))
 
 
 class Pruning:
@@ -83,6 +89,19 @@ class Pruning:
                 waiting.append(neighbour)
         return waiting
 
+    def nearby_rank(self, destination: Address) -> float:
+        """Of the best way there that probes show, in one hop or two."""
+        best, metric = float(INFINITY), self._metric
+        for each in self._neighbours:
+            count = each.window.counts.get(destination, 0) * each.relays
+            if count or each.link.address == destination:
+                cost = metric.cost(each.link, destination)
+                rest = count and _rank(
+                    each, count, count, metric.surcharges[each.interface.retries]
+                )
+                best = min(best, cost + metric.surcharge(each.link, cost) + rest)
+        return best
+
     def _has_better_way(self, neighbour: Neighbour, cost: int) -> bool:
         """Whether two hops from here reach it more cheaply."""
         link = neighbour.link
@@ -108,13 +127,9 @@ class Pruning:
         return missed < MISS_RISK / 2
 
     def _rank_between(self, one: Neighbour, other: Neighbour, surcharge: float) -> float:
-        """As if it were the dearest of `other`'s links."""
         there = other.window.counts.get(one.link.address)
         back = one.window.counts.get(other.link.address)
-        if not there or not back:
-            return INFINITY
-        etx = PROBE_WINDOW**2 / (there * back)
-        return UNIT * other.dearest * (etx + surcharge * (etx - 1))
+        return _rank(other, there, back, surcharge) if there and back else INFINITY
 
     def _clean_costs(self) -> tuple[int, float, float]:
         """How many links are up, and the least and the most that one costs for each unit of ETX."""

@@ -2,6 +2,7 @@
 
 First a RREQ follows the route, and its RREP brings the cost as it is now. Then a flood looks for a
 path that clearly beats that cost. It stops where none could, and draws no RREP if there is none.
+Where probes show a short way to the destination, a flood of two hops asks for it at once.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from etxd.protocol.aodv.entries import RreqEntry
 from etxd.protocol.aodv.queue import RreqQueue, Wanted
 from etxd.protocol.aodv.repair import Repair
 from etxd.protocol.events import Cause, Purpose, SearchStarted
+from etxd.protocol.extras.pruning import Pruning
 from etxd.protocol.limits import Recent, Trickle
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
@@ -31,6 +33,7 @@ RENEWAL_RATE = 2.0  # floods of one originator share the reverse route, so they 
 DETOUR = 1.15  # a route this much dearer than it lately was may heal, so it is renewed more often
 DETOUR_MEMORY_S = 300.0
 WORSE, FAR_WORSE = 1.25, 1.5  # a first link, against what it cost when the route was taken
+SHORTCUT = 0.8  # of the rank; probes tell of the links between other nodes only roughly
 MAX_RENEWALS, RENEWAL_MEMORY_S = 4096, 10.0
 
 
@@ -57,6 +60,7 @@ class Renewals:
         queue: RreqQueue,
         discoveries: Discoveries,
         repair: Repair,
+        pruning: Pruning,
     ) -> None:
         self._node = node
         self._budget = budget
@@ -65,12 +69,15 @@ class Renewals:
         self._queue = queue
         self._discoveries = discoveries
         self._repair = repair
+        self._pruning = pruning
+        self._shortcuts: Recent[tuple[Address, Link, int], Trickle] = Recent(MAX_RENEWALS)
         self._flows: Recent[Address, _Flow] = Recent(MAX_RENEWALS)
 
     def route_used(self, route: Route, sent_packets: float) -> None:
         """Called about once a second for each route that carries packets."""
         now = self._node.now
         self._check_link(route)
+        self._check_nearby(route)
         if not sent_packets:
             return
         flow = self._flows.get(route.destination, now) or _Flow(Trickle(now, FIRST_RENEWAL_S))
@@ -138,6 +145,16 @@ class Renewals:
             else:
                 self._repair.tell_sources(route)
 
+    def _check_nearby(self, route: Route) -> None:
+        """Any node of the route may find that the destination has come near."""
+        node, key = self._node, (route.destination, route.link, route.hops)
+        if self._pruning.nearby_rank(route.destination) < SHORTCUT * self._routes.rank(route.offer):
+            trickle = self._shortcuts.get(key, node.now) or Trickle(-inf, FIRST_RENEWAL_S / 4)
+            self._shortcuts.put(key, trickle, node.now, RENEWAL_MEMORY_S)
+            if node.now >= trickle.due_at():
+                trickle.done(node.now, node.policy.settings.renewal_interval, node.random)
+                self._seek_better(route, ttl=2)
+
     def _renew(self, route: Route, flow: _Flow) -> None:
         node, destination = self._node, route.destination
         soon = node.now < flow.renewed_at + LEAST_GAP_S + BUSY_GAP_S * self._budget.most_load**2
@@ -159,9 +176,10 @@ class Renewals:
             flow.best_rank, flow.best_rank_at = rank, now
         return most_s / 3 if rank > DETOUR * flow.best_rank else most_s
 
-    def _seek_better(self, route: Route) -> None:
+    def _seek_better(self, route: Route, ttl: int = 0) -> None:
         node, destination, rank = self._node, route.destination, self._routes.rank(route.offer)
         if route.valid and rank < INFINITY and destination not in self._discoveries:
-            ttl, to_beat = node.policy.net_diameter, round(rank - self._routes.margin(route.offer))
+            ttl = ttl or node.policy.net_diameter
+            to_beat = round(rank - self._routes.margin(route.offer))
             node.emit(SearchStarted(destination, Purpose.RENEWAL, 1, ttl))
             self._queue.add(Wanted(destination, ttl=ttl, carry=route.carries, to_beat=to_beat))

@@ -26,7 +26,6 @@ class Doubt:
     checks: float = 0.0  # since one was last answered
     frames: float = 0.0  # since the radio last had one acknowledged
     failing_since: float = inf
-    frames_at: float = -inf  # when the driver last told of one that passed or failed
     beats: int = 0  # probes and pulses missed since the neighbour was last heard
     beat_surprise: float = 0.0
 
@@ -45,7 +44,6 @@ class Doubt:
         else:
             self.failing_since = self.failing_since if self.frames else now
             self.frames += min(failed * max(TRIES * each, LEAST_FRAME_DOUBT), MOST_FRAME_DOUBT)
-        self.frames_at = now
 
     def beats_until(self, threshold: float) -> int:
         """How many must have been missed in all, to reach it."""

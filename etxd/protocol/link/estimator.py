@@ -1,19 +1,22 @@
 """How well a link delivers: discounted counts of frames heard and lost, and one test for a change.
 
 A still link is rated over a long memory, so that noise moves no route. When the latest frames are
-too unlike the rest, they alone are kept. Frames count for less on a busy channel, so that the
-rating does not follow the load. Among moving nodes the memory is short, and all frames count.
+too unlike the rest, they alone are kept. Each end rates the direction that it hears, and tells the
+other. The rating must not follow the load. So among still nodes a probe counts for less on a busy
+channel. Among moving nodes every frame is needed, and what collisions may take is forgiven.
 """
 
 from dataclasses import dataclass, field
 from math import log, sqrt
+from typing import NamedTuple
 
 from etxd.protocol.numbers import PROBE_WINDOW
 
 MEMORY = 60  # frames: routing on ten comes 4–10% above the optimum, and on sixty under 1%
+MOVING_PROBES, MOVING_TRIES = 10, 30  # the memory in motion
 PRIOR_WEIGHT = 2.0  # frames, half of them lost; it fades out over the first window
 COLLIDING = 0.7  # the share of frames that collisions may take on a saturated channel
-LEAST_WEIGHT = 0.1
+LEAST_WEIGHT = 0.05
 # Page's cumulative sum test, between the delivery so far and half of it, or a quarter of its loss.
 WORSE_SHARE, BETTER_SHARE = 0.5, 0.25
 BEST_DELIVERY = 0.95
@@ -21,6 +24,22 @@ CHANGE_EVIDENCE = 7.0  # a log-likelihood ratio
 CAUTION = 0.7  # standard errors, taken off a ratio of few frames
 SURE_FRAMES = 16
 HINT_EVIDENCE = 2.0  # as from one lost frame on a clean link
+# Reports are tenths, rounded up or down at random, so their mean is finer than any one of them.
+REPORT_GAIN, REPORT_NOISE, REPORT_GRAIN = 0.2, 0.18, 0.02
+
+
+class Weather(NamedTuple):
+    """Each is from 0 to 1."""
+
+    load: float
+    motion: float
+
+    @property
+    def weight(self) -> float:
+        return max((1 - self.load * (1 - self.motion)) ** 2, LEAST_WEIGHT)
+
+    def memory(self, in_motion: float) -> float:
+        return float(MEMORY * (in_motion / MEMORY) ** self.motion)
 
 
 def chance(delivery: float, load: float) -> float:
@@ -53,25 +72,23 @@ class Delivery:
     _worse: _Run = field(default_factory=_Run)
     _better: _Run = field(default_factory=_Run)
 
-    def observe(self, heard: float, lost: float, load: float = 0.0, memory: float = MEMORY) -> bool:
-        """True if the link has changed."""
-        usual = min(max(self.ratio, 0.02), BEST_DELIVERY)
-        if lost or self._worse.total:
-            expected = chance(usual, load)
-            self._worse.add(heard, lost, expected, WORSE_SHARE * expected)
+    def observe(self, heard: float, lost: float, load: float, memory: float) -> bool:
+        """Forgive what collisions may take at that load. True if the link has changed."""
+        usual, spared = min(max(self.ratio, 0.02), BEST_DELIVERY), chance(1, load)
+        missing = spared * (heard + lost) - heard
+        self._worse.add(heard, missing, usual, WORSE_SHARE * usual)
         if self.ratio < BEST_DELIVERY:
-            self._better.add(heard, lost, usual, 1 - BETTER_SHARE * (1 - usual))
+            self._better.add(heard, missing, usual, 1 - BETTER_SHARE * (1 - usual))
         for run in (self._worse, self._better):
             if run.evidence >= CHANGE_EVIDENCE:
-                self.restart(run.heard, run.total)
+                self.restart(run.heard, max(run.total, run.heard))
                 return True
-        weight = max((1 - load) ** 2, LEAST_WEIGHT) if self.total >= PROBE_WINDOW else 1.0
-        self._count(self.heard + weight * heard, self.total + weight * (heard + lost), memory)
+        self._count(self.heard + heard / spared, self.total + heard + lost, memory)
         return False
 
     def restart(self, heard: float, total: float) -> None:
         self._worse, self._better = _Run(), _Run()
-        self._count(heard, total)
+        self._count(heard, total, MEMORY)
 
     @property
     def share(self) -> float:
@@ -84,54 +101,54 @@ class Delivery:
         return sqrt(self.ratio * (1 - self.ratio) / (self.total + 1))
 
     @property
+    def cautious(self) -> float:
+        """A few lucky frames must not make a lossy link look good."""
+        return self.ratio - CAUTION * (1 - self.total / MEMORY) * self.error
+
+    @property
     def is_in_doubt(self) -> bool:
         """Whether a few more frames might show a change, or how great the last one was."""
         return self._worse.evidence >= HINT_EVIDENCE or self.total < SURE_FRAMES
 
-    def _count(self, heard: float, total: float, memory: float = MEMORY) -> None:
-        discount = memory / total if total > memory else 1.0
-        self.heard, self.total = heard * discount, total * discount
+    def _count(self, heard: float, total: float, memory: float) -> None:
+        self.total = min(total, memory)
+        self.heard = min(heard / total, 1) * self.total if total else 0.0
         prior = PRIOR_WEIGHT * max(1 - total / PROBE_WINDOW, 0)
-        self.ratio = min((self.heard + prior / 2) / (self.total + prior), 1.0)
+        self.ratio = (self.heard + prior / 2) / (self.total + prior)
 
 
 @dataclass(slots=True)
 class Estimate:
     """Probes measure each direction. Unicast can fare worse, and then it decides."""
 
-    forward: Delivery = field(default_factory=Delivery)
+    forward: float = 0.0  # as the neighbour tells it
     reverse: Delivery = field(default_factory=Delivery)
     unicast: Delivery | None = None  # of tries that were answered, once there have been some
 
-    def observe_probes(self, steps: int, reported: float, load: float, motion: float) -> bool:
+    def observe_probes(self, steps: int, reported: float, weather: Weather) -> bool:
         """A probe came after `steps` - 1 lost ones, and reports that share of this node's."""
-        lost, reports = min(steps - 1, MEMORY), min(steps, PROBE_WINDOW)
-        load, memory = load * (1 - motion), MEMORY * (PROBE_WINDOW / MEMORY) ** motion
-        changed = bool(lost) and self.reverse.observe(0, lost, load, memory)
-        changed |= self.reverse.observe(1, 0, load, memory)
-        if changed and self.forward.total:  # a change seldom spares one direction
-            kept = min(self.forward.total, self.reverse.total)
-            self.forward.restart(reported * kept, kept)
-        elif reported or self.forward.total:
-            changed |= self.forward.observe(
-                reported * reports, (1 - reported) * reports, load, memory
-            )
-        if changed:
+        is_new, observe = self.reverse.total < PROBE_WINDOW, self.reverse.observe
+        weight = 1.0 if is_new else weather.weight
+        terms = weather.load * weather.motion, weather.memory(MOVING_PROBES)
+        changed = steps > 1 and observe(0, weight * min(steps - 1, MEMORY), *terms)
+        if changed := observe(weight, 0, *terms) or changed:
             self.unicast = None
-        return changed
+        error = reported - self.forward
+        is_noise = reported and not is_new and REPORT_GRAIN < abs(error) < REPORT_NOISE
+        self.forward = self.forward + REPORT_GAIN * error if is_noise else reported
+        return changed or (abs(error) >= REPORT_NOISE and not is_new)
 
-    def observe_unicast(self, heard: float, lost: float, load: float) -> bool:
-        """Data is plentiful and causes the load, so all that collisions might take is forgiven."""
+    def observe_unicast(self, heard: float, lost: float, weather: Weather) -> bool:
+        """Data causes the load, so collisions are always forgiven."""
         if self.unicast is None:
             self.unicast = Delivery()
-            self.unicast.restart(self.forward.share * self.reverse.share * SURE_FRAMES, SURE_FRAMES)
-        forgiven = min(heard / chance(1, load) - heard, lost)
-        return self.unicast.observe(heard + forgiven, lost - forgiven)
+            self.unicast.restart(self.forward * self.reverse.share * SURE_FRAMES, SURE_FRAMES)
+        return self.unicast.observe(heard, lost, weather.load, weather.memory(MOVING_TRIES))
 
     @property
     def probed(self) -> float:
-        """The chance of a round trip. A few lucky probes must not make a lossy link look good."""
-        return _cautious(self.forward) * _cautious(self.reverse) if self.forward.heard else 0.0
+        """The chance of a round trip."""
+        return self.forward * self.reverse.cautious
 
     @property
     def complaint(self) -> float | None:
@@ -145,7 +162,3 @@ class Estimate:
     def delivery(self) -> float:
         complaint = self.complaint
         return self.probed if complaint is None else complaint
-
-
-def _cautious(delivery: Delivery) -> float:
-    return delivery.ratio - CAUTION * (1 - delivery.total / MEMORY) * delivery.error

@@ -4,17 +4,16 @@ from math import inf
 from typing import NamedTuple
 
 from etxd.protocol.link.detector import CHECK_DOUBT, SUSPECT_DOUBT, surprise
-from etxd.protocol.link.estimator import Estimate, chance
+from etxd.protocol.link.estimator import Estimate, Weather
 from etxd.protocol.link.motion import Motion
 from etxd.protocol.link.neighbour import LinkState, Neighbour
-from etxd.protocol.link.window import JITTER
+from etxd.protocol.link.window import JITTER, patience_s
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY, PROBE_WINDOW, UNIT, link_etx
 from etxd.protocol.policy import ALLOWED_HELLO_LOSS
 from etxd.protocol.transport.budget import OVERLOADED, Budget
 
-LEAST_DELIVERY = 0.01
-HOLD_PROBES = 12  # a silent neighbour's daemon may only be paused, while its kernel forwards
+LEAST_DELIVERY, LEAST_LISTED = 0.01, 0.05
 PROVEN_S = 3.0  # by an answered check, whatever became of the probes
 
 
@@ -64,8 +63,9 @@ class PaperJudge(RfcJudge):
 class EtxdJudge(RfcJudge):
     """The estimator gives the ETX: 1 / (forward × reverse delivery), or more if unicast does worse.
 
-    The detector gives the state. Misses add doubt until the link is suspect. It is down after
-    `HOLD_PROBES` of silence, or at once if the radio's frames fail too.
+    The detector gives the state. Misses add doubt until the link is suspect. It is down at once
+    if the radio's frames fail too. Otherwise the neighbour's daemon may only be paused, while its
+    kernel forwards, so the link is held until `patience_s` of silence.
     """
 
     def __init__(self, node: LocalNode, budget: Budget) -> None:
@@ -81,9 +81,6 @@ class EtxdJudge(RfcJudge):
             delivery < LEAST_DELIVERY and now > neighbour.answered_at + PROVEN_S
         ):
             return Judgement(LinkState.DOWN, INFINITY, inf)
-        # In motion, lost probes have counted in full, so they are excused here.
-        if motion := self.motion.level:
-            delivery = min(delivery / chance(1, self.excuse(neighbour) * motion) ** 2, 1)
         for complaint in (estimate.complaint, neighbour.complaint):
             if complaint is not None and complaint < delivery:
                 delivery = complaint
@@ -91,7 +88,7 @@ class EtxdJudge(RfcJudge):
         if doubt.total < SUSPECT_DOUBT:
             return Judgement(LinkState.UP, etx, self.silent_at(neighbour, SUSPECT_DOUBT))
         # A radio whose frames keep failing has no pause to wait for.
-        held_until = neighbour.heard_at + HOLD_PROBES * neighbour.window.interval_s
+        held_until = neighbour.heard_at + patience_s(neighbour.window.interval_s)
         gone = doubt.frames >= CHECK_DOUBT and neighbour.heard_at < doubt.failing_since
         if now >= held_until or gone:
             return Judgement(LinkState.DOWN, INFINITY, inf)
@@ -105,29 +102,30 @@ class EtxdJudge(RfcJudge):
             window.slots.append(1)
         reported = window.reported / PROBE_WINDOW
         self.motion.probe_heard(neighbour)
-        load = self.load(neighbour)
-        return neighbour.estimate.observe_probes(steps, reported, load, self.motion.level)
+        return neighbour.estimate.observe_probes(steps, reported, self.weather(neighbour))
 
     def count(self, neighbour: Neighbour) -> int:
-        """Scaled up while the neighbour is new. A suspect one may only be paused."""
-        suspect, window = neighbour.state is LinkState.SUSPECT, neighbour.window
-        slots = window.recent(window.probed_at if suspect else self._node.now)
-        return round(PROBE_WINDOW * sum(slots) / len(slots)) if slots else 0
+        """The estimate, in tenths. In motion, the probes that are overdue count at once."""
+        now, window, reverse = self._node.now, neighbour.window, neighbour.estimate.reverse
+        overdue = window.overdue(now) * self.motion.level
+        ratio = reverse.cautious * (1 - overdue / (reverse.total + overdue + 1))
+        gone = not neighbour.up and now >= window.probed_at + patience_s(window.interval_s)
+        if gone or ratio < LEAST_LISTED:
+            return 0
+        return max(int(PROBE_WINDOW * ratio + self._node.random.random()), 1)
 
     def ratios(self, neighbour: Neighbour) -> tuple[float, float]:
-        estimate = neighbour.estimate
-        return estimate.forward.ratio if estimate.forward.heard else 0.0, estimate.reverse.ratio
+        return neighbour.estimate.forward, neighbour.estimate.reverse.ratio
 
     def load(self, neighbour: Neighbour) -> float:
         load = self._budget.load(neighbour.link.interface)
         return max(load, OVERLOADED) if neighbour.clock.is_queued else load
 
-    def excuse(self, neighbour: Neighbour) -> float:
-        """The load that losses are put down to: among moving nodes the usual, and not the worst."""
-        return self.load(neighbour) * (1 - self.motion.level / 2)
+    def weather(self, neighbour: Neighbour) -> Weather:
+        return Weather(self.load(neighbour), self.motion.level)
 
     def surprise(self, neighbour: Neighbour, delivery: float, least_load: float = 0.0) -> float:
-        return surprise(delivery, max(self.excuse(neighbour), least_load))
+        return surprise(delivery, max(self.load(neighbour), least_load))
 
     def update_silence(self, neighbour: Neighbour) -> None:
         doubt, silent_s = neighbour.doubt, self._node.now - neighbour.heard_at

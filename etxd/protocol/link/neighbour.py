@@ -46,10 +46,12 @@ class Neighbour:
     complaint: float | None = None  # its unicast's delivery to this node, if below its probes'
     complains: bool = False  # of any of its links
     answered_at: float = -inf
+    claimed_at: float = -inf  # when the neighbour last learned that this node uses the link
     user_until: float = -inf  # the neighbour sends data over the link
     beat_s: float = inf  # both ends broadcast something this often, until `beat_until`
     beat_until: float = -inf
     airtime_s: float | None = None  # of a full frame
+    adapts: bool = False  # rate control suits the bit rate to the signal
     bit_rate_bps: int | None = None
     signal_dbm: float | None = None
     # What its probes tell:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from etxd.protocol.addresses import Interface, Link
 from etxd.protocol.events import Cause, DuplicateAddress
 from etxd.protocol.link.clock import LAST_ASK_S
+from etxd.protocol.link.motion import Motion
 from etxd.protocol.link.neighbour import Neighbour
 from etxd.protocol.link.neighbours import Neighbours
-from etxd.protocol.link.window import JITTER
+from etxd.protocol.link.window import CALM_STRETCH, JITTER, patience_s
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import PROBE_WINDOW
 from etxd.protocol.policy import ALLOWED_HELLO_LOSS
@@ -35,6 +36,7 @@ INTERVAL_RANGE_S = (0.1, 6000.0)  # all that the settings allow
 FEW_LINKS = 3
 ID_JUMPS_OF_TWINS = 4
 MAX_ECHOES = 32
+SETTLING_PROBES, CALM_MOTION = 40, 0.25
 
 # What a layer above adds to a beacon. The flag is set for those that tell the node's features.
 Additions = Callable[[Interface, bool], Iterable[Extension]]
@@ -43,6 +45,7 @@ Additions = Callable[[Interface, bool], Iterable[Extension]]
 @dataclass(slots=True)
 class Sender:
     sent: int = 0
+    calm_from: int = SETTLING_PROBES
     has_news: bool = True
     timer: Timer = IDLE
 
@@ -67,6 +70,15 @@ class Hellos:
 
     def interval_s(self, interface: Interface) -> float:
         return interface.probe_interval_s or self._node.policy.settings.probe_interval
+
+    @property
+    def patience_s(self) -> float:
+        """For how long a neighbour may go by a beacon of this node's, or of its last run's."""
+        intervals_s = (
+            max(self.interval_s(each), CALM_STRETCH * Hellos.interval_s(self, each))
+            for each in self._node.interfaces.values()
+        )
+        return patience_s(max(intervals_s, default=1.0))
 
     def sender_of(self, message: Message, link: Link) -> Neighbour | None:
         """Any message makes a neighbour."""
@@ -193,7 +205,7 @@ class Probes(Hellos):
 
 
 class EtxdProbes(Probes):
-    """They come early when there is news, and seldom when the budget is short."""
+    """They come early when there is news, and seldom when all is still or the budget is short."""
 
     def __init__(
         self,
@@ -202,13 +214,18 @@ class EtxdProbes(Probes):
         neighbours: Neighbours,
         sequence: Callable[[], int],
         budget: Budget,
+        motion: Motion,
     ) -> None:
         super().__init__(node, outbox, neighbours, sequence)
         self._budget = budget
+        self._motion = motion
 
     def interval_s(self, interface: Interface) -> float:
+        sender = self.senders[interface.name]
         sharing = sum(each.interface is interface for each in self._neighbours)
-        return self._budget.probe_interval_s(interface.name, super().interval_s(interface), sharing)
+        is_calm = sender.sent > sender.calm_from and self._motion.level < CALM_MOTION
+        wanted_s = super().interval_s(interface) * (CALM_STRETCH if is_calm else 1)
+        return self._budget.probe_interval_s(interface.name, wanted_s, sharing)
 
     def receive(self, beacon: Message, neighbour: Neighbour) -> None:
         """Between two nodes that have other links, a new one can wait for the next probe."""
@@ -221,6 +238,11 @@ class EtxdProbes(Probes):
             lonely = len(neighbour.window.counts) < FEW_LINKS or find(beacon.extensions, Restarted)
             if lonely and len(neighbour.window.slots) <= FEW_LINKS:
                 self.hasten(neighbour.link.interface)
+
+    def link_suspected(self, link: Link) -> None:
+        """It may heal, or another be needed."""
+        sender = self.senders[link.interface]
+        sender.calm_from = sender.sent + SETTLING_PROBES
 
     def hasten(self, name: str | None = None) -> None:
         """Let the neighbours have news at once. None: on every interface."""

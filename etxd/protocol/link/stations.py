@@ -11,8 +11,9 @@ from etxd.protocol.node import LocalNode
 
 FRAME_BITS = 8 * 1500
 FRAME_OVERHEAD_S = 150e-6  # 802.11's gaps, backoff, preamble and acknowledgement
-MOST_TRIES = 5.0  # from one poll, and one under load: the frames of a burst share their fate
+MOST_TRIES = 4.0  # from one poll, and one under load: the frames of a burst share their fate
 LEAST_TRIES = 4  # of a frame that failed, whose retries some drivers do not count
+SIGNAL_GAIN = 0.15
 AIRTIME_GAIN = 0.1  # rate control tries other rates all the time
 
 
@@ -26,6 +27,7 @@ class StationReport:
     bit_rate_bps: int | None = None
     throughput_bps: int | None = None  # that rate control expects
     signal_dbm: float | None = None
+    fixed_rate: bool = False
 
     @property
     def airtime_s(self) -> float | None:
@@ -57,14 +59,16 @@ class Stations:
         if report.sent < last.sent:  # the driver has made the station anew
             last, most = report, passed
         self._last[link] = (report, max(most, passed))
-        self._note_airtime(neighbour, report.airtime_s)
-        if report.failed is not None and last.failed is not None and neighbour.up:
-            if report.failed or report.retries:  # a driver that counts neither may know of neither
-                self._watch.acknowledging.add(link.interface)
-            failed, retries = report.failed - last.failed, report.retries - last.retries
-            if report.throughput_bps:  # it has the retries in it already
-                retries = 0
-            self._note_frames(neighbour, max(passed - most, 0), max(failed, 0), max(retries, 0))
+        self._note_speed(neighbour, report)
+        if report.failed is None or last.failed is None:
+            return
+        if report.failed or report.retries:  # a driver that counts neither may know of neither
+            self._watch.acknowledging.add(link.interface)
+        failed, retries = max(report.failed - last.failed, 0), max(report.retries - last.retries, 0)
+        if neighbour.up:  # a throughput has the retries in it already
+            self._note_frames(
+                neighbour, max(passed - most, 0), failed, 0 if report.throughput_bps else retries
+            )
 
     def _note_frames(self, neighbour: Neighbour, passed: int, failed: int, retries: int) -> None:
         if not passed and not failed:
@@ -72,19 +76,25 @@ class Stations:
         each = self._judge.surprise(neighbour, neighbour.estimate.delivery)
         neighbour.doubt.note_frames(self._node.now, passed, failed, each)
         lost = max(failed + retries, failed * LEAST_TRIES)
-        load = self._judge.excuse(neighbour)
+        weather = self._judge.weather(neighbour)
         # On a quiet channel, a poll in which nothing passed is an outage, and the detector's.
-        tries = max(MOST_TRIES * (1 - load) ** 3, 1) if passed else load
+        tries = max(MOST_TRIES * weather.weight, 1) * (1 if passed else weather.load)
         share = min(tries / (passed + lost), 1)
-        changed = neighbour.estimate.observe_unicast(share * passed, share * lost, load)
+        changed = neighbour.estimate.observe_unicast(share * passed, share * lost, weather)
         self._neighbours.review(neighbour, changed=changed)
         self._watch.doubt_changed(neighbour)
 
-    def _note_airtime(self, neighbour: Neighbour, airtime_s: float | None) -> None:
+    def _note_speed(self, neighbour: Neighbour, report: StationReport) -> None:
         """Collisions lower the rate too, so on a busy channel a fall counts slowly."""
-        known_s = neighbour.airtime_s
-        if airtime_s is None or known_s is None:
-            neighbour.airtime_s = airtime_s or known_s
-            return
-        gain = AIRTIME_GAIN * (1 - self._judge.load(neighbour)) ** 2 if airtime_s > known_s else 0.5
-        neighbour.airtime_s = known_s + gain * (airtime_s - known_s)
+        known_s, airtime_s = neighbour.airtime_s, report.airtime_s
+        falls = known_s and airtime_s and airtime_s > known_s
+        gain = AIRTIME_GAIN * (1 - self._judge.load(neighbour)) ** 2 if falls else 0.5
+        neighbour.airtime_s = _smooth(known_s, airtime_s, gain)
+        neighbour.signal_dbm = _smooth(neighbour.signal_dbm, report.signal_dbm, SIGNAL_GAIN)
+        neighbour.adapts = not report.fixed_rate
+
+
+def _smooth(mean: float | None, sample: float | None, gain: float) -> float | None:
+    if mean is None or sample is None:
+        return mean or sample
+    return mean + gain * (sample - mean)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from math import inf
 
 from etxd.protocol.addresses import Link
-from etxd.protocol.limits import Trickle
 from etxd.protocol.link.detector import CHECK_DOUBT, SUSPECT_DOUBT
 from etxd.protocol.link.judges import EtxdJudge
 from etxd.protocol.link.neighbour import LinkState, Neighbour
@@ -21,12 +20,11 @@ from etxd.protocol.transport.outbox import Outbox
 from etxd.protocol.wire.extensions import Clock, Extension, Interval, find
 from etxd.protocol.wire.messages import Check, Message
 
-ROUTINE_S = (0.5, 2.0)
+ROUTINE_S = 2.0
 IDLE_ROUTINE_S = 8.0  # on a link that data has left because of its checks
 LEASE_S = 20.0  # for which `using` holds: longer than the budget can put off a routine check
-RUN_GAP_S, SUSPECT_GAP_S = 0.025, 0.8
-FRAMES_GAP_S = 0.15  # a little over the time between polls of a driver
-BUSY_FRAMES_GAP_S = 1.5  # more on a saturated channel, where one frame's tries take long
+# Between checks: in a run, on a radio whose driver is polled, at full load, and on a suspect link.
+RUN_GAP_S, POLL_GAP_S, BUSY_GAP_S, SUSPECT_GAP_S = 0.025, 0.1, 2.0, 0.8
 SLOWING_MISSES = 8  # after so many, a run that may be filling a queue is half as fast
 FULL_RATE_PACKETS = 50  # a second. With fewer, pulses are fewer, and a cut costs as many packets
 LEAST_BEAT_S = 0.05
@@ -38,7 +36,6 @@ MAX_UNANSWERED = 128  # half of the IDs
 @dataclass(slots=True)
 class _Watched:
     neighbour: Neighbour
-    routine: Trickle
     packets: float = 0.0  # a second, in the last two reports
     last_packets: float = 0.0
     is_blamed: bool = False  # the neighbour says that its own checks go unanswered
@@ -133,8 +130,7 @@ class Watch:
 
     def _watch(self, neighbour: Neighbour) -> _Watched:
         if neighbour.link not in self._watched:
-            routine = Trickle(self._node.now, ROUTINE_S[0])
-            self._watched[neighbour.link] = _Watched(neighbour, routine)
+            self._watched[neighbour.link] = _Watched(neighbour)
         return self._watched[neighbour.link]
 
     def _beat_s(self, neighbour: Neighbour, packets: float) -> float:
@@ -173,29 +169,29 @@ class Watch:
             return max(watched.sent_at + timeout_s, earliest)
         if not used and now >= neighbour.beat_until:  # idle: only a complaint needs checks
             return watched.sent_at + IDLE_ROUTINE_S if estimate.complaint is not None else inf
-        routine_at = watched.routine.due_at(self._budget.stretch) if used else neighbour.beat_until
+        routine_at = self._routine_at(neighbour) if used else neighbour.beat_until
         return max(min(routine_at, self._judge.silent_at(neighbour, CHECK_DOUBT)), earliest)
 
+    def _routine_at(self, neighbour: Neighbour) -> float:
+        return neighbour.claimed_at + ROUTINE_S * self._budget.stretch
+
     def _gap_s(self, watched: _Watched) -> float:
-        """Between two checks. While the driver tells the fate of data, they add little but load."""
+        """Between two checks of a run, which must not itself fill a queue."""
         neighbour, budget = watched.neighbour, self._budget
-        frame_s = budget.frame_s(neighbour.link.interface)
-        gap_s = max(RUN_GAP_S, neighbour.clock.timeout_s / 4, frame_s * 10 * budget.stretch)
-        if self._node.now < self._frames_until(neighbour):
-            return max(gap_s, FRAMES_GAP_S + IDLE_ROUTINE_S * self._judge.load(neighbour) ** 2)
+        name = neighbour.link.interface
+        gap_s = max(
+            POLL_GAP_S if name in self.acknowledging else RUN_GAP_S,
+            BUSY_GAP_S * self._judge.load(neighbour) ** 2,
+            neighbour.clock.timeout_s / 4,
+            10 * budget.frame_s(name) * budget.stretch,
+        )
         return gap_s * (1 + watched.missed / SLOWING_MISSES * self._may_be_queued(watched))
 
-    def _frames_until(self, neighbour: Neighbour) -> float:
-        gap_s = FRAMES_GAP_S + BUSY_FRAMES_GAP_S * self._judge.load(neighbour) ** 2
-        return neighbour.doubt.frames_at + gap_s
-
     def _plan(self, watched: _Watched) -> None:
-        due = self._next_check_at(watched)
+        due = max(self._next_check_at(watched), self._node.now)
         if due == inf:
             self.forget(watched.neighbour.link)
         else:
-            now, frames_until = self._node.now, self._frames_until(watched.neighbour)
-            due = min(due, frames_until + 1e-6) if now < frames_until else max(due, now)
             watched.timer = self._node.timers.by(watched.timer, due, lambda: self._look(watched))
 
     def _look(self, watched: _Watched) -> None:
@@ -252,14 +248,12 @@ class Watch:
         neighbour.answered_at, neighbour.doubt.checks, neighbour.doubt.frames = node.now, 0.0, 0.0
         lost = min(lost, MOST_LOST) if neighbour.state is LinkState.UP else 0
         counted = neighbour.link.interface in self.acknowledging  # by the driver, with its tries
-        load = self._judge.excuse(neighbour)
-        changed = not counted and neighbour.estimate.observe_unicast(1, lost, load)
+        weather = self._judge.weather(neighbour)
+        changed = not counted and neighbour.estimate.observe_unicast(1, lost, weather)
         watched.is_blamed = False
-        if node.now >= watched.routine.due_at():
-            self._budget.spend(EXCHANGE_BYTES)
-        watched.routine.done(node.now, ROUTINE_S[1], node.random)
-        if changed:
-            watched.routine.reset()
+        if sent_at < neighbour.used_until:
+            self._budget.spend(EXCHANGE_BYTES * (node.now >= self._routine_at(neighbour)))
+            neighbour.claimed_at = node.now - node.random.uniform(0, ROUTINE_S / 4)
         if beat_s < inf:
             self._agree(neighbour, beat_s)
         self._neighbours.review(neighbour, changed=changed)

@@ -8,6 +8,13 @@ from etxd.protocol.numbers import PROBE_WINDOW
 JITTER = 0.1  # the paper: the period varies by up to ±10%
 PAPER_CODE_IDS = 12  # the paper's ns-3 model wraps its probe IDs here
 EARLY_PROBES = 8  # how far ahead of the clock a neighbour's IDs may run, by probes sent early
+CALM_STRETCH = 2  # of the interval, while no link comes or goes
+PATIENCE_PROBES = 11.5  # over a pause of ten
+
+
+def patience_s(interval_s: float) -> float:
+    """How long a probe's word holds. A calm node's holds no longer than its usual one's."""
+    return PATIENCE_PROBES * max(interval_s / CALM_STRETCH, min(interval_s, 1))
 
 
 class Window:
@@ -30,10 +37,12 @@ class Window:
             self._wide_ids |= probe_id >= PAPER_CODE_IDS
         return steps
 
+    def overdue(self, now: float) -> int:
+        """How many more probes should have come by now."""
+        return int((now - self.probed_at) / (self.interval_s * (1 + JITTER)) - 0.2)
+
     def recent(self, now: float) -> list[int]:
-        """With the probes that should have come by now."""
-        overdue = int((now - self.probed_at) / (self.interval_s * (1 + JITTER)) - 0.2)
-        return [*self.slots, *[0] * min(overdue, PROBE_WINDOW)][-PROBE_WINDOW:]
+        return [*self.slots, *[0] * min(self.overdue(now), PROBE_WINDOW)][-PROBE_WINDOW:]
 
     def _steps_to(self, probe_id: int, now: float) -> int:
         """0 for a stray copy."""

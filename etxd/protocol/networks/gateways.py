@@ -13,8 +13,9 @@ from etxd.protocol.addresses import Interface, Link, Prefix
 from etxd.protocol.events import Cause, Fault, GatewayChosen, GatewayLost, Verdict
 from etxd.protocol.limits import Recent
 from etxd.protocol.link.neighbour import Neighbour
+from etxd.protocol.link.window import patience_s
 from etxd.protocol.networks.attached import Attached
-from etxd.protocol.networks.parts import ADVERT_PROBES, Parts
+from etxd.protocol.networks.parts import Parts
 from etxd.protocol.networks.prefixes import is_network
 from etxd.protocol.numbers import INFINITY, UNIT, newest, successor
 from etxd.protocol.settings import MAX_NETWORKS
@@ -95,7 +96,7 @@ class Gateways:
             if isinstance(each, wire.Network):
                 clock = wire.find(message.extensions, wire.Clock)
                 sent_at = neighbour.clock.earliest(clock.clock_ms) if clock else node.arrived_at
-                expires_at = sent_at + ADVERT_PROBES * neighbour.window.interval_s
+                expires_at = sent_at + patience_s(neighbour.window.interval_s)
                 offer = self._parts.offers.in_advert(each, issued, neighbour, expires_at)
                 self._receive_advert(Prefix(each.prefix, each.length), offer)
             elif isinstance(each, wire.NetworkWanted):
@@ -182,7 +183,7 @@ class Gateways:
         advert = self._parts.adverts.advertise(prefix, SUSPECT_COST)
         if route and route.valid:
             # A run of lost probes must not cost the gateway: ask for the advert before it expires.
-            if route.expires_at < now + self._parts.hold_s / 3:
+            if route.expires_at < now + self._parts.beacons.patience_s / 3:
                 self._ask(prefix, route.link, route.sequence, hops_left=REPEAT)
         elif prefix in attached.advertised and attached.issued:
             advert = replace(attached.issued, cost=attached.advertised[prefix])

@@ -15,8 +15,6 @@ from etxd.protocol.table.routes import UNDATED_TRANSIT_S, RouteTable
 from etxd.protocol.table.sequence import OwnSequence
 from etxd.protocol.transport.outbox import Outbox
 
-ADVERT_PROBES = 11.5  # an advert lasts so many of its sender's intervals: over a pause of ten
-
 
 @dataclass(frozen=True, slots=True)
 class Parts:
@@ -36,5 +34,4 @@ class Parts:
     @property
     def hold_s(self) -> float:
         """By when a neighbour has heard this node's news, or has dropped its adverts and link."""
-        intervals_s = map(self.beacons.interval_s, self.node.interfaces.values())
-        return UNDATED_TRANSIT_S + ADVERT_PROBES * max(intervals_s, default=1.0)
+        return UNDATED_TRANSIT_S + self.beacons.patience_s

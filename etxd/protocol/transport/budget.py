@@ -8,7 +8,7 @@ from math import exp
 from etxd.protocol.node import LEAST_LAG_S, LocalNode
 
 HEADER_BYTES = 42  # Ethernet, IP and UDP
-ALLOWANCE = 45.0  # bytes a second, for floods and routine checks
+ALLOWANCE = 35.0  # bytes a second, for floods and routine checks
 MEMORY_S = 20.0
 MOST_STRETCH = 8.0
 PROBE_SHARE, SLOW_SHARE = 0.1, 0.01  # of a slow channel: for all its probes, and for that allowance

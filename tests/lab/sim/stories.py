@@ -293,7 +293,7 @@ def reserved(source="A"):
     """A flow is reserved through B, since it does not fit on a slow link from A to D."""
     network = line(metric="ett", check_interval=10, more_links=[Link("A", "D", rate_bps=200_000)])
     network.start_flow(Flow(source, "D", network.now, reservation=Reservation(500_000)))
-    wait(network, 2)
+    wait(network, 2.2)  # just past a routine check, so that the cuts go unnoticed for a while
     assert all(network.nodes[name].table.flows for name in "AB")
     network.set_loss("B", "D", CUT)
     network.set_loss("B", "A", (1, 0))

@@ -44,7 +44,7 @@ def test_the_papers_grid_ends_on_the_clean_path():
     assert "-".join(flow.path) == "24-19-14-9-4-3-2-1-0"
     assert flow.delivery >= 0.98 and flow.best_path_share >= 0.95
     assert 20 < flow.mean_delay_ms < 30  # eight hops of 3 ms, as on ns-3's 802.11b
-    assert result.control_by_type["LPP"].packets == pytest.approx(25 * 100, rel=0.1)
+    assert result.control_by_type["LPP"].packets == pytest.approx(25 * (40 + 60 / 2), rel=0.1)
 
 
 def test_hop_count_takes_the_lossy_short_cut_and_etx_does_not():

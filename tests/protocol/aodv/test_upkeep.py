@@ -130,16 +130,18 @@ def test_a_lost_broadcast_does_not_displace_the_path_in_use():
     assert not mesh.done(RouteChanged, "A") and not mesh.done(RouteChanged, "B")
 
 
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("fill_s", [1.2, 4])
-def test_a_queue_that_fills_is_no_break(fill_s):
-    mesh = flowing(TWO_WAYS)
+def test_a_queue_that_fills_is_no_break(fill_s, seed):
+    """The quicker one may hold every answer for as long as it takes to suspect a cut."""
+    mesh = flowing(TWO_WAYS, seed=seed)
     way = mesh.path("S", "D")
     for tenths in range(1, 13):
         mesh.delay["S", way[1]] = tenths / 10
         mesh.run(fill_s / 12)
-    mesh.run(20)
-    assert not mesh.done((NeighbourLost, LinkSuspected))
-    assert mesh.path("S", "D") == way
+    assert mesh.gap_s("S", "D", 20) == 0 and not mesh.done(NeighbourLost)
+    if fill_s == 4:
+        assert not mesh.done(LinkSuspected) and mesh.path("S", "D") == way
 
 
 def test_the_papers_behaviour_finds_a_route_once_and_leaves_it():

@@ -6,6 +6,7 @@ import pytest
 
 from etxd.protocol.addresses import Interface, Prefix
 from etxd.protocol.events import NeighbourLost, OtherBehaviourHeard, OtherMetricHeard
+from etxd.protocol.link.window import CALM_STRETCH
 from etxd.protocol.wire.messages import Check, Probe
 from tests.protocol.mesh import MESH, Mesh
 
@@ -22,15 +23,38 @@ def probe_from_peer(mesh, probe_id, count=10):
     mesh.inject("A", PEER, probe, ttl=1, unicast=False)
 
 
-def test_an_idle_node_sends_one_plain_probe_a_second_with_jitter():
-    mesh = Mesh("A-B A-C").warm()
-    mesh.run(300)
+def probe_gaps(mesh, name):
+    return [b.at - a.at for a, b in itertools.pairwise(mesh.messages(Probe, name))]
+
+
+def test_probes_come_every_second_with_jitter_until_the_mesh_has_been_still_for_a_while():
+    mesh = Mesh("A-B A-C").warm(12)
+    mesh.run(20)
+    assert 0.9 <= min(probe_gaps(mesh, "A")) < max(probe_gaps(mesh, "A")) <= 1.1
+    mesh.warm(20).run(300)
+    assert 1.8 <= min(probe_gaps(mesh, "A")) < 1.84 and 2.16 < max(probe_gaps(mesh, "A")) <= 2.2
+
+
+@pytest.mark.parametrize("news", ["a stranger", "a cut"])
+def test_news_makes_probes_quick_again_for_a_while(news):
+    mesh = Mesh("A-B A-C")
+    mesh.set_loss("A-C", news == "a stranger")
+    mesh.warm(60).flow("A", "C")
+    mesh.run(3)
+    mesh.set_loss("A-C", news == "a cut")
+    mesh.warm(10).run(20)
+    assert max(probe_gaps(mesh, "A")) <= 1.1
+    mesh.warm(60).run(20)
+    assert min(probe_gaps(mesh, "A")) >= 1.8
+
+
+def test_an_idle_node_sends_only_plain_probes():
+    mesh = Mesh("A-B A-C").warm(50)
+    mesh.run(600)
     sent = [each for each in mesh.sent if each.sender == "A"]
-    gaps = [b.at - a.at for a, b in itertools.pairwise(sent)]
-    assert 0.9 <= min(gaps) < 0.92 and 1.08 < max(gaps) <= 1.1
-    # Every fourth tells the node's features, and a few compare clocks.
-    plain = [e for e in sent if len(e.data) == 11 + 5 * 2 + 9 * (e.message.probe_id % 4 == 0)]
-    assert len(plain) > 0.97 * len(sent)
+    # Each tells the interval, every fourth the node's features, and a few compare clocks.
+    plain = [e for e in sent if len(e.data) == 17 + 5 * 2 + 9 * (e.message.probe_id % 4 == 0)]
+    assert len(plain) > 0.95 * len(sent)
     assert sent[0].message.neighbours == ((mesh.address["B"], 10), (mesh.address["C"], 10))
     ids = [each.message.probe_id for each in sent]
     assert all((b - a) % 256 == 1 for a, b in itertools.pairwise(ids)) and 255 in ids
@@ -75,7 +99,7 @@ def test_a_duplicated_probe_counts_once():
 def test_a_clear_change_shows_long_before_the_history_has_passed():
     mesh = Mesh("A-B").warm(70)
     mesh.set_loss("A-B", 0.6)
-    mesh.run_until(lambda: mesh.neighbour("A", "B").etx > 3, 20)
+    mesh.run_until(lambda: mesh.neighbour("A", "B").etx > 3, 20 * CALM_STRETCH)
 
 
 def test_an_idle_link_that_dies_is_lost_and_heals_in_seconds():

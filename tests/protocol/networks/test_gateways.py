@@ -107,8 +107,8 @@ def test_a_client_seldom_leaves_one_of_two_nearly_equal_gateways():
     assert changes <= 1  # by chance one path does look clearly better, about once in two hours
 
 
-@pytest.mark.parametrize("interval_s", [0.3, 1, 3])
-def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s):
+@pytest.mark.parametrize(("interval_s", "life_s"), [(0.3, 6.9), (1, 11.5), (3, 34.5)])
+def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s, life_s):
     each = {"G": {"announce": (DEFAULT,), "probe_interval": interval_s}, "A": {"probe_interval": 3}}
     mesh = Mesh("G-A", each=each, accept_default_route=True).warm(40)
     heard_at = inf
@@ -119,7 +119,7 @@ def test_an_advert_lapses_on_time_however_seldom_its_hearer_probes(interval_s):
     mesh.run_until(lambda: mesh.messages(Probe, "G"), 4)
     heard_at = mesh.messages(Probe, "G")[-1].at
     assert mesh.way("A", OUTSIDE) == "A-G"
-    mesh.run(heard_at + 11.5 * interval_s + 0.01 - mesh.now)
+    mesh.run(heard_at + life_s + 0.01 - mesh.now)
     assert mesh.way("A", OUTSIDE) == "A"
 
 
