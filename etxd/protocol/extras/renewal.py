@@ -28,7 +28,7 @@ FIRST_RENEWAL_S = 3.0
 LASTING_REPORTS = 3  # of traffic, in a row
 MISSED_ADVERTS = 2.5
 REFRESH_WAIT_S = 1.0
-LEAST_GAP_S, BUSY_GAP_S = 0.3, 5.0  # between renewals of one route, whatever the news
+LEAST_GAP_S = 0.5  # between renewals of one route, whatever the news
 RENEWAL_RATE = 2.0  # floods of one originator share the reverse route, so they keep apart
 DETOUR = 1.15  # a route this much dearer than it lately was may heal, so it is renewed more often
 DETOUR_MEMORY_S = 300.0
@@ -151,13 +151,13 @@ class Renewals:
         if self._pruning.nearby_rank(route.destination) < SHORTCUT * self._routes.rank(route.offer):
             trickle = self._shortcuts.get(key, node.now) or Trickle(-inf, FIRST_RENEWAL_S / 4)
             self._shortcuts.put(key, trickle, node.now, RENEWAL_MEMORY_S)
-            if node.now >= trickle.due_at():
+            if node.now >= trickle.due_at(self._budget.stretch):
                 trickle.done(node.now, node.policy.settings.renewal_interval, node.random)
                 self._seek_better(route, ttl=2)
 
     def _renew(self, route: Route, flow: _Flow) -> None:
         node, destination = self._node, route.destination
-        soon = node.now < flow.renewed_at + LEAST_GAP_S + BUSY_GAP_S * self._budget.most_load**2
+        soon = node.now < flow.renewed_at + LEAST_GAP_S * self._budget.stretch
         if soon or flow.refresh.pending or destination in self._discoveries:
             return
         if not node.buckets.allow("renewal", node.now, RENEWAL_RATE, 1 / RENEWAL_RATE):

@@ -162,7 +162,8 @@ class Watch:
             return watched.sent_at + max(wait_s, SUSPECT_GAP_S, timeout_s)
         self._judge.update_silence(neighbour)
         earliest = watched.sent_at + self._gap_s(watched)
-        in_doubt = estimate.unicast and estimate.unicast.is_in_doubt
+        told = neighbour.link.interface in self.acknowledging  # then the data itself is measured
+        in_doubt = not told and estimate.unicast and estimate.unicast.is_in_doubt
         if watched.missed or doubt.frames >= CHECK_DOUBT or (in_doubt and not watched.sent):
             return earliest  # a run of checks
         if watched.sent:  # one is on its way
