@@ -224,9 +224,7 @@ class Router:
         """Each poll of a radio's driver, for each neighbour."""
         stack = self._at(now)
         if neighbour := stack.neighbours.get(link):
-            neighbour.bit_rate_bps = report.bit_rate_bps
-            if not isinstance(stack, EtxdStack):
-                neighbour.signal_dbm = report.signal_dbm
+            neighbour.bit_rate_bps, neighbour.signal_dbm = report.bit_rate_bps, report.signal_dbm
         if isinstance(stack, EtxdStack) and self._stops_at == inf:
             stack.stations.note(link, report)
         if isinstance(stack.metric, EttMetric) and report.bit_rate_bps:

@@ -10,7 +10,7 @@ from etxd.protocol.link.stations import StationReport
 
 SUFFIX = ".stations"
 MAX_BYTES = 1 << 20
-COUNTS = {each.name for each in fields(StationReport)} - {"signal_dbm", "fixed_rate"}
+COUNTS = {each.name for each in fields(StationReport)} - {"signal_dbm"}
 
 
 def read_station_file(path: Path) -> Reading[str]:
@@ -34,8 +34,7 @@ def read_station_file(path: Path) -> Reading[str]:
 def _report(figures: dict[str, float | None]) -> StationReport:
     counts = {key: int(_amount(n)) for key, n in figures.items() if key in COUNTS and n is not None}
     signal = figures.get("signal_dbm")
-    signal_dbm = None if signal is None else _amount(signal, -200)
-    return StationReport(**counts, signal_dbm=signal_dbm, fixed_rate=False)
+    return StationReport(**counts, signal_dbm=None if signal is None else _amount(signal, -200))
 
 
 def _amount(value: float, least: float = 0) -> float:

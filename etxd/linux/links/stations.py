@@ -74,8 +74,6 @@ class Feed(Generic[Key]):
             self._failed[key] = total = self._failed.get(key, raw.failed) + max(0, failed)
             if total != raw.failed:
                 report = replace(report, failed=total)
-        if fixed_rates:
-            report = replace(report, fixed_rate=True)
-        elif raw.sent < LEARNING_FRAMES:
+        if raw.sent < LEARNING_FRAMES and not fixed_rates:
             report = replace(report, bit_rate_bps=None, throughput_bps=None)
         return report

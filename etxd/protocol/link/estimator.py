@@ -139,11 +139,16 @@ class Estimate:
         return changed or (abs(error) >= REPORT_NOISE and not is_new)
 
     def observe_unicast(self, heard: float, lost: float, weather: Weather) -> bool:
-        """Data causes the load, so collisions are always forgiven."""
+        """Data causes the load, so collisions are always forgiven.
+
+        They happen at the far end, where the channel may be as busy again. In motion there is no
+        time for such patience.
+        """
         if self.unicast is None:
             self.unicast = Delivery()
             self.unicast.restart(self.forward * self.reverse.share * SURE_FRAMES, SURE_FRAMES)
-        return self.unicast.observe(heard, lost, weather.load, weather.memory(MOVING_TRIES))
+        load = 1 - (1 - weather.load) ** (2 - weather.motion)
+        return self.unicast.observe(heard, lost, load, weather.memory(MOVING_TRIES))
 
     @property
     def probed(self) -> float:

@@ -51,9 +51,9 @@ class Neighbour:
     beat_s: float = inf  # both ends broadcast something this often, until `beat_until`
     beat_until: float = -inf
     airtime_s: float | None = None  # of a full frame
-    adapts: bool = False  # rate control suits the bit rate to the signal
     bit_rate_bps: int | None = None
     signal_dbm: float | None = None
+    mean_dbm: float | None = None
     # What its probes tell:
     features: Features | None = None
     accept: tuple[Prefix, ...] = PRIVATE_RANGES

@@ -11,9 +11,9 @@ from etxd.protocol.node import LocalNode
 
 FRAME_BITS = 8 * 1500
 FRAME_OVERHEAD_S = 150e-6  # 802.11's gaps, backoff, preamble and acknowledgement
-MOST_TRIES = 4.0  # from one poll, and one under load: the frames of a burst share their fate
+MOST_TRIES = 4.0  # from one poll, and fewer under load: the frames of a burst share their fate
 LEAST_TRIES = 4  # of a frame that failed, whose retries some drivers do not count
-SIGNAL_GAIN = 0.15
+SIGNAL_GAIN = 0.15  # fading moves each frame's signal by several dB
 AIRTIME_GAIN = 0.1  # rate control tries other rates all the time
 
 
@@ -27,7 +27,6 @@ class StationReport:
     bit_rate_bps: int | None = None
     throughput_bps: int | None = None  # that rate control expects
     signal_dbm: float | None = None
-    fixed_rate: bool = False
 
     @property
     def airtime_s(self) -> float | None:
@@ -90,8 +89,7 @@ class Stations:
         falls = known_s and airtime_s and airtime_s > known_s
         gain = AIRTIME_GAIN * (1 - self._judge.load(neighbour)) ** 2 if falls else 0.5
         neighbour.airtime_s = _smooth(known_s, airtime_s, gain)
-        neighbour.signal_dbm = _smooth(neighbour.signal_dbm, report.signal_dbm, SIGNAL_GAIN)
-        neighbour.adapts = not report.fixed_rate
+        neighbour.mean_dbm = _smooth(neighbour.mean_dbm, report.signal_dbm, SIGNAL_GAIN)
 
 
 def _smooth(mean: float | None, sample: float | None, gain: float) -> float | None:

@@ -16,7 +16,7 @@ from etxd.protocol.wire.extensions import Extension, Fastest, Features, find
 from etxd.protocol.wire.messages import Message
 
 MOST_SLOWNESS = 32.0  # so that a long path of the slowest links still fits the ETX field
-EQUAL, TOLERANCE = 1.02, 2.0
+EQUAL = 1.02
 # Rate control knows nothing of a link before data has used it, so the signal stands in. 802.11's
 # rates fall about tenfold, and evenly, between these two.
 STRONG_DBM, WEAK_DBM, WEAK_SPEED = -68.0, -90.0, 0.1
@@ -32,13 +32,10 @@ class Airtime:
         self._least_s = inf
 
     def slowness(self, neighbour: Neighbour) -> float:
-        guess = _guess_slowness(neighbour)
         if neighbour.airtime_s is None:
-            return guess
-        self._least_s = min(self._least_s, neighbour.airtime_s / guess)
+            return _guess_slowness(neighbour.mean_dbm)
+        self._least_s = min(self._least_s, neighbour.airtime_s)
         slowness = neighbour.airtime_s / self._least_s
-        if neighbour.adapts and neighbour.signal_dbm is not None:
-            slowness = max(guess, slowness / TOLERANCE)
         return min(slowness, MOST_SLOWNESS) if slowness > EQUAL else 1.0
 
     def delay_hops(self, neighbour: Neighbour) -> float:
@@ -51,11 +48,7 @@ class Airtime:
         if not full:
             return
         known = [(each.airtime_us, each.hops + 1) for each in self._heard.values()]
-        known += [
-            (round(1e6 * n.airtime_s / _guess_slowness(n)), 0)
-            for n in self._neighbours
-            if n.up and n.airtime_s
-        ]
+        known += [(round(1e6 * n.airtime_s), 0) for n in self._neighbours if n.up and n.airtime_s]
         fastest = Fastest(*min(known)) if known else None
         self._least_s = fastest.airtime_us / 1e6 if fastest else inf
         if fastest:
@@ -73,9 +66,8 @@ class Airtime:
         self._heard.pop(link, None)
 
 
-def _guess_slowness(neighbour: Neighbour) -> float:
-    signal_dbm = neighbour.signal_dbm
-    if signal_dbm is None or not neighbour.adapts:
+def _guess_slowness(signal_dbm: float | None) -> float:
+    if signal_dbm is None:
         return 1.0
     weakness = min(max((STRONG_DBM - signal_dbm) / (STRONG_DBM - WEAK_DBM), 0), 1)
     return 1 / (1 - weakness * (1 - WEAK_SPEED))

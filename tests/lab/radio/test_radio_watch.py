@@ -42,7 +42,6 @@ def test_only_frames_that_were_given_up_count_as_failed(counts, believed):
 def test_the_rate_of_an_idle_link_is_not_believed(sent, fixed, told):
     raw = StationReport(sent=sent, bit_rate_bps=6_500_000, throughput_bps=4_000_000, signal_dbm=-40)
     report = Feed().stations(0, Reading({"a": raw}, fixed_rates=fixed))["a"]
-    raw = replace(raw, fixed_rate=fixed)
     assert report == (raw if told else replace(raw, bit_rate_bps=None, throughput_bps=None))
 
 

@@ -215,3 +215,23 @@ def test_near_a_tie_the_path_that_loses_fewer_frames_wins(lost_in_ten, retried, 
     mesh.warm(120).send("S", "D")
     mesh.run(1)
     assert mesh.way("S", "D") == way
+
+
+@pytest.mark.parametrize(
+    ("new_link", "way"), [("S-D", "S-D"), ("A-D", "S-A-D"), ("S-E", "S-E-D"), ("A-E", "S-A-E-D")]
+)
+def test_a_flow_takes_a_shortcut_as_soon_as_probes_show_it(new_link, way):
+    mesh = Mesh(f"{line('SABCED')} {new_link}", renewal_interval=300)
+    mesh.set_loss(new_link, 1)
+    mesh.warm().flow("S", "D")
+    mesh.warm(200).set_loss(new_link, 0)
+    mesh.run_until(lambda: mesh.way("S", "D") == way, 15)
+    assert all(each.ttl <= 2 for each in mesh.messages(RouteRequest))
+
+
+def test_a_shortcut_that_turns_out_to_be_none_is_sought_ever_more_seldom():
+    mesh = Mesh("S-A A-B B-C C-D S-X X-D").warm()
+    mesh.drop = lambda sent: sent.sender == "X" and isinstance(sent.message, RouteRequest)
+    mesh.flow("S", "D")
+    mesh.warm(60).run(60)
+    assert 1 <= sum(each.ttl == 2 for each in mesh.done(SearchStarted, "S")) <= 4

@@ -1,6 +1,7 @@
 """Probes, and what is measured from them."""
 
 import itertools
+from statistics import median
 
 import pytest
 
@@ -94,6 +95,19 @@ def test_a_duplicated_probe_counts_once():
         probe_from_peer(mesh, n)
         mesh.run(2)
     assert mesh.neighbour("A", PEER).reverse_delivery == 0.5
+
+
+@pytest.mark.parametrize("loss", [0.05, 0.25, 0.55])
+def test_both_ends_agree_on_a_direction_more_finely_than_a_probes_tenths(loss):
+    mesh = Mesh("A-B")
+    mesh.set_loss("A>B", loss)
+    mesh.run(120)
+    errors = []
+    for _ in range(50):
+        mesh.run(4)
+        ends = mesh.neighbour("A", "B"), mesh.neighbour("B", "A")
+        errors.append(abs(ends[0].forward_delivery - ends[1].reverse_delivery))
+    assert median(errors) < 0.025
 
 
 def test_a_clear_change_shows_long_before_the_history_has_passed():

@@ -120,6 +120,21 @@ def test_a_link_that_rate_control_has_not_tried_is_priced_by_its_signal(direct_d
     assert mesh.way("S", "D") == way
 
 
+def test_one_faded_frame_hardly_moves_a_links_price():
+    mesh = Mesh("A-B").equip(retries=True).warm()
+    for signal_dbm in (-60, -60, -60, -88):
+        mesh.call("A", "note_station", mesh.link("A", "B"), StationReport(signal_dbm=signal_dbm))
+    assert mesh.neighbour("A", "B").cost == 1
+
+
+def test_probes_that_collide_at_a_busy_node_raise_the_cost_at_neither_end():
+    mesh = Mesh("A-B").equip(retries=True).warm(70)
+    mesh.call("B", "note_channel", "mesh0", 0.9)
+    mesh.set_loss("A>B", 0.6)
+    mesh.run(40)
+    assert max(mesh.neighbour(*ends).etx for ends in ("AB", "BA")) < 1.1
+
+
 @pytest.mark.parametrize("strangers", [False, True])
 def test_where_strangers_come_into_range_a_rating_follows_the_latest_probes(strangers):
     mesh = Mesh("A-B A-X A-Y").equip(retries=True)
