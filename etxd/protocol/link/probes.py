@@ -95,6 +95,9 @@ class Hellos:
     def _measure(self, beacon: Message, neighbour: Neighbour) -> bool:
         return False
 
+    def _stretch(self, sender: Sender) -> int:
+        return 1
+
     def _schedule(self, name: str, delay_s: float) -> None:
         sender = self.senders[name]
         sender.timer.cancel()
@@ -108,7 +111,8 @@ class Hellos:
         self._schedule(name, interval_s * node.random.uniform(1 - JITTER, 1 + JITTER))
         if node.waiting:
             return  # silence makes the neighbours drop their routes through this node
-        full = sender.has_news or sender.sent < MARKED_PROBES or sender.sent % FEATURES_EVERY == 0
+        every = FEATURES_EVERY // self._stretch(sender)
+        full = sender.has_news or sender.sent < MARKED_PROBES or sender.sent % every == 0
         extensions = [each for add in self.additions for each in add(interface, full)]
         if (real_ms := round(1000 * interval_s * node.stretch)) != 1000:
             extensions.append(Interval(real_ms))
@@ -221,11 +225,13 @@ class EtxdProbes(Probes):
         self._motion = motion
 
     def interval_s(self, interface: Interface) -> float:
-        sender = self.senders[interface.name]
         sharing = sum(each.interface is interface for each in self._neighbours)
-        is_calm = sender.sent > sender.calm_from and self._motion.level < CALM_MOTION
-        wanted_s = super().interval_s(interface) * (CALM_STRETCH if is_calm else 1)
+        wanted_s = super().interval_s(interface) * self._stretch(self.senders[interface.name])
         return self._budget.probe_interval_s(interface.name, wanted_s, sharing)
+
+    def _stretch(self, sender: Sender) -> int:
+        is_calm = sender.sent > sender.calm_from and self._motion.level < CALM_MOTION
+        return CALM_STRETCH if is_calm else 1
 
     def receive(self, beacon: Message, neighbour: Neighbour) -> None:
         """Between two nodes that have other links, a new one can wait for the next probe."""

@@ -53,8 +53,8 @@ def test_an_idle_node_sends_only_plain_probes():
     mesh = Mesh("A-B A-C").warm(50)
     mesh.run(600)
     sent = [each for each in mesh.sent if each.sender == "A"]
-    # Each tells the interval, every fourth the node's features, and a few compare clocks.
-    plain = [e for e in sent if len(e.data) == 17 + 5 * 2 + 9 * (e.message.probe_id % 4 == 0)]
+    # Each tells the interval, every second the node's features, and a few compare clocks.
+    plain = [e for e in sent if len(e.data) == 17 + 5 * 2 + 9 * (e.message.probe_id % 2 == 0)]
     assert len(plain) > 0.95 * len(sent)
     assert sent[0].message.neighbours == ((mesh.address["B"], 10), (mesh.address["C"], 10))
     ids = [each.message.probe_id for each in sent]
