@@ -1,8 +1,9 @@
 """Sends the directory's updates: gathered into NOTICEs, and no faster than a link takes them."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from math import inf
 
 from etxd.protocol.addresses import Link
 from etxd.protocol.directory.records import Change, Directory, Record
@@ -19,7 +20,9 @@ NOTICE_BYTES = 1100  # with headers and a code, it fits IPv6's least MTU
 PIECE_PREFIXES, FEW_PIECES = 50, 3
 POOR_DELIVERY = 0.2  # a poorer link is seldom a next hop, so it is left to the digests
 GATHER_S = (0.02, 0.05)
-NEXT_NOTICE_S = 0.004  # after an acknowledgement, which keeps under the receiver's `message_rate`
+WINDOW = 2  # NOTICEs on their way over one link: a lost one must not hold up the rest
+SLOW_BPS = 8 * NOTICE_BYTES  # there a second would only wait in a queue, for over a second
+NEXT_NOTICE_S = 0.008  # after an acknowledgement, which keeps under the receiver's `message_rate`
 MAX_WAITING = 8192  # pieces for one receiver; what is dropped, the digests bring back
 
 Piece = Sequence[Extension]  # must travel in one NOTICE
@@ -32,7 +35,8 @@ class Updates:
         self._node, self._outbox, self._neighbours = parts.node, parts.outbox, parts.neighbours
         self._directory, self._features, self._unicast = directory, features, unicast
         self._news: deque[Piece] = deque(maxlen=MAX_WAITING)
-        self._waiting: dict[Link, deque[Piece]] = {}  # while one NOTICE is on its way there
+        self._waiting: dict[Link, deque[Piece]] = {}
+        self._on_way = Counter[Link]()
         self._timer = IDLE
 
     def flood(self, piece: Piece) -> None:
@@ -41,10 +45,11 @@ class Updates:
 
     def send(self, link: Link, *pieces: Piece) -> None:
         """With no pieces, the NOTICE carries only the digest."""
-        if link not in self._waiting:
-            self._waiting[link] = deque(maxlen=MAX_WAITING)
+        self._waiting.setdefault(link, deque(maxlen=MAX_WAITING)).extend(pieces or [()])
+        capacity_bps = self._node.interfaces[link.interface].capacity_bps or inf
+        if self._on_way[link] < (1 if capacity_bps < SLOW_BPS else WINDOW):
+            self._on_way[link] += 1
             self._node.after(self._node.random.uniform(*GATHER_S), partial(self._send_next, link))
-        self._waiting[link].extend(pieces or [()])
 
     def has_backlog(self, link: Link) -> bool:
         return len(self._waiting.get(link, ())) > FEW_PIECES
@@ -92,9 +97,10 @@ class Updates:
             self._wake()
 
     def _send_next(self, link: Link) -> None:
-        node, neighbour, pieces = self._node, self._neighbours.get(link), self._waiting[link]
+        node, neighbour, pieces = self._node, self._neighbours.get(link), self._waiting.get(link)
         if not pieces or neighbour is None or not neighbour.up:
-            del self._waiting[link]
+            self._waiting.pop(link, None)
+            self._on_way -= Counter([link])
             return
         notice = Notice(extensions=(*_take(pieces), self._features.own(neighbour.interface)))
         then = partial(node.after, NEXT_NOTICE_S, partial(self._send_next, link))

@@ -17,7 +17,6 @@ from etxd.protocol.wire.messages import Ack, Message, RouteError, RouteReply, Ro
 
 LOSS_RISK = 0.002  # of giving up on a message although the link works
 LEAST_TRIES, MOST_TRIES = 5, 24
-TIMED_BYTES = 100  # the size of the messages whose round trips are measured
 
 
 class Unicast:
@@ -79,12 +78,12 @@ class EtxdUnicast(Unicast):
         self, message: Message, neighbour: Neighbour, ttl: int, then: Callable[[], object] | None
     ) -> None:
         """`then` is called when the neighbour has it, or will not get it."""
-        clock, size = neighbour.clock, len(encode(message)) if then else 0
+        clock, capacity_bps = neighbour.clock, neighbour.interface.capacity_bps
         tries = max(tries_needed(0.8 * neighbour.delivery, LOSS_RISK, MOST_TRIES), LEAST_TRIES)
-        wait_s = clock.timeout_s + clock.trip_s * size / TIMED_BYTES
+        frame_s = 8 * len(encode(message)) / capacity_bps if capacity_bps else 0.0
         # One answer that a queue held for a minute must not hold up all that follows.
-        most_s = TOKEN_MEMORY_S + (clock.delay_s or 0.0) * (2 + size / TIMED_BYTES)
-        self._acks.send(message, neighbour, ttl, tries, min(wait_s, most_s), then)
+        wait_s = min(clock.timeout_s, TOKEN_MEMORY_S + 2 * (clock.delay_s or 0.0))
+        self._acks.send(message, neighbour, ttl, tries, wait_s + 2 * frame_s, then)
 
     def _send(self, message: Message, neighbour: Neighbour, ttl: int) -> None:
         # AODV recovers from a loss by itself, and repeats on top of a radio's own would jam it.

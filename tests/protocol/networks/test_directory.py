@@ -88,6 +88,17 @@ def test_a_node_that_starts_beside_1000_lans_forwards_to_them_within_5_s(loss):
     mesh.run_until(lambda: mesh.path("J", lans(1000)[-1].address)[-1] == "A", 5)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_lost_update_holds_up_no_other_on_a_link_with_a_long_delay(seed):
+    mesh = Mesh("A-B", loss={"A-B": 1}, seed=seed)
+    mesh.delay["A", "B"] = mesh.delay["B", "A"] = 1.0
+    mesh.attach("A", *lans(2))
+    mesh.attach("B", LAN)
+    mesh.warm(3).set_loss("A-B", 0.1)
+    mesh.flow("A", CLIENT, 1)
+    mesh.run_until(lambda: mesh.way("A", CLIENT) == "A-B", 30)
+
+
 def test_past_a_limit_prefixes_are_refused_by_name_but_never_a_default_route():
     mesh = Mesh(line("ABCDE"), accept_default_route=True).warm()
     for index, name in enumerate("ABCD"):
