@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from etxd.errors import UserError
+from etxlab.media.sim.verdicts import history
 from etxlab.scenarios import generate
 from etxlab.scenarios.load import built_in_names, load_scenario, scenario_from_text
 from etxlab.scenarios.model import Flow, Link, LinkEvent, NodeEvent, Reservation
@@ -77,6 +78,12 @@ def test_the_optional_keys():
 def test_a_written_scenario_reads_back_the_same(name):
     scenario = load_scenario(name) if name else parse(EVERYTHING)
     assert replace(parse(scenario_to_toml(scenario)), name=scenario.name) == scenario
+
+
+@pytest.mark.parametrize("kind", [{}, {"long": True}, {"multicast": True}])
+def test_every_random_history_can_be_replayed_from_its_file(kind):
+    for scenario in (history(seed, **kind) for seed in range(30)):
+        assert parse(scenario_to_toml(scenario)).events == scenario.events
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import itertools
 import random
 from collections.abc import Iterator
 from dataclasses import replace
+from ipaddress import ip_network
 from typing import Any
 
 from etxlab.scenarios.model import (
@@ -82,7 +83,19 @@ def random_history(seed: int, *, long: bool = False) -> Scenario:
     scenario = replace(scenario, duration_s=max(scenario.duration_s, events[-1].at_s + 2))
     numbered = (replace(flow, port=FIRST_FLOW_PORT + index) for index, flow in enumerate(flows))
     in_time = tuple(flow for flow in numbered if flow.start_s < scenario.duration_s)
-    return replace(scenario, flows=in_time, events=tuple(events))
+    return _with_ipv6_sources(replace(scenario, flows=in_time, events=tuple(events)))
+
+
+def _with_ipv6_sources(scenario: Scenario) -> Scenario:
+    """A node's name stands for its IPv4 address, so an IPv6 flow starts in a LAN of the node's."""
+    sources = {flow.source for flow in scenario.flows if ":" in flow.destination}
+    lans = {name: ip_network(f"fd00:ff:{ord(name):x}::/64") for name in sources}
+    nodes = (replace(n, lans=(lans[n.name],)) if n.name in lans else n for n in scenario.nodes)
+    flows = (
+        replace(flow, source_address=str(lans[flow.source][2])) if ":" in flow.destination else flow
+        for flow in scenario.flows
+    )
+    return replace(scenario, nodes=tuple(nodes), flows=tuple(flows))
 
 
 def _is_plain(settings: dict[str, Any]) -> bool:
@@ -224,7 +237,7 @@ def _events(rng: random.Random, scenario: Scenario, span_s: tuple[float, float])
             yield NodeEvent(at_s, node, "stop")
         elif kind in UNDONE_BY:
             yield NodeEvent(at_s, node, kind)
-            yield NodeEvent(later_s, node, UNDONE_BY[kind], keep_state)
+            yield NodeEvent(later_s, node, UNDONE_BY[kind], keep_state or kind != "stop")
         else:
             yield NodeEvent(at_s, node, kind)
 
