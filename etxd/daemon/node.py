@@ -349,6 +349,7 @@ class Daemon:
             if ett := self.router.ett(now):
                 ett.note_load(*self.kernel.read_load())
                 self.kernel.meter(ett.metered_flows())
+                self.kernel.pace(ett.paces())
 
     async def _report_resources(self) -> None:
         """For a user's metric. A driver or a battery can be slow to answer, so a thread asks."""

@@ -19,6 +19,7 @@ from etxd.linux.host.ipv6 import MIN_MTU, Ipv6Addresses
 from etxd.linux.host.layout import HostLayout, check_prefix_is_known, survey
 from etxd.linux.host.sysctls import REFLECT_MARKS, Sysctls, wanted_settings
 from etxd.linux.links.arp import Announcer
+from etxd.linux.links.pacing import Pacer
 from etxd.linux.links.udp import ControlPorts, Datagram
 from etxd.linux.netfilter.nftables import Nftables, NftTable
 from etxd.linux.netfilter.offload import OffloadedFlows
@@ -96,6 +97,7 @@ class Datapath:
         self.mesh_address = MeshAddress(commands)
         self._diversion = Diversion(self._nft, commands)
         self._arp = Announcer()
+        self._pacer = Pacer(commands)
         self._survey = EdgeSurvey(commands, self._dirty.set)
         self.ports = ControlPorts(port, listener.datagram_received, listener.failed)
 
@@ -159,6 +161,11 @@ class Datapath:
         """Count these flows' bytes apart from the rest."""
         if flows != frozenset(self._metered):
             self._metered = tuple(sorted(flows, key=precedence))
+            self._dirty.set()
+
+    def pace(self, paces: Mapping[str, int]) -> None:
+        """Hold these interfaces' unreserved traffic to so many bit/s."""
+        if self._pacer.want(paces):
             self._dirty.set()
 
     def _update(self, targets: Iterable[RouteKey]) -> None:
@@ -278,6 +285,8 @@ class Datapath:
         with self._step("look for flowtables"):
             wanted = self._nft.host_has_flowtable()
             self._offloaded = (self._offloaded or OffloadedFlows()) if wanted else None
+        with self._step("pace unreserved traffic"):
+            self._pacer.reconcile(host)
         self.raw.marks = policy.free_marks(
             rule for ipv6 in settings.families for rule in read_rules(ipv6)[1]
         )
@@ -336,6 +345,7 @@ class Datapath:
         opened, trusted = self._sysctls.forwarding(host, ipv6)
         common = Ruleset(
             tuple(link.index for link in layout.links),
+            paced=self._pacer.paced,
             ipv6=ipv6,
             accepted=tuple(prefix for prefix in settings.accept if prefix.is_ipv6 == ipv6),
             metered=() if settings.measure else None,
@@ -398,6 +408,8 @@ class Datapath:
             self.mesh_address.reconcile(host, None)
             self._sysctls.restore(host)
             self._diversion.remove_neighbours()
+            self._pacer.want({})
+            self._pacer.reconcile(host)
 
         async with self._one_pass:
             with self._resources:

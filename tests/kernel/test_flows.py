@@ -2,9 +2,11 @@
 
 import asyncio
 import ctypes
+import json
 import socket
 import struct
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from ipaddress import IPv4Network
@@ -12,6 +14,7 @@ from ipaddress import IPv4Network
 import pytest
 
 from etxd.linux.datapath import Datapath
+from etxd.linux.links.udp import Datagram
 from etxd.linux.netfilter.ruleset import OUTSIDE_PART, PART_SIZES, RELAYED_SET_SIZE
 from etxd.linux.settings import KernelSettings
 from etxd.protocol.addresses import Flow, Link, Prefix, format_address, parse_address
@@ -34,7 +37,7 @@ class Deaf:
 WISHES = KernelSettings(("mesh0",), IPv4Network("10.0.0.0/24"), measure=True)
 
 
-def drive(box, trial):
+def drive(box, trial, before=None):
     async def main():
         kernel = Datapath(WISHES, 654, 654, Deaf())
         try:
@@ -48,7 +51,7 @@ def drive(box, trial):
         assert ctypes.CDLL(None).setns(box.net_fd, 0) == 0
         asyncio.run(main())
 
-    before = box.kernel_state()
+    before = before or box.kernel_state()
     with ThreadPoolExecutor(1) as thread:
         thread.submit(in_its_network).result()
     assert box.kernel_state() == before
@@ -129,6 +132,77 @@ def test_a_reserved_flow_passes_the_queue_and_keeps_a_mark_of_its_own(rig, own_d
 
     with a.socket() as sender, b.socket(socket.SOCK_RAW, UDP) as capture:
         drive(a, trial)
+
+
+def qdiscs():
+    shown = subprocess.check_output(["tc", "-j", "-s", "qdisc", "show", "dev", "mesh0"])
+    return {each["kind"]: each for each in json.loads(shown)}
+
+
+def test_only_unreserved_traffic_is_paced_and_only_while_that_is_wanted(rig):
+    a, b = rig.chain(2)
+    rate_bps, sent = 80_000, 30
+
+    async def trial(kernel):
+        default = qdiscs().keys()
+        kernel.set_flow(Flow(A, B, UDP, 0, 80), Link("mesh0", B), None)
+        for each_bps in (100 * rate_bps, rate_bps):
+            kernel.pace({"mesh0": each_bps})
+            await kernel.reconfigure(WISHES)
+        began = time.monotonic()
+        for _ in range(5):
+            sender.sendto(bytes(1472), (b.address, 9))
+        assert [len(capture.recv(2000)) for _ in range(5)] == [1500] * 5
+        assert 4 * 8 * 1500 / rate_bps <= time.monotonic() - began
+        for _ in range(sent):
+            sender.sendto(bytes(1000), (b.address, 80))
+            kernel.ports.send("mesh0", Datagram(bytes(1000), A, B, 1))
+        assert [len(capture.recv(2000)) for _ in range(2 * sent)] == [1028] * 2 * sent
+        assert qdiscs()["tbf"]["packets"] == 5
+        for _ in range(sent):  # a full queue is no error for the sender
+            sender.sendto(bytes(1472), (b.address, 9))
+        assert qdiscs()["tbf"]["drops"]
+
+        kernel.pace({})
+        await kernel.reconfigure(WISHES)
+        assert qdiscs().keys() == default
+        kernel.pace({"mesh0": rate_bps})  # for the stop to remove
+        await kernel.reconfigure(WISHES)
+        assert "tbf" in qdiscs()
+
+    with a.socket() as sender, b.socket(socket.SOCK_RAW, UDP) as capture:
+        drive(a, trial)
+
+
+def test_ipv6_is_paced_too(rig):
+    async def trial(kernel):
+        kernel.pace({"mesh0": 1_000_000})
+        await kernel.reconfigure(replace(WISHES, ipv6=True))
+        box.ip("route add 2001:db8::2 dev mesh0")
+        box.ip("neighbour add 2001:db8::2 lladdr 02:00:00:00:00:02 dev mesh0")
+        sender.sendto(b"data", ("2001:db8::2", 9))
+        box.ip("route del 2001:db8::2")
+        box.ip("neighbour del 2001:db8::2 dev mesh0")
+        assert qdiscs()["tbf"]["packets"] == 1
+
+    box, _ = rig.chain(2)
+    with box.socket(family=socket.AF_INET6) as sender:
+        drive(box, trial)
+
+
+@pytest.mark.parametrize(("handle", "kept"), [("1:", True), ("654:", False)])
+def test_pacing_keeps_a_users_qdisc_and_clears_a_killed_daemons(rig, caplog, handle, kept):
+    async def trial(kernel):
+        assert ("htb" in qdiscs()) == kept
+        kernel.pace({"mesh0": 1_000_000})
+        await kernel.reconfigure(WISHES)
+        assert not kernel.problems.texts
+        assert ("tbf" not in qdiscs()) == ("a qdisc of your own" in caplog.text) == kept
+
+    box = rig.box()
+    before = box.kernel_state()
+    box.run("tc", "qdisc", "add", "dev", "mesh0", "root", "handle", handle, "htb")
+    drive(box, trial, None if kept else before)
 
 
 def test_a_relay_records_both_ends_even_of_more_pairs_than_it_has_room_for(rig):

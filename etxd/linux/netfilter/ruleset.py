@@ -8,6 +8,7 @@ killed daemon, belong to one network namespace, and vanish at a reboot with the 
 from dataclasses import dataclass, field
 
 from etxd.linux.holding import trap
+from etxd.linux.links import pacing
 from etxd.linux.netfilter.guard import Guard
 from etxd.linux.netfilter.syntax import Chain, one_of, table_script, timed_set
 from etxd.linux.system.families import outermost
@@ -53,6 +54,7 @@ class Ruleset:
     notes: tuple[str, ...] = ()
     marked: tuple[tuple[Flow, int | None], ...] = ()  # reserved, each with the DSCP asked for
     metered: tuple[Flow, ...] | None = None  # in order of precedence; None if bytes are not counted
+    paced: tuple[int, ...] = ()  # the interfaces whose unreserved traffic waits: see `pacing`
     ipv6: bool = False
     accepted: tuple[Prefix, ...] = ()  # the ranges that learned networks lie in
     #: With default routes: the addresses and networks whose packets leave the mesh at this node.
@@ -199,9 +201,12 @@ class Ruleset:
         ]
 
     def _flow_chains(self, mesh: str, control: str) -> dict[str, Chain]:
-        """What ETT and reservations add: priority, DSCP marks and byte counts."""
+        """What ETT and reservations add: pacing, priority, DSCP marks and byte counts."""
         marked = sorted(self.marked, key=lambda item: -precedence(item[0]))  # the last one stands
         rules = [f"{_match(flow)} {_put_first(dscp)}" for flow, dscp in marked]
+        if self.paced:
+            handle = "{:x}:{:x}".format(*divmod(pacing.CLASS, 1 << 16))
+            rules.insert(0, f"oif {one_of(self.paced)} meta priority set {handle}")
         chains = {}
         if self.metered is not None:
             counts = [

@@ -12,11 +12,12 @@ from etxd.protocol.metric.ett.bandwidth import LinkBandwidths
 from etxd.protocol.metric.ett.cost import link_ett, residual_kbit
 from etxd.protocol.node import LocalNode
 from etxd.protocol.numbers import INFINITY
-from etxd.protocol.reservations.model import Reason, Terms
+from etxd.protocol.reservations.model import CONTENDING_LINKS, Reason, Terms
 from etxd.protocol.timers import IDLE, Timer
 from etxd.protocol.wire.reservations import Refusal
 
 SHRINK_TOLERANCE = 0.8  # a measured capacity wavers: only a clear fall evicts what was admitted
+HIDDEN_COST = 2  # as in ALOHA, a frame spoils those that start during it or just before it
 
 
 @dataclass(slots=True, eq=False)
@@ -111,6 +112,22 @@ class Ledger:
             if (over_kbit := taken_kbit - self._links.capacity_kbit(link)) > 0:
                 room_kbit = max(lease.terms.rate_kbit - over_kbit, 0)
                 yield lease, self.refusal(Reason.DISPLACED, link, room_kbit)
+
+    def unreserved_kbit(self) -> dict[str, float]:
+        """What else this node may send on each radio: its share of the air that is left.
+
+        Priority counts only among nodes that hear each other. Those two hops apart do not, and
+        a burst from one outlasts all the retries of the other. A path of one hop has no such pair.
+        """
+        now, shares = self._node.now, dict[str, float]()
+        relayed = [lease for lease in self.leases.values() if len(lease.terms.nodes) > 2]
+        links = {k for e in relayed for out in (True, False) for k in e.links(now, leaving=out)}
+        for link in filter(self._links.shares_air, links):
+            taken_kbit = sum(self._demands(link, leaving=True).values())
+            left_kbit = residual_kbit(self._links.capacity_kbit(link), taken_kbit)
+            share_kbit = left_kbit / (CONTENDING_LINKS * HIDDEN_COST)
+            shares[link.interface] = min(share_kbit, shares.get(link.interface, inf))
+        return shares
 
     def refusal(self, reason: Reason, link: Link, room_kbit: int = 0) -> Refusal:
         interface = self._node.interfaces.get(link.interface)

@@ -82,6 +82,11 @@ class EttPort:
         routed = (flow for flow, it in self._reservations.ledger.leases.items() if it.installed)
         return frozenset(routed).union(*(own.view.terms.flows for own in self._reservations.own()))
 
+    def paces(self) -> dict[str, int]:
+        """By interface, the bit/s at which to send all that is neither reserved nor etxd's own."""
+        shares = self._reservations.ledger.unreserved_kbit()
+        return {interface: round(1000 * kbit) for interface, kbit in shares.items()}
+
     def note_load(self, routed: Mapping[Address, int], flows: Mapping[Flow, int]) -> None:
         """Report about once a second the IP bytes that have left for the mesh, by destination.
 

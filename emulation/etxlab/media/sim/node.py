@@ -338,7 +338,22 @@ class SimNode:
             frame = Frame(self.name, network.name_of(next_hop), packet, packet.size, path)
             if self.table.flows and best_match(self.table.flows, five_tuple(packet)):
                 frame.access = VIDEO
+            elif self.bandwidth and self.bandwidth.pace_bps:
+                self._pace(frame, packet, self.bandwidth)
+                return
             network.air.send(frame)
+
+    def _pace(self, frame: Frame, packet: Packet, bandwidth: Bandwidth) -> None:
+        def send() -> None:
+            if bandwidth is self.bandwidth:
+                self._network.air.send(frame)
+            else:
+                self._network.drop(frame.path, packet, "node off")
+
+        if (due_s := bandwidth.turn_s(self._clock.now, frame.size)) is None:
+            self._network.drop(frame.path, packet, "queue full")
+        else:
+            self._clock.at(due_s, send)
 
     def act(self, cause: Datagram | str) -> None:
         """Carry out what the core asks. Call after anything that feeds the router."""
@@ -435,6 +450,8 @@ class SimNode:
                 self._network.meter.remaining(self.name),
             )
             router.note_host(self._clock.now, queue=queue, energy=energy)
+        if self.bandwidth and self._backlog is None:
+            self.bandwidth.set_pace(self._clock.now, INTERFACE)
         routed = self._carried or self.table.hosts or self.table.networks or self.table.flows
         if routed and self._backlog is None:
             if self.bandwidth:
