@@ -137,7 +137,8 @@ class Watch:
         """Infinite where probes will do, or where the radio's acknowledgements do the job."""
         if not packets or neighbour.link.interface in self.acknowledging:
             return inf
-        beat_s = self._node.policy.settings.check_interval * max(FULL_RATE_PACKETS / packets, 1)
+        worth = packets / (FULL_RATE_PACKETS * self._budget.stretch)
+        beat_s = self._node.policy.settings.check_interval / min(worth, 1)
         return beat_s if beat_s < neighbour.window.interval_s else inf
 
     def _agreed_beat_s(self, neighbour: Neighbour) -> float:

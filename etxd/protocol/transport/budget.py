@@ -47,7 +47,7 @@ class Budget:
 
     @property
     def stretch(self) -> float:
-        """For what can wait: renewals, self-adverts and routine checks."""
+        """For what can wait: renewals, routine checks, and pulses."""
         allowance, most_load = ALLOWANCE, 0.0
         for name, each in self._node.interfaces.items():
             most_load = max(most_load, self.load(name))
