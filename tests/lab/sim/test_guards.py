@@ -202,7 +202,8 @@ def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
 ):
     monkeypatch.setattr(feasibility, "is_feasible", always(True))
     small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
-    seed = next(seed for seed in small if judge_seed(seed).violation)
+    violations = ((seed, judge_seed(seed).violation) for seed in small)
+    seed = next(seed for seed, found in violations if found and found.kind == "loop")
     words = ["loops", "--histories", "1", "--seed", str(seed), "--json", "--out", str(tmp_path)]
     assert main(words) == 1
     printed = capsys.readouterr()
