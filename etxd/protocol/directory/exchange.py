@@ -25,6 +25,7 @@ from etxd.protocol.wire.messages import Notice
 
 ASK_AGAIN_S, ANSWER_AGAIN_S = 1.0, 0.5
 COMPARE_GAP_S = (0.5, 8.0)  # it doubles while the difference lasts
+AFRESH_S = 60.0  # so seldom may a neighbour's buckets undo that, or the two would never slow down
 SETTLE_S, MOST_SETTLE_S = 0.5, 5.0  # digests differ for as long as changes are on their way
 MAX_PARTS, PART_MEMORY_S = 32, 30.0
 MOST_PREFIXES = 2 * MAX_MESH_NETWORKS  # owners keep to the limit, but may pass it at one moment
@@ -75,12 +76,15 @@ class Exchange:
                 self._receive_piece(header, body, link)
             else:
                 self._answer(header.owner, link)
-        buckets = wire.find(notice.extensions, wire.Buckets)
+        buckets, now = wire.find(notice.extensions, wire.Buckets), self._node.now
         if buckets and not self._updates.has_backlog(link):
             pairs = zip(_BUCKETS.unpack(buckets.digests), self._directory.buckets, strict=True)
             differs = [theirs != ours for theirs, ours in pairs]
             records = (record for record in self._directory if differs[record.owner % BUCKETS])
             self._updates.send(link, *map(self._updates.summary, records))
+        # It may have ignored this node's buckets, as long as its end of the link was not up.
+        if buckets and self._node.buckets.allow(("afresh", link), now, 1 / AFRESH_S, AFRESH_S):
+            self._differences[link] = (-inf, Trickle(-inf, COMPARE_GAP_S[0]))
         self.digest_heard(neighbour)
 
     def _answer(self, owner: Address, link: Link) -> None:

@@ -99,6 +99,17 @@ def test_a_lost_update_holds_up_no_other_on_a_link_with_a_long_delay(seed):
     mesh.run_until(lambda: mesh.way("A", CLIENT) == "A-B", 30)
 
 
+def test_a_node_whose_first_questions_went_unheard_asks_again_once_it_is_asked():
+    mesh = Mesh("A-B B-J", loss={"B-J": 1})
+    mesh.attach("A", *lans(100))
+    mesh.warm().set_loss("B-J", 0)
+    mesh.drop = lambda sent: isinstance(sent.message, Notice) and sent.receiver in ("B", "J")
+    mesh.warm(20).drop = lambda sent: isinstance(sent.message, Notice) and sent.sender == "J"
+    mesh.run_until(lambda: [s for s in mesh.messages(Notice, "B") if s.receiver == "J"], 10)
+    mesh.drop = lambda sent: False
+    mesh.run_until(lambda: len(mesh.tables["J"]) == 100, 0.5)
+
+
 def test_past_a_limit_prefixes_are_refused_by_name_but_never_a_default_route():
     mesh = Mesh(line("ABCDE"), accept_default_route=True).warm()
     for index, name in enumerate("ABCD"):
