@@ -89,6 +89,8 @@ def _explain(seed: int, violation: "Violation", out: Path | None, kind: dict[str
 
     scenario, violation = shrink(history(seed, **kind), seed, violation)
     replay = f"# etxlab run {scenario.name}.toml --medium sim --seed {seed}\n"
+    if violation.at_s > scenario.duration_s:
+        replay += "# That ends before the quiet period, in which the fault showed.\n"
     text = replay + scenario_to_toml(scenario)
     if out:
         (out / f"{scenario.name}.toml").write_text(text, encoding="utf-8")

@@ -28,7 +28,7 @@ from etxd.protocol.table.adverts import Adverts
 from etxlab.cli import main
 from etxlab.media.sim import verdicts
 from etxlab.media.sim.histories import IN_MESH, SHARED, random_history
-from etxlab.media.sim.verdicts import judge_seed
+from etxlab.media.sim.verdicts import judge, judge_seed
 from tests.lab.sim import stories
 
 # The ways to break a rule: what to replace, and with what.
@@ -202,8 +202,7 @@ def test_random_histories_find_a_broken_rule_and_give_a_file_that_replays_it(
 ):
     monkeypatch.setattr(feasibility, "is_feasible", always(True))
     small = (seed for seed in range(1000) if len(random_history(seed).nodes) <= 4)
-    violations = ((seed, judge_seed(seed).violation) for seed in small)
-    seed = next(seed for seed, found in violations if found and found.kind == "loop")
+    seed = next(seed for seed in small if judge(random_history(seed), seed, quiet=False).violation)
     words = ["loops", "--histories", "1", "--seed", str(seed), "--json", "--out", str(tmp_path)]
     assert main(words) == 1
     printed = capsys.readouterr()
