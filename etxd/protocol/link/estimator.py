@@ -108,7 +108,8 @@ class Delivery:
     @property
     def is_in_doubt(self) -> bool:
         """Whether a few more frames might show a change, or how great the last one was."""
-        return self._worse.evidence >= HINT_EVIDENCE or self.total < SURE_FRAMES
+        evidence = max(self._worse.evidence, self._better.evidence)
+        return evidence >= HINT_EVIDENCE or self.total < SURE_FRAMES
 
     def _count(self, heard: float, total: float, memory: float) -> None:
         self.total = min(total, memory)
@@ -123,7 +124,7 @@ class Estimate:
 
     forward: float = 0.0  # as the neighbour tells it
     reverse: Delivery = field(default_factory=Delivery)
-    unicast: Delivery | None = None  # of tries that were answered, once there have been some
+    unicast: Delivery | None = None  # of tries that were answered, once one was not
 
     def observe_probes(self, steps: int, reported: float, weather: Weather) -> bool:
         """A probe came after `steps` - 1 lost ones, and reports that share of this node's."""
@@ -144,6 +145,8 @@ class Estimate:
         They happen at the far end, where the channel may be as busy again. In motion there is no
         time for such patience.
         """
+        if self.unicast is None and not lost:
+            return False
         if self.unicast is None:
             self.unicast = Delivery()
             self.unicast.restart(self.forward * self.reverse.share * SURE_FRAMES, SURE_FRAMES)

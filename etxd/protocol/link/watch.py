@@ -89,8 +89,10 @@ class Watch:
             self._plan(self._watch(neighbour))
 
     def probe_heard(self, probe: Message, neighbour: Neighbour) -> None:
-        """A suspect neighbour that is heard may be back."""
+        """A suspect neighbour that is heard may be back. Better probes may cause a complaint."""
         watched = self._watched.get(neighbour.link)
+        if watched is None and neighbour.estimate.complaint is not None:
+            self._plan(self._watch(neighbour))
         if (
             watched
             and neighbour.state is LinkState.SUSPECT
@@ -163,7 +165,7 @@ class Watch:
             return watched.sent_at + max(wait_s, SUSPECT_GAP_S, timeout_s)
         self._judge.update_silence(neighbour)
         earliest = watched.sent_at + self._gap_s(watched)
-        told = neighbour.link.interface in self.acknowledging  # then the data itself is measured
+        told = used and neighbour.link.interface in self.acknowledging  # the data is measured
         in_doubt = not told and estimate.unicast and estimate.unicast.is_in_doubt
         if watched.missed or doubt.frames >= CHECK_DOUBT or (in_doubt and not watched.sent):
             return earliest  # a run of checks

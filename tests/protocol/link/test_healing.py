@@ -166,3 +166,20 @@ def test_a_cable_wins_a_tie_and_cost_factor_decides_the_rest(factor, interface):
     mesh.warm().flow("S", "D")
     mesh.run(5)
     assert mesh.route("S", "D").next_hop.interface == interface
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("fault", "loss"), [("A-B", 1), ("A>B", 0.5), ("unicast", 0.6)])
+def test_a_link_that_has_healed_while_idle_is_rated_as_clean_again(fault, loss, seed):
+    mesh = Mesh("A-B A-X X-B", seed=seed).warm()
+    mesh.flow("A", "B")
+    if fault == "unicast":
+        mesh.drop = lambda s: s.sender + str(s.receiver) == "AB" and mesh.random.random() < loss
+    else:
+        mesh.set_loss(fault, loss)
+    mesh.run(20)
+    mesh.drop = lambda sent: False
+    mesh.set_loss("A-B", 0)
+    mesh.run_until(lambda: 0 < (mesh.neighbour("A", "B").etx or 0) < 1.15, 90)
+    mesh.run(20)
+    assert mesh.neighbour("A", "B").etx < 1.15
