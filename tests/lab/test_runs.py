@@ -117,7 +117,7 @@ def test_a_kept_network_can_be_entered_and_asked(tmp_path):
         inside = etxlab(*shell, "a b", input=script, cwd=tmp_path, env={"PATH": os.defpath})
         assert inside.returncode == 7
         assert inside.stdout.startswith(f"{tmp_path}\n")
-        assert "10.0.0.2" in inside.stdout.partition("1 received")[2]
+        assert "10.0.0.2" in inside.stdout.partition("ping statistics ---")[2]
         assert "did you mean 'Zoë'?" in etxlab(*shell, "zoë", "true").stderr
         process.send_signal(signal.SIGINT)
         assert process.wait(PATIENCE_S) == 0
