@@ -8,13 +8,9 @@ at the last moment an egress rule hands it to the trap.
 
 import logging
 import re
-import struct
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
-
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_DELNEIGH, RTM_GETNEIGH, RTM_NEWNEIGH
 
 from etxd.linux.holding import trap
 from etxd.linux.host.devices import Device
@@ -22,19 +18,14 @@ from etxd.linux.host.layout import UP, HostLayout
 from etxd.linux.netfilter.nftables import Nftables, NftRefused, NftTable
 from etxd.linux.netfilter.syntax import Chain, table_script
 from etxd.linux.system import netlink
-from etxd.linux.system.families import pack, socket_family, unpack
 from etxd.linux.system.marks import DIVERTED_MARK
-from etxd.linux.system.netlink import attribute, field
-from etxd.protocol.addresses import IPV6, Address, link_local, parse_address
+from etxd.linux.system.neighbours import PERMANENT, Entry, entries
+from etxd.protocol.addresses import link_local, parse_address
 
 log = logging.getLogger("etxd")
 
 _DUMMY = parse_address("192.0.0.8")  # RFC 7600: it stands where there is no real address
 NEXT_HOPS = {False: _DUMMY, True: link_local(_DUMMY)}
-
-# linux/neighbour.h
-NEIGHBOUR = struct.Struct("=B3xiHBB")  # family, interface, state, flags, type
-NDA_DST, NDA_LLADDR, NUD_PERMANENT = 1, 2, 0x80
 
 
 @dataclass(frozen=True)
@@ -79,9 +70,8 @@ class Diversion:
             return 0
         self._swept = False
         for ipv6 in families if link.ethernet else ():
-            request = _neighbour(link.index, NEXT_HOPS[ipv6])
-            request += attribute(NDA_LLADDR, trap.HARDWARE_ADDRESS)
-            self._commands.request(RTM_NEWNEIGH, request, NLM_F_CREATE | NLM_F_REPLACE)
+            entry = Entry(link.index, NEXT_HOPS[ipv6], trap.HARDWARE_ADDRESS, PERMANENT)
+            entry.put(self._commands)
         self.link = link
         return tampered
 
@@ -94,23 +84,13 @@ class Diversion:
             await self._table.load(None)
 
     def remove_neighbours(self, keep: int = 0) -> None:
-        for message in list(netlink.dump(RTM_GETNEIGH, bytes(NEIGHBOUR.size))):
-            index, body = (
-                NEIGHBOUR.unpack_from(message.payload)[1],
-                message.payload[NEIGHBOUR.size :],
-            )
-            address = unpack(field(body, NDA_DST))
-            if index != keep and field(body, NDA_LLADDR) == trap.HARDWARE_ADDRESS:
+        for entry in list(entries()):
+            if entry.interface != keep and entry.hardware == trap.HARDWARE_ADDRESS:
                 with suppress(OSError):  # its interface has just gone
-                    self._commands.request(RTM_DELNEIGH, _neighbour(index, address))
+                    entry.remove(self._commands)
 
 
 def _first_link(layout: HostLayout) -> Device | None:
     """Its name goes into the table's text, so it must be a plain one."""
     working = (each.link for each in layout.interfaces.values() if each.link and each.state == UP)
     return next((link for link in working if re.fullmatch(r"[\w.-]+", link.name, re.ASCII)), None)
-
-
-def _neighbour(index: int, address: Address) -> bytes:
-    header = NEIGHBOUR.pack(socket_family(bool(address & IPV6)), index, NUD_PERMANENT, 0, 0)
-    return header + attribute(NDA_DST, pack(address))

@@ -1,16 +1,16 @@
-"""Gratuitous ARP (RFC 5227 §2.3) from each interface that starts to work.
-
-A replaced radio or box has a new hardware address. Unless told, neighbours go on sending to the
-old one for up to a minute, while its broadcast probes make the link look perfect.
-"""
+"""Keeps hardware addresses right, in the neighbours' kernels and in this one."""
 
 import asyncio
 import logging
 import socket
 import struct
+from collections.abc import Mapping
+from contextlib import closing
 from ipaddress import IPv4Address
 
 from etxd.linux.host.layout import UP, HostLayout, MeshInterface
+from etxd.linux.system import neighbours, netlink
+from etxd.protocol.addresses import Address
 
 log = logging.getLogger("etxd")
 
@@ -18,6 +18,7 @@ DELAYS_S = (0, 0.1, 0.4, 1, 2)  # a broadcast is not acknowledged, and the link 
 ETH_P_IP, ETH_P_ARP = 0x0800, 0x0806
 ETHERNET, REQUEST, REPLY = 1, 1, 2
 EVERYONE = b"\xff" * 6
+CONFIRM_S = 10.0  # Linux trusts an entry for 15 s at least
 
 
 def header(operation: int) -> bytes:
@@ -31,6 +32,12 @@ def send_request(sock: socket.socket, interface: MeshInterface, target: IPv4Addr
 
 
 class Announcer:
+    """Gratuitous ARP (RFC 5227 §2.3) from each interface that starts to work.
+
+    A replaced radio or box has a new hardware address. Unless told, neighbours go on sending to the
+    old one for up to a minute, while its broadcast probes make the link look perfect.
+    """
+
     def __init__(self) -> None:
         self._announced: set[MeshInterface] = set()
         self._socket: socket.socket | None = None
@@ -57,3 +64,30 @@ class Announcer:
         self._announced.clear()
         if self._socket:
             self._socket.close()
+
+
+class Confirmer:
+    """Tells the kernel the hardware addresses of one radio's neighbours, so that it need not ask.
+
+    On a loaded radio, requests collide or wait in the queue, and their repeats add to the load.
+    """
+
+    def __init__(self, interface: str) -> None:
+        self._interface = interface
+        self._told: Mapping[Address, str] = {}
+        self._due = 0.0
+
+    def confirm(self, now: float, hardware: Mapping[Address, str]) -> None:
+        if now < self._due and hardware.items() <= self._told.items():
+            return
+        self._told, self._due = hardware, now + CONFIRM_S
+        try:
+            index = socket.if_nametoindex(self._interface)
+            here = (entry for entry in neighbours.entries() if entry.interface == index)
+            static = {entry.address for entry in here if entry.state & neighbours.STATIC}
+            with closing(netlink.Commands()) as commands:
+                for address in hardware.keys() - static:
+                    mac = bytes.fromhex(hardware[address].replace(":", ""))
+                    neighbours.Entry(index, address, mac, neighbours.REACHABLE).put(commands)
+        except OSError as error:  # ARP still works
+            log.debug("cannot confirm the neighbours on %s: %s", self._interface, error)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -12,11 +12,12 @@ from typing import NamedTuple, Protocol
 from pyroute2.netlink import NETLINK_GENERIC
 
 from etxd.linux.links import nl80211
+from etxd.linux.links.arp import Confirmer
 from etxd.linux.links.station_file import read_station_file
 from etxd.linux.links.stations import Feed, Reading
 from etxd.linux.system import netlink
 from etxd.linux.system.sockets import PACKET_TYPE, filter_packets
-from etxd.protocol.addresses import Link
+from etxd.protocol.addresses import Address, Link
 from etxd.protocol.link.stations import StationReport
 from etxd.protocol.wire.messages import PORT
 
@@ -54,6 +55,14 @@ class _Names:
         kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
         self.socket = socket.socket(socket.AF_PACKET, kind, socket.htons(ETH_P_IP))
         filter_packets(self.socket, PACKET_TYPE, socket.PACKET_BROADCAST, keep=True)
+
+    def hardware_of(self, interface: str, stations: Container[str]) -> dict[Address, str]:
+        """Of two stations with one address, the one heard last."""
+        return {
+            link.address: mac
+            for (name, mac), link in self.links.items()
+            if name == interface and mac in stations
+        }
 
     def learn(self) -> None:
         with suppress(OSError):  # nothing more to read
@@ -129,6 +138,7 @@ class RadioWatch:
 
     async def _poll(self, names: _Names, name: str, read: Callable[[], Reading[str]]) -> None:
         feed, loop, complained = Feed[str](), asyncio.get_running_loop(), False
+        confirmer = Confirmer(name)
         while True:
             try:
                 reading = await asyncio.to_thread(read)
@@ -138,6 +148,7 @@ class RadioWatch:
                 complained = True
             else:
                 names.learn()
+                confirmer.confirm(loop.time(), names.hardware_of(name, reading.stations))
                 stations = {
                     link: report
                     for mac, report in feed.stations(loop.time(), reading).items()

@@ -9,12 +9,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Protocol
 
-from pyroute2.netlink.rtnl import RTM_GETNEIGH
-
 from etxd.errors import UserError
 from etxd.linux.edges import Edges
 from etxd.linux.holding import packets
-from etxd.linux.holding.diversion import NDA_DST, NDA_LLADDR, NEIGHBOUR
 from etxd.linux.host.devices import Device, read_host
 from etxd.linux.host.ipv6 import MIN_MTU
 from etxd.linux.host.layout import UP, HostLayout
@@ -24,8 +21,8 @@ from etxd.linux.multicast.loader import Loader
 from etxd.linux.multicast.table import CARRIED, LIMITED, SEEN_MS, Entry, GroupTable, Hop, Port
 from etxd.linux.problems import Problems
 from etxd.linux.routing.routes import KernelWay
-from etxd.linux.system import netlink
-from etxd.linux.system.families import outermost, unpack
+from etxd.linux.system import neighbours, netlink
+from etxd.linux.system.families import outermost
 from etxd.protocol.actions import InstallGroup, RemoveGroup
 from etxd.protocol.addresses import Address, Link, Prefix, format_address, is_unicast
 from etxd.protocol.multicast.membership import carried_ranges, is_carried
@@ -299,8 +296,6 @@ def _port(link: Device) -> Port:
 
 def _read_hardware() -> Iterator[tuple[tuple[int, Address], bytes]]:
     """The neighbours' hardware addresses, by which a packet shows where it came from."""
-    for message in netlink.dump(RTM_GETNEIGH, NEIGHBOUR.pack(socket.AF_INET, 0, 0, 0, 0)):
-        found = dict(netlink.attributes(message.payload[NEIGHBOUR.size :]))
-        if len(found.get(NDA_LLADDR, b"")) == 6:
-            index = NEIGHBOUR.unpack_from(message.payload)[1]
-            yield (index, unpack(found[NDA_DST])), found[NDA_LLADDR]
+    for entry in neighbours.entries():
+        if len(entry.hardware) == 6:
+            yield (entry.interface, entry.address), entry.hardware

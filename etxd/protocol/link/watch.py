@@ -21,7 +21,7 @@ from etxd.protocol.wire.extensions import Clock, Extension, Interval, find
 from etxd.protocol.wire.messages import Check, Message
 
 ROUTINE_S = 2.0
-IDLE_ROUTINE_S = 8.0  # on a link that data has left because of its checks
+SELDOM_S = 8.0  # where the radio tells the fate of data, or data has left because of the checks
 LEASE_S = 20.0  # for which `using` holds: longer than the budget can put off a routine check
 # Between checks: in a run, on a radio whose driver is polled, at full load, and on a suspect link.
 RUN_GAP_S, POLL_GAP_S, BUSY_GAP_S, SUSPECT_GAP_S = 0.025, 0.1, 2.0, 0.8
@@ -161,7 +161,7 @@ class Watch:
         if not neighbour.up:
             return inf
         if neighbour.state is LinkState.SUSPECT:  # only an answer clears it
-            wait_s = 0.0 if used else min(len(watched.sent) / 4, IDLE_ROUTINE_S)
+            wait_s = 0.0 if used else min(len(watched.sent) / 4, SELDOM_S)
             return watched.sent_at + max(wait_s, SUSPECT_GAP_S, timeout_s)
         self._judge.update_silence(neighbour)
         earliest = watched.sent_at + self._gap_s(watched)
@@ -172,12 +172,13 @@ class Watch:
         if watched.sent:  # one is on its way
             return max(watched.sent_at + timeout_s, earliest)
         if not used and now >= neighbour.beat_until:  # idle: only a complaint needs checks
-            return watched.sent_at + IDLE_ROUTINE_S if estimate.complaint is not None else inf
+            return watched.sent_at + SELDOM_S if estimate.complaint is not None else inf
         routine_at = self._routine_at(neighbour) if used else neighbour.beat_until
         return max(min(routine_at, self._judge.silent_at(neighbour, CHECK_DOUBT)), earliest)
 
     def _routine_at(self, neighbour: Neighbour) -> float:
-        return neighbour.claimed_at + ROUTINE_S * self._budget.stretch
+        least_s = SELDOM_S if neighbour.link.interface in self.acknowledging else 0.0
+        return neighbour.claimed_at + max(ROUTINE_S * self._budget.stretch, least_s)
 
     def _gap_s(self, watched: _Watched) -> float:
         """Between two checks of a run, which must not itself fill a queue."""

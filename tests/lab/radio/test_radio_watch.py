@@ -138,3 +138,28 @@ def test_ns3_tells_the_daemon_what_minstrel_has_found():
         assert 10e6 < report.throughput_bps < 15e6
         assert 0 < reading.survey_ms[1] < reading.survey_ms[0] / 4
         assert session.advance_until(lambda: 6e6 < (capacity_bps() or 0) < 15e6, 60)
+
+
+@pytest.mark.kernel
+def test_the_kernel_knows_a_radios_neighbours_unasked_and_keeps_a_static_entry():
+    scenario = scenario_of(Link("A", "B"), Link("A", "C"))
+    with (
+        ns3.open_network(scenario, 1) as (network, air),
+        Session(scenario, RunOptions(), network, air, Etxd()) as session,
+    ):
+        a, b, c = network.nodes.values()
+        a.run(*f"ip neigh add {c.address} lladdr 02:00:00:00:00:99 dev mesh0".split())
+
+        def table():
+            rows = json.loads(a.run("ip", "-4", "-j", "neigh", "show", "dev", "mesh0"))
+            return {row["dst"]: (row.get("lladdr"), *row["state"]) for row in rows}
+
+        # With ARP's requests switched off, only the daemon can make the entry.
+        a.run("nft", "table arp t { chain o { type filter hook output priority 0; drop; }; }")
+        a.run("nft", "table arp t { chain i { type filter hook input priority 0; drop; }; }")
+        session.start()
+        assert session.advance_until(
+            lambda: table().get(str(b.address)) == (b.mac, "REACHABLE"), 60
+        )
+        session.advance(session.clock.now_s + 3)
+        assert table()[str(c.address)] == ("02:00:00:00:00:99", "PERMANENT")
