@@ -106,10 +106,13 @@ class Delivery:
         return self.ratio - CAUTION * (1 - self.total / MEMORY) * self.error
 
     @property
-    def is_in_doubt(self) -> bool:
-        """Whether a few more frames might show a change, or how great the last one was."""
-        evidence = max(self._worse.evidence, self._better.evidence)
-        return evidence >= HINT_EVIDENCE or self.total < SURE_FRAMES
+    def may_be_worse(self) -> bool:
+        """Whether a few more frames might show that, or how great the last change was."""
+        return self._worse.evidence >= HINT_EVIDENCE or self.total < SURE_FRAMES
+
+    @property
+    def may_be_better(self) -> bool:
+        return self._better.evidence >= HINT_EVIDENCE
 
     def _count(self, heard: float, total: float, memory: float) -> None:
         self.total = min(total, memory)

@@ -165,14 +165,18 @@ class Watch:
             return watched.sent_at + max(wait_s, SUSPECT_GAP_S, timeout_s)
         self._judge.update_silence(neighbour)
         earliest = watched.sent_at + self._gap_s(watched)
-        told = used and neighbour.link.interface in self.acknowledging  # the data is measured
-        in_doubt = not told and estimate.unicast and estimate.unicast.is_in_doubt
-        if watched.missed or doubt.frames >= CHECK_DOUBT or (in_doubt and not watched.sent):
+        idle, unicast = not used and now >= neighbour.beat_until, estimate.unicast
+        if idle and unicast and estimate.complaint is not None:  # it may heal
+            heals = unicast.may_be_better and not watched.sent
+            return earliest if heals else watched.sent_at + SELDOM_S
+        measured = neighbour.link.interface in self.acknowledging  # by its data
+        worsens = unicast and unicast.may_be_worse and not (measured or idle or watched.sent)
+        if watched.missed or doubt.frames >= CHECK_DOUBT or worsens:
             return earliest  # a run of checks
         if watched.sent:  # one is on its way
             return max(watched.sent_at + timeout_s, earliest)
-        if not used and now >= neighbour.beat_until:  # idle: only a complaint needs checks
-            return watched.sent_at + SELDOM_S if estimate.complaint is not None else inf
+        if idle:
+            return inf
         routine_at = self._routine_at(neighbour) if used else neighbour.beat_until
         return max(min(routine_at, self._judge.silent_at(neighbour, CHECK_DOUBT)), earliest)
 
