@@ -92,7 +92,7 @@ def restore(snapshot: Snapshot, stack: RfcStack) -> None:
     for record in records:
         stack.directory.put(record)
     stack.agreement.note_withdrawn(withdrawn)
-    stack.agreement.is_catching_up = bool(saved.get("catching_up"))
+    stack.agreement.start(catching_up=bool(saved.get("catching_up")))
     for neighbour in neighbours:
         stack.neighbours.put(neighbour)
     if stack.reservations:  # before the routes, which might lead a flow back to its feeder

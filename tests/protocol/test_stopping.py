@@ -64,3 +64,15 @@ def test_time_scale_stretches_every_timer_alike(scale):
     mesh.run(10 * scale)
     assert mesh.neighbour("A", "D").etx == 1
     assert mesh.route("S", "D").expires_in_s == pytest.approx(290 * scale, abs=0.1)
+
+
+def test_a_node_stopped_while_it_catches_up_routes_again_though_its_interfaces_come_late():
+    mesh = Mesh(line("SAD"))
+    mesh.run(1)
+    interfaces, mesh.interfaces = mesh.interfaces, lambda name: []
+    mesh.upgrade("S")
+    mesh.run(4)
+    mesh.interfaces = interfaces
+    mesh.call("S", "set_interfaces", interfaces("S"))
+    mesh.flow("S", "D")
+    mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 10)

@@ -28,11 +28,15 @@ class Agreement:
         self._parts, self._node, self.directory = parts, parts.node, directory
         self._pending: dict[Link, dict[Address, frozenset[Prefix]]] = {}  # if synced; by owner
         self._caught_up_with: set[Link] = set()
-        self.is_catching_up = True
         self.withdrawn: PrefixMap[float] = PrefixMap()  # lately, by their last owner; and when
         self.link_changed: Signal[[Link]] = Signal()
         self.confirmed: Signal[[Iterable[Prefix]]] = Signal()
-        parts.node.after(parts.node.policy.start_s, self._catch_up)
+        self.start(catching_up=True)
+
+    def start(self, *, catching_up: bool) -> None:
+        """Again when the last run's tables are restored, which waits for the interfaces."""
+        self.is_catching_up = catching_up
+        self._node.after(self._node.policy.start_s, self._catch_up)
 
     def is_synced(self, link: Link) -> bool:
         return link in self._pending
