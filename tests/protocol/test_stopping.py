@@ -76,3 +76,14 @@ def test_a_node_stopped_while_it_catches_up_routes_again_though_its_interfaces_c
     mesh.call("S", "set_interfaces", interfaces("S"))
     mesh.flow("S", "D")
     mesh.run_until(lambda: mesh.way("S", "D") == "S-A-D", 10)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_relay_that_restarts_keeps_its_route_to_a_source(seed):
+    """The source may complain of the link meanwhile."""
+    mesh = Mesh(line("SAD"), each=ANNOUNCED, accept_default_route=True, seed=seed).warm(14)
+    for target in TARGETS[1:]:
+        mesh.flow("S", target)
+    mesh.warm(2 + seed / 30).upgrade("A", 0.3 + seed % 5 / 10)
+    mesh.run(0.3)
+    assert not mesh.done(RouteLost, "A")

@@ -113,7 +113,7 @@ class Renewals:
     def link_worsened(self, link: Link) -> None:
         """A route that is kept only in case it is needed must be a good one."""
         for route in self._routes.through(link):
-            if self._node.now < route.used_until:
+            if self._node.now < max(route.used_until, route.heard_until):
                 self._check_link(route)
             elif self._routes.link_rank(route.offer) > FAR_WORSE * route.link_cost:
                 self._routes.invalidate(route, Cause.WORSENED)
