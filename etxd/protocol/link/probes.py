@@ -236,6 +236,9 @@ class EtxdProbes(Probes):
     def receive(self, beacon: Message, neighbour: Neighbour) -> None:
         """Between two nodes that have other links, a new one can wait for the next probe."""
         is_new = not neighbour.window.slots or neighbour.clock.after is None
+        if neighbour.is_stranger and not neighbour.window.slots:  # the first sign of motion
+            sender = self.senders[neighbour.link.interface]
+            sender.calm_from = max(sender.calm_from, sender.sent + PROBE_WINDOW)
         super().receive(beacon, neighbour)
         if is_new and not (
             neighbour.up and neighbour.clock.after and not neighbour.clock.owes_echo

@@ -23,7 +23,7 @@ from etxd.protocol.wire.messages import Check, Message
 ROUTINE_S = 2.0
 SELDOM_S = 8.0  # where the radio tells the fate of data, or data has left because of the checks
 LEASE_S = 20.0  # for which `using` holds: longer than the budget can put off a routine check
-# Between checks: in a run, on a radio whose driver is polled, at full load, and on a suspect link.
+# Between checks: in a run, on a radio that is polled, on a saturated radio, and on a suspect link.
 RUN_GAP_S, POLL_GAP_S, BUSY_GAP_S, SUSPECT_GAP_S = 0.025, 0.1, 2.0, 0.8
 SLOWING_MISSES = 8  # after so many, a run that may be filling a queue is half as fast
 FULL_RATE_PACKETS = 50  # a second. With fewer, pulses are fewer, and a cut costs as many packets
@@ -190,7 +190,7 @@ class Watch:
         name = neighbour.link.interface
         gap_s = max(
             POLL_GAP_S if name in self.acknowledging else RUN_GAP_S,
-            BUSY_GAP_S * self._judge.load(neighbour) ** 2,
+            BUSY_GAP_S * self._judge.load(neighbour) ** 2 * neighbour.interface.retries,
             neighbour.clock.timeout_s / 4,
             10 * budget.frame_s(name) * budget.stretch,
         )
