@@ -237,8 +237,7 @@ class EtxdProbes(Probes):
         """Between two nodes that have other links, a new one can wait for the next probe."""
         is_new = not neighbour.window.slots or neighbour.clock.after is None
         if neighbour.is_stranger and not neighbour.window.slots:  # the first sign of motion
-            sender = self.senders[neighbour.link.interface]
-            sender.calm_from = max(sender.calm_from, sender.sent + PROBE_WINDOW)
+            self._stay_quick(neighbour.link.interface, PROBE_WINDOW)
         super().receive(beacon, neighbour)
         if is_new and not (
             neighbour.up and neighbour.clock.after and not neighbour.clock.owes_echo
@@ -250,8 +249,11 @@ class EtxdProbes(Probes):
 
     def link_suspected(self, link: Link) -> None:
         """It may heal, or another be needed."""
-        sender = self.senders[link.interface]
-        sender.calm_from = sender.sent + SETTLING_PROBES
+        self._stay_quick(link.interface, SETTLING_PROBES)
+
+    def _stay_quick(self, name: str, probes: int) -> None:
+        sender = self.senders[name]
+        sender.calm_from = max(sender.calm_from, sender.sent + probes)
 
     def hasten(self, name: str | None = None) -> None:
         """Let the neighbours have news at once. None: on every interface."""
